@@ -1,0 +1,44 @@
+#!/bin/sh
+# Unpacks Debian 13 packages into a folder, from this machine's own mirror. Nothing outside the folder changes.
+# Usage: fetch-trixie.sh FOLDER PACKAGE...
+set -eu
+
+[ $# -ge 2 ] || { echo "usage: $0 FOLDER PACKAGE..." >&2; exit 2; }
+mkdir -p "$(dirname "$1")"
+dest=$(realpath -m "$1")
+shift
+work=$(mktemp -d "$dest.XXXXXX")
+trap 'rm -rf "$work"' EXIT
+mkdir -p "$work/lists/partial" "$work/cache/archives/partial" "$work/debs" "$work/root"
+: >"$work/status"
+
+mirror() {
+    # shellcheck disable=SC2016 # apt expands these
+    apt-get indextargets --format '$(REPO_URI) $(LABEL)' | awk -v label="$1" '$2 == label { print $1; exit }'
+}
+
+private_apt() {
+    apt-get -qq -o Dir::Etc::sourcelist="$work/sources.list" -o Dir::Etc::sourceparts=/dev/null \
+        -o Dir::Etc::preferences=/dev/null -o Dir::Etc::preferencesparts=/dev/null -o APT::Default-Release= \
+        -o Dir::State::lists="$work/lists" -o Dir::State::status="$work/status" -o Dir::Cache="$work/cache" \
+        -o APT::Sandbox::User="$(id -un)" -o Acquire::Languages=none -o Acquire::Retries=3 "$@"
+}
+
+main=$(mirror Debian)
+security=$(mirror Debian-Security)
+[ -n "$main" ] || { echo "apt knows no Debian mirror; run 'apt-get update' as root, then try again" >&2; exit 1; }
+signed='[signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]'
+echo "deb $signed $main trixie main" >"$work/sources.list"
+[ -z "$security" ] || echo "deb $signed $security trixie-security main" >>"$work/sources.list"
+
+private_apt update --error-on=any || {
+    echo "cannot read Debian 13's package list; check the network, and that debian-archive-keyring is up to date" >&2
+    exit 1
+}
+(cd "$work/debs" && private_apt download "$@")
+for deb in "$work"/debs/*.deb; do
+    dpkg-deb -x "$deb" "$work/root"
+    dpkg-deb -W "$deb" >>"$work/root/versions"
+done
+rm -rf "$dest"
+mv "$work/root" "$dest"

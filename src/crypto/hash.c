@@ -1,0 +1,88 @@
+#include "crypto/hash.h"
+
+#include <openssl/evp.h>
+
+#include "crypto/library.h"
+
+muckle_result muckle_digest(struct muckle_hash *out, struct muckle_bytes data)
+{
+    const struct muckle_algorithms *have = muckle_algorithms();
+
+    return muckle_openssl(have != NULL && EVP_Digest(data.data, data.len, out->bytes, NULL, have->sha384, NULL));
+}
+
+muckle_result muckle_transcript_add(struct muckle_transcript *t, struct muckle_bytes data)
+{
+    if (t->context == NULL) {
+        const struct muckle_algorithms *have = muckle_algorithms();
+        t->context = EVP_MD_CTX_new();
+        MUCKLE_TRY(
+            muckle_openssl(have != NULL && t->context != NULL && EVP_DigestInit_ex2(t->context, have->sha384, NULL)));
+    }
+    return muckle_openssl(EVP_DigestUpdate(t->context, data.data, data.len));
+}
+
+muckle_result muckle_transcript_hash(const struct muckle_transcript *t, struct muckle_hash *out)
+{
+    if (t->context == NULL)
+        return muckle_digest(out, MUCKLE_NO_BYTES);
+
+    EVP_MD_CTX *copy = EVP_MD_CTX_dup(t->context);
+    int status = copy != NULL && EVP_DigestFinal_ex(copy, out->bytes, NULL);
+    EVP_MD_CTX_free(copy);
+    return muckle_openssl(status);
+}
+
+void muckle_transcript_free(struct muckle_transcript *t)
+{
+    EVP_MD_CTX_free(t->context);
+    t->context = NULL;
+}
+
+void muckle_prf_free(struct muckle_prf *prf)
+{
+    EVP_MAC_CTX_free(prf->context);
+    muckle_wipe(prf, sizeof *prf);
+}
+
+static muckle_result prf_start(struct muckle_prf *prf, struct muckle_bytes k)
+{
+    /* The schedule derives several values from each secret, and keying is half the cost of each. */
+    if (k.len > 0 && muckle_equal(k, muckle_key_bytes(&prf->key)))
+        return muckle_openssl(EVP_MAC_init(prf->context, NULL, 0, NULL));
+
+    if (prf->context == NULL) {
+        const struct muckle_algorithms *have = muckle_algorithms();
+        prf->context = have == NULL ? NULL : EVP_MAC_CTX_dup(have->hmac);
+        MUCKLE_TRY(muckle_openssl(prf->context != NULL));
+    }
+    muckle_key_wipe(&prf->key);
+    /* To OpenSSL, a key with no pointer means the last key, not the empty one. */
+    MUCKLE_TRY(muckle_openssl(EVP_MAC_init(prf->context, k.len > 0 ? k.data : (const uint8_t *)"", k.len, NULL)));
+    if (k.len <= sizeof prf->key.bytes) {
+        muckle_copy(prf->key.bytes, k);
+        prf->key.len = k.len;
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result prf_finish(struct muckle_prf *prf, struct muckle_key *out, struct muckle_bytes x)
+{
+    return muckle_openssl(EVP_MAC_update(prf->context, x.data, x.len) &&
+                          EVP_MAC_final(prf->context, out->bytes, &out->len, sizeof out->bytes));
+}
+
+muckle_result muckle_f(struct muckle_prf *prf, struct muckle_key *out, struct muckle_bytes k, const char *label,
+                       struct muckle_bytes x)
+{
+    MUCKLE_TRY(prf_start(prf, k));
+    MUCKLE_TRY(muckle_openssl(EVP_MAC_update(prf->context, (const uint8_t *)label, strlen(label) + 1)));
+    return prf_finish(prf, out, x);
+}
+
+muckle_result muckle_mac(struct muckle_prf *prf, struct muckle_key *out, struct muckle_bytes k,
+                         struct muckle_bytes message)
+{
+    MUCKLE_TRY(prf_start(prf, k));
+    return prf_finish(prf, out, message);
+}

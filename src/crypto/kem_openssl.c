@@ -1,0 +1,172 @@
+/* The KEMs that OpenSSL implements: ML-KEM, and Diffie-Hellman on X25519 and P-384. */
+#include "crypto/kem.h"
+
+#include <openssl/core_names.h>
+#include <openssl/evp.h>
+
+#include "crypto/library.h"
+
+struct family {
+    const char *type;
+    const char *group;      /* or NULL */
+    const char *seed_param; /* or NULL */
+};
+
+static void context_free(EVP_PKEY_CTX **context)
+{
+    EVP_PKEY_CTX_free(*context);
+}
+#define CONTEXT MUCKLE_DEFER(context_free) EVP_PKEY_CTX
+
+static void pkey_free(EVP_PKEY **pkey)
+{
+    EVP_PKEY_free(*pkey);
+}
+#define PKEY MUCKLE_DEFER(pkey_free) EVP_PKEY
+
+/* OpenSSL does not tell a value that it refuses from its own failure; the first is the one that a peer can cause. */
+static muckle_result refused_unless(int status)
+{
+    return muckle_openssl(status) == MUCKLE_OK ? MUCKLE_OK : MUCKLE_ERR_MALFORMED;
+}
+
+static muckle_result import(EVP_PKEY **pkey, const struct family *family, int selection, const char *param,
+                            struct muckle_bytes value)
+{
+    CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, family->type, NULL);
+    OSSL_PARAM params[] = { OSSL_PARAM_construct_octet_string(param, (void *)value.data, value.len), OSSL_PARAM_END,
+                            OSSL_PARAM_END };
+
+    if (family->group != NULL)
+        params[1] = OSSL_PARAM_construct_utf8_string(OSSL_PKEY_PARAM_GROUP_NAME, (char *)family->group, 0);
+    MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_fromdata_init(context) > 0));
+    return refused_unless(EVP_PKEY_fromdata(context, pkey, selection, params));
+}
+
+static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_kem *kem, const uint8_t *pk)
+{
+    const struct family *family = kem->params;
+
+    /* Of the point forms with this length, only the uncompressed one is ours. */
+    if (family->group != NULL && pk[0] != 4)
+        return MUCKLE_ERR_MALFORMED;
+    return import(pkey, family, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, muckle_bytes_at(pk, kem->pk_len));
+}
+
+static muckle_result from_seed(struct muckle_kem_key *key, const uint8_t *seed)
+{
+    const struct family *family = key->kem->params;
+    EVP_PKEY *pkey = NULL;
+    size_t len = 0;
+
+    if (seed == NULL)
+        pkey = EVP_PKEY_Q_keygen(NULL, NULL, family->type, family->group);
+    else if (import(&pkey, family, EVP_PKEY_KEYPAIR, family->seed_param, muckle_bytes_at(seed, key->kem->seed_len)) !=
+             MUCKLE_OK)
+        return MUCKLE_ERR_INTERNAL;
+    key->inner = pkey;
+    return muckle_openssl(
+        pkey != NULL &&
+        EVP_PKEY_get_octet_string_param(pkey, OSSL_PKEY_PARAM_ENCODED_PUBLIC_KEY, key->pk, key->kem->pk_len, &len) &&
+        len == key->kem->pk_len);
+}
+
+static muckle_result from_public(struct muckle_kem_key *key)
+{
+    EVP_PKEY *pkey = NULL;
+
+    MUCKLE_TRY(import_public(&pkey, key->kem, key->pk));
+    key->inner = pkey;
+    return MUCKLE_OK;
+}
+
+static void free_inner(struct muckle_kem_key *key)
+{
+    EVP_PKEY_free(key->inner);
+}
+
+static muckle_result ml_kem_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
+{
+    CONTEXT *context = EVP_PKEY_CTX_new_from_pkey(NULL, key->inner, NULL);
+    size_t ct_len = key->kem->ct_len, ss_len = key->kem->ss_len;
+
+    return muckle_openssl(context != NULL && EVP_PKEY_encapsulate_init(context, NULL) > 0 &&
+                          EVP_PKEY_encapsulate(context, ct, &ct_len, ss, &ss_len) > 0);
+}
+
+static muckle_result ml_kem_decaps(const struct muckle_kem_key *key, const uint8_t *ct, uint8_t *ss)
+{
+    CONTEXT *context = EVP_PKEY_CTX_new_from_pkey(NULL, key->inner, NULL);
+    size_t ss_len = key->kem->ss_len;
+
+    return muckle_openssl(context != NULL && EVP_PKEY_decapsulate_init(context, NULL) > 0 &&
+                          EVP_PKEY_decapsulate(context, ss, &ss_len, ct, key->kem->ct_len) > 0);
+}
+
+static muckle_result agree(const struct muckle_kem_key *own, EVP_PKEY *other, uint8_t *ss)
+{
+    CONTEXT *context = EVP_PKEY_CTX_new_from_pkey(NULL, own->inner, NULL);
+    size_t len = own->kem->ss_len;
+
+    /* The import put a P-384 point on the curve, whose cofactor is 1; X25519 refuses an all-zero result. */
+    MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_derive_init(context) > 0 &&
+                              EVP_PKEY_derive_set_peer_ex(context, other, 0) > 0));
+    return refused_unless(EVP_PKEY_derive(context, ss, &len));
+}
+
+static muckle_result dh_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
+{
+    MUCKLE_KEM_KEY *fresh = NULL;
+
+    MUCKLE_TRY(muckle_kem_generate(&fresh, key->kem));
+    muckle_copy(ct, muckle_kem_public(fresh));
+    return agree(fresh, key->inner, ss);
+}
+
+static muckle_result dh_decaps(const struct muckle_kem_key *key, const uint8_t *ct, uint8_t *ss)
+{
+    PKEY *other = NULL;
+
+    MUCKLE_TRY(import_public(&other, key->kem, ct));
+    return agree(key, other, ss);
+}
+
+static const struct muckle_kem_ops dh = { from_seed, from_public, dh_encaps, dh_decaps, free_inner };
+static const struct muckle_kem_ops ml_kem = { from_seed, from_public, ml_kem_encaps, ml_kem_decaps, free_inner };
+
+const struct muckle_kem muckle_x25519 = {
+    .name = "X25519",
+    .id = 0x0001,
+    .oid = "1.3.101.110",
+    .classical = true,
+    .pk_len = 32,
+    .ct_len = 32,
+    .ss_len = 32,
+    .seed_len = 32,
+    .ops = &dh,
+    .params = &(const struct family){ .type = "X25519", .seed_param = OSSL_PKEY_PARAM_PRIV_KEY },
+};
+
+const struct muckle_kem muckle_p384 = {
+    .name = "P-384",
+    .alias = "secp384r1",
+    .id = 0x0002,
+    .classical = true,
+    .pk_len = 97,
+    .ct_len = 97,
+    .ss_len = 48,
+    .ops = &dh,
+    .params = &(const struct family){ .type = "EC", .group = "P-384" },
+};
+
+#define ML_KEM(size, index, pk, ct)                                                                             \
+    {                                                                                                           \
+        .name = "ML-KEM-" #size, .alias = "MLKEM" #size, .id = 0x0100 + (index),                                \
+        .oid = "2.16.840.1.101.3.4.4." #index, .pk_len = (pk), .ct_len = (ct), .ss_len = 32, .seed_len = 64,    \
+        .ops = &ml_kem,                                                                                         \
+        .params = &(const struct family){ .type = "ML-KEM-" #size, .seed_param = OSSL_PKEY_PARAM_ML_KEM_SEED }, \
+    }
+
+const struct muckle_kem muckle_ml_kem_512 = ML_KEM(512, 1, 800, 768);
+const struct muckle_kem muckle_ml_kem_768 = ML_KEM(768, 2, 1184, 1088);
+const struct muckle_kem muckle_ml_kem_1024 = ML_KEM(1024, 3, 1568, 1568);

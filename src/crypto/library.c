@@ -1,0 +1,86 @@
+#include "crypto/library.h"
+
+#include <stdlib.h>
+
+#include <openssl/core_names.h>
+#include <openssl/err.h>
+#include <openssl/evp.h>
+#include <openssl/rand.h>
+
+#include <muckle/muckle.h>
+
+static struct muckle_algorithms algorithms;
+static bool complete;
+
+static void fetch_algorithms(void)
+{
+#ifdef MUCKLE_OPENSSL_BUNDLED
+    /* The system's configuration and provider modules belong to its older OpenSSL. */
+    if (!OPENSSL_init_crypto(OPENSSL_INIT_NO_LOAD_CONFIG, NULL))
+        return;
+#endif
+    char digest[] = "SHA384";
+    OSSL_PARAM params[] = { OSSL_PARAM_construct_utf8_string(OSSL_MAC_PARAM_DIGEST, digest, 0), OSSL_PARAM_END };
+    EVP_MAC *hmac = EVP_MAC_fetch(NULL, "HMAC", NULL);
+
+    algorithms.sha384 = EVP_MD_fetch(NULL, digest, NULL);
+    algorithms.hmac = hmac == NULL ? NULL : EVP_MAC_CTX_new(hmac);
+    algorithms.aes_gcm = EVP_CIPHER_fetch(NULL, "AES-256-GCM", NULL);
+    algorithms.chacha_poly = EVP_CIPHER_fetch(NULL, "ChaCha20-Poly1305", NULL); /* a FIPS provider has none */
+    EVP_MAC_free(hmac);
+    complete = algorithms.sha384 != NULL && algorithms.aes_gcm != NULL && algorithms.hmac != NULL &&
+               EVP_MAC_CTX_set_params(algorithms.hmac, params);
+    ERR_clear_error();
+}
+
+const struct muckle_algorithms *muckle_algorithms(void)
+{
+    static CRYPTO_ONCE once = CRYPTO_ONCE_STATIC_INIT;
+
+    return CRYPTO_THREAD_run_once(&once, fetch_algorithms) && complete ? &algorithms : NULL;
+}
+
+muckle_result muckle_openssl(int status)
+{
+    if (status > 0)
+        return MUCKLE_OK;
+    ERR_clear_error();
+    return MUCKLE_ERR_INTERNAL;
+}
+
+muckle_result muckle_random(uint8_t *out, size_t len)
+{
+    return muckle_openssl(muckle_algorithms() != NULL && RAND_priv_bytes_ex(NULL, out, len, 0) > 0);
+}
+
+bool muckle_equal(struct muckle_bytes a, struct muckle_bytes b)
+{
+    return a.len == b.len && (a.len == 0 || CRYPTO_memcmp(a.data, b.data, a.len) == 0);
+}
+
+CRYPTO_RWLOCK *muckle_lock(CRYPTO_RWLOCK *lock)
+{
+    /* Only a corrupt lock fails, and going on unlocked could fork a chain. */
+    if (!CRYPTO_THREAD_write_lock(lock))
+        abort();
+    return lock;
+}
+
+void muckle_unlock(CRYPTO_RWLOCK **lock)
+{
+    CRYPTO_THREAD_unlock(*lock);
+}
+
+const char *muckle_version(void)
+{
+    return MUCKLE_VERSION;
+}
+
+const char *muckle_crypto_version(void)
+{
+#ifdef MUCKLE_OPENSSL_BUNDLED
+    return "OpenSSL " OPENSSL_VERSION_STR ", linked in";
+#else
+    return OpenSSL_version(OPENSSL_VERSION);
+#endif
+}

@@ -1,0 +1,33 @@
+/* Our use of libcrypto as a whole: start-up, algorithms fetched once, randomness and locks. */
+#ifndef MUCKLE_CRYPTO_LIBRARY_H
+#define MUCKLE_CRYPTO_LIBRARY_H
+
+#include <openssl/crypto.h>
+#include <openssl/types.h>
+
+#include "base/bytes.h"
+#include "base/error.h"
+
+/* A fetch costs more than a short hash, so these are fetched once and kept. */
+struct muckle_algorithms {
+    EVP_MD *sha384;
+    EVP_MAC_CTX *hmac; /* set to SHA-384, to be copied */
+    EVP_CIPHER *aes_gcm, *chacha_poly;
+};
+
+/* Starts libcrypto on first use; call it before any other OpenSSL function. NULL if an algorithm is missing. */
+const struct muckle_algorithms *muckle_algorithms(void);
+
+/* Turns an OpenSSL status into ours, and leaves nothing in the thread's error queue. */
+MUCKLE_MUST_USE muckle_result muckle_openssl(int status);
+
+MUCKLE_MUST_USE muckle_result muckle_random(uint8_t *out, size_t len);
+/* In constant time for equal lengths. */
+bool muckle_equal(struct muckle_bytes a, struct muckle_bytes b);
+
+/* Holds the lock until the scope ends. */
+#define MUCKLE_LOCKED(lock) MUCKLE_DEFER(muckle_unlock) __attribute__((unused)) CRYPTO_RWLOCK *held = muckle_lock(lock)
+CRYPTO_RWLOCK *muckle_lock(CRYPTO_RWLOCK *lock);
+void muckle_unlock(CRYPTO_RWLOCK **lock);
+
+#endif

@@ -1,0 +1,28 @@
+/* Roots and CRLs, and a bounded cache of the chains verified against them. */
+#ifndef MUCKLE_PKI_TRUST_H
+#define MUCKLE_PKI_TRUST_H
+
+#include "pki/identity.h"
+
+struct muckle_trust;
+
+MUCKLE_MUST_USE muckle_result muckle_trust_new(struct muckle_trust **trust);
+void muckle_trust_free(struct muckle_trust **trust);
+
+/* From the contents of files. Each empties the cache. */
+MUCKLE_MUST_USE muckle_result muckle_trust_add_roots(struct muckle_trust *trust, struct muckle_bytes file,
+                                                     muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_bytes file,
+                                                    muckle_error *err);
+bool muckle_trust_has_roots(const struct muckle_trust *trust);
+void muckle_trust_empty_cache(struct muckle_trust *trust);
+
+/*
+ * Checks path, both signatures, dates, key usage, revocation and (unless it is NULL) name; err says which failed on
+ * which certificate. A chain seen before costs no parsing and no signature check. Threads may call it at once.
+ */
+MUCKLE_MUST_USE muckle_result muckle_trust_verify(struct muckle_trust *trust, const struct muckle_chain *chain,
+                                                  const char *name, int64_t now, struct muckle_identity **identity,
+                                                  muckle_error *err);
+
+#endif

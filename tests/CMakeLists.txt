@@ -1,0 +1,49 @@
+pkg_check_modules(CMOCKA REQUIRED IMPORTED_TARGET cmocka)
+# Debian's pytest belongs to Debian's Python, which need not be first on PATH.
+find_program(MUCKLE_PYTHON python3 HINTS /usr/bin REQUIRED)
+
+if(DEFINED ENV{MUCKLE_VECTORS})
+    set(vectors "$ENV{MUCKLE_VECTORS}")
+else()
+    set(vectors "../shared")
+endif()
+get_filename_component(vectors "${vectors}" ABSOLUTE BASE_DIR ${PROJECT_SOURCE_DIR})
+set(MUCKLE_TEST_ENVIRONMENT MUCKLE_VECTORS=${vectors} MUCKLE_SOURCE=${PROJECT_SOURCE_DIR}
+    MUCKLE_BUILD=${PROJECT_BINARY_DIR} MUCKLE_DEPS=${MUCKLE_DEPS} MUCKLE_SANITIZE=${MUCKLE_SANITIZE}
+    PYTHONDONTWRITEBYTECODE=1)
+
+file(GLOB support CONFIGURE_DEPENDS support/*.c)
+add_library(test_support STATIC ${support})
+target_include_directories(test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
+target_link_libraries(test_support PUBLIC muckle_core PkgConfig::CMOCKA PkgConfig::JANSSON)
+
+# A test whose name holds "vectors" reads the outside vectors. Any test may exit with 77 to show as skipped.
+function(muckle_add_test name)
+    add_test(NAME ${name} COMMAND ${ARGN})
+    set_tests_properties(${name} PROPERTIES ENVIRONMENT "${MUCKLE_TEST_ENVIRONMENT}" SKIP_RETURN_CODE 77 TIMEOUT 1200)
+    if(name MATCHES vectors)
+        set_tests_properties(${name} PROPERTIES LABELS vectors)
+    endif()
+endfunction()
+
+# Makes FOLDER/test_NAME.c the cmocka test FOLDER_NAME, linked with the libraries that follow.
+function(muckle_unit_tests folder)
+    file(GLOB sources CONFIGURE_DEPENDS ${folder}/test_*.c)
+    foreach(source ${sources})
+        get_filename_component(stem ${source} NAME_WE)
+        string(REGEX REPLACE "^test" ${folder} name ${stem})
+        add_executable(${name} ${source})
+        target_link_libraries(${name} PRIVATE test_support ${ARGN})
+        muckle_add_test(${name} ${name})
+    endforeach()
+endfunction()
+
+muckle_unit_tests(crypto)
+muckle_unit_tests(protocol)
+
+file(GLOB scripts CONFIGURE_DEPENDS program/test_*.py)
+foreach(script ${scripts})
+    get_filename_component(stem ${script} NAME_WE)
+    string(REGEX REPLACE "^test" program name ${stem})
+    muckle_add_test(${name} ${MUCKLE_PYTHON} -m pytest -q -rs -p no:cacheprovider ${script})
+endforeach()
