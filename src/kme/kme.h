@@ -1,0 +1,44 @@
+/*
+ * A simulated QKD network: one ETSI GS QKD 014 server for each node. Its keys are random numbers, not quantum.
+ * docs/qkd.md describes every setting. The least that works:
+ *
+ *     [tls]
+ *     certificate = kme/server.pem
+ *     key = kme/server.key
+ *     client_ca = kme/client-ca.pem
+ *
+ *     [node north]
+ *     listen = 127.0.0.1:9004    ; port 0 takes a free one; a node that only relays has no listen
+ *     sae = alice                ; one line for each SAE; its ID is the common name in its certificate
+ *
+ *     [node south]
+ *     listen = 127.0.0.1:9005
+ *     sae = bob
+ *
+ *     [link fibre]
+ *     from = north
+ *     to = south                 ; and, by choice: rate (bit/s), store and fill (keys), delay, down, corrupt
+ */
+#ifndef MUCKLE_KME_KME_H
+#define MUCKLE_KME_KME_H
+
+#include <stdint.h>
+
+#include <muckle/error.h>
+
+struct muckle_kme;
+
+/* Gets one line for each node at the start, and for each refused request. Calls come from any thread. */
+typedef void muckle_kme_log_fn(const char *line);
+
+/* Every node listens when this returns, on a thread of its own. `log` may be NULL. */
+muckle_result muckle_kme_start(struct muckle_kme **kme, const char *config_path, muckle_kme_log_fn *log,
+                               muckle_error *err);
+/* The port of the named node, or 0 if it has none. */
+uint16_t muckle_kme_port(const struct muckle_kme *kme, const char *node);
+/* Reads the file again and takes over its links and limits, all or nothing. Undelivered keys stay. */
+muckle_result muckle_kme_reload(struct muckle_kme *kme, muckle_error *err);
+/* Takes NULL. Ends the threads and wipes the keys. */
+void muckle_kme_stop(struct muckle_kme *kme);
+
+#endif
