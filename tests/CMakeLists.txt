@@ -40,6 +40,7 @@ endfunction()
 
 muckle_unit_tests(crypto)
 muckle_unit_tests(protocol)
+add_subdirectory(kem)
 
 file(GLOB scripts CONFIGURE_DEPENDS program/test_*.py)
 foreach(script ${scripts})

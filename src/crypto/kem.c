@@ -6,7 +6,9 @@
 #include "crypto/library.h"
 
 static const struct muckle_kem *const kems[] = {
-    &muckle_x25519, &muckle_p384, &muckle_ml_kem_512, &muckle_ml_kem_768, &muckle_ml_kem_1024,
+    &muckle_x25519,        &muckle_p384,          &muckle_ml_kem_512,     &muckle_ml_kem_768,
+    &muckle_ml_kem_1024,   &muckle_hqc_kem_1,     &muckle_hqc_kem_3,      &muckle_hqc_kem_5,
+    &muckle_frodo_kem_640, &muckle_frodo_kem_976, &muckle_frodo_kem_1344,
 };
 
 const struct muckle_kem *muckle_kem_at(size_t index)

@@ -71,5 +71,7 @@ static inline struct muckle_bytes muckle_kem_public(const struct muckle_kem_key 
 }
 
 extern const struct muckle_kem muckle_x25519, muckle_p384, muckle_ml_kem_512, muckle_ml_kem_768, muckle_ml_kem_1024;
+extern const struct muckle_kem muckle_hqc_kem_1, muckle_hqc_kem_3, muckle_hqc_kem_5;
+extern const struct muckle_kem muckle_frodo_kem_640, muckle_frodo_kem_976, muckle_frodo_kem_1344;
 
 #endif

@@ -1,0 +1,99 @@
+"""Checks FrodoKEM and HQC on every code path of a build of driver.c, which may run under an emulator.
+
+    known_answers.py seeded|vectors COMMAND...
+
+`seeded` compares digests of seeded runs. `vectors` compares liboqs's vectors, from the folder MUCKLE_VECTORS.
+"""
+import hashlib
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+SKIPPED = 77
+
+# Bytes of the seed, the random input of encapsulation, pk, sk, ct and the secret.
+SIZES = {
+    "FrodoKEM-640-SHAKE": (64, 48, 9616, 19888, 9752, 16),
+    "FrodoKEM-976-SHAKE": (88, 72, 15632, 31296, 15792, 24),
+    "FrodoKEM-1344-SHAKE": (112, 96, 21520, 43088, 21696, 32),
+    "HQC-1": (32, 32, 2241, 2321, 4433, 32),
+    "HQC-3": (32, 40, 4514, 4602, 8978, 32),
+    "HQC-5": (32, 48, 7237, 7333, 14421, 32),
+}
+
+# The number of runs, and SHA-256 of all their output. Each HQC set's runs hold both skips of the key sampler, a
+# collision in the encryption sampler, and an honest ciphertext that needs Reed-Solomon correction.
+SEEDED = {
+    "FrodoKEM-640-SHAKE": (4, "c8b7dc901efc922da23386a0c892e8189845bd2a0c2f0770f2d8d058dec588d6"),
+    "FrodoKEM-976-SHAKE": (3, "64b18266ffb81765ed9610eb300076535dce6762a6321686f43d375d576b78aa"),
+    "FrodoKEM-1344-SHAKE": (2, "481d970aa9ee3ebc3a201a2d55feb7ac9a0c5d64de6d45bfe399dc8ba5b323c3"),
+    "HQC-1": (64, "5c750dd41098beca948d7f1c49fdbb316bb0417e3b809cf1f4a7676a71e4503c"),
+    "HQC-3": (1500, "b38335f5f169747247bf9e58b368b9b55077661f565619778ae599264f4dcc90"),
+    "HQC-5": (151, "3b15f298828c9f5239fef4d0d0966261cd950362343726486c8051cf008b28bc"),
+}
+
+
+def sha256(data):
+    return hashlib.sha256(data).hexdigest()
+
+
+def record(random, offset, xor):
+    return random + offset.to_bytes(2, "big") + bytes([xor])
+
+
+def seeded_record(name, index):
+    seed_len, random_len, _, _, ct_len, _ = SIZES[name]
+    stream = hashlib.shake_256(f"{name} {index}".encode()).digest(seed_len + random_len + 4)
+    return record(stream[:-4], int.from_bytes(stream[-4:], "big") % ct_len, 1 << index % 8)
+
+
+def run(command, records=b""):
+    return subprocess.run(command, input=records, stdout=subprocess.PIPE, check=True).stdout
+
+
+def seeded_faults(command, name):
+    count, digest = SEEDED[name]
+    found = sha256(run(command, b"".join(seeded_record(name, index) for index in range(count))))
+    return count, [] if found == digest else [f"digest {found}"]
+
+
+def load_sets(file):
+    return json.loads((Path(os.environ["MUCKLE_VECTORS"]) / "kem" / file).read_text())["sets"]
+
+
+def vector_faults(command, name):
+    cases = load_sets("vectors.json")[name]["cases"] + load_sets("full-cases.json")[name]["cases"]
+    _, _, pk_len, sk_len, ct_len, ss_len = SIZES[name]
+    lengths = {"pk": pk_len, "sk": sk_len, "ct": ct_len, "sent": ss_len, "received": ss_len, "rejected": ss_len}
+    faults = []
+    for case in cases:
+        reject = case["reject"]
+        random = bytes.fromhex(case["keygen_random"] + case["encaps_random"])
+        output = run(command, record(random, reject["offset"], reject["xor"]))
+        wanted = {**case, "sent": case["ss"], "received": case["ss"], "rejected": reject["ss"]}
+        for part, length in lengths.items():
+            value, output = output[:length], output[length:]
+            if not (value.hex() == wanted[part] if part in wanted else sha256(value) == wanted[part + "_sha256"]):
+                faults.append(f"{part} of case {case['id']}")
+    return len(cases), faults
+
+
+def main(mode, *command):
+    find_faults = {"seeded": seeded_faults, "vectors": vector_faults}[mode]
+    if mode == "vectors" and not Path(os.environ.setdefault("MUCKLE_VECTORS", "../shared")).is_dir():
+        print(f"skipped: no outside vectors at {os.environ['MUCKLE_VECTORS']}; set MUCKLE_VECTORS")
+        return SKIPPED
+    paths = run(command).decode().split()
+    passed = "portable" in paths
+    for path in paths:
+        for name in SIZES:
+            count, faults = find_faults([*command, name, path], name)
+            print(f"{name}, {path}, {count} cases ({mode}):", "WRONG " + ", ".join(faults) if faults else "right")
+            passed = passed and count > 0 and not faults
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
