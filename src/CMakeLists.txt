@@ -29,4 +29,10 @@ muckle_layer(muckle_base FOLDERS base)
 muckle_layer(muckle_core FOLDERS crypto pki protocol USES muckle_base muckle_libcrypto)
 muckle_shared(muckle muckle_core)
 
-add_custom_target(product DEPENDS libmuckle)
+muckle_layer(muckle_program FOLDERS util node kme cli
+    USES muckle_core PkgConfig::UV PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD PkgConfig::INIH Threads::Threads)
+add_executable(muckle cli/main.c)
+target_link_libraries(muckle PRIVATE muckle_program)
+set_target_properties(muckle PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+
+add_custom_target(product DEPENDS muckle libmuckle)

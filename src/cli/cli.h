@@ -1,0 +1,86 @@
+/*
+ * Commands and their options, by tables that also make the help. A command looks like this:
+ *
+ *     const char *file = NULL;
+ *     const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
+ *     MUCKLE_PARSE(call, options);
+ *     return muckle_finish(do_it(file, &err), &err);
+ */
+#ifndef MUCKLE_CLI_CLI_H
+#define MUCKLE_CLI_CLI_H
+
+#include "util/value.h"
+
+enum {
+    MUCKLE_EXIT_OK = 0,
+    MUCKLE_EXIT_FAILED = 1,
+    MUCKLE_EXIT_USAGE = 2,
+};
+
+struct muckle_call {
+    const char *name; /* such as "muckle pki verify" */
+    const struct muckle_command *command;
+    int argc; /* the words behind the name */
+    char **argv;
+};
+
+struct muckle_command {
+    const char *name;
+    int (*run)(const struct muckle_call *call); /* gives the exit status */
+    const char *summary;                        /* one line of at most 64 characters, with no full stop */
+    const char *details;                        /* more for --help, which wraps it; may be NULL */
+};
+
+#define MUCKLE_WORDS_MAX 64
+struct muckle_words {
+    const char *items[MUCKLE_WORDS_MAX];
+    size_t count;
+};
+
+/* Set exactly one target. It keeps its value when the option is not given. */
+struct muckle_option {
+    const char *name;  /* "port" for --port; NULL for an operand */
+    const char *value; /* "N", or the operand's name; NULL for a flag */
+    const char *help;
+    char letter;
+    bool required;
+
+    bool *flag;
+    const char **text;
+    struct muckle_words *words; /* an option that may be repeated, or all the remaining operands */
+    int *choice;                /* the index among `choices` */
+    uint64_t *number;           /* of the kind `quantity`, between min and max; durations are milliseconds */
+
+    const char *const *choices; /* ends with NULL; the help lists them */
+    enum muckle_quantity quantity;
+    uint64_t min, max;
+};
+#define MUCKLE_CONFIG_OPTION(target)                                                                  \
+    {                                                                                                 \
+        "config", "FILE", "the configuration file", .letter = 'c', .required = true, .text = (target) \
+    }
+
+/* False if the command must end now, with `status`: after its help, or a wrong call. At most 64 options. */
+bool muckle_parse_options(const struct muckle_call *call, const struct muckle_option *options, size_t count,
+                          int *status);
+#define MUCKLE_PARSE(call, options)                                                         \
+    do {                                                                                    \
+        int parse_status;                                                                   \
+        if (!muckle_parse_options((call), (options), MUCKLE_COUNT(options), &parse_status)) \
+            return parse_status;                                                            \
+    } while (0)
+
+/* Runs the subcommand that the call's first word names. */
+int muckle_dispatch(const struct muckle_call *call, const struct muckle_command *const *commands, size_t count);
+/* Reports a wrong call, points to the help, and gives MUCKLE_EXIT_USAGE. */
+int muckle_wrong_call(const struct muckle_call *call, const char *format, ...) MUCKLE_PRINTF(2);
+/* Reports a failure, and gives the exit status for the result. */
+int muckle_finish(muckle_result result, const muckle_error *err);
+
+/* Each is defined in the file of its name, and listed in main.c. */
+extern const struct muckle_command muckle_demo_command, muckle_lab_command, muckle_check_command, muckle_psk_command;
+extern const struct muckle_command muckle_listen_command, muckle_connect_command, muckle_daemon_command;
+extern const struct muckle_command muckle_status_command, muckle_reset_command;
+extern const struct muckle_command muckle_pki_command, muckle_qkd_command, muckle_kme_command, muckle_bench_command;
+
+#endif

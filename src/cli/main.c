@@ -1,0 +1,57 @@
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include <muckle/muckle.h>
+
+#include "cli/cli.h"
+#include "util/log.h"
+
+static const struct muckle_command *const commands[] = {
+    /* To try it out */
+
+    /* To run a node */
+
+    /* To set one up */
+    &muckle_psk_command,
+
+    /* To test and measure */
+};
+
+static const struct muckle_command program = {
+    .name = "muckle",
+    .summary = "Muckle#: one authenticated key from classical, post-quantum and QKD secrets",
+    .details = "Start with 'muckle demo'. The exit status is 0 for success, 1 for a failure and 2 for a wrong call.",
+};
+
+static void prepare_process(void)
+{
+    /* A core dump would put keys on disk. */
+    setrlimit(RLIMIT_CORE, &(struct rlimit){ 0, 0 });
+    signal(SIGPIPE, SIG_IGN);
+    /* If a standard stream were closed, the next file opened would take its place, and get our messages. */
+    for (int fd = 0; fd <= STDERR_FILENO; fd++)
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd)
+            _exit(MUCKLE_EXIT_FAILED);
+}
+
+int main(int argc, char **argv)
+{
+    struct muckle_call call = { program.name, &program, argc > 0 ? argc - 1 : 0, argv + 1 };
+    int status = MUCKLE_EXIT_OK;
+
+    prepare_process();
+    if (argc == 2 && strcmp(argv[1], "--version") == 0)
+        printf("muckle %s\n%s\n", muckle_version(), muckle_crypto_version());
+    else
+        status = muckle_dispatch(&call, commands, MUCKLE_COUNT(commands));
+    if ((fflush(stdout) != 0 || ferror(stdout)) && status == MUCKLE_EXIT_OK) {
+        muckle_log("cannot write to standard output: %s", strerror(errno));
+        return MUCKLE_EXIT_FAILED;
+    }
+    return status;
+}

@@ -1,0 +1,42 @@
+#include "cli/cli.h"
+#include "node/psk_file.h"
+#include "util/file.h"
+#include "util/log.h"
+
+#include <errno.h>
+#include <unistd.h>
+
+static muckle_result make_psk(const char *path, muckle_error *err)
+{
+    MUCKLE_BUFFER content = { 0 };
+
+    MUCKLE_TRY(muckle_psk_generate(&content, err));
+    if (strcmp(path, "-") == 0) {
+        if (!muckle_write_all(STDOUT_FILENO, muckle_buffer_bytes(&content)))
+            return muckle_fail(err, MUCKLE_ERR_IO, "cannot write to standard output: %s", strerror(errno));
+        return MUCKLE_OK;
+    }
+    MUCKLE_TRY(muckle_file_write(path, muckle_buffer_bytes(&content), MUCKLE_WRITE_NEW, err));
+    muckle_log("wrote %s; copy it privately to the peer, and name it as psk_file at both ends", path);
+    return MUCKLE_OK;
+}
+
+static int run(const struct muckle_call *call)
+{
+    const char *path = NULL;
+    const struct muckle_option options[] = {
+        { NULL, "FILE", "the new file, or - for standard output", .required = true, .text = &path },
+    };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    return muckle_finish(make_psk(path, &err), &err);
+}
+
+const struct muckle_command muckle_psk_command = {
+    .name = "psk",
+    .run = run,
+    .summary = "make a pre-shared key for mode psk",
+    .details = "The key has 256 random bits and serves one pair of nodes. The file gets mode 0600, and is never "
+               "overwritten.",
+};

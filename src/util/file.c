@@ -1,0 +1,174 @@
+#include "util/file.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "util/path.h"
+#include "util/unicode.h"
+
+static void close_file(const int *fd)
+{
+    int cause = errno;
+
+    if (*fd >= 0)
+        close(*fd);
+    errno = cause;
+}
+
+static muckle_result io_failure(muckle_error *err, const char *action, const char *what, const char *path)
+{
+    int cause = errno;
+
+    muckle_error_set(err, MUCKLE_ERR_IO, "cannot %s %s %s: %s", action, what, path, strerror(cause));
+    errno = cause;
+    return MUCKLE_ERR_IO;
+}
+
+static muckle_result too_large(muckle_error *err, const char *what, const char *path, size_t limit)
+{
+    return muckle_fail(err, MUCKLE_ERR_LIMIT, "%s %s is larger than the limit of %zu bytes; is it the right file?",
+                       what, path, limit);
+}
+
+/* Root's file may be open to a group: that is how systemd credentials and /etc/ssl/private reach a service. */
+static bool is_private(const struct stat *info)
+{
+    mode_t others = info->st_uid == 0 && geteuid() != 0 ? S_IWGRP | S_IRWXO : S_IRWXG | S_IRWXO;
+
+    return (info->st_mode & others) == 0;
+}
+
+/* Stops one piece past the limit at the latest. */
+static bool read_until_end(struct muckle_buffer *out, int fd, size_t limit)
+{
+    uint8_t piece[16384];
+    ssize_t len;
+
+    do {
+        len = read(fd, piece, sizeof piece);
+        if (len > 0)
+            muckle_put(out, muckle_bytes_at(piece, (size_t)len));
+    } while ((len > 0 && out->len <= limit && !out->failed) || (len < 0 && errno == EINTR));
+    muckle_wipe(piece, sizeof piece);
+    return len >= 0;
+}
+
+static muckle_result read_file(struct muckle_buffer *out, const char *what, const char *path, size_t limit,
+                               unsigned flags, muckle_error *err)
+{
+    MUCKLE_DEFER(close_file) int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+    struct stat info;
+
+    if (fd < 0 || fstat(fd, &info) != 0)
+        return io_failure(err, "read", what, path);
+    if (S_ISREG(info.st_mode) && (uintmax_t)info.st_size > limit)
+        return too_large(err, what, path, limit);
+    if (S_ISREG(info.st_mode) && (flags & MUCKLE_READ_PRIVATE) && !is_private(&info))
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "%s %s is open to other users (mode %04o); run: chmod 600 %s",
+                           what, path, info.st_mode & 07777U, muckle_shell_word(path).text);
+    if (!read_until_end(out, fd, limit))
+        return io_failure(err, "read", what, path);
+    if (out->len > limit)
+        return too_large(err, what, path, limit);
+    if ((flags & MUCKLE_READ_TEXT) || ((flags & MUCKLE_READ_PEM) && muckle_has_bom(muckle_buffer_bytes(out)))) {
+        muckle_result decoded = muckle_to_utf8(out, err);
+        if (decoded != MUCKLE_OK)
+            return muckle_fail_in(err, decoded, "%s %s", what, path);
+    }
+    muckle_put_int(out, 0, 1);
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(out)));
+    out->len--;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_file_read(struct muckle_buffer *out, const char *what, const char *path, size_t limit,
+                               unsigned flags, muckle_error *err)
+{
+    muckle_result result = read_file(out, what, path, limit, flags, err);
+    int cause = errno;
+
+    if (result != MUCKLE_OK)
+        muckle_buffer_free(out);
+    errno = cause;
+    return result;
+}
+
+bool muckle_write_all(int fd, struct muckle_bytes bytes)
+{
+    for (size_t at = 0; at < bytes.len;) {
+        ssize_t len = write(fd, bytes.data + at, bytes.len - at);
+        if (len < 0 && errno != EINTR)
+            return false;
+        at += len > 0 ? (size_t)len : 0;
+    }
+    return true;
+}
+
+static muckle_result sync_folder_of(const char *path, muckle_error *err)
+{
+    char folder[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path_beside(folder, path, ".", err));
+    MUCKLE_DEFER(close_file) int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    /* EINVAL is a file system that cannot sync folders. */
+    if (fd < 0 || (fsync(fd) != 0 && errno != EINVAL))
+        return io_failure(err, "sync", "the folder of", path);
+    return MUCKLE_OK;
+}
+
+static bool move_into_place(const char *draft, const char *path, unsigned flags)
+{
+    if (flags & MUCKLE_WRITE_REPLACE)
+        return rename(draft, path) == 0;
+    if (renameat2(AT_FDCWD, draft, AT_FDCWD, path, RENAME_NOREPLACE) == 0)
+        return true;
+    /* NFS and some others lack that call, but have links. */
+    return (errno == EINVAL || errno == ENOSYS) && link(draft, path) == 0 && unlink(draft) == 0;
+}
+
+/* A file that is replaced has one draft name, so that the next write clears away what a crash left of a secret. */
+static int open_draft(char draft[PATH_MAX], const char *path, unsigned flags)
+{
+    bool replace = flags & MUCKLE_WRITE_REPLACE;
+
+    if (snprintf(draft, PATH_MAX, replace ? "%s.draft~" : "%s.XXXXXX", path) >= PATH_MAX) {
+        errno = ENAMETOOLONG;
+        return -1;
+    }
+    if (!replace)
+        return mkostemp(draft, O_CLOEXEC);
+    unlink(draft);
+    return open(draft, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+}
+
+muckle_result muckle_file_write(const char *path, struct muckle_bytes content, unsigned flags, muckle_error *err)
+{
+    char draft[PATH_MAX];
+    MUCKLE_DEFER(close_file) int fd = open_draft(draft, path, flags);
+
+    if (fd < 0)
+        return io_failure(err, "write", "file", path);
+    if (fchmod(fd, flags & MUCKLE_WRITE_PUBLIC ? 0644 : 0600) == 0 && muckle_write_all(fd, content) && fsync(fd) == 0 &&
+        move_into_place(draft, path, flags))
+        return sync_folder_of(path, err);
+    int cause = errno;
+    unlink(draft);
+    errno = cause;
+    if (cause == EEXIST)
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "%s already exists, and is never overwritten; move it or choose "
+                           "another name",
+                           path);
+    return io_failure(err, "write", "file", path);
+}
+
+muckle_result muckle_file_remove(const char *path, muckle_error *err)
+{
+    if (unlink(path) == 0)
+        return sync_folder_of(path, err);
+    return errno == ENOENT ? MUCKLE_OK : io_failure(err, "remove", "file", path);
+}

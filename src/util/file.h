@@ -1,0 +1,36 @@
+/* Reading files within a limit, and writing them so that a crash leaves either the old or the new. */
+#ifndef MUCKLE_UTIL_FILE_H
+#define MUCKLE_UTIL_FILE_H
+
+#include <limits.h>
+
+#include "crypto/buffer.h"
+
+enum muckle_read_flags {
+    MUCKLE_READ_PRIVATE = 1 << 0, /* refuse a file that other users can open */
+    MUCKLE_READ_TEXT = 1 << 1,    /* give UTF-8 with no byte-order mark, and refuse NUL bytes */
+    MUCKLE_READ_PEM = 1 << 2,     /* the same for a file with a byte-order mark; leave any other as it is */
+};
+
+/*
+ * Fills an empty buffer, and puts a NUL behind its end. `what` names the file for messages, such as "private key".
+ * Pipes work. A larger file than `limit` is MUCKLE_ERR_LIMIT; after MUCKLE_ERR_IO, errno holds the cause.
+ */
+MUCKLE_MUST_USE muckle_result muckle_file_read(struct muckle_buffer *out, const char *what, const char *path,
+                                               size_t limit, unsigned flags, muckle_error *err);
+
+enum muckle_write_flags {
+    MUCKLE_WRITE_NEW = 0,          /* never overwrite; mode 0600 */
+    MUCKLE_WRITE_REPLACE = 1 << 0, /* replace the file if it exists */
+    MUCKLE_WRITE_PUBLIC = 1 << 1,  /* mode 0644 */
+};
+
+/* On success, the file and its name are on disk. Safe to call from any thread, with one writer for each path. */
+MUCKLE_MUST_USE muckle_result muckle_file_write(const char *path, struct muckle_bytes content, unsigned flags,
+                                                muckle_error *err);
+/* As durable as a write. A file that is not there is no error. */
+MUCKLE_MUST_USE muckle_result muckle_file_remove(const char *path, muckle_error *err);
+/* Writes it all, through interruptions. On failure errno holds the cause. */
+bool muckle_write_all(int fd, struct muckle_bytes bytes);
+
+#endif

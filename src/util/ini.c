@@ -1,0 +1,292 @@
+/*
+ * inih splits the lines into names and values. As packaged, it cuts lines at 200 bytes and headings at 50, and passes
+ * over empty sections. So it sees only the start of each line, and the headings are taken here.
+ */
+#include "util/ini.h"
+
+#include <stdlib.h>
+#include <strings.h>
+
+#include <ini.h>
+
+#include "base/text.h"
+#include "util/file.h"
+#include "util/ini_value.h"
+#include "util/nearest.h"
+#include "util/unicode.h"
+
+#define FORMAT_VERSION "1"
+
+struct parser {
+    struct muckle_ini *ini;
+    const struct muckle_ini_section *sections;
+    size_t section_count;
+    char *rest, *line; /* the text not yet read, and the whole of the line that inih has */
+    unsigned line_number;
+    bool line_taken;
+    struct muckle_ini_head *record;
+    muckle_result result;
+    muckle_error *err;
+};
+
+/* ListenPort, listen-port and listen_port are one name. */
+static bool same_setting(const char *typed, const char *name)
+{
+    for (;; typed++, name++) {
+        typed += strspn(typed, "_- ");
+        name += strspn(name, "_");
+        if (*name == '\0' || strncasecmp(typed, name, 1) != 0)
+            return *typed == *name;
+    }
+}
+
+static const struct muckle_ini_setting *find_setting(const struct muckle_ini_section *section, const char *name)
+{
+    for (size_t i = 0; i < section->setting_count; i++)
+        if (same_setting(name, section->settings[i].name))
+            return &section->settings[i];
+    return NULL;
+}
+
+static muckle_result add_record(struct parser *p, const struct muckle_ini_section *section, const char *name)
+{
+    struct muckle_arena *arena = &p->ini->arena;
+    struct muckle_ini_records *records = &p->ini->records[section - p->sections];
+
+    if (section->naming == MUCKLE_INI_NAMED && *name == '\0')
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "this section needs a name: [%s NAME]", section->name);
+    if (section->naming == MUCKLE_INI_UNNAMED && *name != '\0')
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "this section takes no name; write [%s]", section->name);
+    if (records->count >= section->max_count)
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "too many [%s] sections; the limit is %zu", section->name,
+                           section->max_count);
+    char *items = muckle_arena_extend(arena, records->items, records->count, section->record_size);
+    struct muckle_ini_head head = {
+        .name = muckle_arena_text(arena, muckle_text(name)),
+        .line = p->line_number,
+        .section = section,
+        .setting_lines = muckle_arena_alloc(arena, section->setting_count * sizeof *head.setting_lines),
+    };
+    if (items == NULL || head.name == NULL || head.setting_lines == NULL)
+        return muckle_explain(p->err, MUCKLE_ERR_MEMORY);
+    records->items = items;
+    p->record = (void *)(items + records->count++ * section->record_size);
+    if (section->defaults != NULL)
+        memcpy(p->record, section->defaults, section->record_size);
+    *p->record = head;
+    return MUCKLE_OK;
+}
+
+static muckle_result take_heading(struct parser *p, char *line)
+{
+    char *close = strchr(line, ']');
+
+    if (close == NULL || *muckle_ini_drop_comment(close + 1) != '\0')
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "a heading stands alone on its line, and ends with ']'");
+    *close = '\0';
+    char *kind = muckle_ini_trim(line + 1), *name = kind + strcspn(kind, " \t");
+    if (*name != '\0')
+        *name++ = '\0';
+    struct muckle_nearest nearest = { .typed = kind };
+    for (size_t i = 0; i < p->section_count; i++) {
+        if (strcasecmp(kind, p->sections[i].name) == 0)
+            return add_record(p, &p->sections[i], muckle_ini_unquote(muckle_ini_trim(name)));
+        muckle_nearest_offer(&nearest, p->sections[i].name);
+    }
+    return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown section [%.40s]; did you mean [%s]?", kind, nearest.best);
+}
+
+static muckle_result refuse_setting(const struct parser *p, const char *name)
+{
+    struct muckle_nearest nearest = { .typed = name };
+    char homes[200] = "";
+
+    for (size_t i = 0; i < p->section_count; i++) {
+        char heading[64];
+        snprintf(heading, sizeof heading, "[%s]", p->sections[i].name);
+        if (find_setting(&p->sections[i], name) != NULL)
+            muckle_list_add(homes, sizeof homes, heading);
+    }
+    if (homes[0] != '\0')
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown setting '%s' in this place; it belongs under %s", name,
+                           homes);
+    /* What precedes the '=' of a key in base64 is the key. */
+    if (strlen(name) > 32)
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "this line is not a setting; write: name = value");
+    if (p->record == NULL)
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown setting '%s' before any heading, such as [%s]", name,
+                           p->sections[0].name);
+    for (size_t i = 0; i < p->record->section->setting_count; i++)
+        muckle_nearest_offer(&nearest, p->record->section->settings[i].name);
+    return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown setting '%s'; did you mean '%s'?", name,
+                       nearest.best != NULL ? nearest.best : "");
+}
+
+static muckle_result take_setting(struct parser *p, const char *name, char *value)
+{
+    if (p->record == NULL && same_setting(name, "version")) {
+        value = muckle_ini_unquote(value);
+        if (strcmp(value, FORMAT_VERSION) == 0)
+            return MUCKLE_OK;
+        return muckle_fail(
+            p->err, MUCKLE_ERR_VERSION,
+            "this file has version '%.20s', and this release reads version " FORMAT_VERSION "; upgrade muckle", value);
+    }
+    const struct muckle_ini_setting *setting = p->record != NULL ? find_setting(p->record->section, name) : NULL;
+    if (setting == NULL)
+        return refuse_setting(p, name);
+    unsigned *line = &p->record->setting_lines[setting - p->record->section->settings];
+    if (*line != 0 && setting->type < MUCKLE_INI_TEXTS)
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "'%s' is already set on line %u; keep one of the two",
+                           setting->name, *line);
+    if (*line == 0)
+        *line = p->line_number;
+    muckle_result result = muckle_ini_store(p->ini, setting, p->record, value, p->err);
+    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(p->err, result, "%s", setting->name);
+}
+
+static int on_setting(void *user, const char *section, const char *name, const char *start_of_value)
+{
+    struct parser *p = user;
+    char *separator = p->line + strcspn(p->line, "=:");
+
+    (void)section, (void)name, (void)start_of_value;
+    *separator = '\0';
+    p->line_taken = true;
+    p->result = take_setting(p, muckle_ini_trim(p->line), muckle_ini_drop_comment(muckle_ini_trim(separator + 1)));
+    return p->result == MUCKLE_OK;
+}
+
+/* Moves on to the next line, whichever of LF, CRLF and CR ends this one. */
+static muckle_result next_line(struct parser *p)
+{
+    size_t len = strcspn(p->rest, "\r\n");
+    char *line = p->rest;
+
+    p->rest += len + (strncmp(line + len, "\r\n", 2) == 0 ? 2 : line[len] != '\0');
+    p->line_number++;
+    if (len > MUCKLE_INI_LINE_MAX)
+        return muckle_fail(p->err, MUCKLE_ERR_LIMIT, "the line is longer than %zu bytes", MUCKLE_INI_LINE_MAX);
+    line[len] = '\0';
+    /* Files that were joined keep their byte-order marks. */
+    while (strncmp(line = muckle_ini_trim(line), "\xef\xbb\xbf", 3) == 0)
+        line += 3;
+    p->line = line;
+    p->line_taken = *line == '\0' || strchr("[;#", *line) != NULL;
+    return *line == '[' ? take_heading(p, line) : MUCKLE_OK;
+}
+
+static char *read_line(char *out, int size, void *user)
+{
+    struct parser *p = user;
+
+    if (p->result == MUCKLE_OK && !p->line_taken)
+        p->result = muckle_fail(p->err, MUCKLE_ERR_CONFIG,
+                                "this line is not a setting; write: name = value, or start a comment with '#'");
+    if (p->result != MUCKLE_OK || *p->rest == '\0' || (p->result = next_line(p)) != MUCKLE_OK)
+        return NULL;
+    snprintf(out, (size_t)size, "%.*s\n", size - 3, p->line_taken ? "" : p->line);
+    return out;
+}
+
+static int compare_names(const void *a, const void *b)
+{
+    return strcasecmp((*(struct muckle_ini_head *const *)a)->name, (*(struct muckle_ini_head *const *)b)->name);
+}
+
+static muckle_result check_required(const struct muckle_ini *ini, const struct muckle_ini_head *head, muckle_error *err)
+{
+    const struct muckle_ini_section *section = head->section;
+
+    for (size_t i = 0; i < section->setting_count; i++)
+        if (section->settings[i].required && head->setting_lines[i] == 0)
+            return muckle_ini_fail(ini, head, NULL, err, "[%s%s%.80s] needs the setting '%s'", section->name,
+                                   *head->name != '\0' ? " " : "", head->name, section->settings[i].name);
+    return MUCKLE_OK;
+}
+
+static muckle_result index_records(struct muckle_ini *ini, struct muckle_ini_records *records,
+                                   const struct muckle_ini_section *section, muckle_error *err)
+{
+    if (records->count < section->min_count)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s: there is no [%s%s] section; is it the right file?", ini->path,
+                           section->name, section->naming == MUCKLE_INI_NAMED ? " NAME" : "");
+    records->by_name = muckle_arena_alloc(&ini->arena, records->count * sizeof(void *));
+    if (records->by_name == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    for (size_t i = 0; i < records->count; i++)
+        records->by_name[i] = (void *)((char *)records->items + i * section->record_size);
+    qsort(records->by_name, records->count, sizeof(void *), compare_names);
+    for (size_t i = 1; i < records->count; i++) {
+        const struct muckle_ini_head *a = records->by_name[i - 1], *b = records->by_name[i];
+        if (strcasecmp(a->name, b->name) == 0)
+            return muckle_ini_fail(ini, a->line > b->line ? a : b, NULL, err,
+                                   "this heading is also on line %zu; join the two sections, or rename one",
+                                   muckle_min(a->line, b->line));
+    }
+    for (size_t i = 0; i < records->count; i++)
+        MUCKLE_TRY(check_required(ini, records->by_name[i], err));
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_ini_parse(struct muckle_ini *ini, const char *path, struct muckle_bytes content,
+                               const struct muckle_ini_section *sections, size_t count, muckle_error *err)
+{
+    struct parser p = { .ini = ini, .sections = sections, .section_count = count, .line_taken = true, .err = err };
+    MUCKLE_BUFFER text = { 0 };
+
+    muckle_put(&text, content);
+    if (!text.failed && (p.result = muckle_to_utf8(&text, err)) != MUCKLE_OK)
+        return muckle_fail_in(err, p.result, "%s", path);
+    muckle_put_int(&text, 0, 1);
+    ini->path = muckle_arena_text(&ini->arena, muckle_text(path));
+    if (text.failed || ini->path == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    p.rest = (char *)text.data;
+    if (ini_parse_stream(read_line, &p, on_setting, &p) != 0 && p.result == MUCKLE_OK)
+        p.result = muckle_fail(err, MUCKLE_ERR_CONFIG, "this line cannot be read");
+    if (p.result != MUCKLE_OK)
+        return muckle_fail_in(err, p.result, "%s:%u", path, p.line_number);
+    for (size_t i = 0; i < count; i++)
+        MUCKLE_TRY(index_records(ini, &ini->records[i], &sections[i], err));
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_ini_read(struct muckle_ini *ini, const char *path, const struct muckle_ini_section *sections,
+                              size_t count, muckle_error *err)
+{
+    MUCKLE_BUFFER content = { 0 };
+
+    MUCKLE_TRY(muckle_file_read(&content, "configuration", path, MUCKLE_INI_FILE_MAX, 0, err));
+    return muckle_ini_parse(ini, path, muckle_buffer_bytes(&content), sections, count, err);
+}
+
+void muckle_ini_free(struct muckle_ini *ini)
+{
+    muckle_arena_free(&ini->arena);
+    *ini = (struct muckle_ini){ 0 };
+}
+
+void *muckle_ini_find(const struct muckle_ini *ini, size_t kind, const char *name)
+{
+    const struct muckle_ini_records *records = &ini->records[kind];
+    const struct muckle_ini_head wanted = { .name = name }, *key = &wanted;
+    struct muckle_ini_head **found = bsearch(&key, records->by_name, records->count, sizeof(void *), compare_names);
+
+    return found != NULL ? *found : NULL;
+}
+
+unsigned muckle_ini_line(const struct muckle_ini_head *head, const char *setting)
+{
+    const struct muckle_ini_setting *found = find_setting(head->section, setting);
+
+    return found != NULL ? head->setting_lines[found - head->section->settings] : 0;
+}
+
+void muckle_ini_locate(const struct muckle_ini *ini, const struct muckle_ini_head *head, const char *setting,
+                       muckle_error *err)
+{
+    unsigned line = setting != NULL ? muckle_ini_line(head, setting) : 0;
+
+    muckle_error_prefix(err, "%s:%u", ini->path, line != 0 ? line : head->line);
+}

@@ -1,0 +1,12 @@
+/* Messages for people, on standard error. */
+#ifndef MUCKLE_UTIL_LOG_H
+#define MUCKLE_UTIL_LOG_H
+
+#include "base/error.h"
+
+/* Writes "muckle: " and the text as one line, in one write, with control characters escaped. Any thread may call it. */
+void muckle_log(const char *format, ...) MUCKLE_PRINTF(1);
+/* For servers: from now on lines start with the time in UTC instead, unless the journal adds its own. */
+void muckle_log_with_time(void);
+
+#endif

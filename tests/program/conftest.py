@@ -1,0 +1,55 @@
+"""Fixtures for the tests that run the whole program. The helpers behind them are in harness.py."""
+import pytest
+
+import harness
+
+counts = {"ran": 0, "skipped": 0}
+
+
+def pytest_runtest_logreport(report):
+    if report.skipped:
+        counts["skipped"] += 1
+    elif report.when == "call":
+        counts["ran"] += 1
+
+
+def pytest_collectreport(report):
+    counts["skipped"] += report.skipped
+
+
+def pytest_sessionfinish(session, exitstatus):
+    if counts["skipped"] and not counts["ran"] and exitstatus in (0, pytest.ExitCode.NO_TESTS_COLLECTED):
+        session.exitstatus = 77
+
+
+@pytest.fixture(scope="session")
+def muckle():
+    """muckle("check", "-c", path) runs the program to its end; see harness.run."""
+    return harness.run
+
+
+@pytest.fixture
+def ports():
+    """ports() gives the first of ten free loopback ports, which no other test gets while this one runs."""
+    with harness.Ports() as pool:
+        yield pool.take
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """spawn("kme", "-c", path) starts the program in the background; see harness.Process."""
+    with harness.Processes(tmp_path) as processes:
+        yield processes.start
+
+
+@pytest.fixture
+def make_lab(tmp_path, ports, spawn):
+    """make_lab("--mode", "psk") writes a lab on free ports; see harness.Lab."""
+    def make(*flags, name="lab"):
+        return harness.Lab(tmp_path / name, ports(), spawn, flags)
+    return make
+
+
+@pytest.fixture
+def lab(make_lab):
+    return make_lab()
