@@ -35,11 +35,21 @@ static muckle_result too_large(muckle_error *err, const char *what, const char *
 }
 
 /* Root's file may be open to a group: that is how systemd credentials and /etc/ssl/private reach a service. */
-static bool is_private(const struct stat *info)
+static muckle_result check_mode(const struct stat *info, const char *what, const char *path, muckle_error *err)
 {
     mode_t others = info->st_uid == 0 && geteuid() != 0 ? S_IWGRP | S_IRWXO : S_IRWXG | S_IRWXO;
 
-    return (info->st_mode & others) == 0;
+    if (S_ISREG(info->st_mode) && (info->st_mode & others) != 0)
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "%s %s is open to other users (mode %04o); run: chmod 600 %s",
+                           what, path, info->st_mode & 07777U, muckle_shell_word(path).text);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_file_check_private(const char *what, const char *path, muckle_error *err)
+{
+    struct stat info;
+
+    return stat(path, &info) == 0 ? check_mode(&info, what, path, err) : io_failure(err, "read", what, path);
 }
 
 /* Stops one piece past the limit at the latest. */
@@ -67,9 +77,8 @@ static muckle_result read_file(struct muckle_buffer *out, const char *what, cons
         return io_failure(err, "read", what, path);
     if (S_ISREG(info.st_mode) && (uintmax_t)info.st_size > limit)
         return too_large(err, what, path, limit);
-    if (S_ISREG(info.st_mode) && (flags & MUCKLE_READ_PRIVATE) && !is_private(&info))
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "%s %s is open to other users (mode %04o); run: chmod 600 %s",
-                           what, path, info.st_mode & 07777U, muckle_shell_word(path).text);
+    if (flags & MUCKLE_READ_PRIVATE)
+        MUCKLE_TRY(check_mode(&info, what, path, err));
     if (!read_until_end(out, fd, limit))
         return io_failure(err, "read", what, path);
     if (out->len > limit)

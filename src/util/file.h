@@ -18,6 +18,8 @@ enum muckle_read_flags {
  */
 MUCKLE_MUST_USE muckle_result muckle_file_read(struct muckle_buffer *out, const char *what, const char *path,
                                                size_t limit, unsigned flags, muckle_error *err);
+/* The check of MUCKLE_READ_PRIVATE alone. */
+MUCKLE_MUST_USE muckle_result muckle_file_check_private(const char *what, const char *path, muckle_error *err);
 
 enum muckle_write_flags {
     MUCKLE_WRITE_NEW = 0,          /* never overwrite; mode 0600 */

@@ -31,6 +31,7 @@ enum muckle_ini_type {
     MUCKLE_INI_BOOL,      /* bool */
     MUCKLE_INI_CHOICE,    /* int or enum: the index among `choices` */
     MUCKLE_INI_TEXT,      /* const char *, of at most `max` bytes if that is set */
+    MUCKLE_INI_NAMES,     /* const char *: a list on one line, rewritten with ", " between its items */
     MUCKLE_INI_PATH,      /* const char *, taken from the file's folder if relative */
     MUCKLE_INI_ADDRESS,   /* struct muckle_address; a bare port means `default_host`, if that is set */
     MUCKLE_INI_COMMAND,   /* struct muckle_texts: words, with a NULL behind them as for execvp */
@@ -105,6 +106,14 @@ unsigned muckle_ini_line(const struct muckle_ini_head *head, const char *setting
 /* Puts "FILE:LINE: " before err's text: the setting's line, or the heading's if `setting` is NULL or was not given. */
 void muckle_ini_locate(const struct muckle_ini *ini, const struct muckle_ini_head *head, const char *setting,
                        muckle_error *err);
+/* Passes a result on, and locates it if it is a failure. */
+static inline muckle_result muckle_ini_at(const struct muckle_ini *ini, const struct muckle_ini_head *head,
+                                          const char *setting, muckle_result result, muckle_error *err)
+{
+    if (result != MUCKLE_OK)
+        muckle_ini_locate(ini, head, setting, err);
+    return result;
+}
 #define muckle_ini_fail(ini, head, setting, err, ...)                                                             \
     (muckle_error_set((err), MUCKLE_ERR_CONFIG, __VA_ARGS__), muckle_ini_locate((ini), (head), (setting), (err)), \
      MUCKLE_ERR_CONFIG)

@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 
+#include "base/text.h"
 #include "util/path.h"
 
 #define NO_BREAK_SPACE "\xc2\xa0"
@@ -178,6 +179,20 @@ static muckle_result store_command(struct muckle_ini *ini, struct muckle_texts *
     return add_text(ini, words, NULL, false, err);
 }
 
+static muckle_result store_names(struct muckle_ini *ini, const struct muckle_ini_setting *setting, const char **to,
+                                 char *text, muckle_error *err)
+{
+    struct muckle_texts names = { 0 };
+    char list[1024] = "";
+
+    if (strlen(text) >= sizeof list / 2)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the list is longer than %zu bytes", sizeof list / 2 - 1);
+    MUCKLE_TRY(store_list(ini, setting, &names, text, err));
+    for (size_t i = 0; i < names.count; i++)
+        muckle_list_add(list, sizeof list, names.items[i]);
+    return store_text(ini, to, list, false, err);
+}
+
 static muckle_result store_one(struct muckle_ini *ini, const struct muckle_ini_setting *setting, void *member,
                                char *text, muckle_error *err)
 {
@@ -209,6 +224,8 @@ muckle_result muckle_ini_store(struct muckle_ini *ini, const struct muckle_ini_s
 
     if (setting->type == MUCKLE_INI_COMMAND)
         return store_command(ini, member, text, err);
+    if (setting->type == MUCKLE_INI_NAMES)
+        return store_names(ini, setting, member, text, err);
     if (setting->type >= MUCKLE_INI_TEXTS)
         return store_list(ini, setting, member, text, err);
     return store_one(ini, setting, member, text, err);
