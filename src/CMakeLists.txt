@@ -28,11 +28,15 @@ endfunction()
 muckle_layer(muckle_base FOLDERS base)
 muckle_layer(muckle_core FOLDERS crypto pki protocol USES muckle_base muckle_libcrypto)
 muckle_shared(muckle muckle_core)
+muckle_layer(muckle_qkd FOLDERS qkd USES muckle_base PkgConfig::CURL PkgConfig::JANSSON PkgConfig::GNUTLS Threads::Threads)
+muckle_shared(muckle-qkd muckle_qkd)
+# Jansson keeps a pointer to our function that wipes, so the library must stay loaded.
+target_link_options(libmuckle-qkd PRIVATE LINKER:-z,nodelete)
 
 muckle_layer(muckle_program FOLDERS util node kme cli
-    USES muckle_core PkgConfig::UV PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD PkgConfig::INIH Threads::Threads)
+    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD PkgConfig::INIH Threads::Threads)
 add_executable(muckle cli/main.c)
 target_link_libraries(muckle PRIVATE muckle_program)
 set_target_properties(muckle PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 
-add_custom_target(product DEPENDS muckle libmuckle)
+add_custom_target(product DEPENDS muckle libmuckle libmuckle-qkd)

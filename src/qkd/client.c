@@ -1,0 +1,317 @@
+/* The queue of requests: turns, retries and deadlines. */
+#include "qkd/client.h"
+
+#include <limits.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include <gnutls/crypto.h>
+
+#include "base/error.h"
+
+enum {
+    FIRST_PAUSE_MS = 100,
+    FIRST_PAUSE_BY_ID_MS = 20, /* a key on its way to the far KME is usually close behind */
+    LONGEST_PAUSE_MS = 1000,
+    DRAWS_MAX = 3, /* tries of enc_keys that may each have cost a key */
+};
+
+struct muckle_qkd_request {
+    muckle_qkd *qkd;
+    TAILQ_ENTRY(muckle_qkd_request) open_link, waiting_link;
+    struct muckle_qkd_transfer *transfer; /* NULL while it waits */
+    int64_t start_at, deadline, pause;
+    unsigned draws;
+    muckle_qkd_key_fn *key_done;
+    muckle_qkd_status_fn *status_done;
+    void *user;
+    struct muckle_qkd_query query;
+    muckle_qkd_key key;
+    muckle_error error; /* of the latest try */
+    char peer[MUCKLE_SAE_ID_MAX + 1];
+};
+
+static int64_t now_ms(void)
+{
+    struct timespec now;
+
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
+
+static void wait_until(muckle_qkd_request *request, int64_t time)
+{
+    struct muckle_qkd_requests *waiting = &request->qkd->waiting;
+    muckle_qkd_request *before = TAILQ_LAST(waiting, muckle_qkd_requests);
+
+    request->start_at = time;
+    while (before != NULL && before->start_at > time)
+        before = TAILQ_PREV(before, muckle_qkd_requests, waiting_link);
+    if (before != NULL)
+        TAILQ_INSERT_AFTER(waiting, before, request, waiting_link);
+    else
+        TAILQ_INSERT_HEAD(waiting, request, waiting_link);
+}
+
+/* Takes the request off its transfer, or out of the queue. */
+static void withdraw(muckle_qkd *qkd, muckle_qkd_request *request)
+{
+    struct muckle_qkd_transfer *transfer = request->transfer;
+
+    if (transfer == NULL) {
+        TAILQ_REMOVE(&qkd->waiting, request, waiting_link);
+        return;
+    }
+    curl_multi_remove_handle(qkd->multi, transfer->easy);
+    muckle_wipe(transfer->body, transfer->body_len);
+    transfer->request = NULL;
+    request->transfer = NULL;
+    qkd->running--;
+}
+
+/* Ends the request; with `tell`, by calling its owner with the key, the status or request->error. */
+static void finish(muckle_qkd *qkd, muckle_qkd_request *request, bool tell)
+{
+    muckle_error *err = request->error.code != MUCKLE_OK ? &request->error : NULL;
+
+    withdraw(qkd, request);
+    TAILQ_REMOVE(&qkd->open, request, open_link);
+    qkd->open_count--;
+    if (err != NULL)
+        muckle_error_set(err, err->code, "key manager %.200s %s", qkd->settings.url, err->text);
+    if (tell && request->query.call == MUCKLE_QKD_STATUS)
+        request->status_done(request->user, err == NULL ? &qkd->report.status : NULL, err);
+    else if (tell)
+        request->key_done(request->user, err == NULL ? &request->key : NULL, err);
+    muckle_qkd_key_wipe(&request->key);
+    free(request);
+}
+
+/* Some KMEs give out one ID again and again. Others count from the same start on each link, so the peer counts too. */
+static muckle_result check_fresh(muckle_qkd *qkd, const muckle_qkd_request *request, muckle_error *err)
+{
+    uint8_t named[MUCKLE_UUID_LEN + sizeof request->peer], digest[32];
+
+    muckle_parse_uuid(named, muckle_text(request->key.id));
+    memcpy(named + MUCKLE_UUID_LEN, request->peer, sizeof request->peer);
+    if (gnutls_hash_fast(GNUTLS_DIG_SHA256, named, sizeof named, digest) < 0)
+        return muckle_explain(err, MUCKLE_ERR_INTERNAL);
+    for (size_t i = 0; i < muckle_min(qkd->drawn, MUCKLE_QKD_RECENT_IDS); i++)
+        if (memcmp(qkd->recent[i], digest, sizeof qkd->recent[i]) == 0)
+            return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
+                               "gave out key %s a second time; have it mended, as a QKD key must serve once",
+                               request->key.id);
+    memcpy(qkd->recent[qkd->drawn++ % MUCKLE_QKD_RECENT_IDS], digest, sizeof qkd->recent[0]);
+    return MUCKLE_OK;
+}
+
+static bool may_retry(muckle_qkd_request *request, int64_t now)
+{
+    const struct muckle_qkd_transfer *transfer = request->transfer;
+
+    if (request->query.call == MUCKLE_QKD_ENC_KEYS)
+        request->draws += transfer->sent - (muckle_qkd_transfer_may_have_drawn(transfer) ? 0 : 1);
+    return request->draws < DRAWS_MAX && now + request->pause < request->deadline;
+}
+
+static void conclude(muckle_qkd *qkd, muckle_qkd_request *request, CURLcode code)
+{
+    int64_t now = now_ms();
+
+    request->error.code = MUCKLE_OK;
+    enum muckle_qkd_verdict verdict =
+        muckle_qkd_transfer_judge(request->transfer, &request->query, code, &request->error);
+    if (verdict == MUCKLE_QKD_RETRY && may_retry(request, now)) {
+        withdraw(qkd, request);
+        wait_until(request, now + request->pause);
+        request->pause = request->pause < LONGEST_PAUSE_MS / 2 ? request->pause * 2 : LONGEST_PAUSE_MS;
+        return;
+    }
+    if (verdict == MUCKLE_QKD_ACCEPT && request->query.call == MUCKLE_QKD_ENC_KEYS)
+        request->error.code = check_fresh(qkd, request, &request->error);
+    finish(qkd, request, true);
+}
+
+/* If the KME answered an earlier try, that answer says more than the timeout. */
+static void expire(muckle_qkd *qkd, muckle_qkd_request *request)
+{
+    const char *cause = request->transfer == NULL      ? "it is still busy with our earlier requests"
+                        : request->transfer->sent == 0 ? "no connection came about"
+                                                       : "it took the request and sent no whole reply";
+
+    if (request->error.code == MUCKLE_OK)
+        muckle_error_set(&request->error, MUCKLE_ERR_TIMEOUT,
+                         "timed out after %g s: %s; check it and the network, or raise the timeout",
+                         (double)qkd->settings.timeout_ms / 1000, cause);
+    finish(qkd, request, true);
+}
+
+static muckle_result start(muckle_qkd *qkd, muckle_qkd_request *request, muckle_error *err)
+{
+    struct muckle_qkd_transfer **idle = qkd->transfers;
+
+    while (*idle != NULL && (*idle)->request != NULL)
+        idle++;
+    if (*idle == NULL)
+        MUCKLE_TRY(muckle_qkd_transfer_new(idle, &qkd->settings, err));
+    unsigned sends = request->query.call == MUCKLE_QKD_ENC_KEYS ? DRAWS_MAX - request->draws : UINT_MAX;
+    MUCKLE_TRY(muckle_qkd_transfer_prepare(*idle, &request->query, sends, err));
+    if (curl_multi_add_handle(qkd->multi, (*idle)->easy) != CURLM_OK)
+        return muckle_explain(err, MUCKLE_ERR_INTERNAL);
+    withdraw(qkd, request);
+    request->transfer = *idle;
+    (*idle)->request = request;
+    qkd->running++;
+    return MUCKLE_OK;
+}
+
+static muckle_qkd_request *next_in_turn(const muckle_qkd *qkd)
+{
+    return qkd->running < qkd->settings.connections ? TAILQ_FIRST(&qkd->waiting) : NULL;
+}
+
+/* A callback may start and cancel requests, so each loop looks at its list afresh. */
+void muckle_qkd_advance(muckle_qkd *qkd)
+{
+    muckle_qkd_request *request;
+    int left;
+
+    for (CURLMsg *message; (message = curl_multi_info_read(qkd->multi, &left)) != NULL;) {
+        char *transfer = NULL;
+        if (curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &transfer) == CURLE_OK)
+            conclude(qkd, ((struct muckle_qkd_transfer *)transfer)->request, message->data.result);
+    }
+    int64_t now = now_ms();
+    while ((request = TAILQ_FIRST(&qkd->open)) != NULL && request->deadline <= now)
+        expire(qkd, request);
+    while ((request = next_in_turn(qkd)) != NULL && request->start_at <= now)
+        if (start(qkd, request, &request->error) != MUCKLE_OK)
+            finish(qkd, request, true);
+}
+
+int64_t muckle_qkd_next_wake(const muckle_qkd *qkd)
+{
+    const muckle_qkd_request *oldest = TAILQ_FIRST(&qkd->open), *next = next_in_turn(qkd);
+    long curl_wake = -1;
+
+    curl_multi_timeout(qkd->multi, &curl_wake);
+    if (oldest == NULL)
+        return curl_wake;
+    int64_t wake = (next != NULL && next->start_at < oldest->deadline ? next->start_at : oldest->deadline) - now_ms();
+    if (curl_wake >= 0 && curl_wake < wake)
+        return curl_wake;
+    return wake > 0 ? wake : 0;
+}
+
+static muckle_result check_names(const char *peer, const char *key_id, muckle_error *err)
+{
+    /* No escaping keeps a server from reading "." and ".." as steps in the path. */
+    if (peer == NULL || peer[0] == '\0' || strlen(peer) > MUCKLE_SAE_ID_MAX || strcmp(peer, ".") == 0 ||
+        strcmp(peer, "..") == 0)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "an SAE ID has 1 to %d bytes, and is not '.' or '..'",
+                           MUCKLE_SAE_ID_MAX);
+    if (key_id != NULL && !muckle_parse_uuid(NULL, muckle_text(key_id)))
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "a key ID is a UUID, as 8-4-4-4-12 hex digits");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_qkd_submit(muckle_qkd *qkd, const char *peer, const char *key_id, muckle_qkd_key_fn *key_done,
+                                muckle_qkd_status_fn *status_done, void *user, muckle_qkd_request **request,
+                                muckle_error *err)
+{
+    MUCKLE_TRY(check_names(peer, key_id, err));
+    MUCKLE_TRY(muckle_qkd_check(qkd, err));
+    if (qkd->open_count == MUCKLE_QKD_REQUESTS_MAX)
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "%d requests already wait for key manager %s; try again later",
+                           MUCKLE_QKD_REQUESTS_MAX, qkd->settings.url);
+    if (!qkd->in_use &&
+        (curl_multi_setopt(qkd->multi, CURLMOPT_MAXCONNECTS, (long)qkd->settings.connections) != CURLM_OK ||
+         curl_multi_setopt(qkd->multi, CURLMOPT_MAX_TOTAL_CONNECTIONS, (long)qkd->settings.connections) != CURLM_OK))
+        return muckle_explain(err, MUCKLE_ERR_INTERNAL);
+    muckle_qkd_request *made = malloc(sizeof *made);
+    if (made == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    int64_t now = now_ms();
+    *made = (muckle_qkd_request){
+        .qkd = qkd,
+        .deadline = now + qkd->settings.timeout_ms,
+        .pause = key_id != NULL ? FIRST_PAUSE_BY_ID_MS : FIRST_PAUSE_MS,
+        .key_done = key_done,
+        .status_done = status_done,
+        .user = user,
+        .query = { .call = key_id != NULL ? MUCKLE_QKD_DEC_KEYS : MUCKLE_QKD_ENC_KEYS,
+                   .peer = made->peer,
+                   .number = 1,
+                   .key_len = MUCKLE_QKD_KEY_LEN,
+                   .ids = &made->key.id,
+                   .keys = made->key.bytes,
+                   .report = &qkd->report },
+    };
+    if (status_done != NULL)
+        made->query.call = MUCKLE_QKD_STATUS;
+    muckle_copy(made->peer, muckle_text(peer));
+    if (key_id != NULL)
+        muckle_copy(made->key.id, muckle_text(key_id));
+    qkd->in_use = true;
+    qkd->open_count++;
+    TAILQ_INSERT_TAIL(&qkd->open, made, open_link);
+    wait_until(made, now);
+    if (request != NULL)
+        *request = made;
+    return MUCKLE_OK;
+}
+
+void muckle_qkd_cancel(muckle_qkd_request *request)
+{
+    if (request == NULL)
+        return;
+    muckle_qkd *qkd = request->qkd;
+    finish(qkd, request, false);
+    if (qkd->timer != NULL)
+        qkd->timer(qkd->loop, muckle_qkd_next_wake(qkd));
+}
+
+muckle_result muckle_qkd_new(muckle_qkd **qkd, const char *url, muckle_error *err)
+{
+    *qkd = NULL;
+    if (curl_global_init(CURL_GLOBAL_DEFAULT) != CURLE_OK)
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "libcurl does not start");
+    muckle_qkd *made = calloc(1, sizeof *made);
+    if (made == NULL) {
+        curl_global_cleanup();
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    }
+    TAILQ_INIT(&made->open);
+    TAILQ_INIT(&made->waiting);
+    made->multi = curl_multi_init();
+    muckle_result result = made->multi != NULL ? muckle_qkd_settings_init(&made->settings, url != NULL ? url : "", err)
+                                               : muckle_explain(err, MUCKLE_ERR_MEMORY);
+    if (result == MUCKLE_OK)
+        *qkd = made;
+    else
+        muckle_qkd_free(made);
+    return result;
+}
+
+void muckle_qkd_free(muckle_qkd *qkd)
+{
+    if (qkd == NULL)
+        return;
+    for (muckle_qkd_request *request = TAILQ_FIRST(&qkd->open), *next; request != NULL; request = next) {
+        next = TAILQ_NEXT(request, open_link);
+        finish(qkd, request, false);
+    }
+    for (size_t i = 0; i < MUCKLE_COUNT(qkd->transfers); i++)
+        muckle_qkd_transfer_free(qkd->transfers[i]);
+    curl_multi_cleanup(qkd->multi);
+    if (qkd->timer != NULL)
+        qkd->timer(qkd->loop, -1);
+    muckle_qkd_settings_free(&qkd->settings);
+    free(qkd);
+    curl_global_cleanup();
+}
+
+void muckle_qkd_key_wipe(muckle_qkd_key *key)
+{
+    muckle_wipe(key, sizeof *key);
+}

@@ -1,0 +1,43 @@
+/* The inside of a client, shared by its settings, its queue and its blocking calls. */
+#ifndef MUCKLE_QKD_CLIENT_H
+#define MUCKLE_QKD_CLIENT_H
+
+#include <sys/queue.h>
+
+#include "base/text.h"
+#include "qkd/transfer.h"
+
+enum {
+    MUCKLE_QKD_RECENT_IDS = 256
+};
+
+TAILQ_HEAD(muckle_qkd_requests, muckle_qkd_request);
+
+struct muckle_qkd {
+    struct muckle_qkd_settings settings;
+    bool in_use; /* the settings are frozen */
+    CURLM *multi;
+    struct muckle_qkd_transfer *transfers[MUCKLE_QKD_CONNECTIONS_MAX]; /* made as they are needed */
+    size_t running, open_count;
+    struct muckle_qkd_requests open;    /* all of them, by deadline */
+    struct muckle_qkd_requests waiting; /* those not running, by the time they may start */
+
+    muckle_qkd_watch_fn *watch;
+    muckle_qkd_timer_fn *timer;
+    void *loop;
+
+    struct muckle_qkd_report report;
+    uint8_t recent[MUCKLE_QKD_RECENT_IDS][MUCKLE_UUID_LEN]; /* a ring of digests of the IDs we drew */
+    size_t drawn;
+};
+
+/* Queues a request. The status call ends in `status_done`, the others in `key_done`. */
+muckle_result muckle_qkd_submit(muckle_qkd *qkd, const char *peer, const char *key_id, muckle_qkd_key_fn *key_done,
+                                muckle_qkd_status_fn *status_done, void *user, muckle_qkd_request **request,
+                                muckle_error *err);
+/* Ends the requests that are done or late, and starts those whose turn it is. */
+void muckle_qkd_advance(muckle_qkd *qkd);
+/* Milliseconds until libcurl or the queue has something to do, or -1. */
+int64_t muckle_qkd_next_wake(const muckle_qkd *qkd);
+
+#endif

@@ -1,0 +1,124 @@
+#include "qkd/json.h"
+
+#include <malloc.h>
+#include <pthread.h>
+#include <stdlib.h>
+
+static void wiping_free(void *block)
+{
+    if (block != NULL)
+        muckle_wipe(block, malloc_usable_size(block));
+    free(block);
+}
+
+/* The parser leaves copies of each string in its own buffers. Blocks made before this stay good for wiping_free. */
+static void install_wiping_free(void)
+{
+    json_malloc_t allocate;
+    json_free_t release;
+
+    json_get_alloc_funcs(&allocate, &release);
+    if (allocate == malloc && release == free)
+        json_set_alloc_funcs(malloc, wiping_free);
+}
+
+void muckle_qkd_json_init(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+
+    pthread_once(&once, install_wiping_free);
+}
+
+static void wipe_strings(json_t *value)
+{
+    if (json_is_string(value))
+        muckle_wipe((char *)json_string_value(value), json_string_length(value));
+    for (size_t i = 0; i < json_array_size(value); i++)
+        wipe_strings(json_array_get(value, i));
+    for (void *at = json_object_iter(value); at != NULL; at = json_object_iter_next(value, at))
+        wipe_strings(json_object_iter_value(at));
+}
+
+void muckle_qkd_json_release(json_t **value)
+{
+    wipe_strings(*value);
+    json_decref(*value);
+    *value = NULL;
+}
+
+json_t *muckle_qkd_json_object(struct muckle_bytes text)
+{
+    muckle_qkd_json_init();
+    if (text.len == 0 || memchr(text.data, '\0', text.len) != NULL)
+        return NULL;
+    /* Jansson's own error text quotes the input, so it is not asked for. */
+    json_t *value = json_loadb((const char *)text.data, text.len, JSON_REJECT_DUPLICATES | JSON_ALLOW_NUL, NULL);
+    if (!json_is_object(value))
+        muckle_qkd_json_release(&value);
+    return value;
+}
+
+struct muckle_bytes muckle_qkd_json_text(const json_t *value)
+{
+    return muckle_bytes_at(json_string_value(value), json_string_length(value));
+}
+
+/* All ones if low <= c <= high, for values below 256. */
+static uint32_t within(uint32_t c, uint32_t low, uint32_t high)
+{
+    return (((c - low) | (high - c)) >> 31) - 1;
+}
+
+static char digit_of(uint32_t v)
+{
+    return (char)((within(v, 0, 25) & (v + 'A')) | (within(v, 26, 51) & (v - 26 + 'a')) |
+                  (within(v, 52, 61) & (v - 52 + '0')) | (within(v, 62, 62) & '+') | (within(v, 63, 63) & '/'));
+}
+
+/* Above 63 if c is no digit. */
+static uint32_t value_of(uint32_t c)
+{
+    uint32_t successor = (within(c, 'A', 'Z') & (c - 'A' + 1)) | (within(c, 'a', 'z') & (c - 'a' + 27)) |
+                         (within(c, '0', '9') & (c - '0' + 53)) | (within(c, '+', '+') & 63) |
+                         (within(c, '/', '/') & 64);
+
+    return successor - 1;
+}
+
+void muckle_qkd_base64_encode(char *out, struct muckle_bytes bytes)
+{
+    for (size_t at = 0; at < bytes.len; at += 3) {
+        size_t count = muckle_min(3, bytes.len - at);
+        uint32_t group = 0;
+
+        for (size_t i = 0; i < count; i++)
+            group |= (uint32_t)bytes.data[at + i] << (16 - 8 * i);
+        memset(out, '=', 4);
+        for (size_t i = 0; i <= count; i++)
+            out[i] = digit_of(group >> (18 - 6 * i) & 63);
+        out += 4;
+    }
+    *out = '\0';
+}
+
+bool muckle_qkd_base64_decode(uint8_t *out, size_t len, struct muckle_bytes text)
+{
+    uint32_t faults = 0;
+
+    if (text.len != MUCKLE_QKD_BASE64_LEN(len))
+        return false;
+    for (size_t at = 0; at < len; at += 3) {
+        const uint8_t *digits = text.data + at / 3 * 4;
+        size_t count = muckle_min(3, len - at);
+        uint32_t group = 0;
+
+        for (size_t i = 0; i < 4; i++) {
+            uint32_t value = i <= count ? value_of(digits[i]) : ~within(digits[i], '=', '=');
+            faults |= value >> 6;
+            group = group << 6 | (value & 63);
+        }
+        for (size_t i = 0; i < count; i++)
+            out[at + i] = (uint8_t)(group >> (16 - 8 * i));
+    }
+    return faults == 0;
+}

@@ -1,0 +1,186 @@
+#include "qkd/settings.h"
+
+#include <arpa/inet.h>
+#include <stdio.h>
+
+#include "base/error.h"
+#include "qkd/client.h"
+
+enum {
+    DEFAULT_TIMEOUT_MS = 5000,
+    TIMEOUT_MAX_MS = 3600000,
+    DEFAULT_CONNECTIONS = 4
+};
+
+static void url_free(CURLU **url)
+{
+    curl_url_cleanup(*url);
+}
+
+/* False if the part is absent or too long. */
+static bool get_part(char *out, size_t size, CURLU *url, CURLUPart part, unsigned flags)
+{
+    char *text = NULL;
+    bool found = curl_url_get(url, part, &text, flags) == CURLUE_OK && (size_t)snprintf(out, size, "%s", text) < size;
+
+    curl_free(text);
+    return found;
+}
+
+static void cut_suffix(char *text, const char *suffix)
+{
+    size_t len = strlen(text), suffix_len = strlen(suffix);
+
+    if (len >= suffix_len && strcmp(text + len - suffix_len, suffix) == 0)
+        text[len - suffix_len] = '\0';
+}
+
+muckle_result muckle_qkd_settings_init(struct muckle_qkd_settings *settings, const char *url, muckle_error *err)
+{
+    MUCKLE_DEFER(url_free) CURLU *parsed = curl_url();
+
+    if (parsed == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    /* Such a URL may hold a password, so it is not quoted. */
+    if (strpbrk(url, "@?#") != NULL)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "a key manager's URL takes no user, query or fragment; remove it");
+    settings->plain = strncasecmp(url, "http://", strlen("http://")) == 0;
+    if ((!settings->plain && strncasecmp(url, "https://", strlen("https://")) != 0) ||
+        curl_url_set(parsed, CURLUPART_URL, url, 0) != CURLUE_OK ||
+        !get_part(settings->url, sizeof settings->url, parsed, CURLUPART_URL, 0) ||
+        !get_part(settings->host, sizeof settings->host, parsed, CURLUPART_HOST, 0) ||
+        !get_part(settings->port, sizeof settings->port, parsed, CURLUPART_PORT, CURLU_DEFAULT_PORT))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "'%.200s' is not a key manager's URL; write it as https://HOST:PORT, in at most %d bytes",
+                           url, MUCKLE_QKD_URL_MAX);
+    char *path = strchrnul(settings->url + strlen("https://"), '/');
+    /* Manuals often give the URL with the start of the route. */
+    cut_suffix(path, "/");
+    cut_suffix(path, "/api/v1/keys");
+    cut_suffix(path, "/api/v1");
+    settings->path = path;
+    settings->timeout_ms = DEFAULT_TIMEOUT_MS;
+    settings->connections = DEFAULT_CONNECTIONS;
+    return MUCKLE_OK;
+}
+
+void muckle_qkd_settings_free(struct muckle_qkd_settings *settings)
+{
+    muckle_qkd_pem_free(&settings->ca);
+    muckle_qkd_identity_free(&settings->identity);
+}
+
+static muckle_result check_unused(const muckle_qkd *qkd, muckle_error *err)
+{
+    if (qkd->in_use)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "settings cannot change after the first request; make a new client");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_qkd_add_server_ca(muckle_qkd *qkd, const void *certificates, size_t len, muckle_error *err)
+{
+    MUCKLE_TRY(check_unused(qkd, err));
+    return muckle_qkd_read_ca(&qkd->settings.ca, muckle_bytes_at(certificates, len), err);
+}
+
+muckle_result muckle_qkd_add_server_pin(muckle_qkd *qkd, const void *pin, size_t len, muckle_error *err)
+{
+    char text[MUCKLE_QKD_PIN_LEN + 1];
+    size_t used = strlen(qkd->settings.pins);
+
+    MUCKLE_TRY(check_unused(qkd, err));
+    if (used + sizeof text >= sizeof qkd->settings.pins)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "a key manager has at most %d pins", MUCKLE_QKD_PINS_MAX);
+    MUCKLE_TRY(muckle_qkd_read_pin(text, muckle_bytes_at(pin, len), err));
+    snprintf(qkd->settings.pins + used, sizeof qkd->settings.pins - used, "%s%s", used > 0 ? ";" : "", text);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_qkd_set_server_name(muckle_qkd *qkd, const char *name, muckle_error *err)
+{
+    struct in6_addr address;
+    bool is_ipv6 = inet_pton(AF_INET6, name, &address) == 1;
+
+    MUCKLE_TRY(check_unused(qkd, err));
+    if (!is_ipv6 && !muckle_is_name(muckle_text(name), MUCKLE_QKD_HOST_MAX))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "server name '%.200s' is no host name or address; pin a certificate that has neither", name);
+    snprintf(qkd->settings.server_name, sizeof qkd->settings.server_name, is_ipv6 ? "[%s]" : "%s", name);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_qkd_set_identity(muckle_qkd *qkd, const void *chain, size_t chain_len, const void *key,
+                                      size_t key_len, const char *passphrase, muckle_error *err)
+{
+    MUCKLE_TRY(check_unused(qkd, err));
+    return muckle_qkd_read_identity(&qkd->settings.identity, muckle_bytes_at(chain, chain_len),
+                                    muckle_bytes_at(key, key_len), passphrase, err);
+}
+
+muckle_result muckle_qkd_set_option(muckle_qkd *qkd, muckle_qkd_option option, uint64_t value, muckle_error *err)
+{
+    MUCKLE_TRY(check_unused(qkd, err));
+    switch (option) {
+    case MUCKLE_QKD_TIMEOUT_MS:
+        if (value < 1 || value > TIMEOUT_MAX_MS)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "a key manager's timeout must be from 1 ms to 1 hour");
+        qkd->settings.timeout_ms = (int64_t)value;
+        return MUCKLE_OK;
+    case MUCKLE_QKD_CONNECTIONS:
+        if (value < 1 || value > MUCKLE_QKD_CONNECTIONS_MAX)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "connections to a key manager must number from 1 to %d",
+                               MUCKLE_QKD_CONNECTIONS_MAX);
+        qkd->settings.connections = (size_t)value;
+        return MUCKLE_OK;
+    case MUCKLE_QKD_USE_GET:
+    case MUCKLE_QKD_INSECURE_HTTP:
+        if (value > 1)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "option %d is 0 or 1", (int)option);
+        *(option == MUCKLE_QKD_USE_GET ? &qkd->settings.use_get : &qkd->settings.insecure_http) = value == 1;
+        return MUCKLE_OK;
+    }
+    return muckle_fail(err, MUCKLE_ERR_USAGE, "this release has no option %d", (int)option);
+}
+
+/* libcurl resolves "localhost" by itself, and always to loopback. */
+static bool is_loopback(const char *host)
+{
+    struct in_addr address;
+
+    if (inet_pton(AF_INET, host, &address) == 1)
+        return ntohl(address.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
+    return strcmp(host, "[::1]") == 0 || muckle_same_name(muckle_text(host), "localhost");
+}
+
+muckle_result muckle_qkd_check(const muckle_qkd *qkd, muckle_error *err)
+{
+    const struct muckle_qkd_settings *settings = &qkd->settings;
+
+    if (settings->plain && !is_loopback(settings->host))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "key manager %s would send keys in the clear over the network; use https://, as plain HTTP "
+                           "is for loopback alone",
+                           settings->url);
+    if (settings->plain && !settings->insecure_http)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "key manager %s would send keys in the clear; use https://, or allow it with the "
+                           "insecure-http option",
+                           settings->url);
+    if (!settings->plain && settings->ca.len == 0 && settings->pins[0] == '\0')
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "key manager %s cannot be verified; give the CA that issued its certificate, or a pin",
+                           settings->url);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_qkd_set_loop(muckle_qkd *qkd, muckle_qkd_watch_fn *watch, muckle_qkd_timer_fn *timer, void *loop,
+                                  muckle_error *err)
+{
+    MUCKLE_TRY(check_unused(qkd, err));
+    if (watch == NULL || timer == NULL)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "a loop needs both a watch function and a timer function");
+    qkd->watch = watch;
+    qkd->timer = timer;
+    qkd->loop = loop;
+    return MUCKLE_OK;
+}

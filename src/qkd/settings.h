@@ -1,0 +1,33 @@
+/* Where a KME is and how we talk to it. */
+#ifndef MUCKLE_QKD_SETTINGS_H
+#define MUCKLE_QKD_SETTINGS_H
+
+#include <curl/curl.h>
+
+#include "qkd/credentials.h"
+
+enum {
+    MUCKLE_QKD_URL_MAX = 1024,
+    MUCKLE_QKD_HOST_MAX = 255,
+    MUCKLE_QKD_PINS_MAX = 8,
+    MUCKLE_QKD_CONNECTIONS_MAX = 64,
+};
+
+struct muckle_qkd_settings {
+    char url[MUCKLE_QKD_URL_MAX + 1]; /* without a last slash */
+    char host[MUCKLE_QKD_HOST_MAX + 1], port[8];
+    const char *path; /* within `url` */
+    bool plain;       /* the URL is http:// */
+    char server_name[MUCKLE_QKD_HOST_MAX + 1];
+    char pins[MUCKLE_QKD_PINS_MAX * (MUCKLE_QKD_PIN_LEN + 1)]; /* between semicolons */
+    struct muckle_qkd_pem ca;
+    struct muckle_qkd_identity identity;
+    int64_t timeout_ms;
+    size_t connections;
+    bool use_get, insecure_http;
+};
+
+muckle_result muckle_qkd_settings_init(struct muckle_qkd_settings *settings, const char *url, muckle_error *err);
+void muckle_qkd_settings_free(struct muckle_qkd_settings *settings);
+
+#endif

@@ -1,0 +1,245 @@
+#include "qkd/transfer.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/error.h"
+
+static size_t on_body(char *data, size_t size, size_t count, void *user)
+{
+    struct muckle_qkd_transfer *transfer = user;
+    size_t len = size * count, taken = muckle_min(len, sizeof transfer->body - transfer->body_len);
+
+    muckle_copy(transfer->body + transfer->body_len, muckle_bytes_at(data, taken));
+    transfer->body_len += taken;
+    transfer->too_long |= taken < len;
+    /* This is libcurl's own buffer, which it is done with and would not wipe. */
+    if (len > 0)
+        muckle_wipe(data, len);
+    return taken;
+}
+
+static size_t on_header(char *data, size_t size, size_t count, void *user)
+{
+    struct muckle_qkd_transfer *transfer = user;
+
+    (void)data;
+    transfer->header_len += size * count;
+    transfer->too_long |= transfer->header_len > MUCKLE_QKD_REPLY_MAX;
+    return transfer->too_long ? 0 : size * count;
+}
+
+static int before_send(void *user, char *remote_ip, char *local_ip, int remote_port, int local_port)
+{
+    struct muckle_qkd_transfer *transfer = user;
+
+    (void)remote_ip, (void)local_ip, (void)remote_port, (void)local_port;
+    if (transfer->sent == transfer->send_limit)
+        return CURL_PREREQFUNC_ABORT;
+    transfer->sent++;
+    return CURL_PREREQFUNC_OK;
+}
+
+static bool append(struct curl_slist **list, const char *line)
+{
+    struct curl_slist *longer = curl_slist_append(*list, line);
+
+    if (longer != NULL)
+        *list = longer;
+    return longer != NULL;
+}
+
+#define SET(option, value) (curl_easy_setopt(transfer->easy, CURLOPT_##option, (value)) == CURLE_OK)
+
+static struct curl_blob blob_of(struct muckle_qkd_pem pem)
+{
+    return (struct curl_blob){ .data = pem.text, .len = pem.len, .flags = CURL_BLOB_NOCOPY };
+}
+
+static bool set_http(struct muckle_qkd_transfer *transfer)
+{
+    /* An empty PROXY overrides the environment. QUICK_EXIT keeps a cancelled request from waiting for the resolver. */
+    return append(&transfer->headers, "Accept: application/json") &&
+           append(&transfer->headers, "Content-Type: application/json") && SET(HTTPHEADER, transfer->headers) &&
+           SET(HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1) && SET(USERAGENT, "muckle/" MUCKLE_VERSION) &&
+           SET(PROXY, "") && SET(FOLLOWLOCATION, 0L) && SET(NOSIGNAL, 1L) && SET(QUICK_EXIT, 1L) &&
+           SET(TCP_KEEPALIVE, 1L) && SET(PRIVATE, transfer) && SET(ERRORBUFFER, transfer->detail) &&
+           SET(WRITEFUNCTION, on_body) && SET(WRITEDATA, transfer) && SET(HEADERFUNCTION, on_header) &&
+           SET(HEADERDATA, transfer) && SET(PREREQFUNCTION, before_send) && SET(PREREQDATA, transfer);
+}
+
+static bool set_tls(struct muckle_qkd_transfer *transfer)
+{
+    const struct muckle_qkd_settings *settings = transfer->settings;
+    struct curl_blob ca = blob_of(settings->ca), chain = blob_of(settings->identity.chain);
+    struct curl_blob key = blob_of(settings->identity.key);
+    bool pinned = settings->pins[0] != '\0', named = settings->server_name[0] != '\0';
+    char route[MUCKLE_QKD_HOST_MAX + 16];
+
+    /* With a server name, the URL carries that name and the connection goes to the address. */
+    snprintf(route, sizeof route, "::%s:%s", settings->host, settings->port);
+    if (named && !(append(&transfer->connect_to, route) && SET(CONNECT_TO, transfer->connect_to)))
+        return false;
+    return SET(SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2) && SET(CAINFO, NULL) && SET(CAPATH, NULL) &&
+           (ca.len == 0 || SET(CAINFO_BLOB, &ca)) && (!pinned || SET(PINNEDPUBLICKEY, settings->pins)) &&
+           SET(SSL_VERIFYPEER, ca.len > 0 || !pinned ? 1L : 0L) && SET(SSL_VERIFYHOST, named || !pinned ? 2L : 0L) &&
+           (chain.len == 0 || (SET(SSLCERT_BLOB, &chain) && SET(SSLKEY_BLOB, &key)));
+}
+
+muckle_result muckle_qkd_transfer_new(struct muckle_qkd_transfer **transfer, const struct muckle_qkd_settings *settings,
+                                      muckle_error *err)
+{
+    struct muckle_qkd_transfer *made = calloc(1, sizeof *made);
+
+    if (made == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    made->settings = settings;
+    made->easy = curl_easy_init();
+    if (made->easy == NULL || !set_http(made) || (!settings->plain && !set_tls(made))) {
+        muckle_qkd_transfer_free(made);
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL,
+                           "cannot be called, as libcurl refuses our options; use 7.87 or later, built with OpenSSL");
+    }
+    *transfer = made;
+    return MUCKLE_OK;
+}
+
+void muckle_qkd_transfer_free(struct muckle_qkd_transfer *transfer)
+{
+    if (transfer == NULL)
+        return;
+    curl_easy_cleanup(transfer->easy);
+    curl_slist_free_all(transfer->headers);
+    curl_slist_free_all(transfer->connect_to);
+    free(transfer);
+}
+
+/* The route, with the parameters of a GET, or the body of a POST. A key ID is a UUID, so it needs no escaping. */
+static void spell(char *route, char *body, size_t size, const struct muckle_qkd_query *query, bool use_get)
+{
+    size_t bits = query->key_len * 8;
+
+    snprintf(route, size, "%s", (const char *[]){ "status", "enc_keys", "dec_keys" }[query->call]);
+    if (query->call == MUCKLE_QKD_ENC_KEYS && use_get)
+        snprintf(route, size, "enc_keys?number=1&size=%zu", bits);
+    else if (query->call == MUCKLE_QKD_ENC_KEYS)
+        snprintf(body, size, "{\"number\":1,\"size\":%zu}", bits);
+    else if (query->call == MUCKLE_QKD_DEC_KEYS && use_get)
+        snprintf(route, size, "dec_keys?key_ID=%s", query->ids[0]);
+    else if (query->call == MUCKLE_QKD_DEC_KEYS)
+        snprintf(body, size, "{\"key_IDs\":[{\"key_ID\":\"%s\"}]}", query->ids[0]);
+}
+
+muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_query *query,
+                                          unsigned send_limit, muckle_error *err)
+{
+    const struct muckle_qkd_settings *settings = transfer->settings;
+    char route[96], body[sizeof route] = "", *url = NULL, *peer = curl_easy_escape(transfer->easy, query->peer, 0);
+    int len = -1;
+
+    transfer->sent = 0;
+    transfer->send_limit = send_limit;
+    transfer->too_long = false;
+    transfer->header_len = transfer->body_len = 0;
+    spell(route, body, sizeof route, query, settings->use_get);
+    if (peer != NULL && transfer->connect_to != NULL)
+        len = asprintf(&url, "https://%s:%s%s/api/v1/keys/%s/%s", settings->server_name, settings->port, settings->path,
+                       peer, route);
+    else if (peer != NULL)
+        len = asprintf(&url, "%s/api/v1/keys/%s/%s", settings->url, peer, route);
+    curl_free(peer);
+    if (len < 0)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    bool ready = SET(URL, url) && (body[0] == '\0' ? SET(HTTPGET, 1L) : SET(COPYPOSTFIELDS, body));
+    free(url);
+    return ready ? MUCKLE_OK : muckle_explain(err, MUCKLE_ERR_MEMORY);
+}
+
+/* libcurl has no code for a TLS alert; only its text tells. */
+static bool refuses_certificate(const char *detail)
+{
+    const char *alert = strstr(detail, " alert ");
+
+    return alert != NULL && (strstr(alert, "certificate") != NULL || strstr(alert, "unknown ca") != NULL ||
+                             strstr(alert, "access denied") != NULL || strstr(alert, "decrypt error") != NULL);
+}
+
+static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer, CURLcode code, muckle_error *err)
+{
+    const char *detail = transfer->detail[0] != '\0' ? transfer->detail : curl_easy_strerror(code);
+    const char *mend = transfer->settings->identity.chain.len > 0
+                           ? "use a certificate from the CA that it trusts, and register a renewed one"
+                           : "give a client certificate, as none is set";
+
+    if (refuses_certificate(detail))
+        return muckle_fail(err, MUCKLE_ERR_REFUSED, "refuses our certificate (%s); %s", detail, mend);
+    switch (code) {
+    case CURLE_COULDNT_RESOLVE_HOST:
+    case CURLE_COULDNT_CONNECT:
+    case CURLE_OPERATION_TIMEDOUT:
+        return muckle_fail(err, MUCKLE_ERR_IO, "is unreachable (%s); check that it runs, and its address", detail);
+    case CURLE_PEER_FAILED_VERIFICATION:
+        if (strstr(detail, "subject name") != NULL || strstr(detail, "common name") != NULL)
+            return muckle_fail(
+                err, MUCKLE_ERR_UNTRUSTED,
+                "has a certificate for another name (%s); set the server name that it carries, or pin it", detail);
+        return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
+                           "has a certificate that we do not trust (%s); give the CA that issued it, or pin it",
+                           detail);
+    case CURLE_SSL_PINNEDPUBKEYNOTMATCH:
+        return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
+                           "has a certificate that does not match our pin; if its key was renewed, pin the new one");
+    case CURLE_SSL_CERTPROBLEM:
+    case CURLE_SSL_CACERT_BADFILE:
+        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
+                           "cannot be called, as the TLS library rejects our credentials (%s); have them issued anew",
+                           detail);
+    case CURLE_SSL_CONNECT_ERROR:
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "broke off the TLS handshake (%s); check that this port speaks TLS 1.2 or later, and if "
+                           "so, %s",
+                           detail, mend);
+    case CURLE_GOT_NOTHING:
+    case CURLE_SEND_ERROR:
+    case CURLE_RECV_ERROR:
+    case CURLE_ABORTED_BY_CALLBACK:
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "closed the connection without a reply (%s); if it always does, it may refuse our "
+                           "certificate: %s",
+                           detail, mend);
+    default:
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "sent a broken HTTP reply (%s); check the URL's port", detail);
+    }
+}
+
+static long http_status(const struct muckle_qkd_transfer *transfer)
+{
+    long status = 0;
+
+    curl_easy_getinfo(transfer->easy, CURLINFO_RESPONSE_CODE, &status);
+    return status;
+}
+
+enum muckle_qkd_verdict muckle_qkd_transfer_judge(const struct muckle_qkd_transfer *transfer,
+                                                  const struct muckle_qkd_query *query, CURLcode code,
+                                                  muckle_error *err)
+{
+    long status = http_status(transfer);
+
+    /* An error's body is optional, so it may be cut short. */
+    if (code == CURLE_OK || status >= 300)
+        return muckle_qkd_judge(query, status, muckle_bytes_at(transfer->body, transfer->body_len), err);
+    if (transfer->too_long)
+        muckle_error_set(err, MUCKLE_ERR_MALFORMED, "sent a reply of over %d bytes; check the URL",
+                         MUCKLE_QKD_REPLY_MAX);
+    else
+        explain_failure(transfer, code, err);
+    return MUCKLE_QKD_REJECT;
+}
+
+bool muckle_qkd_transfer_may_have_drawn(const struct muckle_qkd_transfer *transfer)
+{
+    long status = http_status(transfer);
+
+    return status != 503 && status != 408 && status != 429;
+}

@@ -1,0 +1,37 @@
+/* One HTTP exchange with a KME at a time, on a libcurl handle that is used again and again. */
+#ifndef MUCKLE_QKD_TRANSFER_H
+#define MUCKLE_QKD_TRANSFER_H
+
+#include "qkd/reply.h"
+#include "qkd/settings.h"
+
+enum {
+    MUCKLE_QKD_REPLY_MAX = 65536
+}; /* bytes of a body, and of its headers */
+
+struct muckle_qkd_transfer {
+    const struct muckle_qkd_settings *settings;
+    muckle_qkd_request *request; /* NULL while idle */
+    CURL *easy;                  /* its CURLINFO_PRIVATE is this transfer */
+    struct curl_slist *headers, *connect_to;
+    unsigned sent, send_limit; /* libcurl sends again by itself when a kept-alive connection dies */
+    bool too_long;
+    size_t header_len, body_len;
+    char detail[CURL_ERROR_SIZE];
+    uint8_t body[MUCKLE_QKD_REPLY_MAX];
+};
+
+muckle_result muckle_qkd_transfer_new(struct muckle_qkd_transfer **transfer, const struct muckle_qkd_settings *settings,
+                                      muckle_error *err);
+void muckle_qkd_transfer_free(struct muckle_qkd_transfer *transfer);
+/* Readies the handle to ask for one key or a status, and to send that at most `send_limit` times. */
+muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_query *query,
+                                          unsigned send_limit, muckle_error *err);
+/* Judges a transfer that libcurl ended with `code`, as muckle_qkd_judge() does. */
+enum muckle_qkd_verdict muckle_qkd_transfer_judge(const struct muckle_qkd_transfer *transfer,
+                                                  const struct muckle_qkd_query *query, CURLcode code,
+                                                  muckle_error *err);
+/* Whether the KME may have spent a key on a transfer that brought us none. */
+bool muckle_qkd_transfer_may_have_drawn(const struct muckle_qkd_transfer *transfer);
+
+#endif
