@@ -20,6 +20,7 @@ static const struct muckle_command *const commands[] = {
     &muckle_psk_command,
 
     /* To test and measure */
+    &muckle_kme_command,
 };
 
 static const struct muckle_command program = {

@@ -1,0 +1,67 @@
+/* muckle kme: runs the simulator until a signal ends it. */
+#include <signal.h>
+#include <sys/resource.h>
+
+#include "cli/cli.h"
+#include "kme/kme.h"
+#include "util/log.h"
+
+static void log_line(const char *line)
+{
+    muckle_log("%s", line);
+}
+
+/* Each SAE keeps a connection open, and the usual soft limit is 1,024 files. */
+static void allow_many_files(void)
+{
+    struct rlimit limit;
+
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}
+
+static muckle_result simulate(const char *file, muckle_error *err)
+{
+    struct muckle_kme *kme;
+    sigset_t signals;
+    int received;
+
+    /* Blocked before the servers' threads start, so that they inherit the mask. */
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGHUP);
+    sigaddset(&signals, SIGINT);
+    sigaddset(&signals, SIGTERM);
+    pthread_sigmask(SIG_BLOCK, &signals, NULL);
+    allow_many_files();
+    muckle_log_with_time();
+    MUCKLE_TRY(muckle_kme_start(&kme, file, log_line, err));
+    muckle_log("ready; this is a simulator: its keys are random numbers, not quantum");
+    while (sigwait(&signals, &received) == 0 && received == SIGHUP) {
+        if (muckle_kme_reload(kme, err) == MUCKLE_OK)
+            muckle_log("reloaded %s", file);
+        else
+            muckle_log("kept the old settings: %s", err->text);
+    }
+    muckle_kme_stop(kme);
+    return MUCKLE_OK;
+}
+
+static int run(const struct muckle_call *call)
+{
+    const char *file = NULL;
+    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    return muckle_finish(simulate(file, &err), &err);
+}
+
+const struct muckle_command muckle_kme_command = {
+    "kme",
+    run,
+    "Simulate a QKD network and its key managers",
+    "Serves ETSI GS QKD 014 over HTTPS for each node in the file, and relays keys over the links between them. The "
+    "keys are random numbers, not quantum. 'muckle lab' writes a file to start from. SIGHUP reads the links again.",
+};
