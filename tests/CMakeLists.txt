@@ -39,6 +39,7 @@ function(muckle_unit_tests folder)
 endfunction()
 
 muckle_unit_tests(crypto)
+muckle_unit_tests(pki)
 muckle_unit_tests(protocol)
 add_subdirectory(kem)
 

@@ -6,6 +6,8 @@
 
 #include "crypto/buffer.h"
 
+#define MUCKLE_SIG_SEED_LEN 32
+
 struct muckle_sig {
     const char *name;
     const char *oid;
@@ -17,11 +19,24 @@ struct muckle_sig {
 struct muckle_sig_key {
     const struct muckle_sig *sig;
     EVP_PKEY *pkey;
+    uint8_t pk[]; /* sig->pk_len bytes */
 };
 
 /* Each gives NULL if there is none. Names match in any letter case. */
 const struct muckle_sig *muckle_sig_at(size_t index);
 const struct muckle_sig *muckle_sig_by_name(struct muckle_bytes name);
+const struct muckle_sig *muckle_sig_by_oid(const char *oid);
+
+/* A wrong length is MUCKLE_ERR_MALFORMED. */
+MUCKLE_MUST_USE muckle_result muckle_sig_from_seed(struct muckle_sig_key **key, const struct muckle_sig *sig,
+                                                   struct muckle_bytes seed);
+MUCKLE_MUST_USE muckle_result muckle_sig_from_public(struct muckle_sig_key **key, const struct muckle_sig *sig,
+                                                     struct muckle_bytes pk);
+/* Takes its own reference. */
+MUCKLE_MUST_USE muckle_result muckle_sig_from_pkey(struct muckle_sig_key **key, const struct muckle_sig *sig,
+                                                   EVP_PKEY *pkey);
+void muckle_sig_key_free(struct muckle_sig_key **key);
+#define MUCKLE_SIG_KEY MUCKLE_DEFER(muckle_sig_key_free) struct muckle_sig_key
 
 /* Appends sig_len bytes. Both schemes are used pure, with an empty context. */
 MUCKLE_MUST_USE muckle_result muckle_sign(const struct muckle_sig_key *key, struct muckle_bytes message,
@@ -29,5 +44,12 @@ MUCKLE_MUST_USE muckle_result muckle_sign(const struct muckle_sig_key *key, stru
 /* MUCKLE_ERR_AUTH for a signature that is wrong. */
 MUCKLE_MUST_USE muckle_result muckle_verify(const struct muckle_sig_key *key, struct muckle_bytes message,
                                             struct muckle_bytes signature);
+
+static inline struct muckle_bytes muckle_sig_public(const struct muckle_sig_key *key)
+{
+    return muckle_bytes_at(key->pk, key->sig->pk_len);
+}
+
+extern const struct muckle_sig muckle_ed25519, muckle_ml_dsa_44, muckle_ml_dsa_65, muckle_ml_dsa_87;
 
 #endif

@@ -2,21 +2,8 @@
 #ifndef MUCKLE_PKI_IDENTITY_H
 #define MUCKLE_PKI_IDENTITY_H
 
-#include "crypto/kem.h"
-#include "crypto/signature.h"
 #include "pki/chain.h"
-
-enum {
-    MUCKLE_POST_QUANTUM,
-    MUCKLE_CLASSICAL,
-    MUCKLE_HALVES
-};
-
-/* Either KEM keys or signing keys. The post-quantum half is always there, and the classical one if hybrid. */
-struct muckle_keys {
-    struct muckle_kem_key *kem[MUCKLE_HALVES];
-    struct muckle_sig_key *sig[MUCKLE_HALVES];
-};
+#include "pki/keys.h"
 
 /* Once made, an identity does not change, so threads may share it. */
 struct muckle_identity {
@@ -33,6 +20,10 @@ struct muckle_identity {
 MUCKLE_MUST_USE muckle_result muckle_identity_load(struct muckle_identity **identity, const char *name,
                                                    struct muckle_bytes chain, struct muckle_bytes keys,
                                                    muckle_error *err);
+/* An identity with a share of `chain` and no keys yet; NULL without memory. */
+struct muckle_identity *muckle_identity_new(const struct muckle_chain *chain);
+/* Takes one more share. */
+struct muckle_identity *muckle_identity_hold(struct muckle_identity *identity);
 /* Gives up one share, and sets the pointer to NULL. */
 void muckle_identity_free(struct muckle_identity **identity);
 #define MUCKLE_IDENTITY MUCKLE_DEFER(muckle_identity_free) struct muckle_identity

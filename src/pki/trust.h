@@ -4,12 +4,16 @@
 
 #include "pki/identity.h"
 
+#define MUCKLE_ROOTS_MAX 256
+#define MUCKLE_CRLS_MAX 256
+
 struct muckle_trust;
 
 MUCKLE_MUST_USE muckle_result muckle_trust_new(struct muckle_trust **trust);
 void muckle_trust_free(struct muckle_trust **trust);
+#define MUCKLE_TRUST MUCKLE_DEFER(muckle_trust_free) struct muckle_trust
 
-/* From the contents of files. Each empties the cache. */
+/* From the contents of files, in either order. Each adds all or nothing, and empties the cache. */
 MUCKLE_MUST_USE muckle_result muckle_trust_add_roots(struct muckle_trust *trust, struct muckle_bytes file,
                                                      muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_bytes file,
@@ -24,5 +28,11 @@ void muckle_trust_empty_cache(struct muckle_trust *trust);
 MUCKLE_MUST_USE muckle_result muckle_trust_verify(struct muckle_trust *trust, const struct muckle_chain *chain,
                                                   const char *name, int64_t now, struct muckle_identity **identity,
                                                   muckle_error *err);
+
+struct muckle_trust_stats {
+    size_t cached;     /* chains in the cache now */
+    uint64_t verified; /* calls that went past the cache, and so parsed and checked a chain */
+};
+struct muckle_trust_stats muckle_trust_stats(struct muckle_trust *trust);
 
 #endif

@@ -1,0 +1,98 @@
+#include "pki/der.h"
+
+#define LONG_FORM 0x80
+#define LENGTH_BYTES_MAX 4
+#define HIGH_TAG 0x1f
+
+static size_t length_bytes(size_t len)
+{
+    size_t width = 0;
+
+    for (size_t rest = len < LONG_FORM ? 0 : len; rest > 0; rest >>= 8)
+        width++;
+    return width;
+}
+
+static size_t read_length(struct muckle_reader *r)
+{
+    size_t first = (size_t)muckle_read_int(r, 1);
+
+    if (first < LONG_FORM)
+        return first;
+    size_t width = first - LONG_FORM;
+    size_t len = (size_t)muckle_read_int(r, muckle_min(width, LENGTH_BYTES_MAX));
+    if (width == 0 || width != length_bytes(len))
+        r->failed = true;
+    return len;
+}
+
+struct muckle_der muckle_der_next(struct muckle_reader *r)
+{
+    struct muckle_reader start = *r;
+    uint8_t tag = (uint8_t)muckle_read_int(r, 1);
+    struct muckle_bytes content = muckle_read(r, read_length(r));
+
+    if (tag == 0 || (tag & HIGH_TAG) == HIGH_TAG)
+        r->failed = true;
+    if (r->failed)
+        return (struct muckle_der){ 0 };
+    return (struct muckle_der){ tag, muckle_bytes_at(start.next, start.left - r->left), content };
+}
+
+struct muckle_bytes muckle_der_read(struct muckle_reader *r, uint8_t tag)
+{
+    struct muckle_der element = muckle_der_next(r);
+
+    if (element.tag == tag)
+        return element.content;
+    r->failed = true;
+    return MUCKLE_NO_BYTES;
+}
+
+struct muckle_reader muckle_der_enter(struct muckle_reader *r)
+{
+    struct muckle_reader inner = muckle_reader_of(muckle_der_read(r, MUCKLE_DER_SEQUENCE));
+
+    inner.failed = r->failed;
+    return inner;
+}
+
+struct muckle_bytes muckle_der_read_bits(struct muckle_reader *r)
+{
+    struct muckle_bytes content = muckle_der_read(r, MUCKLE_DER_BITS);
+
+    if (content.len > 0 && content.data[0] == 0)
+        return muckle_bytes_at(content.data + 1, content.len - 1);
+    r->failed = true;
+    return MUCKLE_NO_BYTES;
+}
+
+void muckle_der_wrap(struct muckle_buffer *b, size_t start, uint8_t tag)
+{
+    size_t len = b->len - start, width = length_bytes(len);
+
+    if (muckle_buffer_grow(b, 2 + width) == NULL)
+        return;
+    uint8_t *head = b->data + start;
+    memmove(head + 2 + width, head, len);
+    head[0] = tag;
+    head[1] = (uint8_t)(width == 0 ? len : LONG_FORM + width);
+    muckle_store_int(head + 2, len, width);
+}
+
+void muckle_der_put(struct muckle_buffer *b, uint8_t tag, struct muckle_bytes content)
+{
+    size_t start = b->len;
+
+    muckle_put(b, content);
+    muckle_der_wrap(b, start, tag);
+}
+
+void muckle_der_put_bits(struct muckle_buffer *b, struct muckle_bytes bits)
+{
+    size_t start = b->len;
+
+    muckle_put_int(b, 0, 1);
+    muckle_put(b, bits);
+    muckle_der_wrap(b, start, MUCKLE_DER_BITS);
+}

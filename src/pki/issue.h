@@ -1,0 +1,48 @@
+/* Issuing, in memory. Every file is PEM, and is appended to its buffer. */
+#ifndef MUCKLE_PKI_ISSUE_H
+#define MUCKLE_PKI_ISSUE_H
+
+#include "pki/keyfile.h"
+#include "pki/x509.h"
+
+#define MUCKLE_CA_ALGORITHM "ML-DSA-87"
+#define MUCKLE_NODE_ALGORITHM "ML-KEM-768"
+#define MUCKLE_CA_NAME_MAX 64 /* bytes of UTF-8 */
+
+/* The two files of a CA or node. It starts as { 0 }. */
+struct muckle_credentials {
+    struct muckle_buffer cert; /* a root alone; or a chain, without its root */
+    struct muckle_buffer key;
+};
+#define MUCKLE_CREDENTIALS MUCKLE_DEFER(muckle_credentials_free) struct muckle_credentials
+void muckle_credentials_free(struct muckle_credentials *credentials);
+
+struct muckle_subject {
+    const char *name;
+    struct muckle_dates dates; /* taken as given, even if they outlast the issuer's */
+    const char *algorithm;     /* of new keys; NULL for the default */
+    bool plain;                /* new keys have no classical half */
+};
+
+/* New keys and their certificate. With no issuer the CA is a root; otherwise it can issue to nodes only. */
+MUCKLE_MUST_USE muckle_result muckle_make_ca(struct muckle_credentials *ca, const struct muckle_credentials *issuer,
+                                             const struct muckle_subject *subject, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_make_node(struct muckle_credentials *node, const struct muckle_credentials *issuer,
+                                               const struct muckle_subject *subject, muckle_error *err);
+
+/* The chain for the keys in a node's public file. */
+MUCKLE_MUST_USE muckle_result muckle_issue(struct muckle_buffer *chain, const struct muckle_credentials *issuer,
+                                           const struct muckle_subject *subject, struct muckle_bytes public_file,
+                                           muckle_error *err);
+
+/* Each file may be empty. */
+struct muckle_crl_order {
+    struct muckle_bytes previous; /* the issuer's last CRL, whose entries carry over */
+    struct muckle_bytes revoke;   /* a chain, whose lowest certificate this issuer must have signed */
+    int64_t revoked_at;
+    struct muckle_dates dates;
+};
+MUCKLE_MUST_USE muckle_result muckle_issue_crl(struct muckle_buffer *crl, const struct muckle_credentials *issuer,
+                                               const struct muckle_crl_order *order, muckle_error *err);
+
+#endif

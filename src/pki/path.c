@@ -1,0 +1,214 @@
+#include "pki/path.h"
+
+#include "pki/names.h"
+
+/* From the leaf to the root. */
+struct path {
+    size_t count;
+    const struct muckle_x509 *certs[MUCKLE_CHAIN_MAX + 1];
+};
+
+static void stack_free(STACK_OF(X509) * *stack)
+{
+    sk_X509_free(*stack);
+}
+#define STACK MUCKLE_DEFER(stack_free) STACK_OF(X509)
+
+/* OpenSSL needs the time to choose between a root and its renewal. The dates are judged by check_dates(). */
+static int leave_dates(int ok, X509_STORE_CTX *context)
+{
+    int error = X509_STORE_CTX_get_error(context);
+
+    return ok || error == X509_V_ERR_CERT_HAS_EXPIRED || error == X509_V_ERR_CERT_NOT_YET_VALID;
+}
+
+/* OpenSSL passes over an issuer with another key identifier than the certificate states, and calls it missing. */
+static bool signed_by_namesake(const X509 *cert, const struct muckle_parsed *sent)
+{
+    for (size_t i = 1; i < sent->count; i++)
+        if (sent->certs[i - 1].x509 == cert && muckle_x509_has_issuer_name(&sent->certs[i - 1], &sent->certs[i]))
+            return X509_verify(sent->certs[i - 1].x509, X509_get0_pubkey(sent->certs[i].x509)) == 0;
+    return false;
+}
+
+static muckle_result explain_refusal(X509_STORE_CTX *context, const struct muckle_parsed *sent, muckle_error *err)
+{
+    const struct muckle_x509 *cert = &(struct muckle_x509){ .x509 = X509_STORE_CTX_get_current_cert(context) };
+    int error = X509_STORE_CTX_get_error(context);
+
+    if (cert->x509 == NULL || error == X509_V_ERR_OUT_OF_MEM)
+        return MUCKLE_ERR_INTERNAL;
+    if (error == X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY && signed_by_namesake(cert->x509, sent))
+        error = X509_V_ERR_CERT_SIGNATURE_FAILURE;
+    switch (error) {
+    case X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT:
+    case X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY:
+    case X509_V_ERR_UNABLE_TO_VERIFY_LEAF_SIGNATURE:
+    case X509_V_ERR_DEPTH_ZERO_SELF_SIGNED_CERT:
+    case X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN:
+        return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert,
+                                "is not trusted: its issuer '%s' is not in the chain, and no trusted root has that "
+                                "name and key",
+                                muckle_name_label(X509_get_issuer_name(cert->x509)).text);
+    case X509_V_ERR_CERT_SIGNATURE_FAILURE:
+        return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert, "has a wrong %s signature",
+                                X509_get_signature_nid(cert->x509) == NID_ED25519
+                                    ? "classical (Ed25519)"
+                                    : OBJ_nid2ln(X509_get_signature_nid(cert->x509)));
+    default:
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is refused: %s",
+                                X509_verify_cert_error_string(error));
+    }
+}
+
+/* The path that OpenSSL validated must be the chain as it was sent, and then a root, which may have been sent too. */
+static muckle_result follow(struct path *path, const STACK_OF(X509) * built, const struct muckle_parsed *sent,
+                            const struct muckle_anchors *anchors, muckle_error *err)
+{
+    size_t below = (size_t)sk_X509_num(built) - 1;
+    const struct muckle_x509 *root = NULL;
+
+    for (size_t i = 0; i < anchors->root_count; i++)
+        if (anchors->roots[i]->cert.x509 == sk_X509_value(built, (int)below))
+            root = &anchors->roots[i]->cert;
+    if (root == NULL || below == 0 || below > sent->count)
+        return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, &sent->certs[0], "has no path to a trusted root");
+    for (size_t i = 0; i < sent->count; i++) {
+        const struct muckle_x509 *cert = &sent->certs[i];
+        if (i < below ? cert->x509 != sk_X509_value(built, (int)i) : i > below || !muckle_equal(cert->der, root->der))
+            return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is out of place in the chain");
+        path->certs[i] = cert;
+    }
+    path->certs[below] = root;
+    path->count = below + 1;
+    return MUCKLE_OK;
+}
+
+/* OpenSSL checks the usual signatures, path lengths, name constraints and critical extensions. */
+static muckle_result build(struct path *path, const struct muckle_parsed *sent, const struct muckle_anchors *anchors,
+                           int64_t now, muckle_error *err)
+{
+    STACK *roots = sk_X509_new_null();
+    STACK *issuers = sk_X509_new_null();
+    MUCKLE_OWNED(X509_STORE_CTX) *context = X509_STORE_CTX_new();
+    bool ready = roots != NULL && issuers != NULL && context != NULL;
+
+    for (size_t i = 0; ready && i < anchors->root_count; i++)
+        ready = sk_X509_push(roots, anchors->roots[i]->cert.x509) > 0;
+    for (size_t i = 1; ready && i < sent->count; i++)
+        ready = sk_X509_push(issuers, sent->certs[i].x509) > 0;
+    if (!ready || !X509_STORE_CTX_init(context, NULL, sent->certs[0].x509, issuers))
+        return MUCKLE_ERR_MEMORY;
+    X509_STORE_CTX_set0_trusted_stack(context, roots);
+    X509_STORE_CTX_set_time(context, 0, (time_t)now);
+    X509_STORE_CTX_set_verify_cb(context, leave_dates);
+    if (X509_verify_cert(context) != 1)
+        return explain_refusal(context, sent, err);
+    return follow(path, X509_STORE_CTX_get0_chain(context), sent, anchors, err);
+}
+
+static void narrow(struct muckle_dates *dates, struct muckle_dates by)
+{
+    if (by.not_before > dates->not_before)
+        dates->not_before = by.not_before;
+    if (by.not_after < dates->not_after)
+        dates->not_after = by.not_after;
+}
+
+static muckle_result check_dates(struct muckle_dates *dates, const struct path *path, int64_t now, muckle_error *err)
+{
+    for (size_t i = 0; i < path->count; i++) {
+        MUCKLE_TRY(muckle_x509_check_dates(path->certs[i], now, err));
+        narrow(dates, path->certs[i]->dates);
+    }
+    return MUCKLE_OK;
+}
+
+/* A CRL that a root signed says nothing of another CA that has the same name. */
+static bool applies(const struct muckle_held_crl *held, const struct muckle_x509 *issuer)
+{
+    return muckle_crl_claims(&held->crl, issuer) &&
+           (held->signer == NULL || muckle_equal(held->signer->tbs.spki, issuer->tbs.spki));
+}
+
+static muckle_result check_revocation(struct muckle_dates *dates, const struct muckle_held_crl *held,
+                                      const struct muckle_x509 *cert, const struct muckle_x509 *issuer, int64_t now,
+                                      muckle_error *err)
+{
+    const struct muckle_crl *crl = &held->crl;
+    const X509_REVOKED *entry = muckle_crl_find(crl, cert);
+    int64_t since = 0;
+
+    if (held->signer != issuer)
+        MUCKLE_TRY(muckle_crl_check_signatures(crl, issuer, err));
+    if (entry != NULL)
+        return muckle_x509_fail(
+            err, MUCKLE_ERR_REVOKED, cert, "(serial %s) was revoked on %s",
+            muckle_serial_label(X509_get0_serialNumber(cert->x509)).text,
+            muckle_date_label(muckle_asn1_seconds(&since, X509_REVOKED_get0_revocationDate(entry)) ? since : INT64_MAX)
+                .text);
+    if (!muckle_dates_hold(crl->dates, now))
+        return muckle_dates_refuse(crl->dates, now, muckle_crl_label(crl).text, err);
+    narrow(dates, crl->dates);
+    return MUCKLE_OK;
+}
+
+/* From the root down: the CRL of a revoked CA means nothing. */
+static muckle_result check_crls(struct muckle_dates *dates, const struct path *path,
+                                const struct muckle_anchors *anchors, int64_t now, muckle_error *err)
+{
+    for (size_t i = path->count; i-- > 1;)
+        for (size_t j = 0; j < anchors->crl_count; j++)
+            if (applies(anchors->crls[j], path->certs[i]))
+                MUCKLE_TRY(check_revocation(dates, anchors->crls[j], path->certs[i - 1], path->certs[i], now, err));
+    return MUCKLE_OK;
+}
+
+/* OpenSSL holds a common name to name constraints only if it has a dot, so under them we take DNS names alone. */
+static muckle_result read_names(struct muckle_buffer *names, const struct path *path, const struct muckle_x509 *leaf,
+                                muckle_error *err)
+{
+    bool from_dns = false;
+
+    MUCKLE_TRY(muckle_names_read(names, &from_dns, leaf, err));
+    for (size_t i = 1; !from_dns && i < path->count; i++)
+        if (X509_get_ext_by_NID(path->certs[i]->x509, NID_name_constraints, -1) >= 0)
+            return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, leaf, "needs a DNS name under name constraints");
+    return MUCKLE_OK;
+}
+
+static muckle_result make_identity(struct muckle_identity **identity, const struct muckle_chain *chain,
+                                   const struct muckle_parsed *sent, muckle_error *err)
+{
+    if ((*identity = muckle_identity_new(chain)) == NULL)
+        return MUCKLE_ERR_MEMORY;
+    (*identity)->not_after = muckle_parsed_not_after(sent);
+    for (size_t half = 0; half < MUCKLE_HALVES; half++) {
+        muckle_result result = muckle_keys_import(&(*identity)->keys, &sent->certs[0].keys[half]);
+        if (result == MUCKLE_ERR_MALFORMED)
+            return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, &sent->certs[0], "has an invalid public key");
+        MUCKLE_TRY(result);
+    }
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_path_verify(struct muckle_verdict *verdict, const struct muckle_anchors *anchors,
+                                 const struct muckle_chain *chain, int64_t now, muckle_error *err)
+{
+    MUCKLE_PARSED sent = { 0 };
+    struct path path = { 0 };
+
+    MUCKLE_TRY(muckle_parsed_read(&sent, chain, err));
+    MUCKLE_TRY(muckle_x509_check_leaf(&sent.certs[0], err));
+    for (size_t i = 1; i < sent.count; i++)
+        MUCKLE_TRY(muckle_x509_check_ca(&sent.certs[i], err));
+    MUCKLE_TRY(build(&path, &sent, anchors, now, err));
+    for (size_t i = path.count; i-- > 1;)
+        MUCKLE_TRY(muckle_x509_check_alt_signature(path.certs[i - 1], path.certs[i], err));
+
+    verdict->dates = (struct muckle_dates){ INT64_MIN, INT64_MAX };
+    MUCKLE_TRY(check_dates(&verdict->dates, &path, now, err));
+    MUCKLE_TRY(check_crls(&verdict->dates, &path, anchors, now, err));
+    MUCKLE_TRY(read_names(&verdict->names, &path, &sent.certs[0], err));
+    return make_identity(&verdict->identity, chain, &sent, err);
+}

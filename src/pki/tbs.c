@@ -1,0 +1,116 @@
+#include "pki/tbs.h"
+
+#include "pki/der.h"
+
+/* Counting SEQUENCEs: signature, issuer, validity, subject, subjectPublicKeyInfo. A CRL has at most three. */
+#define SPKI_SEQUENCE 5
+
+static struct muckle_bytes *field_for(struct muckle_tbs *tbs, struct muckle_bytes oid)
+{
+    if (oid.len != 3 || oid.data[0] != 2 * 40 + 5 || oid.data[1] != 29)
+        return NULL;
+    switch (oid.data[2]) {
+    case 72:
+        return &tbs->alt_key;
+    case 73:
+        return &tbs->alt_algorithm;
+    case 74:
+        return &tbs->alt_signature;
+    default:
+        return NULL;
+    }
+}
+
+static bool read_extension(struct muckle_tbs *tbs, struct muckle_der extension)
+{
+    struct muckle_reader r = muckle_reader_of(extension.content);
+    struct muckle_bytes *field = field_for(tbs, muckle_der_read(&r, MUCKLE_DER_OID));
+    struct muckle_der value = muckle_der_next(&r);
+
+    if (value.tag == MUCKLE_DER_BOOLEAN)
+        value = muckle_der_next(&r);
+    if (extension.tag != MUCKLE_DER_SEQUENCE || value.tag != MUCKLE_DER_OCTETS || !muckle_read_all(&r))
+        return false;
+    if (field == NULL)
+        return true;
+    if (field->data != NULL)
+        return false;
+    *field = value.content;
+    if (field == &tbs->alt_signature)
+        tbs->alt_signature_extension = extension.whole;
+    return true;
+}
+
+static bool read_extensions(struct muckle_tbs *tbs, struct muckle_der tagged)
+{
+    struct muckle_reader r = muckle_reader_of(tagged.content);
+
+    tbs->extensions_tag = tagged.tag;
+    tbs->extensions = muckle_der_read(&r, MUCKLE_DER_SEQUENCE);
+    for (struct muckle_reader list = muckle_reader_of(tbs->extensions); muckle_der_more(&list);)
+        if (!read_extension(tbs, muckle_der_next(&list)))
+            return false;
+    return muckle_read_all(&r);
+}
+
+bool muckle_tbs_read(struct muckle_tbs *tbs, struct muckle_bytes der)
+{
+    struct muckle_reader r = muckle_reader_of(der), outer = muckle_der_enter(&r), fields = muckle_der_enter(&outer);
+    size_t sequences = 0;
+
+    muckle_der_read(&outer, MUCKLE_DER_SEQUENCE);
+    muckle_der_read_bits(&outer);
+    if (!muckle_read_all(&r) || !muckle_read_all(&outer))
+        return false;
+    *tbs = (struct muckle_tbs){ .head.data = fields.next };
+    while (muckle_der_more(&fields)) {
+        struct muckle_der field = muckle_der_next(&fields);
+        if (sequences == 0 && field.tag != MUCKLE_DER_SEQUENCE)
+            tbs->head.len += field.whole.len;
+        else if (field.tag == MUCKLE_DER_EXPLICIT_0 || field.tag == MUCKLE_DER_EXPLICIT_3)
+            return muckle_read_all(&fields) && read_extensions(tbs, field);
+        else if (sequences == 0)
+            tbs->body.data = fields.next;
+        else
+            tbs->body.len += field.whole.len;
+        if (field.tag == MUCKLE_DER_SEQUENCE && ++sequences == SPKI_SEQUENCE)
+            tbs->spki = field.whole;
+    }
+    return !fields.failed;
+}
+
+muckle_result muckle_tbs_alt_message(struct muckle_buffer *message, const struct muckle_tbs *tbs)
+{
+    muckle_put(message, tbs->head);
+    muckle_put(message, tbs->body);
+    size_t start = message->len;
+    for (struct muckle_reader r = muckle_reader_of(tbs->extensions); muckle_der_more(&r);) {
+        struct muckle_bytes extension = muckle_der_next(&r).whole;
+        if (extension.data != tbs->alt_signature_extension.data)
+            muckle_put(message, extension);
+    }
+    muckle_der_wrap(message, start, MUCKLE_DER_SEQUENCE);
+    muckle_der_wrap(message, start, tbs->extensions_tag);
+    muckle_der_wrap(message, 0, MUCKLE_DER_SEQUENCE);
+    return muckle_buffer_result(message);
+}
+
+muckle_result muckle_tbs_alt_verify(const struct muckle_tbs *tbs, const struct muckle_sig_key *issuer,
+                                    const char **fault)
+{
+    MUCKLE_BUFFER message = { 0 };
+    struct muckle_reader algorithm = muckle_reader_of(tbs->alt_algorithm), value = muckle_reader_of(tbs->alt_signature);
+    struct muckle_bytes signature = muckle_der_read_bits(&value);
+    struct muckle_key_type type;
+
+    *fault = "has no post-quantum signature";
+    if (tbs->alt_signature.data == NULL)
+        return MUCKLE_ERR_UNTRUSTED;
+    *fault = "has a wrong post-quantum signature";
+    if (muckle_key_type_read(&type, &algorithm) != MUCKLE_OK || type.sig != issuer->sig ||
+        !muckle_read_all(&algorithm) || !muckle_read_all(&value))
+        return MUCKLE_ERR_UNTRUSTED;
+    MUCKLE_TRY(muckle_tbs_alt_message(&message, tbs));
+    muckle_result result = muckle_verify(issuer, muckle_buffer_bytes(&message), signature);
+    return result == MUCKLE_ERR_AUTH ? MUCKLE_ERR_UNTRUSTED : result;
+}

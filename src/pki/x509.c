@@ -1,0 +1,194 @@
+#include "pki/x509.h"
+
+#include <stdio.h>
+
+void muckle_x509_free(struct muckle_x509 *cert)
+{
+    X509_free(cert->x509);
+    muckle_sig_key_free(&cert->alt_key);
+    *cert = (struct muckle_x509){ 0 };
+}
+
+muckle_result muckle_x509_read(struct muckle_x509 *cert, struct muckle_bytes der, muckle_error *err)
+{
+    if (der.len > MUCKLE_CERT_MAX)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "a certificate has %zu bytes, and the limit is %d", der.len,
+                           MUCKLE_CERT_MAX);
+    cert->der = der;
+    cert->x509 = muckle_asn1_decode(ASN1_ITEM_rptr(X509), der);
+    if (cert->x509 == NULL)
+        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "a certificate is damaged: it is not X.509");
+    /* This call decodes the extensions. It alone says whether that worked: later ones would see no restrictions. */
+    if (X509_check_purpose(cert->x509, -1, 0) != 1 || (X509_get_extension_flags(cert->x509) & EXFLAG_INVALID) != 0 ||
+        !muckle_tbs_read(&cert->tbs, der))
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a malformed or repeated field or extension");
+    if (!muckle_asn1_seconds(&cert->dates.not_before, X509_get0_notBefore(cert->x509)) ||
+        !muckle_asn1_seconds(&cert->dates.not_after, X509_get0_notAfter(cert->x509)))
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a malformed date");
+    return MUCKLE_OK;
+}
+
+bool muckle_x509_is_ca(const struct muckle_x509 *cert)
+{
+    return (X509_get_extension_flags(cert->x509) & EXFLAG_CA) != 0;
+}
+
+bool muckle_x509_has_issuer_name(const struct muckle_x509 *cert, const struct muckle_x509 *issuer)
+{
+    return X509_NAME_cmp(X509_get_issuer_name(cert->x509), X509_get_subject_name(issuer->x509)) == 0;
+}
+
+bool muckle_x509_names_issuer(const struct muckle_x509 *cert, const struct muckle_x509 *issuer)
+{
+    const ASN1_OCTET_STRING *wanted = X509_get0_authority_key_id(cert->x509);
+    const ASN1_OCTET_STRING *id = X509_get0_subject_key_id(issuer->x509);
+
+    return muckle_x509_has_issuer_name(cert, issuer) &&
+           (wanted == NULL || id == NULL || ASN1_OCTET_STRING_cmp(wanted, id) == 0);
+}
+
+bool muckle_x509_is_root(const struct muckle_x509 *cert)
+{
+    return muckle_x509_is_ca(cert) && muckle_x509_names_issuer(cert, cert);
+}
+
+struct muckle_label muckle_x509_label(const struct muckle_x509 *cert)
+{
+    struct muckle_label label;
+    const char *role = muckle_x509_is_root(cert) ? "root" : muckle_x509_is_ca(cert) ? "intermediate" : "leaf";
+
+    snprintf(label.text, sizeof label.text, "%s certificate '%.128s'", role,
+             muckle_name_label(X509_get_subject_name(cert->x509)).text);
+    return label;
+}
+
+void muckle_x509_blame(muckle_error *err, const struct muckle_x509 *cert)
+{
+    if (err != NULL)
+        muckle_error_set(err, err->code, "the %s %s", muckle_x509_label(cert).text, err->text);
+}
+
+/* Plain: a post-quantum key alone. Hybrid: a classical key, and a post-quantum one of the same sort beside it. */
+static muckle_result read_keys(struct muckle_x509 *cert, muckle_result if_classical, muckle_error *err)
+{
+    struct muckle_public usual = { 0 }, alt = { 0 };
+    bool hybrid = cert->tbs.alt_key.data != NULL;
+
+    if (muckle_public_read(&usual, cert->tbs.spki) != MUCKLE_OK ||
+        (hybrid && muckle_public_read(&alt, cert->tbs.alt_key) != MUCKLE_OK))
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a malformed public key");
+    struct muckle_public pq = hybrid ? alt : usual;
+    if (pq.type.name == NULL || pq.type.half != MUCKLE_POST_QUANTUM)
+        return muckle_x509_fail(err, if_classical, cert,
+                                "has no post-quantum key that this release knows, and a link that is only classical is "
+                                "refused; issue it with 'muckle pki'");
+    if (hybrid && (pq.type.kem != NULL ? usual.type.kem != &muckle_x25519 : usual.type.sig != &muckle_ed25519))
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has an %s key whose classical partner is not %s",
+                                pq.type.name, pq.type.kem != NULL ? muckle_x25519.name : muckle_ed25519.name);
+    cert->keys[MUCKLE_POST_QUANTUM] = pq;
+    if (hybrid)
+        cert->keys[MUCKLE_CLASSICAL] = usual;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_x509_check_leaf(struct muckle_x509 *cert, muckle_error *err)
+{
+    if (muckle_x509_is_ca(cert) || X509_check_ca(cert->x509) != 0)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is a CA's, and cannot stand for a node");
+    MUCKLE_TRY(read_keys(cert, MUCKLE_ERR_CERTIFICATE, err));
+
+    bool signs = cert->keys[MUCKLE_POST_QUANTUM].type.sig != NULL, hybrid = cert->tbs.alt_key.data != NULL;
+    uint32_t usage = signs ? KU_DIGITAL_SIGNATURE : KU_KEY_ENCIPHERMENT | (hybrid ? KU_KEY_AGREEMENT : 0);
+    if ((X509_get_key_usage(cert->x509) & usage) == 0)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key usage without %s",
+                                signs ? "digitalSignature" : "keyEncipherment");
+    if ((X509_get_extended_key_usage(cert->x509) & (XKU_SSL_SERVER | XKU_SSL_CLIENT | XKU_ANYEKU)) == 0)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                "has an extended key usage without serverAuth or clientAuth");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_x509_check_ca(struct muckle_x509 *cert, muckle_error *err)
+{
+    const struct muckle_public *pq = &cert->keys[MUCKLE_POST_QUANTUM];
+
+    if (!muckle_x509_is_ca(cert))
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is not a CA's, and cannot vouch for another");
+    MUCKLE_TRY(read_keys(cert, MUCKLE_ERR_UNTRUSTED, err));
+    if (pq->type.sig == NULL)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key that cannot sign");
+    if ((X509_get_key_usage(cert->x509) & KU_KEY_CERT_SIGN) == 0)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key usage without keyCertSign");
+    if (X509_get0_pubkey(cert->x509) == NULL)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a malformed public key");
+    return cert->tbs.alt_key.data == NULL ? MUCKLE_OK : muckle_sig_from_public(&cert->alt_key, pq->type.sig, pq->pk);
+}
+
+muckle_result muckle_x509_check_alt_signature(const struct muckle_x509 *cert, const struct muckle_x509 *issuer,
+                                              muckle_error *err)
+{
+    const char *fault = NULL;
+
+    if (issuer->keys[MUCKLE_POST_QUANTUM].type.sig != NULL && issuer->tbs.alt_key.data == NULL)
+        return MUCKLE_OK;
+    if (issuer->alt_key == NULL)
+        return MUCKLE_ERR_INTERNAL;
+    muckle_result result = muckle_tbs_alt_verify(&cert->tbs, issuer->alt_key, &fault);
+    if (result != MUCKLE_ERR_UNTRUSTED)
+        return result;
+    return muckle_x509_fail(err, result, cert, "%s: it needs one by the %s key of '%s'", fault,
+                            issuer->alt_key->sig->name, muckle_name_label(X509_get_subject_name(issuer->x509)).text);
+}
+
+muckle_result muckle_x509_check_signatures(const struct muckle_x509 *cert, const struct muckle_x509 *issuer,
+                                           muckle_error *err)
+{
+    if (X509_verify(cert->x509, X509_get0_pubkey(issuer->x509)) != 1)
+        return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert, "has a wrong signature");
+    return muckle_x509_check_alt_signature(cert, issuer, err);
+}
+
+muckle_result muckle_dates_refuse(struct muckle_dates dates, int64_t now, const char *what, muckle_error *err)
+{
+    if (now < dates.not_before)
+        return muckle_fail(err, MUCKLE_ERR_EXPIRED, "the %s is not valid before %s, and it is now %s; check the clock",
+                           what, muckle_date_label(dates.not_before).text, muckle_date_label(now).text);
+    return muckle_fail(err, MUCKLE_ERR_EXPIRED, "the %s expired on %s; its CA must issue a new one", what,
+                       muckle_date_label(dates.not_after).text);
+}
+
+muckle_result muckle_x509_check_dates(const struct muckle_x509 *cert, int64_t now, muckle_error *err)
+{
+    if (muckle_dates_hold(cert->dates, now))
+        return MUCKLE_OK;
+    return muckle_dates_refuse(cert->dates, now, muckle_x509_label(cert).text, err);
+}
+
+void muckle_parsed_free(struct muckle_parsed *parsed)
+{
+    for (size_t i = 0; i < MUCKLE_CHAIN_MAX; i++)
+        muckle_x509_free(&parsed->certs[i]);
+}
+
+muckle_result muckle_parsed_read(struct muckle_parsed *parsed, const struct muckle_chain *chain, muckle_error *err)
+{
+    if (chain->count == 0)
+        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "the chain holds no certificate");
+    for (; parsed->count < chain->count; parsed->count++) {
+        size_t i = parsed->count;
+        muckle_result result = muckle_x509_read(&parsed->certs[i], muckle_cert_der(chain->certs[i]), err);
+        if (result != MUCKLE_OK)
+            return muckle_fail_in(err, result, "number %zu of the chain", i + 1);
+    }
+    return MUCKLE_OK;
+}
+
+int64_t muckle_parsed_not_after(const struct muckle_parsed *parsed)
+{
+    int64_t earliest = INT64_MAX;
+
+    for (size_t i = 0; i < parsed->count; i++)
+        if (parsed->certs[i].dates.not_after < earliest)
+            earliest = parsed->certs[i].dates.not_after;
+    return earliest;
+}
