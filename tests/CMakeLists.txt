@@ -41,6 +41,8 @@ endfunction()
 muckle_unit_tests(crypto)
 muckle_unit_tests(pki)
 muckle_unit_tests(protocol)
+muckle_unit_tests(util muckle_program)
+muckle_unit_tests(node muckle_program)
 add_subdirectory(kem)
 
 file(GLOB scripts CONFIGURE_DEPENDS program/test_*.py)

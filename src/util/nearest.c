@@ -35,9 +35,9 @@ void muckle_nearest_offer(struct muckle_nearest *nearest, const char *name)
 {
     size_t distance = 100 * edit_distance(nearest->typed, name);
 
-    /* A shortened or lengthened name, as "cert" for "certificate", ranks just behind a single slip. */
+    /* A shortened or lengthened name, as "cert" for "certificate", ranks just behind two slips. */
     if (strnlen(nearest->typed, 3) == 3 && (strcasestr(name, nearest->typed) || strcasestr(nearest->typed, name)))
-        distance = muckle_min(distance, 100 + distance / 100);
+        distance = muckle_min(distance, 200 + distance / 100);
     if (nearest->best == NULL || distance < nearest->distance) {
         nearest->best = name;
         nearest->distance = distance;
