@@ -111,7 +111,7 @@ static const struct muckle_forward_settings forward_defaults = {
 
 static const struct muckle_ini_setting service_table[] = {
     { SERVICE(address, ADDRESS), .required = true, .default_host = LOOPBACK },
-    { SERVICE(allow, TEXTS), .required = true, .max = MUCKLE_PEERS_MAX },
+    { SERVICE(allow, TEXTS), .required = true, .max = MUCKLE_NODE_PEERS_MAX },
     { SERVICE(idle_timeout, DURATION), .min = SHORTEST, .max = 30 * MUCKLE_DAY },
 };
 static const struct muckle_service_settings service_defaults = { .idle_timeout = MUCKLE_HOUR };
@@ -127,7 +127,7 @@ enum {
 static const struct muckle_ini_section sections[] = {
     [NODES] = { "node", MUCKLE_INI_UNNAMED, 1, 1, SECTION(node) },
     [KMES] = { "kme", MUCKLE_INI_MAYBE_NAMED, 0, 64, SECTION(kme) },
-    [PEERS] = { "peer", MUCKLE_INI_NAMED, 0, MUCKLE_PEERS_MAX, SECTION(peer) },
+    [PEERS] = { "peer", MUCKLE_INI_NAMED, 0, MUCKLE_NODE_PEERS_MAX, SECTION(peer) },
     [FORWARDS] = { "forward", MUCKLE_INI_NAMED, 0, 4096, SECTION(forward) },
     [SERVICES] = { "service", MUCKLE_INI_NAMED, 0, 4096, SECTION(service) },
 };

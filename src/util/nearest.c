@@ -35,8 +35,10 @@ void muckle_nearest_offer(struct muckle_nearest *nearest, const char *name)
 {
     size_t distance = 100 * edit_distance(nearest->typed, name);
 
-    /* A shortened or lengthened name, as "cert" for "certificate", ranks just behind two slips. */
-    if (strnlen(nearest->typed, 3) == 3 && (strcasestr(name, nearest->typed) || strcasestr(nearest->typed, name)))
+    /* A part of a name, as "cert" for "certificate", ranks just behind one slip; a name with more to it, behind two. */
+    if (strnlen(nearest->typed, 3) == 3 && strcasestr(name, nearest->typed) != NULL)
+        distance = muckle_min(distance, 100 + distance / 100);
+    else if (strcasestr(nearest->typed, name) != NULL)
         distance = muckle_min(distance, 200 + distance / 100);
     if (nearest->best == NULL || distance < nearest->distance) {
         nearest->best = name;

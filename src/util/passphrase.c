@@ -14,8 +14,8 @@ static muckle_result keep(struct muckle_buffer *out, const char *line, muckle_er
 
     if (len == 0)
         return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the passphrase is empty");
-    if (len > MUCKLE_PASSPHRASE_MAX)
-        return muckle_fail(err, MUCKLE_ERR_LIMIT, "the passphrase is longer than %d bytes", MUCKLE_PASSPHRASE_MAX);
+    if (len > MUCKLE_PASSPHRASE_LINE_MAX)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "the passphrase is longer than %d bytes", MUCKLE_PASSPHRASE_LINE_MAX);
     muckle_put(out, muckle_bytes_at(line, len));
     muckle_put_int(out, 0, 1);
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(out)));
@@ -34,7 +34,7 @@ muckle_result muckle_passphrase_read(struct muckle_buffer *out, const char *path
 
 muckle_result muckle_passphrase_ask(struct muckle_buffer *out, const char *prompt, bool confirm, muckle_error *err)
 {
-    char typed[MUCKLE_PASSPHRASE_MAX + 1] = "", again[sizeof typed];
+    char typed[MUCKLE_PASSPHRASE_LINE_MAX + 1] = "", again[sizeof typed];
     int terminal = open("/dev/tty", O_RDWR | O_CLOEXEC);
     muckle_result result;
 
@@ -42,7 +42,7 @@ muckle_result muckle_passphrase_ask(struct muckle_buffer *out, const char *promp
         return muckle_fail(err, MUCKLE_ERR_KEY_FILE,
                            "a passphrase is needed, and there is no terminal to ask on; use --passphrase-file");
     close(terminal);
-    if (muckle_algorithms() != NULL && UI_UTIL_read_pw(typed, again, MUCKLE_PASSPHRASE_MAX, prompt, confirm) == 0)
+    if (muckle_algorithms() != NULL && UI_UTIL_read_pw(typed, again, MUCKLE_PASSPHRASE_LINE_MAX, prompt, confirm) == 0)
         result = keep(out, typed, err);
     else
         result =

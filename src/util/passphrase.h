@@ -4,7 +4,7 @@
 
 #include "crypto/buffer.h"
 
-#define MUCKLE_PASSPHRASE_MAX 1023
+#define MUCKLE_PASSPHRASE_LINE_MAX 1023
 
 /* The first line of a private file or a pipe. An empty one is an error. */
 MUCKLE_MUST_USE muckle_result muckle_passphrase_read(struct muckle_buffer *out, const char *path, muckle_error *err);

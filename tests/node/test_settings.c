@@ -209,12 +209,12 @@ static void the_most_peers_with_the_longest_names(void **state)
 
     (void)state;
     muckle_put(&text, muckle_text(NODE "[kme]\nurl = u\n[service web]\naddress = 80\nallow = "));
-    for (int i = 0; i < MUCKLE_PEERS_MAX; i += 2)
+    for (int i = 0; i < MUCKLE_NODE_PEERS_MAX; i += 2)
         muckle_put(&text, muckle_bytes_at(line, (size_t)snprintf(line, sizeof line, "%064d, ", i)));
-    for (int i = 0; i < MUCKLE_PEERS_MAX; i++)
+    for (int i = 0; i < MUCKLE_NODE_PEERS_MAX; i++)
         muckle_put(&text, muckle_bytes_at(line, (size_t)snprintf(line, sizeof line, "\n[peer %064d]", i)));
     MUCKLE_SETTINGS *s = parse_bytes(muckle_buffer_bytes(&text));
-    for (int i = 0; i < MUCKLE_PEERS_MAX; i++) {
+    for (int i = 0; i < MUCKLE_NODE_PEERS_MAX; i++) {
         snprintf(line, sizeof line, "%064d", i);
         assert_ptr_equal(muckle_settings_peer(s, line), &s->peers[i]);
         assert_int_equal(muckle_service_allows(&s->services[0], line), i % 2 == 0);
