@@ -17,6 +17,7 @@ static const struct muckle_command *const commands[] = {
     /* To run a node */
 
     /* To set one up */
+    &muckle_pki_command,
     &muckle_psk_command,
 
     /* To test and measure */

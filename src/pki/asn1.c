@@ -1,16 +1,6 @@
 #include "pki/asn1.h"
 
-#include <stdio.h>
-
 #include <openssl/err.h>
-
-#include "base/text.h"
-#include "crypto/buffer.h"
-
-#define DAY 86400
-#define LAST_SECOND 253402300799 /* of the year 9999 */
-
-static const struct tm epoch = { .tm_year = 70, .tm_mday = 1 };
 
 muckle_result muckle_openssl_settle(muckle_error *err, muckle_result result)
 {
@@ -49,45 +39,8 @@ bool muckle_asn1_seconds(int64_t *seconds, const ASN1_TIME *time)
     int days = 0, rest = 0;
 
     /* Given NULL, OpenSSL would read the clock. */
-    if (time == NULL || !ASN1_TIME_to_tm(time, &parts) || !OPENSSL_gmtime_diff(&days, &rest, &epoch, &parts))
+    if (time == NULL || !ASN1_TIME_to_tm(time, &parts) || !OPENSSL_gmtime_diff(&days, &rest, &MUCKLE_EPOCH, &parts))
         return false;
-    *seconds = (int64_t)days * DAY + rest;
+    *seconds = (int64_t)days * MUCKLE_SECONDS_A_DAY + rest;
     return true;
-}
-
-struct muckle_label muckle_date_label(int64_t seconds)
-{
-    struct muckle_label label = { "a date out of range" };
-    struct tm t = epoch;
-
-    if (seconds >= -LAST_SECOND && seconds <= LAST_SECOND &&
-        OPENSSL_gmtime_adj(&t, (int)(seconds / DAY), (long)(seconds % DAY)))
-        snprintf(label.text, sizeof label.text, "%04d-%02d-%02d %02d:%02d:%02d UTC", t.tm_year + 1900, t.tm_mon + 1,
-                 t.tm_mday, t.tm_hour, t.tm_min, t.tm_sec);
-    return label;
-}
-
-struct muckle_label muckle_name_label(const X509_NAME *name)
-{
-    struct muckle_label label = { "" };
-    const X509_NAME_ENTRY *common = X509_NAME_get_entry(name, X509_NAME_get_index_by_NID(name, NID_commonName, -1));
-    uint8_t *utf8 = NULL;
-    int len = common == NULL ? -1 : ASN1_STRING_to_UTF8(&utf8, X509_NAME_ENTRY_get_data(common));
-    char whole[128];
-
-    if (len >= 0)
-        muckle_escape(label.text, sizeof whole, muckle_bytes_at(utf8, (size_t)len));
-    else if (X509_NAME_oneline(name, whole, sizeof whole) != NULL)
-        muckle_escape(label.text, sizeof whole, muckle_text(whole));
-    OPENSSL_free(utf8);
-    return label;
-}
-
-struct muckle_label muckle_serial_label(const ASN1_INTEGER *serial)
-{
-    struct muckle_label label;
-    struct muckle_bytes bytes = muckle_asn1_bytes(serial);
-
-    muckle_hex(label.text, muckle_bytes_at(bytes.data, muckle_min(bytes.len, 32)));
-    return label;
 }

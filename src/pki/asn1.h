@@ -1,10 +1,12 @@
-/* What every use of OpenSSL's X.509 code shares: start and end, scopes, times and names. */
+/* What every use of OpenSSL's X.509 code shares: start and end, scopes, encoding and times. */
 #ifndef MUCKLE_PKI_ASN1_H
 #define MUCKLE_PKI_ASN1_H
 
 #include <openssl/x509v3.h>
 
+#include "crypto/buffer.h"
 #include "crypto/library.h"
+#include "pki/label.h"
 
 /*
  * Wraps the body of an entry point: starts libcrypto before it, and empties the error queue after it. Inside, a
@@ -43,7 +45,6 @@ MUCKLE_DEFINE_OWNED(X509_REVOKED)
 MUCKLE_DEFINE_OWNED(X509_SIG)
 MUCKLE_DEFINE_OWNED(X509_STORE_CTX)
 
-struct muckle_buffer;
 /* Both take the type's ASN1_ITEM_rptr(). The first gives NULL unless all of `der` is one such object. */
 void *muckle_asn1_decode(const ASN1_ITEM *type, struct muckle_bytes der);
 MUCKLE_MUST_USE muckle_result muckle_asn1_encode(struct muckle_buffer *out, const ASN1_ITEM *type, const void *object);
@@ -53,15 +54,8 @@ static inline struct muckle_bytes muckle_asn1_bytes(const ASN1_STRING *string)
     return muckle_bytes_at(ASN1_STRING_get0_data(string), (size_t)ASN1_STRING_length(string));
 }
 
+#define MUCKLE_SECONDS_A_DAY 86400
+#define MUCKLE_EPOCH ((struct tm){ .tm_year = 70, .tm_mday = 1 })
 MUCKLE_MUST_USE bool muckle_asn1_seconds(int64_t *seconds, const ASN1_TIME *time);
-
-/* Short texts for messages, by value. All are escaped. */
-struct muckle_label {
-    char text[200];
-};
-struct muckle_label muckle_date_label(int64_t seconds);
-/* The common name, or else the whole name. */
-struct muckle_label muckle_name_label(const X509_NAME *name);
-struct muckle_label muckle_serial_label(const ASN1_INTEGER *serial);
 
 #endif

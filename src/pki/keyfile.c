@@ -1,5 +1,7 @@
 #include "pki/keyfile.h"
 
+#include <limits.h>
+
 #include <openssl/pkcs12.h>
 
 #include "base/text.h"
@@ -252,8 +254,8 @@ static muckle_result convert(struct muckle_buffer *out, struct muckle_bytes file
     enum muckle_kind from = encrypt ? MUCKLE_KIND_PRIVATE_KEY : MUCKLE_KIND_ENCRYPTED_KEY;
     struct muckle_bytes der;
 
-    if (passphrase.len == 0 || passphrase.len > MUCKLE_PASSPHRASE_MAX)
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "a passphrase has 1 to %d bytes", MUCKLE_PASSPHRASE_MAX);
+    if (passphrase.len == 0 || passphrase.len > INT_MAX)
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the passphrase is empty or too long");
     MUCKLE_TRY(muckle_objects_expect(&objects, file, from, err));
     for (size_t at = 0; muckle_objects_next(&objects, from, &at, &der);) {
         MUCKLE_BUFFER key = { 0 };

@@ -4,8 +4,7 @@
 
 #include "pki/keys.h"
 
-#define MUCKLE_PASSPHRASE_MAX 1024 /* bytes */
-#define MUCKLE_KEYS_MAX 16         /* private keys in one file */
+#define MUCKLE_KEYS_MAX 16 /* private keys in one file */
 
 /* `algorithm` names a post-quantum KEM or ML-DSA. Hybrid adds X25519 to the first, and Ed25519 to the second. */
 MUCKLE_MUST_USE muckle_result muckle_key_file_make(struct muckle_buffer *out, const char *algorithm, bool hybrid,

@@ -1,9 +1,13 @@
 #include "pki/keys.h"
 
+#include <stdio.h>
+
+#include "base/text.h"
 #include "pki/asn1.h"
 #include "pki/der.h"
 
 #define OID_TEXT_MAX 128
+#define FINGERPRINT_LEN 24
 
 void muckle_keys_free(struct muckle_keys *keys)
 {
@@ -84,6 +88,20 @@ void muckle_public_put(struct muckle_buffer *out, const struct muckle_public *ke
 bool muckle_public_equal(const struct muckle_public *a, const struct muckle_public *b)
 {
     return a->type.kem == b->type.kem && a->type.sig == b->type.sig && muckle_equal(a->pk, b->pk);
+}
+
+struct muckle_label muckle_public_label(const struct muckle_public *key)
+{
+    struct muckle_label label = { "of an algorithm that Muckle does not use" };
+    struct muckle_hash digest;
+    char hex[2 * FINGERPRINT_LEN + 1] = "";
+
+    if (key->type.name == NULL)
+        return label;
+    if (muckle_digest(&digest, key->pk) == MUCKLE_OK)
+        muckle_hex(hex, muckle_bytes_at(digest.bytes, FINGERPRINT_LEN));
+    snprintf(label.text, sizeof label.text, "%s %s", key->type.name, hex);
+    return label;
 }
 
 struct muckle_public muckle_keys_public(const struct muckle_keys *keys, size_t half)

@@ -4,6 +4,7 @@
 
 #include "crypto/kem.h"
 #include "crypto/signature.h"
+#include "pki/label.h"
 
 enum {
     MUCKLE_POST_QUANTUM,
@@ -42,6 +43,8 @@ struct muckle_public {
 MUCKLE_MUST_USE muckle_result muckle_public_read(struct muckle_public *key, struct muckle_bytes spki);
 void muckle_public_put(struct muckle_buffer *out, const struct muckle_public *key);
 bool muckle_public_equal(const struct muckle_public *a, const struct muckle_public *b);
+/* The algorithm, and a fingerprint: the first 24 bytes of the key's H. */
+struct muckle_label muckle_public_label(const struct muckle_public *key);
 
 struct muckle_public muckle_keys_public(const struct muckle_keys *keys, size_t half);
 /* Fills the key's half, which must be empty. MUCKLE_ERR_MALFORMED, with no text, for a key that is invalid. */

@@ -137,16 +137,12 @@ static muckle_result check_revocation(struct muckle_dates *dates, const struct m
 {
     const struct muckle_crl *crl = &held->crl;
     const X509_REVOKED *entry = muckle_crl_find(crl, cert);
-    int64_t since = 0;
 
     if (held->signer != issuer)
         MUCKLE_TRY(muckle_crl_check_signatures(crl, issuer, err));
     if (entry != NULL)
-        return muckle_x509_fail(
-            err, MUCKLE_ERR_REVOKED, cert, "(serial %s) was revoked on %s",
-            muckle_serial_label(X509_get0_serialNumber(cert->x509)).text,
-            muckle_date_label(muckle_asn1_seconds(&since, X509_REVOKED_get0_revocationDate(entry)) ? since : INT64_MAX)
-                .text);
+        return muckle_x509_fail(err, MUCKLE_ERR_REVOKED, cert, "was revoked by its CA (%s)",
+                                muckle_revocation_label(entry).text);
     if (!muckle_dates_hold(crl->dates, now))
         return muckle_dates_refuse(crl->dates, now, muckle_crl_label(crl).text, err);
     narrow(dates, crl->dates);

@@ -46,6 +46,13 @@ bool muckle_objects_next(const struct muckle_objects *objects, enum muckle_kind 
     return false;
 }
 
+struct muckle_bytes muckle_objects_first(const struct muckle_objects *objects, enum muckle_kind kind)
+{
+    struct muckle_bytes der;
+
+    return muckle_objects_next(objects, kind, &(size_t){ 0 }, &der) ? der : MUCKLE_NO_BYTES;
+}
+
 /* Only a CRL has a time at the top of its TBS, and a request has fewer fields than a certificate. */
 static enum muckle_kind kind_of_signed(struct muckle_bytes tbs)
 {

@@ -36,6 +36,8 @@ MUCKLE_MUST_USE muckle_result muckle_objects_expect(struct muckle_objects *objec
 /* Steps through the objects of one kind. `at` starts as 0. */
 bool muckle_objects_next(const struct muckle_objects *objects, enum muckle_kind kind, size_t *at,
                          struct muckle_bytes *der);
+/* Empty if there is none. */
+struct muckle_bytes muckle_objects_first(const struct muckle_objects *objects, enum muckle_kind kind);
 
 void muckle_put_pem(struct muckle_buffer *out, enum muckle_kind kind, struct muckle_bytes der);
 

@@ -16,13 +16,11 @@ static muckle_result carry_over(X509_CRL *draft, uint64_t *number, struct muckle
 {
     MUCKLE_OBJECTS objects = { 0 };
     MUCKLE_CRL previous = { 0 };
-    struct muckle_bytes der = { 0 };
 
     MUCKLE_TRY(muckle_objects_expect(&objects, file, MUCKLE_KIND_CRL, err));
     if (objects.count[MUCKLE_KIND_CRL] > 1)
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "the file of the CA's last CRL holds more than one");
-    muckle_objects_next(&objects, MUCKLE_KIND_CRL, &(size_t){ 0 }, &der);
-    MUCKLE_TRY(muckle_crl_read(&previous, der, err));
+    MUCKLE_TRY(muckle_crl_read(&previous, muckle_objects_first(&objects, MUCKLE_KIND_CRL), err));
     MUCKLE_TRY(muckle_crl_check_signatures(&previous, issuer, err));
 
     MUCKLE_OWNED(ASN1_INTEGER) *last = X509_CRL_get_ext_d2i(previous.x509, NID_crl_number, NULL, NULL);

@@ -11,11 +11,8 @@ void muckle_signer_free(struct muckle_signer *signer)
 
 muckle_result muckle_signer_load(struct muckle_signer *signer, const struct muckle_credentials *ca, muckle_error *err)
 {
-    struct muckle_bytes der = { 0 };
-
     MUCKLE_TRY(muckle_objects_expect(&signer->file, muckle_buffer_bytes(&ca->cert), MUCKLE_KIND_CERTIFICATE, err));
-    muckle_objects_next(&signer->file, MUCKLE_KIND_CERTIFICATE, &(size_t){ 0 }, &der);
-    MUCKLE_TRY(muckle_x509_read(&signer->cert, der, err));
+    MUCKLE_TRY(muckle_x509_read(&signer->cert, muckle_objects_first(&signer->file, MUCKLE_KIND_CERTIFICATE), err));
     MUCKLE_TRY(muckle_x509_check_ca(&signer->cert, err));
     if (X509_get0_subject_key_id(signer->cert.x509) == NULL)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, &signer->cert, "has no subject key identifier");

@@ -1,0 +1,34 @@
+#include "cli/pki.h"
+
+#include "util/file.h"
+
+muckle_result muckle_pki_read(struct muckle_buffer *out, const char *what, const char *path, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_file_read(out, what, strcmp(path, "-") == 0 ? "/dev/stdin" : path, MUCKLE_PKI_FILE_MAX, 0, err));
+    return out->len > 0 ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_MALFORMED, "%s %s is empty", what, path);
+}
+
+int muckle_pki_finish(const struct muckle_call *call, muckle_result result, const muckle_error *err)
+{
+    return result == MUCKLE_ERR_USAGE ? muckle_wrong_call(call, "%s", err->text) : muckle_finish(result, err);
+}
+
+static int run(const struct muckle_call *call)
+{
+    static const struct muckle_command *const commands[] = {
+        &muckle_pki_root_command,   &muckle_pki_intermediate_command, &muckle_pki_keygen_command,
+        &muckle_pki_public_command, &muckle_pki_issue_command,        &muckle_pki_revoke_command,
+        &muckle_pki_crl_command,    &muckle_pki_list_command,         &muckle_pki_verify_command,
+        &muckle_pki_show_command,
+    };
+
+    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+}
+
+const struct muckle_command muckle_pki_command = {
+    .name = "pki",
+    .run = run,
+    .summary = "make keys and CAs; issue, revoke, verify and show certificates",
+    .details = "Make a root and an intermediate once. Each node then runs keygen, and sends its public file to the "
+               "intermediate, which issues its chain.",
+};

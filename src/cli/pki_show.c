@@ -1,0 +1,181 @@
+#include <stdio.h>
+#include <sys/stat.h>
+#include <time.h>
+
+#include "cli/pki.h"
+#include "cli/pki_folder.h"
+#include "pki/names.h"
+#include "util/path.h"
+
+static void field(const char *name, const char *value)
+{
+    printf("  %-10s %s\n", name, value);
+}
+
+static void show_dates(struct muckle_dates dates)
+{
+    int64_t now = time(NULL);
+
+    printf("  %-10s %s%s\n", "from", muckle_date_label(dates.not_before).text,
+           now < dates.not_before ? " (not yet valid)" : "");
+    if (dates.not_after != INT64_MAX)
+        printf("  %-10s %s%s\n", "until", muckle_date_label(dates.not_after).text,
+               now > dates.not_after ? " (expired)" : "");
+}
+
+static void show_signatures(int usual, const struct muckle_tbs *tbs)
+{
+    struct muckle_reader r = muckle_reader_of(tbs->alt_algorithm);
+    struct muckle_key_type alt;
+
+    field("signature", usual == NID_ED25519 ? muckle_ed25519.name : OBJ_nid2ln(usual));
+    if (tbs->alt_signature.data != NULL)
+        field("signature", muckle_key_type_read(&alt, &r) == MUCKLE_OK && alt.name != NULL ? alt.name : "unknown");
+}
+
+static void show_spki(struct muckle_bytes spki)
+{
+    struct muckle_public key;
+
+    field("key", muckle_public_read(&key, spki) == MUCKLE_OK ? muckle_public_label(&key).text : "malformed");
+}
+
+static muckle_result show_certificate(struct muckle_bytes der, muckle_error *err)
+{
+    MUCKLE_X509 cert = { 0 };
+    MUCKLE_BUFFER names = { 0 };
+
+    MUCKLE_TRY(muckle_x509_read(&cert, der, err));
+    MUCKLE_TRY(muckle_names_read(&names, NULL, &cert, err));
+    puts(muckle_x509_label(&cert).text);
+    if (!muckle_x509_is_ca(&cert))
+        field("names", muckle_names_label(&names).text);
+    field("issuer", muckle_name_label(X509_get_issuer_name(cert.x509)).text);
+    field("serial", muckle_serial_label(X509_get0_serialNumber(cert.x509)).text);
+    show_dates(cert.dates);
+    if (cert.tbs.alt_key.data != NULL)
+        show_spki(cert.tbs.alt_key);
+    show_spki(cert.tbs.spki);
+    show_signatures(X509_get_signature_nid(cert.x509), &cert.tbs);
+    printf("  %-10s %zu bytes\n", "size", der.len);
+    return MUCKLE_OK;
+}
+
+static muckle_result show_crl(struct muckle_bytes der, muckle_error *err)
+{
+    MUCKLE_CRL crl = { 0 };
+
+    MUCKLE_TRY(muckle_crl_read(&crl, der, err));
+    MUCKLE_OWNED(ASN1_INTEGER) *number = X509_CRL_get_ext_d2i(crl.x509, NID_crl_number, NULL, NULL);
+    const STACK_OF(X509_REVOKED) *entries = X509_CRL_get_REVOKED(crl.x509);
+    puts(muckle_crl_label(&crl).text);
+    if (number != NULL)
+        printf("  %-10s %ld\n", "number", ASN1_INTEGER_get(number));
+    show_dates(crl.dates);
+    show_signatures(X509_CRL_get_signature_nid(crl.x509), &crl.tbs);
+    if (sk_X509_REVOKED_num(entries) <= 0)
+        field("revoked", "nothing");
+    for (int i = 0; i < sk_X509_REVOKED_num(entries); i++)
+        field("revoked", muckle_revocation_label(sk_X509_REVOKED_value(entries, i)).text);
+    return MUCKLE_OK;
+}
+
+/* Only ever the fingerprint of its public key. */
+static muckle_result show_private_key(struct muckle_bytes der, muckle_error *err)
+{
+    MUCKLE_KEYS keys = { 0 };
+
+    MUCKLE_TRY(muckle_private_read(&keys, der, err));
+    struct muckle_public key = muckle_keys_public(&keys, MUCKLE_POST_QUANTUM);
+    if (key.type.name == NULL)
+        key = muckle_keys_public(&keys, MUCKLE_CLASSICAL);
+    puts("private key");
+    field("key", muckle_public_label(&key).text);
+    return MUCKLE_OK;
+}
+
+static muckle_result show_object(enum muckle_kind kind, struct muckle_bytes der, muckle_error *err)
+{
+    switch (kind) {
+    case MUCKLE_KIND_CERTIFICATE:
+        return show_certificate(der, err);
+    case MUCKLE_KIND_CRL:
+        return show_crl(der, err);
+    case MUCKLE_KIND_PRIVATE_KEY:
+        return show_private_key(der, err);
+    case MUCKLE_KIND_PUBLIC_KEY:
+        puts("public key");
+        show_spki(der);
+        return MUCKLE_OK;
+    default:
+        puts(kind == MUCKLE_KIND_ENCRYPTED_KEY ? "private key, under a passphrase" : "an object of another format");
+        return MUCKLE_OK;
+    }
+}
+
+static muckle_result show_content(struct muckle_bytes file, muckle_error *err)
+{
+    MUCKLE_OBJECTS objects = { 0 };
+    struct muckle_bytes der;
+    size_t readable = 0;
+
+    MUCKLE_TRY(muckle_objects_read(&objects, file, MUCKLE_ERR_MALFORMED, err));
+    for (enum muckle_kind kind = 0; kind < MUCKLE_KIND_OTHER; kind++)
+        readable += objects.count[kind];
+    if (readable == 0)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                           "the file holds no X.509 certificate, CRL, PKCS#8 key or public key, as PEM or DER");
+    for (enum muckle_kind kind = 0; kind <= MUCKLE_KIND_OTHER; kind++)
+        for (size_t at = 0; muckle_objects_next(&objects, kind, &at, &der);)
+            MUCKLE_TRY(show_object(kind, der, err));
+    return MUCKLE_OK;
+}
+
+static muckle_result show_file(const char *path, muckle_error *err)
+{
+    MUCKLE_BUFFER file = { 0 };
+
+    MUCKLE_TRY(muckle_pki_read(&file, "file", path, err));
+    return muckle_about(path, MUCKLE_WITH_OPENSSL(err, show_content(muckle_buffer_bytes(&file), err)), err);
+}
+
+static muckle_result show(const char *path, muckle_error *err)
+{
+    static const char *const files[] = { "cert.pem", "crl.pem", "key.pem" };
+    MUCKLE_CA_FOLDER folder = { 0 };
+    struct stat info;
+
+    if (stat(path, &info) != 0 || !S_ISDIR(info.st_mode))
+        return show_file(path, err);
+    MUCKLE_TRY(muckle_ca_folder_open(&folder, path, err));
+    for (size_t i = 0; i < MUCKLE_COUNT(files); i++) {
+        char file[PATH_MAX];
+        MUCKLE_TRY(muckle_path(file, err, "%s/%s", path, files[i]));
+        MUCKLE_TRY(show_file(file, err));
+    }
+    return MUCKLE_OK;
+}
+
+static int run(const struct muckle_call *call)
+{
+    struct muckle_words paths = { 0 };
+    const struct muckle_option options[] = {
+        { NULL, "FILE", "certificates, CRLs, keys, a public file, or the folder of a CA", .required = true,
+          .words = &paths },
+    };
+    muckle_result result = MUCKLE_OK;
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    for (size_t i = 0; result == MUCKLE_OK && i < paths.count; i++)
+        result = show(paths.items[i], &err);
+    return muckle_finish(result, &err);
+}
+
+const struct muckle_command muckle_pki_show_command = {
+    .name = "show",
+    .run = run,
+    .summary = "describe certificates, CRLs and keys",
+    .details = "This verifies nothing, and prints no secret. A key is shown by the fingerprint of its public half, "
+               "which is the same in the key file, the public file and the certificate.",
+};

@@ -1,0 +1,89 @@
+#include <stdio.h>
+#include <time.h>
+
+#include "cli/pki.h"
+#include "pki/names.h"
+#include "pki/trust.h"
+
+struct request {
+    struct muckle_words roots, crls;
+    const char *name, *key, *path;
+};
+
+static muckle_result add_files(struct muckle_trust *trust, const struct muckle_words *paths, bool crls,
+                               muckle_error *err)
+{
+    for (size_t i = 0; i < paths->count; i++) {
+        MUCKLE_BUFFER file = { 0 };
+        MUCKLE_TRY(muckle_pki_read(&file, crls ? "CRL" : "root", paths->items[i], err));
+        muckle_result result =
+            (crls ? muckle_trust_add_crls : muckle_trust_add_roots)(trust, muckle_buffer_bytes(&file), err);
+        MUCKLE_TRY(muckle_about(paths->items[i], result, err));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result check_key(const char *path, struct muckle_bytes chain, muckle_error *err)
+{
+    MUCKLE_BUFFER file = { 0 };
+    MUCKLE_IDENTITY *own = NULL;
+
+    MUCKLE_TRY(muckle_pki_read(&file, "private key", path, err));
+    return muckle_about(path, muckle_identity_load(&own, NULL, chain, muckle_buffer_bytes(&file), err), err);
+}
+
+static muckle_result print_verdict(const struct muckle_identity *peer, bool any_crl, muckle_error *err)
+{
+    MUCKLE_X509 leaf = { 0 };
+    MUCKLE_BUFFER names = { 0 };
+    const char *classical = muckle_keys_public(&peer->keys, MUCKLE_CLASSICAL).type.name;
+
+    MUCKLE_TRY(muckle_x509_read(&leaf, muckle_cert_der(peer->chain.certs[0]), err));
+    MUCKLE_TRY(muckle_names_read(&names, NULL, &leaf, err));
+    printf("valid for '%s' until %s: %s%s%s%s\n", muckle_names_label(&names).text,
+           muckle_date_label(peer->not_after).text, muckle_keys_public(&peer->keys, MUCKLE_POST_QUANTUM).type.name,
+           classical != NULL ? " and " : "", classical != NULL ? classical : "", any_crl ? "" : "; no CRL was given");
+    return MUCKLE_OK;
+}
+
+static muckle_result verify(const struct request *r, muckle_error *err)
+{
+    MUCKLE_TRUST *trust = NULL;
+    MUCKLE_BUFFER file = { 0 };
+    MUCKLE_CHAIN chain = { 0 };
+    MUCKLE_IDENTITY *peer = NULL;
+
+    MUCKLE_TRY(muckle_explain(err, muckle_trust_new(&trust)));
+    MUCKLE_TRY(add_files(trust, &r->roots, false, err));
+    MUCKLE_TRY(add_files(trust, &r->crls, true, err));
+    MUCKLE_TRY(muckle_pki_read(&file, "chain", r->path, err));
+    MUCKLE_TRY(muckle_about(r->path, muckle_chain_load(&chain, muckle_buffer_bytes(&file), err), err));
+    MUCKLE_TRY(muckle_about(r->path, muckle_trust_verify(trust, &chain, r->name, time(NULL), &peer, err), err));
+    if (r->key != NULL)
+        MUCKLE_TRY(check_key(r->key, muckle_buffer_bytes(&file), err));
+    return MUCKLE_WITH_OPENSSL(err, print_verdict(peer, r->crls.count > 0, err));
+}
+
+static int run(const struct muckle_call *call)
+{
+    struct request r = { 0 };
+    const struct muckle_option options[] = {
+        { "trust", "ROOT", "a file of roots; may be repeated", .required = true, .words = &r.roots },
+        { "crl", "FILE", "a file of CRLs; may be repeated", .words = &r.crls },
+        { "name", "NAME", "the name that the leaf must have", .text = &r.name },
+        { "key", "FILE", "private keys that must be the leaf's", .text = &r.key },
+        { NULL, "CHAIN", "the leaf and its intermediate, in any order", .required = true, .text = &r.path },
+    };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    return muckle_finish(verify(&r, &err), &err);
+}
+
+const struct muckle_command muckle_pki_verify_command = {
+    .name = "verify",
+    .run = run,
+    .summary = "check a chain as a peer would",
+    .details = "This checks the path, both signatures of every link, the dates, the key usage, and the name and CRLs "
+               "that are given. A failure says what is wrong with which certificate.",
+};
