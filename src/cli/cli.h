@@ -59,6 +59,8 @@ struct muckle_option {
     {                                                                                                 \
         "config", "FILE", "the configuration file", .letter = 'c', .required = true, .text = (target) \
     }
+#define MUCKLE_KEM_HELP \
+    "ML-KEM-512, -768 (default) or -1024; HQC-1, -3 or -5; FrodoKEM-640-SHAKE, -976-SHAKE or -1344-SHAKE"
 
 /* False if the command must end now, with `status`: after its help, or a wrong call. At most 64 options. */
 bool muckle_parse_options(const struct muckle_call *call, const struct muckle_option *options, size_t count,

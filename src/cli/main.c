@@ -13,6 +13,7 @@
 
 static const struct muckle_command *const commands[] = {
     /* To try it out */
+    &muckle_lab_command,
 
     /* To run a node */
 

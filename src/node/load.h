@@ -7,7 +7,7 @@
 #include "node/settings.h"
 
 #define MUCKLE_CREDENTIAL_FILE_MAX ((size_t)1 << 20)
-#define MUCKLE_CRL_FILE_MAX ((size_t)16 << 20)
+#define MUCKLE_CRL_FILE_MAX ((size_t)4 << 20)
 
 /* Each gives a complete and checked object, or NULL with the failure. */
 MUCKLE_MUST_USE muckle_result muckle_load_config(muckle_config **config, const struct muckle_settings *settings,

@@ -17,7 +17,7 @@
 #define SHORTEST 100 /* milliseconds */
 #define WEEK (7 * MUCKLE_DAY)
 
-static const char *const qkd_policies[] = { "required", "preferred", "off", NULL };
+const char *const muckle_policy_names[] = { "required", "preferred", "off", NULL };
 static const char *const continuity_policies[] = { "required", "preferred", NULL };
 static const char *const methods[] = { "post", "get", NULL };
 static const char *const stages[] = { "full", "resume", "resume-qkd", NULL };
@@ -75,7 +75,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(psk_file, PATH) },
     { PEER(known_certificates, PATHS), .max = 4 },
     { PEER(remember_certificates, BOOL) },
-    { PEER(qkd, CHOICE), .choices = qkd_policies },
+    { PEER(qkd, CHOICE), .choices = muckle_policy_names },
     { PEER(continuity, CHOICE), .choices = continuity_policies },
     { PEER(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX },
     { "kme", offsetof(struct muckle_peer_settings, kme_name), .type = MUCKLE_INI_TEXT },

@@ -15,6 +15,10 @@
 #define MUCKLE_REKEY_DEFAULT (120 * MUCKLE_SECOND)
 #define MUCKLE_REKEY_MIN 100
 #define MUCKLE_REKEY_MAX MUCKLE_DAY
+#define MUCKLE_EVERY_PEER "*" /* in a service's `allow` */
+
+/* By muckle_policy, ending with NULL. */
+extern const char *const muckle_policy_names[];
 
 struct muckle_node_settings {
     struct muckle_ini_head head;

@@ -8,7 +8,6 @@
 #include "util/base64.h"
 #include "util/path.h"
 
-#define EVERY_PEER "*"
 #define RESERVED_PREFIX "muckle-"
 #define REFUSE(record, setting, ...) muckle_ini_fail(&s->ini, &(record)->head, (setting), err, __VA_ARGS__)
 
@@ -207,7 +206,7 @@ static muckle_result complete_service(struct muckle_settings *s, struct muckle_s
 
     MUCKLE_TRY(take_service_name(s, &service->head, NULL, &service->head.name, err));
     for (size_t i = 0; i < allow->count; i++)
-        if (strcmp(allow->items[i], EVERY_PEER) != 0)
+        if (strcmp(allow->items[i], MUCKLE_EVERY_PEER) != 0)
             MUCKLE_TRY(take_name(s, &service->head, "allow", &allow->items[i], MUCKLE_NAME_MAX, err));
     qsort(allow->items, allow->count, sizeof *allow->items, compare_texts);
     return MUCKLE_OK;
@@ -218,7 +217,7 @@ bool muckle_service_allows(const struct muckle_service_settings *service, const 
 {
     const struct muckle_texts *allow = &service->allow;
 
-    return strcmp(allow->items[0], EVERY_PEER) == 0 ||
+    return strcmp(allow->items[0], MUCKLE_EVERY_PEER) == 0 ||
            bsearch(&peer_name, allow->items, allow->count, sizeof *allow->items, compare_texts) != NULL;
 }
 

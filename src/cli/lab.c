@@ -1,0 +1,82 @@
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "cli/cli.h"
+#include "lab/layout.h"
+#include "node/settings.h"
+#include "util/path.h"
+
+static void print_command(const char *before, const struct muckle_lab *lab, const char *file, const char *behind)
+{
+    char path[PATH_MAX + 32];
+    size_t len = strlen(lab->dir);
+
+    snprintf(path, sizeof path, "%s%s%s", lab->dir, lab->dir[len - 1] == '/' ? "" : "/", file);
+    /* A user who ran build/muckle may have no muckle on PATH. */
+    printf("  %s ", muckle_shell_word(program_invocation_name).text);
+    printf("%s -c %s%s\n", before, muckle_shell_word(path).text, behind);
+}
+
+static void print_next_steps(const struct muckle_lab *lab)
+{
+    printf("Wrote a lab of %" PRIu64 " nodes, with mode %s and %s, on loopback ports %" PRIu64 " to %" PRIu64 ".\n",
+           lab->nodes, muckle_lab_modes[lab->mode], lab->kem, lab->port, lab->port + MUCKLE_LAB_PORTS - 1);
+    printf("Run each command in a terminal of its own. First the simulated QKD network:\n\n");
+    print_command("kme", lab, LAB_KME_CONF, "");
+    printf("\nThen pipe data between the nodes, as with netcat:\n\n");
+    print_command("listen", lab, "bob/" LAB_CONF, "");
+    print_command("connect", lab, "alice/" LAB_CONF, " bob");
+    printf("\nOr let their daemons keep one key in alice/keys/bob.key and bob/keys/alice.key:\n\n");
+    print_command("daemon", lab, "bob/" LAB_CONF, "");
+    print_command("daemon", lab, "alice/" LAB_CONF, "");
+    print_command("status", lab, "alice/" LAB_CONF, "");
+}
+
+static int run(const struct muckle_call *call)
+{
+    struct muckle_lab lab = { 0 };
+    const struct muckle_option options[] = {
+        { NULL, "DIR", "the folder to write into; it is made if need be", .required = true, .text = &lab.dir },
+        { "port", "N", "use ports N to N+9, with bob on N (default 7400)", .number = &lab.port, .min = 1,
+          .max = 65536 - MUCKLE_LAB_PORTS },
+        { "mode", "MODE", "Muckle# (default), Muckle+ or Muckle", .choice = &lab.mode, .choices = muckle_lab_modes },
+        { "kem", "NAME", MUCKLE_KEM_HELP, .text = &lab.kem },
+        { "classical-kem", "NAME", "X25519 (default), P-384 or none", .text = &lab.classical_kem },
+        { "alice-key", "NAME",
+          "alice's long-term key: a KEM (default that of --kem), or in mode signature "
+          "ML-DSA-44, -65 or -87 (default)",
+          .text = &lab.keys[MUCKLE_LAB_ALICE] },
+        { "bob-key", "NAME", "the same for bob", .text = &lab.keys[MUCKLE_LAB_BOB] },
+        { "plain", NULL, "issue certificates with no classical key or signature", .flag = &lab.plain },
+        { "certs", "WHICH",
+          "what a node holds of its peer's chain: what it saw last (default), nothing, the CA's "
+          "certificate, or all",
+          .choice = &lab.certs, .choices = muckle_lab_certs },
+        { "rekey", "SECONDS", "the time between stages, also as 2m or 0.5s (default 120)", .number = &lab.rekey,
+          .quantity = MUCKLE_DURATION, .min = MUCKLE_REKEY_MIN, .max = MUCKLE_REKEY_MAX },
+        { "key-rate", "RATE", "the key rate of each QKD link in bit/s, such as 2000 or 2kbit/s (default no limit)",
+          .number = &lab.key_rate, .quantity = MUCKLE_RATE, .min = 1, .max = 1000000000000 },
+        { "relays", "N", "trusted nodes between the two KMEs (default 0)", .number = &lab.relays,
+          .max = MUCKLE_LAB_RELAYS_MAX },
+        { "nodes", "N", "nodes in all (default 2); node3 and the rest call bob, as from behind NAT",
+          .number = &lab.nodes, .min = 2, .max = MUCKLE_LAB_NODES_MAX },
+    };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    if (muckle_lab_complete(&lab, &err) != MUCKLE_OK)
+        return muckle_wrong_call(call, "%s", err.text);
+    muckle_result result = muckle_lab_write(&lab, &err);
+    if (result == MUCKLE_OK)
+        print_next_steps(&lab);
+    return muckle_finish(result, &err);
+}
+
+const struct muckle_command muckle_lab_command = {
+    .name = "lab",
+    .run = run,
+    .summary = "write a working network on loopback, to try things on",
+    .details = "It writes the nodes alice and bob, the CA that issued their certificates, and a simulated QKD network, "
+               "and prints what to run next. It overwrites nothing.",
+};

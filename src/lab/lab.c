@@ -1,0 +1,153 @@
+#include "lab/lab.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <time.h>
+
+#include "kme/lab.h"
+#include "lab/layout.h"
+#include "node/psk_file.h"
+#include "pki/issue.h"
+#include "util/file.h"
+#include "util/path.h"
+
+#define DAY INT64_C(86400)
+#define VALID_DAYS 3650
+#define NO_NODE SIZE_MAX
+
+struct writer {
+    const struct muckle_lab *lab;
+    struct muckle_dates dates;
+    struct muckle_credentials ca;
+    struct muckle_kme_lab *kme;
+    muckle_error *err;
+};
+
+static muckle_result put(const struct writer *w, const char *folder, const char *name, struct muckle_bytes content,
+                         unsigned flags)
+{
+    char path[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path(path, w->err, "%s/%s/%s", w->lab->dir, folder, name));
+    MUCKLE_TRY(muckle_make_folder_for(path, w->err));
+    return muckle_file_write(path, content, flags, w->err);
+}
+
+static muckle_result put_credentials(const struct writer *w, const char *folder, const struct muckle_credentials *c)
+{
+    MUCKLE_TRY(put(w, folder, LAB_KEY, muckle_buffer_bytes(&c->key), MUCKLE_WRITE_NEW));
+    return put(w, folder, LAB_CERT, muckle_buffer_bytes(&c->cert), MUCKLE_WRITE_PUBLIC);
+}
+
+/* The simulator's file, for NO_NODE. */
+static muckle_result put_configuration(const struct writer *w, const char *folder, const char *name, size_t node)
+{
+    char *text = NULL;
+    size_t len = 0;
+    FILE *out = open_memstream(&text, &len);
+
+    if (out == NULL)
+        return muckle_explain(w->err, MUCKLE_ERR_MEMORY);
+    if (node == NO_NODE)
+        muckle_lab_print_kme(out, w->lab);
+    else
+        muckle_lab_print_node(out, w->lab, node);
+    bool printed = !ferror(out);
+    muckle_result result = fclose(out) == 0 && printed
+                               ? put(w, folder, name, muckle_bytes_at(text, len), MUCKLE_WRITE_PUBLIC)
+                               : muckle_explain(w->err, MUCKLE_ERR_MEMORY);
+    free(text);
+    return result;
+}
+
+/* The root's key is dropped. The intermediate's stays, so that users can try issuing and revoking. */
+static muckle_result write_cas(struct writer *w)
+{
+    struct muckle_subject subject = { .name = "Lab root", .dates = w->dates, .plain = w->lab->plain };
+    MUCKLE_CREDENTIALS root = { 0 };
+
+    MUCKLE_TRY(muckle_make_ca(&root, NULL, &subject, w->err));
+    subject.name = "Lab CA";
+    MUCKLE_TRY(muckle_make_ca(&w->ca, &root, &subject, w->err));
+    MUCKLE_TRY(put(w, ".", LAB_ROOT, muckle_buffer_bytes(&root.cert), MUCKLE_WRITE_PUBLIC));
+    return put_credentials(w, LAB_CA_DIR, &w->ca);
+}
+
+static muckle_result write_psk_with_bob(const struct writer *w, const char *name)
+{
+    MUCKLE_BUFFER psk = { 0 };
+    char at_bob[PATH_MAX];
+
+    MUCKLE_TRY(muckle_psk_generate(&psk, w->err));
+    MUCKLE_TRY(muckle_path(at_bob, w->err, "%s" LAB_PSK, name));
+    MUCKLE_TRY(put(w, name, "bob" LAB_PSK, muckle_buffer_bytes(&psk), MUCKLE_WRITE_NEW));
+    return put(w, "bob", at_bob, muckle_buffer_bytes(&psk), MUCKLE_WRITE_NEW);
+}
+
+static muckle_result write_node(const struct writer *w, size_t node)
+{
+    const struct muckle_lab *lab = w->lab;
+    struct muckle_lab_name name = muckle_lab_node_name(node);
+    struct muckle_subject subject = { name.text, w->dates, lab->keys[node == MUCKLE_LAB_BOB], lab->plain };
+    MUCKLE_CREDENTIALS credentials = { 0 };
+    char sae_cert[PATH_MAX], sae_key[PATH_MAX];
+
+    MUCKLE_TRY(muckle_make_node(&credentials, &w->ca, &subject, w->err));
+    MUCKLE_TRY(put_credentials(w, name.text, &credentials));
+    MUCKLE_TRY(muckle_path(sae_cert, w->err, "%s/%s/" LAB_SAE_CERT, lab->dir, name.text));
+    MUCKLE_TRY(muckle_path(sae_key, w->err, "%s/%s/" LAB_SAE_KEY, lab->dir, name.text));
+    MUCKLE_TRY(muckle_kme_lab_add_sae(w->kme, name.text, sae_cert, sae_key, w->err));
+    if (lab->mode == MUCKLE_LAB_PSK && node != MUCKLE_LAB_BOB)
+        MUCKLE_TRY(write_psk_with_bob(w, name.text));
+    return put_configuration(w, name.text, LAB_CONF, node);
+}
+
+static muckle_result write_all(struct writer *w, const char *kme_folder)
+{
+    MUCKLE_TRY(write_cas(w));
+    MUCKLE_TRY(muckle_kme_lab_new(&w->kme, kme_folder, w->err));
+    for (size_t node = 0; node < w->lab->nodes; node++)
+        MUCKLE_TRY(write_node(w, node));
+    return put_configuration(w, ".", LAB_KME_CONF, NO_NODE);
+}
+
+static const char *const fixed_entries[] = { LAB_ROOT, LAB_KME_CONF, LAB_CA_DIR, LAB_KME_DIR };
+
+/* The entries of the lab's folder: the fixed ones, then one for each node. */
+static muckle_result entry_path(char path[PATH_MAX], const struct muckle_lab *lab, size_t index, muckle_error *err)
+{
+    if (index < MUCKLE_COUNT(fixed_entries))
+        return muckle_path(path, err, "%s/%s", lab->dir, fixed_entries[index]);
+    return muckle_path(path, err, "%s/%s", lab->dir, muckle_lab_node_name(index - MUCKLE_COUNT(fixed_entries)).text);
+}
+
+muckle_result muckle_lab_write(const struct muckle_lab *lab, muckle_error *err)
+{
+    int64_t now = time(NULL);
+    struct writer w = { .lab = lab, .dates = { now - DAY, now + VALID_DAYS * DAY }, .err = err };
+    size_t entries = MUCKLE_COUNT(fixed_entries) + lab->nodes;
+    char path[PATH_MAX];
+
+    for (size_t i = 0; i < entries; i++) {
+        MUCKLE_TRY(entry_path(path, lab, i, err));
+        if (muckle_path_exists(path))
+            return muckle_fail(err, MUCKLE_ERR_IO,
+                               "%s already exists, and a lab overwrites nothing; remove the old "
+                               "lab, or choose another folder",
+                               path);
+    }
+    MUCKLE_TRY(muckle_make_folder(lab->dir, err));
+    /* Of two writers that start at once, one makes this folder. The other must stop here, and remove nothing. */
+    MUCKLE_TRY(muckle_path(path, err, "%s/" LAB_KME_DIR, lab->dir));
+    if (mkdir(path, 0700) != 0)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot make the folder %s: %s", path, strerror(errno));
+
+    muckle_result result = write_all(&w, path);
+    muckle_credentials_free(&w.ca);
+    muckle_kme_lab_free(w.kme);
+    for (size_t i = 0; result != MUCKLE_OK && i < entries; i++)
+        if (entry_path(path, lab, i, NULL) == MUCKLE_OK)
+            muckle_remove_tree(path);
+    return result;
+}

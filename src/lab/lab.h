@@ -1,0 +1,65 @@
+/* A working network on loopback, as files: CAs, nodes, and a simulated QKD network between them. */
+#ifndef MUCKLE_LAB_LAB_H
+#define MUCKLE_LAB_LAB_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#include "base/error.h"
+
+#define MUCKLE_LAB_PORT 7400
+#define MUCKLE_LAB_PORTS 10
+#define MUCKLE_LAB_NODES_MAX 4097
+#define MUCKLE_LAB_RELAYS_MAX 16
+
+/* Nodes past these two are "node3" and so on. They share alice's KME, call bob, and do not listen. */
+enum {
+    MUCKLE_LAB_ALICE,
+    MUCKLE_LAB_BOB
+};
+
+enum muckle_lab_mode {
+    MUCKLE_LAB_KEM,
+    MUCKLE_LAB_SIGNATURE,
+    MUCKLE_LAB_PSK
+};
+
+/* What each node holds of its peer's chain. */
+enum muckle_lab_certs {
+    MUCKLE_LAB_REMEMBERED,
+    MUCKLE_LAB_FULL,
+    MUCKLE_LAB_INTERMEDIATE,
+    MUCKLE_LAB_KNOWN
+};
+
+/* The names of the two enums' values, each list ending with NULL. */
+extern const char *const muckle_lab_modes[], *const muckle_lab_certs[];
+
+/* Zero or NULL gives each default. */
+struct muckle_lab {
+    const char *dir;
+    uint64_t port;
+    bool free_kme_ports; /* the simulator picks its ports, so the nodes' URLs are wrong; see muckle_kme_port() */
+    int mode, certs;
+    const char *kem, *classical_kem; /* ephemeral */
+    const char *keys[2];             /* long-term, alice's and bob's: by default `kem`, or ML-DSA-87 to sign */
+    bool plain;                      /* certificates with no classical half */
+    uint64_t rekey;                  /* milliseconds */
+    uint64_t nodes;
+    uint64_t relays;          /* trusted nodes between the two KMEs */
+    uint64_t key_rate, delay; /* of each QKD link, in bits a second and milliseconds */
+};
+
+/* Fills in the defaults, and spells each algorithm in the usual way. A failure is a wrong choice. */
+MUCKLE_MUST_USE muckle_result muckle_lab_complete(struct muckle_lab *lab, muckle_error *err);
+/* Takes a complete lab. Overwrites nothing, and on failure removes what it wrote. */
+MUCKLE_MUST_USE muckle_result muckle_lab_write(const struct muckle_lab *lab, muckle_error *err);
+
+struct muckle_lab_name {
+    char text[32];
+};
+struct muckle_lab_name muckle_lab_node_name(size_t node);
+/* The node in kme.conf that serves this one. */
+const char *muckle_lab_kme_name(size_t node);
+
+#endif
