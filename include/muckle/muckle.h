@@ -229,7 +229,7 @@ typedef enum muckle_resume {
     MUCKLE_RESUME_WITH_QKD = 2,
 } muckle_resume;
 /*
- * For an initiator, before muckle_conn_set_state(). `how` holds for the later stages too. `parent` is the ID of a full
+ * For an initiator, while it needs state. `how` holds for the later stages too. `parent` is the ID of a full
  * stage, for the next stage alone; NULL picks the newest.
  */
 MUCKLE_API muckle_result muckle_conn_resume(muckle_conn *conn, muckle_resume how,

@@ -1,0 +1,10 @@
+# Each fuzz_NAME.c is a libFuzzer target, with seeds in seeds/NAME and maybe a dictionary NAME.dict.
+file(GLOB sources CONFIGURE_DEPENDS fuzz_*.c)
+add_custom_target(fuzzers)
+foreach(source ${sources})
+    get_filename_component(name ${source} NAME_WE)
+    add_executable(${name} ${source})
+    target_link_libraries(${name} PRIVATE muckle_program $<TARGET_NAME_IF_EXISTS:test_support>)
+    target_link_options(${name} PRIVATE -fsanitize=fuzzer)
+    add_dependencies(fuzzers ${name})
+endforeach()

@@ -1,0 +1,71 @@
+/* A connection: a first stage in the clear, then records, which carry data and the later stages. */
+#ifndef MUCKLE_PROTOCOL_CONN_H
+#define MUCKLE_PROTOCOL_CONN_H
+
+#include "protocol/handshake.h"
+#include "protocol/record.h"
+
+#define MUCKLE_STAGE_NUMBER_LEN 4
+
+struct muckle_conn {
+    enum muckle_role role;
+    muckle_config *config;
+    const muckle_peer *peer; /* NULL until a responder has m1 */
+    char purpose[MUCKLE_PURPOSE_MAX + 1];
+    bool early_data, proven;
+    muckle_resume resume;
+
+    struct muckle_handshake *handshake; /* the stage under way, or NULL */
+    uint32_t attempt;                   /* numbers the later stages, failed ones too */
+
+    /* The latest accepted stage. */
+    muckle_stage stage;
+    muckle_message messages[MUCKLE_STEPS_MAX];
+    struct muckle_standing standing;
+    struct muckle_key EMS;
+
+    struct muckle_direction sending, receiving, next_receiving; /* the last waits for the peer's switch */
+    struct muckle_buffer output, partial, data;
+    unsigned held_kind; /* a record that must wait for the caller, or 0 */
+    struct muckle_buffer held;
+    bool closed, close_acked, peer_closed;
+
+    muckle_error cause; /* where a step describes its failure */
+    muckle_error error, stage_error;
+};
+
+static inline bool muckle_conn_established(const muckle_conn *conn)
+{
+    return conn->stage.number > 0;
+}
+
+static inline bool muckle_conn_failed(const muckle_conn *conn)
+{
+    return conn->error.code != MUCKLE_OK;
+}
+
+/* After its close and its acknowledgement a side sends nothing, so that no byte is left unread at the end. */
+static inline bool muckle_conn_silent(const muckle_conn *conn)
+{
+    return conn->closed && conn->peer_closed;
+}
+
+/* conn.c. Makes any failure final, and alerts the peer. */
+muckle_result muckle_conn_settle(muckle_conn *conn, muckle_result result);
+/* Gives conn->cause a text, if the step that failed had none. */
+void muckle_conn_explain(muckle_conn *conn, muckle_result result);
+/* Makes the caller's own reason the cause. */
+muckle_result muckle_conn_blame(muckle_conn *conn, muckle_result code, const char *why);
+
+/* conn_stream.c */
+MUCKLE_MUST_USE muckle_result muckle_conn_put_record(muckle_conn *conn, enum muckle_record_kind kind,
+                                                     struct muckle_bytes payload);
+/* Acts on the held record, unless it must still wait. */
+MUCKLE_MUST_USE muckle_result muckle_conn_release_held(muckle_conn *conn);
+
+/* conn_stages.c */
+MUCKLE_MUST_USE muckle_result muckle_conn_start_stage(muckle_conn *conn);
+MUCKLE_MUST_USE muckle_result muckle_conn_feed_stage(muckle_conn *conn, struct muckle_reader *input);
+MUCKLE_MUST_USE muckle_result muckle_conn_on_stage_record(muckle_conn *conn, struct muckle_bytes payload);
+
+#endif

@@ -1,0 +1,218 @@
+/* m1 and m2, which all modes share: the suite, the ephemeral KEMs, and which of the other sources go in. */
+#include "crypto/library.h"
+#include "protocol/handshake.h"
+
+#define M1_FLAGS (MUCKLE_M1_QKD_OPTIONAL | MUCKLE_M1_MAY_START_AFRESH | MUCKLE_M1_RESUMES)
+#define M2_FLAGS (MUCKLE_M2_QKD_USED | MUCKLE_M2_AFRESH)
+
+static const size_t suite_widths[MUCKLE_SUITE_TOPICS] = {
+    [MUCKLE_TOPIC_MODE] = 1,
+    [MUCKLE_TOPIC_KEM] = 2,
+    [MUCKLE_TOPIC_CLASSICAL_KEM] = 2,
+    [MUCKLE_TOPIC_AEAD] = 1,
+};
+
+/* NULL for the classical half of a suite that has none. */
+static const struct muckle_kem *ephemeral_kem(const struct muckle_handshake *hs, size_t half)
+{
+    return muckle_kem_by_id(hs->suite[half == MUCKLE_CLASSICAL ? MUCKLE_TOPIC_CLASSICAL_KEM : MUCKLE_TOPIC_KEM]);
+}
+
+static struct muckle_key *ephemeral_secret(struct muckle_handshake *hs, size_t half)
+{
+    return half == MUCKLE_CLASSICAL ? &hs->schedule.ss_c : &hs->schedule.ss_pq;
+}
+
+static bool has_psk(const struct muckle_handshake *hs)
+{
+    return hs->suite[MUCKLE_TOPIC_MODE] == MUCKLE_MODE_PSK;
+}
+
+static bool names_qkd_key(const struct muckle_handshake *hs)
+{
+    return hs->qkd_key_id[0] != '\0';
+}
+
+static muckle_result put_nonce(struct muckle_buffer *body)
+{
+    uint8_t *nonce = muckle_buffer_grow(body, MUCKLE_NONCE_LEN);
+
+    return nonce == NULL ? MUCKLE_ERR_MEMORY : muckle_random(nonce, MUCKLE_NONCE_LEN);
+}
+
+static muckle_result put_mac(struct muckle_handshake *hs, enum muckle_hello_mac which, struct muckle_buffer *body)
+{
+    struct muckle_key mac;
+
+    MUCKLE_TRY(muckle_hello_mac(hs, which, muckle_buffer_bytes(body), &mac));
+    muckle_put(body, muckle_key_bytes(&mac));
+    return MUCKLE_OK;
+}
+
+static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer *body)
+{
+    muckle_put_int(body, MUCKLE_PROTOCOL_VERSION, 1);
+    for (size_t topic = 0; topic < MUCKLE_SUITE_TOPICS; topic++)
+        muckle_put_int(body, hs->suite[topic], suite_widths[topic]);
+    muckle_put_int(body, hs->flags, 1);
+    MUCKLE_TRY(put_nonce(body)); /* n_I */
+    muckle_put_sized(body, muckle_text(hs->config->name), 1);
+    muckle_put_sized(body, muckle_text(hs->purpose), 1);
+    muckle_put(body, MUCKLE_ARRAY(hs->state_id));
+    muckle_put_sized(body, muckle_text(hs->qkd_key_id), 1);
+    muckle_known_write(hs, body);
+    for (size_t half = 0; half < MUCKLE_HALVES; half++) { /* pk_pq, pk_c */
+        const struct muckle_kem *kem = ephemeral_kem(hs, half);
+        if (kem != NULL)
+            MUCKLE_TRY(muckle_kem_generate(&hs->ephemeral[half], kem));
+        muckle_put_sized(body, kem != NULL ? muckle_kem_public(hs->ephemeral[half]) : MUCKLE_NO_BYTES, 2);
+    }
+    muckle_extensions_write(body);
+
+    if (!muckle_handshake_resumes(hs))
+        MUCKLE_TRY(put_mac(hs, MUCKLE_STATE_MAC, body));
+    if (has_psk(hs))
+        MUCKLE_TRY(put_mac(hs, MUCKLE_M1_PSK_MAC, body));
+    return names_qkd_key(hs) ? put_mac(hs, MUCKLE_BINDER, body) : MUCKLE_OK;
+}
+
+static muckle_result find_peer(struct muckle_handshake *hs, struct muckle_bytes name)
+{
+    if (hs->peer == NULL)
+        return muckle_config_find(hs->config, name, &hs->peer, hs->err);
+    if (!muckle_same_name(name, hs->peer->name))
+        return muckle_fail(hs->err, MUCKLE_ERR_WRONG_PEER, "wrong peer: '%s' began a later stage as '%.*s'",
+                           hs->peer->name, (int)name.len, (const char *)name.data);
+    return MUCKLE_OK;
+}
+
+static muckle_result check_suite(const struct muckle_handshake *hs)
+{
+    /* A resumed stage is judged by the mode of its parent. */
+    for (enum muckle_topic topic = muckle_handshake_resumes(hs) ? MUCKLE_TOPIC_KEM : MUCKLE_TOPIC_MODE;
+         topic < MUCKLE_SUITE_TOPICS; topic++) {
+        if (muckle_choice_require(&hs->peer->allowed[topic], topic, hs->suite[topic], hs->err) != MUCKLE_OK)
+            return muckle_fail_in(hs->err, MUCKLE_ERR_SUITE, "suite mismatch with '%s'", hs->peer->name);
+    }
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes message)
+{
+    struct muckle_m1_fields *m1 = &hs->m1;
+    struct muckle_reader r = muckle_reader_of(message);
+
+    muckle_read(&r, MUCKLE_HEADER_LEN);
+    m1->body = muckle_bytes_at(r.next, r.left);
+    unsigned version = (unsigned)muckle_read_int(&r, 1);
+    if (!r.failed && version != MUCKLE_PROTOCOL_VERSION)
+        return muckle_fail(hs->err, MUCKLE_ERR_VERSION, "m1 has protocol version %u, but only %d is accepted", version,
+                           MUCKLE_PROTOCOL_VERSION);
+    for (size_t topic = 0; topic < MUCKLE_SUITE_TOPICS; topic++)
+        hs->suite[topic] = (unsigned)muckle_read_int(&r, suite_widths[topic]);
+    hs->flags = (unsigned)muckle_read_int(&r, 1);
+    muckle_read(&r, MUCKLE_NONCE_LEN);
+    struct muckle_bytes name = muckle_read_sized(&r, 1), purpose = muckle_read_sized(&r, 1);
+    muckle_copy(hs->state_id, muckle_read(&r, sizeof hs->state_id));
+    struct muckle_bytes key_id = muckle_read_sized(&r, 1);
+    muckle_known_read(hs, &r);
+    for (size_t half = 0; half < MUCKLE_HALVES; half++)
+        m1->pk[half] = muckle_read_sized(&r, 2);
+    muckle_extensions_skip(&r);
+    m1->state_mac = muckle_read(&r, muckle_handshake_resumes(hs) ? 0 : MUCKLE_HASH_LEN);
+    m1->psk_mac = muckle_read(&r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
+    m1->binder = muckle_read(&r, key_id.len > 0 ? MUCKLE_HASH_LEN : 0);
+
+    r.failed |= (hs->flags & ~(unsigned)M1_FLAGS) != 0 || (muckle_handshake_resumes(hs) && !has_psk(hs)) ||
+                !muckle_is_name(name, MUCKLE_NAME_MAX) ||
+                (purpose.len > 0 && !muckle_is_name(purpose, MUCKLE_PURPOSE_MAX)) ||
+                (key_id.len > 0 ? !muckle_parse_uuid(NULL, key_id) : !(hs->flags & MUCKLE_M1_QKD_OPTIONAL));
+    MUCKLE_TRY(muckle_handshake_check_read(hs, &r));
+    MUCKLE_TRY(muckle_buffer_result(&hs->peer_knows));
+    muckle_copy(hs->purpose, purpose);
+    muckle_copy(hs->qkd_key_id, key_id);
+
+    MUCKLE_TRY(find_peer(hs, name));
+    MUCKLE_TRY(check_suite(hs));
+    muckle_handshake_choose_mode(hs);
+    return MUCKLE_OK;
+}
+
+/* By now muckle_m1_parse() and sources.c have checked all but the public keys. */
+static muckle_result m1_read(struct muckle_handshake *hs, struct muckle_reader *body)
+{
+    muckle_read(body, body->left);
+    for (size_t half = 0; half < MUCKLE_HALVES; half++) {
+        const struct muckle_kem *kem = ephemeral_kem(hs, half);
+        if (kem != NULL)
+            MUCKLE_TRY(muckle_kem_from_public(&hs->ephemeral[half], kem, hs->m1.pk[half], hs->err));
+        else
+            body->failed |= hs->m1.pk[half].len > 0;
+    }
+    return muckle_handshake_check_read(hs, body);
+}
+
+static muckle_result m2_write(struct muckle_handshake *hs, struct muckle_buffer *body)
+{
+    bool afresh = !muckle_handshake_resumes(hs) && hs->standing.afresh;
+
+    muckle_put_int(body, (hs->schedule.k_q.len > 0 ? MUCKLE_M2_QKD_USED : 0U) | (afresh ? MUCKLE_M2_AFRESH : 0U), 1);
+    MUCKLE_TRY(put_nonce(body));                          /* n_R */
+    for (size_t half = 0; half < MUCKLE_HALVES; half++) { /* c_pq, c_c */
+        const struct muckle_kem_key *pk = hs->ephemeral[half];
+        muckle_put_int(body, pk != NULL ? pk->kem->ct_len : 0, 2);
+        if (pk != NULL)
+            MUCKLE_TRY(muckle_kem_encaps(pk, body, ephemeral_secret(hs, half), hs->err));
+        muckle_kem_key_free(&hs->ephemeral[half]);
+    }
+    muckle_extensions_write(body);
+    return has_psk(hs) ? put_mac(hs, MUCKLE_M2_PSK_MAC, body) : MUCKLE_OK;
+}
+
+/* m2 may drop only the sources that m1 offered to go without. */
+static muckle_result follow_m2(struct muckle_handshake *hs, unsigned flags)
+{
+    if (!(flags & MUCKLE_M2_QKD_USED)) {
+        if (!(hs->flags & MUCKLE_M1_QKD_OPTIONAL))
+            return muckle_fail(hs->err, MUCKLE_ERR_QKD_POLICY, "QKD is required, but '%s' answered without it",
+                               hs->peer->name);
+        muckle_key_wipe(&hs->schedule.k_q);
+    }
+    if (flags & MUCKLE_M2_AFRESH) {
+        if (!(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
+            return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY, "continuity is required, but '%s' started afresh",
+                               hs->peer->name);
+        muckle_key_wipe(&hs->schedule.old_SecState);
+        hs->standing.afresh = true;
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result m2_read(struct muckle_handshake *hs, struct muckle_reader *r)
+{
+    struct muckle_bytes body = muckle_bytes_at(r->next, r->left), ct[MUCKLE_HALVES];
+
+    unsigned flags = (unsigned)muckle_read_int(r, 1);
+    muckle_read(r, MUCKLE_NONCE_LEN);
+    for (size_t half = 0; half < MUCKLE_HALVES; half++) {
+        ct[half] = muckle_read_sized(r, 2);
+        r->failed |= hs->ephemeral[half] == NULL && ct[half].len > 0;
+    }
+    muckle_extensions_skip(r);
+    struct muckle_bytes psk_mac = muckle_read(r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
+    r->failed |= (flags & ~(unsigned)M2_FLAGS) != 0 || ((flags & MUCKLE_M2_QKD_USED) && !names_qkd_key(hs));
+    MUCKLE_TRY(muckle_handshake_check_read(hs, r));
+
+    if (has_psk(hs))
+        MUCKLE_TRY(muckle_hello_mac_check(hs, MUCKLE_M2_PSK_MAC, body, psk_mac));
+    MUCKLE_TRY(follow_m2(hs, flags));
+    for (size_t half = 0; half < MUCKLE_HALVES; half++) {
+        if (hs->ephemeral[half] != NULL)
+            MUCKLE_TRY(muckle_kem_decaps(hs->ephemeral[half], ct[half], ephemeral_secret(hs, half), hs->err));
+        muckle_kem_key_free(&hs->ephemeral[half]);
+    }
+    return MUCKLE_OK;
+}
+
+const struct muckle_content muckle_m1 = { "ephemeral keys", MUCKLE_MESSAGE_MAX, m1_write, m1_read };
+const struct muckle_content muckle_m2 = { "ephemeral ciphertexts", MUCKLE_MESSAGE_MAX, m2_write, m2_read };

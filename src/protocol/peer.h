@@ -1,0 +1,29 @@
+/* The settings for one peer. */
+#ifndef MUCKLE_PROTOCOL_PEER_H
+#define MUCKLE_PROTOCOL_PEER_H
+
+#include <muckle/muckle.h>
+
+#include "pki/identity.h"
+#include "protocol/choice.h"
+
+struct muckle_peer {
+    muckle_config *config;
+    char name[MUCKLE_NAME_MAX + 1];
+    struct muckle_choice allowed[MUCKLE_TOPICS]; /* an empty choice of long-term keys allows all */
+    bool hybrid_only;
+    muckle_policy qkd, continuity;
+    char own_sae_id[MUCKLE_SAE_ID_MAX + 1], peer_sae_id[MUCKLE_SAE_ID_MAX + 1];
+    struct muckle_buffer psk;
+    struct muckle_hash psk_id; /* tells whether a stage ran under this PSK */
+    struct muckle_chain known;
+    bool remember;
+    uint32_t resumption;
+};
+
+/* NULL if out of memory. */
+muckle_peer *muckle_peer_new(muckle_config *config, const char *name);
+void muckle_peer_free(muckle_peer *peer);
+MUCKLE_MUST_USE muckle_result muckle_peer_check(const muckle_peer *peer, muckle_error *err);
+
+#endif

@@ -1,0 +1,194 @@
+/* The sources that come from the caller, SecState or RMS and k_q, and the policies on going without them. */
+#include "crypto/library.h"
+#include "protocol/handshake.h"
+
+static muckle_result bind_psk(struct muckle_handshake *hs, struct muckle_bytes psk)
+{
+    bool initiator = hs->role == MUCKLE_INITIATOR;
+
+    return muckle_schedule_bind_psk(&hs->schedule, psk, initiator ? hs->config->name : hs->peer->name,
+                                    initiator ? hs->peer->name : hs->config->name);
+}
+
+static muckle_result state_id(struct muckle_handshake *hs, const struct muckle_key *SecState,
+                              uint8_t id[MUCKLE_STAGE_ID_LEN])
+{
+    struct muckle_key full;
+
+    MUCKLE_TRY(muckle_f(&hs->schedule.prf, &full, muckle_key_bytes(SecState), "state id", MUCKLE_NO_BYTES));
+    memcpy(id, full.bytes, MUCKLE_STAGE_ID_LEN);
+    return MUCKLE_OK;
+}
+
+/* For a full stage: the PSK, or the certificates that the peer need not send. */
+static muckle_result take_credentials(struct muckle_handshake *hs)
+{
+    if (hs->standing.mode == MUCKLE_MODE_PSK)
+        return bind_psk(hs, muckle_buffer_bytes(&hs->peer->psk));
+    muckle_chain_copy(&hs->configured, &hs->peer->known);
+    if (hs->peer->remember)
+        muckle_state_remembered(hs->claim.state, &hs->remembered);
+    return MUCKLE_OK;
+}
+
+static muckle_result take_ticket(struct muckle_handshake *hs, const uint8_t *id, bool draws_qkd_key)
+{
+    MUCKLE_DEFER(muckle_ticket_clear) struct muckle_ticket ticket = { 0 };
+    const muckle_peer *peer = hs->peer;
+
+    if (peer->resumption == 0)
+        return muckle_fail(hs->err, MUCKLE_ERR_RESUMPTION, "cannot resume: resumption is off for '%s'", peer->name);
+    if (!muckle_state_find_ticket(hs->claim.state, id, hs->now, peer->resumption, &ticket))
+        return muckle_fail(hs->err, MUCKLE_ERR_RESUMPTION,
+                           "cannot resume: %s stage with '%s' in the last %u s; run a full stage first",
+                           id == NULL ? "no full" : "no such", peer->name, (unsigned)peer->resumption);
+    if (muckle_peer_allows(peer, &ticket.standing, draws_qkd_key ? MUCKLE_SOURCE_QKD : 0, hs->err) != MUCKLE_OK) {
+        hs->err->code = MUCKLE_ERR_RESUMPTION;
+        return muckle_fail_in(hs->err, MUCKLE_ERR_RESUMPTION, "cannot resume");
+    }
+    memcpy(hs->state_id, ticket.id, sizeof ticket.id);
+    muckle_standing_copy(&hs->standing, &ticket.standing);
+    return bind_psk(hs, muckle_key_bytes(&ticket.RMS));
+}
+
+static bool initiator_draws_key(const struct muckle_handshake *hs)
+{
+    return hs->peer->qkd != MUCKLE_OFF && hs->resume != MUCKLE_RESUME_WITHOUT_QKD;
+}
+
+muckle_need muckle_handshake_need_after_state(const struct muckle_handshake *hs)
+{
+    return initiator_draws_key(hs) ? MUCKLE_NEED_QKD_KEY : MUCKLE_NEED_WORK;
+}
+
+static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
+{
+    const muckle_peer *peer = hs->peer;
+    bool resumes = hs->resume != MUCKLE_RESUME_NO, unsaved = false;
+
+    if (resumes) {
+        muckle_result result = take_ticket(hs, hs->parent_named ? hs->state_id : NULL, initiator_draws_key(hs));
+        *harmless = result == MUCKLE_ERR_RESUMPTION;
+        MUCKLE_TRY(result);
+    } else if (!muckle_claim_outbound(&hs->claim, &hs->schedule.old_SecState, &unsaved)) {
+        *harmless = true;
+        return muckle_fail(hs->err, MUCKLE_ERR_BUSY, "another stage with '%s' is under way", peer->name);
+    }
+
+    for (size_t topic = 0; topic < MUCKLE_SUITE_TOPICS; topic++)
+        hs->suite[topic] = peer->allowed[topic].ids[0];
+    if (peer->qkd != MUCKLE_REQUIRED || !initiator_draws_key(hs))
+        hs->flags |= MUCKLE_M1_QKD_OPTIONAL;
+    if (resumes) {
+        hs->suite[MUCKLE_TOPIC_MODE] = MUCKLE_MODE_PSK;
+        hs->flags |= MUCKLE_M1_RESUMES;
+    } else if (peer->continuity != MUCKLE_REQUIRED) {
+        hs->flags |= MUCKLE_M1_MAY_START_AFRESH;
+    }
+    muckle_handshake_choose_mode(hs);
+    if (!resumes) {
+        MUCKLE_TRY(state_id(hs, &hs->schedule.old_SecState, hs->state_id));
+        MUCKLE_TRY(take_credentials(hs));
+    }
+    /* Once we use a state the responder drops the one before, so a crash must not take us back to that. */
+    hs->need = unsaved ? MUCKLE_NEED_SAVE : muckle_handshake_need_after_state(hs);
+    return MUCKLE_OK;
+}
+
+struct inbound {
+    struct muckle_key SecStates[MUCKLE_INBOUND_STATES];
+};
+
+static void inbound_wipe(struct inbound *inbound)
+{
+    muckle_wipe(inbound, sizeof *inbound);
+}
+
+static muckle_result find_common_state(struct muckle_handshake *hs)
+{
+    MUCKLE_DEFER(inbound_wipe) struct inbound inbound;
+
+    muckle_claim_inbound(&hs->claim, inbound.SecStates);
+    for (size_t i = 0; i < MUCKLE_INBOUND_STATES; i++) {
+        uint8_t id[MUCKLE_STAGE_ID_LEN];
+        MUCKLE_TRY(state_id(hs, &inbound.SecStates[i], id));
+        if (muckle_equal(MUCKLE_ARRAY(id), MUCKLE_ARRAY(hs->state_id))) {
+            hs->schedule.old_SecState = inbound.SecStates[i];
+            return muckle_hello_mac_check(hs, MUCKLE_STATE_MAC, hs->m1.body, hs->m1.state_mac);
+        }
+    }
+    if (hs->peer->continuity == MUCKLE_REQUIRED || !(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
+        return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
+                           "no common state with '%s', and continuity is required; find out why the state was lost, "
+                           "then reset both ends",
+                           hs->peer->name);
+    hs->standing.afresh = true;
+    return MUCKLE_OK;
+}
+
+static muckle_result responder_qkd_need(struct muckle_handshake *hs)
+{
+    const muckle_peer *peer = hs->peer;
+
+    hs->need = MUCKLE_NEED_WORK;
+    if (hs->qkd_key_id[0] == '\0') {
+        /* A resumed stage has passed this by its parent's standing. */
+        if (peer->qkd == MUCKLE_REQUIRED && !muckle_handshake_resumes(hs))
+            return muckle_fail(hs->err, MUCKLE_ERR_QKD_POLICY,
+                               "QKD is required, but '%s' offers no QKD key; check its policy and its KME", peer->name);
+    } else if (peer->qkd == MUCKLE_OFF) {
+        if (!(hs->flags & MUCKLE_M1_QKD_OPTIONAL))
+            return muckle_fail(hs->err, MUCKLE_ERR_QKD_POLICY,
+                               "'%s' requires QKD, but it is off here; make the two policies agree", peer->name);
+    } else {
+        MUCKLE_TRY(muckle_state_check_key_id(hs->claim.state, hs->qkd_key_id, hs->err));
+        hs->need = MUCKLE_NEED_QKD_KEY;
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result respond(struct muckle_handshake *hs)
+{
+    if (muckle_handshake_resumes(hs)) {
+        MUCKLE_TRY(take_ticket(hs, hs->state_id, hs->qkd_key_id[0] != '\0'));
+    } else {
+        MUCKLE_TRY(find_common_state(hs));
+        MUCKLE_TRY(take_credentials(hs));
+    }
+    if (hs->schedule.bound_PSK.len > 0)
+        MUCKLE_TRY(muckle_hello_mac_check(hs, MUCKLE_M1_PSK_MAC, hs->m1.body, hs->m1.psk_mac));
+    /* The empty state is no secret, so its MAC proves nothing. */
+    hs->proven = hs->schedule.old_SecState.len > 0 || hs->schedule.bound_PSK.len > 0;
+    return responder_qkd_need(hs);
+}
+
+muckle_result muckle_handshake_set_state(struct muckle_handshake *hs, muckle_state *state, int64_t now, bool *harmless)
+{
+    if (strcmp(state->own_name, hs->config->name) != 0 || strcmp(state->peer_name, hs->peer->name) != 0)
+        return muckle_fail(hs->err, MUCKLE_ERR_STATE, "the state is what '%s' keeps of '%s', not '%s' of '%s'",
+                           state->own_name, state->peer_name, hs->config->name, hs->peer->name);
+    hs->now = now;
+    muckle_claim_end(&hs->claim);
+    muckle_claim_start(&hs->claim, state);
+    return hs->role == MUCKLE_INITIATOR ? initiate(hs, harmless) : respond(hs);
+}
+
+muckle_result muckle_handshake_set_qkd_key(struct muckle_handshake *hs, const char *id, struct muckle_bytes key)
+{
+    muckle_copy(hs->schedule.k_q.bytes, key);
+    hs->schedule.k_q.len = key.len;
+    hs->need = MUCKLE_NEED_WORK;
+    if (hs->role == MUCKLE_RESPONDER)
+        return muckle_hello_mac_check(hs, MUCKLE_BINDER, hs->m1.body, hs->m1.binder);
+    MUCKLE_TRY(muckle_state_check_key_id(hs->claim.state, id, hs->err));
+    memcpy(hs->qkd_key_id, id, MUCKLE_QKD_ID_LEN);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_handshake_no_qkd_key(struct muckle_handshake *hs, const char *why)
+{
+    if (hs->peer->qkd == MUCKLE_REQUIRED || !(hs->flags & MUCKLE_M1_QKD_OPTIONAL))
+        return muckle_fail(hs->err, MUCKLE_ERR_QKD, "no QKD key for '%s': %s", hs->peer->name, why);
+    hs->need = MUCKLE_NEED_WORK;
+    return MUCKLE_OK;
+}

@@ -1,0 +1,80 @@
+/* What a node remembers of one peer, and the rules that keep its two SecState chains from forking. */
+#ifndef MUCKLE_PROTOCOL_STATE_H
+#define MUCKLE_PROTOCOL_STATE_H
+
+#include <openssl/crypto.h>
+
+#include "base/text.h"
+#include "protocol/standing.h"
+#include "protocol/wire.h"
+
+#define MUCKLE_USED_IDS_MAX 256
+#define MUCKLE_TICKETS_MAX 1024
+
+/* A full stage that can be resumed. */
+struct muckle_ticket {
+    struct muckle_ticket *older;
+    uint8_t id[MUCKLE_STAGE_ID_LEN];
+    struct muckle_key RMS;
+    struct muckle_standing standing;
+};
+
+enum {
+    MUCKLE_NEWER,
+    MUCKLE_OLDER,
+    MUCKLE_INBOUND_STATES
+};
+
+struct muckle_state {
+    atomic_uint holders;
+    CRYPTO_RWLOCK *lock;
+    char own_name[MUCKLE_NAME_MAX + 1], peer_name[MUCKLE_NAME_MAX + 1];
+
+    struct muckle_key outbound;                       /* the chain on which we initiate */
+    struct muckle_key inbound[MUCKLE_INBOUND_STATES]; /* the older stays, since the peer may have missed our last MAC */
+    struct muckle_chain remembered;
+    struct muckle_buffer used_ids; /* UUIDs, oldest first */
+    struct muckle_ticket *tickets; /* newest first */
+
+    /* These are not stored. */
+    bool outbound_busy, outbound_unsaved;
+    uint64_t last_turn, accepted_turn; /* inbound stages, numbered as their m1 came */
+};
+
+/* A stage's place in a state. It starts as { 0 }. */
+struct muckle_claim {
+    muckle_state *state;
+    bool outbound; /* it runs on the outbound chain, alone */
+    uint64_t turn; /* it runs on the inbound chain, unless 0 */
+};
+
+/* What an accepted stage leaves behind. */
+struct muckle_commit {
+    const muckle_peer *peer;
+    const char *qkd_key_id; /* or empty */
+    /* The rest is for a full stage. */
+    const struct muckle_key *old_SecState, *SecState, *RMS;
+    const uint8_t *id;
+    const struct muckle_standing *standing;
+};
+
+void muckle_claim_start(struct muckle_claim *claim, muckle_state *state);
+void muckle_claim_end(struct muckle_claim *claim);
+
+/* False while another stage has the chain. `unsaved` says that the stored state may lag behind this one. */
+bool muckle_claim_outbound(struct muckle_claim *claim, struct muckle_key *SecState, bool *unsaved);
+void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_key SecStates[MUCKLE_INBOUND_STATES]);
+void muckle_claim_saved(const struct muckle_claim *claim);
+MUCKLE_MUST_USE muckle_result muckle_claim_check(const struct muckle_claim *claim, muckle_error *err);
+/* Changes all or nothing. */
+MUCKLE_MUST_USE muckle_result muckle_claim_commit(const struct muckle_claim *claim, const struct muckle_commit *commit,
+                                                  muckle_error *err);
+
+MUCKLE_MUST_USE muckle_result muckle_state_check_key_id(muckle_state *state, const char *id, muckle_error *err);
+void muckle_state_remembered(muckle_state *state, struct muckle_chain *chain);
+/* Copies the ticket with this ID, or with NULL the newest, unless it is older than max_age. Erases those that are. */
+bool muckle_state_find_ticket(muckle_state *state, const uint8_t *id, int64_t now, uint32_t max_age,
+                              struct muckle_ticket *ticket);
+void muckle_ticket_clear(struct muckle_ticket *ticket);
+
+#endif

@@ -1,0 +1,39 @@
+/* Frames: a type, a 24-bit length and a body. docs/protocol.md has every layout. */
+#ifndef MUCKLE_PROTOCOL_WIRE_H
+#define MUCKLE_PROTOCOL_WIRE_H
+
+#include "crypto/buffer.h"
+
+#define MUCKLE_PROTOCOL_VERSION 1
+#define MUCKLE_HEADER_LEN 4
+
+/* A handshake message has its number as its type. */
+enum {
+    MUCKLE_FRAME_ALERT = 0x40,
+    MUCKLE_FRAME_RECORD = 0x41
+};
+
+enum muckle_role {
+    MUCKLE_INITIATOR,
+    MUCKLE_RESPONDER
+};
+
+static inline void muckle_header_write(uint8_t header[MUCKLE_HEADER_LEN], unsigned type, size_t body_len)
+{
+    header[0] = (uint8_t)type;
+    muckle_store_int(header + 1, body_len, MUCKLE_HEADER_LEN - 1);
+}
+
+static inline size_t muckle_header_body_len(const uint8_t header[MUCKLE_HEADER_LEN])
+{
+    return (size_t)header[1] << 16 | (size_t)header[2] << 8 | header[3];
+}
+
+/* Moves input to b until b holds `len` bytes, and says whether it does. */
+bool muckle_gather(struct muckle_buffer *b, size_t len, struct muckle_reader *input);
+
+/* Version 1 defines no extension: we send none, and skip those of later peers. */
+void muckle_extensions_write(struct muckle_buffer *b);
+void muckle_extensions_skip(struct muckle_reader *r);
+
+#endif
