@@ -1,0 +1,21 @@
+#!/bin/bash
+# Runs every linter on every file, tests too. `make lint` installs them first.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+build=${BUILD:-build}/lint
+files() { git ls-files --cached --others --exclude-standard -z -- "$@"; }
+
+echo "clang-format"
+files '*.c' '*.h' | xargs -0 clang-format --dry-run --Werror
+echo "shellcheck"
+files '*.sh' '*.bash' '*.postinst' '*.postrm' '*.prerm' .ci/run | xargs -0 shellcheck
+echo "flake8"
+files '*.py' | xargs -0 /usr/bin/python3 -m flake8
+echo "mypy"
+files '*.py' ':!tests/' | xargs -0 -r /usr/bin/python3 -m mypy --strict --cache-dir="$build/mypy"
+
+echo "clang-tidy"
+CC=clang cmake -S . -B "$build" --log-level=WARNING -DMUCKLE_DEPS="${MUCKLE_DEPS:-$PWD/build/deps}" \
+    -DMUCKLE_TESTS=ON -DMUCKLE_FUZZ=ON -DCMAKE_BUILD_TYPE=Debug >/dev/null
+files '*.c' | xargs -0 -n 4 -P "$(nproc)" clang-tidy -p "$build" --quiet 2>&1 | { grep -v ' generated\.$' || true; }
