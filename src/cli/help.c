@@ -8,8 +8,7 @@
 #define OPTION_COLUMN 28
 #define COMMAND_COLUMN 14
 
-/* Prints from `column` on, and starts further lines there too. */
-static void print_wrapped(FILE *out, const char *text, int column)
+void muckle_print_wrapped(FILE *out, const char *text, int column)
 {
     size_t room = (size_t)(WIDTH - column);
 
@@ -33,7 +32,7 @@ static void print_row(FILE *out, const char *term, const char *text, int column)
         len = 0;
     }
     fprintf(out, "%*s", column - len, "");
-    print_wrapped(out, text, column);
+    muckle_print_wrapped(out, text, column);
 }
 
 static void print_about(FILE *out, const struct muckle_command *command)
@@ -41,7 +40,7 @@ static void print_about(FILE *out, const struct muckle_command *command)
     fprintf(out, "\n%c%s.\n", toupper((unsigned char)command->summary[0]), command->summary + 1);
     if (command->details != NULL) {
         fputc('\n', out);
-        print_wrapped(out, command->details, 0);
+        muckle_print_wrapped(out, command->details, 0);
     }
 }
 

@@ -13,11 +13,13 @@
 
 static const struct muckle_command *const commands[] = {
     /* To try it out */
+    &muckle_demo_command,
     &muckle_lab_command,
 
     /* To run a node */
 
     /* To set one up */
+    &muckle_check_command,
     &muckle_pki_command,
     &muckle_psk_command,
 

@@ -3,16 +3,14 @@
 #include <errno.h>
 #include <stdlib.h>
 #include <sys/stat.h>
-#include <time.h>
 
+#include "cli/pki_folder.h"
 #include "kme/lab.h"
 #include "lab/layout.h"
 #include "node/psk_file.h"
-#include "pki/issue.h"
 #include "util/file.h"
 #include "util/path.h"
 
-#define DAY INT64_C(86400)
 #define VALID_DAYS 3650
 #define NO_NODE SIZE_MAX
 
@@ -20,6 +18,7 @@ struct writer {
     const struct muckle_lab *lab;
     struct muckle_dates dates;
     struct muckle_credentials ca;
+    char ca_folder[PATH_MAX];
     struct muckle_kme_lab *kme;
     muckle_error *err;
 };
@@ -32,12 +31,6 @@ static muckle_result put(const struct writer *w, const char *folder, const char 
     MUCKLE_TRY(muckle_path(path, w->err, "%s/%s/%s", w->lab->dir, folder, name));
     MUCKLE_TRY(muckle_make_folder_for(path, w->err));
     return muckle_file_write(path, content, flags, w->err);
-}
-
-static muckle_result put_credentials(const struct writer *w, const char *folder, const struct muckle_credentials *c)
-{
-    MUCKLE_TRY(put(w, folder, LAB_KEY, muckle_buffer_bytes(&c->key), MUCKLE_WRITE_NEW));
-    return put(w, folder, LAB_CERT, muckle_buffer_bytes(&c->cert), MUCKLE_WRITE_PUBLIC);
 }
 
 /* The simulator's file, for NO_NODE. */
@@ -71,7 +64,8 @@ static muckle_result write_cas(struct writer *w)
     subject.name = "Lab CA";
     MUCKLE_TRY(muckle_make_ca(&w->ca, &root, &subject, w->err));
     MUCKLE_TRY(put(w, ".", LAB_ROOT, muckle_buffer_bytes(&root.cert), MUCKLE_WRITE_PUBLIC));
-    return put_credentials(w, LAB_CA_DIR, &w->ca);
+    MUCKLE_TRY(muckle_path(w->ca_folder, w->err, "%s/" LAB_CA_DIR, w->lab->dir));
+    return muckle_ca_folder_create(w->ca_folder, &w->ca, MUCKLE_NO_BYTES, w->err);
 }
 
 static muckle_result write_psk_with_bob(const struct writer *w, const char *name)
@@ -94,7 +88,9 @@ static muckle_result write_node(const struct writer *w, size_t node)
     char sae_cert[PATH_MAX], sae_key[PATH_MAX];
 
     MUCKLE_TRY(muckle_make_node(&credentials, &w->ca, &subject, w->err));
-    MUCKLE_TRY(put_credentials(w, name.text, &credentials));
+    MUCKLE_TRY(muckle_ca_folder_record(w->ca_folder, muckle_buffer_bytes(&credentials.cert), w->err));
+    MUCKLE_TRY(put(w, name.text, LAB_KEY, muckle_buffer_bytes(&credentials.key), MUCKLE_WRITE_NEW));
+    MUCKLE_TRY(put(w, name.text, LAB_CERT, muckle_buffer_bytes(&credentials.cert), MUCKLE_WRITE_PUBLIC));
     MUCKLE_TRY(muckle_path(sae_cert, w->err, "%s/%s/" LAB_SAE_CERT, lab->dir, name.text));
     MUCKLE_TRY(muckle_path(sae_key, w->err, "%s/%s/" LAB_SAE_KEY, lab->dir, name.text));
     MUCKLE_TRY(muckle_kme_lab_add_sae(w->kme, name.text, sae_cert, sae_key, w->err));
@@ -124,8 +120,7 @@ static muckle_result entry_path(char path[PATH_MAX], const struct muckle_lab *la
 
 muckle_result muckle_lab_write(const struct muckle_lab *lab, muckle_error *err)
 {
-    int64_t now = time(NULL);
-    struct writer w = { .lab = lab, .dates = { now - DAY, now + VALID_DAYS * DAY }, .err = err };
+    struct writer w = { .lab = lab, .dates = muckle_days_from_now(VALID_DAYS), .err = err };
     size_t entries = MUCKLE_COUNT(fixed_entries) + lab->nodes;
     char path[PATH_MAX];
 

@@ -1,0 +1,112 @@
+#include <stdio.h>
+
+#include "base/text.h"
+#include "cli/cli.h"
+#include "cli/demo_draw.h"
+
+#define FINGERPRINT_LEN 8
+
+/* An exported key that serves nothing else, so it gives no other key away. */
+static muckle_result fingerprint(char hex[2 * FINGERPRINT_LEN + 1], const muckle_conn *conn, muckle_error *err)
+{
+    uint8_t bytes[FINGERPRINT_LEN];
+
+    MUCKLE_TRY(muckle_explain(err, muckle_conn_export(conn, "muckle demo fingerprint", NULL, 0, bytes, sizeof bytes)));
+    muckle_hex(hex, MUCKLE_ARRAY(bytes));
+    return MUCKLE_OK;
+}
+
+/* Reports the end that failed first, not the one that heard of it. */
+static muckle_result check_accepted(const struct muckle_exchange *x, muckle_error *err)
+{
+    const muckle_error *failure = muckle_conn_error(x->initiator.conn), *other = muckle_conn_error(x->responder.conn);
+
+    if (other != NULL && (failure == NULL || failure->from_peer))
+        failure = other;
+    return failure == NULL ? MUCKLE_OK : muckle_fail(err, failure->code, "the stage failed: %s", failure->text);
+}
+
+static muckle_result show_stage(const struct muckle_testbed *bed, const char *heading, muckle_resume resume,
+                                bool with_messages, muckle_error *err)
+{
+    MUCKLE_EXCHANGE x = { .initiator.node = &bed->alice, .responder.node = &bed->bob, .resume = resume };
+    char alice[2 * FINGERPRINT_LEN + 1], bob[sizeof alice];
+
+    muckle_demo_draw_heading(heading);
+    MUCKLE_TRY(muckle_exchange_run(&x, err));
+    MUCKLE_TRY(check_accepted(&x, err));
+    MUCKLE_TRY(fingerprint(alice, x.initiator.conn, err));
+    MUCKLE_TRY(fingerprint(bob, x.responder.conn, err));
+    if (strcmp(alice, bob) != 0)
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "the two ends hold different keys: %s and %s", alice, bob);
+    if (with_messages)
+        muckle_demo_draw_messages(muckle_conn_stage(x.initiator.conn));
+    muckle_demo_draw_outcome(&x, alice, bob);
+    return MUCKLE_OK;
+}
+
+/* The impostor calls, so that the refusal is alice's own. With no state at either end, he lacks just the one secret. */
+static muckle_result show_impostor(struct muckle_testbed *bed, bool lacks_qkd_key, const char *story, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_testbed_forget(bed, err));
+    struct muckle_testbed_node impostor = bed->bob;
+    if (!lacks_qkd_key)
+        impostor.config = bed->impostor;
+    MUCKLE_EXCHANGE x = { .initiator = { &impostor, .guesses_qkd_key = lacks_qkd_key }, .responder.node = &bed->alice };
+
+    MUCKLE_TRY(muckle_exchange_run(&x, err));
+    const muckle_error *refusal = muckle_conn_error(x.responder.conn);
+    if (refusal == NULL)
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "alice accepted an impostor who %s", story);
+    if (refusal->from_peer || refusal->code != (lacks_qkd_key ? MUCKLE_ERR_QKD_MISMATCH : MUCKLE_ERR_AUTH))
+        return muckle_fail(err, refusal->code, "the impostor's stage failed for another reason: %s", refusal->text);
+    muckle_demo_draw_refusal(story, refusal->text);
+    return MUCKLE_OK;
+}
+
+static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
+{
+    bool psk = lab->mode == MUCKLE_LAB_PSK;
+    MUCKLE_TESTBED bed = { 0 };
+    char first[100] = "1. First contact, with a pre-shared key (PSK)";
+
+    MUCKLE_TRY(muckle_testbed_open(&bed, *lab, err));
+    muckle_demo_draw_network(lab);
+    if (!psk)
+        snprintf(first, sizeof first, "1. First contact, with hybrid certificates for %s", lab->keys[MUCKLE_LAB_BOB]);
+    MUCKLE_TRY(show_stage(&bed, first, MUCKLE_RESUME_NO, true, err));
+    MUCKLE_TRY(show_stage(&bed,
+                          psk ? "2. A later stage" : "2. A later stage: the peer is known, so no certificate travels",
+                          MUCKLE_RESUME_NO, false, err));
+    MUCKLE_TRY(show_stage(&bed, "3. A resumption, which draws no QKD key", MUCKLE_RESUME_WITHOUT_QKD, false, err));
+    muckle_demo_draw_heading("4. Two impostors call alice in bob's name");
+    MUCKLE_TRY(show_impostor(&bed, false,
+                             psk ? "has the QKD key, but not the PSK"
+                                 : "has the QKD key and bob's certificate, but not his private key",
+                             err));
+    return show_impostor(&bed, true,
+                         psk ? "has the PSK, but not the QKD key" : "has bob's private key, but not the QKD key", err);
+}
+
+static int run(const struct muckle_call *call)
+{
+    struct muckle_lab lab = { .relays = 1 };
+    const struct muckle_option options[] = {
+        { "mode", "MODE", "Muckle# (default), Muckle+ or Muckle", .choice = &lab.mode, .choices = muckle_lab_modes },
+        { "kem", "NAME", MUCKLE_KEM_HELP, .text = &lab.kem },
+    };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    if (muckle_lab_complete(&lab, &err) != MUCKLE_OK)
+        return muckle_wrong_call(call, "%s", err.text);
+    return muckle_finish(demo(&lab, &err), &err);
+}
+
+const struct muckle_command muckle_demo_command = {
+    .name = "demo",
+    .run = run,
+    .summary = "run a whole exchange on loopback, and explain it",
+    .details = "It makes a lab with a trusted node in the middle, runs three stages over real sockets, and lets two "
+               "impostors try. It leaves nothing running or on disk. For a lab that stays, use 'muckle lab'.",
+};

@@ -1,0 +1,30 @@
+/* One stage between two nodes of a testbed, over TCP on loopback. Both ends run in the caller's thread. */
+#ifndef MUCKLE_LAB_EXCHANGE_H
+#define MUCKLE_LAB_EXCHANGE_H
+
+#include "lab/testbed.h"
+
+struct muckle_exchange_end {
+    const struct muckle_testbed_node *node;
+    bool guesses_qkd_key; /* it knows the key's ID, but not the key */
+
+    muckle_conn *conn;
+    int fd;
+    bool has_socket;
+    size_t sent; /* bytes that went into the socket */
+};
+
+/* Set each end's node, and leave the rest zero. */
+struct muckle_exchange {
+    struct muckle_exchange_end initiator, responder;
+    muckle_resume resume;
+
+    double seconds, kme_seconds; /* the whole stage, and the part of it spent waiting for KMEs */
+};
+#define MUCKLE_EXCHANGE MUCKLE_DEFER(muckle_exchange_free) struct muckle_exchange
+
+/* Runs until each end has accepted or failed. A refusal is no failure of this call: ask the connections. */
+MUCKLE_MUST_USE muckle_result muckle_exchange_run(struct muckle_exchange *x, muckle_error *err);
+void muckle_exchange_free(struct muckle_exchange *x);
+
+#endif

@@ -1,0 +1,120 @@
+#include "lab/testbed.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+
+#include "kme/kme.h"
+#include "lab/layout.h"
+#include "node/load.h"
+#include "node/psk_file.h"
+#include "protocol/impostor.h"
+#include "util/file.h"
+#include "util/path.h"
+
+static muckle_result load_node(struct muckle_testbed *bed, const char *dir, size_t index, muckle_error *err)
+{
+    struct muckle_testbed_node *node = index == MUCKLE_LAB_BOB ? &bed->bob : &bed->alice;
+    MUCKLE_SETTINGS *settings = NULL;
+    char path[PATH_MAX], url[64];
+
+    MUCKLE_TRY(muckle_path(path, err, "%s/%s/" LAB_CONF, dir, node->name));
+    MUCKLE_TRY(muckle_settings_read(&settings, path, err));
+    snprintf(url, sizeof url, "https://127.0.0.1:%u", muckle_kme_port(bed->kme, muckle_lab_kme_name(index)));
+    settings->kmes[0].url = url;
+    MUCKLE_TRY(muckle_load_qkd(&node->qkd, settings, &settings->kmes[0], err));
+    return muckle_load_config(&node->config, settings, err);
+}
+
+static muckle_result load_impostor(struct muckle_testbed *bed, const struct muckle_lab *lab, muckle_error *err)
+{
+    MUCKLE_SETTINGS *bob = NULL;
+    MUCKLE_BUFFER psk = { 0 };
+    char path[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path(path, err, "%s/%s/" LAB_CONF, lab->dir, bed->bob.name));
+    MUCKLE_TRY(muckle_settings_read(&bob, path, err));
+    if (lab->mode == MUCKLE_LAB_PSK) {
+        MUCKLE_TRY(muckle_psk_generate(&psk, err));
+        MUCKLE_TRY(muckle_file_write(bob->peers[0].psk_file, muckle_buffer_bytes(&psk), MUCKLE_WRITE_REPLACE, err));
+    }
+    MUCKLE_TRY(muckle_load_config(&bed->impostor, bob, err));
+    MUCKLE_TRY(muckle_impostor_lose_key(bed->impostor, MUCKLE_POST_QUANTUM, err));
+    return lab->plain ? MUCKLE_OK : muckle_impostor_lose_key(bed->impostor, MUCKLE_CLASSICAL, err);
+}
+
+static muckle_result load_lab(struct muckle_testbed *bed, const struct muckle_lab *lab, muckle_error *err)
+{
+    char path[PATH_MAX];
+
+    MUCKLE_TRY(muckle_lab_write(lab, err));
+    MUCKLE_TRY(muckle_path(path, err, "%s/" LAB_KME_CONF, lab->dir));
+    MUCKLE_TRY(muckle_kme_start(&bed->kme, path, NULL, err));
+    MUCKLE_TRY(load_node(bed, lab->dir, MUCKLE_LAB_ALICE, err));
+    MUCKLE_TRY(load_node(bed, lab->dir, MUCKLE_LAB_BOB, err));
+    return load_impostor(bed, lab, err);
+}
+
+static muckle_result load_through_temporary_folder(struct muckle_testbed *bed, struct muckle_lab lab, muckle_error *err)
+{
+    const char *temporary = getenv("TMPDIR");
+    char dir[PATH_MAX];
+
+    if (temporary == NULL || *temporary == '\0')
+        temporary = "/tmp";
+    MUCKLE_TRY(muckle_path(dir, err, "%s/muckle-XXXXXX", temporary));
+    if (mkdtemp(dir) == NULL)
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "cannot make a folder in %s: %s; set TMPDIR to one that you can write to", temporary,
+                           strerror(errno));
+    lab.dir = dir;
+    lab.free_kme_ports = true;
+    muckle_result result = load_lab(bed, &lab, err);
+    muckle_remove_tree(dir);
+    return result;
+}
+
+muckle_result muckle_testbed_open(struct muckle_testbed *bed, struct muckle_lab lab, muckle_error *err)
+{
+    static const int endings[] = { SIGINT, SIGTERM, SIGHUP, SIGQUIT };
+    sigset_t held, before;
+
+    bed->alice.name = bed->bob.peer_name = "alice";
+    bed->bob.name = bed->alice.peer_name = "bob";
+    sigemptyset(&held);
+    for (size_t i = 0; i < MUCKLE_COUNT(endings); i++)
+        sigaddset(&held, endings[i]);
+    pthread_sigmask(SIG_BLOCK, &held, &before);
+    muckle_result result = load_through_temporary_folder(bed, lab, err);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return result == MUCKLE_OK ? muckle_testbed_forget(bed, err) : result;
+}
+
+static muckle_result forget(struct muckle_testbed_node *node, muckle_error *err)
+{
+    muckle_state_free(node->state);
+    node->state = NULL;
+    return muckle_state_new(&node->state, node->name, node->peer_name, NULL, 0, err);
+}
+
+muckle_result muckle_testbed_forget(struct muckle_testbed *bed, muckle_error *err)
+{
+    MUCKLE_TRY(forget(&bed->alice, err));
+    return forget(&bed->bob, err);
+}
+
+static void free_node(struct muckle_testbed_node *node)
+{
+    muckle_qkd_free(node->qkd);
+    muckle_state_free(node->state);
+    muckle_config_free(node->config);
+}
+
+void muckle_testbed_close(struct muckle_testbed *bed)
+{
+    free_node(&bed->alice);
+    free_node(&bed->bob);
+    muckle_config_free(bed->impostor);
+    muckle_kme_stop(bed->kme);
+    *bed = (struct muckle_testbed){ 0 };
+}

@@ -1,0 +1,36 @@
+/* A lab's alice and bob in memory, with their simulator running on free ports in this process. */
+#ifndef MUCKLE_LAB_TESTBED_H
+#define MUCKLE_LAB_TESTBED_H
+
+#include <muckle/muckle.h>
+#include <muckle/qkd.h>
+
+#include "lab/lab.h"
+
+/* One node, as seen towards its one peer. */
+struct muckle_testbed_node {
+    const char *name, *peer_name; /* their SAE IDs too */
+    muckle_config *config;
+    muckle_state *state;
+    muckle_qkd *qkd;
+};
+
+/* It starts as { 0 }. */
+struct muckle_testbed {
+    struct muckle_kme *kme;
+    struct muckle_testbed_node alice, bob;
+    muckle_config *impostor; /* bob's configuration, but with other private keys, or another PSK */
+};
+#define MUCKLE_TESTBED MUCKLE_DEFER(muckle_testbed_close) struct muckle_testbed
+
+/*
+ * Takes a complete lab, but picks its folder and ports. The files are gone when this returns, and signals wait until
+ * then, so the process may end at any time and leave nothing behind.
+ */
+MUCKLE_MUST_USE muckle_result muckle_testbed_open(struct muckle_testbed *bed, struct muckle_lab lab, muckle_error *err);
+void muckle_testbed_close(struct muckle_testbed *bed);
+
+/* Gives both nodes the empty state of a first contact. */
+MUCKLE_MUST_USE muckle_result muckle_testbed_forget(struct muckle_testbed *bed, muckle_error *err);
+
+#endif
