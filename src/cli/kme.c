@@ -59,9 +59,10 @@ static int run(const struct muckle_call *call)
 }
 
 const struct muckle_command muckle_kme_command = {
-    "kme",
-    run,
-    "Simulate a QKD network and its key managers",
-    "Serves ETSI GS QKD 014 over HTTPS for each node in the file, and relays keys over the links between them. The "
-    "keys are random numbers, not quantum. 'muckle lab' writes a file to start from. SIGHUP reads the links again.",
+    .name = "kme",
+    .run = run,
+    .summary = "simulate a QKD network and its key managers",
+    .details =
+        "Serves ETSI GS QKD 014 over HTTPS for each node in the file, and relays keys over the links between them. The "
+        "keys are random numbers, not quantum. 'muckle lab' writes a file to start from. SIGHUP reads the links again.",
 };

@@ -25,6 +25,7 @@ static const struct muckle_command *const commands[] = {
 
     /* To test and measure */
     &muckle_kme_command,
+    &muckle_qkd_command,
 };
 
 static const struct muckle_command program = {

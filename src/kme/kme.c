@@ -82,16 +82,15 @@ muckle_result muckle_kme_reload(struct muckle_kme *kme, muckle_error *err)
 
 static muckle_result load_credentials(struct muckle_kme *kme, const struct muckle_kme_tls *tls, muckle_error *err)
 {
-    MUCKLE_DEFER(muckle_buffer_free) struct muckle_buffer chain = { 0 };
-    MUCKLE_DEFER(muckle_buffer_free) struct muckle_buffer key = { 0 };
-    MUCKLE_DEFER(muckle_buffer_free) struct muckle_buffer passphrase = { 0 };
-    MUCKLE_DEFER(muckle_buffer_free) struct muckle_buffer ca = { 0 };
+    MUCKLE_BUFFER chain = { 0 };
+    MUCKLE_BUFFER key = { 0 };
+    MUCKLE_BUFFER passphrase = { 0 };
+    MUCKLE_BUFFER ca = { 0 };
     const size_t limit = MUCKLE_QKD_CREDENTIAL_MAX;
 
-    MUCKLE_TRY(muckle_file_read(&chain, "certificate", tls->certificate, limit,
-                                tls->key == NULL ? MUCKLE_READ_PRIVATE : 0, err));
+    MUCKLE_TRY(muckle_file_read(&chain, "certificate", tls->certificate, limit, 0, err));
     if (tls->key != NULL)
-        MUCKLE_TRY(muckle_file_read(&key, "private key", tls->key, limit, MUCKLE_READ_PRIVATE, err));
+        MUCKLE_TRY(muckle_file_read(&key, "private key", tls->key, limit, 0, err));
     if (tls->passphrase_file != NULL)
         MUCKLE_TRY(muckle_passphrase_read(&passphrase, tls->passphrase_file, err));
     MUCKLE_TRY(muckle_file_read(&ca, "client CA", tls->client_ca, limit, 0, err));
@@ -100,6 +99,7 @@ static muckle_result load_credentials(struct muckle_kme *kme, const struct muckl
                                  muckle_bytes_at(key.data, key.len), (const char *)passphrase.data, err);
     if (result != MUCKLE_OK)
         return muckle_fail_in(err, result, "%s", tls->certificate);
+    MUCKLE_TRY(muckle_file_check_private("private key", tls->key != NULL ? tls->key : tls->certificate, err));
     result = muckle_qkd_read_ca(&kme->client_ca, muckle_bytes_at(ca.data, ca.len), err);
     return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", tls->client_ca);
 }

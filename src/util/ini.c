@@ -286,7 +286,8 @@ unsigned muckle_ini_line(const struct muckle_ini_head *head, const char *setting
 void muckle_ini_locate(const struct muckle_ini *ini, const struct muckle_ini_head *head, const char *setting,
                        muckle_error *err)
 {
+    if (head->section == NULL) /* a record made from options has no place in a file */
+        return;
     unsigned line = setting != NULL ? muckle_ini_line(head, setting) : 0;
-
     muckle_error_prefix(err, "%s:%u", ini->path, line != 0 ? line : head->line);
 }

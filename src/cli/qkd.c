@@ -1,0 +1,189 @@
+/* muckle qkd: asks a key manager for its status or a key, for diagnosis. */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/text.h"
+#include "cli/cli.h"
+#include "node/load.h"
+
+enum {
+    DEFAULT_TIMEOUT_MS = 5000
+};
+
+struct probe {
+    const char *file, *peer, *peer_sae, *key_id;
+    struct muckle_kme_settings kme; /* from the options */
+    struct muckle_words ca, pin;
+    bool use_get, show_key;
+};
+
+static const struct muckle_command status_command, get_command;
+
+static void print_text(const char *name, const char *text)
+{
+    if (text[0] != '\0')
+        printf("%s: %s\n", name, text);
+}
+
+static void print_count(const char *name, int64_t count)
+{
+    if (count != -1)
+        printf("%s: %" PRId64 "\n", name, count);
+}
+
+static muckle_result show_status(muckle_qkd *qkd, const char *peer_sae, muckle_error *err)
+{
+    const muckle_qkd_status *status;
+
+    MUCKLE_TRY(muckle_qkd_get_status(qkd, peer_sae, &status, err));
+    print_text("source_KME_ID", status->source_kme_id);
+    print_text("target_KME_ID", status->target_kme_id);
+    print_text("master_SAE_ID", status->master_sae_id);
+    print_text("slave_SAE_ID", status->slave_sae_id);
+    print_count("key_size", status->key_size);
+    print_count("stored_key_count", status->stored_key_count);
+    print_count("max_key_count", status->max_key_count);
+    print_count("max_key_per_request", status->max_key_per_request);
+    print_count("max_key_size", status->max_key_size);
+    print_count("min_key_size", status->min_key_size);
+    print_count("max_SAE_ID_count", status->max_sae_id_count);
+    return MUCKLE_OK;
+}
+
+static muckle_result show_key(muckle_qkd *qkd, const struct probe *probe, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_qkd_key_wipe) muckle_qkd_key key = { 0 };
+    char hex[2 * MUCKLE_QKD_KEY_LEN + 1] = "";
+
+    MUCKLE_TRY(probe->key_id != NULL ? muckle_qkd_get_key_by_id(qkd, probe->peer_sae, probe->key_id, &key, err)
+                                     : muckle_qkd_get_key(qkd, probe->peer_sae, &key, err));
+    if (probe->show_key)
+        muckle_hex(hex, MUCKLE_ARRAY(key.bytes));
+    printf("%s%s%s\n", key.id, probe->show_key ? " " : "", hex);
+    muckle_wipe(hex, sizeof hex);
+    return MUCKLE_OK;
+}
+
+static muckle_result ask(const struct muckle_call *call, const struct probe *probe,
+                         const struct muckle_settings *settings, muckle_error *err)
+{
+    muckle_qkd *qkd;
+
+    MUCKLE_TRY(muckle_load_qkd(&qkd, settings, &probe->kme, err));
+    muckle_result result =
+        call->command == &status_command ? show_status(qkd, probe->peer_sae, err) : show_key(qkd, probe, err);
+    muckle_qkd_free(qkd);
+    return result;
+}
+
+static muckle_result ask_by_options(const struct muckle_call *call, struct probe *probe, muckle_error *err)
+{
+    probe->kme.ca = (struct muckle_texts){ probe->ca.items, probe->ca.count };
+    probe->kme.pin = (struct muckle_texts){ probe->pin.items, probe->pin.count };
+    probe->kme.method = probe->use_get ? MUCKLE_KME_GET : MUCKLE_KME_POST;
+    probe->kme.connections = 1;
+    if (probe->kme.timeout == 0)
+        probe->kme.timeout = DEFAULT_TIMEOUT_MS;
+    return ask(call, probe, &(struct muckle_settings){ .ini.path = "" }, err);
+}
+
+static muckle_result ask_by_file(const struct muckle_call *call, struct probe probe, muckle_error *err)
+{
+    MUCKLE_SETTINGS *settings = NULL;
+    const struct muckle_peer_settings *peer;
+    uint64_t timeout = probe.kme.timeout;
+
+    MUCKLE_TRY(muckle_settings_read(&settings, probe.file, err));
+    MUCKLE_TRY(muckle_settings_need_peer(settings, probe.peer, &peer, err));
+    if (peer->kme == NULL)
+        return muckle_ini_fail(&settings->ini, &peer->head, "qkd", err,
+                               "peer '%s' has qkd = off, and so no key manager; name another peer", peer->head.name);
+    probe.peer_sae = peer->sae_id;
+    probe.kme = *peer->kme;
+    if (timeout != 0)
+        probe.kme.timeout = timeout;
+    return ask(call, &probe, settings, err);
+}
+
+/* What is wrong with this mix of options, or NULL. */
+static const char *wrong_mix(const struct probe *probe)
+{
+    const struct muckle_kme_settings *kme = &probe->kme;
+    bool for_key = kme->key != NULL || kme->passphrase_file != NULL;
+    bool direct = kme->url != NULL || probe->peer_sae != NULL || probe->ca.count > 0 || probe->pin.count > 0 ||
+                  kme->server_name != NULL || kme->certificate != NULL || for_key || probe->use_get ||
+                  kme->insecure_http;
+
+    if (probe->key_id != NULL && !muckle_parse_uuid(NULL, muckle_text(probe->key_id)))
+        return "--key-id takes a UUID, as 8-4-4-4-12 hex digits";
+    if (probe->file != NULL && direct)
+        return "with -c, the file says how to reach the key manager; drop -c or the options that say so too";
+    if (probe->file != NULL)
+        return probe->peer == NULL ? "PEER is missing" : NULL;
+    if (kme->url == NULL || probe->peer_sae == NULL || probe->peer != NULL)
+        return "give either --url URL --peer-sae ID, or -c FILE PEER";
+    return for_key && kme->certificate == NULL ? "--cert FILE is missing" : NULL;
+}
+
+static int run_probe(const struct muckle_call *call)
+{
+    struct probe probe = { 0 };
+    struct muckle_kme_settings *kme = &probe.kme;
+    const struct muckle_option options[] = {
+        { "config", "FILE", "take the key manager and SAE ID of PEER from this file", 'c', .text = &probe.file },
+        { NULL, "PEER", "a peer in that file", .text = &probe.peer },
+        { "url", "URL", "the key manager's URL, up to /api/v1/", .text = &kme->url },
+        { "peer-sae", "ID", "the SAE ID of the other end", .text = &probe.peer_sae },
+        { "ca", "FILE", "the CA that issued the key manager's certificate", .words = &probe.ca },
+        { "pin", "PIN", "its certificate or public key as a file, or sha256//BASE64", .words = &probe.pin },
+        { "server-name", "NAME", "the name in its certificate, if not the URL's host", .text = &kme->server_name },
+        { "cert", "FILE", "our TLS certificate: PEM, DER or PKCS#12", .text = &kme->certificate },
+        { "key", "FILE", "its private key, unless that file holds it", .text = &kme->key },
+        { "passphrase-file", "FILE", "holds the passphrase of that key", .text = &kme->passphrase_file },
+        { "timeout", "SECONDS", "the deadline, retries included (default 5)", .number = &kme->timeout,
+          .quantity = MUCKLE_DURATION, .min = 1, .max = MUCKLE_HOUR },
+        { "insecure-http", NULL, "allow an http:// URL, on loopback alone", .flag = &kme->insecure_http },
+        /* The last three are for 'get' alone. */
+        { "use-get", NULL, "ask by GET, not POST", .flag = &probe.use_get },
+        { "key-id", "ID", "fetch the key that the other end drew, not a new one", .text = &probe.key_id },
+        { "show-key", NULL, "print the key in hex, behind its ID", .flag = &probe.show_key },
+    };
+    muckle_error err;
+    int status;
+
+    if (!muckle_parse_options(call, options, MUCKLE_COUNT(options) - (call->command == &get_command ? 0 : 3), &status))
+        return status;
+    const char *wrong = wrong_mix(&probe);
+    if (wrong != NULL)
+        return muckle_wrong_call(call, "%s", wrong);
+    return muckle_finish(probe.file != NULL ? ask_by_file(call, probe, &err) : ask_by_options(call, &probe, &err),
+                         &err);
+}
+
+static const struct muckle_command status_command = {
+    .name = "status",
+    .run = run_probe,
+    .summary = "show the key manager's stock of keys for a peer",
+    .details = "Give either --url and --peer-sae, or -c FILE PEER. This uses up no key.",
+};
+
+static const struct muckle_command get_command = {
+    .name = "get",
+    .run = run_probe,
+    .summary = "draw a new key, or fetch one by its ID",
+    .details = "Give either --url and --peer-sae, or -c FILE PEER. Prints the key's ID. Each end gets a key once, so "
+               "this uses one up.",
+};
+
+static int run(const struct muckle_call *call)
+{
+    static const struct muckle_command *const commands[] = { &status_command, &get_command };
+
+    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+}
+
+const struct muckle_command muckle_qkd_command = {
+    .name = "qkd",
+    .run = run,
+    .summary = "probe a key manager over ETSI GS QKD 014",
+};
