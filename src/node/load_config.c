@@ -35,25 +35,33 @@ static muckle_result add_files(void *to, add_fn *add, const char *what, struct m
     return MUCKLE_OK;
 }
 
-/* With no file for the key, it is in the certificate's. */
-static muckle_result add_identity(muckle_config *config, const char *chain_path, const char *key_path,
-                                  muckle_error *err)
-{
-    MUCKLE_BUFFER chain = { 0 };
-    MUCKLE_BUFFER keys = { 0 };
+struct named_file {
+    const char *setting, *path;
+};
+#define FILE_OF(member) ((struct named_file){ #member, node->member })
 
-    if (chain_path == NULL)
+static muckle_result add_identity(muckle_config *config, const struct muckle_settings *s, struct named_file cert,
+                                  struct named_file key, muckle_error *err)
+{
+    MUCKLE_BUFFER chain = { 0 }, keys = { 0 };
+
+    if (cert.path == NULL)
         return MUCKLE_OK;
-    MUCKLE_TRY(muckle_file_read(&chain, "certificate", chain_path, MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM, err));
-    if (key_path == NULL && memmem(chain.data, chain.len, "PRIVATE KEY", strlen("PRIVATE KEY")) == NULL)
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "%s holds no private key; name the key's file too", chain_path);
-    MUCKLE_TRY(muckle_file_read(&keys, "private key", key_path != NULL ? key_path : chain_path,
-                                MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM | MUCKLE_READ_PRIVATE, err));
-    muckle_result result = muckle_config_add_identity(config, chain.data, chain.len, keys.data, keys.len, err);
-    if (result != MUCKLE_OK)
-        return muckle_fail_in(err, result, "%s%s%s", chain_path, key_path != NULL ? " with " : "",
-                              key_path != NULL ? key_path : "");
-    return MUCKLE_OK;
+    AT(s->node, cert.setting,
+       muckle_file_read(&chain, "certificate", cert.path, MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM, err));
+    if (key.path != NULL)
+        AT(s->node, key.setting,
+           muckle_file_read(&keys, "private key", key.path, MUCKLE_CREDENTIAL_FILE_MAX,
+                            MUCKLE_READ_PEM | MUCKLE_READ_PRIVATE, err));
+    const struct muckle_buffer *secret = key.path != NULL ? &keys : &chain;
+    muckle_result result = muckle_config_add_identity(config, chain.data, chain.len, secret->data, secret->len, err);
+    if (result != MUCKLE_OK && key.path != NULL)
+        muckle_error_prefix(err, "%s with %s", cert.path, key.path);
+    else if (result != MUCKLE_OK)
+        muckle_error_prefix(err, "%s with no '%s' set", cert.path, key.setting);
+    else if (key.path == NULL)
+        result = muckle_file_check_private("private key", cert.path, err);
+    return muckle_ini_at(&s->ini, &s->node->head, cert.setting, result, err);
 }
 
 static muckle_result set_psk(muckle_peer *peer, const struct muckle_peer_settings *p, muckle_error *err)
@@ -99,8 +107,8 @@ static muckle_result fill_config(muckle_config **config, const struct muckle_set
     const struct muckle_node_settings *node = s->node;
 
     AT(node, "name", muckle_config_new(config, node->name, err));
-    AT(node, "certificate", add_identity(*config, node->certificate, node->key, err));
-    AT(node, "signing_certificate", add_identity(*config, node->signing_certificate, node->signing_key, err));
+    MUCKLE_TRY(add_identity(*config, s, FILE_OF(certificate), FILE_OF(key), err));
+    MUCKLE_TRY(add_identity(*config, s, FILE_OF(signing_certificate), FILE_OF(signing_key), err));
     AT(node, "trust", add_files(*config, add_roots, "root certificate", node->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
     AT(node, "crl", add_files(*config, add_crls, "CRL", node->crl, MUCKLE_CRL_FILE_MAX, err));
     for (size_t i = 0; i < s->peer_count; i++)

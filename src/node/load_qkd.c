@@ -27,26 +27,26 @@ static muckle_result add_pin(muckle_qkd *qkd, const char *config_path, const cha
     return add_file(qkd, muckle_qkd_add_server_pin, "pinned key", path, err);
 }
 
-static muckle_result set_identity(muckle_qkd *qkd, const struct muckle_kme_settings *kme, muckle_error *err)
+static muckle_result set_identity(muckle_qkd *qkd, const struct muckle_settings *s,
+                                  const struct muckle_kme_settings *kme, muckle_error *err)
 {
-    const char *key_path = kme->key != NULL ? kme->key : kme->certificate;
-    MUCKLE_BUFFER chain = { 0 };
-    MUCKLE_BUFFER key = { 0 };
-    MUCKLE_BUFFER passphrase = { 0 };
+    MUCKLE_BUFFER chain = { 0 }, key = { 0 }, passphrase = { 0 };
 
-    MUCKLE_TRY(
-        muckle_file_read(&chain, "certificate", kme->certificate, MUCKLE_QKD_CREDENTIAL_MAX, MUCKLE_READ_PEM, err));
+    AT("certificate",
+       muckle_file_read(&chain, "certificate", kme->certificate, MUCKLE_QKD_CREDENTIAL_MAX, MUCKLE_READ_PEM, err));
     if (kme->key != NULL)
-        MUCKLE_TRY(muckle_file_read(&key, "private key", key_path, MUCKLE_QKD_CREDENTIAL_MAX, MUCKLE_READ_PEM, err));
+        AT("key", muckle_file_read(&key, "private key", kme->key, MUCKLE_QKD_CREDENTIAL_MAX,
+                                   MUCKLE_READ_PEM | MUCKLE_READ_PRIVATE, err));
     if (kme->passphrase_file != NULL)
-        MUCKLE_TRY(muckle_passphrase_read(&passphrase, kme->passphrase_file, err));
+        AT("passphrase_file", muckle_passphrase_read(&passphrase, kme->passphrase_file, err));
     muckle_result result =
         muckle_qkd_set_identity(qkd, chain.data, chain.len, key.data, key.len, (const char *)passphrase.data, err);
     if (result != MUCKLE_OK)
-        return muckle_fail_in(err, result, "%s%s%s", kme->certificate, kme->key != NULL ? " with " : "",
-                              kme->key != NULL ? kme->key : "");
-    /* Last, so that a certificate with no key in it is not blamed for its mode. */
-    return muckle_file_check_private("private key", key_path, err);
+        muckle_error_prefix(err, "%s%s%s", kme->certificate, kme->key != NULL ? " with " : "",
+                            kme->key != NULL ? kme->key : "");
+    else if (kme->key == NULL) /* only now, so that a certificate with no key in it is not blamed for its mode */
+        result = muckle_file_check_private("private key", kme->certificate, err);
+    return muckle_ini_at(&s->ini, &kme->head, "certificate", result, err);
 }
 
 static muckle_result fill_qkd(muckle_qkd **qkd, const struct muckle_settings *s, const struct muckle_kme_settings *kme,
@@ -60,7 +60,7 @@ static muckle_result fill_qkd(muckle_qkd **qkd, const struct muckle_settings *s,
     if (kme->server_name != NULL)
         AT("server_name", muckle_qkd_set_server_name(*qkd, kme->server_name, err));
     if (kme->certificate != NULL)
-        AT("certificate", set_identity(*qkd, kme, err));
+        MUCKLE_TRY(set_identity(*qkd, s, kme, err));
     AT("method", muckle_qkd_set_option(*qkd, MUCKLE_QKD_USE_GET, kme->method == MUCKLE_KME_GET, err));
     AT("timeout", muckle_qkd_set_option(*qkd, MUCKLE_QKD_TIMEOUT_MS, kme->timeout, err));
     AT("connections", muckle_qkd_set_option(*qkd, MUCKLE_QKD_CONNECTIONS, kme->connections, err));

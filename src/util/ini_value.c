@@ -109,6 +109,8 @@ static muckle_result store_text(struct muckle_ini *ini, const char **to, const c
 {
     char path[PATH_MAX];
 
+    if (is_path && (strncmp(text, "~/", 2) == 0 || text[0] == '$'))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "'~' and '$' are not expanded here; write the path out");
     if (is_path)
         MUCKLE_TRY(muckle_path_beside(path, ini->path, text, err));
     *to = muckle_arena_text(&ini->arena, muckle_text(is_path ? path : text));

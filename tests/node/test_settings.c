@@ -148,6 +148,7 @@ static const char *const mistakes[][2] = {
     { NODE "key =  ; none", ":3: key: the value is empty" },
     { NODE "key = \"a", ":3: key: the quotes do not enclose" },
     { NODE "key = a", ":3: there is a key, but no 'certificate'" },
+    { NODE "state_dir = ~/state", ":3: state_dir: '~' and '$' are not expanded" },
     { NODE "trust = ,", ":3: trust: the list is empty" },
     { NODE "just words\nkey = a", ":3: this line is not a setting" },
     { NODE "last words", ":3: this line is not a setting" },

@@ -27,7 +27,8 @@ def test_demo(muckle, tmp_path, mode, kem):
     if mode == "kem":
         assert "".join(re.findall(r"[<>](?=-|\|)", text)) == "><<>><><"
     if mode != "psk":
-        assert first - 30000 > later > resumed
+        chains = numbers(r"certificate -+ ([\d,]+)", text)
+        assert len(chains) == 2 and first - 0.9 * sum(chains) > later > resumed
 
     secrets = re.findall(r"secrets +(.*?)\n   key", text, re.S)
     assert all(f"X25519, {kem}" in line for line in secrets)
