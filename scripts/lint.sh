@@ -18,4 +18,4 @@ files '*.py' ':!tests/' | xargs -0 -r /usr/bin/python3 -m mypy --strict --cache-
 echo "clang-tidy"
 CC=clang cmake -S . -B "$build" --log-level=WARNING -DMUCKLE_DEPS="${MUCKLE_DEPS:-$PWD/build/deps}" \
     -DMUCKLE_TESTS=ON -DMUCKLE_FUZZ=ON -DCMAKE_BUILD_TYPE=Debug >/dev/null
-files '*.c' | xargs -0 -n 4 -P "$(nproc)" clang-tidy -p "$build" --quiet 2>&1 | { grep -v ' generated\.$' || true; }
+files '*.c' | xargs -0 -n 1 -P "$(nproc)" clang-tidy -p "$build" --quiet 2>&1 | { grep -v ' generated\.$' || true; }
