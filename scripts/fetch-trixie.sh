@@ -12,11 +12,6 @@ trap 'rm -rf "$work"' EXIT
 mkdir -p "$work/lists/partial" "$work/cache/archives/partial" "$work/debs" "$work/root"
 : >"$work/status"
 
-mirror() {
-    # shellcheck disable=SC2016 # apt expands these
-    apt-get indextargets --format '$(REPO_URI) $(LABEL)' | awk -v label="$1" '$2 == label { print $1; exit }'
-}
-
 private_apt() {
     apt-get -qq -o Dir::Etc::sourcelist="$work/sources.list" -o Dir::Etc::sourceparts=/dev/null \
         -o Dir::Etc::preferences=/dev/null -o Dir::Etc::preferencesparts=/dev/null -o APT::Default-Release= \
@@ -24,8 +19,8 @@ private_apt() {
         -o APT::Sandbox::User="$(id -un)" -o Acquire::Languages=none -o Acquire::Retries=3 "$@"
 }
 
-main=$(mirror Debian)
-security=$(mirror Debian-Security)
+main=$("$(dirname "$0")/debian-mirror.sh" Debian)
+security=$("$(dirname "$0")/debian-mirror.sh" Debian-Security)
 [ -n "$main" ] || { echo "apt knows no Debian mirror; run 'apt-get update' as root, then try again" >&2; exit 1; }
 signed='[signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]'
 echo "deb $signed $main trixie main" >"$work/sources.list"

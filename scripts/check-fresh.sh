@@ -1,0 +1,112 @@
+#!/bin/bash
+# Follows the README in minimal Debian trees, as an ordinary user with sudo, on a clone of the last commit.
+set -euo pipefail
+
+usage() {
+    cat >&2 <<END
+Usage: $0 [--keep] [12] [13] [demo] [test] [install] [package]
+
+Without a release it takes both, and without a step all four. It needs root and mmdebstrap.
+
+  demo      make demo
+  test      make test
+  install   make install, then muckle demo outside the checkout
+  package   make package, then the package and muckle demo in a second tree that has no compiler
+  --keep    leave the trees in place
+END
+    exit 2
+}
+
+releases=() steps=() keep=false
+for word in "$@"; do
+    case $word in
+    12 | bookworm) releases+=(bookworm) ;;
+    13 | trixie) releases+=(trixie) ;;
+    demo | test | install | package) steps+=("$word") ;;
+    --keep) keep=true ;;
+    *) usage ;;
+    esac
+done
+[ ${#releases[@]} -gt 0 ] || releases=(bookworm trixie)
+[ ${#steps[@]} -gt 0 ] || steps=(demo test install package)
+
+fail() { echo "check-fresh.sh: $*" >&2 && exit 1; }
+say() { printf '\n==== %s\n' "$*"; }
+
+here=$(realpath "$(dirname "$0")")
+[ "$(id -u)" = 0 ] || fail "making a tree takes root; run it with sudo"
+command -v mmdebstrap >/dev/null || fail "mmdebstrap is missing; run: apt-get install mmdebstrap"
+main=$("$here/debian-mirror.sh" Debian)
+security=$("$here/debian-mirror.sh" Debian-Security)
+[ -n "$main" ] || fail "apt knows no Debian mirror; run 'apt-get update', then try again"
+
+# /tmp may be in memory, or forbid devices.
+work=$(mktemp -d "${TMPDIR:-/var/tmp}/muckle-fresh.XXXXXX")
+chmod 755 "$work"
+clean_up() { if $keep; then echo "The trees are in $work"; else rm -rf --one-file-system "$work"; fi; }
+trap clean_up EXIT
+
+# Each command has its own mounts and processes, so none of either outlives it.
+inside() {
+    local tree=$1 user=$2 command=$3
+    # shellcheck disable=SC2016 # the inner shell expands these
+    unshare --mount --pid --kill-child sh -ec '
+        mount --bind "$0" "$0"
+        mount -t proc proc "$0/proc"
+        mount --rbind /sys "$0/sys"
+        mount --rbind /dev "$0/dev"
+        chroot "$0" "$@"' "$tree" /usr/bin/env -i /usr/sbin/runuser -l "$user" -c "$command" </dev/null
+}
+
+make_tree() {
+    local tree=$1 release=$2 packages=$3
+    local sources=("deb $main $release main")
+    [ -z "$security" ] || sources+=("deb $security $release-security main")
+    unshare --mount mmdebstrap --quiet --variant=minbase --include="$packages" --dpkgopt=force-unsafe-io \
+        --keyring=/usr/share/keyrings/debian-archive-keyring.gpg "$release" "$tree" "${sources[@]}"
+    cp /etc/hosts "$tree/etc/hosts"
+    inside "$tree" root 'useradd --create-home user && echo "user ALL=NOPASSWD: ALL" >/etc/sudoers.d/user'
+}
+
+clone() {
+    local tree=$1
+    git clone --quiet --bare --no-local --single-branch "$here/.." "$tree/srv/muckle.git"
+    inside "$tree" root 'chown -R user /srv/muckle.git'
+    inside "$tree" user 'git clone --quiet file:///srv/muckle.git muckle'
+}
+
+check_install() {
+    inside "$1" user 'make -C muckle install'
+    inside "$1" user 'mv muckle away && cd / && muckle demo && mv ~/away ~/muckle'
+    # shellcheck disable=SC2016 # the tree's shell expands this
+    inside "$1" user 'cc -o client muckle/examples/client.c $(pkg-config --cflags --libs muckle muckle-qkd) &&
+        ldd client | grep "libmuckle.so.* => /usr/local/"'
+}
+
+check_package() {
+    local tree=$1 release=$2 bare=$1-bare
+    inside "$tree" user 'make -C muckle package'
+    make_tree "$bare" "$release" sudo
+    cp "$tree"/home/user/muckle/build/muckle_*.deb "$bare/srv/muckle.deb"
+    inside "$bare" root 'apt-get -qq update &&
+        DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install /srv/muckle.deb >/dev/null'
+    inside "$bare" user 'dpkg-query -s muckle && id muckle && muckle --version && muckle demo'
+    inside "$bare" root 'dpkg --purge muckle && test ! -e /usr/bin/muckle'
+}
+
+for release in "${releases[@]}"; do
+    tree=$work/$release
+    say "$release: a minimal tree, with git, make and sudo"
+    make_tree "$tree" "$release" git,make,sudo
+    clone "$tree"
+    for step in "${steps[@]}"; do
+        say "$release: $step"
+        started=$SECONDS
+        case $step in
+        demo | test) inside "$tree" user "cd muckle && make $step" ;;
+        install) check_install "$tree" ;;
+        package) check_package "$tree" "$release" ;;
+        esac
+        say "$release: $step passed in $((SECONDS - started)) s"
+    done
+done
