@@ -16,16 +16,6 @@ static muckle_result fingerprint(char hex[2 * FINGERPRINT_LEN + 1], const muckle
     return MUCKLE_OK;
 }
 
-/* Reports the end that failed first, not the one that heard of it. */
-static muckle_result check_accepted(const struct muckle_exchange *x, muckle_error *err)
-{
-    const muckle_error *failure = muckle_conn_error(x->initiator.conn), *other = muckle_conn_error(x->responder.conn);
-
-    if (other != NULL && (failure == NULL || failure->from_peer))
-        failure = other;
-    return failure == NULL ? MUCKLE_OK : muckle_fail(err, failure->code, "the stage failed: %s", failure->text);
-}
-
 static muckle_result show_stage(const struct muckle_testbed *bed, const char *heading, muckle_resume resume,
                                 bool with_messages, muckle_error *err)
 {
@@ -34,7 +24,7 @@ static muckle_result show_stage(const struct muckle_testbed *bed, const char *he
 
     muckle_demo_draw_heading(heading);
     MUCKLE_TRY(muckle_exchange_run(&x, err));
-    MUCKLE_TRY(check_accepted(&x, err));
+    MUCKLE_TRY(muckle_exchange_check(x.initiator.conn, x.responder.conn, err));
     MUCKLE_TRY(fingerprint(alice, x.initiator.conn, err));
     MUCKLE_TRY(fingerprint(bob, x.responder.conn, err));
     if (strcmp(alice, bob) != 0)

@@ -25,6 +25,7 @@ static const struct muckle_command *const commands[] = {
 
     /* To test and measure */
     &muckle_kme_command,
+    &muckle_bench_command,
     &muckle_qkd_command,
 };
 

@@ -158,6 +158,15 @@ muckle_result muckle_exchange_run(struct muckle_exchange *x, muckle_error *err)
     return MUCKLE_OK;
 }
 
+muckle_result muckle_exchange_check(const muckle_conn *initiator, const muckle_conn *responder, muckle_error *err)
+{
+    const muckle_error *failure = muckle_conn_error(initiator), *other = muckle_conn_error(responder);
+
+    if (other != NULL && (failure == NULL || failure->from_peer))
+        failure = other;
+    return failure == NULL ? MUCKLE_OK : muckle_fail(err, failure->code, "the stage failed: %s", failure->text);
+}
+
 static void free_end(struct muckle_exchange_end *end)
 {
     muckle_conn_free(end->conn);

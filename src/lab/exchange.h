@@ -25,6 +25,9 @@ struct muckle_exchange {
 
 /* Runs until each end has accepted or failed. A refusal is no failure of this call: ask the connections. */
 MUCKLE_MUST_USE muckle_result muckle_exchange_run(struct muckle_exchange *x, muckle_error *err);
+/* Reports the end that failed first, not the one that heard of it. */
+MUCKLE_MUST_USE muckle_result muckle_exchange_check(const muckle_conn *initiator, const muckle_conn *responder,
+                                                    muckle_error *err);
 void muckle_exchange_free(struct muckle_exchange *x);
 
 #endif

@@ -48,6 +48,7 @@ struct muckle_lab {
     uint64_t nodes;
     uint64_t relays;          /* trusted nodes between the two KMEs */
     uint64_t key_rate, delay; /* of each QKD link, in bits a second and milliseconds */
+    uint64_t store;           /* the keys that each link can hold */
 };
 
 /* Fills in the defaults, and spells each algorithm in the usual way. A failure is a wrong choice. */

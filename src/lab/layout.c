@@ -110,6 +110,8 @@ void muckle_lab_print_kme(FILE *out, const struct muckle_lab *lab)
         fprintf(out, "\n[link %s-%s]\nfrom = %s\nto = %s\n", from.text, to.text, from.text, to.text);
         if (lab->key_rate != 0)
             fprintf(out, "rate = %s\n", muckle_quantity_text(MUCKLE_RATE, lab->key_rate).text);
+        if (lab->store != 0)
+            fprintf(out, "store = %" PRIu64 "\n", lab->store);
         if (lab->delay != 0)
             fprintf(out, "delay = %s\n", muckle_quantity_text(MUCKLE_DURATION, lab->delay).text);
     }
