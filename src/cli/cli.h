@@ -42,8 +42,6 @@ struct muckle_option {
     const char *name;  /* "port" for --port; NULL for an operand */
     const char *value; /* "N", or the operand's name; NULL for a flag */
     const char *help;
-    char letter;
-    bool required;
 
     bool *flag;
     const char **text;
@@ -52,8 +50,11 @@ struct muckle_option {
     uint64_t *number;           /* of the kind `quantity`, between min and max; durations are milliseconds */
 
     const char *const *choices; /* ends with NULL; the help lists them */
-    enum muckle_quantity quantity;
     uint64_t min, max;
+    enum muckle_quantity quantity;
+
+    char letter; /* 'c' for -c */
+    bool required;
 };
 #define MUCKLE_CONFIG_OPTION(target)                                                                  \
     {                                                                                                 \

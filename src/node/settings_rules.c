@@ -14,7 +14,7 @@
 static muckle_result keep(struct muckle_settings *s, const char **to, const char *text, muckle_error *err)
 {
     *to = muckle_arena_text(&s->ini.arena, muckle_text(text));
-    return muckle_explain(err, *to != NULL ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
+    return *to != NULL ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory");
 }
 
 /* Replaces the name by a copy in lower case. */
@@ -79,9 +79,11 @@ static muckle_result choose_kme(const struct muckle_settings *s, struct muckle_p
 {
     char names[400] = "";
 
-    peer->kme = muckle_settings_kme(s, peer->kme_name != NULL ? peer->kme_name : "");
-    if (peer->kme_name == NULL && s->kme_count == 1)
+    if (peer->kme_name == NULL && s->kme_count == 1) {
         peer->kme = s->kmes;
+        return MUCKLE_OK;
+    }
+    peer->kme = muckle_settings_kme(s, peer->kme_name != NULL ? peer->kme_name : "");
     if (peer->kme != NULL || (peer->kme_name == NULL && peer->qkd == MUCKLE_OFF))
         return MUCKLE_OK;
     if (peer->kme_name != NULL)
