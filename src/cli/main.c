@@ -17,6 +17,8 @@ static const struct muckle_command *const commands[] = {
     &muckle_lab_command,
 
     /* To run a node */
+    &muckle_listen_command,
+    &muckle_connect_command,
 
     /* To set one up */
     &muckle_check_command,

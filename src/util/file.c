@@ -144,7 +144,7 @@ static int open_draft(char draft[PATH_MAX], const char *path, unsigned flags)
 {
     bool replace = flags & MUCKLE_WRITE_REPLACE;
 
-    if (snprintf(draft, PATH_MAX, replace ? "%s.draft~" : "%s.XXXXXX", path) >= PATH_MAX) {
+    if (snprintf(draft, PATH_MAX, replace ? "%s" MUCKLE_DRAFT_ENDING : "%s.XXXXXX", path) >= PATH_MAX) {
         errno = ENAMETOOLONG;
         return -1;
     }

@@ -21,6 +21,9 @@ MUCKLE_MUST_USE muckle_result muckle_file_read(struct muckle_buffer *out, const 
 /* The check of MUCKLE_READ_PRIVATE alone. */
 MUCKLE_MUST_USE muckle_result muckle_file_check_private(const char *what, const char *path, muckle_error *err);
 
+/* A file that is replaced is first written under its name with this ending, where a crash may leave it. */
+#define MUCKLE_DRAFT_ENDING ".draft~"
+
 enum muckle_write_flags {
     MUCKLE_WRITE_NEW = 0,          /* never overwrite; mode 0600 */
     MUCKLE_WRITE_REPLACE = 1 << 0, /* replace the file if it exists */

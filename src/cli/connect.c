@@ -1,0 +1,37 @@
+#include "cli/cli.h"
+#include "node/stream.h"
+
+static int run(const struct muckle_call *call)
+{
+    struct muckle_stream_options stream = { 0 };
+    const char *address = NULL;
+    bool resume = false, resume_qkd = false;
+    muckle_error err;
+    const struct muckle_option options[] = {
+        MUCKLE_CONFIG_OPTION(&stream.config_path),
+        { "address", "HOST:PORT", "call the peer here, not where the configuration says", .text = &address },
+        { "resume", NULL, "resume the last full stage if it is young enough, and draw no QKD key", .flag = &resume },
+        { "resume-qkd", NULL, "the same, but with a new QKD key", .flag = &resume_qkd },
+        { "quiet", NULL, "report only failures and warnings", .letter = 'q', .flag = &stream.quiet },
+        { NULL, "PEER", "a peer's name in the configuration", .required = true, .text = &stream.peer },
+    };
+
+    MUCKLE_PARSE(call, options);
+    if (address != NULL && muckle_parse_address(&stream.address, address, NULL, &err) != MUCKLE_OK)
+        return muckle_wrong_call(call, "--address: %s", err.text);
+    if (resume && resume_qkd)
+        return muckle_wrong_call(call, "give --resume or --resume-qkd, not both");
+    if (resume || resume_qkd)
+        stream.resume = resume ? MUCKLE_RESUME_WITHOUT_QKD : MUCKLE_RESUME_WITH_QKD;
+    return muckle_finish(muckle_stream_connect(&stream, &err), &err);
+}
+
+const struct muckle_command muckle_connect_command = {
+    .name = "connect",
+    .run = run,
+    .summary = "Call a peer, and pipe data to and from it",
+    .details =
+        "The peer runs 'muckle listen'. Standard input goes to it, and what it sends goes to standard output. The "
+        "command ends when both directions are closed. Success means that the peer has written out all our data; "
+        "a cut stream is a failure.",
+};

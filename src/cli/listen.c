@@ -1,0 +1,29 @@
+#include "cli/cli.h"
+#include "node/stream.h"
+
+static int run(const struct muckle_call *call)
+{
+    struct muckle_stream_options stream = { 0 };
+    const char *address = NULL;
+    muckle_error err;
+    const struct muckle_option options[] = {
+        MUCKLE_CONFIG_OPTION(&stream.config_path),
+        { "address", "HOST:PORT", "listen here, not where the configuration says", .text = &address },
+        { "quiet", NULL, "report only failures and warnings", .letter = 'q', .flag = &stream.quiet },
+    };
+
+    MUCKLE_PARSE(call, options);
+    if (address != NULL && muckle_parse_address(&stream.address, address, "0.0.0.0", &err) != MUCKLE_OK)
+        return muckle_wrong_call(call, "--address: %s", err.text);
+    return muckle_finish(muckle_stream_listen(&stream, &err), &err);
+}
+
+const struct muckle_command muckle_listen_command = {
+    .name = "listen",
+    .run = run,
+    .summary = "Wait for a peer, and pipe data to and from it",
+    .details =
+        "Standard input goes to the peer, and what the peer sends goes to standard output. Failed handshakes are "
+        "reported, and the wait goes on. The first good connection is the only one: the command ends when both "
+        "directions are closed, and fails if the stream was cut. To receive only, add < /dev/null.",
+};
