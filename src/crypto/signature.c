@@ -1,6 +1,7 @@
 #include "crypto/signature.h"
 
 #include <openssl/core_names.h>
+#include <openssl/err.h>
 #include <openssl/evp.h>
 
 #include "base/text.h"
@@ -91,6 +92,24 @@ muckle_result muckle_sig_from_public(struct muckle_sig_key **key, const struct m
     return import(key, sig, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, pk);
 }
 
+/* A thread's queue is itself allocated on first use, so see that it takes an entry. */
+bool muckle_watch(void)
+{
+    ERR_new();
+    ERR_set_error(ERR_LIB_USER, 1, NULL);
+    return ERR_peek_last_error() != 0;
+}
+
+muckle_result muckle_watch_end(bool worked, muckle_result otherwise)
+{
+    muckle_result result = worked ? MUCKLE_OK : otherwise;
+
+    for (unsigned long code; (code = ERR_get_error()) != 0;)
+        if (ERR_GET_REASON(code) == ERR_R_MALLOC_FAILURE)
+            result = MUCKLE_ERR_MEMORY;
+    return result;
+}
+
 static void context_free(EVP_MD_CTX **context)
 {
     EVP_MD_CTX_free(*context);
@@ -105,7 +124,8 @@ muckle_result muckle_sign(const struct muckle_sig_key *key, struct muckle_bytes 
 
     MUCKLE_TRY(muckle_openssl(context != NULL && to != NULL &&
                               EVP_DigestSignInit_ex(context, NULL, NULL, NULL, NULL, key->pkey, NULL) > 0));
-    return muckle_openssl(EVP_DigestSign(context, to, &len, message.data, message.len) > 0 && len == key->sig->sig_len);
+    return MUCKLE_WATCHED(EVP_DigestSign(context, to, &len, message.data, message.len) > 0 && len == key->sig->sig_len,
+                          MUCKLE_ERR_INTERNAL);
 }
 
 muckle_result muckle_verify(const struct muckle_sig_key *key, struct muckle_bytes message,
@@ -117,6 +137,6 @@ muckle_result muckle_verify(const struct muckle_sig_key *key, struct muckle_byte
 
     MUCKLE_TRY(muckle_openssl(context != NULL &&
                               EVP_DigestVerifyInit_ex(context, NULL, NULL, NULL, NULL, key->pkey, NULL) > 0));
-    int status = EVP_DigestVerify(context, signature.data, signature.len, message.data, message.len);
-    return muckle_openssl(status == 1) == MUCKLE_OK ? MUCKLE_OK : MUCKLE_ERR_AUTH;
+    return MUCKLE_WATCHED(EVP_DigestVerify(context, signature.data, signature.len, message.data, message.len) == 1,
+                          MUCKLE_ERR_AUTH);
 }

@@ -1,12 +1,11 @@
 #include "pki/asn1.h"
 
-#include <openssl/err.h>
+#include "crypto/signature.h"
 
 muckle_result muckle_openssl_settle(muckle_error *err, muckle_result result)
 {
-    for (unsigned long code; (code = ERR_get_error()) != 0;)
-        if (result != MUCKLE_OK && ERR_GET_REASON(code) == ERR_R_MALLOC_FAILURE)
-            result = MUCKLE_ERR_MEMORY;
+    if (muckle_watch_end(true, result) == MUCKLE_ERR_MEMORY && result != MUCKLE_OK)
+        result = MUCKLE_ERR_MEMORY;
     return result == MUCKLE_ERR_MEMORY || result == MUCKLE_ERR_INTERNAL ? muckle_explain(err, result) : result;
 }
 

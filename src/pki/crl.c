@@ -69,15 +69,17 @@ muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const st
                                           muckle_error *err)
 {
     const char *fault = NULL;
+    muckle_result result =
+        MUCKLE_WATCHED(X509_CRL_verify(crl->x509, X509_get0_pubkey(issuer->x509)) == 1, MUCKLE_ERR_UNTRUSTED);
 
-    if (X509_CRL_verify(crl->x509, X509_get0_pubkey(issuer->x509)) != 1)
-        return refuse(crl, MUCKLE_ERR_UNTRUSTED, "has a wrong signature, or is from another CA of that name", err);
+    if (result != MUCKLE_OK)
+        return refuse(crl, result, "has a wrong signature, or is from another CA of that name", err);
     if ((X509_get_key_usage(issuer->x509) & KU_CRL_SIGN) == 0)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, issuer,
                                 "signed a CRL, but has a key usage without cRLSign");
     if (issuer->tbs.alt_key.data == NULL)
         return MUCKLE_OK;
-    muckle_result result = muckle_tbs_alt_verify(&crl->tbs, issuer->alt_key, &fault);
+    result = muckle_tbs_alt_verify(&crl->tbs, issuer->alt_key, &fault);
     return result == MUCKLE_ERR_UNTRUSTED ? refuse(crl, result, fault, err) : result;
 }
 

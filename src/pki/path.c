@@ -102,8 +102,9 @@ static muckle_result build(struct path *path, const struct muckle_parsed *sent, 
     X509_STORE_CTX_set0_trusted_stack(context, roots);
     X509_STORE_CTX_set_time(context, 0, (time_t)now);
     X509_STORE_CTX_set_verify_cb(context, leave_dates);
-    if (X509_verify_cert(context) != 1)
-        return explain_refusal(context, sent, err);
+    muckle_result result = MUCKLE_WATCHED(X509_verify_cert(context) == 1, MUCKLE_ERR_UNTRUSTED);
+    if (result != MUCKLE_OK)
+        return result == MUCKLE_ERR_UNTRUSTED ? explain_refusal(context, sent, err) : result;
     return follow(path, X509_STORE_CTX_get0_chain(context), sent, anchors, err);
 }
 

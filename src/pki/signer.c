@@ -57,8 +57,9 @@ static muckle_result extend(struct draft draft, int nid, const struct muckle_buf
 
 static muckle_result sign_as_usual(struct muckle_buffer *der, struct draft draft, const struct muckle_sig_key *key)
 {
-    if ((draft.cert != NULL ? X509_sign(draft.cert, key->pkey, NULL) : X509_CRL_sign(draft.crl, key->pkey, NULL)) <= 0)
-        return MUCKLE_ERR_INTERNAL;
+    MUCKLE_TRY(MUCKLE_WATCHED(
+        (draft.cert != NULL ? X509_sign(draft.cert, key->pkey, NULL) : X509_CRL_sign(draft.crl, key->pkey, NULL)) > 0,
+        MUCKLE_ERR_INTERNAL));
     return draft.cert != NULL ? muckle_asn1_encode(der, ASN1_ITEM_rptr(X509), draft.cert)
                               : muckle_asn1_encode(der, ASN1_ITEM_rptr(X509_CRL), draft.crl);
 }

@@ -143,8 +143,11 @@ muckle_result muckle_x509_check_alt_signature(const struct muckle_x509 *cert, co
 muckle_result muckle_x509_check_signatures(const struct muckle_x509 *cert, const struct muckle_x509 *issuer,
                                            muckle_error *err)
 {
-    if (X509_verify(cert->x509, X509_get0_pubkey(issuer->x509)) != 1)
-        return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert, "has a wrong signature");
+    muckle_result result =
+        MUCKLE_WATCHED(X509_verify(cert->x509, X509_get0_pubkey(issuer->x509)) == 1, MUCKLE_ERR_UNTRUSTED);
+
+    if (result != MUCKLE_OK)
+        return muckle_x509_fail(err, result, cert, "has a wrong signature");
     return muckle_x509_check_alt_signature(cert, issuer, err);
 }
 
