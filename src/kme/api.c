@@ -274,13 +274,14 @@ static unsigned serve(struct call *call, const struct muckle_kme_request *reques
         return refuse(call, BAD_REQUEST, "a URL has at most %d bytes, and a body %d", MUCKLE_KME_TARGET_MAX,
                       MUCKLE_KME_BODY_MAX);
     strsep(&query, "?");
-    char *name = strncmp(target, PREFIX, strlen(PREFIX)) == 0 ? target + strlen(PREFIX) : NULL;
-    char *other = strsep(&name, "/");
-    for (size_t i = 0; name != NULL && i < MUCKLE_COUNT(routes); i++)
-        if (strcmp(name, routes[i].name) == 0)
+    char *other = target + strlen(PREFIX);
+    char *slash = strncmp(target, PREFIX, strlen(PREFIX)) == 0 ? strchr(other, '/') : NULL;
+    for (size_t i = 0; slash != NULL && i < MUCKLE_COUNT(routes); i++)
+        if (strcmp(slash + 1, routes[i].name) == 0)
             route = &routes[i];
     if (route == NULL)
         return refuse(call, NOT_FOUND, "the routes are " PREFIX "{SAE_ID}/status, enc_keys and dec_keys");
+    *slash = '\0';
     STEP(read_arguments(call, request, route, query != NULL ? query : no_query));
     call->other = url_decode(other) ? muckle_kme_find_sae(&call->network->config, other) : NULL;
     if (call->other == NULL)

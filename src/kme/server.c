@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <netdb.h>
+#include <netinet/tcp.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -168,7 +169,9 @@ static int listen_at(const struct addrinfo *at, uint16_t *port)
 
     if (fd < 0)
         return -1;
-    if (setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 || bind(fd, at->ai_addr, at->ai_addrlen) != 0 ||
+    /* Connections inherit TCP_NODELAY, without which the small writes of a TLS handshake wait for each other. */
+    if (setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &on, sizeof on) != 0 ||
+        setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on) != 0 || bind(fd, at->ai_addr, at->ai_addrlen) != 0 ||
         listen(fd, SOMAXCONN) != 0 || getsockname(fd, &bound.any, &len) != 0) {
         int cause = errno;
         close(fd);
@@ -216,8 +219,9 @@ muckle_result muckle_kme_server_start(struct muckle_kme_server *server, const st
         { MHD_OPTION_CONNECTION_TIMEOUT, STRANGER_IDLE_SECONDS, NULL },
         { MHD_OPTION_END, 0, NULL },
     };
+    /* Not epoll: with it, libmicrohttpd 0.9.75 spins for as long as a client stalls in the TLS handshake. */
     server->daemon =
-        MHD_start_daemon(MHD_USE_AUTO_INTERNAL_THREAD | MHD_USE_ITC | MHD_USE_TLS, 0, NULL, NULL, on_request, server,
+        MHD_start_daemon(MHD_USE_POLL_INTERNAL_THREAD | MHD_USE_ITC | MHD_USE_TLS, 0, NULL, NULL, on_request, server,
                          MHD_OPTION_ARRAY, options, MHD_OPTION_NOTIFY_CONNECTION, on_connection, NULL,
                          MHD_OPTION_URI_LOG_CALLBACK, on_target, NULL, MHD_OPTION_END);
     if (server->daemon == NULL)

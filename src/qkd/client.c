@@ -152,15 +152,17 @@ static muckle_result start(muckle_qkd *qkd, muckle_qkd_request *request, muckle_
 
     while (*idle != NULL && (*idle)->request != NULL)
         idle++;
-    if (*idle == NULL)
-        MUCKLE_TRY(muckle_qkd_transfer_new(idle, &qkd->settings, err));
+    struct muckle_qkd_transfer *transfer = *idle != NULL ? *idle : muckle_qkd_transfer_new(&qkd->settings, err);
+    if (transfer == NULL)
+        return err->code;
+    *idle = transfer;
     unsigned sends = request->query.call == MUCKLE_QKD_ENC_KEYS ? DRAWS_MAX - request->draws : UINT_MAX;
-    MUCKLE_TRY(muckle_qkd_transfer_prepare(*idle, &request->query, sends, err));
-    if (curl_multi_add_handle(qkd->multi, (*idle)->easy) != CURLM_OK)
+    MUCKLE_TRY(muckle_qkd_transfer_prepare(transfer, &request->query, sends, err));
+    if (curl_multi_add_handle(qkd->multi, transfer->easy) != CURLM_OK)
         return muckle_explain(err, MUCKLE_ERR_INTERNAL);
     withdraw(qkd, request);
-    request->transfer = *idle;
-    (*idle)->request = request;
+    request->transfer = transfer;
+    transfer->request = request;
     qkd->running++;
     return MUCKLE_OK;
 }

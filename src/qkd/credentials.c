@@ -227,7 +227,7 @@ muckle_result muckle_qkd_read_identity(struct muckle_qkd_identity *identity, str
 {
     MUCKLE_DEFER(bundle_free) struct bundle chain = { 0 };
     MUCKLE_DEFER(bundle_free) struct bundle apart = { 0 };
-    MUCKLE_DEFER(muckle_qkd_identity_free) struct muckle_qkd_identity made = { 0 };
+    struct muckle_qkd_identity made = { 0 };
 
     MUCKLE_TRY(bundle_open(&chain, chain_file, err));
     if (!read_certificates(&chain))
@@ -236,11 +236,11 @@ muckle_result muckle_qkd_read_identity(struct muckle_qkd_identity *identity, str
         MUCKLE_TRY(bundle_open(&apart, key_file.data != NULL ? key_file : chain_file, err));
         MUCKLE_TRY(read_key(&apart, passphrase, err));
     }
-    MUCKLE_TRY(export_identity(&made, &chain, chain.key != NULL ? chain.key : apart.key, err));
-    muckle_qkd_identity_free(identity);
-    *identity = made;
-    made = (struct muckle_qkd_identity){ 0 };
-    return MUCKLE_OK;
+    muckle_result result = export_identity(&made, &chain, chain.key != NULL ? chain.key : apart.key, err);
+    muckle_qkd_identity_free(result == MUCKLE_OK ? identity : &made);
+    if (result == MUCKLE_OK)
+        *identity = made;
+    return result;
 }
 
 muckle_result muckle_qkd_read_ca(struct muckle_qkd_pem *pem, struct muckle_bytes file, muckle_error *err)

@@ -86,22 +86,23 @@ static bool set_tls(struct muckle_qkd_transfer *transfer)
            (chain.len == 0 || (SET(SSLCERT_BLOB, &chain) && SET(SSLKEY_BLOB, &key)));
 }
 
-muckle_result muckle_qkd_transfer_new(struct muckle_qkd_transfer **transfer, const struct muckle_qkd_settings *settings,
-                                      muckle_error *err)
+struct muckle_qkd_transfer *muckle_qkd_transfer_new(const struct muckle_qkd_settings *settings, muckle_error *err)
 {
     struct muckle_qkd_transfer *made = calloc(1, sizeof *made);
 
-    if (made == NULL)
-        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    if (made == NULL) {
+        muckle_explain(err, MUCKLE_ERR_MEMORY);
+        return NULL;
+    }
     made->settings = settings;
     made->easy = curl_easy_init();
     if (made->easy == NULL || !set_http(made) || (!settings->plain && !set_tls(made))) {
         muckle_qkd_transfer_free(made);
-        return muckle_fail(err, MUCKLE_ERR_INTERNAL,
-                           "cannot be called, as libcurl refuses our options; use 7.87 or later, built with OpenSSL");
+        muckle_error_set(err, MUCKLE_ERR_INTERNAL,
+                         "cannot be called, as libcurl refuses our options; use 7.87 or later, built with OpenSSL");
+        return NULL;
     }
-    *transfer = made;
-    return MUCKLE_OK;
+    return made;
 }
 
 void muckle_qkd_transfer_free(struct muckle_qkd_transfer *transfer)

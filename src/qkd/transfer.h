@@ -21,8 +21,8 @@ struct muckle_qkd_transfer {
     uint8_t body[MUCKLE_QKD_REPLY_MAX];
 };
 
-muckle_result muckle_qkd_transfer_new(struct muckle_qkd_transfer **transfer, const struct muckle_qkd_settings *settings,
-                                      muckle_error *err);
+/* NULL on failure. */
+struct muckle_qkd_transfer *muckle_qkd_transfer_new(const struct muckle_qkd_settings *settings, muckle_error *err);
 void muckle_qkd_transfer_free(struct muckle_qkd_transfer *transfer);
 /* Readies the handle to ask for one key or a status, and to send that at most `send_limit` times. */
 muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_query *query,

@@ -4,10 +4,11 @@ import re
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
-from harness import PATIENCE, configure, run
+from harness import PATIENCE, configure, run, wait_until
 from kme_mock import Credentials
 
 ODD = "site 2/é?#"
@@ -111,6 +112,19 @@ def test_connections_are_bounded(network):
         run("qkd", "status", "--url", net.north, "--peer-sae", "bob", "--ca", net.pki / "server-ca.pem",
             *net.pki.flags(), "--timeout", 0.5, status=1)
     net.get(net.north, "alice", "bob")
+
+
+def test_a_stalled_handshake_leaves_the_server_asleep(network):
+    net = network.start()
+
+    def all_asleep():
+        tasks = Path(f"/proc/{net.process.pid}/task").iterdir()
+        return all("\nState:\tS" in (task / "status").read_text() for task in tasks)
+
+    with socket.create_connection(("127.0.0.1", int(net.north.rsplit(":", 1)[1]))) as stalled:
+        stalled.sendall(b"\x16\x03\x01\x02\x00\x01")
+        net.get(net.north, "alice", "bob")
+        wait_until(all_asleep, timeout=8)  # the server drops a stalled client after 10 s
 
 
 def test_start_up_faults(network, pki):

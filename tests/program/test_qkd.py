@@ -120,7 +120,8 @@ def test_plain_http_takes_a_choice_and_no_proxy():
     with Mock(key_reply()) as kme, Mock((502, "")) as proxy:
         assert "insecure-http" in run("qkd", "get", "--url", kme.url, "--peer-sae", "bob", status=1).stderr
         assert not kme.connections
-        get(kme.url, env={**os.environ, "http_proxy": proxy.url, "ALL_PROXY": proxy.url, "no_proxy": "", "NO_PROXY": ""})
+        proxies = {"http_proxy": proxy.url, "ALL_PROXY": proxy.url, "no_proxy": "", "NO_PROXY": ""}
+        get(kme.url, env={**os.environ, **proxies})
     assert not proxy.connections
 
 
