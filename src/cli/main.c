@@ -19,6 +19,9 @@ static const struct muckle_command *const commands[] = {
     /* To run a node */
     &muckle_listen_command,
     &muckle_connect_command,
+    &muckle_daemon_command,
+    &muckle_status_command,
+    &muckle_reset_command,
 
     /* To set one up */
     &muckle_check_command,

@@ -137,6 +137,7 @@ muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool 
     }
     raise_descriptor_limit();
     uv_prepare_init(&made->loop, &made->before_poll);
+    muckle_gate_init(&made->children, MUCKLE_CHILDREN_MAX);
     muckle_list_init(&made->old_setups);
     muckle_list_init(&made->all_remotes);
     muckle_list_init(&made->channels);

@@ -9,6 +9,7 @@
 
 #define MUCKLE_CHUNK ((size_t)2 * MUCKLE_RECORD_MAX) /* bytes of data in one read */
 #define MUCKLE_WIRE_CHUNK (MUCKLE_CHUNK + 1024)      /* and room for that much in records */
+#define MUCKLE_CHILDREN_MAX 64                       /* wg and key commands that run at once */
 #define MUCKLE_OPENING_MAX 32                        /* resumed handshakes that we start with one peer at a time */
 
 /* Where a connection came from: an IPv4 address, or an IPv6 /64. */
@@ -48,6 +49,7 @@ struct muckle_node {
     struct muckle_state_folder folder;
     struct muckle_workers *crypto, *disk, *lookups;
     struct muckle_broker *broker;
+    struct muckle_gate children;
 
     struct muckle_remote **remotes; /* in the order of the settings */
     struct muckle_list all_remotes;

@@ -39,13 +39,17 @@ static const struct muckle_ini_setting node_table[] = {
     { NODE(max_strangers, NUMBER), .min = 1, .max = 65536 },
     { NODE(max_strangers_per_address, NUMBER), .min = 1, .max = 65536 },
     { NODE(stranger_kme_requests, NUMBER), .min = 1, .max = 100000 },
+    { NODE(max_forwarded, NUMBER), .min = 1, .max = 100000 },
     { NODE(wg_command, COMMAND) },
+    { NODE(command_timeout, DURATION), .min = SHORTEST, .max = 10 * MUCKLE_MINUTE },
 };
 static const struct muckle_node_settings node_defaults = {
     .handshake_timeout = 10 * MUCKLE_SECOND,
     .max_strangers = 512,
     .max_strangers_per_address = 64,
     .stranger_kme_requests = 10,
+    .max_forwarded = 4096,
+    .command_timeout = 10 * MUCKLE_SECOND,
 };
 
 static const struct muckle_ini_setting kme_table[] = {

@@ -28,7 +28,8 @@ struct muckle_node_settings {
     struct muckle_texts trust, crl;
     const char *state_dir, *control_socket;
     struct muckle_address metrics;
-    uint64_t handshake_timeout;
+    uint64_t handshake_timeout, command_timeout;
+    uint64_t max_forwarded;                            /* connections */
     uint64_t max_strangers, max_strangers_per_address; /* connections that are not yet authenticated */
     uint64_t stranger_kme_requests;                    /* a second */
     struct muckle_texts wg_command;                    /* words, with a NULL behind them */

@@ -10,7 +10,7 @@
 #include "util/path.h"
 #include "util/unicode.h"
 
-static void close_file(const int *fd)
+void muckle_close(const int *fd)
 {
     int cause = errno;
 
@@ -70,7 +70,7 @@ static bool read_until_end(struct muckle_buffer *out, int fd, size_t limit)
 static muckle_result read_file(struct muckle_buffer *out, const char *what, const char *path, size_t limit,
                                unsigned flags, muckle_error *err)
 {
-    MUCKLE_DEFER(close_file) int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+    MUCKLE_DEFER(muckle_close) int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
     struct stat info;
 
     if (fd < 0 || fstat(fd, &info) != 0)
@@ -122,7 +122,7 @@ static muckle_result sync_folder_of(const char *path, muckle_error *err)
     char folder[PATH_MAX];
 
     MUCKLE_TRY(muckle_path_beside(folder, path, ".", err));
-    MUCKLE_DEFER(close_file) int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    MUCKLE_DEFER(muckle_close) int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     /* EINVAL is a file system that cannot sync folders. */
     if (fd < 0 || (fsync(fd) != 0 && errno != EINVAL))
         return io_failure(err, "sync", "the folder of", path);
@@ -157,7 +157,7 @@ static int open_draft(char draft[PATH_MAX], const char *path, unsigned flags)
 muckle_result muckle_file_write(const char *path, struct muckle_bytes content, unsigned flags, muckle_error *err)
 {
     char draft[PATH_MAX];
-    MUCKLE_DEFER(close_file) int fd = open_draft(draft, path, flags);
+    MUCKLE_DEFER(muckle_close) int fd = open_draft(draft, path, flags);
 
     if (fd < 0)
         return io_failure(err, "write", "file", path);

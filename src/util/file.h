@@ -35,6 +35,8 @@ MUCKLE_MUST_USE muckle_result muckle_file_write(const char *path, struct muckle_
                                                 muckle_error *err);
 /* As durable as a write. A file that is not there is no error. */
 MUCKLE_MUST_USE muckle_result muckle_file_remove(const char *path, muckle_error *err);
+/* For MUCKLE_DEFER. Takes -1, and keeps errno. */
+void muckle_close(const int *fd);
 /* Writes it all, through interruptions. On failure errno holds the cause. */
 bool muckle_write_all(int fd, struct muckle_bytes bytes);
 

@@ -20,12 +20,6 @@ struct muckle_child {
     int status, signal;
 };
 
-static void close_fd(const int *fd)
-{
-    if (*fd >= 0)
-        close(*fd);
-}
-
 static void on_exit_of(uv_process_t *process, int64_t status, int signal)
 {
     struct muckle_child *child = MUCKLE_OWNER(process, struct muckle_child, process);
@@ -102,7 +96,7 @@ static int spawn(struct muckle_child *child, uv_loop_t *loop, const struct muckl
 muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, const struct muckle_child_call *call,
                                  struct muckle_alarm *alarm, muckle_error *err)
 {
-    MUCKLE_DEFER(close_fd) int input = pipe_holding(call->input);
+    MUCKLE_DEFER(muckle_close) int input = pipe_holding(call->input);
     int output[2] = { -1, -1 };
 
     if (input < 0 || (call->capture && pipe2(output, O_CLOEXEC | O_NONBLOCK) != 0))
@@ -112,9 +106,9 @@ muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, c
     int status = made != NULL ? spawn(made, loop, call, environment, input, output[1]) : UV_ENOMEM;
 
     free(environment);
-    close_fd(&output[1]);
+    muckle_close(&output[1]);
     if (status != 0) {
-        close_fd(&output[0]);
+        muckle_close(&output[0]);
         if (made != NULL)
             uv_close((uv_handle_t *)&made->process, muckle_free_handle);
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot run %s: %s", call->argv[0], uv_strerror(status));
@@ -152,7 +146,7 @@ muckle_result muckle_child_finish(struct muckle_child *child, char text[MUCKLE_C
     else if (child->status != 0)
         result = muckle_fail(err, MUCKLE_ERR_IO, "%s failed with status %d%s%s", child->name, child->status,
                              text[0] != '\0' ? ": " : "", text);
-    close_fd(&child->output);
+    muckle_close(&child->output);
     uv_close((uv_handle_t *)&child->process, muckle_free_handle);
     return result;
 }

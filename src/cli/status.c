@@ -1,0 +1,113 @@
+#include <stdio.h>
+#include <time.h>
+
+#include "base/text.h"
+#include "cli/cli.h"
+#include "node/control.h"
+#include "node/settings.h"
+
+static const char *text_of(const json_t *object, const char *member)
+{
+    const char *text = json_string_value(json_object_get(object, member));
+
+    return text != NULL ? text : "";
+}
+
+static double number_of(const json_t *object, const char *member)
+{
+    return json_number_value(json_object_get(object, member));
+}
+
+static bool has(const json_t *object, const char *member)
+{
+    const json_t *value = json_object_get(object, member);
+
+    return value != NULL && !json_is_null(value);
+}
+
+static void print_key(const json_t *peer)
+{
+    const json_t *sources = json_object_get(peer, "sources");
+    time_t expires = (time_t)json_integer_value(json_object_get(peer, "certificate_expires"));
+    char list[128] = "", date[32];
+    struct tm utc;
+
+    printf("  key          %.0f s old, withdrawn at %.0f s; stage %s\n", number_of(peer, "key_age"),
+           number_of(peer, "max_key_age"), text_of(peer, "stage_id"));
+    for (size_t i = 0; i < json_array_size(sources); i++)
+        if (json_is_string(json_array_get(sources, i)))
+            muckle_list_add(list, sizeof list, json_string_value(json_array_get(sources, i)));
+    printf("  sources      %s (mode %s, %s)\n", list, text_of(peer, "mode"), text_of(peer, "kem"));
+    if (expires != 0 && gmtime_r(&expires, &utc) != NULL && strftime(date, sizeof date, "%Y-%m-%d %H:%M UTC", &utc) > 0)
+        printf("  certificate  expires %s, in %lld days\n", date, (long long)(expires - time(NULL)) / 86400);
+}
+
+static void print_peer(const json_t *peer)
+{
+    printf("\n%s: %s%s%s\n", text_of(peer, "name"), text_of(peer, "state"), has(peer, "reason") ? ": " : "",
+           text_of(peer, "reason"));
+    printf("  stages       %.0f, and %.0f failures\n", number_of(peer, "stages"), number_of(peer, "failures"));
+    if (has(peer, "key_age"))
+        print_key(peer);
+    else
+        printf("  key          none\n");
+    if (has(peer, "kme_stock"))
+        printf("  KME stock    %.0f keys, %.0f s ago\n", number_of(peer, "kme_stock"),
+               number_of(peer, "kme_stock_age"));
+    else
+        printf("  KME stock    unknown\n");
+}
+
+static void print_status(const json_t *status)
+{
+    const json_t *peers = json_object_get(status, "peers");
+    size_t up = 0;
+
+    for (size_t i = 0; i < json_array_size(peers); i++)
+        up += strcmp(text_of(json_array_get(peers, i), "state"), "up") == 0;
+    printf("node %s: %zu of %zu peers up, %.0f forwarded connections\n", text_of(status, "name"), up,
+           json_array_size(peers), number_of(json_object_get(status, "forwarded"), "open"));
+    if (has(status, "reload_error"))
+        printf("the last reload failed: %s\n", text_of(status, "reload_error"));
+    for (size_t i = 0; i < json_array_size(peers); i++)
+        print_peer(json_array_get(peers, i));
+}
+
+static muckle_result fetch(json_t **status, const char *file, muckle_error *err)
+{
+    MUCKLE_SETTINGS *settings = NULL;
+
+    MUCKLE_TRY(muckle_settings_read(&settings, file, err));
+    return muckle_control_ask(status, settings->node->control_socket, "status\n", err);
+}
+
+static int run(const struct muckle_call *call)
+{
+    const char *file = NULL;
+    bool as_json = false;
+    const struct muckle_option options[] = {
+        MUCKLE_CONFIG_OPTION(&file),
+        { "json", NULL, "print one JSON object", .flag = &as_json },
+    };
+    json_t *status = NULL;
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    muckle_result result = fetch(&status, file, &err);
+    if (result != MUCKLE_OK)
+        return muckle_finish(result, &err);
+    if (!as_json)
+        print_status(status);
+    else if (json_dumpf(status, stdout, JSON_INDENT(2) | MUCKLE_JSON_FLAGS) == 0)
+        putchar('\n');
+    bool healthy = json_is_true(json_object_get(status, "healthy"));
+    json_decref(status);
+    return healthy ? MUCKLE_EXIT_OK : MUCKLE_EXIT_FAILED;
+}
+
+const struct muckle_command muckle_status_command = {
+    .name = "status",
+    .run = run,
+    .summary = "Show how the running daemon and its peers are doing",
+    .details = "The exit status is 0 if every peer is up, and 1 if one is down or the daemon does not answer.",
+};
