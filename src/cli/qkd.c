@@ -130,7 +130,8 @@ static int run_probe(const struct muckle_call *call)
     struct probe probe = { 0 };
     struct muckle_kme_settings *kme = &probe.kme;
     const struct muckle_option options[] = {
-        { "config", "FILE", "take the key manager and SAE ID of PEER from this file", 'c', .text = &probe.file },
+        { "config", "FILE", "take the key manager and SAE ID of PEER from this file", .letter = 'c',
+          .text = &probe.file },
         { NULL, "PEER", "a peer in that file", .text = &probe.peer },
         { "url", "URL", "the key manager's URL, up to /api/v1/", .text = &kme->url },
         { "peer-sae", "ID", "the SAE ID of the other end", .text = &probe.peer_sae },
