@@ -1,0 +1,175 @@
+"""TCP forwarding on loopback, against stunnel: one iperf3 stream, and new connections a second. Writes JSON."""
+import argparse
+import json
+import os
+import re
+import shutil
+import statistics
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rig import Process, Rig, Word, cpu_seconds, output_of
+
+CALLERS = 8
+
+
+@dataclass
+class Tunnel:
+    processes: list[Process]
+    stream_port: int | None  # leads to iperf3
+    echo_port: int
+    about: dict[str, str]
+
+
+@dataclass
+class Stunnel:
+    command: list[Word]
+    group: str
+    certificates: str
+    folder: Path  # as a lab's: root.pem, and cert.pem and key.pem under alice and bob
+
+
+class Bench:
+    def __init__(self, rig: Rig, build: Path, seconds: int) -> None:
+        self.rig, self.build, self.muckle, self.seconds = rig, build, build / "muckle", seconds
+        self.iperf_port = rig.ports()
+        self.echo_port = self.iperf_port + 1
+
+    def start_muckle(self) -> dict[str, Tunnel]:
+        rig, lab, port, local = self.rig, self.rig.folder / "lab", self.rig.ports(), self.rig.ports()
+        output_of(self.muckle, "lab", lab, "--port", port)
+        with (lab / "bob/muckle.conf").open("a") as conf:
+            for name, target in ("stream", self.iperf_port), ("echo", self.echo_port):
+                conf.write(f"\n[service {name}]\naddress = {target}\nallow = alice\n")
+        with (lab / "alice/muckle.conf").open("a") as conf:
+            conf.write(f"\n[forward stream]\nlisten = {local}\npeer = bob\n"
+                       f"\n[forward echo]\nlisten = {local + 1}\npeer = bob\n"
+                       f"\n[forward full]\nlisten = {local + 2}\npeer = bob\nservice = echo\nstage = full\n")
+        kme = rig.start(self.muckle, "kme", "-c", lab / "kme.conf", port=port + 5)
+        bob = rig.start(self.muckle, "daemon", "-c", lab / "bob/muckle.conf", port=port)
+        alice = rig.start(self.muckle, "daemon", "-c", lab / "alice/muckle.conf", port=local + 2)
+        rig.wait_for(alice, "the first stage", (lab / "alice/keys/bob.key").exists)
+        return {"muckle": Tunnel([alice, bob], local, local + 1, {}),
+                "muckle_full": Tunnel([alice, bob, kme], None, local + 2, {})}
+
+    def start_stunnel_pair(self, stunnel: Stunnel, level: str) -> Tunnel:
+        port, processes = self.rig.ports(), []
+        for name, peer, routes in (("bob", "alice", {port + 2: self.iperf_port, port + 3: self.echo_port}),
+                                   ("alice", "bob", {port: port + 2, port + 1: port + 3})):
+            conf = self.rig.folder / f"stunnel-{port}-{name}.conf"
+            conf.write_text(
+                f"foreground = yes\nsyslog = no\npid =\ndebug = {level}\nclient = {'yes' if name == 'alice' else 'no'}\n"
+                f"cert = {stunnel.folder}/{name}/cert.pem\nkey = {stunnel.folder}/{name}/key.pem\n"
+                f"CAfile = {stunnel.folder}/root.pem\nverifyChain = yes\ncheckHost = {peer}\n"
+                f"sslVersionMin = TLSv1.3\nciphersuites = TLS_AES_256_GCM_SHA384\ncurves = {stunnel.group}\n"
+                "sessionResume = no\nsocket = l:TCP_NODELAY=1\nsocket = r:TCP_NODELAY=1\n"
+                + "".join(f"[{near}]\naccept = 127.0.0.1:{near}\nconnect = 127.0.0.1:{far}\n"
+                          for near, far in routes.items()))
+            processes.append(self.rig.start(*stunnel.command, conf, port=max(routes)))
+        return Tunnel(processes, port, port + 1, {})
+
+    def start_stunnel(self, stunnel: Stunnel) -> Tunnel:
+        """A talkative pair first shows what these settings negotiate. The pair that is timed logs only errors."""
+        probe = self.start_stunnel_pair(stunnel, "info")
+        for _ in range(2):
+            output_of(self.build / "bench_connections", probe.echo_port, self.echo_port, 1, 1)
+        server, client = map(self.rig.log, probe.processes)
+        for process in probe.processes:
+            self.rig.stop(process)
+        if "session reused" in server + client or not all("Certificate accepted at depth=0" in log
+                                                          for log in (server, client)):
+            sys.exit(f"stunnel did not run full handshakes with mutual certificates:\n{server}\n{client}")
+        tunnel = self.start_stunnel_pair(stunnel, "err")
+        tunnel.about = {"version": find(r"stunnel [\d.]+", client), "group": stunnel.group,
+                        "openssl": find(r"(?i)(?<=running) +with OpenSSL [\d.]+", client).split()[-1],
+                        "cipher": find(r"(?<=ciphersuite: )\w+", client), "certificates": stunnel.certificates}
+        return tunnel
+
+    def stream(self, port: int) -> tuple[float, float]:
+        """Gigabits, and the seconds they took."""
+        server = self.rig.start("iperf3", "--server", "--one-off", "--bind", "127.0.0.1", "--port", self.iperf_port,
+                                port=self.iperf_port)
+        report = json.loads(output_of("iperf3", "--client", "127.0.0.1", "--port", port, "--time", self.seconds, "-J"))
+        self.rig.stop(server)
+        received = report["end"]["sum_received"]
+        return received["bytes"] * 8 / 1e9, received["seconds"]
+
+    def connections(self, port: int) -> tuple[float, float]:
+        count, seconds = output_of(self.build / "bench_connections", port, self.echo_port, CALLERS,
+                                   1000 * self.seconds).split()
+        return float(count), float(seconds)
+
+
+def find(pattern: str, log: str) -> str:
+    found = re.search(pattern, log)
+    return found[0] if found else sys.exit(f"stunnel's log lacks {pattern}:\n{log}")
+
+
+def make_p256_chains(folder: Path) -> Path:
+    """Root, intermediate and leaf, as our own chains have."""
+    for name, issuer in ("root", None), ("ca", "root"), ("alice", "ca"), ("bob", "ca"):
+        (folder / name).mkdir(parents=True)
+        signer: list[Word] = ["-CA", folder / issuer / "cert.pem", "-CAkey", folder / issuer / "key.pem"] if issuer else []
+        output_of("openssl", "req", "-x509", "-config", os.devnull, "-newkey", "ec", "-pkeyopt",
+                  "ec_paramgen_curve:P-256", "-noenc", "-subj", f"/CN={name}", "-days", 2, *signer, "-addext",
+                  f"subjectAltName=DNS:{name}" if issuer == "ca" else "basicConstraints=critical,CA:TRUE",
+                  "-keyout", folder / name / "key.pem", "-out", folder / name / "cert.pem")
+        if issuer == "ca":
+            with (folder / name / "cert.pem").open("a") as chain:
+                chain.write((folder / "ca/cert.pem").read_text())
+    shutil.copy(folder / "root/cert.pem", folder / "root.pem")
+    return folder
+
+
+def with_openssl_3_5(program: str) -> list[Word]:
+    """Where the system's OpenSSL is older, set-up has unpacked Debian 13's, with the loader that it needs."""
+    for loader in Path(os.environ.get("MUCKLE_DEPS", "build/deps")).glob("openssl-tool/usr/lib/*/ld-linux*"):
+        return [loader, "--library-path", loader.parent, program]
+    return [program]
+
+
+def take_turns(measure: Callable[[int], tuple[float, float]], entries: dict[str, tuple[int, list[Process]]],
+               rounds: int) -> dict[str, dict[str, float]]:
+    """For each entry port, the medians of the rate, and of the CPU time that its processes spent on one unit."""
+    rates: dict[str, list[float]] = {name: [] for name in entries}
+    costs: dict[str, list[float]] = {name: [] for name in entries}
+    for _ in range(rounds):
+        for name, (port, processes) in entries.items():
+            before = sum(map(cpu_seconds, processes))
+            units, seconds = measure(port)
+            rates[name].append(units / seconds)
+            costs[name].append(1e3 * (sum(map(cpu_seconds, processes)) - before) / units)
+    return {name: {"rate": statistics.median(rates[name]), "lowest": min(rates[name]), "highest": max(rates[name]),
+                   "cpu_ms_each": statistics.median(costs[name])} for name in entries}
+
+
+def run(build: Path, rounds: int, seconds: int) -> dict[str, Any]:
+    program = shutil.which("stunnel") or shutil.which("stunnel4")
+    if program is None or shutil.which("iperf3") is None:
+        sys.exit("this benchmark needs stunnel and iperf3; on Debian, 'make bench' installs them")
+    with Rig() as rig:
+        bench = Bench(rig, build, seconds)
+        output_of(bench.muckle, "lab", rig.folder / "ml-dsa", "--mode", "signature", "--plain")
+        tunnels = bench.start_muckle()
+        tunnels["stunnel"] = bench.start_stunnel(
+            Stunnel([program], "X25519", "ECDSA P-256", make_p256_chains(rig.folder / "p256")))
+        tunnels["stunnel_pq"] = bench.start_stunnel(
+            Stunnel(with_openssl_3_5(program), "X25519MLKEM768", "ML-DSA-87", rig.folder / "ml-dsa"))
+        streams = {name: (t.stream_port, t.processes) for name, t in tunnels.items() if t.stream_port is not None}
+        echoes = {name: (t.echo_port, t.processes) for name, t in tunnels.items()}
+        return {"rounds": rounds, "seconds": seconds, "callers": CALLERS,
+                "about": {name: t.about for name, t in tunnels.items() if t.about},
+                "gigabits": take_turns(bench.stream, streams, rounds),
+                "connections": take_turns(bench.connections, echoes, rounds)}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("build", type=Path, help="the build folder")
+    parser.add_argument("--rounds", type=int, default=5, choices=range(1, 100), metavar="N")
+    parser.add_argument("--seconds", type=int, default=2, choices=range(1, 61), metavar="N", help="of each measurement")
+    options = parser.parse_args()
+    print(json.dumps(run(options.build.resolve(), options.rounds, options.seconds), indent=2))

@@ -1,0 +1,93 @@
+"""Running programs for a benchmark: in a scratch folder, on free loopback ports, and ended afterwards."""
+import os
+import random
+import re
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+Word = str | int | Path
+Process = subprocess.Popen[bytes]
+PATIENCE = 60  # seconds
+
+
+def output_of(*command: Word, timeout: float = 600) -> str:
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, timeout=timeout)
+    if done.returncode != 0:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr or done.stdout}")
+    return done.stdout
+
+
+def is_listening(port: int) -> bool:
+    """Asks the kernel, so that the server sees no connection."""
+    return re.search(rf":{port:04X} 0+:0000 0A ", Path("/proc/net/tcp").read_text()) is not None
+
+
+def cpu_seconds(process: Process) -> float:
+    """In user and kernel mode, of all its threads."""
+    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+class Rig:
+    def __enter__(self) -> "Rig":
+        self.scratch = tempfile.TemporaryDirectory(prefix="muckle-bench-")
+        self.folder = Path(self.scratch.name)
+        self.logs: dict[Process, Path] = {}
+        self.claims: list[socket.socket] = []
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit("ended by SIGTERM"))
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        for process in reversed(self.logs):
+            self.stop(process)
+        for claim in self.claims:
+            claim.close()
+        self.scratch.cleanup()
+
+    def ports(self) -> int:
+        """The first of ten free ports. Holding its UDP twin keeps other benchmarks and the tests off them."""
+        for first in random.sample(range(12000, 32000, 10), 200):
+            self.claims.append(socket.socket(type=socket.SOCK_DGRAM))
+            try:
+                self.claims[-1].bind(("127.0.0.1", first))
+                for port in range(first, first + 10):
+                    socket.create_server(("127.0.0.1", port)).close()
+            except OSError:
+                continue
+            return first
+        sys.exit("there are no ten free ports on loopback")
+
+    def start(self, *command: Word, port: int | None = None) -> Process:
+        """Waits until it listens on the port, if one is given."""
+        path = self.folder / f"{len(self.logs)}.log"
+        with path.open("wb") as log:
+            process = subprocess.Popen([str(word) for word in command], stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        self.logs[process] = path
+        if port is not None:
+            self.wait_for(process, f"port {port}", lambda: is_listening(port or 0))
+        return process
+
+    def log(self, process: Process) -> str:
+        return self.logs[process].read_text(errors="replace")
+
+    def wait_for(self, process: Process, what: str, condition: Callable[[], object], timeout: float = PATIENCE) -> None:
+        deadline = time.monotonic() + timeout
+        while not condition():
+            if process.poll() is not None or time.monotonic() > deadline:
+                sys.exit(f"waited in vain for {what} from {process.args!r}:\n{self.log(process)[-2000:]}")
+            time.sleep(0.02)
+
+    @staticmethod
+    def stop(process: Process) -> None:
+        process.terminate()
+        try:
+            process.wait(20)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
