@@ -8,8 +8,7 @@
 
 struct family {
     const char *type;
-    const char *group;      /* or NULL */
-    const char *seed_param; /* or NULL */
+    const char *group; /* or NULL */
 };
 
 static void context_free(EVP_PKEY_CTX **context)
@@ -53,22 +52,42 @@ static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_kem *kem
     return import(pkey, family, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, muckle_bytes_at(pk, kem->pk_len));
 }
 
-static muckle_result from_seed(struct muckle_kem_key *key, const uint8_t *seed)
+static muckle_result keep_pair(struct muckle_kem_key *key, EVP_PKEY *pkey)
 {
-    const struct family *family = key->kem->params;
-    EVP_PKEY *pkey = NULL;
     size_t len = 0;
 
-    if (seed == NULL)
-        pkey = EVP_PKEY_Q_keygen(NULL, NULL, family->type, family->group);
-    else if (import(&pkey, family, EVP_PKEY_KEYPAIR, family->seed_param, muckle_bytes_at(seed, key->kem->seed_len)) !=
-             MUCKLE_OK)
-        return MUCKLE_ERR_INTERNAL;
     key->inner = pkey;
     return muckle_openssl(
         pkey != NULL &&
         EVP_PKEY_get_octet_string_param(pkey, OSSL_PKEY_PARAM_ENCODED_PUBLIC_KEY, key->pk, key->kem->pk_len, &len) &&
         len == key->kem->pk_len);
+}
+
+static muckle_result dh_from_seed(struct muckle_kem_key *key, const uint8_t *seed)
+{
+    const struct family *family = key->kem->params;
+    EVP_PKEY *pkey = NULL;
+
+    if (seed == NULL)
+        pkey = EVP_PKEY_Q_keygen(NULL, NULL, family->type, family->group);
+    else if (import(&pkey, family, EVP_PKEY_KEYPAIR, OSSL_PKEY_PARAM_PRIV_KEY,
+                    muckle_bytes_at(seed, key->kem->seed_len)) != MUCKLE_OK)
+        return MUCKLE_ERR_INTERNAL;
+    return keep_pair(key, pkey);
+}
+
+/* Generated, not imported: an import would test the two halves against each other, as if they came from a file. */
+static muckle_result ml_kem_from_seed(struct muckle_kem_key *key, const uint8_t *seed)
+{
+    const struct family *family = key->kem->params;
+    CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, family->type, NULL);
+    OSSL_PARAM params[] = { OSSL_PARAM_octet_string(OSSL_PKEY_PARAM_ML_KEM_SEED, (void *)seed, key->kem->seed_len),
+                            OSSL_PARAM_END };
+    EVP_PKEY *pkey = NULL;
+
+    MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_keygen_init(context) > 0 &&
+                              EVP_PKEY_CTX_set_params(context, params) > 0 && EVP_PKEY_keygen(context, &pkey) > 0));
+    return keep_pair(key, pkey);
 }
 
 static muckle_result from_public(struct muckle_kem_key *key)
@@ -131,8 +150,8 @@ static muckle_result dh_decaps(const struct muckle_kem_key *key, const uint8_t *
     return agree(key, other, ss);
 }
 
-static const struct muckle_kem_ops dh = { from_seed, from_public, dh_encaps, dh_decaps, free_inner };
-static const struct muckle_kem_ops ml_kem = { from_seed, from_public, ml_kem_encaps, ml_kem_decaps, free_inner };
+static const struct muckle_kem_ops dh = { dh_from_seed, from_public, dh_encaps, dh_decaps, free_inner };
+static const struct muckle_kem_ops ml_kem = { ml_kem_from_seed, from_public, ml_kem_encaps, ml_kem_decaps, free_inner };
 
 const struct muckle_kem muckle_x25519 = {
     .name = "X25519",
@@ -144,7 +163,7 @@ const struct muckle_kem muckle_x25519 = {
     .ss_len = 32,
     .seed_len = 32,
     .ops = &dh,
-    .params = &(const struct family){ .type = "X25519", .seed_param = OSSL_PKEY_PARAM_PRIV_KEY },
+    .params = &(const struct family){ .type = "X25519" },
 };
 
 const struct muckle_kem muckle_p384 = {
@@ -159,12 +178,11 @@ const struct muckle_kem muckle_p384 = {
     .params = &(const struct family){ .type = "EC", .group = "P-384" },
 };
 
-#define ML_KEM(size, index, pk, ct)                                                                             \
-    {                                                                                                           \
-        .name = "ML-KEM-" #size, .alias = "MLKEM" #size, .id = 0x0100 + (index),                                \
-        .oid = "2.16.840.1.101.3.4.4." #index, .pk_len = (pk), .ct_len = (ct), .ss_len = 32, .seed_len = 64,    \
-        .ops = &ml_kem,                                                                                         \
-        .params = &(const struct family){ .type = "ML-KEM-" #size, .seed_param = OSSL_PKEY_PARAM_ML_KEM_SEED }, \
+#define ML_KEM(size, index, pk, ct)                                                                          \
+    {                                                                                                        \
+        .name = "ML-KEM-" #size, .alias = "MLKEM" #size, .id = 0x0100 + (index),                             \
+        .oid = "2.16.840.1.101.3.4.4." #index, .pk_len = (pk), .ct_len = (ct), .ss_len = 32, .seed_len = 64, \
+        .ops = &ml_kem, .params = &(const struct family){ .type = "ML-KEM-" #size },                         \
     }
 
 const struct muckle_kem muckle_ml_kem_512 = ML_KEM(512, 1, 800, 768);
