@@ -3,7 +3,9 @@
  *     bench_kems [ROUNDS]
  *
  * Every round runs every operation, so that a change of clock speed or load meets both sides of each ratio, and the
- * figures are medians. Whatever is in doubt counts against us: our encapsulation starts from the bytes of the public
+ * figures are minima, since on a busy machine the longer operation of a pair is interrupted more often.
+ *
+ * Whatever is in doubt counts against us: our encapsulation starts from the bytes of the public
  * key, while OpenSSL's gets a loaded key and a context that is ready. Both sides draw their random bytes inside the
  * timed part, and both decapsulate with a loaded key. */
 #include <stdio.h>
@@ -25,16 +27,12 @@ enum {
 
 enum {
     PATHS = MUCKLE_CPU_AVX512 + 1,
-    DEFAULT_ROUNDS = 101,
-    MAX_ROUNDS = 2001,
+    DEFAULT_ROUNDS = 100,
+    MAX_ROUNDS = 10000,
 };
 
-struct series {
-    double us[MAX_ROUNDS];
-    size_t count;
-};
-
-static struct series ours[SET_COUNT][PATHS][OPERATIONS], shake[SET_COUNT], ml_kem[OPERATIONS];
+/* Microseconds, or 0 before the first run. */
+static double ours[SET_COUNT][PATHS][OPERATIONS], shake[SET_COUNT], ml_kem[OPERATIONS];
 
 static void require(bool holds, const char *what)
 {
@@ -52,37 +50,29 @@ static double now_us(void)
     return (double)now.tv_sec * 1e6 + (double)now.tv_nsec / 1e3;
 }
 
-/* Runs the statement once to warm the caches, and once for the record. */
-#define TIME(series, statement)                         \
-    for (int pass = 0; pass < 2; pass++) {              \
-        double start = now_us();                        \
-        statement;                                      \
-        (series).us[(series).count] = now_us() - start; \
-        (series).count += (size_t)pass;                 \
+/* Runs the statement twice, since the first run warms the caches, and keeps the shortest time yet. */
+#define TIME(best, statement)                     \
+    for (int pass = 0; pass < 2; pass++) {        \
+        double start = now_us();                  \
+        statement;                                \
+        keep_shortest(&(best), now_us() - start); \
     }
 
-static int ascending(const void *a, const void *b)
+static void keep_shortest(double *best, double us)
 {
-    double x = *(const double *)a, y = *(const double *)b;
-
-    return (x > y) - (x < y);
-}
-
-static double median(struct series *series)
-{
-    qsort(series->us, series->count, sizeof series->us[0], ascending);
-    return series->us[series->count / 2];
+    if (*best == 0 || us < *best)
+        *best = us;
 }
 
 static void time_ours(const struct set *set, enum muckle_cpu_path path)
 {
     static struct run run;
-    struct series *series = ours[set - sets][path];
+    double *us = ours[set - sets][path];
 
     run_init(&run, set, path, 0);
-    TIME(series[KEYGEN], require(RAND_bytes(run.seed, (int)set->seed_len) > 0, "RAND_bytes"); run_keygen(&run))
-    TIME(series[ENCAPS], require(RAND_bytes(run.random, (int)set->random_len) > 0, "RAND_bytes"); run_encaps(&run))
-    TIME(series[DECAPS], run_decaps(&run))
+    TIME(us[KEYGEN], require(RAND_bytes(run.seed, (int)set->seed_len) > 0, "RAND_bytes"); run_keygen(&run))
+    TIME(us[ENCAPS], require(RAND_bytes(run.random, (int)set->random_len) > 0, "RAND_bytes"); run_encaps(&run))
+    TIME(us[DECAPS], run_decaps(&run))
     require(memcmp(run.sent, run.received, set->ss_len) == 0, set->name);
 }
 
@@ -127,14 +117,14 @@ static void time_ml_kem(void)
 }
 
 /* Prints the start of a row, and gives the sum of its three times. */
-static double print_times(const char *name, const char *path, struct series *series)
+static double print_times(const char *name, const char *path, const double *us)
 {
     double sum = 0;
 
     printf("%-20s %-9s", name, path);
     for (size_t i = 0; i < OPERATIONS; i++) {
-        printf(" %9.1f", median(&series[i]));
-        sum += median(&series[i]);
+        printf(" %9.1f", us[i]);
+        sum += us[i];
     }
     return sum;
 }
@@ -146,13 +136,13 @@ static void print_table(void)
     putchar('\n');
     FOR_EACH_SET (set) {
         FOR_EACH_PATH (path) {
-            struct series *series = ours[set - sets][path];
-            double sum = print_times(set->name, muckle_cpu_path_name(path), series);
+            double *us = ours[set - sets][path];
+            double sum = print_times(set->name, muckle_cpu_path_name(path), us);
 
             if (set->frodo != NULL) {
-                double a = median(&shake[set - sets]);
-                printf("   %.3f %.3f %.3f of SHAKE128 squeezing A (%.0f)\n", median(&series[KEYGEN]) / a,
-                       median(&series[ENCAPS]) / a, median(&series[DECAPS]) / a, a);
+                double a = shake[set - sets];
+                printf("   %.3f %.3f %.3f of SHAKE128 squeezing A (%.0f)\n", us[KEYGEN] / a, us[ENCAPS] / a,
+                       us[DECAPS] / a, a);
             } else {
                 printf("   %.2f of ML-KEM-768, all three together\n", sum / ml_kem_sum);
             }
@@ -178,7 +168,7 @@ int main(int argc, char **argv)
                 time_ours(set, path);
         }
     }
-    printf("%s, medians of %ld rounds\n", OpenSSL_version(OPENSSL_VERSION), rounds);
+    printf("%s, minima of %ld rounds\n", OpenSSL_version(OPENSSL_VERSION), rounds);
     print_table();
     return 0;
 }

@@ -47,6 +47,7 @@ muckle_unit_tests(qkd muckle_program)
 muckle_unit_tests(util muckle_program)
 muckle_unit_tests(node muckle_program)
 add_subdirectory(kem)
+muckle_unit_tests(kem kem_sets Threads::Threads)
 
 file(GLOB scripts CONFIGURE_DEPENDS program/test_*.py)
 foreach(script ${scripts})

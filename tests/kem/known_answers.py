@@ -23,15 +23,15 @@ SIZES = {
     "HQC-5": (32, 48, 7237, 7333, 14421, 32),
 }
 
-# The number of runs, and SHA-256 of all their output. Each HQC set's runs hold both skips of the key sampler, a
-# collision in the encryption sampler, and an honest ciphertext that needs Reed-Solomon correction.
+# The numbers of the runs, and SHA-256 of all their output. Each HQC set's runs hold both skips of the key sampler and a
+# collision in the encryption sampler; in the last, the honest ciphertext needs Reed-Solomon correction.
 SEEDED = {
-    "FrodoKEM-640-SHAKE": (4, "c8b7dc901efc922da23386a0c892e8189845bd2a0c2f0770f2d8d058dec588d6"),
-    "FrodoKEM-976-SHAKE": (3, "64b18266ffb81765ed9610eb300076535dce6762a6321686f43d375d576b78aa"),
-    "FrodoKEM-1344-SHAKE": (2, "481d970aa9ee3ebc3a201a2d55feb7ac9a0c5d64de6d45bfe399dc8ba5b323c3"),
-    "HQC-1": (64, "5c750dd41098beca948d7f1c49fdbb316bb0417e3b809cf1f4a7676a71e4503c"),
-    "HQC-3": (1500, "b38335f5f169747247bf9e58b368b9b55077661f565619778ae599264f4dcc90"),
-    "HQC-5": (151, "3b15f298828c9f5239fef4d0d0966261cd950362343726486c8051cf008b28bc"),
+    "FrodoKEM-640-SHAKE": (range(4), "c8b7dc901efc922da23386a0c892e8189845bd2a0c2f0770f2d8d058dec588d6"),
+    "FrodoKEM-976-SHAKE": (range(3), "64b18266ffb81765ed9610eb300076535dce6762a6321686f43d375d576b78aa"),
+    "FrodoKEM-1344-SHAKE": (range(2), "481d970aa9ee3ebc3a201a2d55feb7ac9a0c5d64de6d45bfe399dc8ba5b323c3"),
+    "HQC-1": ([*range(40), 63], "3bfe11c9f0cd27c8535cb8de68414a3ce3cc3994dec541c3f508496c53681205"),
+    "HQC-3": ([*range(40), 2754], "4694efef9402fb83ca7350d1c82bb6ac6190f5cb4b16b967eb38bbc89a4dd55f"),
+    "HQC-5": ([*range(40), 150], "fa1750b0495ff6eed1b2711bc2a6c2528ea870c81c59d9890ef9f9da8216e36f"),
 }
 
 
@@ -54,9 +54,9 @@ def run(command, records=b""):
 
 
 def seeded_faults(command, name):
-    count, digest = SEEDED[name]
-    found = sha256(run(command, b"".join(seeded_record(name, index) for index in range(count))))
-    return count, [] if found == digest else [f"digest {found}"]
+    numbers, digest = SEEDED[name]
+    found = sha256(run(command, b"".join(seeded_record(name, index) for index in numbers)))
+    return len(numbers), [] if found == digest else [f"digest {found}"]
 
 
 def load_sets(file):

@@ -64,18 +64,42 @@ static void clear_padding(const struct frodo *f, struct muckle_frodo_matrix *m)
     }
 }
 
-static void draw_noise(const struct frodo *f, struct muckle_keccak *stream, uint16_t *out, size_t count)
+/* The stream of noise, and the hash of pk or ct, which moves on whenever the stream does. */
+struct streams {
+    struct muckle_keccak noise;
+    struct muckle_keccak_passenger hash;
+};
+
+static void start_hash(const struct frodo *f, struct streams *streams, const uint8_t *input, size_t ready)
 {
-    muckle_keccak_squeeze(stream, (uint8_t *)out, count * sizeof *out);
+    muckle_keccak_init(&streams->hash.sponge, f->path, f->params->f);
+    streams->hash.next = input;
+    streams->hash.end = input + ready;
+}
+
+/* out = F(the hash's input || suffix, L) */
+static void finish_hash(const struct frodo *f, struct streams *streams, uint8_t *out, const uint8_t *suffix,
+                        size_t suffix_len)
+{
+    struct muckle_keccak *sponge = muckle_keccak_catch_up(&streams->hash);
+
+    muckle_keccak_absorb(sponge, suffix, suffix_len);
+    muckle_keccak_finish(sponge);
+    muckle_keccak_squeeze(sponge, out, f->params->len);
+}
+
+static void draw_noise(const struct frodo *f, struct streams *streams, uint16_t *out, size_t count)
+{
+    muckle_keccak_squeeze_with(&streams->noise, (uint8_t *)out, count * sizeof *out, &streams->hash);
     words_from_little_endian(out, count);
     f->kernels->sample(f->params, out, count);
 }
 
-static void draw_noise_matrix(const struct frodo *f, struct muckle_keccak *stream, struct muckle_frodo_matrix *m)
+static void draw_noise_matrix(const struct frodo *f, struct streams *streams, struct muckle_frodo_matrix *m)
 {
     clear_padding(f, m); /* a zero word is zero noise */
     for (size_t i = 0; i < NBAR; i++) {
-        draw_noise(f, stream, m->row[i], f->params->n);
+        draw_noise(f, streams, m->row[i], f->params->n);
     }
 }
 
@@ -118,23 +142,25 @@ static MUCKLE_OWN_FRAME void keygen(const struct frodo *f, struct muckle_frodo_p
     uint8_t *pk = key->public_key.pk;
     _Alignas(64) struct muckle_frodo_matrix s_transposed;
     _Alignas(64) struct muckle_frodo_matrix a;
-    struct muckle_keccak noise;
+    struct streams streams;
 
     hash_f(f, pk, SEED_A_LEN, z, SEED_A_LEN, NULL, 0);
-    start_f(f, &noise, &(const uint8_t){ TAG_KEYGEN }, 1, seed_se, 2 * p->len);
-    draw_noise_matrix(f, &noise, &s_transposed);
+    start_hash(f, &streams, pk, SEED_A_LEN);
+    start_f(f, &streams.noise, &(const uint8_t){ TAG_KEYGEN }, 1, seed_se, 2 * p->len);
+    draw_noise_matrix(f, &streams, &s_transposed);
     clear_padding(f, &a);
     for (size_t first = 0; first < p->n; first += NBAR) { /* eight rows of P = A S + E */
         uint16_t square[SQUARE];
 
-        draw_noise(f, &noise, square, SQUARE);
+        draw_noise(f, &streams, square, SQUARE);
         generate_rows(f, &a, pk, first);
         f->kernels->add_product_transposed(square, &a, &s_transposed, p->n);
         muckle_frodo_pack(p, pk + SEED_A_LEN + first * p->d, square, SQUARE);
+        streams.hash.end += NBAR * p->d;
     }
 
     key->public_key.params = p;
-    hash_f(f, key->public_key.pkh, p->len, pk, p->pk_len, NULL, 0);
+    finish_hash(f, &streams, key->public_key.pkh, NULL, 0);
     memcpy(key->s, seed, p->len);
     for (size_t i = 0; i < NBAR; i++) {
         memcpy(key->s_transposed.row[i], s_transposed.row[i], p->n * sizeof(uint16_t));
@@ -142,40 +168,47 @@ static MUCKLE_OWN_FRAME void keygen(const struct frodo *f, struct muckle_frodo_p
     clear_padding(f, &key->s_transposed);
 }
 
-/* Encapsulation up to the last hash, which decapsulation repeats: the ciphertext and k that mu || salt lead to. */
-static MUCKLE_OWN_FRAME void encrypt(const struct frodo *f, const struct muckle_frodo_public_key *key, uint8_t *ct,
-                                     uint8_t *k, const uint8_t *mu_and_salt)
+/* Encapsulation up to the last hash, which decapsulation repeats: the ciphertext and k that mu || salt lead to. Each
+ * part of the ciphertext that is written makes as many bytes ready for the hash, which the caller has started. */
+static MUCKLE_OWN_FRAME void encrypt(const struct frodo *f, struct streams *streams,
+                                     const struct muckle_frodo_public_key *key, uint8_t *ct, uint8_t *k,
+                                     const uint8_t *mu_and_salt)
 {
     const struct muckle_frodo_params *p = f->params;
-    const size_t c1_len = p->n * p->d;
+    const size_t row_len = p->n * p->d / 8;
     _Alignas(64) struct muckle_frodo_matrix s;
-    _Alignas(64) struct muckle_frodo_matrix c1;
+    _Alignas(64) struct muckle_frodo_matrix s_a;
     _Alignas(64) struct muckle_frodo_matrix rows;
     uint16_t c2[SQUARE];
     uint8_t seed_se_and_k[3 * MAX_LEN];
-    struct muckle_keccak noise;
 
     hash_f(f, seed_se_and_k, 3 * p->len, key->pkh, p->len, mu_and_salt, 3 * p->len);
     memcpy(k, seed_se_and_k + 2 * p->len, p->len);
-    start_f(f, &noise, &(const uint8_t){ TAG_ENCAPS }, 1, seed_se_and_k, 2 * p->len);
-    draw_noise_matrix(f, &noise, &s);
-    draw_noise_matrix(f, &noise, &c1);
-    draw_noise(f, &noise, c2, SQUARE);
+    start_f(f, &streams->noise, &(const uint8_t){ TAG_ENCAPS }, 1, seed_se_and_k, 2 * p->len);
+    draw_noise_matrix(f, streams, &s);
 
+    memset(&s_a, 0, sizeof s_a);
     clear_padding(f, &rows);
-    for (size_t first = 0; first < p->n; first += NBAR) { /* c1 = S' A + E' */
+    for (size_t first = 0; first < p->n; first += NBAR) {
         generate_rows(f, &rows, key->pk, first);
-        f->kernels->add_product(&c1, &s, first, &rows, p->n);
+        f->kernels->add_product(&s_a, &s, first, &rows, p->n);
     }
-    unpack_p_transposed(f, &rows, key->pk); /* c2 = S' P + E'' + Encode(mu) */
+    for (size_t i = 0; i < NBAR; i++, ct += row_len) { /* c1 = S' A + E' */
+        draw_noise(f, streams, rows.row[i], p->n);
+        for (size_t j = 0; j < p->n; j += LANES_16) {
+            *(vec_u16 *)&rows.row[i][j] += *(const vec_u16 *)&s_a.row[i][j];
+        }
+        muckle_frodo_pack(p, ct, rows.row[i], p->n);
+        streams->hash.end += row_len;
+    }
+
+    draw_noise(f, streams, c2, SQUARE); /* c2 = S' P + E'' + Encode(mu) */
+    unpack_p_transposed(f, &rows, key->pk);
     f->kernels->add_product_transposed(c2, &s, &rows, p->n);
     muckle_frodo_add_encoded(p, c2, mu_and_salt);
-
-    for (size_t i = 0; i < NBAR; i++) {
-        muckle_frodo_pack(p, ct + i * (c1_len / NBAR), c1.row[i], p->n);
-    }
-    muckle_frodo_pack(p, ct + c1_len, c2, SQUARE);
-    memcpy(ct + p->ct_len - 2 * p->len, mu_and_salt + p->len, 2 * p->len);
+    muckle_frodo_pack(p, ct, c2, SQUARE);
+    memcpy(ct + NBAR * p->d, mu_and_salt + p->len, 2 * p->len);
+    streams->hash.end += NBAR * p->d + 2 * p->len;
 }
 
 /* mu = Decode(c2 - c1 S) */
@@ -204,9 +237,11 @@ static MUCKLE_OWN_FRAME void encaps(const struct frodo *f, const struct muckle_f
                                     uint8_t *ss, const uint8_t *random)
 {
     uint8_t k[MAX_LEN];
+    struct streams streams;
 
-    encrypt(f, key, ct, k, random);
-    hash_f(f, ss, f->params->len, ct, f->params->ct_len, k, f->params->len);
+    start_hash(f, &streams, ct, 0);
+    encrypt(f, &streams, key, ct, k, random);
+    finish_hash(f, &streams, ss, k, f->params->len);
 }
 
 static MUCKLE_OWN_FRAME void decaps(const struct frodo *f, const struct muckle_frodo_private_key *key, uint8_t *ss,
@@ -216,12 +251,14 @@ static MUCKLE_OWN_FRAME void decaps(const struct frodo *f, const struct muckle_f
     uint8_t mu_and_salt[3 * MAX_LEN];
     uint8_t k[MAX_LEN];
     uint8_t honest_ct[MUCKLE_FRODO_MAX_CT_LEN];
+    struct streams streams;
 
     decrypt(f, key, mu_and_salt, ct);
     memcpy(mu_and_salt + p->len, ct + p->ct_len - 2 * p->len, 2 * p->len);
-    encrypt(f, &key->public_key, honest_ct, k, mu_and_salt);
+    start_hash(f, &streams, ct, 0); /* of the ciphertext as received */
+    encrypt(f, &streams, &key->public_key, honest_ct, k, mu_and_salt);
     muckle_ct_copy_if(muckle_ct_mask_differs(ct, honest_ct, p->ct_len), k, key->s, p->len); /* implicit rejection */
-    hash_f(f, ss, p->len, ct, p->ct_len, k, p->len);
+    finish_hash(f, &streams, ss, k, p->len);
 }
 
 void muckle_frodo_keygen(enum muckle_cpu_path path, const struct muckle_frodo_params *params,

@@ -1,9 +1,11 @@
 /* The kernels of kernels.h, for vectors of any width. */
 
+#include "crypto/kernel/endian.h"
 #include "crypto/kernel/vector.h"
 
 enum {
-    NBAR = MUCKLE_FRODO_NBAR
+    NBAR = MUCKLE_FRODO_NBAR,
+    GROUP = VECTOR_BYTES == 64 ? 2 : 1, /* output rows that share each load; AVX-512 has the registers for two */
 };
 
 KERNEL void sample(const struct muckle_frodo_params *params, uint16_t *words, size_t count)
@@ -20,31 +22,53 @@ KERNEL void sample(const struct muckle_frodo_params *params, uint16_t *words, si
     }
 }
 
-KERNEL_INLINE uint16_t sum_of_lanes(vec_u16 x)
+/* Halves the lanes of two vectors by adding neighbours: a's sums go to the low half of every 2 * `bits` bits, and b's
+ * to the high half. */
+KERNEL_INLINE vec_u16 fold(vec_u16 a, vec_u16 b, unsigned bits, uint64_t low_halves)
 {
-    uint16_t sum = 0;
+    vec_u64 a_sums = (vec_u64)(a + (vec_u16)((vec_u64)a >> bits));
+    vec_u64 b_sums = (vec_u64)(b + (vec_u16)((vec_u64)b << bits));
 
-    for (size_t i = 0; i < LANES_16; i++) {
-        sum = (uint16_t)(sum + x[i]);
+    return (vec_u16)((a_sums & low_halves) | (b_sums & ~low_halves));
+}
+
+/* out[k] += the sum of the lanes of x[k], for four vectors. */
+KERNEL_INLINE void add_lanes(uint16_t *out, const vec_u16 *x)
+{
+    typedef uint16_t four __attribute__((vector_size(8), aligned(1), may_alias));
+    union {
+        vec_u16 whole;
+        four parts[VECTOR_BYTES / 8];
+    } folded = { fold(fold(x[0], x[1], 16, 0x0000FFFF0000FFFF), fold(x[2], x[3], 16, 0x0000FFFF0000FFFF), 32,
+                      0xFFFFFFFF) };
+    four sum = folded.parts[0];
+
+    UNROLLED
+    for (size_t i = 1; i < VECTOR_BYTES / 8; i++) {
+        sum += folded.parts[i];
     }
-    return sum;
+    *(four *)out += MUCKLE_BIG_ENDIAN ? (four){ sum[3], sum[2], sum[1], sum[0] } : sum;
 }
 
 KERNEL void add_product_transposed(uint16_t *out, const struct muckle_frodo_matrix *x,
                                    const struct muckle_frodo_matrix *y, size_t n)
 {
-    for (size_t i = 0; i < NBAR; i++, out += NBAR) {
-        vec_u16 sums[NBAR] = { 0 };
+    for (size_t i = 0; i < NBAR; i += GROUP) {
+        vec_u16 sums[GROUP * NBAR];
 
+        UNROLLED
+        for (size_t t = 0; t < GROUP * NBAR; t++) {
+            sums[t] = (vec_u16){ 0 };
+        }
         for (size_t j = 0; j < n; j += LANES_16) {
             UNROLLED
-            for (size_t k = 0; k < NBAR; k++) {
-                sums[k] += *(const vec_u16 *)&x->row[i][j] * *(const vec_u16 *)&y->row[k][j];
+            for (size_t t = 0; t < GROUP * NBAR; t++) {
+                sums[t] += *(const vec_u16 *)&x->row[i + t / NBAR][j] * *(const vec_u16 *)&y->row[t % NBAR][j];
             }
         }
         UNROLLED
-        for (size_t k = 0; k < NBAR; k++) {
-            out[k] = (uint16_t)(out[k] + sum_of_lanes(sums[k]));
+        for (size_t t = 0; t < GROUP * NBAR; t += 4) {
+            add_lanes(out + NBAR * i + t, sums + t);
         }
     }
 }
@@ -52,21 +76,24 @@ KERNEL void add_product_transposed(uint16_t *out, const struct muckle_frodo_matr
 KERNEL void add_product(struct muckle_frodo_matrix *out, const struct muckle_frodo_matrix *s, size_t first,
                         const struct muckle_frodo_matrix *rows, size_t n)
 {
-    for (size_t i = 0; i < NBAR; i++) {
-        vec_u16 factors[NBAR];
+    for (size_t i = 0; i < NBAR; i += GROUP) {
+        vec_u16 factors[GROUP * NBAR];
 
         UNROLLED
-        for (size_t k = 0; k < NBAR; k++) {
-            factors[k] = (vec_u16){ 0 } + s->row[i][first + k];
+        for (size_t t = 0; t < GROUP * NBAR; t++) {
+            factors[t] = (vec_u16){ 0 } + s->row[i + t / NBAR][first + t % NBAR];
         }
         for (size_t j = 0; j < n; j += LANES_16) {
-            vec_u16 sum = *(vec_u16 *)&out->row[i][j];
+            vec_u16 sums[GROUP] = { 0 };
 
             UNROLLED
-            for (size_t k = 0; k < NBAR; k++) {
-                sum += factors[k] * *(const vec_u16 *)&rows->row[k][j];
+            for (size_t t = 0; t < GROUP * NBAR; t++) {
+                sums[t / NBAR] += factors[t] * *(const vec_u16 *)&rows->row[t % NBAR][j];
             }
-            *(vec_u16 *)&out->row[i][j] = sum;
+            UNROLLED
+            for (size_t g = 0; g < GROUP; g++) {
+                *(vec_u16 *)&out->row[i + g][j] += sums[g];
+            }
         }
     }
 }

@@ -14,6 +14,19 @@ typedef uint64_t lane_x4 __attribute__((vector_size(32)));
 #define NAME(name) x1_##name
 #include "crypto/keccak/permutation.inc"
 
+/* AVX2 has no rotation, but one by whole bytes is a shuffle. */
+KERNEL_INLINE lane_x4 rotate_x4(lane_x4 x, unsigned bits)
+{
+    const uint64_t low = ROTATE_LANE(UINT64_C(0x0706050403020100), bits);
+    const uint64_t high = low + 0x0808080808080808;
+
+    if (bits == 8 || bits == 56) {
+        return (lane_x4)_mm256_shuffle_epi8((__m256i)x, (__m256i)(lane_x4){ low, high, low, high });
+    }
+    return ROTATE_LANE(x, bits);
+}
+
+#define ROTATE rotate_x4
 #define LANE lane_x4
 #define NAME(name) x4_##name
 #include "crypto/keccak/permutation.inc"
@@ -21,6 +34,22 @@ typedef uint64_t lane_x4 __attribute__((vector_size(32)));
 KERNEL void permute(uint64_t *lanes)
 {
     x1_permute(lanes);
+}
+
+KERNEL void permute_pair(uint64_t *first, uint64_t *second)
+{
+    lane_x4 state[MUCKLE_KECCAK_LANES];
+
+    UNROLLED
+    for (size_t i = 0; i < MUCKLE_KECCAK_LANES; i++) {
+        state[i] = (lane_x4){ first[i], second[i] };
+    }
+    x4_permute(state);
+    UNROLLED
+    for (size_t i = 0; i < MUCKLE_KECCAK_LANES; i++) {
+        first[i] = state[i][0];
+        second[i] = state[i][1];
+    }
 }
 
 /* Transposes four lanes of four states into 32 bytes of each stream. */
@@ -56,5 +85,5 @@ KERNEL void squeeze_x8(uint8_t *out, size_t stride, size_t len, const struct muc
     }
 }
 
-const struct muckle_keccak_kernels muckle_keccak_avx2 = { permute, squeeze_x8 };
+const struct muckle_keccak_kernels muckle_keccak_avx2 = { permute, permute_pair, squeeze_x8 };
 #endif

@@ -26,6 +26,22 @@ typedef uint64_t lane_x8 __attribute__((vector_size(64)));
 #define NAME(name) x8_##name
 #include "crypto/keccak/permutation.inc"
 
+KERNEL void permute_pair(uint64_t *first, uint64_t *second)
+{
+    lane_x2 state[MUCKLE_KECCAK_LANES];
+
+    UNROLLED
+    for (size_t i = 0; i < MUCKLE_KECCAK_LANES; i++) {
+        state[i] = (lane_x2){ first[i], second[i] };
+    }
+    x2_permute(state);
+    UNROLLED
+    for (size_t i = 0; i < MUCKLE_KECCAK_LANES; i++) {
+        first[i] = state[i][0];
+        second[i] = state[i][1];
+    }
+}
+
 KERNEL void permute(uint64_t *lanes)
 {
     lane_x2 state[MUCKLE_KECCAK_LANES];
@@ -81,5 +97,5 @@ KERNEL void squeeze_x8(uint8_t *out, size_t stride, size_t len, const struct muc
     }
 }
 
-const struct muckle_keccak_kernels muckle_keccak_avx512 = { permute, squeeze_x8 };
+const struct muckle_keccak_kernels muckle_keccak_avx512 = { permute, permute_pair, squeeze_x8 };
 #endif

@@ -30,12 +30,26 @@ static size_t whole_lanes(const struct muckle_keccak *sponge, size_t len)
     return sponge->position % 8 != 0 ? 0 : (len < room ? len : room) / 8;
 }
 
-static void permute_if_full(struct muckle_keccak *sponge)
+static void add_lanes(uint64_t *lanes, const uint8_t *in, size_t count)
 {
-    if (sponge->position == sponge->rate) {
-        sponge->permute(sponge->lanes);
-        sponge->position = 0;
+    for (size_t i = 0; i < count; i++) {
+        lanes[i] ^= muckle_load_le64(in + 8 * i);
     }
+}
+
+static void permute_if_full(struct muckle_keccak *sponge, struct muckle_keccak_passenger *passenger)
+{
+    if (sponge->position < sponge->rate) {
+        return;
+    }
+    if (passenger != NULL && (size_t)(passenger->end - passenger->next) >= passenger->sponge.rate) {
+        add_lanes(passenger->sponge.lanes, passenger->next, passenger->sponge.rate / 8);
+        passenger->next += passenger->sponge.rate;
+        sponge->kernels->permute_pair(sponge->lanes, passenger->sponge.lanes);
+    } else {
+        sponge->kernels->permute(sponge->lanes);
+    }
+    sponge->position = 0;
 }
 
 void muckle_keccak_init(struct muckle_keccak *sponge, enum muckle_cpu_path path, enum muckle_keccak_function function)
@@ -50,7 +64,7 @@ void muckle_keccak_init(struct muckle_keccak *sponge, enum muckle_cpu_path path,
     };
 
     *sponge = (struct muckle_keccak){
-        .permute = MUCKLE_CPU_SELECT(path, muckle_keccak)->permute,
+        .kernels = MUCKLE_CPU_SELECT(path, muckle_keccak),
         .rate = functions[function].rate,
         .suffix = functions[function].suffix,
     };
@@ -62,16 +76,14 @@ void muckle_keccak_absorb(struct muckle_keccak *sponge, const uint8_t *in, size_
         uint64_t *lane = &sponge->lanes[sponge->position / 8];
         size_t step = 8 * whole_lanes(sponge, len - done);
 
-        for (size_t i = 0; i < step / 8; i++) {
-            lane[i] ^= muckle_load_le64(in + done + 8 * i);
-        }
+        add_lanes(lane, in + done, step / 8);
         if (step == 0) {
             *lane ^= byte_in_lane(in[done], sponge->position);
             step = 1;
         }
         done += step;
         sponge->position += step;
-        permute_if_full(sponge);
+        permute_if_full(sponge, NULL);
     }
 }
 
@@ -84,8 +96,14 @@ void muckle_keccak_finish(struct muckle_keccak *sponge)
 
 void muckle_keccak_squeeze(struct muckle_keccak *sponge, uint8_t *out, size_t len)
 {
+    muckle_keccak_squeeze_with(sponge, out, len, NULL);
+}
+
+void muckle_keccak_squeeze_with(struct muckle_keccak *sponge, uint8_t *out, size_t len,
+                                struct muckle_keccak_passenger *passenger)
+{
     for (size_t done = 0; done < len;) {
-        permute_if_full(sponge);
+        permute_if_full(sponge, passenger);
         const uint64_t *lane = &sponge->lanes[sponge->position / 8];
         size_t step = 8 * whole_lanes(sponge, len - done);
 
@@ -99,6 +117,13 @@ void muckle_keccak_squeeze(struct muckle_keccak *sponge, uint8_t *out, size_t le
         done += step;
         sponge->position += step;
     }
+}
+
+struct muckle_keccak *muckle_keccak_catch_up(struct muckle_keccak_passenger *passenger)
+{
+    muckle_keccak_absorb(&passenger->sponge, passenger->next, (size_t)(passenger->end - passenger->next));
+    passenger->next = passenger->end;
+    return &passenger->sponge;
 }
 
 void muckle_shake128_x8(enum muckle_cpu_path path, uint8_t *out, size_t stride, size_t len, const uint8_t *in)

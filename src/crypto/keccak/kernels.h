@@ -16,6 +16,7 @@ struct muckle_keccak_x8 {
 
 struct muckle_keccak_kernels {
     void (*permute)(uint64_t *lanes);
+    void (*permute_pair)(uint64_t *first, uint64_t *second);
     /* Squeezes eight SHAKE128 states that have absorbed their padding. Lays out the streams as muckle_shake128_x8. */
     void (*squeeze_x8)(uint8_t *out, size_t stride, size_t len, const struct muckle_keccak_x8 *states);
 };

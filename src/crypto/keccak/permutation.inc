@@ -1,16 +1,15 @@
 /* Keccak-f[1600] (FIPS 202, 3.2 and 3.3), for a lane that is an integer or a vector of the lanes of several states.
- * The including file defines LANE and NAME(x), and gets NAME(permute). It may define XOR3 and CHI, where it has one
- * instruction for them, and may include this file again for another LANE. */
+ * The including file defines LANE and NAME(x), and gets NAME(permute). It may do so again for another LANE.
+ * Where it has better instructions than the compiler finds, it also defines XOR3 and CHI, or ROTATE. */
 
 #ifndef XOR3
 #define XOR3(a, b, c) ((a) ^ (b) ^ (c))
 #define CHI(a, b, c) ((a) ^ (~(b) & (c)))
 #endif
-
-KERNEL_INLINE LANE NAME(rotate)(LANE x, unsigned bits)
-{
-    return x << bits | x >> ((64 - bits) & 63);
-}
+#ifndef ROTATE
+#define ROTATE_LANE(x, bits) ((x) << (bits) | (x) >> (64U - (bits)) % 64)
+#define ROTATE ROTATE_LANE
+#endif
 
 /* Lane (x, y) is at index x + 5y. */
 KERNEL_INLINE void NAME(round)(LANE *out, const LANE *in, uint64_t round_constant)
@@ -20,12 +19,15 @@ KERNEL_INLINE void NAME(round)(LANE *out, const LANE *in, uint64_t round_constan
         { 41, 45, 15, 21, 8 }, { 18, 2, 61, 56, 14 },
     };
     LANE parity[5];
-    LANE rotated[5];
+    LANE effect[5];
 
     UNROLLED
     for (size_t x = 0; x < 5; x++) {
         parity[x] = XOR3(XOR3(in[x], in[x + 5], in[x + 10]), in[x + 15], in[x + 20]);
-        rotated[x] = NAME(rotate)(parity[x], 1);
+    }
+    UNROLLED
+    for (size_t x = 0; x < 5; x++) {
+        effect[x] = parity[(x + 4) % 5] ^ ROTATE(parity[(x + 1) % 5], 1U);
     }
     UNROLLED
     for (size_t y = 0; y < 5; y++) {
@@ -34,8 +36,8 @@ KERNEL_INLINE void NAME(round)(LANE *out, const LANE *in, uint64_t round_constan
         UNROLLED
         for (size_t x = 0; x < 5; x++) { /* theta and rho, on the lane that pi moves to (x, y) */
             size_t from = (x + 3 * y) % 5;
-            LANE lane = XOR3(parity[(from + 4) % 5], rotated[(from + 1) % 5], in[from + 5 * x]);
-            plane[x] = NAME(rotate)(lane, rho[x][from]);
+            LANE lane = in[from + 5 * x] ^ effect[from];
+            plane[x] = ROTATE(lane, rho[x][from]);
         }
         UNROLLED
         for (size_t x = 0; x < 5; x++) {
@@ -57,3 +59,4 @@ KERNEL_INLINE void NAME(permute)(LANE *state)
 
 #undef LANE
 #undef NAME
+#undef ROTATE

@@ -11,6 +11,12 @@ static void permute(uint64_t *lanes)
     x1_permute(lanes);
 }
 
+static void permute_pair(uint64_t *first, uint64_t *second)
+{
+    permute(first);
+    permute(second);
+}
+
 static void squeeze_x8(uint8_t *out, size_t stride, size_t len, const struct muckle_keccak_x8 *states)
 {
     for (size_t stream = 0; stream < 8; stream++, out += stride) {
@@ -28,4 +34,4 @@ static void squeeze_x8(uint8_t *out, size_t stride, size_t len, const struct muc
     }
 }
 
-const struct muckle_keccak_kernels muckle_keccak_portable = { permute, squeeze_x8 };
+const struct muckle_keccak_kernels muckle_keccak_portable = { permute, permute_pair, squeeze_x8 };
