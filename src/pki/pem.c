@@ -83,12 +83,12 @@ static enum muckle_kind kind_of_der(struct muckle_bytes content)
     return third.tag == MUCKLE_DER_BITS ? kind_of_signed(first.content) : MUCKLE_KIND_OTHER;
 }
 
-/* Takes a DER object if one comes next. Text may start with '0' too, but never with a long length behind it. */
-static bool take_der(struct muckle_objects *objects, struct muckle_reader *r)
+/* Takes a DER object if one comes next. Text may start with '0' too, but only UTF-16 has a long length behind it. */
+static bool take_der(struct muckle_objects *objects, struct muckle_reader *r, bool utf16)
 {
     if (r->left < 2 || r->next[0] != MUCKLE_DER_SEQUENCE)
         return false;
-    bool binary = r->next[1] >= 0x80 && r->next[1] <= 0x84;
+    bool binary = !utf16 && r->next[1] >= 0x80 && r->next[1] <= 0x84;
     struct muckle_reader ahead = *r;
     struct muckle_der object = muckle_der_next(&ahead);
     enum muckle_kind kind = kind_of_der(object.content);
@@ -174,7 +174,9 @@ static bool take_block(struct muckle_objects *objects, struct muckle_reader *r)
     for (skip_blanks(r); !take_text(r, "-----END "); skip_blanks(r)) {
         if (!muckle_der_more(r) || take_text(r, "-----BEGIN "))
             return false;
-        muckle_put(&base64, muckle_read(r, 1));
+        /* Web pages and mail leave no-break spaces, in UTF-8 or as one byte. */
+        if (!take_text(r, "\xc2\xa0") && !take_text(r, "\xa0"))
+            muckle_put(&base64, muckle_read(r, 1));
     }
     if (take_label(r) != kind || r->failed)
         return false;
@@ -182,6 +184,16 @@ static bool take_block(struct muckle_objects *objects, struct muckle_reader *r)
         return decode(objects, kind, &base64);
     add(objects, kind, MUCKLE_NO_BYTES);
     return true;
+}
+
+/* The inside of a certificate or CRL. Passed over as text, a CRL would lose its revocations without a word. */
+static bool starts_signed(const struct muckle_reader *r)
+{
+    struct muckle_reader ahead = *r;
+    struct muckle_reader tbs = muckle_der_enter(&ahead);
+
+    return !tbs.failed && muckle_der_next(&ahead).tag == MUCKLE_DER_SEQUENCE &&
+           muckle_der_next(&ahead).tag == MUCKLE_DER_BITS;
 }
 
 static unsigned take_number(struct muckle_reader *r)
@@ -197,13 +209,13 @@ muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_
                                   muckle_error *err)
 {
     struct muckle_reader r = muckle_reader_of(file);
-    bool in_text = false;
+    bool in_text = false, utf16 = file.len > 0 && file.data[0] >= 0xfe;
 
     if (file.len > MUCKLE_PKI_FILE_MAX)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file has %zu bytes, and the limit is %zu", file.len,
                            MUCKLE_PKI_FILE_MAX);
     for (skip_blanks(&r); muckle_der_more(&r); skip_blanks(&r)) {
-        if (!in_text && take_der(objects, &r))
+        if (!in_text && take_der(objects, &r, utf16))
             continue;
         if (take_text(&r, "-----BEGIN ")) {
             if (!take_block(objects, &r))
@@ -214,6 +226,8 @@ muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_
         } else if (take_text(&r, MUCKLE_PUBLIC_HEADING)) {
             objects->version = take_number(&r);
         } else {
+            if (starts_signed(&r))
+                return muckle_fail(err, code, "a DER object is damaged, or has text before it; save it as PEM");
             muckle_read(&r, 1);
             in_text = true;
         }
