@@ -41,6 +41,7 @@ if(MUCKLE_FUZZ)
 endif()
 
 add_subdirectory(src)
+add_subdirectory(packaging)
 if(MUCKLE_TESTS)
     enable_testing()
     add_subdirectory(tests)

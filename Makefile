@@ -3,12 +3,13 @@ BUILD ?= build
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 CMAKE_FLAGS ?=
 CTEST_FLAGS ?=
+PREFIX ?= /usr/local
 export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
 
 configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS=$(MUCKLE_DEPS) $(1) $(CMAKE_FLAGS) >/dev/null
 
-.PHONY: all demo test lint clean
+.PHONY: all demo test bench bench-page install package lint clean
 
 all:
 	@scripts/setup.sh build
@@ -23,6 +24,29 @@ test:
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@cmake --build $(BUILD) -j $(JOBS)
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure --no-tests=error $(CTEST_FLAGS)
+
+bench:
+	@scripts/setup.sh build test bench
+	@$(call configure,-DMUCKLE_TESTS=ON)
+	@cmake --build $(BUILD) -j $(JOBS) --target benchmarks
+	@python3 -B bench/run.py $(BUILD)
+
+bench-page: bench
+	@python3 -B bench/page.py $(BUILD)/bench.json docs
+
+install:
+	@scripts/setup.sh build install
+	@$(call configure,-DCMAKE_INSTALL_PREFIX="$(PREFIX)")
+	@cmake --build $(BUILD) -j $(JOBS) --target product man_pages
+	@DESTDIR="$(DESTDIR)" packaging/install.sh $(BUILD) "$(PREFIX)"
+
+# In a folder of its own, so that no flag of a developer's build ends up in the package.
+package: override BUILD := $(BUILD)/package
+package:
+	@scripts/setup.sh build install package
+	@$(call configure,-DCMAKE_INSTALL_PREFIX=/usr -DCMAKE_C_FLAGS=-ffile-prefix-map=$(CURDIR)=.)
+	@cmake --build $(BUILD) -j $(JOBS)
+	@packaging/make-deb.sh $(BUILD) $(BUILD)/..
 
 lint:
 	@scripts/setup.sh build test lint

@@ -61,7 +61,8 @@ class Bench:
                                    ("alice", "bob", {port: port + 2, port + 1: port + 3})):
             conf = self.rig.folder / f"stunnel-{port}-{name}.conf"
             conf.write_text(
-                f"foreground = yes\nsyslog = no\npid =\ndebug = {level}\nclient = {'yes' if name == 'alice' else 'no'}\n"
+                f"foreground = yes\nsyslog = no\npid =\ndebug = {level}\n"
+                f"client = {'yes' if name == 'alice' else 'no'}\n"
                 f"cert = {stunnel.folder}/{name}/cert.pem\nkey = {stunnel.folder}/{name}/key.pem\n"
                 f"CAfile = {stunnel.folder}/root.pem\nverifyChain = yes\ncheckHost = {peer}\n"
                 f"sslVersionMin = TLSv1.3\nciphersuites = TLS_AES_256_GCM_SHA384\ncurves = {stunnel.group}\n"
@@ -112,7 +113,7 @@ def make_p256_chains(folder: Path) -> Path:
     """Root, intermediate and leaf, as our own chains have."""
     for name, issuer in ("root", None), ("ca", "root"), ("alice", "ca"), ("bob", "ca"):
         (folder / name).mkdir(parents=True)
-        signer: list[Word] = ["-CA", folder / issuer / "cert.pem", "-CAkey", folder / issuer / "key.pem"] if issuer else []
+        signer = ["-CA", f"{folder}/{issuer}/cert.pem", "-CAkey", f"{folder}/{issuer}/key.pem"] if issuer else []
         output_of("openssl", "req", "-x509", "-config", os.devnull, "-newkey", "ec", "-pkeyopt",
                   "ec_paramgen_curve:P-256", "-noenc", "-subj", f"/CN={name}", "-days", 2, *signer, "-addext",
                   f"subjectAltName=DNS:{name}" if issuer == "ca" else "basicConstraints=critical,CA:TRUE",

@@ -67,7 +67,7 @@ class Rig:
         """Waits until it listens on the port, if one is given."""
         path = self.folder / f"{len(self.logs)}.log"
         with path.open("wb") as log:
-            process = subprocess.Popen([str(word) for word in command], stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+            process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         self.logs[process] = path
         if port is not None:
             self.wait_for(process, f"port {port}", lambda: is_listening(port or 0))

@@ -1,6 +1,6 @@
 #!/bin/sh
 # Gets what a task needs: Debian packages, and OpenSSL 3.5 where the system has an older one.
-# Usage: setup.sh build|test|lint|ci|bench|package...
+# Usage: setup.sh build|test|lint|ci|bench|install|package...
 set -eu
 
 here=$(dirname "$0")
@@ -15,8 +15,9 @@ packages_for() {
     ci) echo clang libclang-rt-dev llvm valgrind gcovr ninja-build default-jdk-headless iproute2 iputils-ping \
         wireguard-go wireguard-tools ;;
     bench) echo stunnel4 iperf3 python3 ;;
+    install) echo python3 ;;
     package) echo dpkg-dev file ;;
-    *) echo "setup.sh: unknown task '$1'; choose from build, test, lint, ci, bench, package" >&2 && exit 2 ;;
+    *) echo "setup.sh: unknown task '$1'; choose from build, test, lint, ci, bench, install, package" >&2 && exit 2 ;;
     esac
 }
 
@@ -86,6 +87,8 @@ name_missing() {
         need 'pytest for Python 3' python3 -c 'import pytest'
         ;;
     esac
+    case " $* " in *' install '*) need 'Python 3, for the man pages' command -v python3 ;; esac
+    case " $* " in *' package '*) need "Debian's dpkg-dev" command -v dpkg-shlibdeps ;; esac
     [ -n "$missing" ] || return 0
     printf 'Packages are installed for you on Debian 12 and 13 only. Install these, then try again:%b\n' "$missing" >&2
     exit 1

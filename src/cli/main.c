@@ -51,6 +51,15 @@ static void prepare_process(void)
             _exit(MUCKLE_EXIT_FAILED);
 }
 
+static void print_version(void)
+{
+    printf("muckle %s\n%s\n", muckle_version(), muckle_crypto_version());
+#ifdef MUCKLE_OPENSSL_BUNDLED
+    puts("System updates do not reach that OpenSSL. For its security fixes, run\n"
+         "'make clean' in the source folder, then build and install again.");
+#endif
+}
+
 int main(int argc, char **argv)
 {
     struct muckle_call call = { program.name, &program, argc > 0 ? argc - 1 : 0, argv + 1 };
@@ -58,7 +67,7 @@ int main(int argc, char **argv)
 
     prepare_process();
     if (argc == 2 && strcmp(argv[1], "--version") == 0)
-        printf("muckle %s\n%s\n", muckle_version(), muckle_crypto_version());
+        print_version();
     else
         status = muckle_dispatch(&call, commands, MUCKLE_COUNT(commands));
     if ((fflush(stdout) != 0 || ferror(stdout)) && status == MUCKLE_EXIT_OK) {

@@ -1,0 +1,51 @@
+#!/bin/sh
+# Makes a Debian package from a finished build whose prefix is /usr. `make package` runs it.
+# Usage: make-deb.sh BUILD_FOLDER OUTPUT_FOLDER
+set -eu
+umask 022
+
+[ $# = 2 ] || { echo "usage: $0 BUILD_FOLDER OUTPUT_FOLDER" >&2; exit 2; }
+here=$(realpath "$(dirname "$0")") build=$(realpath "$1") output=$(realpath "$2")
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+# Debian's tools expect this layout.
+root=$work/debian/muckle
+doc=$root/usr/share/doc/muckle
+cd "$work"
+
+DESTDIR=$root cmake --install "$build" --strip >/dev/null
+[ -x "$root/usr/bin/muckle" ] || { echo "configure $1 with -DCMAKE_INSTALL_PREFIX=/usr" >&2; exit 1; }
+release=$("$root/usr/bin/muckle" --version | sed -n '1s/^muckle //p')
+version=$release-1 built_using=
+mv "$doc/LICENSE" "$doc/copyright"
+if [ -f "$doc/LICENSE.openssl" ]; then
+    deps=$(sed -n 's/^MUCKLE_DEPS:[A-Z]*=//p' "$build/CMakeCache.txt")
+    openssl=$(awk '$1 ~ /^libssl-dev/ { sub(/\+b[0-9]+$/, "", $2); print $2 }' "$deps/openssl/versions")
+    built_using="openssl (= $openssl)"
+    # So a rebuild with a mended OpenSSL counts as an upgrade, and so does one that uses the system's.
+    version=$release-0+openssl$(echo "$openssl" | tr :- ..)
+    printf '\nOpenSSL %s is linked into the program and libmuckle, under these terms:\n\n' "$openssl" >>"$doc/copyright"
+    cat "$doc/LICENSE.openssl" >>"$doc/copyright"
+    rm "$doc/LICENSE.openssl"
+fi
+
+cp "$here/control" debian/control
+printf 'muckle (%s) unstable; urgency=medium\n\n  * Package of release %s.\n\n -- %s  %s\n' "$version" "$release" \
+    "$(sed -n 's/^Maintainer: //p' debian/control)" "$(date -R -d "@${SOURCE_DATE_EPOCH:-$(date +%s)}")" >debian/changelog
+gzip -9n <debian/changelog >"$doc/changelog.Debian.gz"
+gzip -9n "$root"/usr/share/man/man?/*
+
+mkdir "$root/DEBIAN"
+for script in postinst prerm postrm; do
+    install -m 0755 "$here/muckle.$script" "$root/DEBIAN/$script"
+done
+echo 'activate-noawait ldconfig' >"$root/DEBIAN/triggers"
+for library in libmuckle libmuckle-qkd; do
+    echo "$library ${release%%.*} muckle (>= $release)"
+done >"$root/DEBIAN/shlibs"
+(cd "$root" && find usr -type f -exec md5sum {} + | sort -k 2 >DEBIAN/md5sums)
+
+dpkg-shlibdeps --warnings=1 "$root/usr/bin/muckle" "$root"/usr/lib/*/libmuckle*.so."$release"
+dpkg-gencontrol -P"$root" -Vmuckle:Built-Using="$built_using"
+rm -f "$output"/muckle_*.deb
+dpkg-deb --root-owner-group --build "$root" "$output"

@@ -1,0 +1,161 @@
+"""What `cmake --install` gives: the files, the two ways to build against them, the man pages and the completion."""
+import os
+import re
+import shlex
+import shutil
+import subprocess
+
+import pytest
+
+from harness import BUILD, MUCKLE, SOURCE, run
+
+CACHE = dict(re.findall(r"^(\w+):\w+=(.*)", (BUILD / "CMakeCache.txt").read_text(), re.M))
+# A sanitized library needs its runtime in the program.
+SANITIZERS = CACHE["MUCKLE_SANITIZE"]
+FLAGS = shlex.split(CACHE["CMAKE_C_FLAGS"]) + ([f"-fsanitize={SANITIZERS}"] if SANITIZERS else [])
+
+
+def call(*command, **environment):
+    done = subprocess.run(command, capture_output=True, text=True, env={**os.environ, **environment}, cwd="/")
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def prefix(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("install") / "a prefix"
+    call("cmake", "--install", BUILD, "--prefix", folder, DESTDIR="")
+    return folder
+
+
+def every_help(*words):
+    text = run(*words, "--help").stdout
+    yield words, text
+    for command in commands_in(text):
+        yield from every_help(*words, command)
+
+
+def commands_in(text):
+    return re.findall(r"^  (\S+)", text.partition("\nCommands:\n")[2].partition("\n\n")[0], re.M)
+
+
+def options_in(text):
+    return re.findall(r"^  (?:-., |    )(--\S+)", text, re.M)
+
+
+@pytest.fixture(scope="module")
+def helps():
+    found = dict(every_help())
+    assert "--trust" in options_in(found["pki", "verify"])
+    return found
+
+
+def test_destdir_holds_everything_and_shows_in_nothing(tmp_path):
+    stage, target = tmp_path / "stage", tmp_path / "target"
+    call("cmake", "--install", BUILD, "--prefix", target, DESTDIR=str(stage))
+    root, lib = stage / target.relative_to("/"), CACHE["CMAKE_INSTALL_LIBDIR"]
+    assert not target.exists()
+    for name in ("bin/muckle", f"{lib}/libmuckle.so", f"{lib}/libmuckle.so.1", f"{lib}/libmuckle-qkd.so.1",
+                 "include/muckle/muckle.h", "include/muckle/qkd.h", "include/muckle/error.h",
+                 "lib/sysusers.d/muckle.conf", "share/doc/muckle/LICENSE", "share/doc/muckle/docs/protocol.md"):
+        assert (root / name).exists(), name
+    assert f"libdir={target}/{lib}\n" in (root / lib / "pkgconfig/muckle.pc").read_text()
+    assert not [path for path in stage.rglob("*") if path.is_file() and bytes(stage) in path.read_bytes()]
+    version = run("--version").stdout
+    assert (root / "share/doc/muckle/LICENSE.openssl").exists() == ("linked in" in version) == ("make clean" in version)
+
+
+def test_the_installed_program_runs_its_demo(prefix):
+    assert "fingerprints match" in call(prefix / "bin/muckle", "demo")
+    for binary in prefix / "bin/muckle", *prefix.rglob("libmuckle*.so"):
+        assert str(BUILD) not in call("readelf", "--dynamic", binary)
+
+
+def talk(lab, spawn, programs, **environment):
+    options = {"env": {**os.environ, **environment}}
+    lab.start_kme()
+    server = spawn(f"https://127.0.0.1:{lab.port + 5}", lab.port, program=programs / "server", cwd=lab.dir / "bob",
+                   **options).wait_for_port(lab.port)
+    client = spawn(f"https://127.0.0.1:{lab.port + 4}", lab.port, "hello", program=programs / "client",
+                   cwd=lab.dir / "alice", **options)
+    assert client.finish().output() == b"hello"
+    server.finish()
+
+
+def test_the_examples_build_through_pkg_config(prefix, tmp_path, lab, spawn):
+    lib = prefix / CACHE["CMAKE_INSTALL_LIBDIR"]
+    found = call("pkg-config", "--cflags", "--libs", "muckle >= 1.0", "muckle-qkd", PKG_CONFIG_PATH=f"{lib}/pkgconfig")
+    for name in "client", "server":
+        call(CACHE["CMAKE_C_COMPILER"], *FLAGS, prefix / f"share/doc/muckle/examples/{name}.c", "-o", tmp_path / name,
+             *shlex.split(found))
+    talk(lab, spawn, tmp_path, LD_LIBRARY_PATH=str(lib))
+
+
+def test_the_examples_build_through_find_package(prefix, tmp_path, lab, spawn):
+    (tmp_path / "CMakeLists.txt").write_text("""
+        cmake_minimum_required(VERSION 3.22)
+        project(user C)
+        find_package(muckle 1.0 REQUIRED)
+        foreach(name client server)
+            add_executable(${name} "${CMAKE_PREFIX_PATH}/share/doc/muckle/examples/${name}.c")
+            target_link_libraries(${name} muckle::muckle muckle::qkd)
+        endforeach()""")
+    call("cmake", "-S", tmp_path, "-B", tmp_path / "build", f"-DCMAKE_PREFIX_PATH={prefix}",
+         CC=CACHE["CMAKE_C_COMPILER"], CFLAGS=shlex.join(FLAGS), MAKEFLAGS="")
+    call("cmake", "--build", tmp_path / "build", MAKEFLAGS="")
+    talk(lab, spawn, tmp_path / "build")
+
+
+def words_in(text):
+    return re.findall(r"\w+", text)
+
+
+def page(prefix, name):
+    """The text, without its mark-up."""
+    text = (prefix / f"share/man/man{name[-1]}/{name}").read_text().replace(r"\-", "-")
+    return re.sub(r"\\(f[BR]|\(..|\[u\w+\]|e|&)", " ", text)
+
+
+def test_the_programs_page_holds_all_of_the_help(prefix, helps):
+    text = page(prefix, "muckle.1")
+    for words, help in helps.items():
+        section = text.split(f"\n.SS muckle {' '.join(words)}\n")[1].split("\n.SS ")[0] if words else text
+        help = re.sub(r"(?m)^(Usage|Commands|Arguments|Options):|^  -h, --help.*", "", help)
+        rest = iter(words_in(section))
+        assert [word for word in words_in(help) if word not in rest] == [], words
+
+
+@pytest.mark.parametrize("name, source", [("muckle.conf.5", "configuration.md"), ("libmuckle.3", "library.md")])
+def test_a_page_holds_all_the_code_of_its_source(prefix, name, source):
+    spans = re.findall(r"`([^`]+)`", re.sub(r"(?ms)^```.*?^```", "", (SOURCE / "docs" / source).read_text()))
+    assert len(spans) > 20 and set(words_in(" ".join(spans))) <= set(words_in(page(prefix, name)))
+
+
+@pytest.mark.skipif(not shutil.which("groff"), reason="needs groff")
+def test_the_pages_format_without_a_warning(prefix):
+    pages = list(prefix.glob("share/man/*/*"))
+    warnings = [subprocess.run(["groff", "-man", "-Tutf8", "-ww", "-z", path], capture_output=True).stderr
+                for path in pages]
+    assert warnings == [b""] * 3
+
+
+def complete(prefix, *words):
+    script = '. "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1)); _muckle; echo "${COMPREPLY[@]}"'
+    return call("bash", "-c", script, prefix / "share/bash-completion/completions/muckle", MUCKLE, *words).split()
+
+
+def test_completion_offers_every_command_and_option(prefix, helps):
+    for words, text in helps.items():
+        assert complete(prefix, *words, "--") == options_in(text)
+        assert complete(prefix, *words, "") == commands_in(text)
+
+
+def test_completion_offers_values(prefix, lab):
+    assert complete(prefix, "pki", "ve") == ["verify"]
+    assert complete(prefix, "lab", "--mode", "") == ["kem", "signature", "psk"]
+    assert complete(prefix, "lab", "--mode", "=") == ["kem", "signature", "psk"]
+    assert complete(prefix, "lab", "--mode", "=", "s") == ["signature"]
+    assert complete(prefix, "lab", "--plain", "--pl") == ["--plain"]
+    assert complete(prefix, "connect", "-c", lab.alice, "") == ["bob"]
+    # With no offer, bash falls back on file names.
+    assert complete(prefix, "connect", "--config", lab.alice, "-c", "") == complete(prefix, "nonsense", "") == []
