@@ -229,6 +229,8 @@ muckle_result muckle_qkd_read_identity(struct muckle_qkd_identity *identity, str
     MUCKLE_DEFER(bundle_free) struct bundle apart = { 0 };
     struct muckle_qkd_identity made = { 0 };
 
+    if (chain_file.len == 0 || (key_file.data != NULL && key_file.len == 0))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the %s file is empty", chain_file.len == 0 ? "certificate" : "key");
     MUCKLE_TRY(bundle_open(&chain, chain_file, err));
     if (!read_certificates(&chain))
         MUCKLE_TRY(read_pkcs12(&chain, passphrase, err));

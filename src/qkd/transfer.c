@@ -204,6 +204,9 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
     case CURLE_SEND_ERROR:
     case CURLE_RECV_ERROR:
     case CURLE_ABORTED_BY_CALLBACK:
+        if (transfer->settings->plain)
+            return muckle_fail(err, MUCKLE_ERR_IO,
+                               "closed the connection without a reply (%s); if it always does, try https://", detail);
         return muckle_fail(err, MUCKLE_ERR_IO,
                            "closed the connection without a reply (%s); if it always does, it may refuse our "
                            "certificate: %s",

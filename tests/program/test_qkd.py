@@ -95,7 +95,7 @@ def endless(start, piece):
 @pytest.mark.parametrize("script, requests, message", [
     ([(504, "")], 3, "HTTP 504"),
     ([(500, ""), (500, ""), hang_up], 3, "without a reply"),
-    ([hang_up], 1, "without a reply"),
+    ([hang_up], 1, "try https://"),
     ([cut_short], 1, "broken HTTP reply"),
     ([endless(b"\r\n", b" " * 1000)], 1, "over 65536 bytes"),
     ([endless(b"", b"X-Filler: " + b"x" * 1000 + b"\r\n")], 1, "over 65536 bytes"),
@@ -209,6 +209,7 @@ def test_key_and_chain_in_one_file_in_any_order(pki, tmp_path, encoding):
     ("server-ca.pem", "alice.pem", "alice.pem", "found no private key"),
     ("server-ca.pem", "alice.key", "alice.key", "found no certificate"),
     ("server-ca.pem", "alice-expired.pem", "alice.key", "expired on"),
+    ("server-ca.pem", "alice.pem", "/dev/null", "the key file is empty"),
     ("server-ca.key", "alice.pem", "alice.key", "found no CA certificate"),
 ])
 def test_wrong_credentials_are_caught_before_any_connection(pki, ca, cert, key, message):
