@@ -23,12 +23,6 @@ static void pkey_free(EVP_PKEY **pkey)
 }
 #define PKEY MUCKLE_DEFER(pkey_free) EVP_PKEY
 
-/* OpenSSL does not tell a value that it refuses from its own failure; the first is the one that a peer can cause. */
-static muckle_result refused_unless(int status)
-{
-    return muckle_openssl(status) == MUCKLE_OK ? MUCKLE_OK : MUCKLE_ERR_MALFORMED;
-}
-
 static muckle_result import(EVP_PKEY **pkey, const struct family *family, int selection, const char *param,
                             struct muckle_bytes value)
 {
@@ -39,7 +33,7 @@ static muckle_result import(EVP_PKEY **pkey, const struct family *family, int se
     if (family->group != NULL)
         params[1] = OSSL_PARAM_construct_utf8_string(OSSL_PKEY_PARAM_GROUP_NAME, (char *)family->group, 0);
     MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_fromdata_init(context) > 0));
-    return refused_unless(EVP_PKEY_fromdata(context, pkey, selection, params));
+    return muckle_openssl_verdict(EVP_PKEY_fromdata(context, pkey, selection, params), MUCKLE_ERR_MALFORMED);
 }
 
 static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_kem *kem, const uint8_t *pk)
@@ -130,7 +124,7 @@ static muckle_result agree(const struct muckle_kem_key *own, EVP_PKEY *other, ui
     /* The import put a P-384 point on the curve, whose cofactor is 1; X25519 refuses an all-zero result. */
     MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_derive_init(context) > 0 &&
                               EVP_PKEY_derive_set_peer_ex(context, other, 0) > 0));
-    return refused_unless(EVP_PKEY_derive(context, ss, &len));
+    return muckle_openssl_verdict(EVP_PKEY_derive(context, ss, &len), MUCKLE_ERR_MALFORMED);
 }
 
 static muckle_result dh_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)

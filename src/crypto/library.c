@@ -40,12 +40,19 @@ const struct muckle_algorithms *muckle_algorithms(void)
     return CRYPTO_THREAD_run_once(&once, fetch_algorithms) && complete ? &algorithms : NULL;
 }
 
-muckle_result muckle_openssl(int status)
+muckle_result muckle_openssl_verdict(int status, muckle_result refusal)
 {
     if (status > 0)
         return MUCKLE_OK;
-    ERR_clear_error();
-    return MUCKLE_ERR_INTERNAL;
+    for (unsigned long code; (code = ERR_get_error()) != 0;)
+        if (ERR_GET_REASON(code) == ERR_R_MALLOC_FAILURE)
+            refusal = MUCKLE_ERR_MEMORY;
+    return refusal;
+}
+
+muckle_result muckle_openssl(int status)
+{
+    return muckle_openssl_verdict(status, MUCKLE_ERR_INTERNAL);
 }
 
 muckle_result muckle_random(uint8_t *out, size_t len)
@@ -56,6 +63,15 @@ muckle_result muckle_random(uint8_t *out, size_t len)
 bool muckle_equal(struct muckle_bytes a, struct muckle_bytes b)
 {
     return a.len == b.len && (a.len == 0 || CRYPTO_memcmp(a.data, b.data, a.len) == 0);
+}
+
+bool muckle_all_zero(struct muckle_bytes secret)
+{
+    volatile uint8_t bits = 0;
+
+    for (size_t i = 0; i < secret.len; i++)
+        bits |= secret.data[i];
+    return bits == 0;
 }
 
 CRYPTO_RWLOCK *muckle_lock(CRYPTO_RWLOCK *lock)

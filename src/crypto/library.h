@@ -20,10 +20,14 @@ const struct muckle_algorithms *muckle_algorithms(void);
 
 /* Turns an OpenSSL status into ours, and leaves nothing in the thread's error queue. */
 MUCKLE_MUST_USE muckle_result muckle_openssl(int status);
+/* The same for a call that judges the peer's bytes: its failure is `refusal`, unless memory ran out. */
+MUCKLE_MUST_USE muckle_result muckle_openssl_verdict(int status, muckle_result refusal);
 
 MUCKLE_MUST_USE muckle_result muckle_random(uint8_t *out, size_t len);
 /* In constant time for equal lengths. */
 bool muckle_equal(struct muckle_bytes a, struct muckle_bytes b);
+/* In constant time. To HMAC, a key of zeros is the empty key. */
+bool muckle_all_zero(struct muckle_bytes secret);
 
 /* Holds the lock until the scope ends. */
 #define MUCKLE_LOCKED(lock) MUCKLE_DEFER(muckle_unlock) __attribute__((unused)) CRYPTO_RWLOCK *held = muckle_lock(lock)

@@ -102,12 +102,7 @@ bool muckle_watch(void)
 
 muckle_result muckle_watch_end(bool worked, muckle_result otherwise)
 {
-    muckle_result result = worked ? MUCKLE_OK : otherwise;
-
-    for (unsigned long code; (code = ERR_get_error()) != 0;)
-        if (ERR_GET_REASON(code) == ERR_R_MALLOC_FAILURE)
-            result = MUCKLE_ERR_MEMORY;
-    return result;
+    return muckle_openssl_verdict(0, worked ? MUCKLE_OK : otherwise);
 }
 
 static void context_free(EVP_MD_CTX **context)

@@ -28,12 +28,12 @@ muckle_result muckle_alert_code(muckle_result code)
                                                                                              : code;
 }
 
-struct muckle_alert muckle_alert_for(const muckle_error *failure)
+struct muckle_alert muckle_alert_for(const muckle_error *failure, bool callers_words)
 {
     struct muckle_alert alert = { .body_len = 1, .frame[MUCKLE_HEADER_LEN] = (uint8_t)failure->code };
 
     /* Only these texts are meant for the peer: they name what we take. Others may name files and KMEs. */
-    if (failure->code == MUCKLE_ERR_SUITE || failure->code == MUCKLE_ERR_VERSION) {
+    if (!callers_words && (failure->code == MUCKLE_ERR_SUITE || failure->code == MUCKLE_ERR_VERSION)) {
         size_t len = muckle_min(strlen(failure->text), MUCKLE_ALERT_MAX - 1);
         memcpy(alert.frame + MUCKLE_HEADER_LEN + 1, failure->text, len);
         alert.body_len += len;

@@ -24,7 +24,8 @@ static inline struct muckle_bytes muckle_alert_body(const struct muckle_alert *a
 
 /* MUCKLE_ERR_REFUSED stands in for a code that is unknown, or that would say that the connection goes on. */
 muckle_result muckle_alert_code(muckle_result code);
-struct muckle_alert muckle_alert_for(const muckle_error *failure);
+/* `callers_words` keeps the text from the peer, whatever the code. */
+struct muckle_alert muckle_alert_for(const muckle_error *failure, bool callers_words);
 /* Always fails, with the peer's reason. */
 MUCKLE_MUST_USE muckle_result muckle_alert_read(struct muckle_bytes body, bool authenticated, muckle_error *err);
 

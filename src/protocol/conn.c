@@ -76,12 +76,12 @@ void muckle_conn_explain(muckle_conn *conn, muckle_result result)
 
 static void alert_peer(muckle_conn *conn)
 {
-    struct muckle_alert alert = muckle_alert_for(&conn->error);
+    struct muckle_alert alert = muckle_alert_for(&conn->error, conn->callers_words);
 
     /* If this fails too, the peer sees a cut stream instead. */
     if (muckle_direction_ready(&conn->sending))
         (void)!muckle_conn_put_record(conn, MUCKLE_RECORD_ALERT, muckle_alert_body(&alert));
-    else
+    else if (!muckle_conn_established(conn))
         muckle_put(&conn->output, muckle_alert_frame(&alert));
 }
 
@@ -105,6 +105,7 @@ void muckle_conn_abort(muckle_conn *conn, muckle_result code, const char *why)
 muckle_result muckle_conn_blame(muckle_conn *conn, muckle_result code, const char *why)
 {
     code = muckle_alert_code(code);
+    conn->callers_words = true;
     return muckle_fail(&conn->cause, code, "%s", why != NULL ? why : muckle_result_text(code));
 }
 

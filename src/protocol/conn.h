@@ -31,6 +31,7 @@ struct muckle_conn {
     bool closed, close_acked, peer_closed;
 
     muckle_error cause; /* where a step describes its failure */
+    bool callers_words; /* the cause came from an abort */
     muckle_error error, stage_error;
 };
 

@@ -9,6 +9,8 @@ muckle_result muckle_conn_start_stage(muckle_conn *conn)
     if (conn->handshake == NULL)
         return MUCKLE_ERR_MEMORY;
     conn->handshake->resume = conn->resume;
+    conn->handshake->later = muckle_conn_established(conn);
+    memcpy(conn->handshake->previous, conn->stage.id, sizeof conn->stage.id);
     if (conn->role == MUCKLE_INITIATOR)
         memcpy(conn->handshake->purpose, conn->purpose, sizeof conn->purpose);
     return MUCKLE_OK;
@@ -116,13 +118,12 @@ static muckle_result drop_stage(muckle_conn *conn, muckle_result result)
     if (!muckle_conn_established(conn) || peer_may_switch)
         return result;
 
+    struct muckle_alert alert = muckle_alert_for(&conn->cause, conn->callers_words);
+    conn->callers_words = false;
     conn->stage_error = conn->cause;
     conn->cause = (muckle_error){ 0 };
     muckle_handshake_free(&conn->handshake);
-    if (conn->stage_error.from_peer)
-        return MUCKLE_OK;
-    struct muckle_alert alert = muckle_alert_for(&conn->stage_error);
-    return send_frames(conn, muckle_alert_frame(&alert));
+    return conn->stage_error.from_peer ? MUCKLE_OK : send_frames(conn, muckle_alert_frame(&alert));
 }
 
 /* These may pass, and cast no doubt on the peer. */

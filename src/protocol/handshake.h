@@ -48,7 +48,8 @@ extern const struct muckle_content muckle_m1, muckle_m2, muckle_certificate, muc
 enum {
     MUCKLE_M1_QKD_OPTIONAL = 1,
     MUCKLE_M1_MAY_START_AFRESH = 2,
-    MUCKLE_M1_RESUMES = 4
+    MUCKLE_M1_RESUMES = 4,
+    MUCKLE_M1_LATER = 8
 };
 enum {
     MUCKLE_M2_QKD_USED = 1,
@@ -74,6 +75,10 @@ struct muckle_handshake {
     uint8_t state_id[MUCKLE_STAGE_ID_LEN]; /* of the SecState, or of the stage that is resumed */
     char qkd_key_id[MUCKLE_QKD_ID_LEN + 1];
     struct muckle_m1_fields m1;
+
+    /* A later stage names the one before, so that no stage can be moved to another connection. */
+    bool later;
+    uint8_t previous[MUCKLE_STAGE_ID_LEN];
 
     /* The initiator's choice. */
     muckle_resume resume;

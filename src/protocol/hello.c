@@ -2,7 +2,7 @@
 #include "crypto/library.h"
 #include "protocol/handshake.h"
 
-#define M1_FLAGS (MUCKLE_M1_QKD_OPTIONAL | MUCKLE_M1_MAY_START_AFRESH | MUCKLE_M1_RESUMES)
+#define M1_FLAGS (MUCKLE_M1_QKD_OPTIONAL | MUCKLE_M1_MAY_START_AFRESH | MUCKLE_M1_RESUMES | MUCKLE_M1_LATER)
 #define M2_FLAGS (MUCKLE_M2_QKD_USED | MUCKLE_M2_AFRESH)
 
 static const size_t suite_widths[MUCKLE_SUITE_TOPICS] = {
@@ -33,6 +33,11 @@ static bool names_qkd_key(const struct muckle_handshake *hs)
     return hs->qkd_key_id[0] != '\0';
 }
 
+static struct muckle_bytes previous_stage(const struct muckle_handshake *hs)
+{
+    return hs->later ? MUCKLE_ARRAY(hs->previous) : MUCKLE_NO_BYTES;
+}
+
 static muckle_result put_nonce(struct muckle_buffer *body)
 {
     uint8_t *nonce = muckle_buffer_grow(body, MUCKLE_NONCE_LEN);
@@ -59,6 +64,7 @@ static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer 
     muckle_put_sized(body, muckle_text(hs->config->name), 1);
     muckle_put_sized(body, muckle_text(hs->purpose), 1);
     muckle_put(body, MUCKLE_ARRAY(hs->state_id));
+    muckle_put(body, previous_stage(hs));
     muckle_put_sized(body, muckle_text(hs->qkd_key_id), 1);
     muckle_known_write(hs, body);
     for (size_t half = 0; half < MUCKLE_HALVES; half++) { /* pk_pq, pk_c */
@@ -114,6 +120,7 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
     muckle_read(&r, MUCKLE_NONCE_LEN);
     struct muckle_bytes name = muckle_read_sized(&r, 1), purpose = muckle_read_sized(&r, 1);
     muckle_copy(hs->state_id, muckle_read(&r, sizeof hs->state_id));
+    struct muckle_bytes previous = muckle_read(&r, hs->flags & MUCKLE_M1_LATER ? MUCKLE_STAGE_ID_LEN : 0);
     struct muckle_bytes key_id = muckle_read_sized(&r, 1);
     muckle_known_read(hs, &r);
     for (size_t half = 0; half < MUCKLE_HALVES; half++)
@@ -133,6 +140,9 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
     muckle_copy(hs->qkd_key_id, key_id);
 
     MUCKLE_TRY(find_peer(hs, name));
+    if (!muckle_equal(previous, previous_stage(hs)))
+        return muckle_fail(hs->err, MUCKLE_ERR_AUTH,
+                           "authentication failed: m1 from '%s' belongs to another connection", hs->peer->name);
     MUCKLE_TRY(check_suite(hs));
     muckle_handshake_choose_mode(hs);
     return MUCKLE_OK;

@@ -2,6 +2,7 @@
 
 #include "base/text.h"
 #include "crypto/aead.h"
+#include "crypto/library.h"
 #include "protocol/config.h"
 
 #define RESUMPTION_MAX (7 * 24 * 3600)
@@ -97,6 +98,8 @@ muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk, size_t len
     if (psk == NULL || len < MUCKLE_PSK_MIN || len > MUCKLE_PSK_MAX)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "the PSK has %zu bytes; it takes %d to %d random ones",
                            psk == NULL ? 0 : len, MUCKLE_PSK_MIN, MUCKLE_PSK_MAX);
+    if (muckle_all_zero(muckle_bytes_at(psk, len)))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the PSK is all zeros; it takes random bytes");
     MUCKLE_TRY(muckle_explain(err, muckle_f(&prf, &id, muckle_bytes_at(psk, len), "psk id", MUCKLE_NO_BYTES)));
     muckle_copy(peer->psk_id.bytes, muckle_key_bytes(&id));
     muckle_buffer_free(&peer->psk);

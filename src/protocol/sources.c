@@ -79,6 +79,8 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
         hs->suite[topic] = peer->allowed[topic].ids[0];
     if (peer->qkd != MUCKLE_REQUIRED || !initiator_draws_key(hs))
         hs->flags |= MUCKLE_M1_QKD_OPTIONAL;
+    if (hs->later)
+        hs->flags |= MUCKLE_M1_LATER;
     if (resumes) {
         hs->suite[MUCKLE_TOPIC_MODE] = MUCKLE_MODE_PSK;
         hs->flags |= MUCKLE_M1_RESUMES;
@@ -175,6 +177,9 @@ muckle_result muckle_handshake_set_state(struct muckle_handshake *hs, muckle_sta
 
 muckle_result muckle_handshake_set_qkd_key(struct muckle_handshake *hs, const char *id, struct muckle_bytes key)
 {
+    if (muckle_all_zero(key))
+        return muckle_fail(hs->err, MUCKLE_ERR_QKD, "the QKD key for '%s' is all zeros, so no secret; check the KME",
+                           hs->peer->name);
     muckle_copy(hs->schedule.k_q.bytes, key);
     hs->schedule.k_q.len = key.len;
     hs->need = MUCKLE_NEED_WORK;

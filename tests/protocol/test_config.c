@@ -36,7 +36,7 @@ static void names_are_checked_and_ignore_case(void **state)
 
 static void a_peer_must_have_what_its_settings_need(void **state)
 {
-    static const uint8_t psk[MUCKLE_PSK_MAX + 1];
+    static const uint8_t psk[MUCKLE_PSK_MAX + 1] = { 1 };
     MUCKLE_CREDENTIALS own = test_credentials("alice", NULL);
     muckle_config *config;
     muckle_peer *peer;
