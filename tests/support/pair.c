@@ -148,6 +148,7 @@ static void save(struct end *end)
     muckle_buffer_free(&end->node->disk);
     muckle_put(&end->node->disk, muckle_bytes_at(stored, len));
     muckle_secret_free(stored, len);
+    end->saves++;
     muckle_conn_saved(end->conn);
 }
 
@@ -158,6 +159,8 @@ static bool answer(struct end *end)
 
     if (need == MUCKLE_NEED_NOTHING || need == end->stop_at)
         return false;
+    if (need == MUCKLE_NEED_WORK && end->before_work != NULL)
+        end->before_work(end);
     if (need == MUCKLE_NEED_STATE)
         return muckle_conn_set_state(end->conn, end->node->state, test_now) == MUCKLE_OK;
     if (need == MUCKLE_NEED_QKD_KEY)

@@ -47,7 +47,10 @@ struct end {
     struct muckle_buffer data;     /* what the connection has delivered */
     muckle_need stop_at;           /* a need to leave open */
     bool reads_nothing;
-    size_t piece; /* the most bytes to give it at once; 0 for all */
+    unsigned saves;
+    size_t piece;                         /* the most bytes to give it at once; 0 for all */
+    void (*before_work)(struct end *end); /* or NULL */
+    void *context;                        /* for that */
 };
 
 struct pair {
