@@ -8,11 +8,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 static void check_promises(const struct muckle_settings *s)
 {
-    for (const struct muckle_peer_settings *peer = s->peers; peer < s->peers + s->peer_count; peer++)
+    for (size_t i = 0; i < s->peer_count; i++) {
+        const struct muckle_peer_settings *peer = &s->peers[i];
         if (muckle_settings_peer(s, peer->head.name) != peer || peer->max_key_age <= peer->rekey ||
             (peer->kme == NULL && peer->qkd != MUCKLE_OFF) ||
             (peer->key_command.count > 0 && peer->key_command.items[peer->key_command.count] != NULL))
             abort();
+    }
     for (size_t i = 0; i < s->service_count; i++)
         if (!muckle_service_allows(&s->services[i], s->services[i].allow.items[0]))
             abort();

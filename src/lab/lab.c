@@ -138,7 +138,9 @@ muckle_result muckle_lab_write(const struct muckle_lab *lab, muckle_error *err)
     if (mkdir(path, 0700) != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot make the folder %s: %s", path, strerror(errno));
 
+    muckle_file_set_durable(false);
     muckle_result result = write_all(&w, path);
+    muckle_file_set_durable(true);
     muckle_credentials_free(&w.ca);
     muckle_kme_lab_free(w.kme);
     for (size_t i = 0; result != MUCKLE_OK && i < entries; i++)

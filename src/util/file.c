@@ -10,6 +10,18 @@
 #include "util/path.h"
 #include "util/unicode.h"
 
+static _Thread_local bool durable = true;
+
+void muckle_file_set_durable(bool on)
+{
+    durable = on;
+}
+
+static bool sync_file(int fd)
+{
+    return !durable || fsync(fd) == 0;
+}
+
 void muckle_close(const int *fd)
 {
     int cause = errno;
@@ -124,7 +136,7 @@ static muckle_result sync_folder_of(const char *path, muckle_error *err)
     MUCKLE_TRY(muckle_path_beside(folder, path, ".", err));
     MUCKLE_DEFER(muckle_close) int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     /* EINVAL is a file system that cannot sync folders. */
-    if (fd < 0 || (fsync(fd) != 0 && errno != EINVAL))
+    if (fd < 0 || (!sync_file(fd) && errno != EINVAL))
         return io_failure(err, "sync", "the folder of", path);
     return MUCKLE_OK;
 }
@@ -161,7 +173,7 @@ muckle_result muckle_file_write(const char *path, struct muckle_bytes content, u
 
     if (fd < 0)
         return io_failure(err, "write", "file", path);
-    if (fchmod(fd, flags & MUCKLE_WRITE_PUBLIC ? 0644 : 0600) == 0 && muckle_write_all(fd, content) && fsync(fd) == 0 &&
+    if (fchmod(fd, flags & MUCKLE_WRITE_PUBLIC ? 0644 : 0600) == 0 && muckle_write_all(fd, content) && sync_file(fd) &&
         move_into_place(draft, path, flags))
         return sync_folder_of(path, err);
     int cause = errno;
