@@ -112,8 +112,8 @@ static muckle_result ml_kem_decaps(const struct muckle_kem_key *key, const uint8
     CONTEXT *context = EVP_PKEY_CTX_new_from_pkey(NULL, key->inner, NULL);
     size_t ss_len = key->kem->ss_len;
 
-    return muckle_openssl(context != NULL && EVP_PKEY_decapsulate_init(context, NULL) > 0 &&
-                          EVP_PKEY_decapsulate(context, ss, &ss_len, ct, key->kem->ct_len) > 0);
+    MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_decapsulate_init(context, NULL) > 0));
+    return MUCKLE_WATCHED(EVP_PKEY_decapsulate(context, ss, &ss_len, ct, key->kem->ct_len) > 0, MUCKLE_ERR_INTERNAL);
 }
 
 static muckle_result agree(const struct muckle_kem_key *own, EVP_PKEY *other, uint8_t *ss)

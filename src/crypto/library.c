@@ -55,6 +55,19 @@ muckle_result muckle_openssl(int status)
     return muckle_openssl_verdict(status, MUCKLE_ERR_INTERNAL);
 }
 
+/* A thread's queue is itself allocated on first use, so see that it takes an entry. */
+bool muckle_watch(void)
+{
+    ERR_new();
+    ERR_set_error(ERR_LIB_USER, 1, NULL);
+    return ERR_peek_last_error() != 0;
+}
+
+muckle_result muckle_watch_end(bool worked, muckle_result otherwise)
+{
+    return muckle_openssl_verdict(0, worked ? MUCKLE_OK : otherwise);
+}
+
 muckle_result muckle_random(uint8_t *out, size_t len)
 {
     return muckle_openssl(muckle_algorithms() != NULL && RAND_priv_bytes_ex(NULL, out, len, 0) > 0);
@@ -72,6 +85,14 @@ bool muckle_all_zero(struct muckle_bytes secret)
     for (size_t i = 0; i < secret.len; i++)
         bits |= secret.data[i];
     return bits == 0;
+}
+
+/* AddressSanitizer's guard bytes around the array would stay as they are. */
+__attribute__((noinline, no_sanitize_address)) void muckle_wipe_openssl_stack(void)
+{
+    uint8_t stack[32 * 1024];
+
+    muckle_wipe(stack, sizeof stack);
 }
 
 CRYPTO_RWLOCK *muckle_lock(CRYPTO_RWLOCK *lock)

@@ -23,11 +23,24 @@ MUCKLE_MUST_USE muckle_result muckle_openssl(int status);
 /* The same for a call that judges the peer's bytes: its failure is `refusal`, unless memory ran out. */
 MUCKLE_MUST_USE muckle_result muckle_openssl_verdict(int status, muckle_result refusal);
 
+/*
+ * OpenSSL 3.5's ML-DSA carries on when one of its allocations fails, and hashes stale memory in place of w1: it can
+ * then make a wrong signature, or accept one. Its ML-KEM then decapsulates to the rejection secret. The only trace is
+ * in the error queue. So every call that may sign, verify or decapsulate goes through this, which gives
+ * MUCKLE_ERR_MEMORY for such a trace, and else `otherwise` unless `worked`.
+ */
+#define MUCKLE_WATCHED(worked, otherwise) (muckle_watch() ? muckle_watch_end((worked), (otherwise)) : MUCKLE_ERR_MEMORY)
+bool muckle_watch(void);
+MUCKLE_MUST_USE muckle_result muckle_watch_end(bool worked, muckle_result otherwise);
+
 MUCKLE_MUST_USE muckle_result muckle_random(uint8_t *out, size_t len);
 /* In constant time for equal lengths. */
 bool muckle_equal(struct muckle_bytes a, struct muckle_bytes b);
 /* In constant time. To HMAC, a key of zeros is the empty key. */
 bool muckle_all_zero(struct muckle_bytes secret);
+
+/* OpenSSL leaves pieces of keys on the stack. This zeroes the 32 KiB below the caller's frame, where its own were. */
+void muckle_wipe_openssl_stack(void);
 
 /* Holds the lock until the scope ends. */
 #define MUCKLE_LOCKED(lock) MUCKLE_DEFER(muckle_unlock) __attribute__((unused)) CRYPTO_RWLOCK *held = muckle_lock(lock)

@@ -1,7 +1,6 @@
 #include "crypto/signature.h"
 
 #include <openssl/core_names.h>
-#include <openssl/err.h>
 #include <openssl/evp.h>
 
 #include "base/text.h"
@@ -90,19 +89,6 @@ muckle_result muckle_sig_from_public(struct muckle_sig_key **key, const struct m
     if (pk.len != sig->pk_len)
         return MUCKLE_ERR_MALFORMED;
     return import(key, sig, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, pk);
-}
-
-/* A thread's queue is itself allocated on first use, so see that it takes an entry. */
-bool muckle_watch(void)
-{
-    ERR_new();
-    ERR_set_error(ERR_LIB_USER, 1, NULL);
-    return ERR_peek_last_error() != 0;
-}
-
-muckle_result muckle_watch_end(bool worked, muckle_result otherwise)
-{
-    return muckle_openssl_verdict(0, worked ? MUCKLE_OK : otherwise);
 }
 
 static void context_free(EVP_MD_CTX **context)

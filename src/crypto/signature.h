@@ -45,15 +45,6 @@ MUCKLE_MUST_USE muckle_result muckle_sign(const struct muckle_sig_key *key, stru
 MUCKLE_MUST_USE muckle_result muckle_verify(const struct muckle_sig_key *key, struct muckle_bytes message,
                                             struct muckle_bytes signature);
 
-/*
- * OpenSSL 3.5's ML-DSA carries on when one of its allocations fails, and hashes stale memory in place of w1: it can
- * then make a wrong signature, or accept one. The only trace is in the error queue. So every call that may sign or
- * verify goes through this, which gives MUCKLE_ERR_MEMORY for such a trace, and else `otherwise` unless `worked`.
- */
-#define MUCKLE_WATCHED(worked, otherwise) (muckle_watch() ? muckle_watch_end((worked), (otherwise)) : MUCKLE_ERR_MEMORY)
-bool muckle_watch(void);
-MUCKLE_MUST_USE muckle_result muckle_watch_end(bool worked, muckle_result otherwise);
-
 static inline struct muckle_bytes muckle_sig_public(const struct muckle_sig_key *key)
 {
     return muckle_bytes_at(key->pk, key->sig->pk_len);

@@ -1,6 +1,7 @@
 /* A connection's life: making it, asking about it, failing it, and moving it to a new configuration. */
 #include "protocol/conn.h"
 
+#include "crypto/library.h"
 #include "protocol/alert.h"
 
 static muckle_result conn_new(muckle_conn **conn, enum muckle_role role, muckle_config *config, const muckle_peer *peer,
@@ -81,7 +82,7 @@ static void alert_peer(muckle_conn *conn)
     /* If this fails too, the peer sees a cut stream instead. */
     if (muckle_direction_ready(&conn->sending))
         (void)!muckle_conn_put_record(conn, MUCKLE_RECORD_ALERT, muckle_alert_body(&alert));
-    else if (!muckle_conn_established(conn))
+    else if (!conn->records_due)
         muckle_put(&conn->output, muckle_alert_frame(&alert));
 }
 
@@ -161,6 +162,7 @@ muckle_result muckle_conn_export(const muckle_conn *conn, const char *label, con
 
     muckle_result result =
         muckle_export(&conn->EMS, muckle_text(label), muckle_bytes_at(context, context_len), key, len);
+    muckle_wipe_openssl_stack();
     if (result != MUCKLE_OK)
         muckle_wipe(key, len);
     return result;

@@ -28,6 +28,7 @@ struct muckle_conn {
     struct muckle_buffer output, partial, data;
     unsigned held_kind; /* a record that must wait for the caller, or 0 */
     struct muckle_buffer held;
+    bool records_due; /* we have sent our last message of the first stage */
     bool closed, close_acked, peer_closed;
 
     muckle_error cause; /* where a step describes its failure */

@@ -1,4 +1,7 @@
 /* A connection's stages: starting them, answering their needs, and taking their keys or their failure. */
+#include <errno.h>
+
+#include "crypto/library.h"
 #include "protocol/alert.h"
 #include "protocol/conn.h"
 
@@ -103,8 +106,8 @@ static muckle_result make_progress(muckle_conn *conn)
         return MUCKLE_OK;
     MUCKLE_TRY(send_frames(conn, muckle_buffer_bytes(&hs->outbox)));
     muckle_buffer_drop(&hs->outbox, hs->outbox.len);
-    if (conn->role == MUCKLE_INITIATOR && muckle_handshake_initiator_finished(hs) &&
-        !muckle_direction_ready(&conn->sending))
+    conn->records_due |= muckle_handshake_initiator_finished(hs);
+    if (conn->role == MUCKLE_INITIATOR && conn->records_due && !muckle_direction_ready(&conn->sending))
         MUCKLE_TRY(start_direction(conn, &conn->sending, MUCKLE_INITIATOR));
     return muckle_handshake_accepted(hs) ? accept_stage(conn) : MUCKLE_OK;
 }
@@ -187,6 +190,7 @@ static muckle_result check_need(const muckle_conn *conn, muckle_need need)
 /* With its need closed, a record that waited for that can be acted on. */
 static muckle_result after_need(muckle_conn *conn, muckle_result result)
 {
+    muckle_wipe_openssl_stack();
     return muckle_conn_settle(conn, result == MUCKLE_OK ? muckle_conn_release_held(conn) : result);
 }
 
@@ -231,7 +235,12 @@ muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *why)
 muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_WORK));
-    return after_need(conn, follow(conn, muckle_handshake_work(conn->handshake, now)));
+    errno = 0;
+    muckle_result result = muckle_handshake_work(conn->handshake, now);
+    /* OpenSSL may call a certificate damaged when it could not allocate, and only malloc's errno tells. */
+    if (result != MUCKLE_OK && !is_passing(result) && errno == ENOMEM)
+        result = MUCKLE_ERR_MEMORY;
+    return after_need(conn, follow(conn, result));
 }
 
 muckle_result muckle_conn_saved(muckle_conn *conn)

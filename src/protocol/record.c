@@ -1,5 +1,7 @@
 #include "protocol/record.h"
 
+#include "crypto/library.h"
+
 muckle_result muckle_direction_start(struct muckle_direction *d, struct muckle_prf *prf, unsigned aead,
                                      const struct muckle_key *secret)
 {
@@ -23,7 +25,9 @@ static muckle_result ratchet_if_due(struct muckle_direction *d)
     MUCKLE_PRF prf = { 0 };
     MUCKLE_WIPED struct muckle_key next = { 0 };
     MUCKLE_TRY(muckle_f(&prf, &next, muckle_key_bytes(&d->secret), "ratchet", MUCKLE_NO_BYTES));
-    return muckle_direction_start(d, &prf, d->aead, &next);
+    muckle_result result = muckle_direction_start(d, &prf, d->aead, &next);
+    muckle_wipe_openssl_stack();
+    return result;
 }
 
 muckle_result muckle_record_write(struct muckle_direction *d, enum muckle_record_kind kind, struct muckle_bytes payload,
