@@ -1,6 +1,6 @@
 #!/bin/sh
 # Gets what a task needs: Debian packages, and OpenSSL 3.5 where the system has an older one.
-# Usage: setup.sh build|test|lint|ci|bench|install|package...
+# Usage: setup.sh build|test|lint|ci|fuzz|coverage|bench|install|package...
 set -eu
 
 here=$(dirname "$0")
@@ -10,14 +10,16 @@ packages_for() {
     case $1 in
     build) echo gcc libc6-dev make cmake pkgconf libssl-dev zlib1g-dev libzstd-dev libcurl4-openssl-dev \
         libjansson-dev libuv1-dev libmicrohttpd-dev libgnutls28-dev libinih-dev ;;
-    test) echo libcmocka-dev python3 python3-pytest openssl curl ;;
+    test) echo libcmocka-dev python3 python3-pytest python3-cryptography openssl curl ;;
     lint) echo clang clang-format clang-tidy shellcheck flake8 mypy git ;;
     ci) echo clang libclang-rt-dev llvm valgrind gcovr ninja-build default-jdk-headless iproute2 iputils-ping \
         wireguard-go wireguard-tools ;;
+    fuzz) echo clang libclang-rt-dev llvm ;;
+    coverage) echo gcovr ;;
     bench) echo stunnel4 iperf3 python3 ;;
     install) echo python3 ;;
     package) echo dpkg-dev file ;;
-    *) echo "setup.sh: unknown task '$1'; choose from build, test, lint, ci, bench, install, package" >&2 && exit 2 ;;
+    *) echo "setup.sh: unknown task '$1'; see the usage line in $0" >&2 && exit 2 ;;
     esac
 }
 

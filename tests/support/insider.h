@@ -43,7 +43,9 @@ struct hello {
 };
 struct hello hello_read(size_t number, struct muckle_bytes body);
 struct muckle_buffer hello_write(const struct hello *hello);
-/* Replaces the body by `hello`, under the MACs that the handshake's secrets give. */
+/* Ends the m1 or m2 that is being written with the MACs that the handshake's secrets give. */
+void hello_put_macs(struct muckle_handshake *hs, struct muckle_buffer *body);
+/* Replaces the body by `hello`, under those MACs. */
 void hello_rewrite(struct muckle_handshake *hs, struct hello hello, struct muckle_buffer *body);
 
 #endif

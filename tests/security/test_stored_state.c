@@ -1,0 +1,83 @@
+/* The states that alice and bob had stored at the end of tests/vectors/kem.json, in format 1. */
+#include "support/vector.h"
+
+#include "protocol/state.h"
+
+struct sample {
+    json_t *vector;
+    struct scene s;
+};
+
+static int open_sample(void **state)
+{
+    static struct sample sample;
+
+    sample.vector = vector_load("kem");
+    vector_start(&sample.s, json_object_get(sample.vector, "inputs"));
+    sample.s.alice.disk = load_file(source_path("tests/stored/v1/secstate/alice.state"));
+    sample.s.bob.disk = load_file(source_path("tests/stored/v1/secstate/bob.state"));
+    node_restart(&sample.s.alice);
+    node_restart(&sample.s.bob);
+    *state = &sample;
+    return 0;
+}
+
+static int close_sample(void **state)
+{
+    struct sample *sample = *state;
+
+    scene_free(&sample->s);
+    json_decref(sample->vector);
+    return 0;
+}
+
+static const json_t *stage_at(const struct sample *sample, size_t index)
+{
+    return json_array_get(json_object_get(sample->vector, "stages"), index);
+}
+
+static void a_stored_state_continues_its_chain_with_known_certificates(void **state)
+{
+    struct sample *sample = *state;
+    size_t bytes = 0;
+
+    assert_true(run_stage(&sample->s.alice, &sample->s.bob, &bytes).sources & MUCKLE_SOURCE_STATE);
+    assert_in_range(bytes, 1, 5748);
+}
+
+static void a_stored_state_resumes_each_of_its_stages(void **state)
+{
+    struct sample *sample = *state;
+
+    for (size_t index = 0; index < 2; index++) {
+        MUCKLE_BUFFER parent = hex_member(json_object_get(stage_at(sample, index), "keys"), "stage ID");
+        scene_call_between(&sample->s, &sample->s.bob, &sample->s.alice);
+        assert_ok(muckle_conn_resume(sample->s.pair.i.conn, MUCKLE_RESUME_WITHOUT_QKD, parent.data));
+        pair_run(&sample->s.pair);
+        assert_agreed(&sample->s.pair, 1);
+        assert_int_equal((muckle_conn_stage(sample->s.pair.r.conn)->inherited & MUCKLE_SOURCE_STATE) != 0, index);
+    }
+}
+
+static void a_stored_state_refuses_the_key_ids_that_it_used(void **state)
+{
+    struct sample *sample = *state;
+
+    for (size_t index = 0; index < 2; index++) {
+        const char *id = text_member(stage_at(sample, index), "key_id");
+        assert_int_equal(muckle_state_check_key_id(sample->s.alice.state, id, NULL), MUCKLE_ERR_QKD_REUSED);
+        assert_int_equal(muckle_state_check_key_id(sample->s.bob.state, id, NULL), MUCKLE_ERR_QKD_REUSED);
+    }
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(a_stored_state_continues_its_chain_with_known_certificates, open_sample,
+                                        close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_resumes_each_of_its_stages, open_sample, close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_refuses_the_key_ids_that_it_used, open_sample, close_sample),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
