@@ -9,7 +9,7 @@ MAKEFLAGS += --no-print-directory
 
 configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS=$(MUCKLE_DEPS) $(1) $(CMAKE_FLAGS) >/dev/null
 
-.PHONY: all demo test bench bench-page install package lint clean
+.PHONY: all demo test coverage bench bench-page install package lint clean
 
 all:
 	@scripts/setup.sh build
@@ -24,6 +24,17 @@ test:
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@cmake --build $(BUILD) -j $(JOBS)
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure --no-tests=error $(CTEST_FLAGS)
+
+# The libraries' lines run by the unit tests and those of `muckle qkd`, without the outside vectors. It fails under 90%.
+coverage: override BUILD := $(BUILD)/coverage
+coverage:
+	@scripts/setup.sh build test coverage
+	@$(call configure,-DMUCKLE_TESTS=ON -DCMAKE_C_COMPILER=gcc -DCMAKE_BUILD_TYPE=Debug -DCMAKE_C_FLAGS="--coverage -Og")
+	@cmake --build $(BUILD) -j $(JOBS)
+	@find $(BUILD) -name '*.gcda' -delete
+	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure -R '^(crypto|kem|pki|protocol|security|qkd)_|^program_qkd$$' \
+	    -LE vectors $(CTEST_FLAGS)
+	@gcovr --root . --filter 'src/(base|crypto|pki|protocol|qkd)/' --fail-under-line 90 $(BUILD)/src
 
 bench:
 	@scripts/setup.sh build test bench
