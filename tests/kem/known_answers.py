@@ -49,6 +49,11 @@ def seeded_record(name, index):
     return record(stream[:-4], int.from_bytes(stream[-4:], "big") % ct_len, 1 << index % 8)
 
 
+def vector_record(case):
+    random = bytes.fromhex(case["keygen_random"] + case["encaps_random"])
+    return record(random, case["reject"]["offset"], case["reject"]["xor"])
+
+
 def run(command, records=b""):
     return subprocess.run(command, input=records, stdout=subprocess.PIPE, check=True).stdout
 
@@ -67,12 +72,10 @@ def vector_faults(command, name):
     cases = load_sets("vectors.json")[name]["cases"] + load_sets("full-cases.json")[name]["cases"]
     _, _, pk_len, sk_len, ct_len, ss_len = SIZES[name]
     lengths = {"pk": pk_len, "sk": sk_len, "ct": ct_len, "sent": ss_len, "received": ss_len, "rejected": ss_len}
+    output = run(command, b"".join(vector_record(case) for case in cases))
     faults = []
     for case in cases:
-        reject = case["reject"]
-        random = bytes.fromhex(case["keygen_random"] + case["encaps_random"])
-        output = run(command, record(random, reject["offset"], reject["xor"]))
-        wanted = {**case, "sent": case["ss"], "received": case["ss"], "rejected": reject["ss"]}
+        wanted = {**case, "sent": case["ss"], "received": case["ss"], "rejected": case["reject"]["ss"]}
         for part, length in lengths.items():
             value, output = output[:length], output[length:]
             if not (value.hex() == wanted[part] if part in wanted else sha256(value) == wanted[part + "_sha256"]):
