@@ -1,5 +1,5 @@
 /* FrodoKEM, salted, with SHAKE; docs/kems.md says which variant exactly. Every function is deterministic, trusts its
- * buffers to have the lengths in the parameters, and wipes the stack that it used. */
+ * buffers to have the lengths in the parameters, and leaves no secret on the stack. */
 #ifndef MUCKLE_CRYPTO_FRODO_FRODO_H
 #define MUCKLE_CRYPTO_FRODO_FRODO_H
 

@@ -1,5 +1,5 @@
 /* HQC, after the specification of 2025-08-22; docs/kems.md says which variant exactly. Every function is deterministic,
- * trusts its buffers to have the lengths in the parameters, and wipes the stack that it used. */
+ * trusts its buffers to have the lengths in the parameters, and leaves no secret on the stack. */
 #ifndef MUCKLE_CRYPTO_HQC_HQC_H
 #define MUCKLE_CRYPTO_HQC_HQC_H
 

@@ -28,6 +28,7 @@ KERNEL_INLINE lane_x4 rotate_x4(lane_x4 x, unsigned bits)
 
 #define ROTATE rotate_x4
 #define LANE lane_x4
+#define LANE_IS_VECTOR
 #define NAME(name) x4_##name
 #include "crypto/keccak/permutation.inc"
 

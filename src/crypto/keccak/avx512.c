@@ -17,12 +17,14 @@ typedef uint64_t lane_x8 __attribute__((vector_size(64)));
 /* Even one state gains from vector registers: all 25 lanes fit in them. */
 #define TERNARY(a, b, c, table) ((lane_x2)_mm_ternarylogic_epi64((__m128i)(a), (__m128i)(b), (__m128i)(c), table))
 #define LANE lane_x2
+#define LANE_IS_VECTOR
 #define NAME(name) x2_##name
 #include "crypto/keccak/permutation.inc"
 #undef TERNARY
 
 #define TERNARY(a, b, c, table) ((lane_x8)_mm512_ternarylogic_epi64((__m512i)(a), (__m512i)(b), (__m512i)(c), table))
 #define LANE lane_x8
+#define LANE_IS_VECTOR
 #define NAME(name) x8_##name
 #include "crypto/keccak/permutation.inc"
 

@@ -1,6 +1,7 @@
 /* Keccak-f[1600] (FIPS 202, 3.2 and 3.3), for a lane that is an integer or a vector of the lanes of several states.
- * The including file defines LANE and NAME(x), and gets NAME(permute). It may do so again for another LANE.
- * Where it has better instructions than the compiler finds, it also defines XOR3 and CHI, or ROTATE. */
+ * The including file defines LANE, NAME(x) and for x86 vectors LANE_IS_VECTOR, and gets NAME(permute). It may do so
+ * again for another LANE. Where it has better instructions than the compiler finds, it defines XOR3 and CHI, or ROTATE.
+ */
 
 #ifndef XOR3
 #define XOR3(a, b, c) ((a) ^ (b) ^ (c))
@@ -38,6 +39,9 @@ KERNEL_INLINE void NAME(round)(LANE *out, const LANE *in, uint64_t round_constan
             size_t from = (x + 3 * y) % 5;
             LANE lane = in[from + 5 * x] ^ effect[from];
             plane[x] = ROTATE(lane, rho[x][from]);
+#ifdef LANE_IS_VECTOR /* finishing each lane here, in a register, saves some spills */
+            __asm__ volatile("" : "+v"(plane[x]));
+#endif
         }
         UNROLLED
         for (size_t x = 0; x < 5; x++) {
@@ -58,5 +62,6 @@ KERNEL_INLINE void NAME(permute)(LANE *state)
 }
 
 #undef LANE
+#undef LANE_IS_VECTOR
 #undef NAME
 #undef ROTATE
