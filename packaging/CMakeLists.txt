@@ -28,6 +28,7 @@ endfunction()
 
 muckle_install_template(muckle.pc.in ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
 muckle_install_template(muckle-qkd.pc.in ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
+muckle_install_template(muckle.service.in lib/systemd/system)
 install(FILES sysusers.conf DESTINATION lib/sysusers.d RENAME muckle.conf)
 install(FILES completion.bash DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions RENAME muckle)
 

@@ -29,7 +29,7 @@ static int run(const struct muckle_call *call)
 const struct muckle_command muckle_connect_command = {
     .name = "connect",
     .run = run,
-    .summary = "Call a peer, and pipe data to and from it",
+    .summary = "call a peer, and pipe data to and from it",
     .details =
         "The peer runs 'muckle listen'. Standard input goes to it, and what it sends goes to standard output. The "
         "command ends when both directions are closed. Success means that the peer has written out all our data; "

@@ -14,7 +14,7 @@ static int run(const struct muckle_call *call)
 const struct muckle_command muckle_daemon_command = {
     .name = "daemon",
     .run = run,
-    .summary = "Keep every peer keyed, and forward TCP connections",
+    .summary = "keep every peer keyed, and forward TCP connections",
     .details =
         "It runs a stage with each peer at an interval, and gives the keys to WireGuard, to files and to commands. "
         "It stays in the foreground and logs to standard error. SIGHUP reloads the configuration, all or nothing. "

@@ -21,7 +21,7 @@ static int run(const struct muckle_call *call)
 const struct muckle_command muckle_listen_command = {
     .name = "listen",
     .run = run,
-    .summary = "Wait for a peer, and pipe data to and from it",
+    .summary = "wait for a peer, and pipe data to and from it",
     .details =
         "Standard input goes to the peer, and what the peer sends goes to standard output. Failed handshakes are "
         "reported, and the wait goes on. The first good connection is the only one: the command ends when both "

@@ -66,7 +66,7 @@ static int run(const struct muckle_call *call)
 const struct muckle_command muckle_reset_command = {
     .name = "reset",
     .run = run,
-    .summary = "Forget the state that is shared with one peer",
+    .summary = "forget the state that is shared with one peer",
     .details =
         "The next stage is then a first contact. This also lifts the block that a damaged state file causes under "
         "continuity = required. A running daemon does it itself, and closes its connections to that peer.",

@@ -108,6 +108,6 @@ static int run(const struct muckle_call *call)
 const struct muckle_command muckle_status_command = {
     .name = "status",
     .run = run,
-    .summary = "Show how the running daemon and its peers are doing",
+    .summary = "show how the running daemon and its peers are doing",
     .details = "The exit status is 0 if every peer is up, and 1 if one is down or the daemon does not answer.",
 };

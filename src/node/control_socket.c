@@ -68,16 +68,15 @@ muckle_result muckle_control_listen(int *fd, const char *path, muckle_error *err
 {
     MUCKLE_TRY(muckle_make_folder_for(path, err));
     MUCKLE_TRY(remove_stale(path, err));
-    MUCKLE_DEFER(muckle_close) int made = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    *fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     /* Linux gives the socket's mode to the file, so that is never open to others. */
-    int cause = made >= 0 && fchmod(made, 0600) == 0 ? reach(made, path, true) : errno;
-    if (cause == 0 && listen(made, MUCKLE_CONTROL_CLIENTS_MAX) != 0)
+    int cause = *fd >= 0 && fchmod(*fd, 0600) == 0 ? reach(*fd, path, true) : errno;
+    if (cause == 0 && listen(*fd, MUCKLE_CONTROL_CLIENTS_MAX) != 0)
         cause = errno;
-    if (cause != 0)
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot make the control socket %s: %s", path, strerror(cause));
-    *fd = made;
-    made = -1;
-    return MUCKLE_OK;
+    if (cause == 0)
+        return MUCKLE_OK;
+    muckle_close(fd);
+    return muckle_fail(err, MUCKLE_ERR_IO, "cannot make the control socket %s: %s", path, strerror(cause));
 }
 
 static muckle_result read_answer(struct muckle_buffer *text, int fd, const char *path, muckle_error *err)

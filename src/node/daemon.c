@@ -23,10 +23,9 @@ static void adopt(void *user, struct muckle_channel *channel, const muckle_stage
 {
     struct muckle_daemon *daemon = user;
 
+    (void)stage;
     if (strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0)
         muckle_tunnel_adopt(&daemon->tunnels, channel);
-    else if (stage->sources & MUCKLE_SOURCE_RESUMPTION)
-        muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "a link takes full stages");
     else
         muckle_link_adopt(channel->remote->keying, channel);
 }
@@ -158,7 +157,7 @@ muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
         close_ports(&daemon);
         result = free_links(daemon.node, result, err);
     }
-    for (size_t i = 0; i < daemon.signal_count; i++) {
+    for (size_t i = 0; i < daemon.signal_count && i < MUCKLE_COUNT(signal_numbers); i++) {
         uv_close((uv_handle_t *)&daemon.signals[i], NULL);
         signal(signal_numbers[i], SIG_IGN);
     }

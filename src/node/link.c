@@ -56,11 +56,21 @@ static bool pump(void *user, struct muckle_channel *channel)
     return moved;
 }
 
+/* A resumed stage would make an old QKD key look like a new one. */
+static bool takes_stage(struct muckle_channel *channel)
+{
+    bool resumed = muckle_conn_stage(channel->conn)->sources & MUCKLE_SOURCE_RESUMPTION;
+
+    if (resumed)
+        muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the peer resumed, but a link takes full stages");
+    return !resumed;
+}
+
 static void accepted(void *user, struct muckle_channel *channel, const muckle_stage *stage)
 {
     if (stage->number == 1)
         muckle_link_adopt(user, channel);
-    else
+    else if (takes_stage(channel))
         muckle_link_talk_begin(user);
 }
 
@@ -130,6 +140,8 @@ static bool from_lower_name(const struct muckle_channel *channel)
 /* Both ends decide alike: the lower name's link wins, and of two from one end the newer. */
 void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
 {
+    if (!takes_stage(channel))
+        return;
     if (channel == link->dialing)
         link->dialing = NULL;
     if (link->channel != NULL && from_lower_name(link->channel) && !from_lower_name(channel)) {

@@ -137,10 +137,12 @@ static void accepted(void *user, struct muckle_channel *channel, const muckle_st
 static void ended(void *user, struct muckle_channel *channel, const muckle_error *err)
 {
     struct stranger *stranger = user;
+    const char *name = muckle_conn_peer_name(channel->conn);
+    struct muckle_remote *remote = name != NULL ? muckle_node_remote(channel->node, name) : NULL;
 
     complain(stranger, err->text);
-    if (channel->remote != NULL && stranger->listener->calls->refused != NULL)
-        stranger->listener->calls->refused(channel->remote, err);
+    if (remote != NULL && stranger->listener->calls->refused != NULL)
+        stranger->listener->calls->refused(remote, err);
     forget(stranger);
 }
 

@@ -1,0 +1,126 @@
+"""Running a lab's nodes: listen with connect, and daemons."""
+import json
+import os
+import re
+import signal
+from pathlib import Path
+
+from harness import BUILD, configure, run, wait_until
+
+
+def shimmed(**settings):
+    """An environment in which shim.c takes effect."""
+    asan = os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0"
+    added = {f"SHIM_{name.upper()}": str(value) for name, value in settings.items()}
+    return {**os.environ, "LD_PRELOAD": str(BUILD / "tests/libshim.so"), "ASAN_OPTIONS": asan, **added}
+
+
+def configure_both(lab, **settings):
+    configure(lab.alice, "peer bob", **settings)
+    configure(lab.bob, "peer alice", **settings)
+
+
+def renew(lab, name, days):
+    (public := lab.dir / f"{name}.pub").write_text(run("pki", "public", lab.dir / name / "key.pem").stdout)
+    chain = run("pki", "issue", "--ca", lab.dir / "ca", "--name", name, "--days", days, public).stdout
+    (lab.dir / name / "cert.pem").write_text(chain)
+
+
+def listen(lab, *flags, **options):
+    return lab.spawn("listen", "-c", lab.bob, *flags, **options).wait_for_port(lab.port)
+
+
+def connect(lab, *flags, **options):
+    return run("connect", "-c", lab.alice, "bob", *flags, **options)
+
+
+def exchange(lab, *flags, listener=None):
+    """One good connection. Gives what alice logged."""
+    listener = listener or listen(lab)
+    log = connect(lab, *flags, input=b"hello").stderr
+    assert listener.finish().output() == b"hello"
+    return log
+
+
+def stage_ids(log):
+    return re.findall(r"accepted: id (\w{32})", log)
+
+
+def sources(log):
+    """Of the last stage in the log."""
+    return set(re.findall(r"; from ([a-z, -]+)", log)[-1].split(", "))
+
+
+def memory_of(process, field="VmHWM"):
+    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1])
+
+
+def start_daemon(lab, config, **options):
+    return lab.spawn("daemon", "-c", config, **options).wait_for_log("is running")
+
+
+def start_daemons(lab):
+    """Gives alice's and bob's, once both are up. bob starts first, so that the link is alice's."""
+    bob = start_daemon(lab, lab.bob)
+    alice = start_daemon(lab, lab.alice)
+    wait_for_peer(lab.alice, state="up")
+    wait_for_peer(lab.bob, state="up")
+    return alice, bob
+
+
+def reload(daemon, outcome="reloaded the configuration"):
+    count = daemon.log().count(outcome)
+    daemon.send_signal(signal.SIGHUP)
+    daemon.wait_for_log(outcome, count + 1)
+
+
+def status(config):
+    done = run("status", "-c", config, "--json", status=None)
+    report = json.loads(done.stdout)
+    assert done.returncode == (0 if report["healthy"] else 1)
+    return report
+
+
+def peer(config, name=None):
+    return next(entry for entry in status(config)["peers"] if name in (None, entry["name"]))
+
+
+def wait_for_peer(config, name=None, reason="", **wanted):
+    """Gives the peer's status, once it has the wanted values and its reason matches."""
+    seen = []
+
+    def check():
+        seen[:] = [peer(config, name)]
+        matches = all(seen[0][member] == value for member, value in wanted.items())
+        return matches and re.search(reason, seen[0]["reason"] or "") and seen[0]
+    return wait_until(check, lambda: f"{wanted} and {reason!r} in {seen}")
+
+
+def wait_for_stages(config, more, name=None):
+    goal = peer(config, name)["stages"] + more
+    wait_until(lambda: peer(config, name)["stages"] >= goal, f"{more} more stages")
+
+
+def read_key(path):
+    try:
+        return path.read_text()
+    except FileNotFoundError:
+        return None
+
+
+def key_files(lab):
+    return lab.dir / "alice/keys/bob.key", lab.dir / "bob/keys/alice.key"
+
+
+def common_key(paths, unlike=()):
+    """Waits until both files hold one key that is not among `unlike`."""
+    def check():
+        first, second = map(read_key, paths)
+        return first == second and first not in unlike and first
+    return wait_until(check, "the same new key at both ends")
+
+
+def write_script(path, body):
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return path

@@ -1,0 +1,249 @@
+"""The chain of stages, through cuts, kills, races and damage. Continuity is required, so a broken chain would show."""
+import fcntl
+import hashlib
+import itertools
+import queue
+import shutil
+import signal
+import stat
+import threading
+
+import pytest
+
+from harness import PATIENCE, configure, run
+from network import ALERT, Relay, call, read_frame
+from nodes import configure_both, connect, exchange, listen, shimmed, sources, start_daemon
+
+MESSAGES = {"kem": 8, "signature": 9, "psk": 5}
+
+
+@pytest.fixture
+def strict_lab(make_lab):
+    def make(*flags):
+        lab = make_lab(*flags)
+        configure_both(lab, continuity="required")
+        lab.kme_process = lab.start_kme()
+        lab.states = {"alice": lab.dir / "alice/state/bob.state", "bob": lab.dir / "bob/state/alice.state"}
+        return lab
+    return make
+
+
+@pytest.fixture
+def lab(strict_lab):
+    return strict_lab()
+
+
+def forget_all(lab):
+    for path in lab.states.values():
+        shutil.rmtree(path.parent, ignore_errors=True)
+
+
+def cut_after(number):
+    """Passes messages up to m<number>, and cuts in place of the next frame."""
+    return lambda frame, upstream: frame if frame[0] <= number else None
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize("mode", MESSAGES)
+def test_the_next_stage_succeeds_after_a_cut_behind_each_message(strict_lab, mode, first):
+    lab = strict_lab("--mode", mode)
+    exchange(lab)
+    for number in range(1, MESSAGES[mode] + 1):
+        if first:
+            forget_all(lab)
+        bob = listen(lab)
+        with Relay(lab.port, cut_after(number)) as relay:
+            connect(lab, "--address", relay.address, status=1)
+        bob.wait_for_log("cut").stop()
+        assert ("accepted" in bob.log()) == (number >= MESSAGES[mode] - 1)
+        log = exchange(lab)
+        assert first or "state" in sources(log)
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize("victim", ["alice", "bob"])
+@pytest.mark.parametrize("mode", MESSAGES)
+def test_the_next_stage_succeeds_after_a_kill_around_each_state_write(strict_lab, mode, victim, first):
+    lab = strict_lab("--mode", mode)
+    exchange(lab)
+    changed = set()
+    for moment in itertools.count(1):
+        if first:
+            forget_all(lab)
+        before = None if first else lab.states[victim].read_bytes()
+        faulty = {victim: shimmed(kill_at=moment)}
+        bob = listen(lab, env=faulty.get("bob"))
+        alice = connect(lab, env=faulty.get("alice"), status=None)
+        if alice.returncode == 0:
+            break
+        assert (alice if victim == "alice" else bob.finish(None)).returncode == -signal.SIGKILL
+        bob.stop()
+        changed.add(lab.states[victim].exists() and lab.states[victim].read_bytes() != before)
+        log = exchange(lab)
+        assert first or "state" in sources(log)
+    assert changed == {False, True}
+
+
+def test_m8_waits_for_the_disk(lab, tmp_path):
+    (flag := tmp_path / "stalled").touch()
+    listen(lab, env=shimmed(stall="alice.state", stall_while=flag))
+    frames = queue.Queue()
+    with Relay(lab.port, lambda frame, upstream: frames.put(frame[0]) or frame) as relay:
+        alice = lab.spawn("connect", "-c", lab.alice, "bob", "--address", relay.address)
+        assert [frames.get(timeout=PATIENCE) for _ in range(7)] == list(range(1, 8))
+        with pytest.raises(queue.Empty):
+            frames.get(timeout=0.5)
+        flag.unlink()
+        alice.finish()
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_an_old_m7_that_comes_after_its_retry_changes_nothing(lab, first):
+    """bob is a daemon, which is still there for the old m7."""
+    configure(lab.bob, "peer alice", address=None)
+    configure(lab.bob, "node", handshake_timeout="5m")
+    configure(lab.alice, "node", handshake_timeout="3s")
+    if not first:
+        exchange(lab)
+    bob = start_daemon(lab, lab.bob)
+    held, release = threading.Event(), threading.Event()
+
+    def hold_first_m7(frame, upstream):
+        if frame[0] == 7 and not held.is_set():
+            held.set()
+            release.wait(PATIENCE)
+        return frame
+    with Relay(lab.port, hold_first_m7) as relay:
+        configure(lab.alice, "peer bob", address=relay.address)
+        alice = start_daemon(lab, lab.alice).wait_for_log("both ends have the key")
+        release.set()
+        bob.wait_for_log("in the name of 'alice', failed: another stage .* was accepted")
+        alice.stop()
+        bob.stop()
+    assert "state" in sources(exchange(lab, "--address", f"127.0.0.1:{lab.port}"))
+
+
+def test_both_peers_call_at_once(lab):
+    for node in lab.alice, lab.bob:
+        configure(node, "node", handshake_timeout="5s")
+    for _ in range(3):
+        ends = [listen(lab), lab.spawn("listen", "-c", lab.alice).wait_for_port(lab.port + 1)]
+        ends += [lab.spawn("connect", "-c", lab.alice, "bob"), lab.spawn("connect", "-c", lab.bob, "alice")]
+        for end in ends:
+            end.finish()
+    assert all("state" in sources(end.log()) for end in ends)
+
+
+def test_several_processes_take_turns_on_one_chain(lab, ports):
+    addresses = [f"127.0.0.1:{port}" for first in [ports()] for port in range(first, first + 6)]
+    ends = [lab.spawn("listen", "-c", lab.bob, "--address", address).wait_for_log("listening") for address in addresses]
+    ends += [lab.spawn("connect", "-c", lab.alice, "bob", "--address", address) for address in addresses]
+    assert sum("state" in sources(end.finish().log()) for end in ends) == 10
+    assert "state" in sources(exchange(lab))
+
+
+def test_a_lock_that_stays_is_named(lab):
+    exchange(lab)
+    configure(lab.alice, "node", handshake_timeout="1s")
+    with open(lab.states["alice"].with_suffix(".lock")) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "bob.lock locked" in connect(lab, status=1).stderr
+        assert "locked" in run("reset", "-c", lab.alice, "bob", status=1).stderr
+    start_daemon(lab, lab.alice)
+    assert "locked by a running daemon" in connect(lab, status=1).stderr
+    assert "locked by another muckle process" in run("daemon", "-c", lab.alice, status=1).stderr
+
+
+def test_a_copy_of_m1_that_comes_first_does_not_burn_the_key(lab):
+    bob = listen(lab)
+
+    def race(frame, upstream):
+        if frame[0] == 1:
+            for copy in frame[:-1] + bytes([frame[-1] ^ 1]), frame:
+                with call(lab.port) as forger:
+                    forger.sendall(copy)
+                    replies.append(read_frame(forger)[0])
+        return frame
+    replies = []
+    with Relay(lab.port, race) as relay:
+        exchange(lab, "--address", relay.address, listener=bob)
+    assert replies == [ALERT, 2]
+
+
+def test_state_files_are_private_and_alone(lab):
+    exchange(lab)
+    for path in lab.states.values():
+        assert stat.S_IMODE(path.stat().st_mode) == 0o600 and stat.S_IMODE(path.parent.stat().st_mode) == 0o700
+        assert {file.suffix for file in path.parent.iterdir()} == {".state", ".lock"}
+
+
+@pytest.mark.parametrize("damage", [lambda good: b"", lambda good: good[:-1], lambda good: bytes(2 << 20),
+                                    lambda good: good[:99] + bytes([good[99] ^ 1]) + good[100:]])
+def test_damage_blocks_the_peer_until_it_is_reset(lab, damage):
+    exchange(lab)
+    path = lab.states["alice"]
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    assert "is damaged" in connect(lab, status=1).stderr
+    assert "muckle reset -c" in connect(lab, status=1).stderr
+    run("reset", "-c", lab.alice, "bob")
+    run("reset", "-c", lab.bob, "ALICE")
+    assert "state" not in sources(exchange(lab))
+    assert path.with_name("bob.state.damaged.1").read_bytes() == damaged
+
+
+def test_with_continuity_preferred_damage_is_set_aside_and_the_chain_starts_afresh(lab):
+    configure_both(lab, continuity="preferred")
+    for content in b"first", b"second":
+        exchange(lab)
+        lab.states["bob"].write_bytes(content)
+        assert "starts afresh" in exchange(lab)
+    assert [path.read_bytes() for path in sorted(lab.states["bob"].parent.glob("*.damaged.*"))] == [b"first", b"second"]
+
+
+def test_lost_state_is_refused(lab):
+    exchange(lab)
+    run("reset", "-c", lab.bob, "alice")
+    listen(lab)
+    assert "no common state" in connect(lab, status=1).stderr
+
+
+def test_state_from_a_newer_release_is_left_alone(lab):
+    exchange(lab)
+    path = lab.states["alice"]
+    body = bytearray(path.read_bytes()[:-48])
+    body[body.index(1)] = 2
+    path.write_bytes(newer := body + hashlib.sha384(body).digest())
+    assert "from a later release" in connect(lab, status=1).stderr
+    assert path.read_bytes() == newer and not list(path.parent.glob("*.damaged.*"))
+
+
+def test_a_failed_save_fails_the_stage_and_keeps_the_chain(lab):
+    exchange(lab)
+    for name, path in lab.states.items():
+        (obstacle := path.with_name(path.name + ".draft~")).mkdir()
+        bob = listen(lab)
+        log = connect(lab, input="data", status=1).stderr
+        assert "cannot write" in (log if name == "alice" else bob.wait_for_log("failed").log())
+        assert bob.stop().output() == b""
+        obstacle.rmdir()
+        assert "state" in sources(exchange(lab))
+
+
+def test_resumption_needs_no_kme_and_leaves_the_chain_alone(lab):
+    assert "resumption" not in sources(exchange(lab, "--resume"))
+    assert sources(exchange(lab, "--resume-qkd")) == {"classical", "post-quantum", "qkd", "resumption"}
+    lab.kme_process.stop()
+    before = [path.read_bytes() for path in lab.states.values()]
+    log = exchange(lab, "--resume")
+    assert sources(log) == {"classical", "post-quantum", "resumption"} and "its QKD key is" in log
+    assert [path.read_bytes() for path in lab.states.values()] == before
+
+
+def test_a_stage_too_old_for_either_end_gives_way_to_a_full_one(lab):
+    for ahead in "alice", "bob":
+        exchange(lab)
+        late = {ahead: shimmed(clock=3600)}
+        bob = listen(lab, env=late.get("bob"))
+        log = connect(lab, "--resume", env=late.get("alice")).stderr
+        assert {"qkd", "state"} <= sources(log) and ("the peer cannot resume" in log) == (ahead == "bob")
+        bob.finish()
