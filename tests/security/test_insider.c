@@ -177,6 +177,19 @@ static void a_certificate_for_the_other_mode_is_refused(void **state)
     }
 }
 
+/* As when one certificate carries the names of both. */
+static void a_nodes_own_certificate_is_refused(void **state)
+{
+    SCENE(s, KIND_KEM);
+
+    (void)state;
+    muckle_identity_free(&s.alice.config->identities[MUCKLE_MODE_KEM]);
+    s.alice.config->identities[MUCKLE_MODE_KEM] = muckle_identity_hold(s.bob.config->identities[MUCKLE_MODE_KEM]);
+    scene_call(&s);
+    pair_run(&s.pair);
+    assert_refuses(&s.pair.i, MUCKLE_ERR_WRONG_PEER, "own certificate");
+}
+
 static void add_extensions(struct insider *in, struct muckle_handshake *hs, struct muckle_buffer *body)
 {
     MUCKLE_BUFFER extensions = from_hex(in->context), rest = { 0 };
@@ -305,6 +318,7 @@ int main(void)
         cmocka_unit_test(a_message_that_is_empty_short_or_long_is_refused),
         cmocka_unit_test(a_certificate_message_must_hold_a_real_chain),
         cmocka_unit_test(a_certificate_for_the_other_mode_is_refused),
+        cmocka_unit_test(a_nodes_own_certificate_is_refused),
         cmocka_unit_test(unknown_extensions_are_skipped_end_to_end),
         cmocka_unit_test(bad_fields_under_right_macs_are_refused),
         cmocka_unit_test(a_later_stage_under_another_name_or_certificate_is_fatal),
