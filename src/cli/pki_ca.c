@@ -157,7 +157,8 @@ static muckle_result issue(struct request *r, muckle_error *err)
     else
         fwrite(chain.data, 1, chain.len, stdout);
     struct muckle_public key = muckle_keys_public(&keys, MUCKLE_POST_QUANTUM);
-    muckle_log("issued a chain for '%s' with the key %s, valid until %s", r->subject.name,
+    muckle_log("issued a %s certificate for '%s' with the key %s, valid until %s",
+               muckle_keys_public(&keys, MUCKLE_CLASSICAL).type.name != NULL ? "hybrid" : "plain", r->subject.name,
                muckle_public_label(&key).text, muckle_date_label(r->subject.dates.not_after).text);
     return MUCKLE_OK;
 }

@@ -147,6 +147,8 @@ static muckle_result check_set(const struct muckle_keys *keys, muckle_error *err
         return muckle_fail(err, MUCKLE_ERR_KEY_FILE,
                            "the file holds no post-quantum key that this release knows; make one with 'muckle pki "
                            "keygen'");
+    if (classical.name == NULL && OBJ_txt2nid(pq.oid) == NID_undef)
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the %s key needs its X25519 key beside it", pq.name);
     if (classical.name != NULL && (pq.kem == NULL) != (classical.kem == NULL))
         return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "%s and %s do not go together: one signs and the other does not",
                            pq.name, classical.name);

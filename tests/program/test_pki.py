@@ -137,6 +137,7 @@ def test_mistakes_are_named(site):
     later = private(site.dir / "later.pub", site.public.read_text().replace("version 1", "version 2"))
     two = private(site.dir / "two.pub", site.public.read_text() + pki("public", site.ca / "key.pem").stdout)
     classical = private(site.dir / "classical.pub", blocks(site.public)[1])
+    half = private(site.dir / "half.pub", blocks(site.node("hqc", "--algorithm", "HQC-1").with_suffix(".pub"))[0])
     issue = "issue", "--ca", site.ca, "--name"
     for status, text, *args in [
         (2, "choose from ML-KEM-512", "keygen", site.dir / "new.key", "--algorithm", "RSA"),
@@ -148,6 +149,7 @@ def test_mistakes_are_named(site):
         (1, "version 2", *issue, "bob", later),
         (1, "more than one node", *issue, "bob", two),
         (1, "no post-quantum key", *issue, "bob", classical),
+        (1, "needs its X25519 key", *issue, "bob", half),
         (1, "not the folder of a CA", "list", "--ca", site.dir),
         (1, "no certificate with the name 'bob'", "revoke", "--ca", site.ca, "--name", "bob"),
         (1, "only its issuer", "revoke", "--ca", site.root, site.chain),

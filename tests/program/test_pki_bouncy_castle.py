@@ -15,8 +15,8 @@ JARS = [DEPS / f"bouncy-castle/usr/share/java/{name}.jar" for name in ("bcprov",
 def test_both_signatures_hold(tmp_path):
     site, small = Site(tmp_path), Site(tmp_path / "small", "--algorithm", "ML-DSA-65")
     pki("revoke", "--ca", site.ca, site.chain)
-    ca = site.ca / "cert.pem"
-    good = [(site.trust, site.trust), (site.trust, ca), (ca, site.chain), (ca, site.node("hqc", "--algorithm", "HQC-1")),
+    ca, hqc = site.ca / "cert.pem", site.node("hqc", "--algorithm", "HQC-1")
+    good = [(site.trust, site.trust), (site.trust, ca), (ca, site.chain), (ca, hqc),
             (ca, site.node("dsa", "--algorithm", "ML-DSA-87")), (site.trust, site.root / "crl.pem"),
             (ca, site.ca / "crl.pem"), (small.ca / "cert.pem", small.chain)]
     bad = [(site.trust, site.chain), (site.trust, site.ca / "crl.pem")]
