@@ -16,11 +16,11 @@ extern const struct muckle_paper_row muckle_paper_table[MUCKLE_PAPER_ROWS];
 
 struct muckle_bench_row {
     struct muckle_lab lab;
-    bool full;
+    bool full, over_sockets;
     size_t rounds;
     struct muckle_bench_stage median;
 
-    bool over_sockets;
+    /* Over sockets alone. */
     double kme_us; /* the median wait for keys */
     double stages_per_second;
 };
