@@ -46,6 +46,8 @@ done >"$root/DEBIAN/shlibs"
 (cd "$root" && find usr -type f -exec md5sum {} + | sort -k 2 >DEBIAN/md5sums)
 
 dpkg-shlibdeps --warnings=1 "$root/usr/bin/muckle" "$root"/usr/lib/*/libmuckle*.so."$release"
+# ML-KEM and ML-DSA are fetched by name, so no symbol shows that they take OpenSSL 3.5.
+sed -Ei 's/libssl[0-9a-z]+ /&(>= 3.5), &/' debian/substvars
 dpkg-gencontrol -P"$root" -Vmuckle:Built-Using="$built_using"
 rm -f "$output"/muckle_*.deb
 dpkg-deb --root-owner-group --build "$root" "$output"

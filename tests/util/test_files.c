@@ -32,7 +32,7 @@ static void assert_file(const char *path, const char *content, unsigned mode)
     struct stat info;
 
     assert_ok(muckle_file_read(&file, "file", path, strlen(content), 0, NULL));
-    assert_string_equal(file.data, content);
+    assert_string_equal((const char *)file.data, content);
     assert_int_equal(stat(path, &info), 0);
     assert_int_equal(info.st_mode & 0777, mode);
 }
@@ -105,7 +105,7 @@ static void passphrases_come_from_pipes_and_private_files(void **state)
     close(ends[1]);
     assert_ok(muckle_path(path, NULL, "/dev/fd/%d", ends[0]));
     assert_ok(muckle_passphrase_read(&passphrase, path, NULL));
-    assert_string_equal(passphrase.data, " two words ");
+    assert_string_equal((const char *)passphrase.data, " two words ");
     close(ends[0]);
 }
 
