@@ -2,6 +2,7 @@
 #include <sys/stat.h>
 #include <time.h>
 
+#include "base/text.h"
 #include "cli/pki.h"
 #include "cli/pki_folder.h"
 #include "pki/names.h"
@@ -156,6 +157,14 @@ static muckle_result show(const char *path, muckle_error *err)
     return MUCKLE_OK;
 }
 
+static void show_heading(const char *path, bool first)
+{
+    char text[PATH_MAX];
+
+    muckle_escape(text, sizeof text, muckle_text(path));
+    printf("%s%s:\n", first ? "" : "\n", text);
+}
+
 static int run(const struct muckle_call *call)
 {
     struct muckle_words paths = { 0 };
@@ -167,8 +176,12 @@ static int run(const struct muckle_call *call)
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    for (size_t i = 0; result == MUCKLE_OK && i < paths.count; i++)
+    for (size_t i = 0; result == MUCKLE_OK && i < paths.count; i++) {
+        /* A public file holds no name, so only this tells whose fingerprint follows. */
+        if (paths.count > 1)
+            show_heading(paths.items[i], i == 0);
         result = show(paths.items[i], &err);
+    }
     return muckle_finish(result, &err);
 }
 

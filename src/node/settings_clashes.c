@@ -1,4 +1,5 @@
 /* Each use of a file, port or WireGuard peer is a claim. Once sorted, claims that clash are neighbours. */
+#include <arpa/inet.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -47,8 +48,22 @@ static void claim_file(struct claims *c, const struct muckle_ini_head *head, con
 static void claim_port(struct claims *c, const struct muckle_ini_head *head, const char *setting,
                        const struct muckle_address *address)
 {
-    if (address->port != 0)
-        claim(c, head, setting, "the address", muckle_address_text(address).text, true);
+    struct in6_addr six;
+    struct in_addr four;
+    char port[sizeof "65535"];
+
+    if (address->port == 0)
+        return;
+    claim(c, head, setting, "the address", muckle_address_text(address).text, true);
+    /* A wildcard takes the port on every address of its family, and [::] on those of both. */
+    snprintf(port, sizeof port, "%u", address->port);
+    if (inet_pton(AF_INET, address->host, &four) == 1) {
+        claim(c, head, setting, "the IPv4 port", port, four.s_addr == INADDR_ANY);
+    } else if (inet_pton(AF_INET6, address->host, &six) == 1) {
+        claim(c, head, setting, "the IPv6 port", port, IN6_IS_ADDR_UNSPECIFIED(&six));
+        if (IN6_IS_ADDR_UNSPECIFIED(&six))
+            claim(c, head, setting, "the IPv4 port", port, true);
+    }
 }
 
 /* Every path in the record's row of the table is an input, but for the key file. */

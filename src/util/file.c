@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <pwd.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -46,15 +47,51 @@ static muckle_result too_large(muckle_error *err, const char *what, const char *
                        what, path, limit);
 }
 
-/* Root's file may be open to a group: that is how systemd credentials and /etc/ssl/private reach a service. */
+/*
+ * Root's file may be open to a group: that is how systemd credentials and /etc/ssl/private reach a service. Root itself
+ * takes such a file once it was given to a group, so that it can check a service's configuration.
+ */
 static muckle_result check_mode(const struct stat *info, const char *what, const char *path, muckle_error *err)
 {
-    mode_t others = info->st_uid == 0 && geteuid() != 0 ? S_IWGRP | S_IRWXO : S_IRWXG | S_IRWXO;
+    bool shared = info->st_uid == 0 && (geteuid() != 0 || info->st_gid != 0);
+    mode_t others = shared ? S_IWGRP | S_IRWXO : S_IRWXG | S_IRWXO;
 
     if (S_ISREG(info->st_mode) && (info->st_mode & others) != 0)
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "%s %s is open to other users (mode %04o); run: chmod 600 %s",
-                           what, path, info->st_mode & 07777U, muckle_shell_word(path).text);
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "%s %s is open to other users (mode %04o); run: chmod %s %s", what,
+                           path, info->st_mode & 07777U, shared ? "640" : "600", muckle_shell_word(path).text);
     return MUCKLE_OK;
+}
+
+struct user_name {
+    char text[64];
+};
+
+static struct user_name user_name(uid_t uid)
+{
+    struct user_name name;
+    struct passwd entry, *found = NULL;
+    char room[1024];
+
+    if (getpwuid_r(uid, &entry, room, sizeof room, &found) == 0 && found != NULL)
+        snprintf(name.text, sizeof name.text, "%s", found->pw_name);
+    else
+        snprintf(name.text, sizeof name.text, "user %ju", (uintmax_t)uid);
+    return name;
+}
+
+/* Most often root made the file, for a service that runs as someone else. */
+static muckle_result open_failure(muckle_error *err, const char *what, const char *path)
+{
+    int cause = errno;
+    struct stat info;
+
+    if (cause == EACCES && stat(path, &info) == 0 && info.st_uid != geteuid())
+        muckle_error_set(err, MUCKLE_ERR_IO, "cannot read %s %s: %s; it belongs to %s, so let %s read it", what, path,
+                         strerror(cause), user_name(info.st_uid).text, user_name(geteuid()).text);
+    else
+        muckle_error_set(err, MUCKLE_ERR_IO, "cannot read %s %s: %s", what, path, strerror(cause));
+    errno = cause;
+    return MUCKLE_ERR_IO;
 }
 
 muckle_result muckle_file_check_private(const char *what, const char *path, muckle_error *err)
@@ -86,7 +123,7 @@ static muckle_result read_file(struct muckle_buffer *out, const char *what, cons
     struct stat info;
 
     if (fd < 0 || fstat(fd, &info) != 0)
-        return io_failure(err, "read", what, path);
+        return open_failure(err, what, path);
     if (S_ISREG(info.st_mode) && (uintmax_t)info.st_size > limit)
         return too_large(err, what, path, limit);
     if (flags & MUCKLE_READ_PRIVATE)

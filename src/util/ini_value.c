@@ -158,6 +158,13 @@ static muckle_result store_list(struct muckle_ini *ini, const struct muckle_ini_
 }
 
 /* As in a shell, a program with no slash in its name is looked for along PATH. */
+/* Taken as arguments, these would mislead: `tee > file` writes the key to a file named ">". */
+static bool is_shell_syntax(const char *text)
+{
+    text += text[0] == '1' || text[0] == '2';
+    return text[0] != '\0' && strchr("<>|&", text[0]) != NULL;
+}
+
 static muckle_result store_command(struct muckle_ini *ini, struct muckle_texts *words, char *text, muckle_error *err)
 {
     char path[PATH_MAX];
@@ -171,6 +178,10 @@ static muckle_result store_command(struct muckle_ini *ini, struct muckle_texts *
         }
     }
     for (char *rest = muckle_ini_trim(text), *word; *rest != '\0';) {
+        if (is_shell_syntax(rest))
+            return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                               "no shell runs this command, so it cannot redirect, pipe or chain; write sh -c '...', "
+                               "or quote a word that is meant as it stands");
         MUCKLE_TRY(next_item(&word, &rest, " \t", err));
         if (words->count == COMMAND_WORDS_MAX)
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "there are more than %d words", COMMAND_WORDS_MAX);

@@ -1,9 +1,12 @@
 """muckle check, and with it the loading of every file that a configuration names."""
+import os
 import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 
-from harness import configure
+from harness import MUCKLE, configure
 
 
 def line_of(path, start):
@@ -38,6 +41,40 @@ def test_key_and_chain_in_one_file(muckle, lab):
         cert.write_text(key.read_text() + cert.read_text())
         assert f"run: chmod 600 {cert}" in muckle("check", "-c", lab.alice, status=1).stderr
         cert.chmod(0o600)
+        muckle("check", "-c", lab.alice)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="giving files to other users takes root")
+def test_a_key_that_root_shares_with_a_service(muckle):
+    service = 54321
+    with tempfile.TemporaryDirectory(dir="/tmp") as name:
+        folder = Path(name)
+        muckle("lab", folder / "lab")
+        # The build folder may be closed to other users.
+        as_service = dict(executable=shutil.copy(MUCKLE, folder), user=service, group=service, extra_groups=[])
+        conf, key = folder / "lab/alice/muckle.conf", folder / "lab/alice/key.pem"
+        for path in [folder, *folder.rglob("*")]:
+            os.chown(path, 0 if path == key else service, -1)
+        refusal = muckle("check", "-c", conf, status=1, **as_service).stderr
+        assert f"{key}: Permission denied; it belongs to root, so let user {service} read it" in refusal
+        key.chmod(0o640)
+        assert "run: chmod 600" in muckle("check", "-c", conf, status=1).stderr
+        os.chown(key, 0, service)
+        muckle("check", "-c", conf)
+        muckle("check", "-c", conf, **as_service)
+        for mode in 0o660, 0o644:
+            key.chmod(mode)
+            assert "run: chmod 640" in muckle("check", "-c", conf, status=1).stderr
+
+
+def test_listeners_that_can_share_a_port(muckle, lab):
+    configure(lab.alice, "node", listen="7000, [2001:db8::1]:7000, 127.0.0.1:7001, 127.0.0.2:7001")
+    muckle("check", "-c", lab.alice)
+
+
+def test_a_quoted_word_may_look_like_shell_syntax(muckle, lab):
+    for command in "sh -c 'cat > key && true'", "echo '>' 2 a>b":
+        configure(lab.alice, "peer bob", key_command=command)
         muckle("check", "-c", lab.alice)
 
 

@@ -128,6 +128,7 @@ def test_show_gives_one_fingerprint_for_a_key_and_no_secret(site):
     assert shown(site.key, "key") == shown(site.public, "key") == shown(site.chain, "key")[:2]
     assert pki("public", site.key).stdout == site.public.read_text()
     printed = pki("show", site.key, site.ca).stdout
+    assert printed.startswith(f"{site.key}:\nprivate key\n") and f"\n\n{site.ca}:\n" in printed
     for block in blocks(site.key) + blocks(site.ca / "key.pem"):
         assert der(block)[-8:].hex() not in printed and block.splitlines()[1][-16:] not in printed
     assert "hunter2" not in pki("show", private(site.dir / "secret", "hunter2"), status=1).stderr
