@@ -45,7 +45,8 @@ static muckle_result reset(const char *file, const char *name, muckle_error *err
     MUCKLE_TRY(muckle_settings_read(&settings, file, err));
     MUCKLE_TRY(muckle_settings_need_peer(settings, name, &peer, err));
     MUCKLE_TRY(reset_files(settings, peer->head.name, err));
-    muckle_log("the state for '%s' is reset; if either end has continuity = required, '%s' must reset '%s' too",
+    muckle_log("the state for '%s' is reset; if either end has continuity = required, '%s' must reset '%s' too, "
+               "before the two meet again",
                peer->head.name, peer->head.name, settings->node->name);
     return MUCKLE_OK;
 }
@@ -69,5 +70,7 @@ const struct muckle_command muckle_reset_command = {
     .summary = "forget the state that is shared with one peer",
     .details =
         "The next stage is then a first contact. This also lifts the block that a damaged state file causes under "
-        "continuity = required. A running daemon does it itself, and closes its connections to that peer.",
+        "continuity = required. A running daemon does it itself, and closes its connections to that peer. "
+        "Under continuity = required, stop one end, reset both, and start it again: a stage between the two resets "
+        "would set them apart once more.",
 };

@@ -146,7 +146,7 @@ muckle_result muckle_state_file_load(const struct muckle_state_folder *folder, c
     if (result == MUCKLE_OK && muckle_path_exists(block))
         result = muckle_fail(err, MUCKLE_ERR_STATE,
                              "the state file for '%s' was damaged, and continuity is required; run: muckle reset -c %s "
-                             "%s, and have '%s' reset '%s' too",
+                             "%s, and have '%s' reset '%s' too, with one of the two stopped meanwhile",
                              peer, muckle_shell_word(folder->config_path).text, peer, peer, folder->own_name);
     if (result == MUCKLE_OK)
         return *state != NULL ? MUCKLE_OK : muckle_state_new(state, folder->own_name, peer, NULL, 0, err);

@@ -17,7 +17,8 @@ static const char *const advice[] = {
     [MUCKLE_ERR_QKD_POLICY] = "it requires QKD and we have no key, or it has QKD off and we require it",
     [MUCKLE_ERR_QKD_MISMATCH] = "check the two KMEs, and that both ends name the same SAE IDs",
     [MUCKLE_ERR_QKD_REUSED] = "check whether our KME hands out keys twice",
-    [MUCKLE_ERR_CONTINUITY] = "continuity is required; find out why the state was lost, then reset both ends",
+    [MUCKLE_ERR_CONTINUITY] =
+        "continuity is required; find out why the state was lost, then stop one end, and reset both",
     [MUCKLE_ERR_STATE] = "reset its state for this node, and ours",
     [MUCKLE_ERR_RESUMPTION] = "run a full stage first",
 };

@@ -122,7 +122,7 @@ static muckle_result find_common_state(struct muckle_handshake *hs)
     if (hs->peer->continuity == MUCKLE_REQUIRED || !(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
         return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
                            "no common state with '%s', and continuity is required; find out why the state was lost, "
-                           "then reset both ends",
+                           "then stop one end, and reset both",
                            hs->peer->name);
     hs->standing.afresh = true;
     return MUCKLE_OK;

@@ -5,6 +5,7 @@ import pty
 import re
 import select
 import shutil
+import termios
 
 import pytest
 
@@ -118,6 +119,8 @@ def test_a_passphrase_typed_on_a_terminal_is_not_echoed(tmp_path):
             assert select.select([terminal], [], [], harness.PATIENCE)[0], screen
             screen += os.read(terminal, 1024)
         if answer:
+            # OpenSSL prompts first, and turns the echo off a moment later.
+            harness.wait_until(lambda: not termios.tcgetattr(terminal)[3] & termios.ECHO, "the echo to go off")
             os.write(terminal, answer)
     assert os.waitpid(pid, 0)[1] == 0 and b"sesame" not in screen
     os.close(terminal)
