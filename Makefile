@@ -7,7 +7,7 @@ PREFIX ?= /usr/local
 export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
 
-configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS=$(MUCKLE_DEPS) $(1) $(CMAKE_FLAGS) >/dev/null
+configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS="$(MUCKLE_DEPS)" $(1) $(CMAKE_FLAGS) >/dev/null
 
 .PHONY: all demo test coverage bench bench-page install package lint clean
 
@@ -55,7 +55,7 @@ install:
 package: override BUILD := $(BUILD)/package
 package:
 	@scripts/setup.sh build install package
-	@$(call configure,-DCMAKE_INSTALL_PREFIX=/usr -DCMAKE_C_FLAGS=-ffile-prefix-map=$(CURDIR)=.)
+	@$(call configure,-DCMAKE_INSTALL_PREFIX=/usr -DCMAKE_C_FLAGS="-ffile-prefix-map='$(CURDIR)'=.")
 	@cmake --build $(BUILD) -j $(JOBS)
 	@packaging/make-deb.sh $(BUILD) $(BUILD)/..
 

@@ -40,12 +40,18 @@ static muckle_result check_folder(const char *path, muckle_error *err)
         slash[slash == folder] = '\0';
     if (stat(folder, &info) != 0 || !S_ISDIR(info.st_mode))
         return muckle_fail(err, MUCKLE_ERR_IO, "%s is not a folder", folder);
-    if (access(folder, W_OK | X_OK) != 0)
+    if (access(folder, W_OK | X_OK) == 0)
+        return MUCKLE_OK;
+    const char *cause = strerror(errno);
+    if (!muckle_path_exists(path) && path[0] != '\0')
         return muckle_fail(err, MUCKLE_ERR_IO,
-                           "this user cannot write to %s: %s; run the check as the user who runs "
-                           "the node",
-                           folder, strerror(errno));
-    return MUCKLE_OK;
+                           "%s is missing, and this user cannot write to %s: %s; make it for the user who runs the "
+                           "node, and check as that user",
+                           path, folder, cause);
+    return muckle_fail(
+        err, MUCKLE_ERR_IO,
+        "this user cannot write to %s: %s; choose a folder of the user who runs the node, and check as that user",
+        folder, cause);
 }
 
 static muckle_result check_output_file(const char *path, muckle_error *err)
