@@ -40,23 +40,22 @@ KERNEL_INLINE void karatsuba(vec_u64 *out, const vec_u64 *a, const vec_u64 *b, s
     }
 }
 
-KERNEL_INLINE void multiply_up_to_1(vec_u64 *out, const vec_u64 *a, const vec_u64 *b, size_t len, vec_u64 *scratch)
-{
-    (void)len;
-    (void)scratch;
-    multiply_1(out, *a, *b);
-}
-
+/* Not through karatsuba(): gcc -Og cannot inline through two function pointers, and stops. */
 KERNEL_INLINE void multiply_up_to_2(vec_u64 *out, const vec_u64 *a, const vec_u64 *b, size_t len, vec_u64 *scratch)
 {
-    vec_u64 registers[4];
+    vec_u64 middle[2];
 
     (void)scratch;
     if (len == 1) {
         multiply_1(out, *a, *b);
-    } else {
-        karatsuba(out, a, b, 2, registers, multiply_up_to_1);
+        return;
     }
+    multiply_1(middle, a[0] ^ a[1], b[0] ^ b[1]);
+    multiply_1(out, a[0], b[0]);
+    multiply_1(out + 2, a[1], b[1]);
+    vec_u64 shared = out[1] ^ out[2];
+    out[1] = shared ^ middle[0] ^ out[0];
+    out[2] = shared ^ middle[1] ^ out[3];
 }
 
 /* The last two levels are spelt out with constant lengths, so that they become straight code. */
