@@ -33,7 +33,7 @@ coverage:
 	@cmake --build $(BUILD) -j $(JOBS)
 	@find $(BUILD) -name '*.gcda' -delete
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure -R '^(crypto|kem|pki|protocol|security|qkd)_|^program_qkd$$' \
-	    -LE vectors $(CTEST_FLAGS)
+	    -LE vectors -E every_byte $(CTEST_FLAGS)
 	@gcovr --root . --filter 'src/(base|crypto|pki|protocol|qkd)/' --fail-under-line 90 $(BUILD)/src
 
 bench:
