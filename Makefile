@@ -26,6 +26,7 @@ test:
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure --no-tests=error $(CTEST_FLAGS)
 
 # The libraries' lines run by the unit tests and those of `muckle qkd`, without the outside vectors. It fails under 90%.
+# Threads race on the counters, which can leave a negative one that gcovr must skip.
 coverage: override BUILD := $(BUILD)/coverage
 coverage:
 	@scripts/setup.sh build test coverage
@@ -34,7 +35,9 @@ coverage:
 	@find $(BUILD) -name '*.gcda' -delete
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure -R '^(crypto|kem|pki|protocol|security|qkd)_|^program_qkd$$' \
 	    -LE vectors -E every_byte $(CTEST_FLAGS)
-	@gcovr --root . --filter 'src/(base|crypto|pki|protocol|qkd)/' --fail-under-line 90 $(BUILD)/src
+	@gcovr --gcov-ignore-parse-errors --root . --filter 'src/(base|crypto|pki|protocol|qkd)/' --fail-under-line 90 \
+	    $(BUILD)/src/CMakeFiles/muckle_base_objects.dir $(BUILD)/src/CMakeFiles/muckle_core_objects.dir \
+	    $(BUILD)/src/CMakeFiles/muckle_qkd_objects.dir
 
 bench:
 	@scripts/setup.sh build test bench
