@@ -149,6 +149,42 @@ static void a_responder_cannot_drop_a_required_source(void **state)
     }
 }
 
+static void resuming_does_not_make_good_a_fresh_start(void **state)
+{
+    SCENE(s, KIND_RESUMPTION);
+
+    (void)state;
+    scene_set_policies(&s, MUCKLE_REQUIRED, MUCKLE_PREFERRED);
+    node_lose_state(&s.bob);
+    assert_true(run_stage(&s.alice, &s.bob, NULL).afresh);
+    scene_connect(&s);
+    scene_configure(&s.bob, s.kind);
+    scene_call(&s);
+    assert_false(scene_attack(&s, NULL, NULL).responder_accepted);
+    assert_refuses(&s.pair.r, MUCKLE_ERR_RESUMPTION, "the stage started afresh");
+}
+
+/* The thief's m1 comes later, so its turn is good; but its state is dropped while it stalls. */
+static void a_stalled_stage_cannot_bring_back_a_dropped_state(void **state)
+{
+    SCENE(s, KIND_KEM);
+    MUCKLE_DEFER(scene_free) struct scene thief = { .kind = KIND_KEM };
+
+    (void)state;
+    run_stage(&s.alice, &s.bob, NULL);
+    scene_twin(&thief.alice, &s.alice, KIND_KEM);
+    run_stage(&s.alice, &s.bob, NULL);
+    scene_call(&s);
+    pair_carry_flights(&s.pair, 2);
+    scene_call_between(&thief, &thief.alice, &s.bob);
+    pair_carry_flights(&thief.pair, 4);
+    pair_run(&s.pair);
+    assert_agreed(&s.pair, 1);
+    pair_run(&thief.pair);
+    assert_refuses(&thief.pair.r, MUCKLE_ERR_SUPERSEDED, "");
+    scene_connect(&s);
+}
+
 struct bad_key {
     const char *classical_kem;
     bool post_quantum;
@@ -242,6 +278,8 @@ int main(void)
         cmocka_unit_test(the_network_cannot_strip_a_source),
         cmocka_unit_test(swapped_key_ids_are_refused_and_burn_nothing),
         cmocka_unit_test(a_responder_cannot_drop_a_required_source),
+        cmocka_unit_test(resuming_does_not_make_good_a_fresh_start),
+        cmocka_unit_test(a_stalled_stage_cannot_bring_back_a_dropped_state),
         cmocka_unit_test(low_order_and_invalid_keys_are_refused),
         cmocka_unit_test(an_empty_key_or_ciphertext_is_no_way_to_skip_a_kem),
     };

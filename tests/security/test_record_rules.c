@@ -83,6 +83,12 @@ static void a_peers_alert_stays_one_line_of_text(void **state)
     forge(&s.pair.r, MUCKLE_RECORD_ALERT, muckle_text("\x01%s\n\x1b[2J\xff"));
     pair_run(&s.pair);
     assert_failed(&s.pair.i, MUCKLE_ERR_REFUSED, "%s\\x0a\\x1b[2J\\xff");
+
+    /* An accented letter stays. A line separator, a C1 control, an overlong newline and a cut character do not. */
+    scene_connect(&s);
+    forge_hex(&s.pair.r, MUCKLE_RECORD_ALERT, "0fc3a9e280a8c29bc08ae280");
+    pair_run(&s.pair);
+    assert_failed(&s.pair.i, MUCKLE_ERR_REFUSED, "\"\xc3\xa9\\xe2\\x80\\xa8\\xc2\\x9b\\xc0\\x8a\\xe2\\x80\"");
 }
 
 struct thief {
