@@ -68,26 +68,27 @@ make_tree() {
     inside "$tree" root 'useradd --create-home user && echo "user ALL=NOPASSWD: ALL" >/etc/sudoers.d/user'
 }
 
+# The space in the folder's name shows a path that lacks its quotes.
 clone() {
     local tree=$1
     git clone --quiet --bare --no-local --single-branch "$here/.." "$tree/srv/muckle.git"
     inside "$tree" root 'chown -R user /srv/muckle.git'
-    inside "$tree" user 'git clone --quiet file:///srv/muckle.git muckle'
+    inside "$tree" user 'git clone --quiet file:///srv/muckle.git "my muckle"'
 }
 
 check_install() {
-    inside "$1" user 'make -C muckle install'
-    inside "$1" user 'mv muckle away && cd / && muckle demo && mv ~/away ~/muckle'
+    inside "$1" user 'make -C "my muckle" install'
+    inside "$1" user 'mv "my muckle" away && cd / && muckle demo && mv ~/away ~/"my muckle"'
     # shellcheck disable=SC2016 # the tree's shell expands this
-    inside "$1" user 'cc -o client muckle/examples/client.c $(pkg-config --cflags --libs muckle muckle-qkd) &&
+    inside "$1" user 'cc -o client "my muckle"/examples/client.c $(pkg-config --cflags --libs muckle muckle-qkd) &&
         ldd client | grep "libmuckle.so.* => /usr/local/"'
 }
 
 check_package() {
     local tree=$1 release=$2 bare=$1-bare
-    inside "$tree" user 'make -C muckle package'
+    inside "$tree" user 'make -C "my muckle" package'
     make_tree "$bare" "$release" sudo
-    cp "$tree"/home/user/muckle/build/muckle_*.deb "$bare/srv/muckle.deb"
+    cp "$tree/home/user/my muckle/build/"muckle_*.deb "$bare/srv/muckle.deb"
     inside "$bare" root 'apt-get -qq update &&
         DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install /srv/muckle.deb >/dev/null'
     inside "$bare" user 'dpkg-query -s muckle && id muckle && muckle --version && muckle demo'
@@ -103,7 +104,7 @@ for release in "${releases[@]}"; do
         say "$release: $step"
         started=$SECONDS
         case $step in
-        demo | test) inside "$tree" user "cd muckle && make $step" ;;
+        demo | test) inside "$tree" user "cd 'my muckle' && make $step" ;;
         install) check_install "$tree" ;;
         package) check_package "$tree" "$release" ;;
         esac
