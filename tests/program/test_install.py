@@ -60,7 +60,7 @@ def test_destdir_holds_everything_and_shows_in_nothing(tmp_path):
                  "lib/sysusers.d/muckle.conf", "share/doc/muckle/LICENSE", "share/doc/muckle/docs/protocol.md"):
         assert (root / name).exists(), name
     assert f"libdir={target}/{lib}\n" in (root / lib / "pkgconfig/muckle.pc").read_text()
-    assert f"ExecStart={target}/bin/muckle " in (root / "lib/systemd/system/muckle.service").read_text()
+    assert f'ExecStart="{target}/bin/muckle" ' in (root / "lib/systemd/system/muckle.service").read_text()
     assert not [path for path in stage.rglob("*") if path.is_file() and bytes(stage) in path.read_bytes()]
     version = run("--version").stdout
     assert (root / "share/doc/muckle/LICENSE.openssl").exists() == ("linked in" in version) == ("make clean" in version)
