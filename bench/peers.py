@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rig import Process, Rig, cpu_seconds, output_of
 
-ROUNDS = 2
-SECONDS_PER_PEER = 0.02  # of the rekey interval: all the peers and their KME share this machine with the hub
+BATCH = 10  # peers that start together; a thousand processes starting at once would leave the hub no processor
+SECONDS_PER_PEER = 0.04  # of the rekey interval: all the peers and their KME share this machine with the hub
 
 
 def peak_megabytes(process: Process) -> float:
@@ -27,18 +27,19 @@ def measure(muckle: Path, peers: int) -> dict[str, float]:
         hub = rig.start(muckle, "daemon", "-c", hub_config, port=port)
 
         def keyed() -> list[str]:
-            time.sleep(0.2)
+            time.sleep(0.1)
             return re.findall(r"(\S+): link stage .* both ends have the key", rig.log(hub))
 
         began, idle = time.monotonic(), peak_megabytes(hub)
-        for config in lab.glob("*/muckle.conf"):
-            if config != hub_config:
-                rig.start(muckle, "daemon", "-c", config)
-        rig.wait_for(hub, "every peer's first key", lambda: len(set(keyed())) == peers, timeout=600)
+        configs = [config for config in lab.glob("*/muckle.conf") if config != hub_config]
+        for count, config in enumerate(configs, 1):
+            rig.start(muckle, "daemon", "-c", config)
+            if count % BATCH == 0 or count == peers:
+                rig.wait_for(hub, f"{count} peers with a key", lambda: len(set(keyed())) == count)
         all_keyed = time.monotonic() - began
 
         stages, cpu = len(keyed()), cpu_seconds(hub)
-        rig.wait_for(hub, "more stages", lambda: len(keyed()) >= stages + ROUNDS * peers, timeout=600)
+        rig.wait_for(hub, "a round of rekeys", lambda: len(keyed()) >= stages + peers, timeout=60 + interval)
         stages, cpu = len(keyed()) - stages, cpu_seconds(hub) - cpu
         # This fails unless every peer is up.
         status = json.loads(output_of(muckle, "status", "-c", hub_config, "--json"))
