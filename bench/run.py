@@ -20,7 +20,7 @@ def machine(build: Path) -> dict[str, Any]:
         sys.exit(f"{build} is a debugging build, whose times mean nothing; run: make bench BUILD=build-bench")
     return {"cpu": cpu.get("model name", platform.machine()), "family": cpu.get("cpu family"),
             "cores": len(os.sched_getaffinity(0)), "virtual": "hypervisor" in cpu.get("flags", "").split(),
-            "system": platform.freedesktop_os_release()["PRETTY_NAME"],
+            "load": os.getloadavg()[0], "system": platform.freedesktop_os_release()["PRETTY_NAME"],
             "compiler": output_of(cache["CMAKE_C_COMPILER"], "--version").splitlines()[0]}
 
 

@@ -16,8 +16,8 @@ HANDSHAKES = {
 TUNNELS = {
     "stunnel": "stunnel, classical",
     "stunnel_pq": "stunnel, post-quantum",
-    "muckle": "Muckle, resuming",
-    "muckle_full": "Muckle, a full stage each",
+    "muckle": "Muckle#, resuming",
+    "muckle_full": "Muckle#, a full stage each",
 }
 
 
@@ -67,15 +67,15 @@ def targets(report: Report) -> Table:
     yield from kem_targets(report)
     most = report["peers"][-1]
     yield [f"The daemon's memory with {most['peers']:,} peers", "under 100 MB", f"{most['peak_mb']:.0f} MB",
-           verdict(most["peak_mb"] < 100)]
+           verdict(most["peak_mb"] < 100) if most["peers"] >= 1000 else "takes 1,000 peers"]
 
 
 def machine(report: Report) -> Table:
     it = report["machine"]
     family = f", family {it['family']}" if it["family"] else ""
-    yield ["Processor", "System", "Compiler", "Cryptography"]
-    yield [f"{it['cpu']}{family}; {it['cores']} {'virtual ' if it['virtual'] else ''}cores", it["system"],
-           it["compiler"], report["handshakes"]["openssl"]]
+    yield ["Processor", "Load average at the start", "System", "Compiler", "Cryptography"]
+    yield [f"{it['cpu']}{family}; {it['cores']} {'virtual ' if it['virtual'] else ''}cores", f"{it['load']:.1f}",
+           it["system"], it["compiler"], report["handshakes"]["openssl"]]
 
 
 def handshakes(report: Report) -> Table:

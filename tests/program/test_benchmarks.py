@@ -29,7 +29,8 @@ def measured(handshakes):
         return {name: {"rate": rate, "lowest": 1, "highest": 999, "cpu_ms_each": 1} for name, rate in named.items()}
 
     return json.dumps({
-        "machine": {"cpu": "a CPU", "family": None, "cores": 2, "virtual": False, "system": "Linux", "compiler": "cc"},
+        "machine": {"cpu": "a CPU", "family": None, "cores": 2, "virtual": False, "load": 0, "system": "Linux",
+                    "compiler": "cc"},
         "handshakes": handshakes,
         "rows": json.loads(run("bench", "--json", "--rounds=1", "--kem=ML-KEM-768").stdout),
         "sockets": json.loads(run("bench", "--json", "--rounds=1", "--delay=0", "--key-rate=1M").stdout),
