@@ -12,7 +12,9 @@ def shimmed(**settings):
     """An environment in which shim.c takes effect."""
     asan = os.environ.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0"
     added = {f"SHIM_{name.upper()}": str(value) for name, value in settings.items()}
-    return {**os.environ, "LD_PRELOAD": str(BUILD / "tests/libshim.so"), "ASAN_OPTIONS": asan, **added}
+    # LD_PRELOAD cannot hold a path with a space.
+    folders = ":".join(filter(None, [str(BUILD / "tests"), os.environ.get("LD_LIBRARY_PATH")]))
+    return {**os.environ, "LD_PRELOAD": "libshim.so", "LD_LIBRARY_PATH": folders, "ASAN_OPTIONS": asan, **added}
 
 
 def configure_both(lab, **settings):
