@@ -33,7 +33,7 @@ muckle_shared(muckle-qkd muckle_qkd)
 # Jansson keeps a pointer to our function that wipes, so the library must stay loaded.
 target_link_options(libmuckle-qkd PRIVATE LINKER:-z,nodelete)
 
-muckle_layer(muckle_program FOLDERS util node kme lab bench cli
+muckle_layer(muckle_program FOLDERS util ca node kme lab bench cli
     USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD PkgConfig::INIH Threads::Threads)
 add_executable(muckle cli/main.c)
 target_link_libraries(muckle PRIVATE muckle_program)

@@ -4,8 +4,8 @@
 
 #include <jansson.h>
 
-#include "cli/help.h"
 #include "util/value.h"
+#include "util/wrap.h"
 
 const struct muckle_paper_row muckle_paper_table[MUCKLE_PAPER_ROWS] = {
     { "ML-KEM-512", 1.6e9, 29200 },      { "ML-KEM-768", 1.7e9, 31300 },

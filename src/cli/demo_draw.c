@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "base/text.h"
-#include "cli/help.h"
+#include "util/wrap.h"
 
 #define TEXT_COLUMN 12 /* behind the labels */
 #define ARROW_WIDTH 60

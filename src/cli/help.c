@@ -3,25 +3,10 @@
 #include <ctype.h>
 
 #include "base/text.h"
+#include "util/wrap.h"
 
-#define WIDTH 79
 #define OPTION_COLUMN 28
 #define COMMAND_COLUMN 14
-
-void muckle_print_wrapped(FILE *out, const char *text, int column)
-{
-    size_t room = (size_t)(WIDTH - column);
-
-    for (int indent = 0; *text != '\0'; indent = column) {
-        size_t len = strcspn(text, "\n");
-        if (len > room) {
-            const char *space = memrchr(text, ' ', room + 1);
-            len = space != NULL ? (size_t)(space - text) : strcspn(text, " \n");
-        }
-        fprintf(out, "%*s%.*s\n", indent, "", (int)len, text);
-        text += len + (text[len] != '\0');
-    }
-}
 
 static void print_row(FILE *out, const char *term, const char *text, int column)
 {

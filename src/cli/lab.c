@@ -4,7 +4,7 @@
 
 #include "cli/cli.h"
 #include "lab/layout.h"
-#include "node/settings.h"
+#include "node/config/settings.h"
 #include "util/path.h"
 
 static void print_command(const char *before, const struct muckle_lab *lab, const char *file, const char *behind)

@@ -2,10 +2,10 @@
 #ifndef MUCKLE_CLI_PKI_H
 #define MUCKLE_CLI_PKI_H
 
+#include "ca/folder.h"
 #include "cli/cli.h"
 #include "pki/pem.h"
-
-#define MUCKLE_DAYS_MAX 36500
+#include "util/file.h"
 
 #define MUCKLE_CA_OPTION(target)                                                \
     {                                                                           \
@@ -23,11 +23,6 @@
 /* A certificate, CRL or public file; "-" is standard input. An empty file is an error. */
 MUCKLE_MUST_USE muckle_result muckle_pki_read(struct muckle_buffer *out, const char *what, const char *path,
                                               muckle_error *err);
-/* Puts the path before the text of a failure. */
-MUCKLE_MUST_USE static inline muckle_result muckle_about(const char *path, muckle_result result, muckle_error *err)
-{
-    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", path);
-}
 /* Like muckle_finish(), but a name or algorithm that the library refuses counts as a wrong call. */
 int muckle_pki_finish(const struct muckle_call *call, muckle_result result, const muckle_error *err);
 

@@ -4,8 +4,8 @@
 #include <time.h>
 
 #include "base/text.h"
+#include "ca/folder.h"
 #include "cli/pki.h"
-#include "cli/pki_folder.h"
 #include "util/file.h"
 #include "util/log.h"
 #include "util/passphrase.h"

@@ -1,5 +1,5 @@
 #include "cli/cli.h"
-#include "node/psk_file.h"
+#include "node/config/psk_file.h"
 #include "util/file.h"
 #include "util/log.h"
 

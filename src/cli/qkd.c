@@ -4,7 +4,7 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "node/load.h"
+#include "node/config/load.h"
 
 enum {
     DEFAULT_TIMEOUT_MS = 5000

@@ -3,9 +3,9 @@
 #include <uv.h>
 
 #include "cli/cli.h"
-#include "node/control.h"
-#include "node/settings.h"
-#include "node/state_file.h"
+#include "node/channel/state_file.h"
+#include "node/config/settings.h"
+#include "node/daemon/control.h"
 #include "util/file.h"
 #include "util/log.h"
 

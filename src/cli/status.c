@@ -3,8 +3,8 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "node/control.h"
-#include "node/settings.h"
+#include "node/config/settings.h"
+#include "node/daemon/control.h"
 
 static const char *text_of(const json_t *object, const char *member)
 {

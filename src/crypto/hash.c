@@ -42,7 +42,8 @@ void muckle_transcript_free(struct muckle_transcript *t)
 void muckle_prf_free(struct muckle_prf *prf)
 {
     EVP_MAC_CTX_free(prf->context);
-    muckle_wipe(prf, sizeof *prf);
+    prf->context = NULL;
+    muckle_key_wipe(&prf->key);
 }
 
 static muckle_result prf_start(struct muckle_prf *prf, struct muckle_bytes k)

@@ -4,10 +4,10 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
-#include "cli/pki_folder.h"
+#include "ca/folder.h"
 #include "kme/lab.h"
 #include "lab/layout.h"
-#include "node/psk_file.h"
+#include "node/config/psk_file.h"
 #include "util/file.h"
 #include "util/path.h"
 

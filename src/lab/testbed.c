@@ -6,8 +6,8 @@
 
 #include "kme/kme.h"
 #include "lab/layout.h"
-#include "node/load.h"
-#include "node/psk_file.h"
+#include "node/config/load.h"
+#include "node/config/psk_file.h"
 #include "protocol/impostor.h"
 #include "util/file.h"
 #include "util/path.h"

@@ -42,4 +42,10 @@ void muckle_file_set_durable(bool on);
 /* Writes it all, through interruptions. On failure errno holds the cause. */
 bool muckle_write_all(int fd, struct muckle_bytes bytes);
 
+/* Puts the path before the text of a failure. */
+MUCKLE_MUST_USE static inline muckle_result muckle_about(const char *path, muckle_result result, muckle_error *err)
+{
+    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", path);
+}
+
 #endif

@@ -1,7 +1,7 @@
 /* Who goes next, and when: gates, budgets and back-off. */
 #include "support/support.h"
 
-#include "node/backoff.h"
+#include "node/channel/backoff.h"
 #include "node/io/alarm.h"
 
 static void a_gate_keeps_the_order_but_for_urgent_passes(void **state)

@@ -2,8 +2,8 @@
 
 #include <stdio.h>
 
-#include "node/psk_file.h"
-#include "node/settings.h"
+#include "node/config/psk_file.h"
+#include "node/config/settings.h"
 
 #define NODE "[node]\nname = alice\n"
 #define BOB NODE "[kme]\nurl = https://kme\n[peer bob]\n" /* five lines */
