@@ -135,6 +135,35 @@ def test_a_service_may_speak_first_and_its_reset_is_passed_on(forwarding):
         assert is_reset(connection)
 
 
+@pytest.mark.parametrize("victim", ["alice", "bob"])
+def test_a_killed_daemon_s_streams_do_not_pass_for_complete(forwarding, victim):
+    def serve(connection):
+        try:
+            endings.append(echo(connection))
+        except ConnectionResetError:
+            endings.append("reset")
+    endings, lab = [], forwarding(serve)
+    alice, bob = start(lab)
+    with call(lab.local) as connection:
+        assert echoes(connection)
+        (alice if victim == "alice" else bob).stop(signal.SIGKILL)
+        assert is_reset(connection)
+    assert wait_until(lambda: endings) == ["reset"]
+
+
+def test_a_slow_reader_gets_all_of_a_stream_that_has_ended(forwarding):
+    data = random.randbytes(16 << 10)
+    lab = forwarding(lambda connection: (read_all(connection), connection.sendall(data)))
+    start(lab)
+    with socket.socket() as connection:
+        connection.settimeout(PATIENCE)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        connection.connect(("127.0.0.1", lab.local))
+        connection.shutdown(socket.SHUT_WR)
+        wait_until(lambda: status(lab.alice)["forwarded"] == {"open": 0, "total": 1, "failures": 0})
+        assert read_all(connection) == data
+
+
 def test_back_pressure_reaches_the_client(forwarding):
     go = threading.Event()
     lab = forwarding(lambda connection: (go.wait(PATIENCE), connection.sendall(b"%d" % len(read_all(connection)))))

@@ -114,6 +114,7 @@ static void finish_dial(struct tunnel *tunnel)
     if (muckle_dial_poll(tunnel->dial, &tunnel->plain, &err) != MUCKLE_OK) {
         muckle_channel_abort(tunnel->channel, MUCKLE_ERR_IO, "%s", err.text);
     } else if (tunnel->plain != NULL) {
+        muckle_socket_reset_on_close(tunnel->plain, true);
         muckle_socket_hand_over(tunnel->plain, muckle_channel_run, tunnel->channel);
         muckle_dial_free(tunnel->dial);
         tunnel->dial = NULL;
@@ -220,10 +221,10 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     if (err != NULL) {
         log_line(tunnel, channel->remote->name, "failed: ", err->text);
         tunnel->tunnels->failed++;
-        muckle_socket_reset(tunnel->plain);
     } else {
-        muckle_socket_free(tunnel->plain);
+        muckle_socket_reset_on_close(tunnel->plain, false);
     }
+    muckle_socket_free(tunnel->plain);
     muckle_dial_free(tunnel->dial);
     tunnel->tunnels->open--;
     free(tunnel);
@@ -272,12 +273,13 @@ void muckle_tunnel_open(struct muckle_tunnels *tunnels, const struct muckle_forw
     struct muckle_channel *channel = NULL;
     muckle_error err;
 
+    muckle_socket_reset_on_close(plain, true);
     if (tunnel != NULL &&
         (channel = muckle_channel_dial(muckle_node_remote(node, forward->peer->head.name), &forward->peer->address,
                                        MUCKLE_FORWARD_PURPOSE, &err)) == NULL)
         complain(tunnels, err.text);
     if (channel == NULL) {
-        muckle_socket_reset(plain);
+        muckle_socket_free(plain);
         free(tunnel);
         return;
     }

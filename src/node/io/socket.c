@@ -57,13 +57,12 @@ void muckle_socket_free(struct muckle_socket *socket)
     close(socket->fd);
 }
 
-void muckle_socket_reset(struct muckle_socket *socket)
+void muckle_socket_reset_on_close(struct muckle_socket *socket, bool resets)
 {
-    const struct linger at_once = { .l_onoff = 1, .l_linger = 0 };
+    const struct linger at_once = { .l_onoff = resets, .l_linger = 0 };
 
     if (socket != NULL)
         setsockopt(socket->fd, SOL_SOCKET, SO_LINGER, &at_once, sizeof at_once);
-    muckle_socket_free(socket);
 }
 
 void muckle_socket_hand_over(struct muckle_socket *socket, muckle_run_fn *run, void *owner)

@@ -25,8 +25,8 @@ struct muckle_socket {
 struct muckle_socket *muckle_socket_new(uv_loop_t *loop, int fd, muckle_run_fn *run, void *owner);
 /* Takes NULL. The owner may be freed at once. */
 void muckle_socket_free(struct muckle_socket *socket);
-/* The same, but the other end sees a failure in place of an end. */
-void muckle_socket_reset(struct muckle_socket *socket);
+/* Takes NULL. While this is set, the other end sees a failure in place of an end, even if we are killed. */
+void muckle_socket_reset_on_close(struct muckle_socket *socket, bool resets);
 void muckle_socket_hand_over(struct muckle_socket *socket, muckle_run_fn *run, void *owner);
 
 /* Both give 0 if they can do nothing now. One read is allowed for each turn of the loop, so no socket starves others.
