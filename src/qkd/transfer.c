@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/socket.h>
 
 #include "base/error.h"
 
@@ -40,6 +41,13 @@ static int before_send(void *user, char *remote_ip, char *local_ip, int remote_p
     return CURL_PREREQFUNC_OK;
 }
 
+/* Older releases of libcurl would let the caller's child processes inherit the connection. */
+static curl_socket_t open_socket(void *user, curlsocktype purpose, struct curl_sockaddr *address)
+{
+    (void)user, (void)purpose;
+    return socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+}
+
 static bool append(struct curl_slist **list, const char *line)
 {
     struct curl_slist *longer = curl_slist_append(*list, line);
@@ -65,7 +73,8 @@ static bool set_http(struct muckle_qkd_transfer *transfer)
            SET(PROXY, "") && SET(FOLLOWLOCATION, 0L) && SET(NOSIGNAL, 1L) && SET(QUICK_EXIT, 1L) &&
            SET(TCP_KEEPALIVE, 1L) && SET(PRIVATE, transfer) && SET(ERRORBUFFER, transfer->detail) &&
            SET(WRITEFUNCTION, on_body) && SET(WRITEDATA, transfer) && SET(HEADERFUNCTION, on_header) &&
-           SET(HEADERDATA, transfer) && SET(PREREQFUNCTION, before_send) && SET(PREREQDATA, transfer);
+           SET(HEADERDATA, transfer) && SET(PREREQFUNCTION, before_send) && SET(PREREQDATA, transfer) &&
+           SET(OPENSOCKETFUNCTION, open_socket);
 }
 
 static bool set_tls(struct muckle_qkd_transfer *transfer)

@@ -1,5 +1,6 @@
 """Key commands, and WireGuard through a stand-in for wg. test_daemon_wireguard.py uses the real one."""
 import base64
+import re
 from pathlib import Path
 
 import pytest
@@ -140,3 +141,13 @@ def test_an_output_that_a_reload_drops_loses_its_key(lab):
     common_key([lab.dir / "alice/moved.key", key_files(lab)[1]])
     wait_until(lambda: read_key(lab.wg_keys[0]) not in (old, read_key(lab.wg_keys[1])))
     assert not key_files(lab)[0].exists()
+
+
+def test_a_command_inherits_no_socket(lab):
+    listing = lab.dir / "descriptors"
+    script = f'[ "$MUCKLE_EVENT" = withdraw ] || exec ls -l /proc/self/fd > "{listing}"'
+    configure(lab.alice, "peer bob", key_command=write_script(lab.dir / "look", script))
+    start_daemons(lab)
+    targets = dict(re.findall(r" (\d+) -> (.*)", listing.read_text()))
+    assert targets["0"].startswith("pipe:")
+    assert [target for fd, target in targets.items() if int(fd) > 2 and not target.startswith("/proc/")] == []

@@ -90,6 +90,10 @@ static int spawn(struct muckle_child *child, uv_loop_t *loop, const struct muckl
         .stdio = streams,
     };
 
+#ifdef CLOSE_RANGE_CLOEXEC
+    /* Older releases of libcurl leave their sockets open across exec, and libuv closes nothing. */
+    close_range(STDERR_FILENO + 1, ~0U, CLOSE_RANGE_CLOEXEC);
+#endif
     return uv_spawn(loop, &child->process, &options);
 }
 
