@@ -161,11 +161,11 @@ static bool serve_qkd_key(struct muckle_channel *channel)
         muckle_broker_draw(channel->remote, request);
     else if (!muckle_ask_made(&request->ask))
         muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->crowd, request);
+    /* A reply that is faulty, does not come, or comes after the stage has ended, may hold a key. */
+    muckle_result fetched = request->ask.answered ? request->ask.err.code : MUCKLE_ERR_TIMEOUT;
+    channel->drew_key = fetched == MUCKLE_OK || fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_TIMEOUT;
     if (!request->ask.answered)
         return false;
-    muckle_result fetched = request->ask.err.code;
-    /* A reply that was faulty, or did not come, may have held a key. */
-    channel->drew_key = fetched == MUCKLE_OK || fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_TIMEOUT;
     muckle_result result =
         fetched == MUCKLE_OK
             ? muckle_conn_set_qkd_key(channel->conn, key_id != NULL ? key_id : request->key.id, request->key.bytes)
