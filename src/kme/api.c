@@ -6,6 +6,7 @@
 #include <gnutls/crypto.h>
 #include <microhttpd.h>
 
+#include "base/base64.h"
 #include "qkd/json.h"
 
 enum {
@@ -107,13 +108,13 @@ static unsigned check_extras(struct call *call)
 
 static bool add_to_result(struct call *call, const uint8_t id[MUCKLE_UUID_LEN], struct muckle_bytes key)
 {
-    char hex[2 * MUCKLE_UUID_LEN + 1], uuid[MUCKLE_QKD_ID_LEN + 1], text[MUCKLE_QKD_BASE64_LEN(MUCKLE_KME_KEY_MAX) + 1];
+    char hex[2 * MUCKLE_UUID_LEN + 1], uuid[MUCKLE_QKD_ID_LEN + 1], text[MUCKLE_BASE64_SIZE(MUCKLE_KME_KEY_MAX)];
 
     if (call->result == NULL)
         call->result = json_pack("{s[]}", "keys");
     muckle_hex(hex, muckle_bytes_at(id, MUCKLE_UUID_LEN));
     snprintf(uuid, sizeof uuid, "%.8s-%.4s-%.4s-%.4s-%.12s", hex, hex + 8, hex + 12, hex + 16, hex + 20);
-    muckle_qkd_base64_encode(text, key);
+    muckle_base64_encode(text, key);
     json_t *entry = json_pack("{ss ss}", "key_ID", uuid, "key", text);
     muckle_wipe(text, sizeof text);
     return json_array_append_new(json_object_get(call->result, "keys"), entry) == 0;

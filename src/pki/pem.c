@@ -2,6 +2,7 @@
 
 #include <openssl/evp.h>
 
+#include "base/base64.h"
 #include "pki/der.h"
 
 #define PEM_LINE_BYTES 48
@@ -269,9 +270,11 @@ void muckle_put_pem(struct muckle_buffer *out, enum muckle_kind kind, struct muc
     put_marker(out, "-----BEGIN ", kind);
     for (size_t at = 0; at < der.len; at += PEM_LINE_BYTES) {
         size_t len = muckle_min(PEM_LINE_BYTES, der.len - at);
-        uint8_t *line = muckle_buffer_grow(out, (len + 2) / 3 * 4 + 1);
-        if (line != NULL)
-            line[EVP_EncodeBlock(line, der.data + at, (int)len)] = '\n';
+        uint8_t *line = muckle_buffer_grow(out, MUCKLE_BASE64_SIZE(len));
+        if (line == NULL)
+            return;
+        muckle_base64_encode((char *)line, muckle_bytes_at(der.data + at, len));
+        line[MUCKLE_BASE64_LEN(len)] = '\n';
     }
     put_marker(out, "-----END ", kind);
 }

@@ -8,8 +8,8 @@
 #include <gnutls/pkcs12.h>
 #include <gnutls/x509.h>
 
+#include "base/base64.h"
 #include "base/error.h"
-#include "qkd/json.h"
 
 enum {
     SHA256_LEN = 32,
@@ -295,7 +295,7 @@ static bool digest_in_text(uint8_t digest[SHA256_LEN], const struct bundle *bund
     text += strlen(MUCKLE_QKD_PIN_PREFIX);
     size_t len = strcspn(text, blanks);
     return text[len + strspn(text + len, blanks)] == '\0' &&
-           muckle_qkd_base64_decode(digest, SHA256_LEN, muckle_bytes_at(text, len));
+           muckle_base64_decode_exact(digest, SHA256_LEN, muckle_bytes_at(text, len));
 }
 
 muckle_result muckle_qkd_read_pin(char pin[MUCKLE_QKD_PIN_LEN + 1], struct muckle_bytes file, muckle_error *err)
@@ -308,6 +308,6 @@ muckle_result muckle_qkd_read_pin(char pin[MUCKLE_QKD_PIN_LEN + 1], struct muckl
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
                            "found no pin; give a certificate, a public key, or " MUCKLE_QKD_PIN_PREFIX
                            " and the base64 of the public key's SHA-256");
-    muckle_qkd_base64_encode(stpcpy(pin, MUCKLE_QKD_PIN_PREFIX), MUCKLE_ARRAY(digest));
+    muckle_base64_encode(stpcpy(pin, MUCKLE_QKD_PIN_PREFIX), MUCKLE_ARRAY(digest));
     return MUCKLE_OK;
 }

@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 
+#include "base/base64.h"
 #include "base/error.h"
 #include "base/text.h"
 #include "qkd/json.h"
@@ -92,7 +93,7 @@ static muckle_result read_keys(const struct muckle_qkd_query *query, const json_
         size_t at = index_of(keys, query->ids[i]);
         if (at == query->number)
             return faulty(err, "it holds another key than the one we asked for");
-        if (!muckle_qkd_base64_decode(query->keys + i * query->key_len, query->key_len, text_at(keys, at, "key"))) {
+        if (!muckle_base64_decode_exact(query->keys + i * query->key_len, query->key_len, text_at(keys, at, "key"))) {
             snprintf(fault, sizeof fault, "a key is not %zu bits in padded base64", query->key_len * 8);
             return faulty(err, fault);
         }

@@ -2,20 +2,14 @@
 
 #include <ctype.h>
 
-#include <openssl/evp.h>
-
-void muckle_base64_encode(char *out, struct muckle_bytes bytes)
-{
-    EVP_EncodeBlock((unsigned char *)out, bytes.data, (int)bytes.len);
-}
-
 /* Appends the bytes of 2 to 4 digits, and wipes them. */
 static bool decode_group(uint8_t *out, size_t size, size_t *len, uint8_t group[4], size_t digits)
 {
     uint8_t bytes[3];
 
     memset(group + digits, 'A', 4 - digits);
-    bool good = digits >= 2 && digits - 1 <= size - *len && EVP_DecodeBlock(bytes, group, 4) == 3;
+    bool good = digits >= 2 && digits - 1 <= size - *len &&
+                muckle_base64_decode_exact(bytes, sizeof bytes, muckle_bytes_at(group, 4));
     if (good) {
         memcpy(out + *len, bytes, digits - 1);
         *len += digits - 1;
@@ -37,7 +31,7 @@ bool muckle_base64_decode(uint8_t *out, size_t size, size_t *len, struct muckle_
         if (c == '=') {
             padding++;
         } else if (!isspace(c)) {
-            good = padding == 0 && (isalnum(c) || c == '+' || c == '/');
+            good = padding == 0;
             group[digits++] = c;
         }
         if (digits == 4) {

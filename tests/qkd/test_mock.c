@@ -1,4 +1,5 @@
 /* One client across several requests, against a KME in a child process that always gives the same key. */
+#include "base/base64.h"
 #include "support/support.h"
 
 #include <netinet/in.h>
@@ -7,8 +8,6 @@
 #include <unistd.h>
 
 #include <muckle/qkd.h>
-
-#include "qkd/json.h"
 
 enum {
     MASK = 0x80
@@ -23,13 +22,13 @@ static void fill_key(uint8_t key[MUCKLE_QKD_KEY_LEN])
 /* Answers GETs on one connection. The padding puts the key past what malloc writes into a freed block. */
 static void serve(int listener)
 {
-    char line[512], body[256], text[MUCKLE_QKD_BASE64_LEN(MUCKLE_QKD_KEY_LEN) + 1];
+    char line[512], body[256], text[MUCKLE_BASE64_SIZE(MUCKLE_QKD_KEY_LEN)];
     uint8_t key[MUCKLE_QKD_KEY_LEN];
     int fd = accept(listener, NULL, NULL);
     FILE *requests = fd >= 0 ? fdopen(fd, "r") : NULL;
 
     fill_key(key);
-    muckle_qkd_base64_encode(text, MUCKLE_ARRAY(key));
+    muckle_base64_encode(text, MUCKLE_ARRAY(key));
     int len =
         snprintf(body, sizeof body,
                  "%64s{\"keys\":[{\"key_ID\":\"00000000-1111-2222-3333-444444444444\",\"key\":\"%s\"}]}", "", text);
@@ -99,11 +98,11 @@ static const uint8_t *heap_start;
 
 static void no_copy_of_a_key_stays_on_the_heap(void **state)
 {
-    uint8_t bytes[MUCKLE_QKD_KEY_LEN], text[MUCKLE_QKD_BASE64_LEN(sizeof bytes) + 1];
+    uint8_t bytes[MUCKLE_QKD_KEY_LEN], text[MUCKLE_BASE64_SIZE(sizeof bytes)];
     muckle_qkd_key *key = malloc(sizeof *key);
 
     fill_key(bytes);
-    muckle_qkd_base64_encode((char *)text, MUCKLE_ARRAY(bytes));
+    muckle_base64_encode((char *)text, MUCKLE_ARRAY(bytes));
     for (size_t i = 0; i < sizeof bytes; i++)
         bytes[i] ^= MASK;
     for (size_t i = 0; i < sizeof text; i++)

@@ -1,4 +1,5 @@
 /* The simulator's model and routes, on a clock of our own. */
+#include "base/base64.h"
 #include "support/support.h"
 
 #include <stdio.h>
@@ -126,7 +127,7 @@ static void a_relayed_key_uses_up_every_link(void **state)
     assert_ok(configure(NODES UPPER "rate=0\nfill=10\n" LOWER "rate=0\nfill=5\n"));
     assert_int_equal(stock("alice", "bob/status"), 5);
     assert_int_equal(ask("alice", "bob/enc_keys", "{\"number\":2,\"size\":512}"), 200);
-    assert_int_equal(strlen(key_at(1).text), MUCKLE_QKD_BASE64_LEN(64));
+    assert_int_equal(strlen(key_at(1).text), MUCKLE_BASE64_LEN(64));
     assert_int_equal(ask("bob", "alice/enc_keys?number=2", NULL), 503);
     assert_contains(message(), "link lower is empty");
     assert_int_equal(ask("alice", "carol/enc_keys", NULL), 200);

@@ -2,7 +2,7 @@
 
 #include <openssl/evp.h>
 
-#include "qkd/json.h"
+#include "base/base64.h"
 #include "qkd/reply.h"
 
 #define ID_A "00000000-1111-2222-3333-44444444abcd"
@@ -121,14 +121,14 @@ static void base64_agrees_with_openssl(void **state)
     (void)state;
     for (size_t len = 1; len <= sizeof bytes; len++) {
         bytes[len - 1] = (uint8_t)(len * 37);
-        muckle_qkd_base64_encode(ours, muckle_bytes_at(bytes, len));
+        muckle_base64_encode(ours, muckle_bytes_at(bytes, len));
         EVP_EncodeBlock(theirs, bytes, (int)len);
         assert_string_equal(ours, (char *)theirs);
-        assert_true(muckle_qkd_base64_decode(back, len, muckle_text(ours)));
+        assert_true(muckle_base64_decode_exact(back, len, muckle_text(ours)));
         assert_memory_equal(back, bytes, len);
     }
     for (unsigned c = 0; c < 256; c++)
-        digits += muckle_qkd_base64_decode(back, 3, muckle_bytes_at((uint8_t[]){ 'A', 'A', 'A', (uint8_t)c }, 4));
+        digits += muckle_base64_decode_exact(back, 3, muckle_bytes_at((uint8_t[]){ 'A', 'A', 'A', (uint8_t)c }, 4));
     assert_int_equal(digits, 64);
 }
 

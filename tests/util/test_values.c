@@ -88,7 +88,9 @@ static void addresses(void **state)
 static void base64(void **state)
 {
     static const char *const texts[] = { "", "Zg==", "Zm8=", "Zm9v", "Zm9vYg==", "Zm9vYmE=", "Zm9vYmFy" };
-    static const char *const bad[] = { "Z", "Zg=", "Zm9v=", "Zg==Zg==", "Zm-v", "Zm9vYmFyYg==" };
+    static const char *const bad[] = {
+        "Z", "Zg=", "Zm9v=", "Zg==Zg==", "Zm-v", "Zm9-", "Z*", "Zm\xe4", "Zm9vYmFyYg=="
+    };
     char text[MUCKLE_BASE64_SIZE(6)];
     uint8_t bytes[6];
     size_t len;
