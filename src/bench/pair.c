@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <time.h>
 
-#include "ca/folder.h"
+#include "ca/dates.h"
 #include "crypto/library.h"
 #include "lab/exchange.h"
 #include "protocol/config.h"

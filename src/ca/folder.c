@@ -10,25 +10,10 @@
 #include "util/passphrase.h"
 #include "util/path.h"
 
-#define HOUR 3600
 #define FIRST_CRL_DAYS 365
 #define VERSION_LINE "muckle-ca 1"
 #define LOCK_WAIT_SECONDS 60
 #define LOCK_TRIES_A_SECOND 50
-
-struct muckle_dates muckle_days_from_now(uint64_t days)
-{
-    int64_t now = time(NULL);
-
-    return (struct muckle_dates){ now - HOUR, now + (int64_t)days * MUCKLE_SECONDS_A_DAY };
-}
-
-uint64_t muckle_days_in(struct muckle_dates dates)
-{
-    int64_t days = dates.not_after / MUCKLE_SECONDS_A_DAY - (dates.not_before + HOUR) / MUCKLE_SECONDS_A_DAY;
-
-    return days < 1 ? 1 : days > MUCKLE_DAYS_MAX ? MUCKLE_DAYS_MAX : (uint64_t)days;
-}
 
 static muckle_result write_in(const char *folder, const char *name, struct muckle_bytes content, unsigned flags,
                               muckle_error *err)

@@ -4,16 +4,10 @@
 
 #include <limits.h>
 
+#include "ca/dates.h"
 #include "pki/crl.h"
 #include "pki/issue.h"
 #include "pki/pem.h"
-
-#define MUCKLE_DAYS_MAX 36500
-
-/* From an hour ago, for clocks that lag, until so many days from now. */
-struct muckle_dates muckle_days_from_now(uint64_t days);
-/* The number of days that such dates were made from. */
-uint64_t muckle_days_in(struct muckle_dates dates);
 
 /* Refuses a folder that exists and is not empty. */
 MUCKLE_MUST_USE muckle_result muckle_ca_folder_check_new(const char *path, muckle_error *err);
