@@ -2,7 +2,6 @@
 
 #include <inttypes.h>
 #include <stdio.h>
-#include <time.h>
 
 #include "ca/dates.h"
 #include "crypto/library.h"
@@ -67,22 +66,15 @@ muckle_result muckle_bench_pair_open(struct muckle_testbed *pair, const struct m
 
 struct end {
     muckle_conn *conn;
-    muckle_state *state;
+    const struct muckle_testbed_node *node;
     const muckle_qkd_key *key;
 };
 
 static muckle_result answer(const struct end *end, muckle_need need)
 {
-    switch (need) {
-    case MUCKLE_NEED_STATE:
-        return muckle_conn_set_state(end->conn, end->state, time(NULL));
-    case MUCKLE_NEED_QKD_KEY:
+    if (need == MUCKLE_NEED_QKD_KEY)
         return muckle_conn_set_qkd_key(end->conn, end->key->id, end->key->bytes);
-    case MUCKLE_NEED_WORK:
-        return muckle_conn_work(end->conn, time(NULL));
-    default:
-        return muckle_conn_saved(end->conn);
-    }
+    return muckle_testbed_answer(end->node, end->conn, need);
 }
 
 /* Lets an end do all that it can with the other's output. */
@@ -98,14 +90,14 @@ static muckle_result take_turn(const struct end *end, muckle_conn *other, size_t
     return MUCKLE_OK;
 }
 
-static muckle_result shake_hands(struct end *alice, struct end *bob, const struct muckle_testbed *pair,
-                                 struct muckle_bench_stage *stage, muckle_error *err)
+static muckle_result shake_hands(struct end *alice, struct end *bob, struct muckle_bench_stage *stage,
+                                 muckle_error *err)
 {
     muckle_result result = MUCKLE_OK;
     size_t carried = 0, before;
 
-    MUCKLE_TRY(muckle_conn_initiate(&alice->conn, pair->alice.config, pair->alice.peer_name, NULL, err));
-    MUCKLE_TRY(muckle_conn_respond(&bob->conn, pair->bob.config, err));
+    MUCKLE_TRY(muckle_conn_initiate(&alice->conn, alice->node->config, alice->node->peer_name, NULL, err));
+    MUCKLE_TRY(muckle_conn_respond(&bob->conn, bob->node->config, err));
     do {
         before = carried;
         if ((result = take_turn(alice, bob->conn, &carried)) == MUCKLE_OK)
@@ -135,9 +127,9 @@ muckle_result muckle_bench_pair_run(struct muckle_testbed *pair, bool full, stru
         muckle_trust_empty_cache(pair->alice.config->trust);
         muckle_trust_empty_cache(pair->bob.config->trust);
     }
-    struct end alice = { NULL, pair->alice.state, &key }, bob = { NULL, pair->bob.state, &key };
+    struct end alice = { NULL, &pair->alice, &key }, bob = { NULL, &pair->bob, &key };
     struct muckle_cost start = muckle_meter_start();
-    muckle_result result = shake_hands(&alice, &bob, pair, stage, err);
+    muckle_result result = shake_hands(&alice, &bob, stage, err);
     muckle_conn_free(alice.conn);
     muckle_conn_free(bob.conn);
     stage->cost = muckle_meter_stop(start);

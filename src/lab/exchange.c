@@ -5,7 +5,6 @@
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <sys/socket.h>
-#include <time.h>
 #include <unistd.h>
 
 #include <uv.h>
@@ -68,25 +67,11 @@ static muckle_result fetch_qkd_key(struct muckle_exchange *x, const struct muckl
     return result;
 }
 
-/* A testbed's states live in memory alone, so there is nothing to save. */
-static muckle_result answer(struct muckle_exchange *x, const struct muckle_exchange_end *end, muckle_need need)
-{
-    switch (need) {
-    case MUCKLE_NEED_STATE:
-        return muckle_conn_set_state(end->conn, end->node->state, time(NULL));
-    case MUCKLE_NEED_QKD_KEY:
-        return fetch_qkd_key(x, end);
-    case MUCKLE_NEED_WORK:
-        return muckle_conn_work(end->conn, time(NULL));
-    default:
-        return muckle_conn_saved(end->conn);
-    }
-}
-
 static void answer_needs(struct muckle_exchange *x, const struct muckle_exchange_end *end)
 {
     for (muckle_need need; muckle_conn_error(end->conn) == NULL && (need = muckle_conn_need(end->conn)) != 0;) {
-        muckle_result result = answer(x, end, need);
+        muckle_result result =
+            need == MUCKLE_NEED_QKD_KEY ? fetch_qkd_key(x, end) : muckle_testbed_answer(end->node, end->conn, need);
         if (result != MUCKLE_OK && muckle_conn_error(end->conn) == NULL)
             muckle_conn_abort(end->conn, result, muckle_result_text(result));
     }

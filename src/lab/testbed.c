@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <time.h>
 
 #include "kme/kme.h"
 #include "lab/layout.h"
@@ -101,6 +102,19 @@ muckle_result muckle_testbed_forget(struct muckle_testbed *bed, muckle_error *er
 {
     MUCKLE_TRY(forget(&bed->alice, err));
     return forget(&bed->bob, err);
+}
+
+/* States live in memory alone, so there is nothing to save. */
+muckle_result muckle_testbed_answer(const struct muckle_testbed_node *node, muckle_conn *conn, muckle_need need)
+{
+    switch (need) {
+    case MUCKLE_NEED_STATE:
+        return muckle_conn_set_state(conn, node->state, time(NULL));
+    case MUCKLE_NEED_WORK:
+        return muckle_conn_work(conn, time(NULL));
+    default:
+        return muckle_conn_saved(conn);
+    }
 }
 
 static void free_node(struct muckle_testbed_node *node)

@@ -32,5 +32,8 @@ void muckle_testbed_close(struct muckle_testbed *bed);
 
 /* Gives both nodes the empty state of a first contact. */
 MUCKLE_MUST_USE muckle_result muckle_testbed_forget(struct muckle_testbed *bed, muckle_error *err);
+/* Answers any need of a node's connection but the one for a QKD key. */
+MUCKLE_MUST_USE muckle_result muckle_testbed_answer(const struct muckle_testbed_node *node, muckle_conn *conn,
+                                                    muckle_need need);
 
 #endif
