@@ -36,7 +36,6 @@ MUCKLE_MUST_USE muckle_result muckle_sig_from_public(struct muckle_sig_key **key
 MUCKLE_MUST_USE muckle_result muckle_sig_from_pkey(struct muckle_sig_key **key, const struct muckle_sig *sig,
                                                    EVP_PKEY *pkey);
 void muckle_sig_key_free(struct muckle_sig_key **key);
-#define MUCKLE_SIG_KEY MUCKLE_DEFER(muckle_sig_key_free) struct muckle_sig_key
 
 /* Appends sig_len bytes. Both schemes are used pure, with an empty context. */
 MUCKLE_MUST_USE muckle_result muckle_sign(const struct muckle_sig_key *key, struct muckle_bytes message,

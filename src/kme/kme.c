@@ -94,14 +94,11 @@ static muckle_result load_credentials(struct muckle_kme *kme, const struct muckl
     if (tls->passphrase_file != NULL)
         MUCKLE_TRY(muckle_passphrase_read(&passphrase, tls->passphrase_file, err));
     MUCKLE_TRY(muckle_file_read(&ca, "client CA", tls->client_ca, limit, 0, err));
-    muckle_result result =
-        muckle_qkd_read_identity(&kme->identity, muckle_bytes_at(chain.data, chain.len),
-                                 muckle_bytes_at(key.data, key.len), (const char *)passphrase.data, err);
-    if (result != MUCKLE_OK)
-        return muckle_fail_in(err, result, "%s", tls->certificate);
+    muckle_result result = muckle_qkd_read_identity(&kme->identity, muckle_buffer_bytes(&chain),
+                                                    muckle_buffer_bytes(&key), (const char *)passphrase.data, err);
+    MUCKLE_TRY(muckle_about(tls->certificate, result, err));
     MUCKLE_TRY(muckle_file_check_private("private key", tls->key != NULL ? tls->key : tls->certificate, err));
-    result = muckle_qkd_read_ca(&kme->client_ca, muckle_bytes_at(ca.data, ca.len), err);
-    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", tls->client_ca);
+    return muckle_about(tls->client_ca, muckle_qkd_read_ca(&kme->client_ca, muckle_buffer_bytes(&ca), err), err);
 }
 
 static muckle_result start(struct muckle_kme *kme, const char *path, muckle_error *err)

@@ -137,10 +137,7 @@ static muckle_result read_file(struct muckle_buffer *out, const char *what, cons
         if (decoded != MUCKLE_OK)
             return muckle_fail_in(err, decoded, "%s %s", what, path);
     }
-    muckle_put_int(out, 0, 1);
-    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(out)));
-    out->len--;
-    return MUCKLE_OK;
+    return muckle_end_with_nul(out, err);
 }
 
 muckle_result muckle_file_read(struct muckle_buffer *out, const char *what, const char *path, size_t limit,

@@ -7,6 +7,7 @@
 
 #include "crypto/library.h"
 #include "util/file.h"
+#include "util/unicode.h"
 
 static muckle_result keep(struct muckle_buffer *out, const char *line, muckle_error *err)
 {
@@ -17,10 +18,7 @@ static muckle_result keep(struct muckle_buffer *out, const char *line, muckle_er
     if (len > MUCKLE_PASSPHRASE_LINE_MAX)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the passphrase is longer than %d bytes", MUCKLE_PASSPHRASE_LINE_MAX);
     muckle_put(out, muckle_bytes_at(line, len));
-    muckle_put_int(out, 0, 1);
-    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(out)));
-    out->len--;
-    return MUCKLE_OK;
+    return muckle_end_with_nul(out, err);
 }
 
 muckle_result muckle_passphrase_read(struct muckle_buffer *out, const char *path, muckle_error *err)
@@ -28,8 +26,7 @@ muckle_result muckle_passphrase_read(struct muckle_buffer *out, const char *path
     MUCKLE_BUFFER file = { 0 };
 
     MUCKLE_TRY(muckle_file_read(&file, "passphrase file", path, 8192, MUCKLE_READ_PRIVATE | MUCKLE_READ_TEXT, err));
-    muckle_result result = keep(out, (const char *)file.data, err);
-    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", path);
+    return muckle_about(path, keep(out, (const char *)file.data, err), err);
 }
 
 muckle_result muckle_passphrase_ask(struct muckle_buffer *out, const char *prompt, bool confirm, muckle_error *err)

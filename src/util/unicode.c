@@ -79,3 +79,11 @@ muckle_result muckle_to_utf8(struct muckle_buffer *text, muckle_error *err)
     out = old;
     return MUCKLE_OK;
 }
+
+muckle_result muckle_end_with_nul(struct muckle_buffer *text, muckle_error *err)
+{
+    muckle_put_int(text, 0, 1);
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(text)));
+    text->len--;
+    return MUCKLE_OK;
+}
