@@ -1,10 +1,10 @@
+#include <errno.h>
+#include <unistd.h>
+
 #include "cli/cli.h"
 #include "node/config/psk_file.h"
 #include "util/file.h"
 #include "util/log.h"
-
-#include <errno.h>
-#include <unistd.h>
 
 static muckle_result make_psk(const char *path, muckle_error *err)
 {

@@ -1,23 +1,6 @@
 /*
  * A simulated QKD network: one ETSI GS QKD 014 server for each node. Its keys are random numbers, not quantum.
- * docs/qkd.md describes every setting. The least that works:
- *
- *     [tls]
- *     certificate = kme/server.pem
- *     key = kme/server.key
- *     client_ca = kme/client-ca.pem
- *
- *     [node north]
- *     listen = 127.0.0.1:9004    ; port 0 takes a free one; a node that only relays has no listen
- *     sae = alice                ; one line for each SAE; its ID is the common name in its certificate
- *
- *     [node south]
- *     listen = 127.0.0.1:9005
- *     sae = bob
- *
- *     [link fibre]
- *     from = north
- *     to = south                 ; and, by choice: rate (bit/s), store and fill (keys), delay, down, corrupt
+ * docs/qkd.md describes its file.
  */
 #ifndef MUCKLE_KME_KME_H
 #define MUCKLE_KME_KME_H
@@ -28,7 +11,7 @@
 
 struct muckle_kme;
 
-/* Gets one line for each node at the start, and for each refused request. Calls come from any thread. */
+/* Gets one line for each node at the start, and for refused requests. Calls come from any thread. */
 typedef void muckle_kme_log_fn(const char *line);
 
 /* Every node listens when this returns, on a thread of its own. `log` may be NULL. */

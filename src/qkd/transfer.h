@@ -6,8 +6,8 @@
 #include "qkd/settings.h"
 
 enum {
-    MUCKLE_QKD_REPLY_MAX = 65536
-}; /* bytes of a body, and of its headers */
+    MUCKLE_QKD_REPLY_MAX = 65536 /* bytes of a body, and of its headers */
+};
 
 struct muckle_qkd_transfer {
     const struct muckle_qkd_settings *settings;

@@ -157,7 +157,6 @@ static muckle_result store_list(struct muckle_ini *ini, const struct muckle_ini_
     return *count > count_before ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_CONFIG, "the list is empty");
 }
 
-/* As in a shell, a program with no slash in its name is looked for along PATH. */
 /* Taken as arguments, these would mislead: `tee > file` writes the key to a file named ">". */
 static bool is_shell_syntax(const char *text)
 {
@@ -165,6 +164,7 @@ static bool is_shell_syntax(const char *text)
     return text[0] != '\0' && strchr("<>|&", text[0]) != NULL;
 }
 
+/* As in a shell, a program with no slash in its name is looked for along PATH. */
 static muckle_result store_command(struct muckle_ini *ini, struct muckle_texts *words, char *text, muckle_error *err)
 {
     char path[PATH_MAX];
