@@ -235,6 +235,12 @@ typedef enum muckle_resume {
 MUCKLE_API muckle_result muckle_conn_resume(muckle_conn *conn, muckle_resume how,
                                             const uint8_t parent[MUCKLE_STAGE_ID_LEN]);
 
+/*
+ * Whether this end keeps the connection's full stages to resume from; by default it does. A state keeps the newest
+ * 1,024, so say no where many full stages would push out one that you need.
+ */
+MUCKLE_API void muckle_conn_set_resumable(muckle_conn *conn, bool resumable);
+
 /* Moves a connection to a new configuration. It fails if that would not have accepted its peer, as when revoked. */
 MUCKLE_API muckle_result muckle_conn_set_config(muckle_conn *conn, muckle_config *config, int64_t now);
 

@@ -12,7 +12,7 @@ struct muckle_conn {
     muckle_config *config;
     const muckle_peer *peer; /* NULL until a responder has m1 */
     char purpose[MUCKLE_PURPOSE_MAX + 1];
-    bool early_data, proven;
+    bool early_data, proven, leaves_no_ticket;
     muckle_resume resume;
 
     struct muckle_handshake *handshake; /* the stage under way, or NULL */

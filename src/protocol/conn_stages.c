@@ -235,6 +235,7 @@ muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *why)
 muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_WORK));
+    conn->handshake->leaves_no_ticket = conn->leaves_no_ticket;
     errno = 0;
     muckle_result result = muckle_handshake_work(conn->handshake, now);
     /* OpenSSL may call a certificate damaged when it could not allocate, and only malloc's errno tells. */
@@ -293,4 +294,9 @@ muckle_result muckle_conn_resume(muckle_conn *conn, muckle_resume how, const uin
     if (parent != NULL)
         memcpy(conn->handshake->state_id, parent, MUCKLE_STAGE_ID_LEN);
     return MUCKLE_OK;
+}
+
+void muckle_conn_set_resumable(muckle_conn *conn, bool resumable)
+{
+    conn->leaves_no_ticket = !resumable;
 }

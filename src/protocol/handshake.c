@@ -219,7 +219,7 @@ static muckle_result commit(struct muckle_handshake *hs)
         .qkd_key_id = hs->qkd_key_id,
         .old_SecState = &s->old_SecState,
         .SecState = &s->SecState,
-        .RMS = &s->RMS,
+        .RMS = hs->leaves_no_ticket ? NULL : &s->RMS,
         .id = hs->id,
         .standing = &hs->standing,
     };

@@ -196,10 +196,12 @@ static muckle_result commit_full(const struct muckle_claim *claim, const struct 
     else if (commit->standing->chain.count > 0)
         muckle_chain_copy(&state->remembered, &commit->standing->chain);
 
-    *ticket = (struct muckle_ticket){ .older = state->tickets, .RMS = *commit->RMS };
-    memcpy(ticket->id, commit->id, sizeof ticket->id);
-    muckle_standing_copy(&ticket->standing, commit->standing);
-    state->tickets = ticket;
+    if (ticket != NULL) {
+        *ticket = (struct muckle_ticket){ .older = state->tickets, .RMS = *commit->RMS };
+        memcpy(ticket->id, commit->id, sizeof ticket->id);
+        muckle_standing_copy(&ticket->standing, commit->standing);
+        state->tickets = ticket;
+    }
     prune_tickets(state, MUCKLE_TICKETS_MAX, commit->standing->time, commit->peer->resumption);
     return MUCKLE_OK;
 }
@@ -212,8 +214,8 @@ muckle_result muckle_claim_commit(const struct muckle_claim *claim, const struct
     if (!claim->outbound && claim->turn == 0)
         return commit->qkd_key_id[0] == '\0' ? MUCKLE_OK : use_key_id(claim->state, commit->qkd_key_id, err);
 
-    struct muckle_ticket *ticket = muckle_alloc(sizeof *ticket);
-    if (ticket == NULL)
+    struct muckle_ticket *ticket = NULL;
+    if (commit->RMS != NULL && (ticket = muckle_alloc(sizeof *ticket)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     muckle_result result = commit_full(claim, commit, ticket, err);
     if (result != MUCKLE_OK)

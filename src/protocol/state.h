@@ -53,7 +53,8 @@ struct muckle_commit {
     const muckle_peer *peer;
     const char *qkd_key_id; /* or empty */
     /* The rest is for a full stage. */
-    const struct muckle_key *old_SecState, *SecState, *RMS;
+    const struct muckle_key *old_SecState, *SecState;
+    const struct muckle_key *RMS; /* NULL leaves no ticket */
     const uint8_t *id;
     const struct muckle_standing *standing;
 };

@@ -97,6 +97,23 @@ def test_a_stage_with_qkd_for_each_connection(forwarding, stage, wanted):
     assert all(wanted <= sources(line) for line in lines if "forward web" in line)
 
 
+def test_full_stages_do_not_crowd_out_the_link_s_stage(forwarding):
+    lab = forwarding(flags=("--mode", "psk", "--rekey", "3600"))
+    configure(lab.alice, "forward full", listen=lab.local + 1, peer="bob", service="web", stage="full")
+    configure(lab.bob, "peer alice", address=None)
+    start(lab)
+    wait_until(lambda: common_key(lab))
+    states = [lab.dir / "alice/state/bob.state", lab.dir / "bob/state/alice.state"]
+    before = [state.stat().st_size for state in states]
+    for _ in range(20):
+        with call(lab.local + 1) as connection:
+            assert echoes(connection)
+    used_key_ids = 20 * 16
+    assert [state.stat().st_size for state in states] == [size + used_key_ids for size in before]
+    with call(lab.local) as connection:
+        assert echoes(connection)
+
+
 def test_the_link_s_responder_can_forward_too_and_needs_no_kme(forwarding):
     lab = forwarding()
     configure(lab.alice, "service back", address=lab.server.address, allow="bob")

@@ -85,6 +85,30 @@ static void resumption_leaves_the_chain_alone_and_need_not_queue(void **state)
     assert_agreed(&full, 1);
 }
 
+static void only_resumable_stages_count_toward_the_limit(void **state)
+{
+    WORLD(w, "psk");
+
+    (void)state;
+    allow_resumption(&w);
+    muckle_stage parent = run_stage(&w.alice, &w.bob, NULL);
+    for (int resumable = 0; resumable < 2; resumable++) {
+        world_call(&w);
+        muckle_conn_set_resumable(w.pair.i.conn, false);
+        muckle_conn_set_resumable(w.pair.r.conn, resumable);
+        for (size_t stage = 0; stage < MUCKLE_TICKETS_MAX; stage++) {
+            assert_ok(muckle_conn_rekey(w.pair.i.conn));
+            pair_run(&w.pair);
+        }
+        assert_agreed(&w.pair, MUCKLE_TICKETS_MAX);
+        resume(&w, &w.alice, MUCKLE_RESUME_WITHOUT_QKD, parent.id);
+        if (resumable)
+            assert_failed(&w.pair.r, MUCKLE_ERR_RESUMPTION, "no such stage");
+        else
+            assert_agreed(&w.pair, 1);
+    }
+}
+
 static void a_resumed_connection_rekeys_from_the_newest_stage(void **state)
 {
     WORLD(w, "kem");
@@ -169,6 +193,7 @@ int main(void)
         cmocka_unit_test(either_side_resumes_with_the_parents_standing),
         cmocka_unit_test(a_new_qkd_key_is_a_choice_that_never_lapses),
         cmocka_unit_test(resumption_leaves_the_chain_alone_and_need_not_queue),
+        cmocka_unit_test(only_resumable_stages_count_toward_the_limit),
         cmocka_unit_test(a_resumed_connection_rekeys_from_the_newest_stage),
         cmocka_unit_test(each_end_keeps_its_own_age_limit),
         cmocka_unit_test(resumption_ends_with_the_certificate),

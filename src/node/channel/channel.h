@@ -10,6 +10,8 @@
 #include "node/channel/broker.h"
 #include "node/io/dial.h"
 
+#define MUCKLE_LINK_PURPOSE "muckle-link-1"
+#define MUCKLE_FORWARD_PURPOSE "muckle-forward-1"
 #define MUCKLE_QUEUE_TIMEOUTS 6 /* a new connection waits for its turn for this many handshake timeouts */
 
 struct muckle_channel;

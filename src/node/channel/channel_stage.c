@@ -142,6 +142,8 @@ static bool give_state_to_initiator(struct muckle_channel *channel)
 
 static bool serve_state(struct muckle_channel *channel)
 {
+    /* Forwards resume from the link's stage, which their own full stages must not push out. */
+    muckle_conn_set_resumable(channel->conn, strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) != 0);
     if (channel->initiator)
         return muckle_stage_ready(channel) && give_state_to_initiator(channel);
     if ((channel->remote == NULL && !admit(channel)) || !has_state(channel))

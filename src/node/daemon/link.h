@@ -6,8 +6,6 @@
 #include "node/daemon/keyring.h"
 #include "node/daemon/stock.h"
 
-#define MUCKLE_LINK_PURPOSE "muckle-link-1"
-
 /* What follows a stage, until both ends have said how their outputs took its keys. */
 enum muckle_link_phase {
     MUCKLE_LINK_SETTLED,

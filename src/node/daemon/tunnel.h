@@ -4,8 +4,6 @@
 
 #include "node/channel/channel.h"
 
-#define MUCKLE_FORWARD_PURPOSE "muckle-forward-1"
-
 /* Starts as { 0 } but for `node`. */
 struct muckle_tunnels {
     struct muckle_node *node;
