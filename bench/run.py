@@ -38,7 +38,7 @@ def main(build: Path) -> None:
         "handshakes": lambda: json.loads(output_of(build / "bench_handshakes")),
         "rows": lambda: json.loads(output_of(muckle, "bench", "--json", "--rounds", 101)),
         "sockets": lambda: json.loads(output_of(muckle, "bench", "--json", "--sockets", "--rounds", 101)),
-        "kems": lambda: kems(build, 100),
+        "kems": lambda: kems(build, 200),
         "forwarding": lambda: forwarding.run(build, rounds=5, seconds=2),
         "peers": lambda: json.loads(output_of(sys.executable, "-B", Path(__file__).with_name("peers.py"), muckle,
                                               "--json", timeout=3600)),

@@ -102,7 +102,7 @@ def test_full_stages_do_not_crowd_out_the_link_s_stage(forwarding):
     configure(lab.alice, "forward full", listen=lab.local + 1, peer="bob", service="web", stage="full")
     configure(lab.bob, "peer alice", address=None)
     start(lab)
-    wait_until(lambda: common_key(lab))
+    common_key(key_files(lab))
     states = [lab.dir / "alice/state/bob.state", lab.dir / "bob/state/alice.state"]
     before = [state.stat().st_size for state in states]
     for _ in range(20):
