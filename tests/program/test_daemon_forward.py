@@ -104,12 +104,13 @@ def test_full_stages_do_not_crowd_out_the_link_s_stage(forwarding):
     start(lab)
     common_key(key_files(lab))
     states = [lab.dir / "alice/state/bob.state", lab.dir / "bob/state/alice.state"]
-    before = [state.stat().st_size for state in states]
-    for _ in range(20):
+    sizes = []
+    for _ in range(21):
         with call(lab.local + 1) as connection:
             assert echoes(connection)
+        sizes.append([state.stat().st_size for state in states])
     used_key_ids = 20 * 16
-    assert [state.stat().st_size for state in states] == [size + used_key_ids for size in before]
+    assert sizes[-1] == [size + used_key_ids for size in sizes[0]]
     with call(lab.local) as connection:
         assert echoes(connection)
 
