@@ -211,6 +211,7 @@ static bool same_text(const char *a, const char *b)
 static const char *fixed_difference(const struct muckle_kme_config *a, const struct muckle_kme_config *b)
 {
     if (!same_text(a->tls->certificate, b->tls->certificate) || !same_text(a->tls->key, b->tls->key) ||
+        !same_text(a->tls->passphrase_file, b->tls->passphrase_file) ||
         !same_text(a->tls->client_ca, b->tls->client_ca))
         return "the TLS files";
     if (a->limits->connections != b->limits->connections)
