@@ -13,7 +13,7 @@ from nodes import key_files, peer, read_key, start_daemon, status, wait_for_peer
 pytestmark = pytest.mark.skipif(SANITIZED, reason="Python cannot load a sanitized library")
 
 CONFIRM, INSTALLED, FAILED, PING, PONG = range(1, 6)
-ERR_MALFORMED, ERR_REFUSED, ERR_SUPERSEDED = 10, 15, 28
+ERR_MALFORMED, ERR_REFUSED, ERR_SUPERSEDED, ERR_RESUMPTION = 10, 15, 28, 29
 NEED_STATE, NEED_WORK, NEED_SAVE = 1, 3, 4
 IN_STAGE, HAS_FAILED = 4, 64
 PSK, ALICE_WG, BOB_WG = bytes(range(32)), b"z" * 32, b"a" * 32
@@ -159,6 +159,9 @@ def test_forward(lab):
     forward = Connection(lab.foreign, b"muckle-forward-1")
     forward.send(b"\3WEBhello")
     assert forward.receive(5) == b"hello"
+    assert Connection(lab.foreign, b"muckle-forward-1", resume=1).alert() == ERR_RESUMPTION
+    link = Connection(lab.foreign, b"muckle-link-1")
+    link.say(CONFIRM, link.stage_id())
     for opening in b"\0", b"\xff", b"\2a\n", b"\1x":
         other = Connection(lab.foreign, b"muckle-forward-1", resume=1)
         other.send(opening)
