@@ -114,7 +114,7 @@ static muckle_result fill_config(muckle_config **config, const struct muckle_set
     for (size_t i = 0; i < s->peer_count; i++)
         MUCKLE_TRY(add_peer(*config, s, &s->peers[i], err));
     muckle_result result = muckle_config_check(*config, err);
-    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", s->ini.path);
+    return muckle_about(s->ini.path, result, err);
 }
 
 muckle_result muckle_load_config(muckle_config **config, const struct muckle_settings *settings, muckle_error *err)

@@ -14,7 +14,7 @@ static muckle_result add_file(muckle_qkd *qkd, muckle_result (*add)(muckle_qkd *
 
     MUCKLE_TRY(muckle_file_read(&file, what, path, MUCKLE_QKD_CREDENTIAL_MAX, MUCKLE_READ_PEM, err));
     muckle_result result = add(qkd, file.data, file.len, err);
-    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", path);
+    return muckle_about(path, result, err);
 }
 
 static muckle_result add_pin(muckle_qkd *qkd, const char *config_path, const char *pin, muckle_error *err)

@@ -76,5 +76,5 @@ muckle_result muckle_psk_read(struct muckle_buffer *out, const char *path, muckl
 
     MUCKLE_TRY(muckle_file_read(&file, "PSK file", path, FILE_MAX, MUCKLE_READ_PRIVATE | MUCKLE_READ_TEXT, err));
     muckle_result result = muckle_psk_parse(out, (const char *)file.data, err);
-    return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s", path);
+    return muckle_about(path, result, err);
 }
