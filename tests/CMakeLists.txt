@@ -59,6 +59,10 @@ target_compile_options(shim PRIVATE -fno-sanitize=all -fvisibility=default)
 target_link_options(shim PRIVATE -fno-sanitize=all)
 target_link_libraries(shim PRIVATE ${CMAKE_DL_LIBS})
 
+if(MUCKLE_SANITIZE MATCHES thread)
+    target_sources(muckle PRIVATE program/visible_close.c)
+endif()
+
 file(GLOB scripts CONFIGURE_DEPENDS program/test_*.py)
 foreach(script ${scripts})
     get_filename_component(stem ${script} NAME_WE)
