@@ -5,10 +5,7 @@
 #include "base/text.h"
 #include "cli/cli.h"
 #include "node/config/load.h"
-
-enum {
-    DEFAULT_TIMEOUT_MS = 5000
-};
+#include "qkd/settings.h"
 
 struct probe {
     const char *file, *peer, *peer_sae, *key_id;
@@ -83,7 +80,7 @@ static muckle_result ask_by_options(const struct muckle_call *call, struct probe
     probe->kme.method = probe->use_get ? MUCKLE_KME_GET : MUCKLE_KME_POST;
     probe->kme.connections = 1;
     if (probe->kme.timeout == 0)
-        probe->kme.timeout = DEFAULT_TIMEOUT_MS;
+        probe->kme.timeout = MUCKLE_QKD_TIMEOUT_DEFAULT_MS;
     return ask(call, probe, &(struct muckle_settings){ .ini.path = "" }, err);
 }
 

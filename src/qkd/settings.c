@@ -7,9 +7,7 @@
 #include "qkd/client.h"
 
 enum {
-    DEFAULT_TIMEOUT_MS = 5000,
-    TIMEOUT_MAX_MS = 3600000,
-    DEFAULT_CONNECTIONS = 4
+    TIMEOUT_MAX_MS = 3600000
 };
 
 static void url_free(CURLU **url)
@@ -59,8 +57,8 @@ muckle_result muckle_qkd_settings_init(struct muckle_qkd_settings *settings, con
     cut_suffix(path, "/api/v1/keys");
     cut_suffix(path, "/api/v1");
     settings->path = path;
-    settings->timeout_ms = DEFAULT_TIMEOUT_MS;
-    settings->connections = DEFAULT_CONNECTIONS;
+    settings->timeout_ms = MUCKLE_QKD_TIMEOUT_DEFAULT_MS;
+    settings->connections = MUCKLE_QKD_CONNECTIONS_DEFAULT;
     return MUCKLE_OK;
 }
 
