@@ -17,6 +17,7 @@ const struct muckle_command muckle_daemon_command = {
     .summary = "keep every peer keyed, and forward TCP connections",
     .details =
         "It runs a stage with each peer at an interval, and gives the keys to WireGuard, to files and to commands. "
-        "It stays in the foreground and logs to standard error. SIGHUP reloads the configuration, all or nothing. "
+        "It stays in the foreground and logs to standard error. SIGHUP or 'muckle reload' reads the configuration "
+        "again, all or nothing. "
         "SIGTERM and SIGINT withdraw the keys and end it.",
 };

@@ -1,25 +1,14 @@
 /* muckle kme: runs the simulator until a signal ends it. */
 #include <signal.h>
-#include <sys/resource.h>
 
 #include "cli/cli.h"
 #include "kme/kme.h"
+#include "util/file.h"
 #include "util/log.h"
 
 static void log_line(const char *line)
 {
     muckle_log("%s", line);
-}
-
-/* Each SAE keeps a connection open, and the usual soft limit is 1,024 files. */
-static void allow_many_files(void)
-{
-    struct rlimit limit;
-
-    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
-        limit.rlim_cur = limit.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &limit);
-    }
 }
 
 static muckle_result simulate(const char *file, muckle_error *err)
@@ -34,8 +23,8 @@ static muckle_result simulate(const char *file, muckle_error *err)
     sigaddset(&signals, SIGINT);
     sigaddset(&signals, SIGTERM);
     pthread_sigmask(SIG_BLOCK, &signals, NULL);
-    allow_many_files();
-    muckle_log_with_time();
+    muckle_allow_many_files();
+    muckle_log_as_server();
     MUCKLE_TRY(muckle_kme_start(&kme, file, log_line, err));
     muckle_log("ready; this is a simulator: its keys are random numbers, not quantum");
     while (sigwait(&signals, &received) == 0 && received == SIGHUP) {

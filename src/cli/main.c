@@ -21,6 +21,7 @@ static const struct muckle_command *const commands[] = {
     &muckle_connect_command,
     &muckle_daemon_command,
     &muckle_status_command,
+    &muckle_reload_command,
     &muckle_reset_command,
 
     /* To set one up */

@@ -5,11 +5,14 @@
 #include <pwd.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "util/path.h"
 #include "util/unicode.h"
+
+#define DESCRIPTORS_WANTED 262144
 
 static _Thread_local bool durable = true;
 
@@ -30,6 +33,16 @@ void muckle_close(const int *fd)
     if (*fd >= 0)
         close(*fd);
     errno = cause;
+}
+
+void muckle_allow_many_files(void)
+{
+    struct rlimit limit;
+
+    if (getrlimit(RLIMIT_NOFILE, &limit) != 0 || limit.rlim_cur >= DESCRIPTORS_WANTED)
+        return;
+    limit.rlim_cur = limit.rlim_max < DESCRIPTORS_WANTED ? limit.rlim_max : DESCRIPTORS_WANTED;
+    setrlimit(RLIMIT_NOFILE, &limit);
 }
 
 static muckle_result io_failure(muckle_error *err, const char *action, const char *what, const char *path)

@@ -37,6 +37,8 @@ MUCKLE_MUST_USE muckle_result muckle_file_write(const char *path, struct muckle_
 MUCKLE_MUST_USE muckle_result muckle_file_remove(const char *path, muckle_error *err);
 /* For MUCKLE_DEFER. Takes -1, and keeps errno. */
 void muckle_close(const int *fd);
+/* For servers. The usual soft limit of 1,024 descriptors is for programs that use select(). */
+void muckle_allow_many_files(void);
 /* While off, this thread's writes do not wait for the disk. For many files that are easily made again. */
 void muckle_file_set_durable(bool on);
 /* Writes it all, through interruptions. On failure errno holds the cause. */

@@ -1,6 +1,9 @@
 #include "util/log.h"
 
+#include <errno.h>
+#include <poll.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
@@ -9,23 +12,36 @@
 #include "base/text.h"
 #include "util/file.h"
 
-static bool with_time;
+#define LINE_LEN 2048
+#define PATIENCE_MS 100
 
-void muckle_log_with_time(void)
+static bool as_server, with_time;
+static atomic_ulong lost;
+
+void muckle_log_as_server(void)
 {
+    as_server = true;
     with_time = getenv("JOURNAL_STREAM") == NULL;
 }
 
-void muckle_log(const char *format, ...)
+/* A pipe that has any room has a page of it, which is enough for a line and a note. */
+static bool has_room(void)
 {
-    char raw[2048], line[sizeof raw] = "muckle: ";
+    struct pollfd stream = { .fd = STDERR_FILENO, .events = POLLOUT };
+    int ready;
+
+    do
+        ready = poll(&stream, 1, lost > 0 ? 0 : PATIENCE_MS);
+    while (ready < 0 && errno == EINTR);
+    return ready != 0;
+}
+
+static void write_line(const char *raw)
+{
+    char line[LINE_LEN] = "muckle: ";
     time_t now = time(NULL);
     struct tm utc;
-    va_list args;
 
-    va_start(args, format);
-    vsnprintf(raw, sizeof raw, format, args);
-    va_end(args);
     if (with_time && gmtime_r(&now, &utc) != NULL)
         strftime(line, sizeof line, "%Y-%m-%dT%H:%M:%SZ ", &utc);
     size_t len = strlen(line);
@@ -33,4 +49,24 @@ void muckle_log(const char *format, ...)
     len = strlen(line);
     line[len] = '\n';
     muckle_write_all(STDERR_FILENO, muckle_bytes_at(line, len + 1));
+}
+
+void muckle_log(const char *format, ...)
+{
+    char raw[LINE_LEN], note[80];
+    va_list args;
+
+    va_start(args, format);
+    vsnprintf(raw, sizeof raw, format, args);
+    va_end(args);
+    if (as_server && !has_room()) {
+        lost++;
+        return;
+    }
+    unsigned long count = atomic_exchange(&lost, 0);
+    if (count > 0) {
+        snprintf(note, sizeof note, "%lu lines were lost, since nothing read this log", count);
+        write_line(note);
+    }
+    write_line(raw);
 }

@@ -6,7 +6,10 @@
 
 /* Writes "muckle: " and the text as one line, in one write, with control characters escaped. Any thread may call it. */
 void muckle_log(const char *format, ...) MUCKLE_PRINTF(1);
-/* For servers: from now on lines start with the time in UTC instead, unless the journal adds its own. */
-void muckle_log_with_time(void);
+/*
+ * From now on lines start with the time in UTC instead, unless the journal adds its own. And while the reader is
+ * stalled they are counted and dropped: a server that waited could not withdraw a stale key.
+ */
+void muckle_log_as_server(void);
 
 #endif

@@ -3,9 +3,12 @@ import json
 import os
 import re
 import signal
+import urllib.request
 from pathlib import Path
 
 from harness import BUILD, configure, run, wait_until
+
+HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def shimmed(**settings):
@@ -81,6 +84,12 @@ def status(config):
     report = json.loads(done.stdout)
     assert done.returncode == (0 if report["healthy"] else 1)
     return report
+
+
+def metrics(port):
+    page = HTTP.open(f"http://127.0.0.1:{port}/metrics").read().decode()
+    assert all(re.fullmatch(r'# (HELP|TYPE) \w+ .+|\w+(\{[^}]+\})? [\d.]+', line) for line in page.splitlines())
+    return dict(line.split(" ") for line in page.splitlines() if not line.startswith("#"))
 
 
 def peer(config, name=None):

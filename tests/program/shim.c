@@ -4,6 +4,7 @@
  *     SHIM_KILL_AT=N      SIGKILL at the Nth moment before or after a step of writing a file
  *     SHIM_STALL=TEXT     a rename to a path with TEXT in it waits while the file SHIM_STALL_WHILE exists
  *     SHIM_CLOCK=SECONDS  added to the time of day
+ *     SHIM_SLEPT_IF=FILE  once that exists, the machine has been asleep for an hour
  */
 #include <dlfcn.h>
 #include <signal.h>
@@ -61,4 +62,14 @@ time_t time(time_t *timer)
     if (timer != NULL)
         *timer = now;
     return now;
+}
+
+int clock_gettime(clockid_t clock_id, struct timespec *tp)
+{
+    const char *flag = clock_id == CLOCK_BOOTTIME ? getenv("SHIM_SLEPT_IF") : NULL;
+    int result = REAL(clock_gettime)(clock_id, tp);
+
+    if (flag != NULL && access(flag, F_OK) == 0)
+        tp->tv_sec += 3600;
+    return result;
 }

@@ -8,17 +8,14 @@ import socket
 import stat
 import time
 import urllib.error
-import urllib.request
 from pathlib import Path
 
 import pytest
 
 from harness import MUCKLE, SANITIZED, configure, run, wait_until
 from network import RECORD, Relay
-from nodes import (common_key, configure_both, key_files, peer, shimmed, stage_ids, start_daemon, start_daemons, status,
-                   wait_for_peer, wait_for_stages)
-
-HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+from nodes import (HTTP, common_key, configure_both, key_files, metrics, peer, shimmed, stage_ids, start_daemon,
+                   start_daemons, status, wait_for_peer, wait_for_stages)
 
 
 @pytest.mark.parametrize("mode", ["kem", "signature", "psk"])
@@ -176,18 +173,14 @@ def test_status_and_metrics(lab):
     assert all(part in text for part in ["bob: up", "49 keys", "classical, post-quantum, qkd", "expires 20"])
     assert stat.S_IMODE((lab.dir / "alice/state/control.sock").stat().st_mode) == 0o600
 
-    def metrics():
-        page = HTTP.open(f"http://127.0.0.1:{lab.port + 2}/metrics").read().decode()
-        assert all(re.fullmatch(r'# (HELP|TYPE) \w+ .+|\w+(\{[^}]+\})? [\d.]+', line) for line in page.splitlines())
-        return dict(line.split(" ") for line in page.splitlines() if not line.startswith("#"))
-    assert metrics().items() >= {"muckle_healthy": "1", 'muckle_peer_up{peer="bob"}': "1",
-                                 'muckle_peer_key_source{peer="bob",source="qkd"}': "1",
-                                 'muckle_peer_kme_stock_keys{peer="bob"}': "49"}.items()
+    expected = {"muckle_healthy": "1", 'muckle_peer_up{peer="bob"}': "1",
+                'muckle_peer_kme_stock_keys{peer="bob"}': "49", 'muckle_peer_key_source{peer="bob",source="qkd"}': "1"}
+    assert metrics(lab.port + 2).items() >= expected.items()
     with pytest.raises(urllib.error.HTTPError, match="404"):
         HTTP.open(f"http://127.0.0.1:{lab.port + 2}/")
     bob.stop(status=0)
     assert wait_for_peer(lab.alice, state="down", reason="stopping|refused")["key_age"] is not None
-    assert metrics()['muckle_peer_up{peer="bob"}'] == "0"
+    assert metrics(lab.port + 2)['muckle_peer_up{peer="bob"}'] == "0"
     alice.stop(signal.SIGINT, status=0)
 
 

@@ -245,6 +245,24 @@ def test_limits_and_a_missing_link_are_named(forwarding):
     alice.wait_for_log("max_forwarded").wait_for_log("the link has no stage to resume from")
 
 
+def test_a_peer_gets_no_more_than_its_share_of_the_forwards(forwarding):
+    lab = forwarding(flags=("--nodes", 3))
+    third = lab.dir / "node3/muckle.conf"
+    configure(third, "forward web", listen=lab.port + 3, peer="bob")
+    configure(lab.bob, "service web", allow="alice, node3")
+    configure(lab.bob, "peer alice", max_forwarded=1)
+    _, bob = start(lab)
+    start_daemon(lab, third)
+    wait_for_peer(third, state="up")
+    with call(lab.local) as first:
+        assert echoes(first) and is_refused(lab.local)
+        bob.wait_for_log("alice: cannot forward a connection: this peer's max_forwarded")
+        with call(lab.port + 3) as other:
+            assert echoes(other)
+    wait_until(lambda: status(lab.bob)["forwarded"]["open"] == 0)
+    assert echoes(call(lab.local))
+
+
 def test_a_reload_keeps_what_it_does_not_touch(forwarding):
     lab = forwarding()
     configure(lab.bob, "peer alice", address=None)
@@ -285,12 +303,13 @@ def test_a_reload_is_all_or_nothing(forwarding, section, fault, message):
     good = lab.alice.read_text()
     configure(lab.alice, section, **fault, **({"listen": lab.server.port} if "forward" in section else {}))
     reload(alice, "reload failed")
+    assert message in run("reload", "-c", lab.alice, status=1).stderr
     lab.alice.write_text(good)
     assert message in status(lab.alice)["reload_error"] and echoes(call(lab.local))
     common_key(key_files(lab))
     with pytest.raises(ConnectionRefusedError):
         call(lab.port + 3)
-    reload(alice)
+    run("reload", "-c", lab.alice)
     assert status(lab.alice)["reload_error"] is None and echoes(call(lab.port + 3))
 
 

@@ -48,7 +48,7 @@ static void set_timer(void *owner, int64_t ms)
     struct muckle_kme_client *client = owner;
 
     uv_update_time(client->loop);
-    client->due = ms < 0 ? MUCKLE_NEVER : uv_now(client->loop) + (uint64_t)ms + (ms > 0);
+    client->due = ms < 0 ? MUCKLE_NEVER : muckle_now(client->loop) + (uint64_t)ms + (ms > 0);
     muckle_alarm_by(client->alarm, client->due);
 }
 

@@ -2,13 +2,12 @@
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <sys/resource.h>
 
 #include "node/channel/broker.h"
+#include "util/file.h"
 
 #define DISK_THREADS 8
 #define LOOKUP_THREADS 16
-#define DESCRIPTORS_WANTED 262144
 
 static void free_remote(struct muckle_remote *remote)
 {
@@ -92,15 +91,13 @@ bool muckle_node_outranks(const struct muckle_remote *remote)
     return strcmp(remote->node->folder.own_name, remote->name) < 0;
 }
 
-/* The usual soft limit of 1,024 is for programs that use select(). */
-static void raise_descriptor_limit(void)
+static void watch_clock(void *owner)
 {
-    struct rlimit limit;
+    struct muckle_node *node = owner;
 
-    if (getrlimit(RLIMIT_NOFILE, &limit) != 0 || limit.rlim_cur >= DESCRIPTORS_WANTED)
-        return;
-    limit.rlim_cur = limit.rlim_max < DESCRIPTORS_WANTED ? limit.rlim_max : DESCRIPTORS_WANTED;
-    setrlimit(RLIMIT_NOFILE, &limit);
+    if (muckle_clock_catch_up())
+        muckle_alarms_ring(&node->loop);
+    muckle_alarm_by(node->clock_watch, muckle_node_now(node) + MUCKLE_CLOCK_CHECK_MS);
 }
 
 static muckle_result start(struct muckle_node *node, const char *path, bool exclusive, muckle_error *err)
@@ -110,6 +107,9 @@ static muckle_result start(struct muckle_node *node, const char *path, bool excl
     MUCKLE_TRY(muckle_setup_load(&node->setup, path, err));
     MUCKLE_TRY(muckle_state_folder_open(&node->folder, node->setup->settings, exclusive, err));
     uv_update_time(&node->loop);
+    if ((node->clock_watch = muckle_alarm_new(&node->loop, watch_clock, node)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    watch_clock(node);
     /* One more than the cores, so that even on one core a slow KEM does not hold up the other peers. */
     node->crypto = muckle_workers_new(&node->loop, uv_available_parallelism() + 1);
     node->disk = muckle_workers_new(&node->loop, DISK_THREADS);
@@ -135,9 +135,10 @@ muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool 
         free(made);
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop: %s", uv_strerror(status));
     }
-    raise_descriptor_limit();
+    muckle_allow_many_files();
     uv_prepare_init(&made->loop, &made->before_poll);
     muckle_gate_init(&made->children, MUCKLE_CHILDREN_MAX);
+    muckle_gate_init(&made->withdrawing_children, MUCKLE_CHILDREN_MAX);
     muckle_list_init(&made->old_setups);
     muckle_list_init(&made->all_remotes);
     muckle_list_init(&made->channels);
@@ -176,6 +177,7 @@ void muckle_node_free(struct muckle_node **node)
 
     if (old == NULL)
         return;
+    muckle_alarm_free(old->clock_watch);
     muckle_broker_free(old->broker);
     MUCKLE_EACH (item, &old->all_remotes)
         free_remote(MUCKLE_OWNER(item, struct muckle_remote, link));

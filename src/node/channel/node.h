@@ -1,5 +1,4 @@
-/* What the connections of one process share: the loop, the threads, the configuration and what is known of each peer.
- */
+/* What the connections of one process share: the loop, the threads, the configuration and the peers. */
 #ifndef MUCKLE_NODE_CHANNEL_NODE_H
 #define MUCKLE_NODE_CHANNEL_NODE_H
 
@@ -9,7 +8,7 @@
 
 #define MUCKLE_CHUNK ((size_t)2 * MUCKLE_RECORD_MAX) /* bytes of data in one read */
 #define MUCKLE_WIRE_CHUNK (MUCKLE_CHUNK + 1024)      /* and room for that much in records */
-#define MUCKLE_CHILDREN_MAX 64                       /* wg and key commands that run at once */
+#define MUCKLE_CHILDREN_MAX 64                       /* wg and key commands that run at once, for each gate */
 #define MUCKLE_OPENING_MAX 32                        /* resumed handshakes that we start with one peer at a time */
 
 /* Where a connection came from: an IPv4 address, or an IPv6 /64. */
@@ -36,11 +35,13 @@ struct muckle_remote {
     struct muckle_list parent_asks;
 
     struct muckle_link *keying; /* the daemon's link */
+    size_t forwarded;           /* the daemon's open tunnels */
 };
 
 struct muckle_node {
     uv_loop_t loop;
     uv_prepare_t before_poll;
+    struct muckle_alarm *clock_watch;
     bool (*done)(void *owner);
     void *owner;
 
@@ -49,7 +50,7 @@ struct muckle_node {
     struct muckle_state_folder folder;
     struct muckle_workers *crypto, *disk, *lookups;
     struct muckle_broker *broker;
-    struct muckle_gate children;
+    struct muckle_gate children, withdrawing_children; /* apart, so that commands that hang keep no stale key in */
 
     struct muckle_remote **remotes; /* in the order of the settings */
     struct muckle_list all_remotes;
@@ -85,7 +86,7 @@ static inline const struct muckle_node_settings *muckle_node_settings(const stru
 
 static inline uint64_t muckle_node_now(const struct muckle_node *node)
 {
-    return uv_now(&node->loop);
+    return muckle_now(&node->loop);
 }
 
 #endif

@@ -102,7 +102,7 @@ static void done(void *owner)
     muckle_answer_all(&store->served, err);
     store->locked_out = store->result == MUCKLE_ERR_BUSY;
     if (store->locked_out)
-        store->next_try = uv_now(store->loop) + LOCK_RETRY_MS;
+        store->next_try = muckle_now(store->loop) + LOCK_RETRY_MS;
     else if (store->step == LOAD && err != NULL)
         muckle_answer_all(&store->holds, err);
     else if (store->step == LOAD)

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "node/config/settings_rules.h"
+#include "qkd/settings.h"
 #include "util/file.h"
 #include "util/nearest.h"
 
@@ -15,6 +16,7 @@
 
 #define LOOPBACK "127.0.0.1"
 #define SHORTEST 100 /* milliseconds */
+#define FORWARDED_MAX 100000
 #define WEEK (7 * MUCKLE_DAY)
 
 const char *const muckle_policy_names[] = { "required", "preferred", "off", NULL };
@@ -39,7 +41,7 @@ static const struct muckle_ini_setting node_table[] = {
     { NODE(max_strangers, NUMBER), .min = 1, .max = 65536 },
     { NODE(max_strangers_per_address, NUMBER), .min = 1, .max = 65536 },
     { NODE(stranger_kme_requests, NUMBER), .min = 1, .max = 100000 },
-    { NODE(max_forwarded, NUMBER), .min = 1, .max = 100000 },
+    { NODE(max_forwarded, NUMBER), .min = 1, .max = FORWARDED_MAX },
     { NODE(wg_command, COMMAND) },
     { NODE(command_timeout, DURATION), .min = SHORTEST, .max = 10 * MUCKLE_MINUTE },
 };
@@ -63,10 +65,13 @@ static const struct muckle_ini_setting kme_table[] = {
     { KME(passphrase_file, PATH) },
     { KME(method, CHOICE), .choices = methods },
     { KME(timeout, DURATION), .min = SHORTEST, .max = 10 * MUCKLE_MINUTE },
-    { KME(connections, NUMBER), .min = 1, .max = 64 },
+    { KME(connections, NUMBER), .min = 1, .max = MUCKLE_QKD_CONNECTIONS_MAX },
     { KME(insecure_http, BOOL) },
 };
-static const struct muckle_kme_settings kme_defaults = { .timeout = 5 * MUCKLE_SECOND, .connections = 4 };
+static const struct muckle_kme_settings kme_defaults = {
+    .timeout = MUCKLE_QKD_TIMEOUT_DEFAULT_MS,
+    .connections = MUCKLE_QKD_CONNECTIONS_DEFAULT,
+};
 
 static const struct muckle_ini_setting peer_table[] = {
     { PEER(address, ADDRESS) },
@@ -87,6 +92,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(rekey_volume, SIZE), .min = 64 << 10, .max = UINT64_C(1) << 50 },
     { PEER(max_key_age, DURATION), .min = SHORTEST, .max = WEEK },
     { PEER(resumption_age, DURATION), .max = WEEK },
+    { PEER(max_forwarded, NUMBER), .min = 1, .max = FORWARDED_MAX },
     { PEER(key_file, PATH) },
     { PEER(key_command, COMMAND) },
     { PEER(wireguard_interface, TEXT) },
@@ -99,6 +105,7 @@ static const struct muckle_peer_settings peer_defaults = {
     .continuity = MUCKLE_PREFERRED,
     .rekey = MUCKLE_REKEY_DEFAULT,
     .rekey_volume = UINT64_C(64) << 30,
+    .max_forwarded = FORWARDED_MAX,
 };
 
 static const struct muckle_ini_setting forward_table[] = {

@@ -65,6 +65,7 @@ struct muckle_peer_settings {
     const struct muckle_kme_settings *kme; /* NULL only with qkd = off */
 
     uint64_t rekey, rekey_volume, max_key_age, resumption_age;
+    uint64_t max_forwarded; /* within the node's */
 
     const char *key_file;
     struct muckle_texts key_command; /* words, with a NULL behind them */

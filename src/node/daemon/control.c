@@ -25,7 +25,7 @@ struct client {
     char request[128];
     size_t request_len;
     struct muckle_remote *resetting;
-    struct muckle_ask reset;
+    struct muckle_ask ask; /* for a reset or a reload */
     bool answered;
     char *answer; /* NULL without memory */
     size_t sent, answer_len;
@@ -35,7 +35,7 @@ static void drop(struct client *client)
 {
     client->control->client_count--;
     muckle_list_remove(&client->link);
-    muckle_ask_clear(&client->reset);
+    muckle_ask_clear(&client->ask);
     muckle_socket_free(client->socket);
     muckle_alarm_free(client->alarm);
     free(client->answer);
@@ -67,17 +67,17 @@ static void begin_reset(struct client *client, const char *name)
     muckle_channels_abort(remote, MUCKLE_ERR_BUSY, "the peer's state is being reset");
     remote->has_parent = false;
     client->resetting = remote;
-    client->reset.alarm = client->alarm;
-    muckle_store_reset(remote->store, &client->reset);
+    muckle_store_reset(remote->store, &client->ask);
 }
 
-static void end_reset(struct client *client)
+static void end_ask(struct client *client)
 {
-    muckle_link_start_over(client->resetting->keying);
-    if (client->reset.err.code == MUCKLE_OK)
+    if (client->resetting != NULL)
+        muckle_link_start_over(client->resetting->keying);
+    if (client->ask.err.code == MUCKLE_OK)
         answer(client, json_object());
     else
-        refuse(client, client->reset.err.text);
+        refuse(client, client->ask.err.text);
 }
 
 static void read_request(struct client *client)
@@ -91,6 +91,8 @@ static void read_request(struct client *client)
     client->request[len] = '\0';
     if (strcmp(client->request, "status") == 0)
         answer(client, muckle_status_of(client->control->daemon));
+    else if (strcmp(client->request, "reload") == 0)
+        muckle_daemon_reload(client->control->daemon, &client->ask);
     else if (strncmp(client->request, RESET, strlen(RESET)) == 0)
         begin_reset(client, client->request + strlen(RESET));
     else
@@ -101,10 +103,10 @@ static void run(void *owner)
 {
     struct client *client = owner;
 
-    if (!client->answered && client->resetting == NULL)
+    if (!client->answered && !muckle_ask_made(&client->ask))
         read_request(client);
-    if (!client->answered && client->reset.answered)
-        end_reset(client);
+    if (!client->answered && client->ask.answered)
+        end_ask(client);
     if (client->answer != NULL)
         client->sent += muckle_socket_write(
             client->socket, muckle_bytes_at(client->answer + client->sent, client->answer_len - client->sent));
@@ -129,7 +131,7 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
     client->control = control;
     client->deadline = muckle_node_now(node) + MUCKLE_CONTROL_TIMEOUT_S * MUCKLE_SECOND;
     client->socket = muckle_socket_new(&node->loop, fd, run, client);
-    client->alarm = muckle_alarm_new(&node->loop, run, client);
+    client->ask.alarm = client->alarm = muckle_alarm_new(&node->loop, run, client);
     control->client_count++;
     muckle_list_append(&control->clients, &client->link);
     if (client->socket == NULL || client->alarm == NULL)

@@ -1,4 +1,4 @@
-/* The daemon's Unix socket. A client sends one line, "status" or "reset NAME", and gets one JSON object. */
+/* The daemon's Unix socket. A client sends one line, "status", "reload" or "reset NAME", and gets one JSON object. */
 #ifndef MUCKLE_NODE_DAEMON_CONTROL_H
 #define MUCKLE_NODE_DAEMON_CONTROL_H
 

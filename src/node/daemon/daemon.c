@@ -65,7 +65,7 @@ static void on_signal(uv_signal_t *handle, int number)
     if (daemon->stopping)
         return;
     if (number == SIGHUP) {
-        muckle_daemon_reload(daemon);
+        muckle_daemon_reload(daemon, NULL);
     } else {
         muckle_log("stopping: withdrawing all keys");
         stop(daemon);
@@ -103,6 +103,8 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     const struct muckle_node_settings *settings = muckle_node_settings(node);
 
     daemon->tunnels.node = node;
+    muckle_list_init(&daemon->reload.asks);
+    muckle_list_init(&daemon->reload.served);
     MUCKLE_EACH (item, &node->all_remotes)
         MUCKLE_TRY(muckle_link_make(remote_at(item), err));
     MUCKLE_TRY(watch_signals(daemon, err));
@@ -111,7 +113,7 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     MUCKLE_TRY(open_forwards(daemon, err));
     if (settings->metrics.port != 0)
         MUCKLE_TRY(muckle_metrics_new(&daemon->metrics, daemon, err));
-    muckle_log_with_time();
+    muckle_log_as_server();
     for (size_t i = 0; i < settings->listen.count; i++)
         muckle_log("listening on %s", muckle_address_text(&settings->listen.items[i]).text);
     muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);

@@ -6,9 +6,10 @@
 #include "node/daemon/forwards.h"
 #include "node/daemon/link.h"
 
-/* Starts as { 0 }. */
+/* Starts as { 0 } but for its lists. */
 struct muckle_reload {
     bool wanted;
+    struct muckle_list asks, served; /* for the next reload, and for the running one */
     struct muckle_job job;
     muckle_error failure; /* of the last one */
 
@@ -32,7 +33,7 @@ struct muckle_daemon {
 
 /* Returns after SIGTERM or SIGINT. */
 MUCKLE_MUST_USE muckle_result muckle_daemon_run(const char *config_path, muckle_error *err);
-/* Reads the configuration again, off the loop, and takes over all of it or none. */
-void muckle_daemon_reload(struct muckle_daemon *daemon);
+/* Reads the configuration again, off the loop, and takes over all of it or none. `ask` may be NULL. */
+void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask);
 
 #endif

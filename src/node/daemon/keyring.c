@@ -166,7 +166,7 @@ static void run_slot(struct muckle_keyring *keyring, struct slot *slot)
 {
     while ((slot->busy = slot->busy || begin_task(keyring, slot)) && muckle_task_deliver(&slot->task, slot->kind)) {
         slot->busy = false;
-        if (slot->task.install)
+        if (!slot->task.withdraw)
             installed(keyring, slot);
         else
             withdrawn(keyring, slot, is_leaving(keyring, slot));
@@ -264,7 +264,7 @@ muckle_result muckle_keyring_result(const struct muckle_keyring *keyring, muckle
     const struct slot *slot;
 
     EACH_SLOT (slot, keyring)
-        if (slot->has_next || (slot->busy && slot->task.install))
+        if (slot->has_next || (slot->busy && !slot->task.withdraw))
             return MUCKLE_ERR_BUSY;
     if (keyring->err.code != MUCKLE_OK)
         return muckle_fail(err, MUCKLE_ERR_IO, "%s", keyring->err.text);

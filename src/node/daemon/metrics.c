@@ -9,6 +9,7 @@
 #include "node/daemon/status.h"
 
 #define CLIENTS_MAX 16U
+#define CLIENTS_LEAVING_MAX 240U /* displaced, and not yet cleared away */
 #define CLIENT_TIMEOUT_S 10U
 
 struct muckle_metrics {
@@ -17,6 +18,13 @@ struct muckle_metrics {
     struct muckle_acceptor *acceptor;
     struct muckle_socket *events; /* libmicrohttpd's epoll descriptor */
     struct muckle_alarm *alarm;
+    struct muckle_list clients; /* oldest first */
+    size_t client_count;
+};
+
+struct client {
+    struct muckle_list link;
+    int fd;
 };
 
 struct family {
@@ -108,6 +116,33 @@ static enum MHD_Result on_request(void *owner, struct MHD_Connection *connection
     return queued;
 }
 
+static void forget(struct muckle_metrics *metrics, struct client *client)
+{
+    metrics->client_count -= muckle_listed(&client->link);
+    muckle_list_remove(&client->link);
+}
+
+/* A newcomer displaces the oldest, so that clients who send a byte now and then cannot keep all the places. */
+static void on_client(void *owner, struct MHD_Connection *connection, void **slot,
+                      enum MHD_ConnectionNotificationCode event)
+{
+    struct muckle_metrics *metrics = owner;
+    struct client *client = *slot;
+
+    if (event == MHD_CONNECTION_NOTIFY_CLOSED && client != NULL) {
+        forget(metrics, client);
+        free(client);
+    } else if (event == MHD_CONNECTION_NOTIFY_STARTED && (*slot = client = calloc(1, sizeof *client)) != NULL) {
+        client->fd = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+        muckle_list_append(&metrics->clients, &client->link);
+        if (++metrics->client_count <= CLIENTS_MAX)
+            return;
+        struct client *oldest = MUCKLE_OWNER(metrics->clients.next, struct client, link);
+        shutdown(oldest->fd, SHUT_RDWR);
+        forget(metrics, oldest);
+    }
+}
+
 static void run(void *owner)
 {
     struct muckle_metrics *metrics = owner;
@@ -137,9 +172,11 @@ muckle_result muckle_metrics_new(struct muckle_metrics **metrics, const struct m
     if (made == NULL || (made->alarm = muckle_alarm_new(loop, run, made)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     made->daemon = daemon;
-    made->http = MHD_start_daemon(MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET, 0, NULL, NULL, on_request, made,
-                                  MHD_OPTION_CONNECTION_LIMIT, CLIENTS_MAX, MHD_OPTION_CONNECTION_TIMEOUT,
-                                  CLIENT_TIMEOUT_S, MHD_OPTION_END);
+    muckle_list_init(&made->clients);
+    made->http =
+        MHD_start_daemon(MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET, 0, NULL, NULL, on_request, made,
+                         MHD_OPTION_CONNECTION_LIMIT, CLIENTS_MAX + CLIENTS_LEAVING_MAX, MHD_OPTION_NOTIFY_CONNECTION,
+                         on_client, made, MHD_OPTION_CONNECTION_TIMEOUT, CLIENT_TIMEOUT_S, MHD_OPTION_END);
     const union MHD_DaemonInfo *info =
         made->http != NULL ? MHD_get_daemon_info(made->http, MHD_DAEMON_INFO_EPOLL_FD) : NULL;
     int fd = info != NULL ? fcntl(info->epoll_fd, F_DUPFD_CLOEXEC, 0) : -1;

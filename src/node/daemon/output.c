@@ -43,7 +43,7 @@ void muckle_task_prepare(struct muckle_task *task, const uint8_t *key, const uin
     uint8_t random[MUCKLE_OUTPUT_KEY_LEN];
 
     task->err.code = MUCKLE_OK;
-    task->install = key != NULL;
+    task->withdraw = key == NULL;
     if (key == NULL && uv_random(NULL, NULL, random, sizeof random, 0, NULL) != 0) {
         muckle_error_set(&task->err, MUCKLE_ERR_INTERNAL, "the system gives no random numbers");
         return;
@@ -57,9 +57,10 @@ void muckle_task_prepare(struct muckle_task *task, const uint8_t *key, const uin
 static bool run_program(struct muckle_task *task, struct muckle_child_call call, char text[MUCKLE_CHILD_TEXT_MAX])
 {
     struct muckle_node *node = task->node;
+    struct muckle_gate *gate = task->withdraw ? &node->withdrawing_children : &node->children;
     muckle_result result = MUCKLE_OK;
 
-    if (!muckle_gate_enter(&node->children, &task->pass, false))
+    if (!muckle_gate_enter(gate, &task->pass, false))
         return false;
     call.timeout = muckle_node_settings(node)->command_timeout;
     if (task->child == NULL)
@@ -131,7 +132,8 @@ static bool to_command(struct muckle_task *task)
 {
     char peer[sizeof "MUCKLE_PEER=" + MUCKLE_NAME_MAX], stage[sizeof "MUCKLE_STAGE=" + sizeof task->stage_id];
     char text[MUCKLE_CHILD_TEXT_MAX];
-    const char *const added[] = { peer, stage, task->install ? "MUCKLE_EVENT=install" : "MUCKLE_EVENT=withdraw", NULL };
+    const char *const added[] = { peer, stage, task->withdraw ? "MUCKLE_EVENT=withdraw" : "MUCKLE_EVENT=install",
+                                  NULL };
     const struct muckle_child_call call = {
         .argv = task->peer->key_command.items,
         .environment = added,
@@ -148,7 +150,7 @@ static muckle_result change_file(const struct muckle_task *task, muckle_error *e
     const char *path = task->peer->key_file;
     char draft[PATH_MAX];
 
-    if (task->install) {
+    if (!task->withdraw) {
         MUCKLE_TRY(muckle_make_folder_for(path, err));
         return muckle_file_write(path, muckle_text(task->line), MUCKLE_WRITE_REPLACE, err);
     }

@@ -27,7 +27,7 @@ struct muckle_task {
     const struct muckle_setup *setup;
     const struct muckle_peer_settings *peer;
 
-    bool install;
+    bool withdraw;
     char line[MUCKLE_BASE64_SIZE(MUCKLE_OUTPUT_KEY_LEN) + 1];
     char stage_id[2 * MUCKLE_STAGE_ID_LEN + 1];
     struct muckle_child *child;

@@ -92,21 +92,25 @@ static void done(void *owner)
 
     if (!daemon->stopping)
         take_over(daemon);
+    muckle_answer_all(&reload->served, &reload->failure);
     muckle_forwards_close(&reload->forwards);
     muckle_setup_free(reload->setup);
     reload->setup = NULL;
     if (reload->wanted && !daemon->stopping)
-        muckle_daemon_reload(daemon);
+        muckle_daemon_reload(daemon, NULL);
 }
 
-void muckle_daemon_reload(struct muckle_daemon *daemon)
+void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
 {
     struct muckle_reload *reload = &daemon->reload;
 
+    if (ask != NULL)
+        muckle_list_append(&reload->asks, &ask->link);
     /* The files may have changed again since the running job read them. */
     reload->wanted = reload->job.running;
     if (reload->job.running)
         return;
+    muckle_list_move_all(&reload->served, &reload->asks);
     reload->job = (struct muckle_job){ .work = work, .done = done, .owner = daemon };
     muckle_job_start(daemon->node->disk, &reload->job, false);
 }

@@ -226,6 +226,7 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     }
     muckle_socket_free(tunnel->plain);
     muckle_dial_free(tunnel->dial);
+    channel->remote->forwarded--;
     tunnel->tunnels->open--;
     free(tunnel);
 }
@@ -238,20 +239,23 @@ static const struct muckle_channel_user tunnel_calls = {
     .ended = ended,
 };
 
-static void complain(struct muckle_tunnels *tunnels, const char *why)
+static void complain(struct muckle_tunnels *tunnels, const struct muckle_remote *remote, const char *why)
 {
     tunnels->failed++;
     if (muckle_budget_take(&tunnels->complaints, muckle_node_now(tunnels->node), COMPLAINT_PERIOD_US, 1) == 0)
-        muckle_log("cannot forward a connection: %s", why);
+        muckle_log("%s: cannot forward a connection: %s", remote->name, why);
 }
 
-static struct tunnel *new_tunnel(struct muckle_tunnels *tunnels)
+static struct tunnel *new_tunnel(struct muckle_tunnels *tunnels, const struct muckle_remote *remote)
 {
-    bool full = tunnels->open >= muckle_node_settings(tunnels->node)->max_forwarded;
-    struct tunnel *tunnel = full ? NULL : calloc(1, sizeof *tunnel);
+    struct tunnel *tunnel = NULL;
 
-    if (tunnel == NULL)
-        complain(tunnels, full ? "max_forwarded connections are open" : "out of memory");
+    if (tunnels->open >= muckle_node_settings(tunnels->node)->max_forwarded)
+        complain(tunnels, remote, "the node's max_forwarded connections are open");
+    else if (remote->forwarded >= remote->settings->max_forwarded)
+        complain(tunnels, remote, "this peer's max_forwarded connections are open");
+    else if ((tunnel = calloc(1, sizeof *tunnel)) == NULL)
+        complain(tunnels, remote, "out of memory");
     return tunnel;
 }
 
@@ -260,6 +264,7 @@ static void join(struct tunnel *tunnel, struct muckle_tunnels *tunnels, struct m
     tunnel->tunnels = tunnels;
     tunnel->channel = channel;
     tunnel->moved_at = muckle_node_now(tunnels->node);
+    channel->remote->forwarded++;
     tunnels->open++;
     tunnels->opened++;
     muckle_channel_attach(channel, &tunnel_calls, tunnel);
@@ -268,16 +273,16 @@ static void join(struct tunnel *tunnel, struct muckle_tunnels *tunnels, struct m
 void muckle_tunnel_open(struct muckle_tunnels *tunnels, const struct muckle_forward_settings *forward, int fd)
 {
     struct muckle_node *node = tunnels->node;
+    struct muckle_remote *remote = muckle_node_remote(node, forward->peer->head.name);
     struct muckle_socket *plain = muckle_socket_new(&node->loop, fd, muckle_channel_run, NULL);
-    struct tunnel *tunnel = plain != NULL ? new_tunnel(tunnels) : NULL;
+    struct tunnel *tunnel = plain != NULL ? new_tunnel(tunnels, remote) : NULL;
     struct muckle_channel *channel = NULL;
     muckle_error err;
 
     muckle_socket_reset_on_close(plain, true);
     if (tunnel != NULL &&
-        (channel = muckle_channel_dial(muckle_node_remote(node, forward->peer->head.name), &forward->peer->address,
-                                       MUCKLE_FORWARD_PURPOSE, &err)) == NULL)
-        complain(tunnels, err.text);
+        (channel = muckle_channel_dial(remote, &forward->peer->address, MUCKLE_FORWARD_PURPOSE, &err)) == NULL)
+        complain(tunnels, remote, err.text);
     if (channel == NULL) {
         muckle_socket_free(plain);
         free(tunnel);
@@ -298,7 +303,7 @@ void muckle_tunnel_open(struct muckle_tunnels *tunnels, const struct muckle_forw
 
 void muckle_tunnel_adopt(struct muckle_tunnels *tunnels, struct muckle_channel *channel)
 {
-    struct tunnel *tunnel = new_tunnel(tunnels);
+    struct tunnel *tunnel = new_tunnel(tunnels, channel->remote);
 
     if (tunnel == NULL) {
         muckle_channel_abort(channel, MUCKLE_ERR_BUSY, "too many forwarded connections");

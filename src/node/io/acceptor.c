@@ -83,7 +83,7 @@ void muckle_bound_close(struct muckle_bound *bound)
 /* With no descriptor left the socket stays ready, and watching it would spin. */
 static void pause_accepting(struct muckle_acceptor *acceptor, int cause)
 {
-    uint64_t now = uv_now(acceptor->loop);
+    uint64_t now = muckle_now(acceptor->loop);
 
     if (now >= acceptor->next_complaint) {
         muckle_log("cannot accept connections for now: %s", strerror(cause));

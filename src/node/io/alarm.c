@@ -41,7 +41,7 @@ static void on_timer(uv_timer_t *timer)
 
 void muckle_alarm_by(struct muckle_alarm *alarm, uint64_t time)
 {
-    uint64_t now = uv_now(alarm->timer.loop);
+    uint64_t now = muckle_now(alarm->timer.loop);
 
     if (time >= alarm->due)
         return;
@@ -55,9 +55,22 @@ void muckle_alarm_ring(struct muckle_alarm *alarm)
         muckle_alarm_by(alarm, 0);
 }
 
+static void ring_if_set(uv_handle_t *handle, void *unused)
+{
+    (void)unused;
+    if (handle->type == UV_TIMER && uv_is_active(handle))
+        muckle_alarm_ring(MUCKLE_OWNER(handle, struct muckle_alarm, timer));
+}
+
+/* Every timer of a node's loop is an alarm. */
+void muckle_alarms_ring(uv_loop_t *loop)
+{
+    uv_walk(loop, ring_if_set, NULL);
+}
+
 bool muckle_alarm_due(struct muckle_alarm *alarm, uint64_t time)
 {
-    if (uv_now(alarm->timer.loop) >= time)
+    if (muckle_now(alarm->timer.loop) >= time)
         return true;
     muckle_alarm_by(alarm, time);
     return false;

@@ -10,6 +10,7 @@
 #include <uv.h>
 
 #include "base/error.h"
+#include "node/io/clock.h"
 #include "node/io/list.h"
 
 #define MUCKLE_NEVER UINT64_MAX
@@ -25,6 +26,8 @@ void muckle_alarm_free(struct muckle_alarm *alarm);
 void muckle_alarm_by(struct muckle_alarm *alarm, uint64_t time);
 /* Takes NULL. */
 void muckle_alarm_ring(struct muckle_alarm *alarm);
+/* For a jump of the clock, after which the timers would come late. */
+void muckle_alarms_ring(uv_loop_t *loop);
 /* True if `time` has come; otherwise sets the alarm for it. */
 bool muckle_alarm_due(struct muckle_alarm *alarm, uint64_t time);
 

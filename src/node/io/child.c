@@ -121,7 +121,7 @@ muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, c
     made->alarm = alarm;
     made->output = output[0];
     made->timeout = call->timeout;
-    made->deadline = uv_now(loop) + call->timeout;
+    made->deadline = muckle_now(loop) + call->timeout;
     *child = made;
     return MUCKLE_OK;
 }

@@ -82,7 +82,7 @@ static void on_socket(void *owner)
 static void attempt_next(struct muckle_dial *dial)
 {
     const struct addrinfo *to = dial->next;
-    uint64_t now = uv_now(dial->loop);
+    uint64_t now = muckle_now(dial->loop);
     int fd = socket(to->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 
     dial->next = to->ai_next;

@@ -53,7 +53,7 @@ void muckle_linger(struct muckle_lingering *lingering, struct muckle_socket *soc
         end(MUCKLE_OWNER(lingering->sockets.next, struct farewell, link));
     farewell->lingering = lingering;
     farewell->socket = socket;
-    farewell->deadline = uv_now(socket->poll.loop) + MUCKLE_LINGER_MS;
+    farewell->deadline = muckle_now(socket->poll.loop) + MUCKLE_LINGER_MS;
     farewell->len = rest.len;
     muckle_copy(farewell->rest, rest);
     muckle_list_append(&lingering->sockets, &farewell->link);
