@@ -63,7 +63,7 @@ static bool step(muckle_conn *conn, int fd, muckle_state *state, muckle_qkd *qkd
     } else if (muckle_conn_status(conn) & (MUCKLE_FINISHED | MUCKLE_FAILED)) {
         return false;
     } else if (muckle_conn_need(conn) == MUCKLE_NEED_STATE) {
-        muckle_conn_set_state(conn, state, time(NULL));
+        muckle_conn_set_state(conn, state, time(NULL), NULL);
     } else if (muckle_conn_need(conn) == MUCKLE_NEED_QKD_KEY) {
         if (muckle_qkd_get_key(qkd, "bob", &key, &err) == MUCKLE_OK)
             muckle_conn_set_qkd_key(conn, key.id, key.bytes);

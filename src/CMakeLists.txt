@@ -19,7 +19,7 @@ endfunction()
 function(muckle_shared name layer)
     add_library(lib${name} SHARED $<TARGET_OBJECTS:${layer}_objects>)
     target_link_libraries(lib${name} PRIVATE ${layer})
-    target_link_options(lib${name} PRIVATE LINKER:--as-needed)
+    target_link_options(lib${name} PRIVATE LINKER:--as-needed,--gc-sections)
     target_include_directories(lib${name} INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
     set_target_properties(lib${name} PROPERTIES OUTPUT_NAME ${name} VERSION ${PROJECT_VERSION}
         SOVERSION ${PROJECT_VERSION_MAJOR} LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

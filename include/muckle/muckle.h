@@ -76,7 +76,7 @@ MUCKLE_API muckle_result muckle_peer_set_qkd(muckle_peer *peer, muckle_policy po
 /* The default is MUCKLE_PREFERRED: with no common state, start afresh. */
 MUCKLE_API muckle_result muckle_peer_set_continuity(muckle_peer *peer, muckle_policy policy, muckle_error *err);
 MUCKLE_API muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk, size_t len, muckle_error *err);
-/* Up to 4 certificates that the peer need not send. They save bytes, and give no trust. */
+/* Certificates that the peer need not send: one chain a call, 4 in all. They save bytes, and give no trust. */
 MUCKLE_API muckle_result muckle_peer_add_certificates(muckle_peer *peer, const void *certificates, size_t len,
                                                       muckle_error *err);
 /* Whether the peer's chain from the last stage also counts as known. The default is true. */
@@ -117,7 +117,10 @@ enum {
 MUCKLE_API unsigned muckle_conn_status(const muckle_conn *conn);
 /* The first failure, or NULL. MUCKLE_ERR_USAGE and the results named below as harmless fail only their call. */
 MUCKLE_API const muckle_error *muckle_conn_error(const muckle_conn *conn);
-/* In lower case. A responder has both from m1 on (NULL before), as mere claims until MUCKLE_ESTABLISHED. */
+/*
+ * The name is in lower case. A responder has both from m1 on (NULL before), as mere claims until MUCKLE_ESTABLISHED.
+ * They last as long as the connection.
+ */
 MUCKLE_API const char *muckle_conn_peer_name(const muckle_conn *conn);
 MUCKLE_API const char *muckle_conn_purpose(const muckle_conn *conn);
 
@@ -158,7 +161,7 @@ MUCKLE_API muckle_need muckle_conn_need(const muckle_conn *conn);
  * Two results are harmless to an initiator, and leave the need open. MUCKLE_ERR_BUSY: another full stage runs on this
  * chain, so call again when it has ended. MUCKLE_ERR_RESUMPTION: there is nothing to resume from.
  */
-MUCKLE_API muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int64_t now);
+MUCKLE_API muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int64_t now, muckle_error *err);
 /* The ID that a responder must fetch (dec_keys). NULL for an initiator, which draws a new key (enc_keys). */
 MUCKLE_API const char *muckle_conn_qkd_key_id(const muckle_conn *conn);
 MUCKLE_API muckle_result muckle_conn_set_qkd_key(muckle_conn *conn, const char *key_id,
@@ -241,7 +244,10 @@ MUCKLE_API muckle_result muckle_conn_resume(muckle_conn *conn, muckle_resume how
  */
 MUCKLE_API void muckle_conn_set_resumable(muckle_conn *conn, bool resumable);
 
-/* Moves a connection to a new configuration. It fails if that would not have accepted its peer, as when revoked. */
+/*
+ * Moves a connection to a new configuration. It fails if that would not have accepted its peer, as when revoked. The
+ * suite and resumption are judged only for stages that are yet to be accepted.
+ */
 MUCKLE_API muckle_result muckle_conn_set_config(muckle_conn *conn, muckle_config *config, int64_t now);
 
 #ifdef __cplusplus

@@ -109,7 +109,7 @@ muckle_result muckle_testbed_answer(const struct muckle_testbed_node *node, muck
 {
     switch (need) {
     case MUCKLE_NEED_STATE:
-        return muckle_conn_set_state(conn, node->state, time(NULL));
+        return muckle_conn_set_state(conn, node->state, time(NULL), NULL);
     case MUCKLE_NEED_WORK:
         return muckle_conn_work(conn, time(NULL));
     default:

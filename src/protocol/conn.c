@@ -4,6 +4,13 @@
 #include "crypto/library.h"
 #include "protocol/alert.h"
 
+void muckle_conn_meet(muckle_conn *conn, const muckle_peer *peer, struct muckle_bytes purpose)
+{
+    conn->peer = peer;
+    muckle_copy(conn->peer_name, muckle_text(peer->name));
+    muckle_copy(conn->purpose, purpose);
+}
+
 static muckle_result conn_new(muckle_conn **conn, enum muckle_role role, muckle_config *config, const muckle_peer *peer,
                               struct muckle_bytes purpose, muckle_error *err)
 {
@@ -13,8 +20,8 @@ static muckle_result conn_new(muckle_conn **conn, enum muckle_role role, muckle_
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     made->role = role;
     made->config = muckle_config_hold(config);
-    made->peer = peer;
-    muckle_copy(made->purpose, purpose);
+    if (peer != NULL)
+        muckle_conn_meet(made, peer, purpose);
     if (muckle_conn_start_stage(made) != MUCKLE_OK) {
         muckle_conn_free(made);
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
@@ -138,7 +145,7 @@ const muckle_error *muckle_conn_error(const muckle_conn *conn)
 
 const char *muckle_conn_peer_name(const muckle_conn *conn)
 {
-    return conn->peer != NULL ? conn->peer->name : NULL;
+    return conn->peer != NULL ? conn->peer_name : NULL;
 }
 
 const char *muckle_conn_purpose(const muckle_conn *conn)

@@ -11,7 +11,7 @@ struct muckle_conn {
     enum muckle_role role;
     muckle_config *config;
     const muckle_peer *peer; /* NULL until a responder has m1 */
-    char purpose[MUCKLE_PURPOSE_MAX + 1];
+    char peer_name[MUCKLE_NAME_MAX + 1], purpose[MUCKLE_PURPOSE_MAX + 1];
     bool early_data, proven, leaves_no_ticket;
     muckle_resume resume;
 
@@ -58,6 +58,8 @@ muckle_result muckle_conn_settle(muckle_conn *conn, muckle_result result);
 void muckle_conn_explain(muckle_conn *conn, muckle_result result);
 /* Makes the caller's own reason the cause. */
 muckle_result muckle_conn_blame(muckle_conn *conn, muckle_result code, const char *why);
+/* The name is copied, since the caller may keep it past a change of configuration. */
+void muckle_conn_meet(muckle_conn *conn, const muckle_peer *peer, struct muckle_bytes purpose);
 
 /* conn_stream.c */
 MUCKLE_MUST_USE muckle_result muckle_conn_put_record(muckle_conn *conn, enum muckle_record_kind kind,

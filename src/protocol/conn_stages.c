@@ -129,24 +129,22 @@ static muckle_result drop_stage(muckle_conn *conn, muckle_result result)
     return conn->stage_error.from_peer ? MUCKLE_OK : send_frames(conn, muckle_alert_frame(&alert));
 }
 
-/* These may pass, and cast no doubt on the peer. */
-static bool is_passing(muckle_result result)
+/* These may pass, and cast no doubt on the peer. An initiator has a used key ID from its own KME. */
+static bool is_passing(const muckle_conn *conn, muckle_result result)
 {
     return result == MUCKLE_ERR_QKD || result == MUCKLE_ERR_QKD_POLICY || result == MUCKLE_ERR_SUPERSEDED ||
-           result == MUCKLE_ERR_RESUMPTION;
+           result == MUCKLE_ERR_RESUMPTION || (result == MUCKLE_ERR_QKD_REUSED && conn->role == MUCKLE_INITIATOR);
 }
 
 static muckle_result follow(muckle_conn *conn, muckle_result result)
 {
-    if (conn->peer == NULL && conn->handshake->peer != NULL) {
-        conn->peer = conn->handshake->peer;
-        memcpy(conn->purpose, conn->handshake->purpose, sizeof conn->purpose);
-    }
+    if (conn->peer == NULL && conn->handshake->peer != NULL)
+        muckle_conn_meet(conn, conn->handshake->peer, muckle_text(conn->handshake->purpose));
     if (conn->handshake->peer != NULL)
         conn->proven = conn->handshake->proven;
     if (result == MUCKLE_OK)
         return make_progress(conn);
-    return is_passing(result) || conn->cause.from_peer ? drop_stage(conn, result) : result;
+    return is_passing(conn, result) || conn->cause.from_peer ? drop_stage(conn, result) : result;
 }
 
 muckle_result muckle_conn_feed_stage(muckle_conn *conn, struct muckle_reader *input)
@@ -194,17 +192,21 @@ static muckle_result after_need(muckle_conn *conn, muckle_result result)
     return muckle_conn_settle(conn, result == MUCKLE_OK ? muckle_conn_release_held(conn) : result);
 }
 
-muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int64_t now)
+muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int64_t now, muckle_error *err)
 {
     bool harmless = false;
+    muckle_result result = check_need(conn, MUCKLE_NEED_STATE);
 
-    MUCKLE_TRY(check_need(conn, MUCKLE_NEED_STATE));
-    if (state == NULL)
-        return MUCKLE_ERR_USAGE;
-    muckle_result result = muckle_handshake_set_state(conn->handshake, state, now, &harmless);
-    if (!harmless)
-        return after_need(conn, follow(conn, result));
-    conn->cause = (muckle_error){ 0 };
+    if (result == MUCKLE_ERR_USAGE || (result == MUCKLE_OK && state == NULL))
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "give a state when the connection has MUCKLE_NEED_STATE");
+    if (result == MUCKLE_OK) {
+        result = muckle_handshake_set_state(conn->handshake, state, now, &harmless);
+        result = harmless ? result : after_need(conn, follow(conn, result));
+    }
+    if (result != MUCKLE_OK && err != NULL)
+        *err = harmless ? conn->cause : conn->error;
+    if (harmless)
+        conn->cause = (muckle_error){ 0 };
     return result;
 }
 
@@ -239,7 +241,7 @@ muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
     errno = 0;
     muckle_result result = muckle_handshake_work(conn->handshake, now);
     /* OpenSSL may call a certificate damaged when it could not allocate, and only malloc's errno tells. */
-    if (result != MUCKLE_OK && !is_passing(result) && errno == ENOMEM)
+    if (result != MUCKLE_OK && !is_passing(conn, result) && errno == ENOMEM)
         result = MUCKLE_ERR_MEMORY;
     return after_need(conn, follow(conn, result));
 }

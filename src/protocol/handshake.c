@@ -64,8 +64,7 @@ void muckle_handshake_choose_mode(struct muckle_handshake *hs)
         hs->standing.psk_id = hs->peer->psk_id;
     } else {
         /* A share of our own, since the configuration may be replaced between our certificate and its use. */
-        hs->own = hs->config->identities[mode];
-        atomic_fetch_add(&hs->own->holders, 1);
+        hs->own = muckle_identity_hold(hs->config->identities[mode]);
     }
 }
 
@@ -208,6 +207,9 @@ static muckle_result commit(struct muckle_handshake *hs)
         hs->standing.time = hs->now;
     }
     /* The settings may have been replaced since m1. */
+    MUCKLE_TRY(muckle_handshake_check_suite(hs));
+    if (resumes)
+        MUCKLE_TRY(muckle_peer_allows_resumption(hs->peer, hs->err));
     MUCKLE_TRY(muckle_peer_allows(hs->peer, &hs->standing, muckle_handshake_sources(hs), hs->err));
     MUCKLE_TRY(muckle_f(&s->prf, &id, muckle_key_bytes(&s->RMS), "stage id", MUCKLE_NO_BYTES));
     memcpy(hs->id, id.bytes, sizeof hs->id);
@@ -251,7 +253,9 @@ muckle_result muckle_handshake_work(struct muckle_handshake *hs, int64_t now)
 void muckle_handshake_saved(struct muckle_handshake *hs)
 {
     muckle_claim_saved(&hs->claim);
-    hs->need = hs->at == 0 ? muckle_handshake_need_after_state(hs) : MUCKLE_NEED_NOTHING;
+    hs->need = MUCKLE_NEED_NOTHING;
+    if (hs->at == 0)
+        muckle_handshake_state_settled(hs);
 }
 
 static muckle_result check_type(const struct muckle_handshake *hs, size_t number, unsigned type)

@@ -76,6 +76,9 @@ struct muckle_handshake {
     char qkd_key_id[MUCKLE_QKD_ID_LEN + 1];
     struct muckle_m1_fields m1;
 
+    /* As they were when the QKD key was asked for: the configuration may be replaced before it comes. */
+    char sae_ids[MUCKLE_RESPONDER + 1][MUCKLE_SAE_ID_MAX + 1];
+
     /* A later stage names the one before, so that no stage can be moved to another connection. */
     bool later;
     uint8_t previous[MUCKLE_STAGE_ID_LEN];
@@ -123,6 +126,7 @@ unsigned muckle_handshake_sources(const struct muckle_handshake *hs);
 
 /* hello.c: the checks of m1 that need no secret. */
 MUCKLE_MUST_USE muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes message);
+MUCKLE_MUST_USE muckle_result muckle_handshake_check_suite(const struct muckle_handshake *hs);
 
 /* hello_macs.c. Each covers the body before it; that of m2 covers m1 too. */
 enum muckle_hello_mac {
@@ -143,8 +147,8 @@ MUCKLE_MUST_USE muckle_result muckle_handshake_set_state(struct muckle_handshake
 MUCKLE_MUST_USE muckle_result muckle_handshake_set_qkd_key(struct muckle_handshake *hs, const char *id,
                                                            struct muckle_bytes key);
 MUCKLE_MUST_USE muckle_result muckle_handshake_no_qkd_key(struct muckle_handshake *hs, const char *why);
-/* The initiator's need once its state is settled. */
-muckle_need muckle_handshake_need_after_state(const struct muckle_handshake *hs);
+/* Sets the initiator's need once its state is settled. */
+void muckle_handshake_state_settled(struct muckle_handshake *hs);
 
 /* certificate.c: the digests of the certificates that a side holds for its peer. */
 void muckle_known_write(const struct muckle_handshake *hs, struct muckle_buffer *body);

@@ -92,7 +92,7 @@ static muckle_result find_peer(struct muckle_handshake *hs, struct muckle_bytes 
     return MUCKLE_OK;
 }
 
-static muckle_result check_suite(const struct muckle_handshake *hs)
+muckle_result muckle_handshake_check_suite(const struct muckle_handshake *hs)
 {
     /* A resumed stage is judged by the mode of its parent. */
     for (enum muckle_topic topic = muckle_handshake_resumes(hs) ? MUCKLE_TOPIC_KEM : MUCKLE_TOPIC_MODE;
@@ -143,7 +143,7 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
     if (!muckle_equal(previous, previous_stage(hs)))
         return muckle_fail(hs->err, MUCKLE_ERR_AUTH,
                            "authentication failed: m1 from '%s' belongs to another connection", hs->peer->name);
-    MUCKLE_TRY(check_suite(hs));
+    MUCKLE_TRY(muckle_handshake_check_suite(hs));
     muckle_handshake_choose_mode(hs);
     return MUCKLE_OK;
 }

@@ -19,9 +19,8 @@ muckle_result muckle_hello_mac(struct muckle_handshake *hs, enum muckle_hello_ma
     MUCKLE_BUFFER covered = { 0 };
 
     if (which == MUCKLE_BINDER) {
-        bool initiator = hs->role == MUCKLE_INITIATOR;
-        muckle_put_sized(&covered, muckle_text(initiator ? hs->peer->own_sae_id : hs->peer->peer_sae_id), 1);
-        muckle_put_sized(&covered, muckle_text(initiator ? hs->peer->peer_sae_id : hs->peer->own_sae_id), 1);
+        muckle_put_sized(&covered, muckle_text(hs->sae_ids[MUCKLE_INITIATOR]), 1);
+        muckle_put_sized(&covered, muckle_text(hs->sae_ids[MUCKLE_RESPONDER]), 1);
     } else if (which == MUCKLE_M2_PSK_MAC) {
         struct muckle_hash m1;
         MUCKLE_TRY(muckle_transcript_hash(&s->transcript, &m1));

@@ -36,8 +36,7 @@ static muckle_result take_ticket(struct muckle_handshake *hs, const uint8_t *id,
     MUCKLE_DEFER(muckle_ticket_clear) struct muckle_ticket ticket = { 0 };
     const muckle_peer *peer = hs->peer;
 
-    if (peer->resumption == 0)
-        return muckle_fail(hs->err, MUCKLE_ERR_RESUMPTION, "cannot resume: resumption is off for '%s'", peer->name);
+    MUCKLE_TRY(muckle_peer_allows_resumption(peer, hs->err));
     if (!muckle_state_find_ticket(hs->claim.state, id, hs->now, peer->resumption, &ticket))
         return muckle_fail(hs->err, MUCKLE_ERR_RESUMPTION,
                            "cannot resume: %s stage with '%s' in the last %u s; run a full stage first",
@@ -56,9 +55,22 @@ static bool initiator_draws_key(const struct muckle_handshake *hs)
     return hs->peer->qkd != MUCKLE_OFF && hs->resume != MUCKLE_RESUME_WITHOUT_QKD;
 }
 
-muckle_need muckle_handshake_need_after_state(const struct muckle_handshake *hs)
+static void ask_for_qkd_key(struct muckle_handshake *hs)
 {
-    return initiator_draws_key(hs) ? MUCKLE_NEED_QKD_KEY : MUCKLE_NEED_WORK;
+    enum muckle_role other = hs->role == MUCKLE_INITIATOR ? MUCKLE_RESPONDER : MUCKLE_INITIATOR;
+
+    memcpy(hs->sae_ids[hs->role], hs->peer->own_sae_id, sizeof hs->sae_ids[0]);
+    memcpy(hs->sae_ids[other], hs->peer->peer_sae_id, sizeof hs->sae_ids[0]);
+    hs->need = MUCKLE_NEED_QKD_KEY;
+}
+
+void muckle_handshake_state_settled(struct muckle_handshake *hs)
+{
+    if (hs->peer->qkd != MUCKLE_REQUIRED || !initiator_draws_key(hs))
+        hs->flags |= MUCKLE_M1_QKD_OPTIONAL;
+    hs->need = MUCKLE_NEED_WORK;
+    if (initiator_draws_key(hs))
+        ask_for_qkd_key(hs);
 }
 
 static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
@@ -77,8 +89,6 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
 
     for (size_t topic = 0; topic < MUCKLE_SUITE_TOPICS; topic++)
         hs->suite[topic] = peer->allowed[topic].ids[0];
-    if (peer->qkd != MUCKLE_REQUIRED || !initiator_draws_key(hs))
-        hs->flags |= MUCKLE_M1_QKD_OPTIONAL;
     if (hs->later)
         hs->flags |= MUCKLE_M1_LATER;
     if (resumes) {
@@ -93,7 +103,10 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
         MUCKLE_TRY(take_credentials(hs));
     }
     /* Once we use a state the responder drops the one before, so a crash must not take us back to that. */
-    hs->need = unsaved ? MUCKLE_NEED_SAVE : muckle_handshake_need_after_state(hs);
+    if (unsaved)
+        hs->need = MUCKLE_NEED_SAVE;
+    else
+        muckle_handshake_state_settled(hs);
     return MUCKLE_OK;
 }
 
@@ -144,7 +157,7 @@ static muckle_result responder_qkd_need(struct muckle_handshake *hs)
                                "'%s' requires QKD, but it is off here; make the two policies agree", peer->name);
     } else {
         MUCKLE_TRY(muckle_state_check_key_id(hs->claim.state, hs->qkd_key_id, hs->err));
-        hs->need = MUCKLE_NEED_QKD_KEY;
+        ask_for_qkd_key(hs);
     }
     return MUCKLE_OK;
 }

@@ -28,6 +28,13 @@ muckle_result muckle_peer_allows_mode(const muckle_peer *peer, const struct muck
     return MUCKLE_OK;
 }
 
+muckle_result muckle_peer_allows_resumption(const muckle_peer *peer, muckle_error *err)
+{
+    if (peer->resumption == 0)
+        return muckle_fail(err, MUCKLE_ERR_RESUMPTION, "cannot resume: resumption is off for '%s'", peer->name);
+    return MUCKLE_OK;
+}
+
 muckle_result muckle_peer_allows(const muckle_peer *peer, const struct muckle_standing *standing, unsigned own_sources,
                                  muckle_error *err)
 {

@@ -19,6 +19,7 @@ void muckle_standing_copy(struct muckle_standing *to, const struct muckle_standi
 /* Checks the mode and the PSK. */
 MUCKLE_MUST_USE muckle_result muckle_peer_allows_mode(const muckle_peer *peer, const struct muckle_standing *standing,
                                                       muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_peer_allows_resumption(const muckle_peer *peer, muckle_error *err);
 /* Checks those, and QKD and continuity. `own_sources` are what a resumed stage adds. */
 MUCKLE_MUST_USE muckle_result muckle_peer_allows(const muckle_peer *peer, const struct muckle_standing *standing,
                                                  unsigned own_sources, muckle_error *err);

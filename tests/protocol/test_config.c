@@ -93,7 +93,7 @@ static void an_answer_to_no_need_fails_only_its_call(void **state)
     assert_int_equal(muckle_conn_saved(w.pair.i.conn), MUCKLE_ERR_USAGE);
     assert_int_equal(muckle_conn_no_qkd_key(w.pair.i.conn, NULL), MUCKLE_ERR_USAGE);
     assert_int_equal(muckle_conn_close(w.pair.i.conn), MUCKLE_ERR_USAGE);
-    assert_int_equal(muckle_conn_set_state(w.pair.r.conn, w.bob.state, test_now), MUCKLE_ERR_USAGE);
+    assert_int_equal(muckle_conn_set_state(w.pair.r.conn, w.bob.state, test_now, NULL), MUCKLE_ERR_USAGE);
     w.pair.r.stop_at = MUCKLE_NEED_QKD_KEY;
     pair_run(&w.pair);
     assert_int_equal(muckle_conn_set_qkd_key(w.pair.r.conn, "0b16b7e9-a39c-4cb8-a104-d2e8bdd037c2", key),

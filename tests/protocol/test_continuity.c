@@ -161,7 +161,7 @@ static void stages_queue_on_a_chain_and_cross_between_chains(void **state)
         pair_carry(&w.pair, flight % 2 == 0 ? &w.pair.i : &w.pair.r);
         pair_carry(&crossing, flight % 2 == 0 ? &crossing.i : &crossing.r);
         if (flight < 6)
-            assert_int_equal(muckle_conn_set_state(queued.i.conn, w.alice.state, test_now), MUCKLE_ERR_BUSY);
+            assert_int_equal(muckle_conn_set_state(queued.i.conn, w.alice.state, test_now, NULL), MUCKLE_ERR_BUSY);
     }
     pair_run(&queued);
     assert_agreed(&w.pair, 1);
@@ -245,7 +245,7 @@ static void damaged_foreign_and_later_states_are_told_apart(void **state)
     assert_null(opened);
 
     world_call(&w);
-    assert_int_equal(muckle_conn_set_state(w.pair.i.conn, w.bob.state, test_now), MUCKLE_ERR_STATE);
+    assert_int_equal(muckle_conn_set_state(w.pair.i.conn, w.bob.state, test_now, NULL), MUCKLE_ERR_STATE);
 }
 
 int main(void)

@@ -238,6 +238,22 @@ static void a_later_stage_without_a_qkd_key_fails_alone(void **state)
     assert_got(&w.pair.r, "xxx");
 }
 
+static void a_key_id_that_our_own_kme_repeats_fails_the_stage_alone(void **state)
+{
+    WORLD(w, "kem");
+
+    (void)state;
+    w.alice.next_key_id = "0b16b7e9-a39c-4cb8-a104-d2e8bdd037c2";
+    world_connect(&w);
+    assert_ok(muckle_conn_rekey(w.pair.i.conn));
+    pair_run(&w.pair);
+    assert_stage_failed(&w.pair.i, MUCKLE_ERR_QKD_REUSED);
+    w.alice.next_key_id = NULL;
+    assert_ok(muckle_conn_rekey(w.pair.i.conn));
+    pair_run(&w.pair);
+    assert_agreed(&w.pair, 2);
+}
+
 static void data_passes_a_stage_that_waits_for_its_kme(void **state)
 {
     WORLD(w, "kem");
@@ -324,6 +340,7 @@ int main(void)
         cmocka_unit_test(the_largest_kem_fits_a_later_stage),
         cmocka_unit_test(closing_at_any_point_of_a_later_stage_finishes),
         cmocka_unit_test(a_later_stage_without_a_qkd_key_fails_alone),
+        cmocka_unit_test(a_key_id_that_our_own_kme_repeats_fails_the_stage_alone),
         cmocka_unit_test(data_passes_a_stage_that_waits_for_its_kme),
         cmocka_unit_test(a_later_stage_can_be_given_up_until_the_initiators_mac),
         cmocka_unit_test(a_responder_that_cannot_save_keeps_the_connection),

@@ -22,7 +22,7 @@ static void *answer(void *context)
     muckle_error err;
 
     if (muckle_conn_need(end->conn) == MUCKLE_NEED_STATE) {
-        muckle_conn_set_state(end->conn, run->states[side], test_now);
+        muckle_conn_set_state(end->conn, run->states[side], test_now, NULL);
     } else if (muckle_conn_need(end->conn) == MUCKLE_NEED_QKD_KEY) {
         muckle_conn_set_qkd_key(end->conn, ids[stage], (const uint8_t *)keys[stage]);
     } else if (muckle_conn_need(end->conn) == MUCKLE_NEED_WORK) {

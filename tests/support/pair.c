@@ -162,7 +162,7 @@ static bool answer(struct end *end)
     if (need == MUCKLE_NEED_WORK && end->before_work != NULL)
         end->before_work(end);
     if (need == MUCKLE_NEED_STATE)
-        return muckle_conn_set_state(end->conn, end->node->state, test_now) == MUCKLE_OK;
+        return muckle_conn_set_state(end->conn, end->node->state, test_now, NULL) == MUCKLE_OK;
     if (need == MUCKLE_NEED_QKD_KEY)
         give_qkd_key(end);
     else if (need == MUCKLE_NEED_WORK)

@@ -124,15 +124,16 @@ static bool give_state_to_initiator(struct muckle_channel *channel)
 {
     struct muckle_remote *remote = channel->remote;
     bool resumes = channel->resume != MUCKLE_RESUME_NO;
+    muckle_error err;
 
     muckle_conn_resume(channel->conn, channel->resume, resumes && channel->from_link ? remote->parent : NULL);
-    muckle_result result = muckle_conn_set_state(channel->conn, muckle_store_state(remote->store), time(NULL));
+    muckle_result result = muckle_conn_set_state(channel->conn, muckle_store_state(remote->store), time(NULL), &err);
     if (result == MUCKLE_ERR_BUSY) {
         muckle_alarm_by(channel->alarm, muckle_node_now(channel->node) + BUSY_RETRY_MS);
         return false;
     }
     if (result == MUCKLE_ERR_RESUMPTION && channel->from_link)
-        muckle_conn_abort_stage(channel->conn, result, "the link's latest stage is too old to resume from");
+        muckle_conn_abort_stage(channel->conn, result, err.text);
     else if (result == MUCKLE_ERR_RESUMPTION)
         channel->resume = MUCKLE_RESUME_NO;
     else if (result == MUCKLE_ERR_USAGE)
@@ -148,7 +149,7 @@ static bool serve_state(struct muckle_channel *channel)
         return muckle_stage_ready(channel) && give_state_to_initiator(channel);
     if ((channel->remote == NULL && !admit(channel)) || !has_state(channel))
         return false;
-    if (muckle_conn_set_state(channel->conn, muckle_store_state(channel->remote->store), time(NULL)) ==
+    if (muckle_conn_set_state(channel->conn, muckle_store_state(channel->remote->store), time(NULL), NULL) ==
         MUCKLE_ERR_USAGE)
         muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its state");
     return true;
