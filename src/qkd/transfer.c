@@ -177,6 +177,8 @@ static bool refuses_certificate(const char *detail)
 static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer, CURLcode code, muckle_error *err)
 {
     const char *detail = transfer->detail[0] != '\0' ? transfer->detail : curl_easy_strerror(code);
+    /* A request that went out may have used up a key, which the caller must be able to tell. */
+    muckle_result cut = transfer->sent > 0 ? MUCKLE_ERR_TRUNCATED : MUCKLE_ERR_IO;
     const char *mend = transfer->settings->identity.chain.len > 0
                            ? "use a certificate from the CA that it trusts, and register a renewed one"
                            : "give a client certificate, as none is set";
@@ -214,9 +216,9 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
     case CURLE_RECV_ERROR:
     case CURLE_ABORTED_BY_CALLBACK:
         if (transfer->settings->plain)
-            return muckle_fail(err, MUCKLE_ERR_IO,
-                               "closed the connection without a reply (%s); if it always does, try https://", detail);
-        return muckle_fail(err, MUCKLE_ERR_IO,
+            return muckle_fail(err, cut, "closed the connection without a reply (%s); if it always does, try https://",
+                               detail);
+        return muckle_fail(err, cut,
                            "closed the connection without a reply (%s); if it always does, it may refuse our "
                            "certificate: %s",
                            detail, mend);

@@ -253,8 +253,9 @@ static void every_setting_is_documented(void **state)
     (void)state;
     muckle_put_int(&manual, 0, 1);
     assert_ok(muckle_settings_read(&s, source_path("tests/stored/v1/config/muckle.conf"), NULL));
-    for (size_t kind = 0; kind < MUCKLE_INI_SECTION_KINDS && s->ini.records[kind].count > 0; kind++)
-        assert_documented(s->ini.records[kind].items, (const char *)manual.data);
+    for (size_t kind = 0; kind < MUCKLE_INI_SECTION_KINDS; kind++)
+        if (s->ini.records[kind].count > 0)
+            assert_documented(s->ini.records[kind].items, (const char *)manual.data);
 }
 
 static void psk_files(void **state)

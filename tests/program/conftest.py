@@ -2,6 +2,7 @@
 import pytest
 
 import harness
+from kme_mock import Credentials
 
 counts = {"ran": 0, "skipped": 0}
 
@@ -26,6 +27,12 @@ def pytest_sessionfinish(session, exitstatus):
 def muckle():
     """muckle("check", "-c", path) runs the program to its end; see harness.run."""
     return harness.run
+
+
+@pytest.fixture(scope="module")
+def pki(tmp_path_factory):
+    """TLS credentials for a KME and its clients."""
+    return Credentials(tmp_path_factory.mktemp("tls"))
 
 
 @pytest.fixture

@@ -35,6 +35,17 @@ def run(*args, status=0, input=None, timeout=PATIENCE, **options):
     return done
 
 
+def every_help(*words):
+    text = run(*words, "--help").stdout
+    yield words, text
+    for command in commands_in(text):
+        yield from every_help(*words, command)
+
+
+def commands_in(text):
+    return re.findall(r"^  (\S+)", text.partition("\nCommands:\n")[2].partition("\n\n")[0], re.M)
+
+
 def wait_until(condition, what="the condition", timeout=PATIENCE):
     """Gives the first true value of condition(). `what` may be a function, called on failure."""
     deadline = time.monotonic() + timeout

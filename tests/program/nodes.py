@@ -20,6 +20,12 @@ def shimmed(**settings):
     return {**os.environ, "LD_PRELOAD": "libshim.so", "LD_LIBRARY_PATH": folders, "ASAN_OPTIONS": asan, **added}
 
 
+def fall_asleep(path, seconds):
+    """For a process with shimmed(slept=path)."""
+    with open(path, "ab") as slept:
+        slept.write(bytes(seconds))
+
+
 def configure_both(lab, **settings):
     configure(lab.alice, "peer bob", **settings)
     configure(lab.bob, "peer alice", **settings)
@@ -65,7 +71,7 @@ def start_daemon(lab, config, **options):
 
 
 def start_daemons(lab):
-    """Gives alice's and bob's, once both are up. bob starts first, so that the link is alice's."""
+    """Gives alice's and bob's, once both are up. Unless bob has no address for alice, the link may be his."""
     bob = start_daemon(lab, lab.bob)
     alice = start_daemon(lab, lab.alice)
     wait_for_peer(lab.alice, state="up")
@@ -115,7 +121,7 @@ def wait_for_stages(config, more, name=None):
 def read_key(path):
     try:
         return path.read_text()
-    except FileNotFoundError:
+    except (FileNotFoundError, ProcessLookupError):
         return None
 
 

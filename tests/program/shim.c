@@ -4,7 +4,7 @@
  *     SHIM_KILL_AT=N      SIGKILL at the Nth moment before or after a step of writing a file
  *     SHIM_STALL=TEXT     a rename to a path with TEXT in it waits while the file SHIM_STALL_WHILE exists
  *     SHIM_CLOCK=SECONDS  added to the time of day
- *     SHIM_SLEPT_IF=FILE  once that exists, the machine has been asleep for an hour
+ *     SHIM_SLEPT=FILE     the machine has been asleep for as many seconds as that has bytes
  */
 #include <dlfcn.h>
 #include <signal.h>
@@ -66,10 +66,11 @@ time_t time(time_t *timer)
 
 int clock_gettime(clockid_t clock_id, struct timespec *tp)
 {
-    const char *flag = clock_id == CLOCK_BOOTTIME ? getenv("SHIM_SLEPT_IF") : NULL;
+    const char *path = clock_id == CLOCK_BOOTTIME ? getenv("SHIM_SLEPT") : NULL;
     int result = REAL(clock_gettime)(clock_id, tp);
+    struct stat info;
 
-    if (flag != NULL && access(flag, F_OK) == 0)
-        tp->tv_sec += 3600;
+    if (path != NULL && stat(path, &info) == 0)
+        tp->tv_sec += info.st_size;
     return result;
 }

@@ -51,7 +51,7 @@ def test_our_stages_are_those_of_muckle_bench(measured):
     report = json.loads(measured)
     for row in report["rows"]:
         name = "psk" if row["mode"] == "psk" else f"{row['mode']}_{row['certs']}"
-        assert abs(report["handshakes"][name]["bytes"] - row["bytes"]) < 10  # serial numbers vary in length
+        assert report["handshakes"][name]["bytes"] == row["bytes"]
 
 
 def test_the_floor_is_the_sum_of_its_operations(handshakes):

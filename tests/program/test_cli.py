@@ -4,17 +4,11 @@ import re
 
 import pytest
 
-
-def all_commands(muckle, words=()):
-    text = muckle(*words, "--help").stdout
-    yield words, text
-    listing = re.search(r"^Commands:\n(.*?)\n\n", text, re.M | re.S)
-    for name in re.findall(r"^  (\S+)", listing[1], re.M) if listing else ():
-        yield from all_commands(muckle, (*words, name))
+from harness import every_help
 
 
 def test_every_command_has_regular_help(muckle):
-    commands = dict(all_commands(muckle))
+    commands = dict(every_help())
     assert ("psk",) in commands
     for words, text in commands.items():
         usage, *rest = text.splitlines()

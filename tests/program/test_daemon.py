@@ -13,9 +13,10 @@ from pathlib import Path
 import pytest
 
 from harness import MUCKLE, SANITIZED, configure, run, wait_until
+from kme_mock import Mock
 from network import RECORD, Relay
-from nodes import (HTTP, common_key, configure_both, key_files, metrics, peer, shimmed, stage_ids, start_daemon,
-                   start_daemons, status, wait_for_peer, wait_for_stages)
+from nodes import (HTTP, common_key, configure_both, fall_asleep, key_files, metrics, peer, shimmed, stage_ids,
+                   start_daemon, start_daemons, status, wait_for_peer, wait_for_stages)
 
 
 @pytest.mark.parametrize("mode", ["kem", "signature", "psk"])
@@ -86,9 +87,9 @@ def test_a_lost_last_message_heals(lab, lost, silently):
     hit, keyed_unconfirmed = [], []
 
     def rule(frame, upstream):
-        if len(relay.connections) > 2 or not (hit or lost(frame, upstream)):
+        if len(relay.connections) > hit[0] if hit else not lost(frame, upstream):
             return frame
-        hit.append(frame)
+        hit.append(len(relay.connections))
         keyed_unconfirmed.append(lost != is_from_bob and key_files(lab)[1].exists())
         return b"" if silently else None
     with Relay(lab.port, rule) as relay:
@@ -122,7 +123,7 @@ def test_a_key_left_by_a_crash_is_removed_at_the_start(lab):
     wait_until(lambda: not key_files(lab)[0].exists())
 
 
-def test_failures_that_cost_a_qkd_key_back_off(lab):
+def test_failures_back_off(lab):
     configure(lab.bob, "peer alice", kem="ML-KEM-1024", address=None)
     lab.start_kme()
     start_daemon(lab, lab.bob)
@@ -130,6 +131,32 @@ def test_failures_that_cost_a_qkd_key_back_off(lab):
     start_daemon(lab, lab.alice).wait_for_log("no link: .*suite mismatch", 5)
     assert time.monotonic() - began > 0.75 * (0.25 + 0.5 + 1 + 2)
     wait_for_peer(lab.bob, state="down", reason="a handshake in its name failed.*ML-KEM")
+
+
+def cut_reply(handler):
+    handler.wfile.write(b'HTTP/1.1 200 OK\r\nContent-Length: 200\r\n\r\n{"keys":')
+
+
+def no_reply(handler):
+    pass
+
+
+@pytest.mark.parametrize("reply, costly", [(cut_reply, True), (no_reply, True), ((401, ""), False)])
+def test_only_failures_that_may_cost_a_qkd_key_back_off_beyond_10_s(lab, tmp_path, reply, costly):
+    configure(lab.bob, "peer alice", address=None)
+    configure(lab.alice, "peer bob", rekey="1d")
+    start_daemon(lab, lab.bob)
+    with Mock(reply) as kme:
+        configure(lab.alice, "kme", url=kme.url, insecure_http="yes", ca=None, certificate=None, key=None)
+        alice = start_daemon(lab, lab.alice, env=shimmed(slept=tmp_path / "slept"))
+        for count in range(1, 11):
+            alice.wait_for_log("no link: .*key manager http", count)
+            fall_asleep(tmp_path / "slept", 2 ** count // 4 if count < 10 else 13)
+        if costly:
+            time.sleep(2.5)
+            assert alice.log().count("key manager http") == 10
+        else:
+            alice.wait_for_log("no link: .*key manager http", 11)
 
 
 def test_a_stalled_disk_or_kme_holds_up_no_other_peer(make_lab, tmp_path):
@@ -143,8 +170,8 @@ def test_a_stalled_disk_or_kme_holds_up_no_other_peer(make_lab, tmp_path):
     flag.touch()
     wait_for_stages(lab.bob, 3, "node3")
     stuck = peer(lab.bob, "alice")["stages"]
-    wait_for_stages(lab.bob, 3, "node3")
-    assert peer(lab.bob, "alice")["stages"] == stuck
+    wait_for_stages(lab.bob, 6, "node3")
+    assert peer(lab.bob, "alice")["stages"] <= stuck + 1  # one that was on disk may still be acknowledged
     flag.unlink()
     bob.stop(status=0)
 

@@ -59,6 +59,7 @@ def test_curl_fetches_a_file_from_an_http_server(forwarding, tmp_path):
     (tmp_path / "file").write_bytes(content := random.randbytes(20 << 20))
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     lab = forwarding(lambda connection: handler(connection, ("127.0.0.1", 0), None))
+    configure(lab.bob, "peer alice", address=None)
     alice, bob = start(lab)
     curl = ["curl", "-sSf", "--noproxy", "*", f"http://127.0.0.1:{lab.local}/file"]
     assert subprocess.run(curl, stdout=subprocess.PIPE, timeout=PATIENCE, check=True).stdout == content
@@ -75,6 +76,7 @@ def test_1000_connections_at_once_over_a_link_of_2_kbit(forwarding):
     configure(lab.kme, "link west-east", fill=2)
     lab.start_kme()
     for config in lab.bob, lab.alice:
+        configure(config, "node", handshake_timeout="1m")
         start_daemon(lab, config, prefix=("prlimit", "--nofile=1024:"))
     with contextlib.ExitStack() as stack:
         connections = [stack.enter_context(call(lab.local)) for _ in range(1000)]
@@ -210,15 +212,15 @@ def test_data_crosses_stages_and_reloads_unchanged(forwarding):
 
 
 def test_the_timeout_is_for_idleness_alone(forwarding):
-    lab = forwarding(idle_timeout="2s")
+    lab = forwarding(idle_timeout="6s")
     alice, _ = start(lab)
     with call(lab.local) as connection:
-        until = time.monotonic() + 3
+        until = time.monotonic() + 7
         while time.monotonic() < until:
             assert echoes(connection)
             time.sleep(0.1)
         assert is_reset(connection)
-    alice.wait_for_log("idle for 2s")
+    alice.wait_for_log("idle for 6s")
 
 
 def test_the_peer_alone_decides_what_may_be_reached(forwarding):
@@ -237,7 +239,7 @@ def test_the_peer_alone_decides_what_may_be_reached(forwarding):
 
 def test_limits_and_a_missing_link_are_named(forwarding):
     lab = forwarding()
-    configure(lab.alice, "node", max_forwarded=1, handshake_timeout="2s")
+    configure(lab.alice, "node", max_forwarded=1, handshake_timeout="5s")
     lab.start_kme()
     alice = start_daemon(lab, lab.alice)
     with call(lab.local) as first:

@@ -100,7 +100,7 @@ def test_both_public_keys_are_bound_into_the_key(lab):
 
 
 def test_a_command_that_hangs_is_killed_with_its_children(lab, tmp_path):
-    hang = write_script(tmp_path / "hang", f'[ "$MUCKLE_EVENT" = withdraw ] && exit\nsleep 100 &\n'
+    hang = write_script(tmp_path / "hang", f'[ "$MUCKLE_EVENT" = withdraw ] && exit\nsleep 600 &\n'
                                            f'echo $! >> {tmp_path}/pids\nwait')
     configure(lab.bob, "peer alice", key_command=hang)
     configure(lab.bob, "node", command_timeout="1s")
@@ -108,7 +108,8 @@ def test_a_command_that_hangs_is_killed_with_its_children(lab, tmp_path):
     start_daemon(lab, lab.alice)
     wait_for_peer(lab.bob, state="down", reason="did not end within 1s")
     wait_for_peer(lab.alice, state="down", reason="could not install")
-    state = Path(f"/proc/{(tmp_path / 'pids').read_text().split()[0]}/stat")
+    child = wait_until(lambda: read_key(tmp_path / "pids")).split()[0]
+    state = Path(f"/proc/{child}/stat")
     wait_until(lambda: ") S " not in (read_key(state) or ""))
 
 

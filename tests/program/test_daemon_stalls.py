@@ -6,8 +6,8 @@ import signal
 import socket
 
 from harness import PATIENCE, configure, wait_until
-from nodes import (common_key, configure_both, key_files, metrics, read_key, reload, shimmed, start_daemon,
-                   wait_for_peer, write_script)
+from nodes import (common_key, configure_both, fall_asleep, key_files, metrics, read_key, reload, shimmed,
+                   start_daemon, wait_for_peer, write_script)
 
 
 def test_a_log_that_nobody_reads_stops_nothing(lab, tmp_path):
@@ -37,12 +37,12 @@ def test_time_asleep_counts_toward_the_age_of_a_key(lab, tmp_path):
     configure(lab.bob, "peer alice", address=None)
     lab.start_kme()
     bob = start_daemon(lab, lab.bob)
-    alice = start_daemon(lab, lab.alice, env=shimmed(slept_if=tmp_path / "woken"))
+    alice = start_daemon(lab, lab.alice, env=shimmed(slept=tmp_path / "slept"))
     wait_for_peer(lab.alice, state="up")
     bob.stop(signal.SIGKILL)
     wait_for_peer(lab.alice, state="down")
     assert key_files(lab)[0].exists()
-    (tmp_path / "woken").touch()
+    fall_asleep(tmp_path / "slept", 3600)
     alice.wait_for_log("has reached max_key_age")
     wait_until(lambda: not key_files(lab)[0].exists())
 

@@ -1,12 +1,11 @@
 """What the shared libraries export is a promise: a symbol may be added to its list, and none may ever leave."""
-import os
 import re
 import subprocess
-from pathlib import Path
 
 import pytest
 
-SOURCE, BUILD = Path(os.environ["MUCKLE_SOURCE"]), Path(os.environ["MUCKLE_BUILD"])
+from harness import BUILD, SOURCE
+
 HEADERS = {"libmuckle": "muckle.h", "libmuckle-qkd": "qkd.h"}
 
 

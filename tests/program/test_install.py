@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from harness import BUILD, MUCKLE, SOURCE, run
+from harness import BUILD, MUCKLE, SOURCE, commands_in, every_help, run
 
 CACHE = dict(re.findall(r"^(\w+):\w+=(.*)", (BUILD / "CMakeCache.txt").read_text(), re.M))
 # A sanitized library needs its runtime in the program.
@@ -26,17 +26,6 @@ def prefix(tmp_path_factory):
     folder = tmp_path_factory.mktemp("install") / "a prefix"
     call("cmake", "--install", BUILD, "--prefix", folder, DESTDIR="")
     return folder
-
-
-def every_help(*words):
-    text = run(*words, "--help").stdout
-    yield words, text
-    for command in commands_in(text):
-        yield from every_help(*words, command)
-
-
-def commands_in(text):
-    return re.findall(r"^  (\S+)", text.partition("\nCommands:\n")[2].partition("\n\n")[0], re.M)
 
 
 def options_in(text):

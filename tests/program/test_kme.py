@@ -9,14 +9,8 @@ from pathlib import Path
 import pytest
 
 from harness import PATIENCE, configure, run, wait_until
-from kme_mock import Credentials
 
 ODD = "site 2/é?#"
-
-
-@pytest.fixture(scope="module")
-def pki(tmp_path_factory):
-    return Credentials(tmp_path_factory.mktemp("tls"))
 
 
 class Network:
@@ -102,6 +96,14 @@ def test_sighup_changes_links_and_keeps_keys(network):
     net.process.wait_for_log(r"kept the old settings: \S+kme.conf:\d+")
     assert net.curl(net.north, "alice", "bob/enc_keys") == (503, {"message": "link upper is down"})
     assert net.get(net.south, "bob", "alice", "--key-id", drawn.split()[0]).stdout == drawn
+
+
+@pytest.mark.parametrize("setting", ["certificate", "key", "passphrase_file", "client_ca"])
+def test_a_reload_cannot_change_the_tls_files(network, setting):
+    net = network.start()
+    configure(net.file, "tls", **{setting: "another"})
+    net.process.send_signal(signal.SIGHUP)
+    net.process.wait_for_log("kept the old settings: .*the TLS files")
 
 
 def test_connections_are_bounded(network):

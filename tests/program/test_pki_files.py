@@ -67,7 +67,8 @@ def test_a_damaged_or_ambiguous_file_names_its_cause(site, tmp_path):
         (leaf.replace("CERTIFICATE", "PKCS7"), "convert it"),
         ("hello", "nothing that can be read"),
     ]:
-        assert text in site.verify(private(tmp_path / "chain", content), status=1).stderr
+        stderr = site.verify(private(tmp_path / "chain", content), status=1).stderr
+        assert text in stderr.replace(str(tmp_path), "")
     half = private(tmp_path / "key", blocks(site.key)[0])
     assert "X25519 key is not in the file" in site.verify(site.chain, "--key", half, status=1).stderr
 

@@ -6,12 +6,12 @@ import base64
 import hashlib
 import hmac
 import json
-import os
 import re
 import uuid
-from pathlib import Path
 
 import pytest
+
+from harness import SOURCE
 
 pytest.importorskip("cryptography")
 from cryptography import x509  # noqa: E402
@@ -19,7 +19,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305  # noqa: E402
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat  # noqa: E402
 
-TESTS = Path(os.environ["MUCKLE_SOURCE"]) / "tests"
+TESTS = SOURCE / "tests"
 I, R = "initiator", "responder"
 OTHER = {I: R, R: I}
 MODES = {"kem": 1, "signature": 2, "psk": 3}

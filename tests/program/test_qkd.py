@@ -8,15 +8,11 @@ import ssl
 import pytest
 
 from harness import PATIENCE, run
-from kme_mock import KEY, KEY_ID, Credentials, Mock, key_reply
+from kme_mock import KEY, KEY_ID, Mock, key_reply
+from pki_tools import private
 
 PRINTED = f"{KEY_ID} {KEY.hex()}\n"
 VERSIONS = ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3
-
-
-@pytest.fixture(scope="module")
-def pki(tmp_path_factory):
-    return Credentials(tmp_path_factory.mktemp("tls"))
 
 
 def get(url, *flags, peer="bob", patience=PATIENCE / 2, **options):
@@ -161,12 +157,6 @@ def test_the_server_is_always_verified(pki):
         assert "has expired" in failure(kme.url, *pki.flags(), *ca)
 
 
-def saved(path, content):
-    path.write_bytes(content)
-    path.chmod(0o600)
-    return path
-
-
 P12 = "pkcs12", "-export", "-in", "deep.pem", "-inkey", "deep.key", "-certfile", "sub-ca.pem", "-passout"
 ENCRYPT = "-in", "alice.key", "-passout", "pass:sésame"
 
@@ -182,16 +172,16 @@ ENCRYPT = "-in", "alice.key", "-passout", "pass:sésame"
     ((*P12, "pass:sésame", "-legacy"), None, True),
 ])
 def test_credentials_in_every_form(pki, tmp_path, cert, key, locked):
-    flags = ["--ca", saved(tmp_path / "ca", pki.openssl("x509", "-in", "server-ca.pem", "-outform", "DER")),
-             "--cert", saved(tmp_path / "cert", pki.openssl(*cert))]
+    flags = ["--ca", private(tmp_path / "ca", pki.openssl("x509", "-in", "server-ca.pem", "-outform", "DER")),
+             "--cert", private(tmp_path / "cert", pki.openssl(*cert))]
     if key:
-        flags += "--key", saved(tmp_path / "key", pki.openssl(*key))
+        flags += "--key", private(tmp_path / "key", pki.openssl(*key))
     with Mock(key_reply(), tls=pki.server()) as kme:
         if locked:
             assert "give its passphrase" in failure(kme.url, *flags)
-            flags += "--passphrase-file", saved(tmp_path / "passphrase", b"wrong\n")
+            flags += "--passphrase-file", private(tmp_path / "passphrase", b"wrong\n")
             assert "passphrase does not open" in failure(kme.url, *flags)
-            saved(tmp_path / "passphrase", "sésame\r\n".encode())
+            private(tmp_path / "passphrase", "sésame\r\n".encode())
         assert not kme.connections
         get(kme.url, *flags)
 
@@ -199,7 +189,7 @@ def test_credentials_in_every_form(pki, tmp_path, cert, key, locked):
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16", "utf-16-be"])
 def test_key_and_chain_in_one_file_in_any_order(pki, tmp_path, encoding):
     text = "notes\n".join((pki / name).read_text() for name in ("client-ca.pem", "deep.key", "sub-ca.pem", "deep.pem"))
-    everything = saved(tmp_path / "all.pem", text.replace("\n", "\r\n").encode(encoding))
+    everything = private(tmp_path / "all.pem", text.replace("\n", "\r\n").encode(encoding))
     with Mock(key_reply(), tls=pki.server()) as kme:
         get(kme.url, "--ca", pki / "server-ca.pem", "--cert", everything)
 

@@ -1,9 +1,8 @@
 """docs/security.md names only tests that exist, and leaves out none of tests/security."""
-import os
 import re
-from pathlib import Path
 
-SOURCE = Path(os.environ["MUCKLE_SOURCE"])
+from harness import SOURCE
+
 PAGE = (SOURCE / "docs" / "security.md").read_text()
 NAMED = set(re.findall(r"`([a-z0-9_]+): (\w+)`", PAGE))
 

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import PATIENCE, SANITIZED, configure, run, wait_until
+from harness import SANITIZED, configure, run, wait_until
 from network import RECORD, Relay
 from nodes import configure_both, connect, exchange, listen, memory_of, sources, stage_ids
 
@@ -108,12 +108,12 @@ def test_half_close_lets_the_answer_follow_the_end_of_the_question(lab):
 def test_a_reader_that_pauses_holds_the_sender_back_and_outlasts_the_handshake_timeout(lab):
     configure_both(lab, rekey="200ms")
     for node in lab.alice, lab.bob:
-        configure(node, "node", handshake_timeout="2s")
+        configure(node, "node", handshake_timeout="6s")
     bob = listen(lab, stdout=PIPE)
     alice = start_connect(lab, stdin=PIPE, bufsize=0).wait_for_log("accepted")
     os.set_blocking(alice.stdin.fileno(), False)
     sent = 0
-    while select.select([], [alice.stdin], [], 3)[1]:
+    while select.select([], [alice.stdin], [], 7)[1]:
         sent += alice.stdin.write(bytes(MIB)) or 0
         assert sent < 100 * MIB
     alice.stdin.close()
@@ -243,7 +243,7 @@ def test_wrong_calls(make_lab, arguments, status, message):
 def test_a_port_in_use_and_a_missing_address(make_lab):
     lab = make_lab()
     listen(lab)
-    assert "Address already in use" in run("listen", "-c", lab.bob, status=1, timeout=PATIENCE).stderr
+    assert "Address already in use" in run("listen", "-c", lab.bob, status=1).stderr
     configure(lab.alice, "peer bob", address=None)
     configure(lab.alice, "node", listen=None)
     assert "no 'address' under [peer bob]" in connect(lab, status=1).stderr

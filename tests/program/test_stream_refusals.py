@@ -61,17 +61,15 @@ def test_revoked_certificate(lab, refuse):
 
 def test_differing_qkd_keys(lab, refuse):
     configure(lab.kme, "link west-east", corrupt="yes")
-    refuse("QKD keys differ", "different QKD keys|QKD keys differ|differ")
+    refuse("QKD keys differ", "QKD keys differ")
 
 
 def test_empty_kme(lab, refuse):
     configure(lab.kme, "link west-east", rate=1, fill=0)
-    configure(lab.alice, "kme", timeout="2s")
     refuse("no key", "no QKD key")
 
 
 def test_unreachable_kme(lab, refuse):
-    configure(lab.alice, "kme", timeout="2s")
     refuse("is unreachable", "no QKD key", kme=False)
 
 

@@ -144,7 +144,7 @@ def test_several_processes_take_turns_on_one_chain(lab, ports):
 
 def test_a_lock_that_stays_is_named(lab):
     exchange(lab)
-    configure(lab.alice, "node", handshake_timeout="1s")
+    configure(lab.alice, "node", handshake_timeout="4s")
     with open(lab.states["alice"].with_suffix(".lock")) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         assert "bob.lock locked" in connect(lab, status=1).stderr

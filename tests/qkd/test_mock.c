@@ -2,6 +2,7 @@
 #include "base/base64.h"
 #include "support/support.h"
 
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <stdio.h>
 #include <sys/wait.h>
@@ -38,6 +39,8 @@ static void serve(int listener)
     _exit(0);
 }
 
+static in_port_t mock_port;
+
 static int start_mock(void **state)
 {
     struct sockaddr_in address = { .sin_family = AF_INET, .sin_addr.s_addr = htonl(INADDR_LOOPBACK) };
@@ -53,6 +56,7 @@ static int start_mock(void **state)
         serve(listener);
     }
     close(listener);
+    mock_port = address.sin_port;
     snprintf(url, sizeof url, "http://127.0.0.1:%u", ntohs(address.sin_port));
     assert_ok(muckle_qkd_new(&qkd, url, NULL));
     assert_ok(muckle_qkd_set_option(qkd, MUCKLE_QKD_INSECURE_HTTP, 1, NULL));
@@ -78,6 +82,22 @@ static void a_repeated_id_is_refused(void **state)
     assert_contains(err.text, "a second time");
     assert_memory_equal(&key, &(muckle_qkd_key){ 0 }, sizeof key);
     assert_ok(muckle_qkd_get_key(*state, "carol", &key, NULL));
+}
+
+static void no_program_inherits_the_connection(void **state)
+{
+    muckle_qkd_key key;
+    size_t connections = 0;
+
+    assert_ok(muckle_qkd_get_key(*state, "bob", &key, NULL));
+    for (int fd = STDERR_FILENO + 1; fd < 1024; fd++) {
+        struct sockaddr_in peer = { 0 };
+        if (getpeername(fd, (struct sockaddr *)&peer, &(socklen_t){ sizeof peer }) == 0 && peer.sin_port == mock_port) {
+            assert_true(fcntl(fd, F_GETFD) & FD_CLOEXEC);
+            connections++;
+        }
+    }
+    assert_int_equal(connections, 1);
 }
 
 /* Freed blocks included. */
@@ -123,6 +143,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(no_copy_of_a_key_stays_on_the_heap, start_mock, stop_mock),
         cmocka_unit_test_setup_teardown(a_repeated_id_is_refused, start_mock, stop_mock),
+        cmocka_unit_test_setup_teardown(no_program_inherits_the_connection, start_mock, stop_mock),
     };
 
     heap_start = malloc(1024);

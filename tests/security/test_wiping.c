@@ -205,6 +205,40 @@ static void a_failed_stage_leaves_no_secret_either(void **state)
     assert_int_equal(finds, 0);
 }
 
+static size_t sightings;
+
+static void count_sightings(struct muckle_bytes block)
+{
+    for (size_t at = 0; at < secret_count; at++)
+        sightings += holds(block, &secrets[at]);
+}
+
+static void long_term_seeds_leave_the_heap_with_their_configuration(void **state)
+{
+    static const char *const algorithms[] = { "ML-KEM-768", "HQC-1", "FrodoKEM-640-SHAKE", "ML-DSA-87" };
+
+    (void)state;
+    test_intermediate();
+    for (size_t i = 0; i < MUCKLE_COUNT(algorithms); i++) {
+        muckle_config *config = NULL;
+        secret_count = finds = sightings = 0;
+        place = algorithms[i];
+        dice_fix(100 + i);
+        dice_use(learn_draw);
+        heap.on_free = search;
+        struct muckle_credentials own = test_credentials("carol", algorithms[i]);
+        assert_ok(muckle_config_new(&config, "carol", NULL));
+        assert_ok(muckle_config_add_identity(config, own.cert.data, own.cert.len, own.key.data, own.key.len, NULL));
+        heap_visit_live(count_sightings);
+        muckle_config_free(config);
+        muckle_credentials_free(&own);
+        heap.on_free = NULL;
+        heap_visit_live(search);
+        assert_true(sightings > 0);
+        assert_int_equal(finds, 0);
+    }
+}
+
 /* The volatile bytes stay where a careless function would leave them. */
 static void *leave_secret(void *unused)
 {
@@ -278,6 +312,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(secrets_leave_the_heap_as_soon_as_they_are_spent),
         cmocka_unit_test(a_failed_stage_leaves_no_secret_either),
+        cmocka_unit_test(long_term_seeds_leave_the_heap_with_their_configuration),
         cmocka_unit_test(no_secret_stays_on_the_stack),
         cmocka_unit_test(the_search_finds_what_is_left),
     };

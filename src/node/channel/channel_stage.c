@@ -155,6 +155,13 @@ static bool serve_state(struct muckle_channel *channel)
     return true;
 }
 
+/* A reply that is faulty, does not come, or comes after the stage has ended, may hold a key. */
+static bool may_have_drawn(muckle_result fetched)
+{
+    return fetched == MUCKLE_OK || fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_QKD_REUSED ||
+           fetched == MUCKLE_ERR_TRUNCATED || fetched == MUCKLE_ERR_TIMEOUT;
+}
+
 static bool serve_qkd_key(struct muckle_channel *channel)
 {
     struct muckle_key_ask *request = &channel->request;
@@ -164,9 +171,8 @@ static bool serve_qkd_key(struct muckle_channel *channel)
         muckle_broker_draw(channel->remote, request);
     else if (!muckle_ask_made(&request->ask))
         muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->crowd, request);
-    /* A reply that is faulty, does not come, or comes after the stage has ended, may hold a key. */
     muckle_result fetched = request->ask.answered ? request->ask.err.code : MUCKLE_ERR_TIMEOUT;
-    channel->drew_key = fetched == MUCKLE_OK || fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_TIMEOUT;
+    channel->drew_key = may_have_drawn(fetched);
     if (!request->ask.answered)
         return false;
     muckle_result result =
