@@ -75,6 +75,11 @@ static uint8_t lower(uint8_t c)
     return c >= 'A' && c <= 'Z' ? (uint8_t)(c | 0x20) : c;
 }
 
+bool muckle_same_text(const char *a, const char *b)
+{
+    return a == NULL || b == NULL ? a == b : strcmp(a, b) == 0;
+}
+
 bool muckle_is_name(struct muckle_bytes name, size_t max_len)
 {
     for (size_t i = 0; i < name.len; i++) {

@@ -13,6 +13,9 @@ void muckle_hex(char *out, struct muckle_bytes bytes);
 /* Adds to a list for people, with ", " between items. */
 void muckle_list_add(char *list, size_t size, const char *item);
 
+/* Either may be NULL, which equals only NULL. */
+bool muckle_same_text(const char *a, const char *b);
+
 /* Letters, digits, '.', '-' and '_', first a letter or digit: safe as a file name and in any log. */
 bool muckle_is_name(struct muckle_bytes name, size_t max_len);
 /* Writes len + 1 characters. Folds ASCII alone, whatever the locale. */

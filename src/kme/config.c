@@ -202,26 +202,21 @@ void muckle_kme_config_free(struct muckle_kme_config *config)
     *config = (struct muckle_kme_config){ 0 };
 }
 
-static bool same_text(const char *a, const char *b)
-{
-    return a == NULL || b == NULL ? a == b : strcmp(a, b) == 0;
-}
-
 /* What differs that a running simulator cannot change, or NULL. */
 static const char *fixed_difference(const struct muckle_kme_config *a, const struct muckle_kme_config *b)
 {
-    if (!same_text(a->tls->certificate, b->tls->certificate) || !same_text(a->tls->key, b->tls->key) ||
-        !same_text(a->tls->passphrase_file, b->tls->passphrase_file) ||
-        !same_text(a->tls->client_ca, b->tls->client_ca))
+    if (!muckle_same_text(a->tls->certificate, b->tls->certificate) || !muckle_same_text(a->tls->key, b->tls->key) ||
+        !muckle_same_text(a->tls->passphrase_file, b->tls->passphrase_file) ||
+        !muckle_same_text(a->tls->client_ca, b->tls->client_ca))
         return "the TLS files";
     if (a->limits->connections != b->limits->connections)
         return "the limit on connections";
     for (size_t i = 0; i < a->node_count; i++)
-        if (a->node_count != b->node_count || !same_text(a->nodes[i].head.name, b->nodes[i].head.name) ||
-            !same_text(a->nodes[i].listen, b->nodes[i].listen))
+        if (a->node_count != b->node_count || !muckle_same_text(a->nodes[i].head.name, b->nodes[i].head.name) ||
+            !muckle_same_text(a->nodes[i].listen, b->nodes[i].listen))
             return "the nodes";
     for (size_t i = 0; i < a->sae_count; i++)
-        if (a->sae_count != b->sae_count || !same_text(a->saes[i].id, b->saes[i].id) ||
+        if (a->sae_count != b->sae_count || !muckle_same_text(a->saes[i].id, b->saes[i].id) ||
             a->saes[i].node != b->saes[i].node)
             return "the SAEs";
     return NULL;

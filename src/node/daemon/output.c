@@ -16,25 +16,20 @@ bool muckle_output_is_set(enum muckle_output_kind kind, const struct muckle_peer
     return (kind == MUCKLE_TO_FILE ? peer->key_file : peer->wireguard_interface) != NULL;
 }
 
-static bool same_text(const char *a, const char *b)
-{
-    return a == NULL || b == NULL ? a == b : strcmp(a, b) == 0;
-}
-
 bool muckle_output_is_same(enum muckle_output_kind kind, const struct muckle_peer_settings *a,
                            const struct muckle_peer_settings *b)
 {
     if (!muckle_output_is_set(kind, a) || !muckle_output_is_set(kind, b))
         return muckle_output_is_set(kind, a) == muckle_output_is_set(kind, b);
     if (kind == MUCKLE_TO_FILE)
-        return same_text(a->key_file, b->key_file);
+        return muckle_same_text(a->key_file, b->key_file);
     if (kind == MUCKLE_TO_WIREGUARD)
-        return same_text(a->wireguard_interface, b->wireguard_interface) &&
-               same_text(a->wireguard_peer_key, b->wireguard_peer_key) &&
-               same_text(a->wireguard_own_key, b->wireguard_own_key);
+        return muckle_same_text(a->wireguard_interface, b->wireguard_interface) &&
+               muckle_same_text(a->wireguard_peer_key, b->wireguard_peer_key) &&
+               muckle_same_text(a->wireguard_own_key, b->wireguard_own_key);
     bool same = a->key_command.count == b->key_command.count;
     for (size_t i = 0; same && i < a->key_command.count; i++)
-        same = same_text(a->key_command.items[i], b->key_command.items[i]);
+        same = muckle_same_text(a->key_command.items[i], b->key_command.items[i]);
     return same;
 }
 
