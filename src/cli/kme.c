@@ -24,7 +24,7 @@ static muckle_result simulate(const char *file, muckle_error *err)
     sigaddset(&signals, SIGTERM);
     pthread_sigmask(SIG_BLOCK, &signals, NULL);
     muckle_allow_many_files();
-    muckle_log_as_server();
+    MUCKLE_TRY(muckle_log_as_server(err));
     MUCKLE_TRY(muckle_kme_start(&kme, file, log_line, err));
     muckle_log("ready; this is a simulator: its keys are random numbers, not quantum");
     while (sigwait(&signals, &received) == 0 && received == SIGHUP) {

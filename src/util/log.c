@@ -1,72 +1,136 @@
 #include "util/log.h"
 
-#include <errno.h>
-#include <poll.h>
 #include <stdarg.h>
-#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
+#include <uv.h>
 
 #include "base/text.h"
 #include "util/file.h"
 
 #define LINE_LEN 2048
-#define PATIENCE_MS 100
+#define PATIENCE_NS 100000000
 
-static bool as_server, with_time;
-static atomic_ulong lost;
+static bool with_time, has_writer;
 
-void muckle_log_as_server(void)
+/* Only a thread can wait for any kind of stream: a terminal or a file may block a write that poll() has allowed. */
+static struct {
+    uv_mutex_t lock;
+    uv_cond_t filled, emptied;
+    char text[32 * 1024];
+    size_t len;
+    unsigned long lost;
+    bool stalled;
+} queue;
+
+struct line {
+    char text[LINE_LEN];
+    size_t len;
+};
+
+static struct line line_of(const char *raw)
 {
-    as_server = true;
-    with_time = getenv("JOURNAL_STREAM") == NULL;
-}
-
-/* A pipe that has any room has a page of it, which is enough for a line and a note. */
-static bool has_room(void)
-{
-    struct pollfd stream = { .fd = STDERR_FILENO, .events = POLLOUT };
-    int ready;
-
-    do
-        ready = poll(&stream, 1, lost > 0 ? 0 : PATIENCE_MS);
-    while (ready < 0 && errno == EINTR);
-    return ready != 0;
-}
-
-static void write_line(const char *raw)
-{
-    char line[LINE_LEN] = "muckle: ";
+    struct line line = { .text = "muckle: " };
     time_t now = time(NULL);
     struct tm utc;
 
     if (with_time && gmtime_r(&now, &utc) != NULL)
-        strftime(line, sizeof line, "%Y-%m-%dT%H:%M:%SZ ", &utc);
-    size_t len = strlen(line);
-    muckle_escape(line + len, sizeof line - len, muckle_text(raw));
-    len = strlen(line);
-    line[len] = '\n';
-    muckle_write_all(STDERR_FILENO, muckle_bytes_at(line, len + 1));
+        strftime(line.text, sizeof line.text, "%Y-%m-%dT%H:%M:%SZ ", &utc);
+    line.len = strlen(line.text);
+    muckle_escape(line.text + line.len, sizeof line.text - line.len, muckle_text(raw));
+    line.len = strlen(line.text);
+    line.text[line.len++] = '\n';
+    return line;
+}
+
+static void append(const struct line *line)
+{
+    if (queue.lost > 0 || line->len > sizeof queue.text - queue.len) {
+        queue.lost++;
+        return;
+    }
+    memcpy(queue.text + queue.len, line->text, line->len);
+    queue.len += line->len;
+    uv_cond_signal(&queue.filled);
+}
+
+static void report_loss(void)
+{
+    char note[80];
+
+    snprintf(note, sizeof note, "%lu lines were lost, since nothing read this log", queue.lost);
+    struct line line = line_of(note);
+    queue.lost = 0;
+    append(&line);
+}
+
+/* Others only append, so the bytes that are being written need no lock. */
+static void write_queue(void *unused)
+{
+    (void)unused;
+    uv_mutex_lock(&queue.lock);
+    for (;;) {
+        while (queue.len == 0) {
+            queue.stalled = false;
+            uv_cond_broadcast(&queue.emptied);
+            uv_cond_wait(&queue.filled, &queue.lock);
+        }
+        size_t len = queue.len;
+        uv_mutex_unlock(&queue.lock);
+        muckle_write_all(STDERR_FILENO, muckle_bytes_at(queue.text, len));
+        uv_mutex_lock(&queue.lock);
+        memmove(queue.text, queue.text + len, queue.len -= len);
+        if (queue.len == 0 && queue.lost > 0)
+            report_loss();
+    }
+}
+
+static void wait_until_written(uint64_t patience)
+{
+    uint64_t deadline = uv_hrtime() + patience;
+
+    for (uint64_t now; queue.len > 0 && (now = uv_hrtime()) < deadline;)
+        uv_cond_timedwait(&queue.emptied, &queue.lock, deadline - now);
+    queue.stalled = queue.len > 0;
+}
+
+static void flush(void)
+{
+    uv_mutex_lock(&queue.lock);
+    wait_until_written(UINT64_C(20) * PATIENCE_NS);
+    uv_mutex_unlock(&queue.lock);
+}
+
+muckle_result muckle_log_as_server(muckle_error *err)
+{
+    uv_thread_t writer;
+
+    if (uv_mutex_init(&queue.lock) != 0 || uv_cond_init(&queue.filled) != 0 || uv_cond_init(&queue.emptied) != 0 ||
+        atexit(flush) != 0 || uv_thread_create(&writer, write_queue, NULL) != 0)
+        return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
+    with_time = getenv("JOURNAL_STREAM") == NULL;
+    has_writer = true;
+    return MUCKLE_OK;
 }
 
 void muckle_log(const char *format, ...)
 {
-    char raw[LINE_LEN], note[80];
+    char raw[LINE_LEN];
     va_list args;
 
     va_start(args, format);
     vsnprintf(raw, sizeof raw, format, args);
     va_end(args);
-    if (as_server && !has_room()) {
-        lost++;
+    struct line line = line_of(raw);
+    if (!has_writer) {
+        muckle_write_all(STDERR_FILENO, muckle_bytes_at(line.text, line.len));
         return;
     }
-    unsigned long count = atomic_exchange(&lost, 0);
-    if (count > 0) {
-        snprintf(note, sizeof note, "%lu lines were lost, since nothing read this log", count);
-        write_line(note);
-    }
-    write_line(raw);
+    uv_mutex_lock(&queue.lock);
+    append(&line);
+    if (!queue.stalled)
+        wait_until_written(PATIENCE_NS);
+    uv_mutex_unlock(&queue.lock);
 }

@@ -5,31 +5,42 @@ import select
 import signal
 import socket
 
-from harness import PATIENCE, configure, wait_until
-from nodes import (common_key, configure_both, fall_asleep, key_files, metrics, read_key, reload, shimmed,
-                   start_daemon, wait_for_peer, write_script)
+import pytest
+
+from harness import PATIENCE, assert_no_report, configure, wait_until
+from nodes import (common_key, configure_both, fall_asleep, key_files, metrics, read_key, shimmed, start_daemon,
+                   wait_for_peer, write_script)
 
 
-def test_a_log_that_nobody_reads_stops_nothing(lab, tmp_path):
-    os.mkfifo(pipe := tmp_path / "log")
-    filler = os.open(pipe, os.O_RDWR | os.O_NONBLOCK)
-    with contextlib.suppress(BlockingIOError):
-        while True:
-            os.write(filler, b"\n" * 4096)
-    configure_both(lab, rekey="0.3s")
+@pytest.mark.parametrize("kind", ["pipe", "terminal"])
+def test_a_log_that_nobody_reads_stops_nothing(lab, tmp_path, kind):
+    reader, writer = os.pipe() if kind == "pipe" else os.openpty()
+    command = write_script(tmp_path / "command", f'echo busy >&2 && echo "$MUCKLE_EVENT" >> {tmp_path}/events')
+    configure(lab.alice, "peer bob", key_command=command, rekey="0.3s")
     lab.start_kme()
     start_daemon(lab, lab.bob)
-    with open(pipe, "wb") as log:
-        alice = lab.spawn("daemon", "-c", lab.alice, stderr=log)
-    common_key(key_files(lab), unlike=[common_key(key_files(lab))])
+    alice = lab.spawn("daemon", "-c", lab.alice, stderr=writer)
+    common_key(key_files(lab))
+    # Each refusal is a line of over 500 bytes, so these fill the stream and the daemon's queue.
+    configure(lab.alice, "node", trust="missing/" * 70)
+    folder = os.open(lab.alice.parent / "state", os.O_RDONLY)  # its path may be too long for a socket
+    for _ in range(250):
+        with socket.socket(socket.AF_UNIX) as control:
+            control.settimeout(PATIENCE)
+            control.connect(f"/proc/self/fd/{folder}/control.sock")
+            control.sendall(b"reload\n")
+            assert b"missing/" in control.recv(4096)
+    count = (tmp_path / "events").read_text().count("install")
+    wait_until(lambda: (tmp_path / "events").read_text().count("install") > count + 1)
 
     text = b""
-    while b"accepted" not in text:
-        assert select.select([filler], [], [], PATIENCE)[0]
-        text += os.read(filler, 1 << 20)
-    assert b"lines were lost" in text.strip().splitlines()[0]
+    while b"command: busy" not in text.partition(b"lines were lost")[2]:
+        assert select.select([reader], [], [], PATIENCE)[0]
+        text += os.read(reader, 1 << 20)
+    assert_no_report(text.decode())
     alice.stop(status=0)
-    os.close(filler)
+    for fd in reader, writer, folder:
+        os.close(fd)
 
 
 def test_time_asleep_counts_toward_the_age_of_a_key(lab, tmp_path):
@@ -49,29 +60,27 @@ def test_time_asleep_counts_toward_the_age_of_a_key(lab, tmp_path):
 
 def test_a_withdrawal_does_not_wait_for_commands_that_hang(make_lab, tmp_path):
     lab = make_lab("--nodes", 66)
-    (hold := tmp_path / "hold").touch()
-    command = write_script(tmp_path / "command", f"""cd '{tmp_path}'
-echo "$MUCKLE_EVENT $MUCKLE_PEER" >> events
-while [ "$MUCKLE_EVENT" = install -a "$MUCKLE_PEER" != alice -a -e hold ]; do sleep 1; done""")
+    command = write_script(tmp_path / "command", f"""echo "$MUCKLE_EVENT $MUCKLE_PEER." >> {tmp_path}/events
+[ "$MUCKLE_EVENT" = withdraw -o "$MUCKLE_PEER" = alice ] || exec sleep 600""")
     others = [f"node{number}" for number in range(3, 67)]
     for name in "alice", *others:
         configure(lab.bob, f"peer {name}", key_command=command)
+    configure(lab.bob, "peer alice", rekey="1s", max_key_age="5s")
     configure(lab.bob, "node", command_timeout="10m")
 
-    def count(event):
-        return (read_key(tmp_path / "events") or "").count(event)
+    def events():
+        return read_key(tmp_path / "events") or ""
     lab.start_kme()
     bob = start_daemon(lab, lab.bob)
     start_daemon(lab, lab.alice)
     wait_for_peer(lab.bob, "alice", state="up")
     for name in others:
         start_daemon(lab, lab.dir / name / "muckle.conf")
-    wait_until(lambda: count("install node") == len(others))
-    before = count("withdraw alice")
-    configure(lab.bob, "peer alice", key_command=None)
-    reload(bob)
-    wait_until(lambda: count("withdraw alice") > before)
-    hold.unlink()
+    wait_until(lambda: events().count("install node") == len(others))
+    # alice's next key now waits for its turn, and her last one grows old.
+    wait_until(lambda: "withdraw alice" in events().rpartition("install alice")[2])
+    bob.stop(status=0)
+    assert all(f"withdraw {name}." in events().rpartition(f"install {name}.")[2] for name in ("alice", *others))
 
 
 def test_slow_clients_do_not_keep_the_metrics_from_others(lab):

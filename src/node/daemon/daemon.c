@@ -113,7 +113,7 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     MUCKLE_TRY(open_forwards(daemon, err));
     if (settings->metrics.port != 0)
         MUCKLE_TRY(muckle_metrics_new(&daemon->metrics, daemon, err));
-    muckle_log_as_server();
+    MUCKLE_TRY(muckle_log_as_server(err));
     for (size_t i = 0; i < settings->listen.count; i++)
         muckle_log("listening on %s", muckle_address_text(&settings->listen.items[i]).text);
     muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);

@@ -162,9 +162,27 @@ static bool begin_task(struct muckle_keyring *keyring, struct slot *slot)
     return true;
 }
 
+/* An installation that takes long must not keep the old key from being withdrawn. */
+static bool end_task(struct muckle_keyring *keyring, struct slot *slot)
+{
+    bool was_keyed = slot->content == KEYED;
+
+    if (muckle_task_deliver(&slot->task, slot->kind))
+        return true;
+    if (slot->task.withdraw)
+        return false;
+    if (was_keyed)
+        check_age(keyring, slot);
+    bool urgent = slot->discard || is_leaving(keyring, slot) || (was_keyed && slot->content != KEYED);
+    if (urgent)
+        muckle_task_hurry(&slot->task);
+    return (urgent || (slot->content == UNWANTED && muckle_alarm_due(keyring->alarm, slot->retry_at))) &&
+           muckle_task_cancel(&slot->task);
+}
+
 static void run_slot(struct muckle_keyring *keyring, struct slot *slot)
 {
-    while ((slot->busy = slot->busy || begin_task(keyring, slot)) && muckle_task_deliver(&slot->task, slot->kind)) {
+    while ((slot->busy = slot->busy || begin_task(keyring, slot)) && end_task(keyring, slot)) {
         slot->busy = false;
         if (!slot->task.withdraw)
             installed(keyring, slot);

@@ -192,3 +192,19 @@ bool muckle_task_deliver(struct muckle_task *task, enum muckle_output_kind kind)
     muckle_wipe(task->line, sizeof task->line);
     return true;
 }
+
+void muckle_task_hurry(struct muckle_task *task)
+{
+    if (task->child != NULL)
+        muckle_child_hurry(task->child);
+}
+
+bool muckle_task_cancel(struct muckle_task *task)
+{
+    if (!muckle_listed(&task->pass.link))
+        return false;
+    muckle_gate_leave(&task->pass);
+    muckle_wipe(task->line, sizeof task->line);
+    muckle_error_set(&task->err, MUCKLE_ERR_BUSY, "the commands of other peers took too long to wait for");
+    return true;
+}

@@ -41,6 +41,10 @@ void muckle_task_prepare(struct muckle_task *task, const uint8_t *key, const uin
 /* Call these until they give true. The result is then in task->err. */
 bool muckle_task_deliver(struct muckle_task *task, enum muckle_output_kind kind);
 bool muckle_task_ask_wireguard(struct muckle_task *task, uint8_t own_key[MUCKLE_WIREGUARD_KEY_LEN]);
+/* For a delivery that has not given true. The first cuts a running program short. */
+void muckle_task_hurry(struct muckle_task *task);
+/* Fails a task that still waits for its turn, and says whether it did. */
+bool muckle_task_cancel(struct muckle_task *task);
 
 bool muckle_wireguard_key_decode(uint8_t key[MUCKLE_WIREGUARD_KEY_LEN], const char *text);
 

@@ -8,15 +8,16 @@
 #include <unistd.h>
 
 #include "util/file.h"
+#include "util/log.h"
 #include "util/value.h"
 
 struct muckle_child {
     uv_process_t process;
     struct muckle_alarm *alarm;
     char name[128];
-    int output; /* or -1 */
+    int output; /* never our own standard error, which may be stalled */
     uint64_t timeout, deadline;
-    bool ended, killed;
+    bool capture, ended, hurried, killed;
     int status, signal;
 };
 
@@ -78,7 +79,7 @@ static int spawn(struct muckle_child *child, uv_loop_t *loop, const struct muckl
     uv_stdio_container_t streams[] = {
         { .flags = UV_INHERIT_FD, .data.fd = input },
         { .flags = call->capture ? UV_INHERIT_FD : UV_IGNORE, .data.fd = output },
-        { .flags = UV_INHERIT_FD, .data.fd = call->capture ? output : STDERR_FILENO },
+        { .flags = UV_INHERIT_FD, .data.fd = output },
     };
     const uv_process_options_t options = {
         .exit_cb = on_exit_of,
@@ -103,7 +104,7 @@ muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, c
     MUCKLE_DEFER(muckle_close) int input = pipe_holding(call->input);
     int output[2] = { -1, -1 };
 
-    if (input < 0 || (call->capture && pipe2(output, O_CLOEXEC | O_NONBLOCK) != 0))
+    if (input < 0 || pipe2(output, O_CLOEXEC | O_NONBLOCK) != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot run %s: %s", call->argv[0], strerror(errno));
     char **environment = call->environment != NULL ? environment_with(call->environment) : NULL;
     struct muckle_child *made = call->environment != NULL && environment == NULL ? NULL : calloc(1, sizeof *made);
@@ -120,6 +121,7 @@ muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, c
     snprintf(made->name, sizeof made->name, "%s", call->argv[0]);
     made->alarm = alarm;
     made->output = output[0];
+    made->capture = call->capture;
     made->timeout = call->timeout;
     made->deadline = muckle_now(loop) + call->timeout;
     *child = made;
@@ -135,14 +137,40 @@ bool muckle_child_poll(struct muckle_child *child)
     return child->ended;
 }
 
+void muckle_child_hurry(struct muckle_child *child)
+{
+    uint64_t soon = muckle_now(child->process.loop) + MUCKLE_CHILD_HURRY_MS;
+
+    if (soon >= child->deadline)
+        return;
+    child->hurried = true;
+    child->deadline = soon;
+    muckle_alarm_by(child->alarm, soon);
+}
+
+static void log_messages(const struct muckle_child *child)
+{
+    char messages[MUCKLE_CHILD_LOG_MAX + 1], *rest = messages;
+    ssize_t len = read(child->output, messages, MUCKLE_CHILD_LOG_MAX);
+
+    messages[len > 0 ? len : 0] = '\0';
+    for (const char *line; (line = strsep(&rest, "\r\n")) != NULL;)
+        if (line[0] != '\0')
+            muckle_log("%s: %s", child->name, line);
+}
+
 muckle_result muckle_child_finish(struct muckle_child *child, char text[MUCKLE_CHILD_TEXT_MAX], muckle_error *err)
 {
-    ssize_t len = child->output >= 0 ? read(child->output, text, MUCKLE_CHILD_TEXT_MAX - 1) : 0;
+    ssize_t len = child->capture ? read(child->output, text, MUCKLE_CHILD_TEXT_MAX - 1) : 0;
     muckle_result result = MUCKLE_OK;
 
     text[len > 0 ? len : 0] = '\0';
     text[strcspn(text, "\r\n")] = '\0';
-    if (child->killed)
+    if (!child->capture)
+        log_messages(child);
+    if (child->killed && child->hurried)
+        result = muckle_fail(err, MUCKLE_ERR_TIMEOUT, "%s was killed, since the key must be withdrawn", child->name);
+    else if (child->killed)
         result = muckle_fail(err, MUCKLE_ERR_TIMEOUT, "%s did not end within %s, and was killed", child->name,
                              muckle_quantity_text(MUCKLE_DURATION, child->timeout).text);
     else if (child->signal != 0)

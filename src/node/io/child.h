@@ -6,12 +6,14 @@
 #include "node/io/alarm.h"
 
 #define MUCKLE_CHILD_TEXT_MAX 256
+#define MUCKLE_CHILD_LOG_MAX 4096
+#define MUCKLE_CHILD_HURRY_MS 1000
 
 struct muckle_child_call {
     const char *const *argv;
     const char *const *environment; /* NAME=value, added to ours; ends with NULL, and may be NULL */
     struct muckle_bytes input;      /* at most PIPE_BUF bytes */
-    bool capture;                   /* otherwise its output is dropped, and its messages join ours */
+    bool capture;                   /* otherwise its output is dropped, and its messages are logged at its end */
     uint64_t timeout;
 };
 
@@ -23,6 +25,8 @@ MUCKLE_MUST_USE muckle_result muckle_child_start(struct muckle_child **child, uv
                                                  muckle_error *err);
 /* False while it runs. Past its timeout it is killed, with all that it started. */
 bool muckle_child_poll(struct muckle_child *child);
+/* Leaves it that long at most. */
+void muckle_child_hurry(struct muckle_child *child);
 /* Frees a child that has ended. `text` gets the first line of what was captured. */
 MUCKLE_MUST_USE muckle_result muckle_child_finish(struct muckle_child *child, char text[MUCKLE_CHILD_TEXT_MAX],
                                                   muckle_error *err);
