@@ -150,7 +150,7 @@ static void explain_refusal(const struct muckle_qkd_query *query, long status, c
                          "the SAE IDs and the QKD link",
                          query->ids[0], query->peer, said);
     else
-        muckle_error_set(err, MUCKLE_ERR_QKD,
+        muckle_error_set(err, status >= 500 && status != 503 ? MUCKLE_ERR_TRUNCATED : MUCKLE_ERR_QKD,
                          "could not serve the request about SAE '%s' (%s); check the URL and that SAE ID, then its log",
                          query->peer, said);
 }

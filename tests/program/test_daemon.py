@@ -141,7 +141,7 @@ def no_reply(handler):
     pass
 
 
-@pytest.mark.parametrize("reply, costly", [(cut_reply, True), (no_reply, True), ((401, ""), False)])
+@pytest.mark.parametrize("reply, costly", [(cut_reply, True), (no_reply, True), ((502, ""), True), ((401, ""), False)])
 def test_only_failures_that_may_cost_a_qkd_key_back_off_beyond_10_s(lab, tmp_path, reply, costly):
     configure(lab.bob, "peer alice", address=None)
     configure(lab.alice, "peer bob", rekey="1d")
