@@ -13,7 +13,8 @@ _muckle_offer() {
 _muckle_peers() {
     local i file=
     for ((i = 1; i < ${#COMP_WORDS[@]} - 1; i++)); do
-        case ${COMP_WORDS[i]} in -c | --config | =) file=${COMP_WORDS[i + 1]} ;; esac
+        case ${COMP_WORDS[i]} in -c | --config) file=${COMP_WORDS[i + 1]} ;; esac
+        [ "$file" != = ] || file=${COMP_WORDS[i + 2]}
     done
     file=${file/#\~/$HOME}
     [ ! -f "$file" ] || sed -nE 's/^\s*\[\s*peer\s+([[:alnum:]._-]+)\s*\].*/\1/Ip' "$file"

@@ -87,6 +87,8 @@ name_missing() {
     case " $* " in *' test '*)
         need 'cmocka, with headers' pkg-config --exists cmocka
         need 'pytest for Python 3' python3 -c 'import pytest'
+        need 'the curl command' command -v curl
+        need 'the openssl command' command -v openssl
         ;;
     esac
     case " $* " in *' install '*) need 'Python 3, for the man pages' command -v python3 ;; esac

@@ -83,17 +83,21 @@ static muckle_result take_dashed(struct parser *p, const char *word)
     int len = (int)strcspn(word, "=");
     char name[64];
     struct muckle_nearest nearest = { .typed = name };
+    const struct muckle_option *named = NULL, *lettered = NULL;
 
     snprintf(name, sizeof name, "%.*s", len - 1 - is_long, word + 1 + is_long);
     for (const struct muckle_option *option = p->options; option < p->options + p->count; option++) {
         if (option->name == NULL)
             continue;
-        if (is_long && strcmp(name, option->name) == 0)
-            return take_option(p, option, word[len] == '=' ? word + len + 1 : NULL);
-        if (!is_long && word[1] == option->letter && strcmp(name, option->name) != 0)
-            return take_option(p, option, word[2] != '\0' ? word + 2 : NULL);
+        named = strcmp(name, option->name) == 0 ? option : named;
+        lettered = word[1] == option->letter ? option : lettered;
         muckle_nearest_offer(&nearest, option->name);
     }
+    if (is_long && named != NULL)
+        return take_option(p, named, word[len] == '=' ? word + len + 1 : NULL);
+    /* -ca is --ca with a dash missing, and not -c a. */
+    if (named == NULL && lettered != NULL)
+        return take_option(p, lettered, word[2] != '\0' ? word + 2 + (word[2] == '=') : NULL);
     muckle_nearest_offer(&nearest, "help");
     return muckle_fail(&p->err, MUCKLE_ERR_USAGE, "unknown option '%.*s'; did you mean '--%s'?", len, word,
                        nearest.best);
@@ -186,4 +190,9 @@ int muckle_finish(muckle_result result, const muckle_error *err)
     fflush(stdout);
     muckle_log("%s", err->text);
     return MUCKLE_EXIT_FAILED;
+}
+
+int muckle_finish_call(const struct muckle_call *call, muckle_result result, const muckle_error *err)
+{
+    return result == MUCKLE_ERR_USAGE ? muckle_wrong_call(call, "%s", err->text) : muckle_finish(result, err);
 }

@@ -79,6 +79,8 @@ int muckle_dispatch(const struct muckle_call *call, const struct muckle_command 
 int muckle_wrong_call(const struct muckle_call *call, const char *format, ...) MUCKLE_PRINTF(2);
 /* Reports a failure, and gives the exit status for the result. */
 int muckle_finish(muckle_result result, const muckle_error *err);
+/* The same, where MUCKLE_ERR_USAGE means that the options do not go together. */
+int muckle_finish_call(const struct muckle_call *call, muckle_result result, const muckle_error *err);
 
 /* Each is defined in the file of its name, and listed in main.c. */
 extern const struct muckle_command muckle_demo_command, muckle_lab_command, muckle_check_command, muckle_psk_command;

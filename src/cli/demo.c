@@ -90,7 +90,7 @@ static int run(const struct muckle_call *call)
     MUCKLE_PARSE(call, options);
     if (muckle_lab_complete(&lab, &err) != MUCKLE_OK)
         return muckle_wrong_call(call, "%s", err.text);
-    return muckle_finish(demo(&lab, &err), &err);
+    return muckle_finish_call(call, demo(&lab, &err), &err);
 }
 
 const struct muckle_command muckle_demo_command = {

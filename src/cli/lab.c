@@ -70,7 +70,7 @@ static int run(const struct muckle_call *call)
     muckle_result result = muckle_lab_write(&lab, &err);
     if (result == MUCKLE_OK)
         print_next_steps(&lab);
-    return muckle_finish(result, &err);
+    return muckle_finish_call(call, result, &err);
 }
 
 const struct muckle_command muckle_lab_command = {

@@ -8,11 +8,6 @@ muckle_result muckle_pki_read(struct muckle_buffer *out, const char *what, const
     return out->len > 0 ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_MALFORMED, "%s %s is empty", what, path);
 }
 
-int muckle_pki_finish(const struct muckle_call *call, muckle_result result, const muckle_error *err)
-{
-    return result == MUCKLE_ERR_USAGE ? muckle_wrong_call(call, "%s", err->text) : muckle_finish(result, err);
-}
-
 static int run(const struct muckle_call *call)
 {
     static const struct muckle_command *const commands[] = {

@@ -23,8 +23,6 @@
 /* A certificate, CRL or public file; "-" is standard input. An empty file is an error. */
 MUCKLE_MUST_USE muckle_result muckle_pki_read(struct muckle_buffer *out, const char *what, const char *path,
                                               muckle_error *err);
-/* Like muckle_finish(), but a name or algorithm that the library refuses counts as a wrong call. */
-int muckle_pki_finish(const struct muckle_call *call, muckle_result result, const muckle_error *err);
 
 extern const struct muckle_command muckle_pki_root_command, muckle_pki_intermediate_command, muckle_pki_issue_command;
 extern const struct muckle_command muckle_pki_keygen_command, muckle_pki_public_command;

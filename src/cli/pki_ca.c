@@ -6,6 +6,7 @@
 #include "base/text.h"
 #include "ca/folder.h"
 #include "cli/pki.h"
+#include "pki/names.h"
 #include "util/file.h"
 #include "util/log.h"
 #include "util/passphrase.h"
@@ -60,6 +61,7 @@ static muckle_result make_ca(struct request r, muckle_error *err)
         MUCKLE_TRY(muckle_passphrase_read(&passphrase, r.passphrase_file, err));
     else if (r.ask)
         MUCKLE_TRY(muckle_passphrase_ask(&passphrase, "Passphrase for the new CA: ", true, err));
+    MUCKLE_TRY(muckle_make_folder(r.path, err));
     if (r.issuer != NULL)
         MUCKLE_TRY(muckle_ca_folder_record(r.issuer, muckle_buffer_bytes(&ca.cert), err));
     MUCKLE_TRY(muckle_ca_folder_create(r.path, &ca, muckle_buffer_bytes(&passphrase), err));
@@ -95,7 +97,7 @@ static int run_ca(const struct muckle_call *call, bool root)
         return status;
     if (r.ask && r.passphrase_file != NULL)
         return muckle_wrong_call(call, "give --ask-passphrase or --passphrase-file, not both");
-    return muckle_pki_finish(call, make_ca(r, &err), &err);
+    return muckle_finish_call(call, make_ca(r, &err), &err);
 }
 
 static int run_root(const struct muckle_call *call)
@@ -108,10 +110,10 @@ static int run_intermediate(const struct muckle_call *call)
     return run_ca(call, false);
 }
 
-/* A renewal replaces a node's chain. A slip must not replace a key, or a CA's certificate. */
-static muckle_result check_replaceable(const char *path, muckle_error *err)
+/* A renewal replaces the node's chain. A slip must not replace a key, a CA's certificate or another node's. */
+static muckle_result check_replaceable(const char *path, const char *name, muckle_error *err)
 {
-    MUCKLE_BUFFER file = { 0 };
+    MUCKLE_BUFFER file = { 0 }, names = { 0 };
     MUCKLE_OBJECTS objects = { 0 };
     MUCKLE_X509 first = { 0 };
     size_t others = 0;
@@ -126,11 +128,12 @@ static muckle_result check_replaceable(const char *path, muckle_error *err)
             others += kind == MUCKLE_KIND_CERTIFICATE ? 0 : objects.count[kind];
         if (read && others == 0 &&
             muckle_x509_read(&first, muckle_objects_first(&objects, MUCKLE_KIND_CERTIFICATE), NULL) == MUCKLE_OK &&
-            !muckle_x509_is_ca(&first))
+            !muckle_x509_is_ca(&first) && muckle_names_read(&names, NULL, &first, NULL) == MUCKLE_OK &&
+            muckle_names_check(&names, name, NULL) == MUCKLE_OK)
             return MUCKLE_OK;
     }
     return muckle_fail(err, MUCKLE_ERR_IO,
-                       "%s exists and is not just a node's chain, so it is kept; choose another name", path);
+                       "%s exists and is not just a chain of '%.80s', so it is kept; choose another name", path, name);
 }
 
 static muckle_result issue(struct request *r, muckle_error *err)
@@ -146,9 +149,11 @@ static muckle_result issue(struct request *r, muckle_error *err)
         r->path, MUCKLE_WITH_OPENSSL(err, muckle_public_file_read(&keys, muckle_buffer_bytes(&public_file), err)),
         err));
     if (to_file)
-        MUCKLE_TRY(check_replaceable(r->out, err));
+        MUCKLE_TRY(check_replaceable(r->out, r->subject.name, err));
     MUCKLE_TRY(open_issuer(&issuer, r, "--passphrase-file", err));
     MUCKLE_TRY(muckle_issue(&chain, &issuer.ca, &r->subject, muckle_buffer_bytes(&public_file), err));
+    if (to_file)
+        MUCKLE_TRY(muckle_make_folder_for(r->out, err));
     /* First the record: no certificate leaves that could not be revoked by name. */
     MUCKLE_TRY(muckle_ca_folder_record(r->issuer, muckle_buffer_bytes(&chain), err));
     if (to_file)
@@ -177,7 +182,7 @@ static int run_issue(const struct muckle_call *call)
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    return muckle_pki_finish(call, issue(&r, &err), &err);
+    return muckle_finish_call(call, issue(&r, &err), &err);
 }
 
 const struct muckle_command muckle_pki_root_command = {

@@ -55,7 +55,7 @@ static int run_keygen(const struct muckle_call *call)
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    return muckle_pki_finish(call, keygen(path, algorithm, !plain, &err), &err);
+    return muckle_finish_call(call, keygen(path, algorithm, !plain, &err), &err);
 }
 
 static muckle_result print_public(const char *path, muckle_error *err)

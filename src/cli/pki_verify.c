@@ -32,7 +32,8 @@ static muckle_result check_key(const char *path, struct muckle_bytes chain, muck
     return muckle_about(path, muckle_identity_load(&own, NULL, chain, muckle_buffer_bytes(&file), err), err);
 }
 
-static muckle_result print_verdict(const struct muckle_identity *peer, bool any_crl, muckle_error *err)
+static muckle_result print_verdict(const struct muckle_identity *peer, const struct muckle_trust *trust,
+                                   muckle_error *err)
 {
     MUCKLE_X509 leaf = { 0 };
     MUCKLE_BUFFER names = { 0 };
@@ -42,7 +43,8 @@ static muckle_result print_verdict(const struct muckle_identity *peer, bool any_
     MUCKLE_TRY(muckle_names_read(&names, NULL, &leaf, err));
     printf("valid for '%s' until %s: %s%s%s%s\n", muckle_names_label(&names).text,
            muckle_date_label(peer->not_after).text, muckle_keys_public(&peer->keys, MUCKLE_POST_QUANTUM).type.name,
-           classical != NULL ? " and " : "", classical != NULL ? classical : "", any_crl ? "" : "; no CRL was given");
+           classical != NULL ? " and " : "", classical != NULL ? classical : "",
+           muckle_trust_has_crl_for(trust, &leaf) ? "" : "; no CRL of its CA was given");
     return MUCKLE_OK;
 }
 
@@ -61,7 +63,7 @@ static muckle_result verify(const struct request *r, muckle_error *err)
     MUCKLE_TRY(muckle_about(r->path, muckle_trust_verify(trust, &chain, r->name, time(NULL), &peer, err), err));
     if (r->key != NULL)
         MUCKLE_TRY(check_key(r->key, muckle_buffer_bytes(&file), err));
-    return MUCKLE_WITH_OPENSSL(err, print_verdict(peer, r->crls.count > 0, err));
+    return MUCKLE_WITH_OPENSSL(err, print_verdict(peer, trust, err));
 }
 
 static int run(const struct muckle_call *call)

@@ -1,3 +1,4 @@
+#include <errno.h>
 #include <stdio.h>
 #include <unistd.h>
 #include <uv.h>
@@ -44,7 +45,9 @@ static muckle_result reset(const char *file, const char *name, muckle_error *err
 
     MUCKLE_TRY(muckle_settings_read(&settings, file, err));
     MUCKLE_TRY(muckle_settings_need_peer(settings, name, &peer, err));
-    MUCKLE_TRY(reset_files(settings, peer->head.name, err));
+    /* A folder that root made now would lock the daemon's user out. */
+    if (access(settings->node->state_dir, F_OK) == 0 || errno != ENOENT)
+        MUCKLE_TRY(reset_files(settings, peer->head.name, err));
     muckle_log("the state for '%s' is reset; if either end has continuity = required, '%s' must reset '%s' too, "
                "before the two meet again",
                peer->head.name, peer->head.name, settings->node->name);

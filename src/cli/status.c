@@ -3,7 +3,6 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "node/config/settings.h"
 #include "node/daemon/control.h"
 
 static const char *text_of(const json_t *object, const char *member)
@@ -73,14 +72,6 @@ static void print_status(const json_t *status)
         print_peer(json_array_get(peers, i));
 }
 
-static muckle_result fetch(json_t **status, const char *file, muckle_error *err)
-{
-    MUCKLE_SETTINGS *settings = NULL;
-
-    MUCKLE_TRY(muckle_settings_read(&settings, file, err));
-    return muckle_control_ask(status, settings->node->control_socket, "status\n", err);
-}
-
 static int run(const struct muckle_call *call)
 {
     const char *file = NULL;
@@ -93,7 +84,7 @@ static int run(const struct muckle_call *call)
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    muckle_result result = fetch(&status, file, &err);
+    muckle_result result = muckle_control_ask_node(&status, file, "status\n", &err);
     if (result != MUCKLE_OK)
         return muckle_finish(result, &err);
     if (!as_json)

@@ -143,6 +143,14 @@ bool muckle_trust_has_roots(const struct muckle_trust *trust)
     return trust->anchors.root_count > 0;
 }
 
+bool muckle_trust_has_crl_for(const struct muckle_trust *trust, const struct muckle_x509 *cert)
+{
+    for (size_t i = 0; i < trust->anchors.crl_count; i++)
+        if (X509_NAME_cmp(X509_CRL_get_issuer(trust->anchors.crls[i]->crl.x509), X509_get_issuer_name(cert->x509)) == 0)
+            return true;
+    return false;
+}
+
 void muckle_trust_empty_cache(struct muckle_trust *trust)
 {
     MUCKLE_LOCKED(trust->lock);

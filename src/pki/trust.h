@@ -8,6 +8,7 @@
 #define MUCKLE_CRLS_MAX 256
 
 struct muckle_trust;
+struct muckle_x509;
 
 MUCKLE_MUST_USE muckle_result muckle_trust_new(struct muckle_trust **trust);
 void muckle_trust_free(struct muckle_trust **trust);
@@ -19,6 +20,8 @@ MUCKLE_MUST_USE muckle_result muckle_trust_add_roots(struct muckle_trust *trust,
 MUCKLE_MUST_USE muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_bytes file,
                                                     muckle_error *err);
 bool muckle_trust_has_roots(const struct muckle_trust *trust);
+/* Whether one of the CRLs is in the name of the certificate's issuer. */
+bool muckle_trust_has_crl_for(const struct muckle_trust *trust, const struct muckle_x509 *cert);
 void muckle_trust_empty_cache(struct muckle_trust *trust);
 
 /*

@@ -213,6 +213,17 @@ static int open_draft(char draft[PATH_MAX], const char *path, unsigned flags)
     return open(draft, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
 }
 
+bool muckle_file_inherit_owner(int fd, const char *path)
+{
+    char folder[PATH_MAX];
+    struct stat info;
+
+    if (geteuid() != 0)
+        return true;
+    return muckle_path_beside(folder, path, ".", NULL) == MUCKLE_OK && stat(folder, &info) == 0 &&
+           (info.st_uid == 0 || fchown(fd, info.st_uid, info.st_gid) == 0);
+}
+
 muckle_result muckle_file_write(const char *path, struct muckle_bytes content, unsigned flags, muckle_error *err)
 {
     char draft[PATH_MAX];
@@ -220,8 +231,9 @@ muckle_result muckle_file_write(const char *path, struct muckle_bytes content, u
 
     if (fd < 0)
         return io_failure(err, "write", "file", path);
-    if (fchmod(fd, flags & MUCKLE_WRITE_PUBLIC ? 0644 : 0600) == 0 && muckle_write_all(fd, content) && sync_file(fd) &&
-        move_into_place(draft, path, flags))
+    if (fchmod(fd, flags & MUCKLE_WRITE_PUBLIC ? 0644 : 0600) == 0 &&
+        (!(flags & MUCKLE_WRITE_INHERIT) || muckle_file_inherit_owner(fd, path)) && muckle_write_all(fd, content) &&
+        sync_file(fd) && move_into_place(draft, path, flags))
         return sync_folder_of(path, err);
     int cause = errno;
     unlink(draft);

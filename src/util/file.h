@@ -28,11 +28,14 @@ enum muckle_write_flags {
     MUCKLE_WRITE_NEW = 0,          /* never overwrite; mode 0600 */
     MUCKLE_WRITE_REPLACE = 1 << 0, /* replace the file if it exists */
     MUCKLE_WRITE_PUBLIC = 1 << 1,  /* mode 0644 */
+    MUCKLE_WRITE_INHERIT = 1 << 2, /* see muckle_file_inherit_owner() */
 };
 
 /* On success, the file and its name are on disk. Safe to call from any thread, with one writer for each path. */
 MUCKLE_MUST_USE muckle_result muckle_file_write(const char *path, struct muckle_bytes content, unsigned flags,
                                                 muckle_error *err);
+/* As root, gives a file that we have just made to the owner of its folder, who could not use it otherwise. */
+bool muckle_file_inherit_owner(int fd, const char *path);
 /* As durable as a write. A file that is not there is no error. */
 MUCKLE_MUST_USE muckle_result muckle_file_remove(const char *path, muckle_error *err);
 /* For MUCKLE_DEFER. Takes -1, and keeps errno. */

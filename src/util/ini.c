@@ -128,6 +128,9 @@ static muckle_result take_setting(struct parser *p, const char *name, char *valu
         value = muckle_ini_unquote(value);
         if (strcmp(value, FORMAT_VERSION) == 0)
             return MUCKLE_OK;
+        if (value[0] < '1' || value[strspn(value, "0123456789")] != '\0')
+            return muckle_fail(p->err, MUCKLE_ERR_CONFIG,
+                               "a version is a whole number; write: version = " FORMAT_VERSION);
         return muckle_fail(
             p->err, MUCKLE_ERR_VERSION,
             "this file has version '%.20s', and this release reads version " FORMAT_VERSION "; upgrade muckle", value);
@@ -154,6 +157,8 @@ static int on_setting(void *user, const char *section, const char *name, const c
     *separator = '\0';
     p->line_taken = true;
     p->result = take_setting(p, muckle_ini_trim(p->line), muckle_ini_drop_comment(muckle_ini_trim(separator + 1)));
+    if (p->ini->lenient)
+        p->result = MUCKLE_OK;
     return p->result == MUCKLE_OK;
 }
 
@@ -172,8 +177,12 @@ static muckle_result next_line(struct parser *p)
     while (strncmp(line = muckle_ini_trim(line), "\xef\xbb\xbf", 3) == 0)
         line += 3;
     p->line = line;
-    p->line_taken = *line == '\0' || strchr("[;#", *line) != NULL;
-    return *line == '[' ? take_heading(p, line) : MUCKLE_OK;
+    p->line_taken = *line == '\0' || strchr("[;#", *line) != NULL || (p->ini->lenient && strchr(line, '=') == NULL);
+    if (*line != '[')
+        return MUCKLE_OK;
+    p->record = NULL;
+    muckle_result result = take_heading(p, line);
+    return p->ini->lenient ? MUCKLE_OK : result;
 }
 
 static char *read_line(char *out, int size, void *user)

@@ -79,6 +79,7 @@ struct muckle_ini_head {
 
 /* Starts as { 0 }, and owns all that its records point to. */
 struct muckle_ini {
+    bool lenient; /* set it beforehand to pass over the lines and sections that would be refused */
     const char *path;
     struct muckle_arena arena;
     struct muckle_ini_records {

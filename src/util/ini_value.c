@@ -104,6 +104,14 @@ static muckle_result next_item(char **item, char **rest, const char *separators,
     return take_item(item, err);
 }
 
+/* A PSK in either of its forms, which the message about a missing file would show. */
+static bool is_pasted_key(const char *text)
+{
+    size_t len = strlen(text);
+
+    return (strncmp(text, "muckle-psk-v", 12) == 0 && strchr(text, ':') != NULL) || (len >= 44 && text[len - 1] == '=');
+}
+
 static muckle_result store_text(struct muckle_ini *ini, const char **to, const char *text, bool is_path,
                                 muckle_error *err)
 {
@@ -111,6 +119,8 @@ static muckle_result store_text(struct muckle_ini *ini, const char **to, const c
 
     if (is_path && (strncmp(text, "~/", 2) == 0 || text[0] == '$'))
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "'~' and '$' are not expanded here; write the path out");
+    if (is_path && is_pasted_key(text))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "this looks like a key; put it in a file, and name that file here");
     if (is_path)
         MUCKLE_TRY(muckle_path_beside(path, ini->path, text, err));
     *to = muckle_arena_text(&ini->arena, muckle_text(is_path ? path : text));
@@ -158,10 +168,9 @@ static muckle_result store_list(struct muckle_ini *ini, const struct muckle_ini_
 }
 
 /* Taken as arguments, these would mislead: `tee > file` writes the key to a file named ">". */
-static bool is_shell_syntax(const char *text)
+static bool is_shell_syntax(const char *word)
 {
-    text += text[0] == '1' || text[0] == '2';
-    return text[0] != '\0' && strchr("<>|&", text[0]) != NULL;
+    return quote_at(word) == NULL && (strncmp(word, "~/", 2) == 0 || strcspn(word, "<>|&;$`") < strcspn(word, " \t"));
 }
 
 /* As in a shell, a program with no slash in its name is looked for along PATH. */
@@ -179,9 +188,10 @@ static muckle_result store_command(struct muckle_ini *ini, struct muckle_texts *
     }
     for (char *rest = muckle_ini_trim(text), *word; *rest != '\0';) {
         if (is_shell_syntax(rest))
-            return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                               "no shell runs this command, so it cannot redirect, pipe or chain; write sh -c '...', "
-                               "or quote a word that is meant as it stands");
+            return muckle_fail(
+                err, MUCKLE_ERR_CONFIG,
+                "no shell runs this command, so it cannot redirect, pipe, chain or expand; write sh -c '...', "
+                "or quote a word that is meant as it stands");
         MUCKLE_TRY(next_item(&word, &rest, " \t", err));
         if (words->count == COMMAND_WORDS_MAX)
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "there are more than %d words", COMMAND_WORDS_MAX);

@@ -76,7 +76,7 @@ def test_listeners_that_can_share_a_port(muckle, lab):
 
 
 def test_a_quoted_word_may_look_like_shell_syntax(muckle, lab):
-    for command in "sh -c 'cat > key && true'", "echo '>' 2 a>b":
+    for command in "sh -c 'cat > key && true'", "echo '>' 2 'a>b' '$HOME;'":
         configure(lab.alice, "peer bob", key_command=command)
         muckle("check", "-c", lab.alice)
 

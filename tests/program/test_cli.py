@@ -30,6 +30,8 @@ def test_version_names_openssl(muckle):
     (["psk"], "FILE is missing"),
     (["psk", ""], "FILE: the value is empty"),
     (["psk", "a", "b"], "unexpected argument 'b'"),
+    (["qkd", "status", "-ca", "x"], "did you mean '--ca'?"),
+    (["check", "-c="], "the value is empty"),
     (["psk", "--hlep"], "did you mean '--help'?"),
 ])
 def test_wrong_calls(muckle, tmp_path, words, message):

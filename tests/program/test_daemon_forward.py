@@ -295,6 +295,8 @@ def test_a_reload_keeps_what_it_does_not_touch(forwarding):
     ("node", {"trust": "missing.pem"}, "missing.pem"),
     ("node", {"listen": "127.0.0.1:1"}, "'listen' takes a restart"),
     ("peer bob", {"rekye": "1s"}, "did you mean 'rekey'"),
+    ("pear bob", {"rekey": "1s"}, "did you mean [peer]"),
+    ("node", {"max_strangers": "many"}, "max_strangers"),
     ("forward busy", {"peer": "bob"}, "Address already in use"),
 ])
 def test_a_reload_is_all_or_nothing(forwarding, section, fault, message):
@@ -306,8 +308,8 @@ def test_a_reload_is_all_or_nothing(forwarding, section, fault, message):
     configure(lab.alice, section, **fault, **({"listen": lab.server.port} if "forward" in section else {}))
     reload(alice, "reload failed")
     assert message in run("reload", "-c", lab.alice, status=1).stderr
-    lab.alice.write_text(good)
     assert message in status(lab.alice)["reload_error"] and echoes(call(lab.local))
+    lab.alice.write_text(good)
     common_key(key_files(lab))
     with pytest.raises(ConnectionRefusedError):
         call(lab.port + 3)

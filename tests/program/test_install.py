@@ -147,5 +147,6 @@ def test_completion_offers_values(prefix, lab):
     assert complete(prefix, "lab", "--mode", "=", "s") == ["signature"]
     assert complete(prefix, "lab", "--plain", "--pl") == ["--plain"]
     assert complete(prefix, "connect", "-c", lab.alice, "") == ["bob"]
+    assert complete(prefix, "connect", "--config", "=", lab.alice, "--other", "=", "x", "") == ["bob"]
     # With no offer, bash falls back on file names.
     assert complete(prefix, "connect", "--config", lab.alice, "-c", "") == complete(prefix, "nonsense", "") == []

@@ -85,3 +85,8 @@ def test_a_failed_lab_takes_only_its_own_files_away(muckle, tmp_path):
 def test_a_wrong_call_writes_nothing(muckle, tmp_path, flags, message):
     assert message in muckle("lab", tmp_path / "lab", *flags, status=2).stderr
     assert not os.listdir(tmp_path)
+
+
+def test_options_that_do_not_go_together_are_a_wrong_call(muckle, tmp_path):
+    assert "hybrid certificate" in muckle("lab", tmp_path / "lab", "--plain", "--kem", "HQC-1", status=2).stderr
+    assert not list(tmp_path.glob("lab/*"))

@@ -53,6 +53,20 @@ def test_keys_are_private_and_nothing_but_a_chain_is_overwritten(site):
     assert days_left(site.chain) == 9
 
 
+def test_a_refused_issue_changes_nothing(site):
+    chain, listed = site.chain.read_bytes(), pki("list", "--ca", site.ca).stdout
+    issue = "issue", "--ca", site.ca, "--name", "bob", site.public, "-o"
+    assert "not just a chain of 'bob'" in pki(*issue, site.chain, status=1).stderr
+    pki(*issue, "/proc/no/folder", status=1)
+    assert (chain, listed) == (site.chain.read_bytes(), pki("list", "--ca", site.ca).stdout)
+
+
+def test_verify_says_when_no_crl_covers_the_leaf(site):
+    for folder, covered in (site.root, False), (site.ca, True):
+        verdict = pki("verify", "--trust", site.trust, "--crl", folder / "crl.pem", site.chain).stdout
+        assert ("no CRL of its CA" not in verdict) == covered
+
+
 def test_no_certificate_outlasts_its_issuer(tmp_path):
     assert days_left(Site(tmp_path, "--days", 20).chain) == 20
 

@@ -2,6 +2,7 @@
 import fcntl
 import hashlib
 import itertools
+import os
 import queue
 import shutil
 import signal
@@ -247,3 +248,14 @@ def test_a_stage_too_old_for_either_end_gives_way_to_a_full_one(lab):
         log = connect(lab, "--resume", env=late.get("alice")).stderr
         assert {"qkd", "state"} <= sources(log) and ("the peer cannot resume" in log) == (ahead == "bob")
         bob.finish()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="takes root")
+def test_root_leaves_nothing_that_the_folder_s_owner_cannot_use(lab):
+    folder = lab.states["alice"].parent
+    run("reset", "-c", lab.alice, "bob")
+    assert not folder.exists()
+    folder.mkdir()
+    os.chown(folder, 65534, 65534)
+    exchange(lab)
+    assert {path.name: path.stat().st_uid for path in folder.iterdir()} == {"bob.state": 65534, "bob.lock": 65534}

@@ -13,6 +13,7 @@
 #include "util/log.h"
 #include "util/path.h"
 
+#define WRITE_FLAGS (MUCKLE_WRITE_REPLACE | MUCKLE_WRITE_INHERIT)
 #define SET_ASIDE_MAX 1000
 #define DAEMON_LOCK_TRIES 50 /* a daemon that was killed a moment ago may still be going down */
 #define DAEMON_LOCK_PAUSE_MS 20
@@ -76,8 +77,11 @@ muckle_result muckle_state_file_lock(const struct muckle_state_folder *folder, c
     char path[PATH_MAX];
 
     MUCKLE_TRY(path_of(path, folder, peer, "lock", err));
-    *fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
-    if (*fd >= 0 && flock(*fd, LOCK_EX | LOCK_NB) == 0)
+    *fd = open(path, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+    bool made = *fd >= 0;
+    if (!made && errno == EEXIST)
+        *fd = open(path, O_RDWR | O_CLOEXEC | O_NOFOLLOW);
+    if (*fd >= 0 && (!made || muckle_file_inherit_owner(*fd, path)) && flock(*fd, LOCK_EX | LOCK_NB) == 0)
         return MUCKLE_OK;
     int cause = errno;
     if (*fd >= 0)
@@ -94,7 +98,7 @@ static muckle_result set_aside(const char *path, const char *block, const muckle
     char aside[PATH_MAX];
 
     if (block != NULL)
-        MUCKLE_TRY(muckle_file_write(block, muckle_text("muckle block 1\n"), MUCKLE_WRITE_REPLACE, err));
+        MUCKLE_TRY(muckle_file_write(block, muckle_text("muckle block 1\n"), WRITE_FLAGS, err));
     for (int n = 1; n <= SET_ASIDE_MAX; n++) {
         MUCKLE_TRY(muckle_path(aside, err, "%s.damaged.%d", path, n));
         if (muckle_path_exists(aside))
@@ -164,7 +168,7 @@ muckle_result muckle_state_file_save(const struct muckle_state_folder *folder, c
 
     MUCKLE_TRY(path_of(path, folder, peer, "state", err));
     MUCKLE_TRY(muckle_state_export(state, &stored, &len, err));
-    muckle_result result = muckle_file_write(path, muckle_bytes_at(stored, len), MUCKLE_WRITE_REPLACE, err);
+    muckle_result result = muckle_file_write(path, muckle_bytes_at(stored, len), WRITE_FLAGS, err);
     muckle_secret_free(stored, len);
     return result;
 }

@@ -176,6 +176,18 @@ muckle_result muckle_settings_read(struct muckle_settings **settings, const char
     return muckle_settings_parse(settings, path, muckle_buffer_bytes(&content), err);
 }
 
+muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path, muckle_error *err)
+{
+    struct muckle_settings *s = *settings = calloc(1, sizeof *s);
+
+    if (s == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    s->ini.lenient = true;
+    MUCKLE_TRY(muckle_ini_read(&s->ini, path, sections, NODES + 1, err));
+    s->node = s->ini.records[NODES].items;
+    return muckle_settings_complete_paths(s, err);
+}
+
 void muckle_settings_free(struct muckle_settings **settings)
 {
     if (*settings != NULL)

@@ -104,6 +104,9 @@ struct muckle_settings {
 /* Reads this one file, and none that it names: node/config/load.h does that. */
 MUCKLE_MUST_USE muckle_result muckle_settings_read(struct muckle_settings **settings, const char *path,
                                                    muckle_error *err);
+/* As much of [node] as can be read, to find the daemon of a faulty file. Free `*settings` after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path,
+                                                   muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_settings_parse(struct muckle_settings **settings, const char *path,
                                                     struct muckle_bytes content, muckle_error *err);
 /* Sets the pointer to NULL. */

@@ -42,17 +42,11 @@ static muckle_result take_service_name(struct muckle_settings *s, const struct m
     return MUCKLE_OK;
 }
 
-static muckle_result complete_node(struct muckle_settings *s, struct muckle_node_settings *node, muckle_error *err)
+muckle_result muckle_settings_complete_paths(struct muckle_settings *s, muckle_error *err)
 {
+    struct muckle_node_settings *node = s->node;
     char path[PATH_MAX];
 
-    MUCKLE_TRY(take_name(s, &node->head, "name", &node->name, MUCKLE_NAME_MAX, err));
-    if (node->key != NULL && node->certificate == NULL)
-        return REFUSE(node, "key", "there is a key, but no 'certificate' to go with it");
-    if (node->signing_key != NULL && node->signing_certificate == NULL)
-        return REFUSE(node, "signing_key", "there is a signing key, but no 'signing_certificate' to go with it");
-    if (node->crl.count > 0 && node->trust.count == 0)
-        return REFUSE(node, "crl", "there is a CRL, but no root to check it with; set 'trust'");
     if (node->state_dir == NULL) {
         MUCKLE_TRY(muckle_path_beside(path, s->ini.path, "state", err));
         MUCKLE_TRY(keep(s, &node->state_dir, path, err));
@@ -62,6 +56,18 @@ static muckle_result complete_node(struct muckle_settings *s, struct muckle_node
         MUCKLE_TRY(keep(s, &node->control_socket, path, err));
     }
     return MUCKLE_OK;
+}
+
+static muckle_result complete_node(struct muckle_settings *s, struct muckle_node_settings *node, muckle_error *err)
+{
+    MUCKLE_TRY(take_name(s, &node->head, "name", &node->name, MUCKLE_NAME_MAX, err));
+    if (node->key != NULL && node->certificate == NULL)
+        return REFUSE(node, "key", "there is a key, but no 'certificate' to go with it");
+    if (node->signing_key != NULL && node->signing_certificate == NULL)
+        return REFUSE(node, "signing_key", "there is a signing key, but no 'signing_certificate' to go with it");
+    if (node->crl.count > 0 && node->trust.count == 0)
+        return REFUSE(node, "crl", "there is a CRL, but no root to check it with; set 'trust'");
+    return muckle_settings_complete_paths(s, err);
 }
 
 static muckle_result complete_kme(struct muckle_settings *s, struct muckle_kme_settings *kme, muckle_error *err)

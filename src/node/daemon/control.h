@@ -24,5 +24,8 @@ MUCKLE_MUST_USE muckle_result muckle_control_listen(int *fd, const char *path, m
 /* Blocks. An answer that holds an "error" is a failure. */
 MUCKLE_MUST_USE muckle_result muckle_control_ask(json_t **answer, const char *path, const char *request,
                                                  muckle_error *err);
+/* The same for the daemon of this file, also if the file has become faulty while the daemon runs. */
+MUCKLE_MUST_USE muckle_result muckle_control_ask_node(json_t **answer, const char *config_path, const char *request,
+                                                      muckle_error *err);
 
 #endif

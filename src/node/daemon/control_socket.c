@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "crypto/buffer.h"
+#include "node/config/settings.h"
 #include "util/file.h"
 #include "util/path.h"
 
@@ -101,7 +102,10 @@ muckle_result muckle_control_ask(json_t **answer, const char *path, const char *
     if (cause == 0 && !muckle_write_all(fd, muckle_text(request)))
         cause = errno;
     if (cause == ENOENT || cause == ECONNREFUSED)
-        return muckle_fail(err, MUCKLE_ERR_IO, "the daemon is not running: nothing answers on %s", path);
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "the daemon is not running: nothing answers on %s; if it runs with another state_dir or "
+                           "control_socket, restart it",
+                           path);
     if (cause != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot reach the daemon on %s: %s%s", path, strerror(cause),
                            cause == EACCES ? "; run this as the daemon's user" : "");
@@ -114,4 +118,20 @@ muckle_result muckle_control_ask(json_t **answer, const char *path, const char *
     json_decref(*answer);
     *answer = NULL;
     return MUCKLE_ERR_REFUSED;
+}
+
+muckle_result muckle_control_ask_node(json_t **answer, const char *config_path, const char *request, muckle_error *err)
+{
+    MUCKLE_SETTINGS *settings = NULL;
+    muckle_error fault;
+
+    if (muckle_settings_read(&settings, config_path, &fault) == MUCKLE_OK)
+        return muckle_control_ask(answer, settings->node->control_socket, request, err);
+    muckle_result result = muckle_settings_skim(&settings, config_path, err);
+    if (result == MUCKLE_OK)
+        result = muckle_control_ask(answer, settings->node->control_socket, request, err);
+    if (result == MUCKLE_OK)
+        return MUCKLE_OK;
+    *err = fault;
+    return fault.code;
 }
