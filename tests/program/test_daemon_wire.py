@@ -59,7 +59,8 @@ class Connection:
 
     def run_until(self, condition):
         now, used = ctypes.c_int64(int(time.time())), Size()
-        answers = {NEED_STATE: ("set_state", self.alice.state, now), NEED_WORK: ("work", now), NEED_SAVE: ("saved",)}
+        answers = {NEED_STATE: ("set_state", self.alice.state, now, None), NEED_WORK: ("work", now),
+                   NEED_SAVE: ("saved",)}
         while not condition() and not self.do("status") & HAS_FAILED:
             self.flush()
             if need := self.do("need"):
