@@ -81,6 +81,7 @@ static muckle_result take_heading(struct parser *p, char *line)
 {
     char *close = strchr(line, ']');
 
+    p->record = NULL;
     if (close == NULL || *muckle_ini_drop_comment(close + 1) != '\0')
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "a heading stands alone on its line, and ends with ']'");
     *close = '\0';
@@ -148,6 +149,13 @@ static muckle_result take_setting(struct parser *p, const char *name, char *valu
     return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(p->err, result, "%s", setting->name);
 }
 
+static bool goes_on(struct parser *p)
+{
+    if (p->ini->lenient)
+        p->result = MUCKLE_OK;
+    return p->result == MUCKLE_OK;
+}
+
 static int on_setting(void *user, const char *section, const char *name, const char *start_of_value)
 {
     struct parser *p = user;
@@ -157,9 +165,7 @@ static int on_setting(void *user, const char *section, const char *name, const c
     *separator = '\0';
     p->line_taken = true;
     p->result = take_setting(p, muckle_ini_trim(p->line), muckle_ini_drop_comment(muckle_ini_trim(separator + 1)));
-    if (p->ini->lenient)
-        p->result = MUCKLE_OK;
-    return p->result == MUCKLE_OK;
+    return goes_on(p);
 }
 
 /* Moves on to the next line, whichever of LF, CRLF and CR ends this one. */
@@ -177,12 +183,8 @@ static muckle_result next_line(struct parser *p)
     while (strncmp(line = muckle_ini_trim(line), "\xef\xbb\xbf", 3) == 0)
         line += 3;
     p->line = line;
-    p->line_taken = *line == '\0' || strchr("[;#", *line) != NULL || (p->ini->lenient && strchr(line, '=') == NULL);
-    if (*line != '[')
-        return MUCKLE_OK;
-    p->record = NULL;
-    muckle_result result = take_heading(p, line);
-    return p->ini->lenient ? MUCKLE_OK : result;
+    p->line_taken = *line == '\0' || strchr("[;#", *line) != NULL;
+    return *line == '[' ? take_heading(p, line) : MUCKLE_OK;
 }
 
 static char *read_line(char *out, int size, void *user)
@@ -192,7 +194,10 @@ static char *read_line(char *out, int size, void *user)
     if (p->result == MUCKLE_OK && !p->line_taken)
         p->result = muckle_fail(p->err, MUCKLE_ERR_CONFIG,
                                 "this line is not a setting; write: name = value, or start a comment with '#'");
-    if (p->result != MUCKLE_OK || *p->rest == '\0' || (p->result = next_line(p)) != MUCKLE_OK)
+    if (!goes_on(p) || *p->rest == '\0')
+        return NULL;
+    p->result = next_line(p);
+    if (!goes_on(p))
         return NULL;
     snprintf(out, (size_t)size, "%.*s\n", size - 3, p->line_taken ? "" : p->line);
     return out;
@@ -254,7 +259,7 @@ muckle_result muckle_ini_parse(struct muckle_ini *ini, const char *path, struct 
     p.rest = (char *)text.data;
     if (ini_parse_stream(read_line, &p, on_setting, &p) != 0 && p.result == MUCKLE_OK)
         p.result = muckle_fail(err, MUCKLE_ERR_CONFIG, "this line cannot be read");
-    if (p.result != MUCKLE_OK)
+    if (!goes_on(&p))
         return muckle_fail_in(err, p.result, "%s:%u", path, p.line_number);
     for (size_t i = 0; i < count; i++)
         MUCKLE_TRY(index_records(ini, &ini->records[i], &sections[i], err));

@@ -225,6 +225,15 @@ def test_the_control_socket_takes_a_long_path_and_bad_requests(lab):
     os.close(folder)
 
 
+def test_status_finds_the_daemon_through_a_faulty_file(lab):
+    good = lab.alice.read_text().replace("[node]\n", "[node]\ncontrol_socket: elsewhere.sock\n")
+    lab.alice.write_text(good)
+    start_daemon(lab, lab.alice)
+    for fault in "stray words", "words ; a = b", "x" * ((1 << 20) + 1):
+        lab.alice.write_text(good.replace("[node]\n", f"[node]\n{fault}\n"))
+        assert status(lab.alice)["name"] == "alice"
+
+
 def test_reset_reaches_a_running_daemon(lab):
     configure_both(lab, continuity="required", rekey="0.5s")
     lab.start_kme()
