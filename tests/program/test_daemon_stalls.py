@@ -8,6 +8,7 @@ import socket
 import pytest
 
 from harness import PATIENCE, assert_no_report, configure, wait_until
+from network import call
 from nodes import (common_key, configure_both, fall_asleep, key_files, metrics, read_key, shimmed, start_daemon,
                    wait_for_peer, write_script)
 
@@ -88,7 +89,7 @@ def test_slow_clients_do_not_keep_the_metrics_from_others(lab):
     start_daemon(lab, lab.alice)
     with contextlib.ExitStack() as clients:
         for _ in range(40):
-            client = clients.enter_context(socket.create_connection(("127.0.0.1", lab.port + 2)))
+            client = clients.enter_context(call(lab.port + 2))
             with contextlib.suppress(ConnectionError):
                 client.sendall(b"GET /metr")
         assert metrics(lab.port + 2)["muckle_healthy"] == "0"

@@ -143,7 +143,7 @@ static void each_end_keeps_its_own_age_limit(void **state)
     resume(&w, &w.alice, MUCKLE_RESUME_WITHOUT_QKD, NULL);
     muckle_error err;
     assert_int_equal(muckle_conn_set_state(w.pair.i.conn, w.alice.state, test_now, &err), MUCKLE_ERR_RESUMPTION);
-    assert_non_null(strstr(err.text, "no full stage with 'bob' in the last 600 s"));
+    assert_contains(err.text, "no full stage with 'bob' in the last 600 s");
     assert_ok(muckle_conn_resume(w.pair.i.conn, MUCKLE_RESUME_NO, NULL));
     pair_run(&w.pair);
     assert_agreed(&w.pair, 1);

@@ -177,16 +177,11 @@ static void a_responder_begins_no_stage_until_the_switch(void **state)
     assert_refuses(&s.pair.r, MUCKLE_ERR_MALFORMED, "out of turn");
 }
 
-static void keep_frame(struct insider *in, struct muckle_handshake *hs)
-{
-    muckle_put(in->context, muckle_buffer_bytes(&hs->outbox));
-}
-
 /* The m1 of a new connection, or of its second stage. */
 static struct muckle_buffer take_m1(struct scene *s, bool later)
 {
     struct muckle_buffer m1 = { 0 };
-    struct insider in = { .after_message = keep_frame, .context = &m1 };
+    struct insider in = { .after_message = insider_keep_outbox, .context = &m1 };
 
     if (later)
         scene_connect(s);
@@ -226,7 +221,7 @@ static void a_peer_that_starts_stages_and_never_reads_is_cut_off(void **state)
 {
     SCENE(s, KIND_PSK);
     MUCKLE_BUFFER m1 = { 0 };
-    struct insider in = { .after_message = keep_frame, .context = &m1 };
+    struct insider in = { .after_message = insider_keep_outbox, .context = &m1 };
 
     (void)state;
     scene_connect(&s);

@@ -57,16 +57,10 @@ static void add_traffic_secret(const char *name, const struct muckle_key *secret
 static struct insider watchers[2];
 static struct muckle_buffer wire;
 
-static void keep_outbox(struct insider *in, struct muckle_handshake *hs)
-{
-    (void)in;
-    muckle_put(&wire, muckle_buffer_bytes(&hs->outbox));
-}
-
 static void start_learning(struct bare *run)
 {
     for (size_t side = 0; side < 2; side++) {
-        watchers[side] = (struct insider){ .after_message = keep_outbox };
+        watchers[side] = (struct insider){ .after_message = insider_keep_outbox, .context = &wire };
         insider_join(&watchers[side], &run->ends[side]);
     }
 }
@@ -158,6 +152,16 @@ static void check_live_heap(struct bare *run, uint64_t number)
     heap_visit_live(search_live);
 }
 
+static void search_freed_blocks_of(struct bare *run)
+{
+    learn(run->scene);
+    place = "a block";
+    dice_fix(1);
+    heap.on_free = search;
+    bare_run(run);
+    heap.on_free = NULL;
+}
+
 static void secrets_leave_the_heap_as_soon_as_they_are_spent(void **state)
 {
     (void)state;
@@ -165,12 +169,7 @@ static void secrets_leave_the_heap_as_soon_as_they_are_spent(void **state)
         SCENE(s, kind);
         struct bare run = { .scene = &s, .stages = 2, .on_stage = check_live_heap };
 
-        learn(&s);
-        place = "a block";
-        dice_fix(1);
-        heap.on_free = search;
-        bare_run(&run);
-        heap.on_free = NULL;
+        search_freed_blocks_of(&run);
         heap_visit_live(search);
         assert_true(run.finished);
         assert_int_equal(finds, 0);
@@ -195,12 +194,7 @@ static void a_failed_stage_leaves_no_secret_either(void **state)
     struct bare run = { .scene = &s, .stages = 2, .on_start = start_misbehaving };
 
     (void)state;
-    learn(&s);
-    place = "a block";
-    dice_fix(1);
-    heap.on_free = search;
-    bare_run(&run);
-    heap.on_free = NULL;
+    search_freed_blocks_of(&run);
     assert_int_equal(run.errors[0].code, MUCKLE_ERR_AUTH);
     assert_int_equal(finds, 0);
 }

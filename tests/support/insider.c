@@ -74,6 +74,11 @@ void insider_join(struct insider *in, struct end *end)
     end->context = in;
 }
 
+void insider_keep_outbox(struct insider *in, struct muckle_handshake *hs)
+{
+    muckle_put(in->context, muckle_buffer_bytes(&hs->outbox));
+}
+
 const struct muckle_mode *mode_of(enum kind kind)
 {
     return kind == KIND_KEM ? &muckle_mode_kem : kind == KIND_SIGNATURE ? &muckle_mode_signature : &muckle_mode_psk;

@@ -28,6 +28,8 @@ struct insider {
 
 /* For this stage and the later ones. */
 void insider_join(struct insider *in, struct end *end);
+/* For after_message: appends the outbox to the buffer that is its context. */
+void insider_keep_outbox(struct insider *in, struct muckle_handshake *hs);
 /* Whether the initiator sends the message of this number. */
 bool initiator_sends(enum kind kind, size_t number);
 /* The end of the scene's connection that sends the message, and the other. */
