@@ -40,6 +40,7 @@ if(MUCKLE_FUZZ)
     add_compile_options(-fsanitize=fuzzer-no-link)
 endif()
 
+add_subdirectory(lib)
 add_subdirectory(src)
 add_subdirectory(packaging)
 if(MUCKLE_TESTS)

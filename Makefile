@@ -3,13 +3,14 @@ BUILD ?= build
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 CMAKE_FLAGS ?=
 CTEST_FLAGS ?=
+CTEST_LABELS = -LE long
 PREFIX ?= /usr/local
 export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
 
 configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS="$(MUCKLE_DEPS)" $(1) $(CMAKE_FLAGS) >/dev/null
 
-.PHONY: all demo test coverage bench bench-page install package lint clean
+.PHONY: all demo test test-long coverage bench bench-page install package lint clean
 
 all:
 	@scripts/setup.sh build
@@ -23,7 +24,10 @@ test:
 	@scripts/setup.sh build test
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@cmake --build $(BUILD) -j $(JOBS)
-	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure --no-tests=error $(CTEST_FLAGS)
+	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure --no-tests=error $(CTEST_LABELS) $(CTEST_FLAGS)
+
+test-long:
+	@$(MAKE) test CTEST_LABELS="-L long"
 
 # The libraries' lines run by the unit tests and those of `muckle qkd`, without the outside vectors. It fails under 90%.
 # Threads race on the counters, which can leave a negative one that gcovr must skip.
@@ -35,9 +39,9 @@ coverage:
 	@find $(BUILD) -name '*.gcda' -delete
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure -R '^(crypto|kem|pki|protocol|security|qkd)_|^program_qkd$$' \
 	    -LE vectors -E every_byte $(CTEST_FLAGS)
-	@gcovr --gcov-ignore-parse-errors --root . --filter 'src/(base|crypto|pki|protocol|qkd)/' --fail-under-line 90 \
-	    $(BUILD)/src/CMakeFiles/muckle_base_objects.dir $(BUILD)/src/CMakeFiles/muckle_core_objects.dir \
-	    $(BUILD)/src/CMakeFiles/muckle_qkd_objects.dir
+	@gcovr --gcov-ignore-parse-errors --root . --filter lib/ --fail-under-line 90 \
+	    $(BUILD)/lib/CMakeFiles/muckle_base_objects.dir $(BUILD)/lib/CMakeFiles/muckle_core_objects.dir \
+	    $(BUILD)/lib/CMakeFiles/muckle_qkd_objects.dir
 
 bench:
 	@scripts/setup.sh build test bench

@@ -4,7 +4,7 @@
 
 #include <jansson.h>
 
-#include "bench/pair.h"
+#include "lab/measure/pair.h"
 
 void require(bool holds, const char *what);
 

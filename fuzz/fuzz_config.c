@@ -1,8 +1,8 @@
 /* A node's configuration, and the PSK file. Neither parser opens a file that the input names. */
 #include <stdlib.h>
 
-#include "node/config/psk_file.h"
-#include "node/config/settings.h"
+#include "config/psk_file.h"
+#include "config/settings.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -9,8 +9,8 @@
 #include "support/scene.h"
 
 #include "base/text.h"
-#include "node/daemon/link.h"
-#include "node/daemon/tunnel.h"
+#include "daemon/link.h"
+#include "daemon/tunnel.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -30,7 +30,7 @@ trap 'rm -rf "$work"' EXIT
 # The flags of the real build that shape the code. Valgrind 3.19 cannot read clang's DWARF 5.
 compile() {
     "$cc" "$level" -std=c11 -gdwarf-4 -fPIC -fvisibility=hidden -fstack-protector-strong -U_FORTIFY_SOURCE \
-        -D_FORTIFY_SOURCE=2 -D_GNU_SOURCE -DMUCKLE_CHECK_CONSTANT_TIME -Isrc "$@"
+        -D_FORTIFY_SOURCE=2 -D_GNU_SOURCE -DMUCKLE_CHECK_CONSTANT_TIME -Ilib "$@"
 }
 
 # Division instructions, and calls to the compiler's division routines. We allow none, even on public values.
@@ -88,7 +88,7 @@ check_by_stepping() {
 for cc in "${compilers[@]}"; do
     for level in "${levels[@]}"; do
         objects=()
-        for source in src/crypto/{kernel,keccak,frodo,hqc}/*.c; do
+        for source in lib/crypto/{machine,keccak,frodo,hqc}/*.c; do
             objects+=("$work/${source//\//_}.o")
             compile -c "$source" -o "${objects[-1]}"
         done

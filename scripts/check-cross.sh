@@ -16,8 +16,8 @@ trap 'rm -rf "$work"' EXIT
 
 for machine in aarch64 s390x; do
     echo "== $machine"
-    "$machine-linux-gnu-gcc" -std=c11 -O2 -Wall -Wextra -Wconversion -Werror -static -Isrc \
-        src/crypto/{kernel,keccak,frodo,hqc}/*.c tests/kem/{sets,driver}.c -o "$work/driver"
+    "$machine-linux-gnu-gcc" -std=c11 -O2 -Wall -Wextra -Wconversion -Werror -static -Ilib \
+        lib/crypto/{machine,keccak,frodo,hqc}/*.c tests/kem/{sets,driver}.c -o "$work/driver"
     for mode in seeded vectors; do
         python3 tests/kem/known_answers.py $mode "qemu-$machine" "$work/driver" || [ $? = 77 ]
     done

@@ -17,12 +17,15 @@ add_library(test_support STATIC ${support})
 target_include_directories(test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_link_libraries(test_support PUBLIC muckle_core PkgConfig::CMOCKA PkgConfig::JANSSON)
 
-# A test whose name holds "vectors" reads the outside vectors. Any test may exit with 77 to show as skipped.
+# A test whose name holds "vectors" reads the outside vectors, and one with "_long_" is for `make test-long`.
+# Any test may exit with 77 to show as skipped.
 function(muckle_add_test name)
     add_test(NAME ${name} COMMAND ${ARGN})
     set_tests_properties(${name} PROPERTIES ENVIRONMENT "${MUCKLE_TEST_ENVIRONMENT}" SKIP_RETURN_CODE 77 TIMEOUT 1200)
     if(name MATCHES vectors)
         set_tests_properties(${name} PROPERTIES LABELS vectors)
+    elseif(name MATCHES "_long_")
+        set_tests_properties(${name} PROPERTIES LABELS long)
     endif()
 endfunction()
 
@@ -49,7 +52,7 @@ muckle_unit_tests(protocol)
 muckle_unit_tests(security Threads::Threads)
 muckle_unit_tests(qkd muckle_program)
 muckle_unit_tests(util muckle_program)
-muckle_unit_tests(node muckle_program)
+muckle_unit_tests(daemon muckle_program)
 add_subdirectory(kem)
 muckle_unit_tests(kem kem_sets Threads::Threads)
 

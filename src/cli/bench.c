@@ -1,8 +1,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "bench/rows.h"
 #include "cli/cli.h"
+#include "lab/measure/rows.h"
 
 #define EVERY_MODE (-1)
 #define NO_DELAY UINT64_MAX

@@ -2,8 +2,8 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "node/config/checkup.h"
-#include "node/config/load.h"
+#include "config/checkup.h"
+#include "config/load.h"
 
 /* All that a node does at its start, short of opening a port or a state file. */
 static muckle_result load_everything(const struct muckle_settings *settings, muckle_error *err)

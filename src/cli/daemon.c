@@ -1,4 +1,4 @@
-#include "node/daemon/daemon.h"
+#include "daemon/daemon.h"
 #include "cli/cli.h"
 
 static int run(const struct muckle_call *call)

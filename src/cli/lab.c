@@ -3,8 +3,8 @@
 #include <stdio.h>
 
 #include "cli/cli.h"
+#include "config/settings.h"
 #include "lab/layout.h"
-#include "node/config/settings.h"
 #include "util/path.h"
 
 static void print_command(const char *before, const struct muckle_lab *lab, const char *file, const char *behind)

@@ -1,5 +1,5 @@
 #include "cli/cli.h"
-#include "node/stream/stream.h"
+#include "stream/stream.h"
 
 static int run(const struct muckle_call *call)
 {

@@ -2,7 +2,7 @@
 #include <unistd.h>
 
 #include "cli/cli.h"
-#include "node/config/psk_file.h"
+#include "config/psk_file.h"
 #include "util/file.h"
 #include "util/log.h"
 

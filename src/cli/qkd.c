@@ -4,7 +4,7 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "node/config/load.h"
+#include "config/load.h"
 #include "qkd/settings.h"
 
 struct probe {

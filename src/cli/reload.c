@@ -1,5 +1,5 @@
 #include "cli/cli.h"
-#include "node/daemon/control.h"
+#include "daemon/control.h"
 
 static int run(const struct muckle_call *call)
 {

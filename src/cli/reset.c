@@ -3,10 +3,10 @@
 #include <unistd.h>
 #include <uv.h>
 
+#include "channel/state_file.h"
 #include "cli/cli.h"
-#include "node/channel/state_file.h"
-#include "node/config/settings.h"
-#include "node/daemon/control.h"
+#include "config/settings.h"
+#include "daemon/control.h"
 #include "util/file.h"
 #include "util/log.h"
 

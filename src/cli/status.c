@@ -3,7 +3,7 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "node/daemon/control.h"
+#include "daemon/control.h"
 
 static const char *text_of(const json_t *object, const char *member)
 {

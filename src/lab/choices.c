@@ -2,7 +2,7 @@
 #include "lab/lab.h"
 
 #include "base/text.h"
-#include "node/config/settings.h"
+#include "config/settings.h"
 #include "pki/issue.h"
 
 const char *const muckle_lab_modes[] = { "kem", "signature", "psk", NULL };

@@ -5,9 +5,9 @@
 #include <sys/stat.h>
 
 #include "ca/folder.h"
-#include "kme/lab.h"
+#include "config/psk_file.h"
+#include "lab/kme_credentials.h"
 #include "lab/layout.h"
-#include "node/config/psk_file.h"
 #include "util/file.h"
 #include "util/path.h"
 

@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "kme/lab.h"
+#include "lab/kme_credentials.h"
 #include "util/value.h"
 
 struct muckle_lab_name muckle_lab_node_name(size_t node)

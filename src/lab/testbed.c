@@ -5,10 +5,10 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "config/load.h"
+#include "config/psk_file.h"
 #include "kme/kme.h"
 #include "lab/layout.h"
-#include "node/config/load.h"
-#include "node/config/psk_file.h"
 #include "protocol/impostor.h"
 #include "util/file.h"
 #include "util/path.h"

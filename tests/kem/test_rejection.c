@@ -1,7 +1,7 @@
 /* Implicit rejection: the comparison, the choice, and the exact secret that an altered ciphertext gives. */
 #include "support/support.h"
 
-#include "crypto/kernel/secret.h"
+#include "crypto/machine/secret.h"
 #include "reference.h"
 #include "sets.h"
 

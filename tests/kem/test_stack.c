@@ -4,7 +4,7 @@
 #include <pthread.h>
 #include <stdio.h>
 
-#include "crypto/kernel/secret.h"
+#include "crypto/machine/secret.h"
 #include "sets.h"
 
 enum {

@@ -29,6 +29,14 @@ def muckle():
     return harness.run
 
 
+@pytest.fixture(scope="session")
+def first_release():
+    """The first release's program, for spawn(..., program=first_release)."""
+    if not harness.FIRST_RELEASE.exists():
+        pytest.skip("the first release is not built; run scripts/build-release.sh")
+    return harness.FIRST_RELEASE
+
+
 @pytest.fixture(scope="module")
 def pki(tmp_path_factory):
     """TLS credentials for a KME and its clients."""

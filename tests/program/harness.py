@@ -12,6 +12,7 @@ SOURCE = Path(os.environ.get("MUCKLE_SOURCE", Path(__file__).resolve().parents[2
 BUILD = Path(os.environ.get("MUCKLE_BUILD", SOURCE / "build"))
 VECTORS = Path(os.environ.get("MUCKLE_VECTORS", SOURCE.parent / "shared"))
 MUCKLE = BUILD / "muckle"
+FIRST_RELEASE = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps")) / "release-1/muckle"
 SANITIZED = bool(os.environ.get("MUCKLE_SANITIZE"))
 PATIENCE = 120 if SANITIZED else 60  # seconds; only a failing test waits this long
 

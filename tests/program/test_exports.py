@@ -23,7 +23,7 @@ def test_a_library_exports_its_list_and_nothing_else(library):
 
 
 def test_the_product_has_no_way_to_fix_its_randomness():
-    files = [path for folder in ("src", "include") for path in (SOURCE / folder).rglob("*") if path.is_file()]
+    files = [path for folder in ("lib", "src", "include") for path in (SOURCE / folder).rglob("*") if path.is_file()]
     assert len(files) > 100
     switch = re.compile(r"RAND_set|RAND_add|RAND_seed|TEST-RAND|IKME|TEST_ENTROPY|PARAM_DETERMINISTIC|dice_")
     assert [path.name for path in files if switch.search(path.read_text())] == []

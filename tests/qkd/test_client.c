@@ -8,7 +8,7 @@
 #include <uv.h>
 
 #include "kme/kme.h"
-#include "kme/lab.h"
+#include "lab/kme_credentials.h"
 #include "util/path.h"
 
 enum {

@@ -1,7 +1,7 @@
 #include "support/support.h"
 
+#include "base/base64.h"
 #include "util/address.h"
-#include "util/base64.h"
 #include "util/nearest.h"
 #include "util/path.h"
 #include "util/unicode.h"

@@ -1,0 +1,19 @@
+include(${PROJECT_SOURCE_DIR}/cmake/Layer.cmake)
+
+# A shared library that exports what its public header marks, and nothing else.
+function(muckle_shared name layer)
+    add_library(lib${name} SHARED $<TARGET_OBJECTS:${layer}_objects>)
+    target_link_libraries(lib${name} PRIVATE ${layer})
+    target_link_options(lib${name} PRIVATE LINKER:--as-needed,--gc-sections)
+    target_include_directories(lib${name} INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
+    set_target_properties(lib${name} PROPERTIES OUTPUT_NAME ${name} VERSION ${PROJECT_VERSION}
+        SOVERSION ${PROJECT_VERSION_MAJOR} LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+endfunction()
+
+muckle_layer(muckle_base FOLDERS base)
+muckle_layer(muckle_core FOLDERS crypto pki protocol USES muckle_base muckle_libcrypto)
+muckle_shared(muckle muckle_core)
+muckle_layer(muckle_qkd FOLDERS qkd USES muckle_base PkgConfig::CURL PkgConfig::JANSSON PkgConfig::GNUTLS Threads::Threads)
+muckle_shared(muckle-qkd muckle_qkd)
+# Jansson keeps a pointer to our function that wipes, so the library must stay loaded.
+target_link_options(libmuckle-qkd PRIVATE LINKER:-z,nodelete)

@@ -1,0 +1,34 @@
+/* What the three files of the channel call in each other. */
+#ifndef MUCKLE_CHANNEL_CHANNEL_PARTS_H
+#define MUCKLE_CHANNEL_CHANNEL_PARTS_H
+
+#include "channel/channel.h"
+
+/* An initiator gets its turn and its state before it dials, so that it never keeps the peer waiting. */
+bool muckle_stage_ready(struct muckle_channel *channel);
+/* Notices that a stage has begun, was accepted or has failed. */
+void muckle_stage_observe(struct muckle_channel *channel);
+/* Answers the open need if it can, unless that is work. True if it did. */
+bool muckle_stage_serve(struct muckle_channel *channel);
+/* Sends the connection to a worker. */
+void muckle_stage_work(struct muckle_channel *channel);
+/* Gives up all that the stage holds or waits for. */
+void muckle_stage_end(struct muckle_channel *channel);
+
+void muckle_timing_stage_began(struct muckle_channel *channel);
+void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted);
+/* Acts on the times that have come, and sets the alarm for the others. True if it acted. */
+bool muckle_timing_check(struct muckle_channel *channel);
+
+static inline bool muckle_channel_alive(const struct muckle_channel *channel)
+{
+    return channel->verdict.code == MUCKLE_OK &&
+           (muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0;
+}
+
+static inline uint64_t muckle_handshake_timeout(const struct muckle_channel *channel)
+{
+    return muckle_node_settings(channel->node)->handshake_timeout;
+}
+
+#endif

@@ -1,0 +1,227 @@
+/* Answers what a stage needs: its turn, the state, a QKD key, public-key work and a save. */
+#include "channel/channel_parts.h"
+
+#include <time.h>
+
+#include "util/log.h"
+
+#define BUSY_RETRY_MS 10
+
+void muckle_stage_end(struct muckle_channel *channel)
+{
+    muckle_broker_clear(&channel->request);
+    muckle_gate_leave(&channel->pass);
+    if (channel->holds_state)
+        muckle_store_release(channel->remote->store);
+    channel->in_stage = channel->holds_state = channel->has_state = false;
+}
+
+static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
+{
+    channel->stages = stage->number;
+    if (!channel->initiator && stage->qkd_key_id[0] != '\0')
+        muckle_broker_spend(channel->remote, stage->qkd_key_id);
+    if (stage->afresh)
+        muckle_log("%s: no state in common, so the chain of stages starts afresh", channel->remote->name);
+    muckle_stage_end(channel);
+    muckle_timing_stage_ended(channel, true);
+    if (channel->calls->accepted != NULL)
+        channel->calls->accepted(channel->user, channel, stage);
+}
+
+void muckle_stage_observe(struct muckle_channel *channel)
+{
+    const muckle_stage *stage = muckle_conn_stage(channel->conn);
+    unsigned status = muckle_conn_status(channel->conn);
+    muckle_error err;
+
+    if (channel->verdict.code != MUCKLE_OK)
+        return;
+    channel->proven = status & MUCKLE_PROVEN;
+    if (stage != NULL && stage->number != channel->stages)
+        accepted(channel, stage);
+    if (muckle_conn_take_stage_error(channel->conn, &err)) {
+        muckle_stage_end(channel);
+        muckle_timing_stage_ended(channel, false);
+        if (channel->calls->stage_failed != NULL)
+            channel->calls->stage_failed(channel->user, channel, &err);
+    }
+    if (!channel->in_stage && (status & MUCKLE_IN_STAGE)) {
+        channel->in_stage = true;
+        channel->drew_key = false;
+        muckle_timing_stage_began(channel);
+    }
+}
+
+/* True once the answer is a yes. A no ends the stage. */
+static bool granted(struct muckle_channel *channel)
+{
+    struct muckle_ask *ask = &channel->request.ask;
+    bool yes = ask->answered && ask->err.code == MUCKLE_OK;
+
+    if (ask->answered && !yes)
+        muckle_conn_abort_stage(channel->conn, ask->err.code, ask->err.text);
+    if (ask->answered)
+        muckle_ask_clear(ask);
+    return yes;
+}
+
+static bool has_parent(struct muckle_channel *channel)
+{
+    struct muckle_ask *ask = &channel->request.ask;
+
+    if (channel->holds_state || channel->resume == MUCKLE_RESUME_NO || !channel->from_link)
+        return true;
+    muckle_ask_clear(ask);
+    if (!channel->remote->has_parent)
+        muckle_list_append(&channel->remote->parent_asks, &ask->link);
+    return channel->remote->has_parent;
+}
+
+static bool has_turn(struct muckle_channel *channel)
+{
+    if (channel->resume != MUCKLE_RESUME_WITHOUT_QKD)
+        return muckle_gate_enter(&channel->remote->turn, &channel->pass, channel->is_link);
+    return channel->stages > 0 || muckle_gate_enter(&channel->remote->opening, &channel->pass, false);
+}
+
+static bool has_state(struct muckle_channel *channel)
+{
+    struct muckle_remote *remote = channel->remote;
+
+    if (!channel->holds_state) {
+        channel->holds_state = true;
+        muckle_store_hold(remote->store, remote->settings->continuity, &channel->request.ask);
+    }
+    return channel->has_state || (channel->has_state = granted(channel));
+}
+
+bool muckle_stage_ready(struct muckle_channel *channel)
+{
+    return has_parent(channel) && has_turn(channel) && has_state(channel);
+}
+
+static bool admit(struct muckle_channel *channel)
+{
+    const char *name = muckle_conn_peer_name(channel->conn), *purpose = muckle_conn_purpose(channel->conn);
+
+    channel->remote = muckle_node_remote(channel->node, name);
+    if (channel->remote == NULL) {
+        muckle_channel_abort(channel, MUCKLE_ERR_UNKNOWN_PEER, "'%s' is not among the peers", name);
+        return false;
+    }
+    muckle_list_append(&channel->remote->channels, &channel->peer_link);
+    if (channel->calls->admits != NULL && channel->calls->admits(channel->user, purpose))
+        return true;
+    muckle_channel_abort(channel, MUCKLE_ERR_REFUSED,
+                         "refused a connection for '%s': 'muckle connect' talks to 'muckle listen', and a daemon to a "
+                         "daemon",
+                         purpose[0] != '\0' ? purpose : "muckle listen");
+    return false;
+}
+
+static bool give_state_to_initiator(struct muckle_channel *channel)
+{
+    struct muckle_remote *remote = channel->remote;
+    bool resumes = channel->resume != MUCKLE_RESUME_NO;
+    muckle_error err;
+
+    muckle_conn_resume(channel->conn, channel->resume, resumes && channel->from_link ? remote->parent : NULL);
+    muckle_result result = muckle_conn_set_state(channel->conn, muckle_store_state(remote->store), time(NULL), &err);
+    if (result == MUCKLE_ERR_BUSY) {
+        muckle_alarm_by(channel->alarm, muckle_node_now(channel->node) + BUSY_RETRY_MS);
+        return false;
+    }
+    if (result == MUCKLE_ERR_RESUMPTION && channel->from_link)
+        muckle_conn_abort_stage(channel->conn, result, err.text);
+    else if (result == MUCKLE_ERR_RESUMPTION)
+        channel->resume = MUCKLE_RESUME_NO;
+    else if (result == MUCKLE_ERR_USAGE)
+        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its state");
+    return true;
+}
+
+static bool serve_state(struct muckle_channel *channel)
+{
+    /* Forwards resume from the link's stage, which their own full stages must not push out. */
+    muckle_conn_set_resumable(channel->conn, strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) != 0);
+    if (channel->initiator)
+        return muckle_stage_ready(channel) && give_state_to_initiator(channel);
+    if ((channel->remote == NULL && !admit(channel)) || !has_state(channel))
+        return false;
+    if (muckle_conn_set_state(channel->conn, muckle_store_state(channel->remote->store), time(NULL), NULL) ==
+        MUCKLE_ERR_USAGE)
+        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its state");
+    return true;
+}
+
+/* A reply that is faulty, does not come, or comes after the stage has ended, may hold a key. */
+static bool may_have_drawn(muckle_result fetched)
+{
+    return fetched == MUCKLE_OK || fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_QKD_REUSED ||
+           fetched == MUCKLE_ERR_TRUNCATED || fetched == MUCKLE_ERR_TIMEOUT;
+}
+
+static bool serve_qkd_key(struct muckle_channel *channel)
+{
+    struct muckle_key_ask *request = &channel->request;
+    const char *key_id = muckle_conn_qkd_key_id(channel->conn);
+
+    if (!muckle_ask_made(&request->ask) && channel->initiator)
+        muckle_broker_draw(channel->remote, request);
+    else if (!muckle_ask_made(&request->ask))
+        muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->crowd, request);
+    muckle_result fetched = request->ask.answered ? request->ask.err.code : MUCKLE_ERR_TIMEOUT;
+    channel->drew_key = may_have_drawn(fetched);
+    if (!request->ask.answered)
+        return false;
+    muckle_result result =
+        fetched == MUCKLE_OK
+            ? muckle_conn_set_qkd_key(channel->conn, key_id != NULL ? key_id : request->key.id, request->key.bytes)
+            : muckle_conn_no_qkd_key(channel->conn, request->ask.err.text);
+    if (result == MUCKLE_ERR_USAGE)
+        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its QKD key");
+    else if (fetched != MUCKLE_OK && channel->remote->settings->qkd == MUCKLE_PREFERRED &&
+             (channel->initiator || channel->stages > 0))
+        muckle_log("%s: no QKD key for this stage: %s", channel->remote->name, request->ask.err.text);
+    muckle_broker_clear(request);
+    return true;
+}
+
+static bool serve_save(struct muckle_channel *channel)
+{
+    if (!muckle_ask_made(&channel->request.ask))
+        muckle_store_save(channel->remote->store, &channel->request.ask);
+    if (!channel->request.ask.answered)
+        return false;
+    if (granted(channel))
+        muckle_conn_saved(channel->conn);
+    return true;
+}
+
+bool muckle_stage_serve(struct muckle_channel *channel)
+{
+    switch (muckle_conn_need(channel->conn)) {
+    case MUCKLE_NEED_STATE:
+        /* A refusal of the state has ended the stage, which is news too. */
+        return serve_state(channel) || muckle_conn_need(channel->conn) != MUCKLE_NEED_STATE;
+    case MUCKLE_NEED_QKD_KEY:
+        return serve_qkd_key(channel);
+    case MUCKLE_NEED_SAVE:
+        return serve_save(channel);
+    default:
+        return false;
+    }
+}
+
+static void work(void *owner)
+{
+    muckle_conn_work(((struct muckle_channel *)owner)->conn, time(NULL));
+}
+
+void muckle_stage_work(struct muckle_channel *channel)
+{
+    channel->job = (struct muckle_job){ .work = work, .done = muckle_channel_run, .owner = channel };
+    muckle_job_start(channel->node->crypto, &channel->job,
+                     !channel->initiator && !channel->proven && channel->stages == 0);
+}

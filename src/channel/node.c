@@ -1,0 +1,198 @@
+#include "channel/node.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "channel/broker.h"
+#include "util/file.h"
+
+#define DISK_THREADS 8
+#define LOOKUP_THREADS 16
+
+static void free_remote(struct muckle_remote *remote)
+{
+    muckle_list_remove(&remote->link);
+    muckle_store_free(remote->store);
+    free(remote);
+}
+
+static struct muckle_remote *new_remote(struct muckle_node *node, const char *name)
+{
+    struct muckle_remote *remote = calloc(1, sizeof *remote);
+
+    if (remote == NULL)
+        return NULL;
+    remote->node = node;
+    snprintf(remote->name, sizeof remote->name, "%s", name);
+    muckle_gate_init(&remote->turn, 1);
+    muckle_gate_init(&remote->opening, MUCKLE_OPENING_MAX);
+    muckle_list_init(&remote->channels);
+    muckle_list_init(&remote->fetches);
+    muckle_list_init(&remote->parent_asks);
+    muckle_list_append(&node->all_remotes, &remote->link);
+    remote->store = muckle_store_new(&node->loop, node->disk, &node->folder, remote->name);
+    if (remote->store != NULL)
+        return remote;
+    free_remote(remote);
+    return NULL;
+}
+
+static struct muckle_remote *remote_for(struct muckle_node *node, const char *name)
+{
+    if (node->remotes == NULL)
+        return new_remote(node, name);
+    struct muckle_remote *remote = muckle_node_remote(node, name);
+    if (remote != NULL)
+        return remote;
+    MUCKLE_EACH (item, &node->all_remotes) {
+        remote = MUCKLE_OWNER(item, struct muckle_remote, link);
+        if (remote->settings == NULL && strcmp(remote->name, name) == 0)
+            return remote;
+    }
+    return new_remote(node, name);
+}
+
+muckle_result muckle_node_prepare(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote ***remotes,
+                                  muckle_error *err)
+{
+    const struct muckle_settings *settings = setup->settings;
+
+    *remotes = calloc(settings->peer_count + 1, sizeof(struct muckle_remote *));
+    if (*remotes == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    for (size_t i = 0; i < settings->peer_count; i++)
+        if (((*remotes)[i] = remote_for(node, settings->peers[i].head.name)) == NULL)
+            return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    return muckle_setup_attach(setup, &node->loop, err);
+}
+
+void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote **remotes)
+{
+    if (node->setup != setup)
+        muckle_list_append(&node->old_setups, &node->setup->link);
+    node->setup = setup;
+    free(node->remotes);
+    node->remotes = remotes;
+    MUCKLE_EACH (item, &node->all_remotes)
+        MUCKLE_OWNER(item, struct muckle_remote, link)->settings = NULL;
+    for (size_t i = 0; i < setup->settings->peer_count; i++)
+        remotes[i]->settings = &setup->settings->peers[i];
+}
+
+struct muckle_remote *muckle_node_remote(const struct muckle_node *node, const char *name)
+{
+    const struct muckle_peer_settings *peer = muckle_settings_peer(node->setup->settings, name);
+
+    return peer != NULL ? node->remotes[peer - node->setup->settings->peers] : NULL;
+}
+
+bool muckle_node_outranks(const struct muckle_remote *remote)
+{
+    return strcmp(remote->node->folder.own_name, remote->name) < 0;
+}
+
+static void watch_clock(void *owner)
+{
+    struct muckle_node *node = owner;
+
+    if (muckle_clock_catch_up())
+        muckle_alarms_ring(&node->loop);
+    muckle_alarm_by(node->clock_watch, muckle_node_now(node) + MUCKLE_CLOCK_CHECK_MS);
+}
+
+static muckle_result start(struct muckle_node *node, const char *path, bool exclusive, muckle_error *err)
+{
+    struct muckle_remote **remotes = NULL;
+
+    MUCKLE_TRY(muckle_setup_load(&node->setup, path, err));
+    MUCKLE_TRY(muckle_state_folder_open(&node->folder, node->setup->settings, exclusive, err));
+    uv_update_time(&node->loop);
+    if ((node->clock_watch = muckle_alarm_new(&node->loop, watch_clock, node)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    watch_clock(node);
+    /* One more than the cores, so that even on one core a slow KEM does not hold up the other peers. */
+    node->crypto = muckle_workers_new(&node->loop, uv_available_parallelism() + 1);
+    node->disk = muckle_workers_new(&node->loop, DISK_THREADS);
+    node->lookups = muckle_workers_new(&node->loop, LOOKUP_THREADS);
+    node->broker = muckle_broker_new(node);
+    if (node->crypto == NULL || node->disk == NULL || node->lookups == NULL || node->broker == NULL)
+        return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
+    muckle_result result = muckle_node_prepare(node, node->setup, &remotes, err);
+    if (result == MUCKLE_OK)
+        muckle_node_commit(node, node->setup, remotes);
+    else
+        free(remotes);
+    return result;
+}
+
+muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive, muckle_error *err)
+{
+    struct muckle_node *made = calloc(1, sizeof *made);
+    int status = made != NULL ? uv_loop_init(&made->loop) : UV_ENOMEM;
+
+    *node = NULL;
+    if (status != 0) {
+        free(made);
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop: %s", uv_strerror(status));
+    }
+    muckle_allow_many_files();
+    uv_prepare_init(&made->loop, &made->before_poll);
+    muckle_gate_init(&made->children, MUCKLE_CHILDREN_MAX);
+    muckle_gate_init(&made->withdrawing_children, MUCKLE_CHILDREN_MAX);
+    muckle_list_init(&made->old_setups);
+    muckle_list_init(&made->all_remotes);
+    muckle_list_init(&made->channels);
+    muckle_list_init(&made->lingering.sockets);
+    *node = made;
+    return start(made, path, exclusive, err);
+}
+
+/* This runs inside no other callback, which makes it the place to free what callbacks may still have been using. */
+static void before_poll(uv_prepare_t *handle)
+{
+    struct muckle_node *node = MUCKLE_OWNER(handle, struct muckle_node, before_poll);
+
+    MUCKLE_EACH (item, &node->old_setups) {
+        struct muckle_setup *setup = MUCKLE_OWNER(item, struct muckle_setup, link);
+        if (setup->users == 0)
+            muckle_setup_free(setup);
+    }
+    if (muckle_list_empty(&node->channels) && node->lingering.count == 0 && muckle_workers_idle(node->crypto) &&
+        muckle_workers_idle(node->disk) && muckle_workers_idle(node->lookups) && node->done(node->owner))
+        uv_stop(&node->loop);
+}
+
+void muckle_node_run(struct muckle_node *node, bool (*done)(void *owner), void *owner)
+{
+    node->done = done;
+    node->owner = owner;
+    uv_prepare_start(&node->before_poll, before_poll);
+    uv_run(&node->loop, UV_RUN_DEFAULT);
+    uv_prepare_stop(&node->before_poll);
+}
+
+void muckle_node_free(struct muckle_node **node)
+{
+    struct muckle_node *old = *node;
+
+    if (old == NULL)
+        return;
+    muckle_alarm_free(old->clock_watch);
+    muckle_broker_free(old->broker);
+    MUCKLE_EACH (item, &old->all_remotes)
+        free_remote(MUCKLE_OWNER(item, struct muckle_remote, link));
+    free(old->remotes);
+    MUCKLE_EACH (item, &old->old_setups)
+        muckle_setup_free(MUCKLE_OWNER(item, struct muckle_setup, link));
+    muckle_setup_free(old->setup);
+    muckle_workers_free(old->crypto);
+    muckle_workers_free(old->disk);
+    muckle_workers_free(old->lookups);
+    muckle_state_folder_close(&old->folder);
+    uv_close((uv_handle_t *)&old->before_poll, NULL);
+    uv_run(&old->loop, UV_RUN_NOWAIT);
+    uv_loop_close(&old->loop);
+    muckle_wipe(old, sizeof *old);
+    free(old);
+    *node = NULL;
+}

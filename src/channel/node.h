@@ -1,0 +1,92 @@
+/* What the connections of one process share: the loop, the threads, the configuration and the peers. */
+#ifndef MUCKLE_CHANNEL_NODE_H
+#define MUCKLE_CHANNEL_NODE_H
+
+#include "channel/setup.h"
+#include "channel/store.h"
+#include "io/linger.h"
+
+#define MUCKLE_CHUNK ((size_t)2 * MUCKLE_RECORD_MAX) /* bytes of data in one read */
+#define MUCKLE_WIRE_CHUNK (MUCKLE_CHUNK + 1024)      /* and room for that much in records */
+#define MUCKLE_CHILDREN_MAX 64                       /* wg and key commands that run at once, for each gate */
+#define MUCKLE_OPENING_MAX 32                        /* resumed handshakes that we start with one peer at a time */
+
+/* Where a connection came from: an IPv4 address, or an IPv6 /64. */
+struct muckle_source {
+    uint8_t bytes[16];
+};
+
+/* A peer at run time. It outlives reloads, and even its own removal, so that a name never has two writers. */
+struct muckle_remote {
+    struct muckle_list link;
+    struct muckle_node *node;
+    char name[MUCKLE_NAME_MAX + 1];
+    const struct muckle_peer_settings *settings; /* in the node's setup; NULL while the peer is not configured */
+
+    struct muckle_store *store;
+    struct muckle_gate turn;    /* for a stage of ours that moves the chain or draws a QKD key */
+    struct muckle_gate opening; /* for the other first stages */
+    struct muckle_list channels, fetches;
+    struct muckle_source last_source; /* of its last authenticated connection */
+
+    /* The newest stage of the daemon's link that both ends hold. */
+    bool has_parent;
+    uint8_t parent[MUCKLE_STAGE_ID_LEN];
+    struct muckle_list parent_asks;
+
+    struct muckle_link *keying; /* the daemon's link */
+    size_t forwarded;           /* the daemon's open tunnels */
+};
+
+struct muckle_node {
+    uv_loop_t loop;
+    uv_prepare_t before_poll;
+    struct muckle_alarm *clock_watch;
+    bool (*done)(void *owner);
+    void *owner;
+
+    struct muckle_setup *setup;
+    struct muckle_list old_setups;
+    struct muckle_state_folder folder;
+    struct muckle_workers *crypto, *disk, *lookups;
+    struct muckle_broker *broker;
+    struct muckle_gate children, withdrawing_children; /* apart, so that commands that hang keep no stale key in */
+
+    struct muckle_remote **remotes; /* in the order of the settings */
+    struct muckle_list all_remotes;
+    struct muckle_list channels;
+    struct muckle_lingering lingering;
+
+    /* Shared by all connections, each of which copies out only what it cannot use at once. */
+    uint8_t wire_chunk[MUCKLE_WIRE_CHUNK], data_chunk[MUCKLE_CHUNK];
+};
+
+/* A daemon is `exclusive`: it shares its state folder with no other process. Free `*node` after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive,
+                                              muckle_error *err);
+/* Runs the loop until done(owner) holds, and no connection or job is left. */
+void muckle_node_run(struct muckle_node *node, bool (*done)(void *owner), void *owner);
+void muckle_node_free(struct muckle_node **node);
+
+/* The first half of a change of setup, which may fail and changes nothing that shows. Free `*remotes` to back out. */
+MUCKLE_MUST_USE muckle_result muckle_node_prepare(struct muckle_node *node, struct muckle_setup *setup,
+                                                  struct muckle_remote ***remotes, muckle_error *err);
+/* Takes over both. */
+void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote **remotes);
+
+/* NULL for a name that is not configured. */
+struct muckle_remote *muckle_node_remote(const struct muckle_node *node, const char *name);
+/* Ties between two peers go to the one with the lower name. */
+bool muckle_node_outranks(const struct muckle_remote *remote);
+
+static inline const struct muckle_node_settings *muckle_node_settings(const struct muckle_node *node)
+{
+    return node->setup->settings->node;
+}
+
+static inline uint64_t muckle_node_now(const struct muckle_node *node)
+{
+    return muckle_now(&node->loop);
+}
+
+#endif

@@ -1,0 +1,25 @@
+/* All that one reading of the configuration gives. After a reload the old one lives on for as long as it has users. */
+#ifndef MUCKLE_CHANNEL_SETUP_H
+#define MUCKLE_CHANNEL_SETUP_H
+
+#include "channel/kme_client.h"
+#include "config/settings.h"
+
+struct muckle_setup {
+    struct muckle_list link;
+    size_t users;
+    struct muckle_settings *settings;
+    muckle_config *config;
+    struct muckle_kme_client *clients; /* two for each KME */
+};
+
+/* Reads every file, so it may block. Any thread may call it. */
+MUCKLE_MUST_USE muckle_result muckle_setup_load(struct muckle_setup **setup, const char *path, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err);
+/* Takes NULL. */
+void muckle_setup_free(struct muckle_setup *setup);
+
+/* Strangers get a client of their own, so that a peer's request never queues behind theirs. */
+muckle_qkd *muckle_setup_qkd(const struct muckle_setup *setup, const struct muckle_kme_settings *kme, bool stranger);
+
+#endif

@@ -1,0 +1,129 @@
+#include "config/load.h"
+
+#include "config/psk_file.h"
+#include "util/file.h"
+
+#define AT(record, setting, call) MUCKLE_TRY(muckle_ini_at(&s->ini, &(record)->head, (setting), (call), err))
+
+typedef muckle_result add_fn(void *to, const void *content, size_t len, muckle_error *err);
+
+static muckle_result add_roots(void *config, const void *content, size_t len, muckle_error *err)
+{
+    return muckle_config_add_roots(config, content, len, err);
+}
+
+static muckle_result add_crls(void *config, const void *content, size_t len, muckle_error *err)
+{
+    return muckle_config_add_crls(config, content, len, err);
+}
+
+static muckle_result add_known(void *peer, const void *content, size_t len, muckle_error *err)
+{
+    return muckle_peer_add_certificates(peer, content, len, err);
+}
+
+static muckle_result add_files(void *to, add_fn *add, const char *what, struct muckle_texts paths, size_t limit,
+                               muckle_error *err)
+{
+    for (size_t i = 0; i < paths.count; i++) {
+        MUCKLE_BUFFER file = { 0 };
+        MUCKLE_TRY(muckle_file_read(&file, what, paths.items[i], limit, MUCKLE_READ_PEM, err));
+        muckle_result result = add(to, file.data, file.len, err);
+        if (result != MUCKLE_OK)
+            return muckle_fail_in(err, result, "%s", paths.items[i]);
+    }
+    return MUCKLE_OK;
+}
+
+struct named_file {
+    const char *setting, *path;
+};
+#define FILE_OF(member) ((struct named_file){ #member, node->member })
+
+static muckle_result add_identity(muckle_config *config, const struct muckle_settings *s, struct named_file cert,
+                                  struct named_file key, muckle_error *err)
+{
+    MUCKLE_BUFFER chain = { 0 }, keys = { 0 };
+
+    if (cert.path == NULL)
+        return MUCKLE_OK;
+    AT(s->node, cert.setting,
+       muckle_file_read(&chain, "certificate", cert.path, MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM, err));
+    if (key.path != NULL)
+        AT(s->node, key.setting,
+           muckle_file_read(&keys, "private key", key.path, MUCKLE_CREDENTIAL_FILE_MAX,
+                            MUCKLE_READ_PEM | MUCKLE_READ_PRIVATE, err));
+    const struct muckle_buffer *secret = key.path != NULL ? &keys : &chain;
+    muckle_result result = muckle_config_add_identity(config, chain.data, chain.len, secret->data, secret->len, err);
+    if (result != MUCKLE_OK && key.path != NULL)
+        muckle_error_prefix(err, "%s with %s", cert.path, key.path);
+    else if (result != MUCKLE_OK)
+        muckle_error_prefix(err, "%s with no '%s' set", cert.path, key.setting);
+    else if (key.path == NULL)
+        result = muckle_file_check_private("private key", cert.path, err);
+    return muckle_ini_at(&s->ini, &s->node->head, cert.setting, result, err);
+}
+
+static muckle_result set_psk(muckle_peer *peer, const struct muckle_peer_settings *p, muckle_error *err)
+{
+    MUCKLE_BUFFER psk = { 0 };
+
+    if (p->psk_file == NULL && strcasestr(p->mode, "psk") != NULL)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "peer '%s' has mode psk, but no PSK; make one with 'muckle psk "
+                           "FILE', and set psk_file",
+                           p->head.name);
+    if (p->psk_file == NULL)
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_psk_read(&psk, p->psk_file, err));
+    return muckle_peer_set_psk(peer, psk.data, psk.len, err);
+}
+
+static muckle_result add_peer(muckle_config *config, const struct muckle_settings *s,
+                              const struct muckle_peer_settings *p, muckle_error *err)
+{
+    uint32_t resumption_seconds = (uint32_t)((p->resumption_age + MUCKLE_SECOND - 1) / MUCKLE_SECOND);
+    bool qkd = p->qkd != MUCKLE_OFF;
+    muckle_peer *peer;
+
+    AT(p, NULL, muckle_config_add_peer(config, p->head.name, &peer, err));
+    AT(p, "mode", muckle_peer_set_modes(peer, p->mode, err));
+    AT(p, "kem", muckle_peer_set_suite(peer, p->kem, NULL, NULL, err));
+    AT(p, "classical_kem", muckle_peer_set_suite(peer, NULL, p->classical_kem, NULL, err));
+    AT(p, "aead", muckle_peer_set_suite(peer, NULL, NULL, p->aead, err));
+    AT(p, "key_algorithms", muckle_peer_set_key_policy(peer, p->key_algorithms, p->hybrid_only, err));
+    AT(p, "sae_id", muckle_peer_set_qkd(peer, p->qkd, qkd ? p->kme->sae_id : NULL, qkd ? p->sae_id : NULL, err));
+    AT(p, "continuity", muckle_peer_set_continuity(peer, p->continuity, err));
+    AT(p, "psk_file", set_psk(peer, p, err));
+    AT(p, "known_certificates",
+       add_files(peer, add_known, "certificate", p->known_certificates, MUCKLE_CREDENTIAL_FILE_MAX, err));
+    AT(p, "remember_certificates", muckle_peer_set_remember(peer, p->remember_certificates, err));
+    AT(p, "resumption_age", muckle_peer_set_resumption(peer, resumption_seconds, err));
+    return MUCKLE_OK;
+}
+
+static muckle_result fill_config(muckle_config **config, const struct muckle_settings *s, muckle_error *err)
+{
+    const struct muckle_node_settings *node = s->node;
+
+    AT(node, "name", muckle_config_new(config, node->name, err));
+    MUCKLE_TRY(add_identity(*config, s, FILE_OF(certificate), FILE_OF(key), err));
+    MUCKLE_TRY(add_identity(*config, s, FILE_OF(signing_certificate), FILE_OF(signing_key), err));
+    AT(node, "trust", add_files(*config, add_roots, "root certificate", node->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
+    AT(node, "crl", add_files(*config, add_crls, "CRL", node->crl, MUCKLE_CRL_FILE_MAX, err));
+    for (size_t i = 0; i < s->peer_count; i++)
+        MUCKLE_TRY(add_peer(*config, s, &s->peers[i], err));
+    muckle_result result = muckle_config_check(*config, err);
+    return muckle_about(s->ini.path, result, err);
+}
+
+muckle_result muckle_load_config(muckle_config **config, const struct muckle_settings *settings, muckle_error *err)
+{
+    *config = NULL;
+    muckle_result result = fill_config(config, settings, err);
+    if (result != MUCKLE_OK) {
+        muckle_config_free(*config);
+        *config = NULL;
+    }
+    return result;
+}

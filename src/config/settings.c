@@ -1,0 +1,228 @@
+/* The table of settings, with their limits and fixed defaults. */
+#include "config/settings.h"
+
+#include <stdlib.h>
+
+#include "config/settings_rules.h"
+#include "qkd/settings.h"
+#include "util/file.h"
+#include "util/nearest.h"
+
+#define NODE(member, kind) MUCKLE_INI(struct muckle_node_settings, member, kind)
+#define KME(member, kind) MUCKLE_INI(struct muckle_kme_settings, member, kind)
+#define PEER(member, kind) MUCKLE_INI(struct muckle_peer_settings, member, kind)
+#define FORWARD(member, kind) MUCKLE_INI(struct muckle_forward_settings, member, kind)
+#define SERVICE(member, kind) MUCKLE_INI(struct muckle_service_settings, member, kind)
+
+#define LOOPBACK "127.0.0.1"
+#define SHORTEST 100 /* milliseconds */
+#define FORWARDED_MAX 100000
+#define WEEK (7 * MUCKLE_DAY)
+
+const char *const muckle_policy_names[] = { "required", "preferred", "off", NULL };
+static const char *const continuity_policies[] = { "required", "preferred", NULL };
+static const char *const methods[] = { "post", "get", NULL };
+static const char *const stages[] = { "full", "resume", "resume-qkd", NULL };
+static const char *plain_wg[] = { "wg", NULL };
+
+static const struct muckle_ini_setting node_table[] = {
+    { NODE(name, TEXT), .required = true },
+    { NODE(listen, ADDRESSES), .max = 16, .default_host = "0.0.0.0" },
+    { NODE(certificate, PATH) },
+    { NODE(key, PATH) },
+    { NODE(signing_certificate, PATH) },
+    { NODE(signing_key, PATH) },
+    { NODE(trust, PATHS), .max = 64 },
+    { NODE(crl, PATHS), .max = 64 },
+    { NODE(state_dir, PATH) },
+    { NODE(control_socket, PATH) },
+    { NODE(metrics, ADDRESS), .default_host = LOOPBACK },
+    { NODE(handshake_timeout, DURATION), .min = SHORTEST, .max = 10 * MUCKLE_MINUTE },
+    { NODE(max_strangers, NUMBER), .min = 1, .max = 65536 },
+    { NODE(max_strangers_per_address, NUMBER), .min = 1, .max = 65536 },
+    { NODE(stranger_kme_requests, NUMBER), .min = 1, .max = 100000 },
+    { NODE(max_forwarded, NUMBER), .min = 1, .max = FORWARDED_MAX },
+    { NODE(wg_command, COMMAND) },
+    { NODE(command_timeout, DURATION), .min = SHORTEST, .max = 10 * MUCKLE_MINUTE },
+};
+static const struct muckle_node_settings node_defaults = {
+    .handshake_timeout = 10 * MUCKLE_SECOND,
+    .max_strangers = 512,
+    .max_strangers_per_address = 64,
+    .stranger_kme_requests = 10,
+    .max_forwarded = 4096,
+    .command_timeout = 10 * MUCKLE_SECOND,
+};
+
+static const struct muckle_ini_setting kme_table[] = {
+    { KME(url, TEXT), .required = true },
+    { KME(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX },
+    { KME(ca, PATHS), .max = 8 },
+    { KME(pin, TEXTS), .max = 8 },
+    { KME(server_name, TEXT), .max = MUCKLE_HOST_MAX },
+    { KME(certificate, PATH) },
+    { KME(key, PATH) },
+    { KME(passphrase_file, PATH) },
+    { KME(method, CHOICE), .choices = methods },
+    { KME(timeout, DURATION), .min = SHORTEST, .max = 10 * MUCKLE_MINUTE },
+    { KME(connections, NUMBER), .min = 1, .max = MUCKLE_QKD_CONNECTIONS_MAX },
+    { KME(insecure_http, BOOL) },
+};
+static const struct muckle_kme_settings kme_defaults = {
+    .timeout = MUCKLE_QKD_TIMEOUT_DEFAULT_MS,
+    .connections = MUCKLE_QKD_CONNECTIONS_DEFAULT,
+};
+
+static const struct muckle_ini_setting peer_table[] = {
+    { PEER(address, ADDRESS) },
+    { PEER(mode, NAMES) },
+    { PEER(kem, NAMES) },
+    { PEER(classical_kem, NAMES) },
+    { PEER(aead, NAMES) },
+    { PEER(key_algorithms, NAMES) },
+    { PEER(hybrid_only, BOOL) },
+    { PEER(psk_file, PATH) },
+    { PEER(known_certificates, PATHS), .max = 4 },
+    { PEER(remember_certificates, BOOL) },
+    { PEER(qkd, CHOICE), .choices = muckle_policy_names },
+    { PEER(continuity, CHOICE), .choices = continuity_policies },
+    { PEER(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX },
+    { "kme", offsetof(struct muckle_peer_settings, kme_name), .type = MUCKLE_INI_TEXT },
+    { PEER(rekey, DURATION), .min = MUCKLE_REKEY_MIN, .max = MUCKLE_REKEY_MAX },
+    { PEER(rekey_volume, SIZE), .min = 64 << 10, .max = UINT64_C(1) << 50 },
+    { PEER(max_key_age, DURATION), .min = SHORTEST, .max = WEEK },
+    { PEER(resumption_age, DURATION), .max = WEEK },
+    { PEER(max_forwarded, NUMBER), .min = 1, .max = FORWARDED_MAX },
+    { PEER(key_file, PATH) },
+    { PEER(key_command, COMMAND) },
+    { PEER(wireguard_interface, TEXT) },
+    { PEER(wireguard_peer_key, TEXT) },
+    { PEER(wireguard_own_key, TEXT) },
+};
+static const struct muckle_peer_settings peer_defaults = {
+    .remember_certificates = true,
+    .qkd = MUCKLE_REQUIRED,
+    .continuity = MUCKLE_PREFERRED,
+    .rekey = MUCKLE_REKEY_DEFAULT,
+    .rekey_volume = UINT64_C(64) << 30,
+    .max_forwarded = FORWARDED_MAX,
+};
+
+static const struct muckle_ini_setting forward_table[] = {
+    { FORWARD(listen, ADDRESS), .required = true, .default_host = LOOPBACK },
+    { "peer", offsetof(struct muckle_forward_settings, peer_name), MUCKLE_INI_TEXT, .required = true },
+    { FORWARD(service, TEXT) },
+    { FORWARD(stage, CHOICE), .choices = stages },
+    { FORWARD(idle_timeout, DURATION), .min = SHORTEST, .max = 30 * MUCKLE_DAY },
+};
+static const struct muckle_forward_settings forward_defaults = {
+    .stage = MUCKLE_RESUME_WITHOUT_QKD,
+    .idle_timeout = MUCKLE_HOUR,
+};
+
+static const struct muckle_ini_setting service_table[] = {
+    { SERVICE(address, ADDRESS), .required = true, .default_host = LOOPBACK },
+    { SERVICE(allow, TEXTS), .required = true, .max = MUCKLE_NODE_PEERS_MAX },
+    { SERVICE(idle_timeout, DURATION), .min = SHORTEST, .max = 30 * MUCKLE_DAY },
+};
+static const struct muckle_service_settings service_defaults = { .idle_timeout = MUCKLE_HOUR };
+
+enum {
+    NODES,
+    KMES,
+    PEERS,
+    FORWARDS,
+    SERVICES
+};
+#define SECTION(kind) MUCKLE_INI_RECORD(struct muckle_##kind##_settings, kind##_table), .defaults = &kind##_defaults
+static const struct muckle_ini_section sections[] = {
+    [NODES] = { "node", MUCKLE_INI_UNNAMED, 1, 1, SECTION(node) },
+    [KMES] = { "kme", MUCKLE_INI_MAYBE_NAMED, 0, 64, SECTION(kme) },
+    [PEERS] = { "peer", MUCKLE_INI_NAMED, 0, MUCKLE_NODE_PEERS_MAX, SECTION(peer) },
+    [FORWARDS] = { "forward", MUCKLE_INI_NAMED, 0, 4096, SECTION(forward) },
+    [SERVICES] = { "service", MUCKLE_INI_NAMED, 0, 4096, SECTION(service) },
+};
+
+muckle_result muckle_settings_parse(struct muckle_settings **settings, const char *path, struct muckle_bytes content,
+                                    muckle_error *err)
+{
+    MUCKLE_SETTINGS *s = calloc(1, sizeof *s);
+
+    *settings = NULL;
+    if (s == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(muckle_ini_parse(&s->ini, path, content, sections, MUCKLE_COUNT(sections), err));
+    const struct muckle_ini_records *records = s->ini.records;
+    s->node = records[NODES].items;
+    s->kmes = records[KMES].items, s->kme_count = records[KMES].count;
+    s->peers = records[PEERS].items, s->peer_count = records[PEERS].count;
+    s->forwards = records[FORWARDS].items, s->forward_count = records[FORWARDS].count;
+    s->services = records[SERVICES].items, s->service_count = records[SERVICES].count;
+    if (s->node->wg_command.count == 0)
+        s->node->wg_command = (struct muckle_texts){ plain_wg, 1 };
+    MUCKLE_TRY(muckle_settings_complete(s, err));
+    MUCKLE_TRY(muckle_settings_find_clashes(s, err));
+    *settings = s;
+    s = NULL;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_settings_read(struct muckle_settings **settings, const char *path, muckle_error *err)
+{
+    MUCKLE_BUFFER content = { 0 };
+
+    *settings = NULL;
+    MUCKLE_TRY(muckle_file_read(&content, "configuration", path, MUCKLE_INI_FILE_MAX, 0, err));
+    return muckle_settings_parse(settings, path, muckle_buffer_bytes(&content), err);
+}
+
+muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path, muckle_error *err)
+{
+    struct muckle_settings *s = *settings = calloc(1, sizeof *s);
+
+    if (s == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    s->ini.lenient = true;
+    MUCKLE_TRY(muckle_ini_read(&s->ini, path, sections, NODES + 1, err));
+    s->node = s->ini.records[NODES].items;
+    return muckle_settings_complete_paths(s, err);
+}
+
+void muckle_settings_free(struct muckle_settings **settings)
+{
+    if (*settings != NULL)
+        muckle_ini_free(&(*settings)->ini);
+    free(*settings);
+    *settings = NULL;
+}
+
+const struct muckle_peer_settings *muckle_settings_peer(const struct muckle_settings *settings, const char *name)
+{
+    return muckle_ini_find(&settings->ini, PEERS, name);
+}
+
+const struct muckle_service_settings *muckle_settings_service(const struct muckle_settings *settings, const char *name)
+{
+    return muckle_ini_find(&settings->ini, SERVICES, name);
+}
+
+const struct muckle_kme_settings *muckle_settings_kme(const struct muckle_settings *settings, const char *name)
+{
+    return muckle_ini_find(&settings->ini, KMES, name);
+}
+
+muckle_result muckle_settings_need_peer(const struct muckle_settings *settings, const char *name,
+                                        const struct muckle_peer_settings **peer, muckle_error *err)
+{
+    struct muckle_nearest nearest = { .typed = name };
+
+    *peer = muckle_settings_peer(settings, name);
+    if (*peer != NULL)
+        return MUCKLE_OK;
+    for (size_t i = 0; i < settings->peer_count; i++)
+        muckle_nearest_offer(&nearest, settings->peers[i].head.name);
+    if (nearest.best == NULL)
+        return muckle_fail(err, MUCKLE_ERR_UNKNOWN_PEER, "unknown peer '%.80s'; add a [peer NAME] section to %s", name,
+                           settings->ini.path);
+    return muckle_fail(err, MUCKLE_ERR_UNKNOWN_PEER, "unknown peer '%.80s'; did you mean '%s'?", name, nearest.best);
+}

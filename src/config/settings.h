@@ -1,0 +1,124 @@
+/*
+ * A node's muckle.conf, parsed, with every default filled in. docs/configuration.md describes each setting.
+ * Durations are milliseconds, and names are in lower case. What was not set is NULL, an empty list or port 0.
+ * Settings never change once read, and any thread may read or load them.
+ */
+#ifndef MUCKLE_CONFIG_SETTINGS_H
+#define MUCKLE_CONFIG_SETTINGS_H
+
+#include <muckle/muckle.h>
+
+#include "util/ini.h"
+
+#define MUCKLE_NODE_PEERS_MAX 16384
+#define MUCKLE_WIREGUARD_KEY_LEN 32
+#define MUCKLE_REKEY_DEFAULT (120 * MUCKLE_SECOND)
+#define MUCKLE_REKEY_MIN 100
+#define MUCKLE_REKEY_MAX MUCKLE_DAY
+#define MUCKLE_EVERY_PEER "*" /* in a service's `allow` */
+
+/* By muckle_policy, ending with NULL. */
+extern const char *const muckle_policy_names[];
+
+struct muckle_node_settings {
+    struct muckle_ini_head head;
+    const char *name;
+    struct muckle_addresses listen;
+    const char *certificate, *key, *signing_certificate, *signing_key;
+    struct muckle_texts trust, crl;
+    const char *state_dir, *control_socket;
+    struct muckle_address metrics;
+    uint64_t handshake_timeout, command_timeout;
+    uint64_t max_forwarded;                            /* connections */
+    uint64_t max_strangers, max_strangers_per_address; /* connections that are not yet authenticated */
+    uint64_t stranger_kme_requests;                    /* a second */
+    struct muckle_texts wg_command;                    /* words, with a NULL behind them */
+};
+
+enum muckle_kme_method {
+    MUCKLE_KME_POST,
+    MUCKLE_KME_GET
+};
+
+struct muckle_kme_settings {
+    struct muckle_ini_head head;
+    const char *url, *sae_id, *server_name;
+    struct muckle_texts ca, pin;
+    const char *certificate, *key, *passphrase_file;
+    enum muckle_kme_method method;
+    uint64_t timeout, connections;
+    bool insecure_http;
+};
+
+struct muckle_peer_settings {
+    struct muckle_ini_head head; /* head.name is the peer's name */
+    struct muckle_address address;
+
+    const char *mode, *kem, *classical_kem, *aead, *key_algorithms; /* lists, as the library takes them */
+    bool hybrid_only;
+    const char *psk_file;
+    struct muckle_texts known_certificates;
+    bool remember_certificates;
+
+    muckle_policy qkd, continuity;
+    const char *sae_id, *kme_name;
+    const struct muckle_kme_settings *kme; /* NULL only with qkd = off */
+
+    uint64_t rekey, rekey_volume, max_key_age, resumption_age;
+    uint64_t max_forwarded; /* within the node's */
+
+    const char *key_file;
+    struct muckle_texts key_command; /* words, with a NULL behind them */
+    const char *wireguard_interface;
+    const char *wireguard_peer_key, *wireguard_own_key; /* base64, checked; with no own key, wg is asked for it */
+};
+
+struct muckle_forward_settings {
+    struct muckle_ini_head head;
+    struct muckle_address listen;
+    const char *peer_name, *service;
+    const struct muckle_peer_settings *peer;
+    muckle_resume stage; /* MUCKLE_RESUME_NO is a full stage for each connection */
+    uint64_t idle_timeout;
+};
+
+struct muckle_service_settings {
+    struct muckle_ini_head head;
+    struct muckle_address address;
+    struct muckle_texts allow; /* sorted; ask muckle_service_allows() */
+    uint64_t idle_timeout;
+};
+
+/* The arrays are in the file's order. */
+struct muckle_settings {
+    struct muckle_ini ini; /* ini.path is the file */
+    struct muckle_node_settings *node;
+    struct muckle_kme_settings *kmes;
+    struct muckle_peer_settings *peers;
+    struct muckle_forward_settings *forwards;
+    struct muckle_service_settings *services;
+    size_t kme_count, peer_count, forward_count, service_count;
+};
+#define MUCKLE_SETTINGS MUCKLE_DEFER(muckle_settings_free) struct muckle_settings
+
+/* Reads this one file, and none that it names: config/load.h does that. */
+MUCKLE_MUST_USE muckle_result muckle_settings_read(struct muckle_settings **settings, const char *path,
+                                                   muckle_error *err);
+/* As much of [node] as can be read, to find the daemon of a faulty file. Free `*settings` after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path,
+                                                   muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_settings_parse(struct muckle_settings **settings, const char *path,
+                                                    struct muckle_bytes content, muckle_error *err);
+/* Sets the pointer to NULL. */
+void muckle_settings_free(struct muckle_settings **settings);
+
+/* By name in any letter case, in logarithmic time; NULL if there is none. */
+const struct muckle_peer_settings *muckle_settings_peer(const struct muckle_settings *settings, const char *name);
+const struct muckle_service_settings *muckle_settings_service(const struct muckle_settings *settings, const char *name);
+const struct muckle_kme_settings *muckle_settings_kme(const struct muckle_settings *settings, const char *name);
+/* For a name that a user typed: the error suggests the nearest. */
+MUCKLE_MUST_USE muckle_result muckle_settings_need_peer(const struct muckle_settings *settings, const char *name,
+                                                        const struct muckle_peer_settings **peer, muckle_error *err);
+bool muckle_service_allows(const struct muckle_service_settings *service, const char *peer_name);
+
+#endif

@@ -1,0 +1,140 @@
+/* Each use of a file, port or WireGuard peer is a claim. Once sorted, claims that clash are neighbours. */
+#include <arpa/inet.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "config/settings_rules.h"
+#include "util/path.h"
+
+struct claim {
+    const char *what;
+    const char *setting;
+    unsigned line;
+    bool exclusive;
+};
+
+struct claims {
+    struct muckle_arena arena;
+    struct claim *items;
+    size_t count;
+    bool failed;
+};
+
+static void claim(struct claims *c, const struct muckle_ini_head *head, const char *setting, const char *kind,
+                  const char *name, bool exclusive)
+{
+    char what[PATH_MAX + 32];
+
+    snprintf(what, sizeof what, "%s %s", kind, name);
+    struct claim *items = muckle_arena_extend(&c->arena, c->items, c->count, sizeof *items);
+    const char *kept = muckle_arena_text(&c->arena, muckle_text(what));
+    if (items == NULL || kept == NULL) {
+        c->failed = true;
+        return;
+    }
+    c->items = items;
+    items[c->count++] = (struct claim){ kept, setting, muckle_ini_line(head, setting), exclusive };
+}
+
+static void claim_file(struct claims *c, const struct muckle_ini_head *head, const char *setting, const char *path,
+                       bool exclusive)
+{
+    char real[PATH_MAX];
+
+    if (path != NULL)
+        claim(c, head, setting, "the file", realpath(path, real) != NULL ? real : path, exclusive);
+}
+
+static void claim_port(struct claims *c, const struct muckle_ini_head *head, const char *setting,
+                       const struct muckle_address *address)
+{
+    struct in6_addr six;
+    struct in_addr four;
+    char port[sizeof "65535"];
+
+    if (address->port == 0)
+        return;
+    claim(c, head, setting, "the address", muckle_address_text(address).text, true);
+    /* A wildcard takes the port on every address of its family, and [::] on those of both. */
+    snprintf(port, sizeof port, "%u", address->port);
+    if (inet_pton(AF_INET, address->host, &four) == 1) {
+        claim(c, head, setting, "the IPv4 port", port, four.s_addr == INADDR_ANY);
+    } else if (inet_pton(AF_INET6, address->host, &six) == 1) {
+        claim(c, head, setting, "the IPv6 port", port, IN6_IS_ADDR_UNSPECIFIED(&six));
+        if (IN6_IS_ADDR_UNSPECIFIED(&six))
+            claim(c, head, setting, "the IPv4 port", port, true);
+    }
+}
+
+/* Every path in the record's row of the table is an input, but for the key file. */
+static void claim_paths(struct claims *c, const struct muckle_ini_head *head)
+{
+    for (size_t i = 0; i < head->section->setting_count; i++) {
+        const struct muckle_ini_setting *setting = &head->section->settings[i];
+        const void *member = (const char *)head + setting->offset;
+        const struct muckle_texts *paths = member;
+
+        if (setting->type == MUCKLE_INI_PATH)
+            claim_file(c, head, setting->name, *(const char *const *)member, strcmp(setting->name, "key_file") == 0);
+        for (size_t k = 0; setting->type == MUCKLE_INI_PATHS && k < paths->count; k++)
+            claim_file(c, head, setting->name, paths->items[k], false);
+    }
+}
+
+static void claim_all(struct claims *c, const struct muckle_settings *s)
+{
+    claim_file(c, &s->node->head, "the configuration itself", s->ini.path, false);
+    claim_paths(c, &s->node->head);
+    claim_port(c, &s->node->head, "metrics", &s->node->metrics);
+    for (size_t i = 0; i < s->node->listen.count; i++)
+        claim_port(c, &s->node->head, "listen", &s->node->listen.items[i]);
+    for (size_t i = 0; i < s->forward_count; i++)
+        claim_port(c, &s->forwards[i].head, "listen", &s->forwards[i].listen);
+    for (size_t i = 0; i < s->kme_count; i++)
+        claim_paths(c, &s->kmes[i].head);
+    for (size_t i = 0; i < s->peer_count; i++) {
+        const struct muckle_peer_settings *peer = &s->peers[i];
+        claim_paths(c, &peer->head);
+        if (peer->wireguard_interface != NULL) {
+            char name[80];
+            snprintf(name, sizeof name, "%s on %s", peer->wireguard_peer_key, peer->wireguard_interface);
+            claim(c, &peer->head, "wireguard_peer_key", "the WireGuard peer", name, true);
+        }
+    }
+}
+
+static int compare_claims(const void *first, const void *second)
+{
+    const struct claim *a = first, *b = second;
+    int order = strcmp(a->what, b->what);
+
+    return order != 0 ? order : (a->line > b->line) - (a->line < b->line);
+}
+
+static muckle_result find_clash(struct claims *c, const char *path, muckle_error *err)
+{
+    if (c->failed || c->items == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    qsort(c->items, c->count, sizeof *c->items, compare_claims);
+    for (size_t i = 1; i < c->count; i++) {
+        const struct claim *a = &c->items[i - 1], *b = &c->items[i];
+        if (!(a->exclusive || b->exclusive) || strcmp(a->what, b->what) != 0)
+            continue;
+        if (a->line == 0)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s:%u: %s: %s is in use as %s; choose another", path, b->line,
+                               b->setting, b->what, a->setting);
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s:%u: %s: %s is in use by '%s' on line %u; give each its own",
+                           path, b->line, b->setting, b->what, a->setting, a->line);
+    }
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_settings_find_clashes(const struct muckle_settings *s, muckle_error *err)
+{
+    struct claims claims = { 0 };
+
+    claim_all(&claims, s);
+    muckle_result result = find_clash(&claims, s->ini.path, err);
+    muckle_arena_free(&claims.arena);
+    return result;
+}

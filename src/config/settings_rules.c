@@ -1,0 +1,244 @@
+#include "config/settings_rules.h"
+
+#include <net/if.h>
+#include <stdlib.h>
+#include <strings.h>
+
+#include "base/base64.h"
+#include "base/text.h"
+#include "util/path.h"
+
+#define RESERVED_PREFIX "muckle-"
+#define REFUSE(record, setting, ...) muckle_ini_fail(&s->ini, &(record)->head, (setting), err, __VA_ARGS__)
+
+static muckle_result keep(struct muckle_settings *s, const char **to, const char *text, muckle_error *err)
+{
+    *to = muckle_arena_text(&s->ini.arena, muckle_text(text));
+    return *to != NULL ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory");
+}
+
+/* Replaces the name by a copy in lower case. */
+static muckle_result take_name(struct muckle_settings *s, const struct muckle_ini_head *head, const char *setting,
+                               const char **name, size_t max_len, muckle_error *err)
+{
+    char lower[MUCKLE_NAME_MAX + 1];
+
+    if (!muckle_is_name(muckle_text(*name), max_len))
+        return muckle_ini_fail(&s->ini, head, setting, err,
+                               "'%.80s' cannot be a name; use up to %zu letters, digits, '.', '-' and '_', and start "
+                               "with a letter or digit",
+                               *name, max_len);
+    muckle_lower(lower, muckle_text(*name));
+    return keep(s, name, lower, err);
+}
+
+static muckle_result take_service_name(struct muckle_settings *s, const struct muckle_ini_head *head,
+                                       const char *setting, const char **name, muckle_error *err)
+{
+    MUCKLE_TRY(take_name(s, head, setting, name, MUCKLE_PURPOSE_MAX, err));
+    if (strncmp(*name, RESERVED_PREFIX, strlen(RESERVED_PREFIX)) == 0)
+        return muckle_ini_fail(&s->ini, head, setting, err,
+                               "service names that start with '" RESERVED_PREFIX "' are reserved; choose another");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_settings_complete_paths(struct muckle_settings *s, muckle_error *err)
+{
+    struct muckle_node_settings *node = s->node;
+    char path[PATH_MAX];
+
+    if (node->state_dir == NULL) {
+        MUCKLE_TRY(muckle_path_beside(path, s->ini.path, "state", err));
+        MUCKLE_TRY(keep(s, &node->state_dir, path, err));
+    }
+    if (node->control_socket == NULL) {
+        MUCKLE_TRY(muckle_path(path, err, "%s/control.sock", node->state_dir));
+        MUCKLE_TRY(keep(s, &node->control_socket, path, err));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result complete_node(struct muckle_settings *s, struct muckle_node_settings *node, muckle_error *err)
+{
+    MUCKLE_TRY(take_name(s, &node->head, "name", &node->name, MUCKLE_NAME_MAX, err));
+    if (node->key != NULL && node->certificate == NULL)
+        return REFUSE(node, "key", "there is a key, but no 'certificate' to go with it");
+    if (node->signing_key != NULL && node->signing_certificate == NULL)
+        return REFUSE(node, "signing_key", "there is a signing key, but no 'signing_certificate' to go with it");
+    if (node->crl.count > 0 && node->trust.count == 0)
+        return REFUSE(node, "crl", "there is a CRL, but no root to check it with; set 'trust'");
+    return muckle_settings_complete_paths(s, err);
+}
+
+static muckle_result complete_kme(struct muckle_settings *s, struct muckle_kme_settings *kme, muckle_error *err)
+{
+    if (kme->head.name[0] != '\0')
+        MUCKLE_TRY(take_name(s, &kme->head, NULL, &kme->head.name, MUCKLE_NAME_MAX, err));
+    if (kme->certificate == NULL && (kme->key != NULL || kme->passphrase_file != NULL))
+        return REFUSE(kme, NULL, "there is a key or passphrase, but no 'certificate' to go with it");
+    if (kme->sae_id == NULL)
+        kme->sae_id = s->node->name;
+    return MUCKLE_OK;
+}
+
+static muckle_result choose_kme(const struct muckle_settings *s, struct muckle_peer_settings *peer, muckle_error *err)
+{
+    char names[400] = "";
+
+    if (peer->kme_name == NULL && s->kme_count == 1) {
+        peer->kme = s->kmes;
+        return MUCKLE_OK;
+    }
+    peer->kme = muckle_settings_kme(s, peer->kme_name != NULL ? peer->kme_name : "");
+    if (peer->kme != NULL || (peer->kme_name == NULL && peer->qkd == MUCKLE_OFF))
+        return MUCKLE_OK;
+    if (peer->kme_name != NULL)
+        return REFUSE(peer, "kme", "there is no section [kme %.80s]", peer->kme_name);
+    if (s->kme_count == 0)
+        return REFUSE(peer, "qkd", "peer '%s' uses QKD, but there is no [kme] section; add one, or set qkd = off",
+                      peer->head.name);
+    for (size_t i = 0; i < s->kme_count; i++)
+        muckle_list_add(names, sizeof names, s->kmes[i].head.name);
+    return REFUSE(peer, NULL, "peer '%s' must name its KME; set 'kme' to one of: %s", peer->head.name, names);
+}
+
+/* By default a key outlives two missed stages, and a short interval still leaves time for a few retries. */
+static muckle_result complete_ages(const struct muckle_settings *s, struct muckle_peer_settings *peer,
+                                   muckle_error *err)
+{
+    const uint64_t grace = 30 * MUCKLE_SECOND;
+
+    if (peer->max_key_age == 0)
+        peer->max_key_age = peer->rekey + (2 * peer->rekey > grace ? 2 * peer->rekey : grace);
+    if (peer->max_key_age <= peer->rekey)
+        return REFUSE(peer, "max_key_age",
+                      "every key would expire before the next; make max_key_age longer than "
+                      "rekey, which is %s",
+                      muckle_quantity_text(MUCKLE_DURATION, peer->rekey).text);
+    if (muckle_ini_line(&peer->head, "resumption_age") == 0)
+        peer->resumption_age = peer->max_key_age;
+    return MUCKLE_OK;
+}
+
+static bool is_wireguard_key(const char *text)
+{
+    uint8_t key[MUCKLE_WIREGUARD_KEY_LEN];
+    char again[MUCKLE_BASE64_SIZE(sizeof key)];
+    size_t len;
+
+    if (!muckle_base64_decode(key, sizeof key, &len, muckle_text(text)) || len != sizeof key)
+        return false;
+    muckle_base64_encode(again, MUCKLE_ARRAY(key));
+    return strcmp(again, text) == 0;
+}
+
+/* The errors quote no key: it could be a private one, pasted by mistake. */
+static muckle_result check_wireguard(const struct muckle_settings *s, const struct muckle_peer_settings *peer,
+                                     muckle_error *err)
+{
+    const char *const settings[] = { "wireguard_peer_key", "wireguard_own_key" };
+    const char *keys[] = { peer->wireguard_peer_key, peer->wireguard_own_key };
+
+    for (size_t i = 0; i < MUCKLE_COUNT(keys); i++) {
+        if (keys[i] != NULL && peer->wireguard_interface == NULL)
+            return REFUSE(peer, settings[i], "%s needs 'wireguard_interface' too", settings[i]);
+        if (keys[i] != NULL && !is_wireguard_key(keys[i]))
+            return REFUSE(peer, settings[i],
+                          "%s is not a WireGuard public key: 44 characters of base64, as "
+                          "'wg show' prints them",
+                          settings[i]);
+    }
+    if (peer->wireguard_interface == NULL)
+        return MUCKLE_OK;
+    if (!muckle_is_name(muckle_text(peer->wireguard_interface), IF_NAMESIZE - 1))
+        return REFUSE(peer, "wireguard_interface", "'%.80s' is not the name of an interface, such as wg0",
+                      peer->wireguard_interface);
+    if (keys[0] == NULL)
+        return REFUSE(peer, "wireguard_interface", "set 'wireguard_peer_key' too: the peer's WireGuard public key");
+    if (keys[1] != NULL && strcmp(keys[0], keys[1]) == 0)
+        return REFUSE(peer, settings[0], "the two WireGuard keys are the same; this one must be the peer's");
+    return MUCKLE_OK;
+}
+
+static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer_settings *peer, muckle_error *err)
+{
+    MUCKLE_TRY(take_name(s, &peer->head, NULL, &peer->head.name, MUCKLE_NAME_MAX, err));
+    if (strcmp(peer->head.name, s->node->name) == 0)
+        return REFUSE(peer, NULL, "'%s' is this node's own name; a [peer] section describes the other end",
+                      peer->head.name);
+    if (peer->sae_id == NULL)
+        peer->sae_id = peer->head.name;
+    if (peer->mode == NULL)
+        peer->mode = "kem";
+    /* Otherwise an operator could believe in a secret that no stage uses. */
+    if (peer->psk_file != NULL && strcasestr(peer->mode, "psk") == NULL)
+        return REFUSE(peer, "psk_file", "only mode psk uses this key; set mode = psk, or remove the line");
+    MUCKLE_TRY(choose_kme(s, peer, err));
+    MUCKLE_TRY(complete_ages(s, peer, err));
+    return check_wireguard(s, peer, err);
+}
+
+static muckle_result complete_forward(struct muckle_settings *s, struct muckle_forward_settings *forward,
+                                      muckle_error *err)
+{
+    MUCKLE_TRY(take_name(s, &forward->head, NULL, &forward->head.name, MUCKLE_NAME_MAX, err));
+    if (forward->service == NULL)
+        forward->service = forward->head.name;
+    MUCKLE_TRY(take_service_name(s, &forward->head, "service", &forward->service, err));
+    MUCKLE_TRY(muckle_ini_at(&s->ini, &forward->head, "peer",
+                             muckle_settings_need_peer(s, forward->peer_name, &forward->peer, err), err));
+    const struct muckle_peer_settings *peer = forward->peer;
+    forward->peer_name = peer->head.name;
+    if (peer->address.port == 0)
+        return REFUSE(forward, "peer", "a forward calls its peer, so [peer %s] needs an 'address'", peer->head.name);
+    if (forward->stage != MUCKLE_RESUME_NO && peer->resumption_age <= peer->rekey)
+        return REFUSE(forward, "stage",
+                      "there would not always be a stage to resume from; in [peer %s] make "
+                      "resumption_age longer than rekey, or set stage = full here",
+                      peer->head.name);
+    if (forward->stage == MUCKLE_RESUME_WITH_QKD && peer->qkd == MUCKLE_OFF)
+        return REFUSE(forward, "stage", "resume-qkd draws QKD keys, but [peer %s] has qkd = off", peer->head.name);
+    return MUCKLE_OK;
+}
+
+static int compare_texts(const void *a, const void *b)
+{
+    return strcasecmp(*(const char *const *)a, *(const char *const *)b);
+}
+
+/* A name with no [peer] section is let through, so that removing a peer takes one edit. `muckle check` warns of it. */
+static muckle_result complete_service(struct muckle_settings *s, struct muckle_service_settings *service,
+                                      muckle_error *err)
+{
+    struct muckle_texts *allow = &service->allow;
+
+    MUCKLE_TRY(take_service_name(s, &service->head, NULL, &service->head.name, err));
+    for (size_t i = 0; i < allow->count; i++)
+        if (strcmp(allow->items[i], MUCKLE_EVERY_PEER) != 0)
+            MUCKLE_TRY(take_name(s, &service->head, "allow", &allow->items[i], MUCKLE_NAME_MAX, err));
+    qsort(allow->items, allow->count, sizeof *allow->items, compare_texts);
+    return MUCKLE_OK;
+}
+
+/* The star sorts before any name. */
+bool muckle_service_allows(const struct muckle_service_settings *service, const char *peer_name)
+{
+    const struct muckle_texts *allow = &service->allow;
+
+    return strcmp(allow->items[0], MUCKLE_EVERY_PEER) == 0 ||
+           bsearch(&peer_name, allow->items, allow->count, sizeof *allow->items, compare_texts) != NULL;
+}
+
+muckle_result muckle_settings_complete(struct muckle_settings *s, muckle_error *err)
+{
+    MUCKLE_TRY(complete_node(s, s->node, err));
+    for (size_t i = 0; i < s->kme_count; i++)
+        MUCKLE_TRY(complete_kme(s, &s->kmes[i], err));
+    for (size_t i = 0; i < s->peer_count; i++)
+        MUCKLE_TRY(complete_peer(s, &s->peers[i], err));
+    for (size_t i = 0; i < s->forward_count; i++)
+        MUCKLE_TRY(complete_forward(s, &s->forwards[i], err));
+    for (size_t i = 0; i < s->service_count; i++)
+        MUCKLE_TRY(complete_service(s, &s->services[i], err));
+    return MUCKLE_OK;
+}

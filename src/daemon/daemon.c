@@ -1,0 +1,168 @@
+#include "daemon/daemon.h"
+
+#include <signal.h>
+#include <sys/prctl.h>
+
+#include "daemon/control.h"
+#include "daemon/metrics.h"
+#include "util/log.h"
+
+static const int signal_numbers[] = { SIGHUP, SIGTERM, SIGINT };
+
+static struct muckle_remote *remote_at(struct muckle_list *item)
+{
+    return MUCKLE_OWNER(item, struct muckle_remote, link);
+}
+
+static bool admits(const char *purpose)
+{
+    return strcmp(purpose, MUCKLE_LINK_PURPOSE) == 0 || strcmp(purpose, MUCKLE_FORWARD_PURPOSE) == 0;
+}
+
+static void adopt(void *user, struct muckle_channel *channel, const muckle_stage *stage)
+{
+    struct muckle_daemon *daemon = user;
+
+    (void)stage;
+    if (strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0)
+        muckle_tunnel_adopt(&daemon->tunnels, channel);
+    else
+        muckle_link_adopt(channel->remote->keying, channel);
+}
+
+static void refused(struct muckle_remote *remote, const muckle_error *err)
+{
+    muckle_link_hear_of(remote->keying, err);
+}
+
+static void close_ports(struct muckle_daemon *daemon)
+{
+    muckle_listener_free(daemon->listener);
+    muckle_forwards_close(&daemon->forwards);
+    muckle_control_free(daemon->control);
+    muckle_metrics_free(daemon->metrics);
+    daemon->listener = NULL;
+    daemon->control = NULL;
+    daemon->metrics = NULL;
+}
+
+static void stop(struct muckle_daemon *daemon)
+{
+    daemon->stopping = true;
+    close_ports(daemon);
+    MUCKLE_EACH (item, &daemon->node->all_remotes) {
+        struct muckle_remote *remote = remote_at(item);
+        muckle_channels_abort(remote, MUCKLE_ERR_BUSY, "the daemon is stopping");
+        if (remote->keying != NULL)
+            muckle_link_stop(remote->keying);
+    }
+}
+
+static void on_signal(uv_signal_t *handle, int number)
+{
+    struct muckle_daemon *daemon = handle->data;
+
+    if (daemon->stopping)
+        return;
+    if (number == SIGHUP) {
+        muckle_daemon_reload(daemon, NULL);
+    } else {
+        muckle_log("stopping: withdrawing all keys");
+        stop(daemon);
+    }
+}
+
+static muckle_result watch_signals(struct muckle_daemon *daemon, muckle_error *err)
+{
+    for (size_t i = 0; i < MUCKLE_COUNT(signal_numbers); i++) {
+        uv_signal_t *handle = &daemon->signals[i];
+        int status = uv_signal_init(&daemon->node->loop, handle);
+        daemon->signal_count += status == 0;
+        handle->data = daemon;
+        if (status != 0 || (status = uv_signal_start(handle, on_signal, signal_numbers[i])) != 0)
+            return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot watch for signals: %s", uv_strerror(status));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result open_forwards(struct muckle_daemon *daemon, muckle_error *err)
+{
+    const struct muckle_settings *settings = daemon->node->setup->settings;
+    MUCKLE_DEFER(muckle_forwards_close) struct muckle_forwards forwards = { 0 };
+
+    MUCKLE_TRY(muckle_forwards_bind(&forwards, settings, NULL, err));
+    MUCKLE_TRY(muckle_forwards_attach(&forwards, &daemon->tunnels, err));
+    muckle_forwards_commit(&daemon->forwards, &forwards, settings);
+    return MUCKLE_OK;
+}
+
+static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
+{
+    static const struct muckle_listener_user calls = { .admits = admits, .adopt = adopt, .refused = refused };
+    struct muckle_node *node = daemon->node;
+    const struct muckle_node_settings *settings = muckle_node_settings(node);
+
+    daemon->tunnels.node = node;
+    muckle_list_init(&daemon->reload.asks);
+    muckle_list_init(&daemon->reload.served);
+    MUCKLE_EACH (item, &node->all_remotes)
+        MUCKLE_TRY(muckle_link_make(remote_at(item), err));
+    MUCKLE_TRY(watch_signals(daemon, err));
+    MUCKLE_TRY(muckle_control_new(&daemon->control, daemon, err));
+    MUCKLE_TRY(muckle_listener_new(&daemon->listener, node, &settings->listen, &calls, daemon, err));
+    MUCKLE_TRY(open_forwards(daemon, err));
+    if (settings->metrics.port != 0)
+        MUCKLE_TRY(muckle_metrics_new(&daemon->metrics, daemon, err));
+    MUCKLE_TRY(muckle_log_as_server(err));
+    for (size_t i = 0; i < settings->listen.count; i++)
+        muckle_log("listening on %s", muckle_address_text(&settings->listen.items[i]).text);
+    muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);
+    return MUCKLE_OK;
+}
+
+static bool has_stopped(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+
+    if (!daemon->stopping)
+        return false;
+    MUCKLE_EACH (item, &daemon->node->all_remotes)
+        if (remote_at(item)->keying != NULL && !muckle_keyring_closed(remote_at(item)->keying->keyring))
+            return false;
+    return true;
+}
+
+static muckle_result free_links(struct muckle_node *node, muckle_result result, muckle_error *err)
+{
+    MUCKLE_EACH (item, &node->all_remotes) {
+        struct muckle_remote *remote = remote_at(item);
+        if (result == MUCKLE_OK && remote->keying != NULL && muckle_keyring_left_a_key(remote->keying->keyring))
+            result = muckle_fail(err, MUCKLE_ERR_IO, "the key for '%s' may still be installed", remote->name);
+        muckle_link_free(remote);
+    }
+    return result;
+}
+
+muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
+{
+    struct muckle_daemon daemon = { 0 };
+
+    /* A core limit of 0 does not stop a dump to a pipe. This does, and keeps other processes out of our memory. */
+    prctl(PR_SET_DUMPABLE, 0);
+    /* A reload asked for while we start must not end us. */
+    signal(SIGHUP, SIG_IGN);
+    muckle_result result = muckle_node_new(&daemon.node, config_path, true, err);
+    if (result == MUCKLE_OK) {
+        result = start(&daemon, err);
+        if (result == MUCKLE_OK)
+            muckle_node_run(daemon.node, has_stopped, &daemon);
+        close_ports(&daemon);
+        result = free_links(daemon.node, result, err);
+    }
+    for (size_t i = 0; i < daemon.signal_count && i < MUCKLE_COUNT(signal_numbers); i++) {
+        uv_close((uv_handle_t *)&daemon.signals[i], NULL);
+        signal(signal_numbers[i], SIG_IGN);
+    }
+    muckle_node_free(&daemon.node);
+    return result;
+}

@@ -1,0 +1,39 @@
+/* The daemon: a link to each peer, the forwards, and the means to watch and reload it. */
+#ifndef MUCKLE_DAEMON_DAEMON_H
+#define MUCKLE_DAEMON_DAEMON_H
+
+#include "channel/listener.h"
+#include "daemon/forwards.h"
+#include "daemon/link.h"
+
+/* Starts as { 0 } but for its lists. */
+struct muckle_reload {
+    bool wanted;
+    struct muckle_list asks, served; /* for the next reload, and for the running one */
+    struct muckle_job job;
+    muckle_error failure; /* of the last one */
+
+    struct muckle_setup *setup; /* the job has these while it runs */
+    struct muckle_forwards forwards;
+    muckle_error err;
+};
+
+struct muckle_daemon {
+    struct muckle_node *node;
+    struct muckle_listener *listener;
+    struct muckle_tunnels tunnels;
+    struct muckle_forwards forwards;
+    struct muckle_control *control;
+    struct muckle_metrics *metrics;
+    struct muckle_reload reload;
+    uv_signal_t signals[3];
+    size_t signal_count;
+    bool stopping;
+};
+
+/* Returns after SIGTERM or SIGINT. */
+MUCKLE_MUST_USE muckle_result muckle_daemon_run(const char *config_path, muckle_error *err);
+/* Reads the configuration again, off the loop, and takes over all of it or none. `ask` may be NULL. */
+void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask);
+
+#endif

@@ -1,0 +1,72 @@
+/* The daemon's standing connection to one peer, whose stages key the outputs. docs/daemon.md describes its messages. */
+#ifndef MUCKLE_DAEMON_LINK_H
+#define MUCKLE_DAEMON_LINK_H
+
+#include "channel/channel.h"
+#include "daemon/keyring.h"
+#include "daemon/stock.h"
+
+/* What follows a stage, until both ends have said how their outputs took its keys. */
+enum muckle_link_phase {
+    MUCKLE_LINK_SETTLED,
+    MUCKLE_LINK_UNCONFIRMED,
+    MUCKLE_LINK_EXPORTING,
+    MUCKLE_LINK_INSTALLING,
+    MUCKLE_LINK_REPORTED,
+};
+
+/* Starts as { 0 } for each connection. */
+struct muckle_link_talk {
+    struct muckle_buffer in, out;
+    uint64_t heard_at, ping_deadline;
+
+    enum muckle_link_phase phase;
+    uint64_t accepted_at, deadline;
+    muckle_error failure; /* of this rekey, at either end */
+    bool peer_reported;
+    uint8_t peer_check[MUCKLE_WIREGUARD_CHECK_LEN];
+    size_t peer_check_len;
+};
+
+struct muckle_link {
+    struct muckle_remote *remote;
+    struct muckle_alarm *alarm;
+    struct muckle_keyring *keyring;
+    struct muckle_stock stock;
+
+    struct muckle_channel *channel; /* the established one that keys the outputs */
+    struct muckle_link_talk talk;
+    bool unchecked; /* its peer has yet to pass under a new configuration */
+
+    struct muckle_channel *dialing;
+    uint64_t dial_at;
+    struct muckle_backoff backoff, ousted;
+    bool stopped;
+
+    bool up; /* the last rekey succeeded at both ends, and its connection stands */
+    muckle_error why;
+    uint64_t stages, failures;
+};
+
+/* Both work on remote->keying. The first does nothing if the link exists, and the second nothing if it does not. */
+MUCKLE_MUST_USE muckle_result muckle_link_make(struct muckle_remote *remote, muckle_error *err);
+void muckle_link_free(struct muckle_remote *remote);
+
+/* Takes a connection whose first stage was accepted just now. */
+void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel);
+/* Someone failed a handshake in the peer's name. It changes nothing, but may be why the link is down. */
+void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err);
+/* After muckle_node_commit(), and after a reset of the peer's state. */
+void muckle_link_reconfigure(struct muckle_link *link);
+void muckle_link_start_over(struct muckle_link *link);
+/* The link has stopped once its keyring is closed. */
+void muckle_link_stop(struct muckle_link *link);
+
+/* link_talk.c: what the two ends tell each other. */
+void muckle_link_talk_begin(struct muckle_link *link);
+void muckle_link_talk_ping(struct muckle_link *link);
+/* True if it did something. `*settled` says that a rekey has just ended, with its result in talk.failure. */
+bool muckle_link_talk(struct muckle_link *link, bool *settled);
+void muckle_link_talk_clear(struct muckle_link *link);
+
+#endif

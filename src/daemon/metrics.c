@@ -1,0 +1,199 @@
+#include "daemon/metrics.h"
+
+#include <fcntl.h>
+#include <microhttpd.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "daemon/daemon.h"
+#include "daemon/status.h"
+
+#define CLIENTS_MAX 16U
+#define CLIENTS_LEAVING_MAX 240U /* displaced, and not yet cleared away */
+#define CLIENT_TIMEOUT_S 10U
+
+struct muckle_metrics {
+    const struct muckle_daemon *daemon;
+    struct MHD_Daemon *http;
+    struct muckle_acceptor *acceptor;
+    struct muckle_socket *events; /* libmicrohttpd's epoll descriptor */
+    struct muckle_alarm *alarm;
+    struct muckle_list clients; /* oldest first */
+    size_t client_count;
+};
+
+struct client {
+    struct muckle_list link;
+    int fd;
+};
+
+struct family {
+    const char *name, *group, *member, *help; /* `group` and `member` say where it is in the status */
+};
+
+static const struct family families[] = {
+    { "healthy", NULL, "healthy", "Whether every peer is up." },
+    { "peer_up", "peers", "state", "Whether the link stands and its last rekey succeeded at both ends." },
+    { "peer_stages_total", "peers", "stages", "Rekeys that succeeded at both ends." },
+    { "peer_failures_total", "peers", "failures", "Failed rekeys, failed calls and lost links." },
+    { "peer_key_age_seconds", "peers", "key_age", "The age of the installed key." },
+    { "peer_max_key_age_seconds", "peers", "max_key_age", "The age at which the key is withdrawn." },
+    { "peer_key_source", "peers", "sources", "The sources that went into the installed key." },
+    { "peer_certificate_expiry_timestamp_seconds", "peers", "certificate_expires", "When the peer's chain expires." },
+    { "peer_kme_stock_keys", "peers", "kme_stock", "The keys that the key manager last said it had." },
+    { "forwarded_open", "forwarded", "open", "Forwarded connections that are open." },
+    { "forwarded_total", "forwarded", "total", "Forwarded connections." },
+    { "forwarded_failures_total", "forwarded", "failures", "Forwarded connections that were refused or cut." },
+    { "strangers_open", "strangers", "open", "Connections that are not yet authenticated." },
+    { "stranger_failures_total", "strangers", "failures", "Incoming handshakes that failed." },
+    { "stranger_kme_requests_total", "strangers", "kme_requests",
+      "Key fetches for handshakes that came with no proof." },
+};
+
+static double number_of(const json_t *value)
+{
+    if (json_is_string(value))
+        return strcmp(json_string_value(value), "up") == 0;
+    return json_is_boolean(value) ? json_is_true(value) : json_number_value(value);
+}
+
+/* Names of peers and of sources hold no character that a label would have to escape. */
+static void print_peer(FILE *out, const struct family *family, const json_t *peer)
+{
+    const char *name = json_string_value(json_object_get(peer, "name"));
+    const json_t *value = json_object_get(peer, family->member);
+
+    for (size_t i = 0; i < json_array_size(value); i++)
+        fprintf(out, "muckle_%s{peer=\"%s\",source=\"%s\"} 1\n", family->name, name,
+                json_string_value(json_array_get(value, i)));
+    if (!json_is_array(value) && !json_is_null(value))
+        fprintf(out, "muckle_%s{peer=\"%s\"} %.15g\n", family->name, name, number_of(value));
+}
+
+static void print_family(FILE *out, const struct family *family, const json_t *status)
+{
+    const json_t *group = family->group != NULL ? json_object_get(status, family->group) : status;
+
+    fprintf(out, "# HELP muckle_%s %s\n# TYPE muckle_%s %s\n", family->name, family->help, family->name,
+            strstr(family->name, "_total") != NULL ? "counter" : "gauge");
+    for (size_t i = 0; i < json_array_size(group); i++)
+        print_peer(out, family, json_array_get(group, i));
+    if (!json_is_array(group))
+        fprintf(out, "muckle_%s %.15g\n", family->name, number_of(json_object_get(group, family->member)));
+}
+
+static struct MHD_Response *page_of(const struct muckle_daemon *daemon)
+{
+    json_t *status = muckle_status_of(daemon);
+    struct MHD_Response *response = NULL;
+    char *text = NULL;
+    size_t len = 0;
+    FILE *out = status != NULL ? open_memstream(&text, &len) : NULL;
+
+    for (size_t i = 0; out != NULL && i < MUCKLE_COUNT(families); i++)
+        print_family(out, &families[i], status);
+    if (out != NULL && fclose(out) == 0)
+        response = MHD_create_response_from_buffer(len, text, MHD_RESPMEM_MUST_COPY);
+    free(text);
+    json_decref(status);
+    return response;
+}
+
+static enum MHD_Result on_request(void *owner, struct MHD_Connection *connection, const char *url, const char *method,
+                                  const char *version, const char *upload, size_t *upload_len, void **slot)
+{
+    static char hint[] = "GET /metrics\n";
+    bool found = strcmp(url, "/metrics") == 0 && (strcmp(method, "GET") == 0 || strcmp(method, "HEAD") == 0);
+    struct MHD_Response *response = found ? page_of(((struct muckle_metrics *)owner)->daemon)
+                                          : MHD_create_response_from_buffer(strlen(hint), hint, MHD_RESPMEM_PERSISTENT);
+
+    (void)version, (void)upload, (void)upload_len, (void)slot;
+    if (response == NULL)
+        return MHD_NO;
+    MHD_add_response_header(response, MHD_HTTP_HEADER_CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8");
+    enum MHD_Result queued = MHD_queue_response(connection, found ? MHD_HTTP_OK : MHD_HTTP_NOT_FOUND, response);
+    MHD_destroy_response(response);
+    return queued;
+}
+
+static void forget(struct muckle_metrics *metrics, struct client *client)
+{
+    metrics->client_count -= muckle_listed(&client->link);
+    muckle_list_remove(&client->link);
+}
+
+/* A newcomer displaces the oldest, so that clients who send a byte now and then cannot keep all the places. */
+static void on_client(void *owner, struct MHD_Connection *connection, void **slot,
+                      enum MHD_ConnectionNotificationCode event)
+{
+    struct muckle_metrics *metrics = owner;
+    struct client *client = *slot;
+
+    if (event == MHD_CONNECTION_NOTIFY_CLOSED && client != NULL) {
+        forget(metrics, client);
+        free(client);
+    } else if (event == MHD_CONNECTION_NOTIFY_STARTED && (*slot = client = calloc(1, sizeof *client)) != NULL) {
+        client->fd = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
+        muckle_list_append(&metrics->clients, &client->link);
+        if (++metrics->client_count <= CLIENTS_MAX)
+            return;
+        struct client *oldest = MUCKLE_OWNER(metrics->clients.next, struct client, link);
+        shutdown(oldest->fd, SHUT_RDWR);
+        forget(metrics, oldest);
+    }
+}
+
+static void run(void *owner)
+{
+    struct muckle_metrics *metrics = owner;
+    MHD_UNSIGNED_LONG_LONG ms;
+
+    MHD_run(metrics->http);
+    muckle_socket_await_readable(metrics->events);
+    if (MHD_get_timeout(metrics->http, &ms) == MHD_YES)
+        muckle_alarm_by(metrics->alarm, muckle_node_now(metrics->daemon->node) + ms + 1);
+}
+
+static void on_connection(void *owner, int fd, const struct sockaddr_storage *from)
+{
+    struct muckle_metrics *metrics = owner;
+    socklen_t len = from->ss_family == AF_INET ? sizeof(struct sockaddr_in) : sizeof(struct sockaddr_in6);
+
+    MHD_add_connection(metrics->http, fd, (const struct sockaddr *)from, len);
+    muckle_alarm_ring(metrics->alarm);
+}
+
+muckle_result muckle_metrics_new(struct muckle_metrics **metrics, const struct muckle_daemon *daemon, muckle_error *err)
+{
+    struct muckle_metrics *made = *metrics = calloc(1, sizeof *made);
+    uv_loop_t *loop = &daemon->node->loop;
+    struct muckle_bound bound;
+
+    if (made == NULL || (made->alarm = muckle_alarm_new(loop, run, made)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    made->daemon = daemon;
+    muckle_list_init(&made->clients);
+    made->http =
+        MHD_start_daemon(MHD_USE_EPOLL | MHD_USE_NO_LISTEN_SOCKET, 0, NULL, NULL, on_request, made,
+                         MHD_OPTION_CONNECTION_LIMIT, CLIENTS_MAX + CLIENTS_LEAVING_MAX, MHD_OPTION_NOTIFY_CONNECTION,
+                         on_client, made, MHD_OPTION_CONNECTION_TIMEOUT, CLIENT_TIMEOUT_S, MHD_OPTION_END);
+    const union MHD_DaemonInfo *info =
+        made->http != NULL ? MHD_get_daemon_info(made->http, MHD_DAEMON_INFO_EPOLL_FD) : NULL;
+    int fd = info != NULL ? fcntl(info->epoll_fd, F_DUPFD_CLOEXEC, 0) : -1;
+    if (fd < 0 || (made->events = muckle_socket_new(loop, fd, run, made)) == NULL)
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot start the HTTP server for the metrics");
+    MUCKLE_TRY(muckle_bind(&bound, &muckle_node_settings(daemon->node)->metrics, err));
+    return muckle_acceptor_new(&made->acceptor, loop, &bound, on_connection, made, err);
+}
+
+void muckle_metrics_free(struct muckle_metrics *metrics)
+{
+    if (metrics == NULL)
+        return;
+    muckle_acceptor_free(metrics->acceptor);
+    muckle_socket_free(metrics->events);
+    muckle_alarm_free(metrics->alarm);
+    if (metrics->http != NULL)
+        MHD_stop_daemon(metrics->http);
+    free(metrics);
+}

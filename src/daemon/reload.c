@@ -1,0 +1,116 @@
+#include "daemon/daemon.h"
+
+#include <stdlib.h>
+
+#include "util/log.h"
+
+static bool same_addresses(const struct muckle_addresses *a, const struct muckle_addresses *b)
+{
+    bool same = a->count == b->count;
+
+    for (size_t i = 0; same && i < a->count; i++)
+        same = muckle_same_address(&a->items[i], &b->items[i]);
+    return same;
+}
+
+static const char *needs_restart(const struct muckle_node_settings *a, const struct muckle_node_settings *b)
+{
+    if (strcmp(a->name, b->name) != 0)
+        return "name";
+    if (strcmp(a->state_dir, b->state_dir) != 0)
+        return "state_dir";
+    if (strcmp(a->control_socket, b->control_socket) != 0)
+        return "control_socket";
+    if (!same_addresses(&a->listen, &b->listen))
+        return "listen";
+    return muckle_same_address(&a->metrics, &b->metrics) ? NULL : "metrics";
+}
+
+static muckle_result read_all(struct muckle_reload *reload, const struct muckle_settings *current, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_setup_load(&reload->setup, current->ini.path, err));
+    const struct muckle_settings *next = reload->setup->settings;
+    const char *setting = needs_restart(current->node, next->node);
+    if (setting != NULL)
+        return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' takes a restart",
+                               setting);
+    return muckle_forwards_bind(&reload->forwards, next, current, err);
+}
+
+static void work(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+
+    daemon->reload.err.code = read_all(&daemon->reload, daemon->node->setup->settings, &daemon->reload.err);
+}
+
+static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote ***remotes, muckle_error *err)
+{
+    struct muckle_reload *reload = &daemon->reload;
+
+    MUCKLE_TRY(muckle_node_prepare(daemon->node, reload->setup, remotes, err));
+    for (size_t i = 0; i < reload->setup->settings->peer_count; i++)
+        MUCKLE_TRY(muckle_link_make((*remotes)[i], err));
+    return muckle_forwards_attach(&reload->forwards, &daemon->tunnels, err);
+}
+
+/* Nothing from here on can fail. */
+static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
+{
+    struct muckle_node *node = daemon->node;
+
+    muckle_node_commit(node, daemon->reload.setup, remotes);
+    daemon->reload.setup = NULL;
+    muckle_forwards_commit(&daemon->forwards, &daemon->reload.forwards, node->setup->settings);
+    muckle_channels_reconfigure(node);
+    MUCKLE_EACH (item, &node->all_remotes) {
+        struct muckle_link *link = MUCKLE_OWNER(item, struct muckle_remote, link)->keying;
+        if (link != NULL)
+            muckle_link_reconfigure(link);
+    }
+    muckle_log("reloaded the configuration; peers: %zu", node->setup->settings->peer_count);
+}
+
+static void take_over(struct muckle_daemon *daemon)
+{
+    struct muckle_reload *reload = &daemon->reload;
+    struct muckle_remote **remotes = NULL;
+
+    reload->failure = reload->err;
+    if (reload->failure.code == MUCKLE_OK && prepare(daemon, &remotes, &reload->failure) == MUCKLE_OK) {
+        commit(daemon, remotes);
+        return;
+    }
+    free(remotes);
+    muckle_log("reload failed, so nothing has changed: %s", reload->failure.text);
+}
+
+static void done(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_reload *reload = &daemon->reload;
+
+    if (!daemon->stopping)
+        take_over(daemon);
+    muckle_answer_all(&reload->served, &reload->failure);
+    muckle_forwards_close(&reload->forwards);
+    muckle_setup_free(reload->setup);
+    reload->setup = NULL;
+    if (reload->wanted && !daemon->stopping)
+        muckle_daemon_reload(daemon, NULL);
+}
+
+void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
+{
+    struct muckle_reload *reload = &daemon->reload;
+
+    if (ask != NULL)
+        muckle_list_append(&reload->asks, &ask->link);
+    /* The files may have changed again since the running job read them. */
+    reload->wanted = reload->job.running;
+    if (reload->job.running)
+        return;
+    muckle_list_move_all(&reload->served, &reload->asks);
+    reload->job = (struct muckle_job){ .work = work, .done = done, .owner = daemon };
+    muckle_job_start(daemon->node->disk, &reload->job, false);
+}

@@ -1,0 +1,155 @@
+#include "io/alarm.h"
+
+#include <stdlib.h>
+
+struct muckle_alarm {
+    uv_timer_t timer;
+    uint64_t due;
+    muckle_run_fn *run;
+    void *owner;
+};
+
+struct muckle_alarm *muckle_alarm_new(uv_loop_t *loop, muckle_run_fn *run, void *owner)
+{
+    struct muckle_alarm *alarm = malloc(sizeof *alarm);
+
+    if (alarm == NULL)
+        return NULL;
+    *alarm = (struct muckle_alarm){ .due = MUCKLE_NEVER, .run = run, .owner = owner };
+    uv_timer_init(loop, &alarm->timer);
+    return alarm;
+}
+
+void muckle_free_handle(uv_handle_t *handle)
+{
+    free(handle);
+}
+
+void muckle_alarm_free(struct muckle_alarm *alarm)
+{
+    if (alarm != NULL)
+        uv_close((uv_handle_t *)&alarm->timer, muckle_free_handle);
+}
+
+static void on_timer(uv_timer_t *timer)
+{
+    struct muckle_alarm *alarm = MUCKLE_OWNER(timer, struct muckle_alarm, timer);
+
+    alarm->due = MUCKLE_NEVER;
+    alarm->run(alarm->owner);
+}
+
+void muckle_alarm_by(struct muckle_alarm *alarm, uint64_t time)
+{
+    uint64_t now = muckle_now(alarm->timer.loop);
+
+    if (time >= alarm->due)
+        return;
+    alarm->due = time;
+    uv_timer_start(&alarm->timer, on_timer, time > now ? time - now : 0, 0);
+}
+
+void muckle_alarm_ring(struct muckle_alarm *alarm)
+{
+    if (alarm != NULL)
+        muckle_alarm_by(alarm, 0);
+}
+
+static void ring_if_set(uv_handle_t *handle, void *unused)
+{
+    (void)unused;
+    if (handle->type == UV_TIMER && uv_is_active(handle))
+        muckle_alarm_ring(MUCKLE_OWNER(handle, struct muckle_alarm, timer));
+}
+
+/* Every timer of a node's loop is an alarm. */
+void muckle_alarms_ring(uv_loop_t *loop)
+{
+    uv_walk(loop, ring_if_set, NULL);
+}
+
+bool muckle_alarm_due(struct muckle_alarm *alarm, uint64_t time)
+{
+    if (muckle_now(alarm->timer.loop) >= time)
+        return true;
+    muckle_alarm_by(alarm, time);
+    return false;
+}
+
+bool muckle_ask_made(const struct muckle_ask *ask)
+{
+    return ask->answered || muckle_listed(&ask->link);
+}
+
+void muckle_ask_clear(struct muckle_ask *ask)
+{
+    muckle_list_remove(&ask->link);
+    ask->answered = false;
+    ask->err.code = MUCKLE_OK;
+}
+
+void muckle_answer(struct muckle_ask *ask, const muckle_error *err)
+{
+    muckle_ask_clear(ask);
+    ask->answered = true;
+    if (err != NULL)
+        ask->err = *err;
+    muckle_alarm_ring(ask->alarm);
+}
+
+void muckle_answer_all(struct muckle_list *asks, const muckle_error *err)
+{
+    MUCKLE_EACH (item, asks)
+        muckle_answer(MUCKLE_OWNER(item, struct muckle_ask, link), err);
+}
+
+void muckle_gate_init(struct muckle_gate *gate, unsigned room)
+{
+    gate->room = room;
+    muckle_list_init(&gate->waiting);
+}
+
+bool muckle_gate_enter(struct muckle_gate *gate, struct muckle_pass *pass, bool urgent)
+{
+    if (pass->gate != gate) {
+        muckle_gate_leave(pass);
+        pass->gate = gate;
+        if (gate->room > 0)
+            gate->room--;
+        else if (urgent)
+            muckle_list_prepend(&gate->waiting, &pass->link);
+        else
+            muckle_list_append(&gate->waiting, &pass->link);
+    }
+    return !muckle_listed(&pass->link);
+}
+
+void muckle_gate_leave(struct muckle_pass *pass)
+{
+    if (muckle_listed(&pass->link)) {
+        muckle_list_remove(&pass->link);
+    } else if (pass->gate != NULL) {
+        struct muckle_list *next = muckle_list_take(&pass->gate->waiting);
+        if (next != NULL)
+            muckle_alarm_ring(MUCKLE_OWNER(next, struct muckle_pass, link)->alarm);
+        else
+            pass->gate->room++;
+    }
+    pass->gate = NULL;
+}
+
+uint64_t muckle_budget_take(struct muckle_budget *budget, uint64_t now, uint64_t period, uint64_t burst)
+{
+    uint64_t micros = now * 1000;
+    uint64_t full_at = (budget->full_at > micros ? budget->full_at : micros) + period;
+
+    if (full_at - micros > period * burst)
+        return (full_at - period * burst) / 1000 + 1;
+    budget->full_at = full_at;
+    return 0;
+}
+
+void muckle_budget_refund(struct muckle_budget *budget, uint64_t period)
+{
+    budget->full_at = budget->full_at > period ? budget->full_at - period : 0;
+}

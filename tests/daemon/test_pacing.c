@@ -1,0 +1,79 @@
+/* Who goes next, and when: gates, budgets and back-off. */
+#include "support/support.h"
+
+#include "channel/backoff.h"
+#include "io/alarm.h"
+
+static void a_gate_keeps_the_order_but_for_urgent_passes(void **state)
+{
+    struct muckle_gate gate;
+    struct muckle_pass first = { 0 }, second = { 0 }, quitter = { 0 }, urgent = { 0 }, late = { 0 };
+
+    (void)state;
+    muckle_gate_init(&gate, 1);
+    assert_true(muckle_gate_enter(&gate, &first, false));
+    assert_false(muckle_gate_enter(&gate, &quitter, false));
+    assert_false(muckle_gate_enter(&gate, &second, false));
+    assert_false(muckle_gate_enter(&gate, &urgent, true));
+    muckle_gate_leave(&quitter);
+    assert_false(muckle_gate_enter(&gate, &urgent, true));
+    muckle_gate_leave(&first);
+    assert_false(muckle_gate_enter(&gate, &late, false));
+    assert_false(muckle_gate_enter(&gate, &second, false));
+    assert_true(muckle_gate_enter(&gate, &urgent, true));
+    muckle_gate_leave(&urgent);
+    muckle_gate_leave(&urgent);
+    assert_true(muckle_gate_enter(&gate, &second, false));
+    assert_false(muckle_gate_enter(&gate, &late, false));
+    muckle_gate_leave(&second);
+    muckle_gate_leave(&late);
+    assert_int_equal(gate.room, 1);
+}
+
+static void a_budget_gives_its_burst_and_then_its_rate(void **state)
+{
+    struct muckle_budget budget = { 0 };
+    unsigned taken = 0;
+
+    (void)state;
+    for (uint64_t now = 5000; now <= 7000; now++)
+        while (muckle_budget_take(&budget, now, 100000, 3) == 0)
+            taken++;
+    assert_int_equal(taken, 3 + 20);
+    assert_in_range(muckle_budget_take(&budget, 7000, 100000, 3), 7100, 7101);
+    muckle_budget_refund(&budget, 100000);
+    assert_int_equal(muckle_budget_take(&budget, 7000, 100000, 3), 0);
+    for (taken = 0; muckle_budget_take(&budget, 1000000, 100000, 3) == 0;)
+        taken++;
+    assert_int_equal(taken, 3);
+}
+
+static void only_costly_failures_back_off_to_the_interval(void **state)
+{
+    struct muckle_backoff backoff = { 0 };
+    uint64_t costly = 250, cheap = 250, last = 0;
+    bool varies = false;
+
+    (void)state;
+    for (int i = 0; i < 100; i++) {
+        uint64_t delay = muckle_backoff_next(&backoff, true, 120000);
+        assert_in_range(delay, costly * 3 / 4, costly * 5 / 4 + 1);
+        assert_in_range(muckle_backoff_next(&backoff, false, 120000), cheap * 3 / 4, cheap * 5 / 4 + 1);
+        varies |= i > 20 && delay != last;
+        last = delay;
+        costly = costly * 2 < 120000 ? costly * 2 : 120000;
+        cheap = cheap * 2 < 10000 ? cheap * 2 : 10000;
+    }
+    assert_true(varies);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_gate_keeps_the_order_but_for_urgent_passes),
+        cmocka_unit_test(a_budget_gives_its_burst_and_then_its_rate),
+        cmocka_unit_test(only_costly_failures_back_off_to_the_interval),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
