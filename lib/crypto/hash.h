@@ -8,7 +8,7 @@
 #include "base/error.h"
 
 #define MUCKLE_HASH_LEN 48
-#define MUCKLE_KEY_MAX 64
+#define MUCKLE_KEY_MAX 80 /* the secrets of a post-quantum KEM and of P-384 */
 
 struct muckle_hash {
     uint8_t bytes[MUCKLE_HASH_LEN];
