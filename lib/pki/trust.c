@@ -138,6 +138,11 @@ muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_by
     return add_file(trust, file, MUCKLE_KIND_CRL, err);
 }
 
+const struct muckle_anchors *muckle_trust_anchors(const struct muckle_trust *trust)
+{
+    return &trust->anchors;
+}
+
 bool muckle_trust_has_roots(const struct muckle_trust *trust)
 {
     return trust->anchors.root_count > 0;

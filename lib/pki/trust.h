@@ -7,6 +7,7 @@
 #define MUCKLE_ROOTS_MAX 256
 #define MUCKLE_CRLS_MAX 256
 
+struct muckle_anchors;
 struct muckle_trust;
 struct muckle_x509;
 
@@ -19,6 +20,7 @@ MUCKLE_MUST_USE muckle_result muckle_trust_add_roots(struct muckle_trust *trust,
                                                      muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_bytes file,
                                                     muckle_error *err);
+const struct muckle_anchors *muckle_trust_anchors(const struct muckle_trust *trust);
 bool muckle_trust_has_roots(const struct muckle_trust *trust);
 /* Whether one of the CRLs is in the name of the certificate's issuer. */
 bool muckle_trust_has_crl_for(const struct muckle_trust *trust, const struct muckle_x509 *cert);
