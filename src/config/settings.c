@@ -37,6 +37,7 @@ static const struct muckle_ini_setting node_table[] = {
     { NODE(state_dir, PATH) },
     { NODE(control_socket, PATH) },
     { NODE(metrics, ADDRESS), .default_host = LOOPBACK },
+    { NODE(fwmark, MARK), .max = UINT32_MAX },
     { NODE(handshake_timeout, DURATION), .min = SHORTEST, .max = 10 * MUCKLE_MINUTE },
     { NODE(max_strangers, NUMBER), .min = 1, .max = 65536 },
     { NODE(max_strangers_per_address, NUMBER), .min = 1, .max = 65536 },
@@ -74,7 +75,8 @@ static const struct muckle_kme_settings kme_defaults = {
 };
 
 static const struct muckle_ini_setting peer_table[] = {
-    { PEER(address, ADDRESS) },
+    { "address", offsetof(struct muckle_peer_settings, addresses), MUCKLE_INI_ADDRESSES,
+      .max = MUCKLE_PEER_ADDRESSES_MAX },
     { PEER(mode, NAMES) },
     { PEER(kem, NAMES) },
     { PEER(classical_kem, NAMES) },
@@ -98,6 +100,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(wireguard_interface, TEXT) },
     { PEER(wireguard_peer_key, TEXT) },
     { PEER(wireguard_own_key, TEXT) },
+    { PEER(wireguard_end_session, BOOL) },
 };
 static const struct muckle_peer_settings peer_defaults = {
     .remember_certificates = true,

@@ -11,6 +11,7 @@
 #include "util/ini.h"
 
 #define MUCKLE_NODE_PEERS_MAX 16384
+#define MUCKLE_PEER_ADDRESSES_MAX 8
 #define MUCKLE_WIREGUARD_KEY_LEN 32
 #define MUCKLE_REKEY_DEFAULT (120 * MUCKLE_SECOND)
 #define MUCKLE_REKEY_MIN 100
@@ -28,6 +29,7 @@ struct muckle_node_settings {
     struct muckle_texts trust, crl;
     const char *state_dir, *control_socket;
     struct muckle_address metrics;
+    uint64_t fwmark; /* 0 for none */
     uint64_t handshake_timeout, command_timeout;
     uint64_t max_forwarded;                            /* connections */
     uint64_t max_strangers, max_strangers_per_address; /* connections that are not yet authenticated */
@@ -52,7 +54,8 @@ struct muckle_kme_settings {
 
 struct muckle_peer_settings {
     struct muckle_ini_head head; /* head.name is the peer's name */
-    struct muckle_address address;
+    struct muckle_addresses addresses;
+    struct muckle_address address; /* the first of them */
 
     const char *mode, *kem, *classical_kem, *aead, *key_algorithms; /* lists, as the library takes them */
     bool hybrid_only;
@@ -71,6 +74,7 @@ struct muckle_peer_settings {
     struct muckle_texts key_command; /* words, with a NULL behind them */
     const char *wireguard_interface;
     const char *wireguard_peer_key, *wireguard_own_key; /* base64, checked; with no own key, wg is asked for it */
+    bool wireguard_end_session;
 };
 
 struct muckle_forward_settings {

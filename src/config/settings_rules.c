@@ -166,6 +166,8 @@ static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer
     if (strcmp(peer->head.name, s->node->name) == 0)
         return REFUSE(peer, NULL, "'%s' is this node's own name; a [peer] section describes the other end",
                       peer->head.name);
+    if (peer->addresses.count > 0)
+        peer->address = peer->addresses.items[0];
     if (peer->sae_id == NULL)
         peer->sae_id = peer->head.name;
     if (peer->mode == NULL)
@@ -189,7 +191,7 @@ static muckle_result complete_forward(struct muckle_settings *s, struct muckle_f
                              muckle_settings_need_peer(s, forward->peer_name, &forward->peer, err), err));
     const struct muckle_peer_settings *peer = forward->peer;
     forward->peer_name = peer->head.name;
-    if (peer->address.port == 0)
+    if (peer->addresses.count == 0)
         return REFUSE(forward, "peer", "a forward calls its peer, so [peer %s] needs an 'address'", peer->head.name);
     if (forward->stage != MUCKLE_RESUME_NO && peer->resumption_age <= peer->rekey)
         return REFUSE(forward, "stage",

@@ -24,10 +24,11 @@ struct muckle_addresses {
 };
 
 enum muckle_ini_type {
-    MUCKLE_INI_NUMBER = MUCKLE_NUMBER, /* these four fill a uint64_t, between min and max */
+    MUCKLE_INI_NUMBER = MUCKLE_NUMBER, /* these five fill a uint64_t, between min and max */
     MUCKLE_INI_DURATION = MUCKLE_DURATION,
     MUCKLE_INI_SIZE = MUCKLE_SIZE,
     MUCKLE_INI_RATE = MUCKLE_RATE,
+    MUCKLE_INI_MARK = MUCKLE_MARK,
     MUCKLE_INI_BOOL,      /* bool */
     MUCKLE_INI_CHOICE,    /* int or enum: the index among `choices` */
     MUCKLE_INI_TEXT,      /* const char *, of at most `max` bytes if that is set */

@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <strings.h>
 
 #include "base/text.h"
@@ -51,6 +52,7 @@ static const struct {
     [MUCKLE_DURATION] = { time_units, "a duration; write it like 90, 90s, 2m or 1h30m" },
     [MUCKLE_SIZE] = { size_units, "a size; write it like 4096, 64KiB or 1GiB" },
     [MUCKLE_RATE] = { rate_units, "a rate; write it like 2000 or 2kbit/s" },
+    [MUCKLE_MARK] = { no_units, "a mark; write it like 51820 or 0xca6c" },
 };
 
 static const struct unit *read_unit(const char **text, const struct unit *units)
@@ -108,12 +110,21 @@ static bool read_sum(uint64_t *sum, enum muckle_quantity kind, const char *text)
     return *text == '\0' && (terms == 1 || with_unit == terms);
 }
 
+static bool read_mark(uint64_t *mark, const char *text)
+{
+    if (strncasecmp(text, "0x", 2) != 0)
+        return read_sum(mark, MUCKLE_MARK, strcasecmp(text, "off") == 0 ? "0" : text);
+    size_t digits = strspn(text + 2, "0123456789abcdefABCDEF");
+    *mark = strtoull(text, NULL, 16);
+    return digits > 0 && text[2 + digits] == '\0';
+}
+
 muckle_result muckle_parse_quantity(uint64_t *value, enum muckle_quantity kind, const char *text, uint64_t min,
                                     uint64_t max, muckle_error *err)
 {
     uint64_t sum;
 
-    if (!read_sum(&sum, kind, text))
+    if (!(kind == MUCKLE_MARK ? read_mark(&sum, text) : read_sum(&sum, kind, text)))
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "'%.80s' is not %s", text, kinds[kind].example);
     if (sum < min)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "'%.80s' is too small; the least is %s", text,

@@ -17,6 +17,7 @@ enum muckle_quantity {
     MUCKLE_DURATION, /* in milliseconds: 90, 90s, 2m, 0.5s, 250ms, 1h30m, 7d */
     MUCKLE_SIZE,     /* in bytes: 4096, 64K, 1 GiB, 5MB */
     MUCKLE_RATE,     /* in bits a second: 2000, 2k, 2 kbit/s */
+    MUCKLE_MARK,     /* a firewall mark, as WireGuard writes it: 51820, 0xca6c, or off for 0 */
 };
 
 /* A `max` of 0 sets no upper limit. */

@@ -135,7 +135,22 @@ static void defaults_hang_together(void **state)
     assert_true(muckle_service_allows(&s->services[0], "dave"));
 }
 
+static void marks_and_lists_of_addresses(void **state)
+{
+    MUCKLE_SETTINGS *hex = parse(NODE "fwmark = 0xCa6c\n[peer bob]\nqkd = off\naddress = a:1, b:2\naddress = [::1]:3");
+    MUCKLE_SETTINGS *decimal = parse(NODE "fwmark = 4294967295");
+
+    (void)state;
+    assert_int_equal(hex->node->fwmark, 51820);
+    assert_int_equal(decimal->node->fwmark, UINT32_MAX);
+    assert_int_equal(hex->peers[0].addresses.count, 3);
+    assert_string_equal(hex->peers[0].addresses.items[2].host, "::1");
+}
+
 static const char *const mistakes[][2] = {
+    { NODE "fwmark = 0x", ":3: fwmark: '0x' is not a mark" },
+    { NODE "fwmark = 0x100000000", ":3: fwmark: '0x100000000' is too large" },
+    { BOB "address = a:1,a:2,a:3,a:4,a:5,a:6,a:7,a:8,a:9", ":6: address: there are more than 8 items" },
     { "", "muckle.conf: there is no [node] section" },
     { "version = 2\n" NODE, ":1: this file has version '2'" },
     { "name = alice", ":1: unknown setting 'name' in this place; it belongs under [node]" },
@@ -305,6 +320,7 @@ int main(void)
         cmocka_unit_test(stored_sample_opens_however_it_is_saved),
         cmocka_unit_test(names_quotes_and_comments),
         cmocka_unit_test(defaults_hang_together),
+        cmocka_unit_test(marks_and_lists_of_addresses),
         cmocka_unit_test(mistakes_name_their_line_and_cause),
         cmocka_unit_test(the_most_peers_with_the_longest_names),
         cmocka_unit_test(every_setting_is_documented),
