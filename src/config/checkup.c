@@ -1,10 +1,6 @@
 #include "config/checkup.h"
 
-#include <errno.h>
 #include <stdarg.h>
-#include <stdlib.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
 #include "base/text.h"
 #include "util/log.h"
@@ -29,66 +25,6 @@ void muckle_checkup_warn(struct muckle_checkup *c, const struct muckle_ini_head 
     c->warnings++;
 }
 
-/* The daemon makes missing folders, so the nearest that exists must take new entries. */
-static muckle_result check_folder(const char *path, muckle_error *err)
-{
-    char folder[PATH_MAX];
-    struct stat info;
-
-    MUCKLE_TRY(muckle_path(folder, err, "%s%s", path[0] == '/' ? "" : "./", path));
-    for (char *slash; !muckle_path_exists(folder) && (slash = strrchr(folder, '/')) != NULL && folder[1] != '\0';)
-        slash[slash == folder] = '\0';
-    if (stat(folder, &info) != 0 || !S_ISDIR(info.st_mode))
-        return muckle_fail(err, MUCKLE_ERR_IO, "%s is not a folder", folder);
-    if (access(folder, W_OK | X_OK) == 0)
-        return MUCKLE_OK;
-    const char *cause = strerror(errno);
-    if (!muckle_path_exists(path) && path[0] != '\0')
-        return muckle_fail(err, MUCKLE_ERR_IO,
-                           "%s is missing, and this user cannot write to %s: %s; make it for the user who runs the "
-                           "node, and check as that user",
-                           path, folder, cause);
-    return muckle_fail(
-        err, MUCKLE_ERR_IO,
-        "this user cannot write to %s: %s; choose a folder of the user who runs the node, and check as that user",
-        folder, cause);
-}
-
-static muckle_result check_output_file(const char *path, muckle_error *err)
-{
-    char folder[PATH_MAX];
-    struct stat info;
-
-    if (stat(path, &info) == 0 && S_ISDIR(info.st_mode))
-        return muckle_fail(err, MUCKLE_ERR_IO, "%s is a folder; name a file in it", path);
-    MUCKLE_TRY(muckle_path_beside(folder, path, "", err));
-    return check_folder(folder, err);
-}
-
-static bool can_run(const char *path)
-{
-    struct stat info;
-
-    return stat(path, &info) == 0 && S_ISREG(info.st_mode) && access(path, X_OK) == 0;
-}
-
-static muckle_result check_program(const char *program, muckle_error *err)
-{
-    const char *folders = getenv("PATH");
-    char path[PATH_MAX];
-
-    if (strchr(program, '/') != NULL)
-        return can_run(program) ? MUCKLE_OK
-                                : muckle_fail(err, MUCKLE_ERR_IO, "%s is missing, or is not executable", program);
-    for (const char *next = folders != NULL ? folders : "/usr/bin:/bin"; *next != '\0';) {
-        int len = (int)strcspn(next, ":");
-        if (muckle_path(path, NULL, "%.*s/%s", len, next, program) == MUCKLE_OK && can_run(path))
-            return MUCKLE_OK;
-        next += len + (next[len] == ':');
-    }
-    return muckle_fail(err, MUCKLE_ERR_IO, "there is no program '%s' on PATH; install it, or give its path", program);
-}
-
 static void report_peer(FILE *out, const struct muckle_peer_settings *peer)
 {
     char outputs[64] = "";
@@ -110,11 +46,11 @@ static muckle_result check_peer(struct muckle_checkup *c, const struct muckle_pe
     const struct muckle_node_settings *node = c->settings->node;
 
     if (peer->key_file != NULL)
-        AT(peer, "key_file", check_output_file(peer->key_file, err));
+        AT(peer, "key_file", muckle_check_output_file(peer->key_file, err));
     if (peer->key_command.count > 0)
-        AT(peer, "key_command", check_program(peer->key_command.items[0], err));
+        AT(peer, "key_command", muckle_check_program(peer->key_command.items[0], err));
     if (peer->wireguard_interface != NULL)
-        AT(peer, "wireguard_interface", check_program(node->wg_command.items[0], err));
+        AT(peer, "wireguard_interface", muckle_check_program(node->wg_command.items[0], err));
     report_peer(c->report, peer);
     if (peer->address.port == 0 && node->listen.count == 0)
         muckle_checkup_warn(c, &peer->head, NULL,
@@ -143,8 +79,8 @@ muckle_result muckle_checkup_links(struct muckle_checkup *c, muckle_error *err)
 {
     const struct muckle_settings *s = c->settings;
 
-    AT(s->node, "state_dir", check_folder(s->node->state_dir, err));
-    AT(s->node, "control_socket", check_output_file(s->node->control_socket, err));
+    AT(s->node, "state_dir", muckle_check_folder(s->node->state_dir, err));
+    AT(s->node, "control_socket", muckle_check_output_file(s->node->control_socket, err));
     if (s->peer_count == 0)
         muckle_checkup_warn(c, &s->node->head, NULL, "this node has no peer; add a [peer NAME] section");
     for (size_t i = 0; i < s->peer_count; i++)

@@ -101,6 +101,8 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(wireguard_peer_key, TEXT) },
     { PEER(wireguard_own_key, TEXT) },
     { PEER(wireguard_end_session, BOOL) },
+    { PEER(ipsec_connection, TEXT), .max = 64 },
+    { PEER(ipsec_socket, PATH) },
 };
 static const struct muckle_peer_settings peer_defaults = {
     .remember_certificates = true,

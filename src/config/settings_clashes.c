@@ -100,6 +100,11 @@ static void claim_all(struct claims *c, const struct muckle_settings *s)
             snprintf(name, sizeof name, "%s on %s", peer->wireguard_peer_key, peer->wireguard_interface);
             claim(c, &peer->head, "wireguard_peer_key", "the WireGuard peer", name, true);
         }
+        if (peer->ipsec_connection != NULL) {
+            char name[200];
+            snprintf(name, sizeof name, "%s at %s", peer->ipsec_connection, peer->ipsec_socket);
+            claim(c, &peer->head, "ipsec_connection", "the IPsec connection", name, true);
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 #include <net/if.h>
 #include <stdlib.h>
 #include <strings.h>
+#include <sys/un.h>
 
 #include "base/base64.h"
 #include "base/text.h"
@@ -160,6 +161,27 @@ static muckle_result check_wireguard(const struct muckle_settings *s, const stru
     return MUCKLE_OK;
 }
 
+static muckle_result complete_ipsec(const struct muckle_settings *s, struct muckle_peer_settings *peer,
+                                    muckle_error *err)
+{
+    const size_t longest = sizeof((struct sockaddr_un *)NULL)->sun_path - 1;
+
+    if (peer->ipsec_connection == NULL)
+        return peer->ipsec_socket == NULL ? MUCKLE_OK
+                                          : REFUSE(peer, "ipsec_socket", "ipsec_socket needs 'ipsec_connection' too");
+    for (const char *c = peer->ipsec_connection; *c != '\0'; c++)
+        if (*c <= ' ' || *c > '~')
+            return REFUSE(peer, "ipsec_connection",
+                          "'%s' is not the name of a connection, as 'swanctl --list-conns' prints it",
+                          peer->ipsec_connection);
+    if (peer->ipsec_socket == NULL)
+        peer->ipsec_socket = "/var/run/charon.vici";
+    if (strlen(peer->ipsec_socket) > longest)
+        return REFUSE(peer, "ipsec_socket", "the path of a socket has at most %zu bytes; choose a shorter one",
+                      longest);
+    return MUCKLE_OK;
+}
+
 static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer_settings *peer, muckle_error *err)
 {
     MUCKLE_TRY(take_name(s, &peer->head, NULL, &peer->head.name, MUCKLE_NAME_MAX, err));
@@ -177,6 +199,7 @@ static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer
         return REFUSE(peer, "psk_file", "only mode psk uses this key; set mode = psk, or remove the line");
     MUCKLE_TRY(choose_kme(s, peer, err));
     MUCKLE_TRY(complete_ages(s, peer, err));
+    MUCKLE_TRY(complete_ipsec(s, peer, err));
     return check_wireguard(s, peer, err);
 }
 

@@ -4,8 +4,10 @@
 #include <ftw.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 muckle_result muckle_path(char out[PATH_MAX], muckle_error *err, const char *format, ...)
 {
@@ -80,6 +82,66 @@ bool muckle_path_exists(const char *path)
     struct stat info;
 
     return lstat(path, &info) == 0;
+}
+
+/* The daemon makes missing folders, so the nearest that exists must take new entries. */
+muckle_result muckle_check_folder(const char *path, muckle_error *err)
+{
+    char folder[PATH_MAX];
+    struct stat info;
+
+    MUCKLE_TRY(muckle_path(folder, err, "%s%s", path[0] == '/' ? "" : "./", path));
+    for (char *slash; !muckle_path_exists(folder) && (slash = strrchr(folder, '/')) != NULL && folder[1] != '\0';)
+        slash[slash == folder] = '\0';
+    if (stat(folder, &info) != 0 || !S_ISDIR(info.st_mode))
+        return muckle_fail(err, MUCKLE_ERR_IO, "%s is not a folder", folder);
+    if (access(folder, W_OK | X_OK) == 0)
+        return MUCKLE_OK;
+    const char *cause = strerror(errno);
+    if (!muckle_path_exists(path) && path[0] != '\0')
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "%s is missing, and this user cannot write to %s: %s; make it for the user who runs the "
+                           "node, and check as that user",
+                           path, folder, cause);
+    return muckle_fail(
+        err, MUCKLE_ERR_IO,
+        "this user cannot write to %s: %s; choose a folder of the user who runs the node, and check as that user",
+        folder, cause);
+}
+
+muckle_result muckle_check_output_file(const char *path, muckle_error *err)
+{
+    char folder[PATH_MAX];
+    struct stat info;
+
+    if (stat(path, &info) == 0 && S_ISDIR(info.st_mode))
+        return muckle_fail(err, MUCKLE_ERR_IO, "%s is a folder; name a file in it", path);
+    MUCKLE_TRY(muckle_path_beside(folder, path, "", err));
+    return muckle_check_folder(folder, err);
+}
+
+static bool can_run(const char *path)
+{
+    struct stat info;
+
+    return stat(path, &info) == 0 && S_ISREG(info.st_mode) && access(path, X_OK) == 0;
+}
+
+muckle_result muckle_check_program(const char *program, muckle_error *err)
+{
+    const char *folders = getenv("PATH");
+    char path[PATH_MAX];
+
+    if (strchr(program, '/') != NULL)
+        return can_run(program) ? MUCKLE_OK
+                                : muckle_fail(err, MUCKLE_ERR_IO, "%s is missing, or is not executable", program);
+    for (const char *next = folders != NULL ? folders : "/usr/bin:/bin"; *next != '\0';) {
+        int len = (int)strcspn(next, ":");
+        if (muckle_path(path, NULL, "%.*s/%s", len, next, program) == MUCKLE_OK && can_run(path))
+            return MUCKLE_OK;
+        next += len + (next[len] == ':');
+    }
+    return muckle_fail(err, MUCKLE_ERR_IO, "there is no program '%s' on PATH; install it, or give its path", program);
 }
 
 struct muckle_shell_word muckle_shell_word(const char *text)

@@ -21,6 +21,11 @@ void muckle_remove_tree(const char *path);
 /* True for a dangling link too. */
 bool muckle_path_exists(const char *path);
 
+/* Whether this user could write in the folder, or write the file, once missing folders are made; or run the program. */
+MUCKLE_MUST_USE muckle_result muckle_check_folder(const char *path, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_check_output_file(const char *path, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_check_program(const char *program, muckle_error *err);
+
 /* For commands that we suggest: the text, in quotes if a shell needs them. Use it within one expression. */
 struct muckle_shell_word {
     char text[PATH_MAX];

@@ -148,6 +148,9 @@ static void marks_and_lists_of_addresses(void **state)
 }
 
 static const char *const mistakes[][2] = {
+    { BOB "ipsec_socket = s", ":6: ipsec_socket needs 'ipsec_connection'" },
+    { BOB "ipsec_connection = a b", ":6: 'a b' is not the name of a connection" },
+    { BOB "ipsec_connection = a\n[peer c]\nipsec_connection = a", ":8: ipsec_connection: the IPsec connection a at" },
     { NODE "fwmark = 0x", ":3: fwmark: '0x' is not a mark" },
     { NODE "fwmark = 0x100000000", ":3: fwmark: '0x100000000' is too large" },
     { BOB "address = a:1,a:2,a:3,a:4,a:5,a:6,a:7,a:8,a:9", ":6: address: there are more than 8 items" },
