@@ -64,7 +64,7 @@ struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const s
     return channel;
 }
 
-struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd)
+struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, const struct sockaddr_storage *from)
 {
     muckle_conn *conn;
     struct muckle_channel *channel =
@@ -74,6 +74,7 @@ struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd)
         close(fd);
         return NULL;
     }
+    channel->far = *from;
     channel->socket = muckle_socket_new(&node->loop, fd, muckle_channel_run, channel);
     if (channel->socket != NULL)
         return channel;
@@ -276,6 +277,7 @@ static void dial(struct muckle_channel *channel)
         muckle_channel_abort(channel, err.code, "%s", err.text);
     } else if (channel->socket != NULL) {
         muckle_socket_hand_over(channel->socket, muckle_channel_run, channel);
+        getpeername(channel->socket->fd, (struct sockaddr *)&channel->far, &(socklen_t){ sizeof channel->far });
         muckle_dial_free(channel->dial);
         channel->dial = NULL;
     }
@@ -302,7 +304,8 @@ static void finish(struct muckle_channel *channel)
     if (channel->socket == NULL || (err != NULL && err->code == MUCKLE_ERR_TIMEOUT))
         muckle_socket_free(channel->socket);
     else
-        muckle_linger(&channel->node->lingering, channel->socket, output_of(channel));
+        muckle_linger(&channel->node->lingering, channel->node->descriptors.caps.lingering, channel->socket,
+                      output_of(channel));
     channel->socket = NULL;
     if (channel->calls->ended != NULL)
         channel->calls->ended(channel->user, channel, err);

@@ -46,6 +46,7 @@ struct muckle_channel {
     struct muckle_remote *remote; /* NULL for a responder until m1 names a peer */
     muckle_conn *conn;
     struct muckle_alarm *alarm;
+    struct sockaddr_storage far; /* the other end, once there is a socket */
     bool initiator, proven;
     bool drew_key;   /* the latest stage has used up a QKD key */
     uint64_t stages; /* accepted so far */
@@ -76,7 +77,7 @@ struct muckle_channel {
 struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const struct muckle_address *address,
                                            const char *purpose, muckle_error *err);
 /* Takes over `fd`. */
-struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd);
+struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, const struct sockaddr_storage *from);
 /* With NULL, the channel makes no more calls. */
 void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_channel_user *calls, void *user);
 

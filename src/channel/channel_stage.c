@@ -221,7 +221,8 @@ static void work(void *owner)
 
 void muckle_stage_work(struct muckle_channel *channel)
 {
-    channel->job = (struct muckle_job){ .work = work, .done = muckle_channel_run, .owner = channel };
+    channel->job =
+        (struct muckle_job){ .work = work, .done = muckle_channel_run, .owner = channel, .urgent = channel->is_link };
     muckle_job_start(channel->node->crypto, &channel->job,
                      !channel->initiator && !channel->proven && channel->stages == 0);
 }

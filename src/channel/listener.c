@@ -193,7 +193,9 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
         evict(listener, stranger->crowd, "dropped for a newer one, at max_strangers_per_address");
     else if (listener->stranger_count > limits->max_strangers)
         evict(listener, NULL, "dropped for a newer one, at max_strangers");
-    stranger->channel = muckle_channel_accept(listener->node, fd);
+    else if (listener->stranger_count > listener->node->descriptors.caps.strangers)
+        evict(listener, NULL, "dropped for a newer one, as the limit on open files allows no more strangers");
+    stranger->channel = muckle_channel_accept(listener->node, fd, from);
     if (stranger->channel == NULL) {
         forget(stranger);
         return;

@@ -4,9 +4,9 @@
 #include <stdlib.h>
 
 #include "channel/broker.h"
-#include "util/file.h"
+#include "io/child.h"
+#include "util/log.h"
 
-#define DISK_THREADS 8
 #define LOOKUP_THREADS 16
 
 static void free_remote(struct muckle_remote *remote)
@@ -77,6 +77,13 @@ void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, st
         MUCKLE_OWNER(item, struct muckle_remote, link)->settings = NULL;
     for (size_t i = 0; i < setup->settings->peer_count; i++)
         remotes[i]->settings = &setup->settings->peers[i];
+    muckle_descriptors_share_out(&node->descriptors, setup->settings);
+}
+
+void muckle_node_reserve(struct muckle_node *node, enum muckle_reserve use, size_t count)
+{
+    node->descriptors.reserved[use] = count;
+    muckle_descriptors_share_out(&node->descriptors, node->setup->settings);
 }
 
 struct muckle_remote *muckle_node_remote(const struct muckle_node *node, const char *name)
@@ -112,10 +119,12 @@ static muckle_result start(struct muckle_node *node, const char *path, bool excl
     watch_clock(node);
     /* One more than the cores, so that even on one core a slow KEM does not hold up the other peers. */
     node->crypto = muckle_workers_new(&node->loop, uv_available_parallelism() + 1);
-    node->disk = muckle_workers_new(&node->loop, DISK_THREADS);
+    node->disk = muckle_workers_new(&node->loop, MUCKLE_DISK_THREADS);
+    node->reading = muckle_workers_new(&node->loop, MUCKLE_READING_THREADS);
     node->lookups = muckle_workers_new(&node->loop, LOOKUP_THREADS);
     node->broker = muckle_broker_new(node);
-    if (node->crypto == NULL || node->disk == NULL || node->lookups == NULL || node->broker == NULL)
+    if (node->crypto == NULL || node->disk == NULL || node->reading == NULL || node->lookups == NULL ||
+        node->broker == NULL)
         return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
     muckle_result result = muckle_node_prepare(node, node->setup, &remotes, err);
     if (result == MUCKLE_OK)
@@ -135,8 +144,11 @@ muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool 
         free(made);
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop: %s", uv_strerror(status));
     }
-    muckle_allow_many_files();
+    muckle_descriptors_init(&made->descriptors);
+    made->give_up_at = MUCKLE_NEVER;
     uv_prepare_init(&made->loop, &made->before_poll);
+    uv_signal_init(&made->loop, &made->reaper);
+    muckle_reaper_start(&made->reaper);
     muckle_gate_init(&made->children, MUCKLE_CHILDREN_MAX);
     muckle_gate_init(&made->withdrawing_children, MUCKLE_CHILDREN_MAX);
     muckle_list_init(&made->old_setups);
@@ -145,6 +157,20 @@ muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool 
     muckle_list_init(&made->lingering.sockets);
     *node = made;
     return start(made, path, exclusive, err);
+}
+
+/* A write that is cut off leaves the old file or the new, so a disk that hangs need not keep us. */
+static bool disks_have_had_time(struct muckle_node *node)
+{
+    if (muckle_workers_idle(node->disk) && muckle_workers_idle(node->reading))
+        return true;
+    if (node->give_up_at == MUCKLE_NEVER)
+        node->give_up_at = muckle_node_now(node) + MUCKLE_DISK_GRACE_MS;
+    if (muckle_node_now(node) < node->give_up_at)
+        return false;
+    muckle_log("ending without waiting for %s, whose disk does not answer",
+               muckle_workers_idle(node->disk) ? "the configuration" : "a state file");
+    return true;
 }
 
 /* This runs inside no other callback, which makes it the place to free what callbacks may still have been using. */
@@ -157,8 +183,10 @@ static void before_poll(uv_prepare_t *handle)
         if (setup->users == 0)
             muckle_setup_free(setup);
     }
+    if (node->folder.exclusive)
+        muckle_descriptors_report(&node->descriptors);
     if (muckle_list_empty(&node->channels) && node->lingering.count == 0 && muckle_workers_idle(node->crypto) &&
-        muckle_workers_idle(node->disk) && muckle_workers_idle(node->lookups) && node->done(node->owner))
+        node->done(node->owner) && disks_have_had_time(node))
         uv_stop(&node->loop);
 }
 
@@ -177,6 +205,10 @@ void muckle_node_free(struct muckle_node **node)
 
     if (old == NULL)
         return;
+    *node = NULL;
+    /* A thread that hangs may wake, and still has its store or setup. */
+    if (!muckle_workers_free(old->lookups) || !muckle_workers_free(old->disk) || !muckle_workers_free(old->reading))
+        return;
     muckle_alarm_free(old->clock_watch);
     muckle_broker_free(old->broker);
     MUCKLE_EACH (item, &old->all_remotes)
@@ -186,13 +218,11 @@ void muckle_node_free(struct muckle_node **node)
         muckle_setup_free(MUCKLE_OWNER(item, struct muckle_setup, link));
     muckle_setup_free(old->setup);
     muckle_workers_free(old->crypto);
-    muckle_workers_free(old->disk);
-    muckle_workers_free(old->lookups);
     muckle_state_folder_close(&old->folder);
     uv_close((uv_handle_t *)&old->before_poll, NULL);
+    uv_close((uv_handle_t *)&old->reaper, NULL);
     uv_run(&old->loop, UV_RUN_NOWAIT);
     uv_loop_close(&old->loop);
     muckle_wipe(old, sizeof *old);
     free(old);
-    *node = NULL;
 }

@@ -2,6 +2,7 @@
 #ifndef MUCKLE_CHANNEL_NODE_H
 #define MUCKLE_CHANNEL_NODE_H
 
+#include "channel/descriptors.h"
 #include "channel/setup.h"
 #include "channel/store.h"
 #include "io/linger.h"
@@ -10,6 +11,9 @@
 #define MUCKLE_WIRE_CHUNK (MUCKLE_CHUNK + 1024)      /* and room for that much in records */
 #define MUCKLE_CHILDREN_MAX 64                       /* wg and key commands that run at once, for each gate */
 #define MUCKLE_OPENING_MAX 32                        /* resumed handshakes that we start with one peer at a time */
+#define MUCKLE_DISK_THREADS 64
+#define MUCKLE_READING_THREADS 4
+#define MUCKLE_DISK_GRACE_MS 2000
 
 /* Where a connection came from: an IPv4 address, or an IPv6 /64. */
 struct muckle_source {
@@ -41,14 +45,18 @@ struct muckle_remote {
 struct muckle_node {
     uv_loop_t loop;
     uv_prepare_t before_poll;
+    uv_signal_t reaper;
     struct muckle_alarm *clock_watch;
     bool (*done)(void *owner);
     void *owner;
+    uint64_t give_up_at;
 
     struct muckle_setup *setup;
     struct muckle_list old_setups;
     struct muckle_state_folder folder;
     struct muckle_workers *crypto, *disk, *lookups;
+    struct muckle_workers *reading; /* for the configuration, which must be read while the state disk hangs */
+    struct muckle_descriptors descriptors;
     struct muckle_broker *broker;
     struct muckle_gate children, withdrawing_children; /* apart, so that commands that hang keep no stale key in */
 
@@ -64,7 +72,7 @@ struct muckle_node {
 /* A daemon is `exclusive`: it shares its state folder with no other process. Free `*node` after a failure too. */
 MUCKLE_MUST_USE muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive,
                                               muckle_error *err);
-/* Runs the loop until done(owner) holds, and no connection or job is left. */
+/* Runs the loop until done(owner) holds, and no connection is left. Files then get MUCKLE_DISK_GRACE_MS. */
 void muckle_node_run(struct muckle_node *node, bool (*done)(void *owner), void *owner);
 void muckle_node_free(struct muckle_node **node);
 
@@ -73,6 +81,9 @@ MUCKLE_MUST_USE muckle_result muckle_node_prepare(struct muckle_node *node, stru
                                                   struct muckle_remote ***remotes, muckle_error *err);
 /* Takes over both. */
 void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote **remotes);
+
+/* Keeps `count` descriptors from forwards and strangers, in place of what was last reserved for this use. */
+void muckle_node_reserve(struct muckle_node *node, enum muckle_reserve use, size_t count);
 
 /* NULL for a name that is not configured. */
 struct muckle_remote *muckle_node_remote(const struct muckle_node *node, const char *name);

@@ -49,7 +49,7 @@ void muckle_task_prepare(struct muckle_task *task, const uint8_t *key, const uin
     muckle_wipe(random, sizeof random);
 }
 
-static bool run_program(struct muckle_task *task, struct muckle_child_call call, char text[MUCKLE_CHILD_TEXT_MAX])
+static bool run_program(struct muckle_task *task, struct muckle_child_call call, struct muckle_buffer *text)
 {
     struct muckle_node *node = task->node;
     struct muckle_gate *gate = task->withdraw ? &node->withdrawing_children : &node->children;
@@ -71,7 +71,7 @@ static bool run_program(struct muckle_task *task, struct muckle_child_call call,
 }
 
 static bool run_wg(struct muckle_task *task, const char *const *words, size_t count, struct muckle_bytes input,
-                   char text[MUCKLE_CHILD_TEXT_MAX])
+                   struct muckle_buffer *text)
 {
     const struct muckle_texts *wg = &task->setup->settings->node->wg_command;
     const char **argv = calloc(wg->count + count + 1, sizeof *argv);
@@ -87,7 +87,7 @@ static bool run_wg(struct muckle_task *task, const char *const *words, size_t co
     }
     memcpy(argv, wg->items, wg->count * sizeof *argv);
     memcpy(argv + wg->count, words, count * sizeof *argv);
-    bool ended = run_program(task, (struct muckle_child_call){ .argv = argv, .input = input, .capture = true }, text);
+    bool ended = run_program(task, (struct muckle_child_call){ .argv = argv, .input = input, .capture = 65536 }, text);
     free(argv);
     return ended;
 }
@@ -97,9 +97,8 @@ static bool to_wireguard(struct muckle_task *task)
     const char *const words[] = {
         "set", task->peer->wireguard_interface, "peer", task->peer->wireguard_peer_key, "preshared-key", "/dev/stdin",
     };
-    char text[MUCKLE_CHILD_TEXT_MAX];
 
-    return run_wg(task, words, MUCKLE_COUNT(words), muckle_text(task->line), text);
+    return run_wg(task, words, MUCKLE_COUNT(words), muckle_text(task->line), NULL);
 }
 
 bool muckle_wireguard_key_decode(uint8_t key[MUCKLE_WIREGUARD_KEY_LEN], const char *text)
@@ -113,11 +112,12 @@ bool muckle_wireguard_key_decode(uint8_t key[MUCKLE_WIREGUARD_KEY_LEN], const ch
 bool muckle_task_ask_wireguard(struct muckle_task *task, uint8_t own_key[MUCKLE_WIREGUARD_KEY_LEN])
 {
     const char *const words[] = { "show", task->peer->wireguard_interface, "public-key" };
-    char text[MUCKLE_CHILD_TEXT_MAX] = "";
+    MUCKLE_BUFFER text = { 0 };
 
-    if (!run_wg(task, words, MUCKLE_COUNT(words), MUCKLE_NO_BYTES, text))
+    if (!run_wg(task, words, MUCKLE_COUNT(words), MUCKLE_NO_BYTES, &text))
         return false;
-    if (task->err.code == MUCKLE_OK && !muckle_wireguard_key_decode(own_key, text))
+    char *rest = (char *)text.data;
+    if (task->err.code == MUCKLE_OK && !muckle_wireguard_key_decode(own_key, strsep(&rest, "\r\n")))
         muckle_error_set(&task->err, MUCKLE_ERR_CONFIG, "the interface %s has no key of its own; give it a private key",
                          task->peer->wireguard_interface);
     return true;
@@ -126,7 +126,6 @@ bool muckle_task_ask_wireguard(struct muckle_task *task, uint8_t own_key[MUCKLE_
 static bool to_command(struct muckle_task *task)
 {
     char peer[sizeof "MUCKLE_PEER=" + MUCKLE_NAME_MAX], stage[sizeof "MUCKLE_STAGE=" + sizeof task->stage_id];
-    char text[MUCKLE_CHILD_TEXT_MAX];
     const char *const added[] = { peer, stage, task->withdraw ? "MUCKLE_EVENT=withdraw" : "MUCKLE_EVENT=install",
                                   NULL };
     const struct muckle_child_call call = {
@@ -137,7 +136,7 @@ static bool to_command(struct muckle_task *task)
 
     snprintf(peer, sizeof peer, "MUCKLE_PEER=%s", task->peer->head.name);
     snprintf(stage, sizeof stage, "MUCKLE_STAGE=%s", task->stage_id);
-    return run_program(task, call, text);
+    return run_program(task, call, NULL);
 }
 
 static muckle_result change_file(const struct muckle_task *task, muckle_error *err)

@@ -19,7 +19,7 @@ struct tunnel {
     bool named; /* the service's name has been sent or read */
     uint8_t opening[1 + MUCKLE_NAME_MAX];
     size_t opening_len;
-    bool closed, shut;
+    bool closed, shut, shed;
     uint64_t idle_timeout, moved_at;
 };
 
@@ -196,11 +196,25 @@ static void stage_failed(void *user, struct muckle_channel *channel, const muckl
     log_line(user, channel->remote->name, "rekey failed: ", err->text);
 }
 
+/* A reload may have added peers or outputs, whose reserve comes first. */
+static void shed_if_over(struct tunnel *tunnel)
+{
+    struct muckle_tunnels *tunnels = tunnel->tunnels;
+    const struct muckle_descriptors *descriptors = &tunnels->node->descriptors;
+
+    if (!descriptors->caps.cut || tunnels->open - tunnels->shed <= descriptors->caps.forwarded)
+        return;
+    tunnel->shed = true;
+    tunnels->shed++;
+    muckle_channel_abort(tunnel->channel, MUCKLE_ERR_BUSY, "the new configuration needs its descriptors");
+}
+
 static void reconfigured(void *user, struct muckle_channel *channel)
 {
     struct tunnel *tunnel = user;
     const struct muckle_settings *settings = channel->node->setup->settings;
 
+    shed_if_over(tunnel);
     if (!is_client(tunnel)) {
         if (tunnel->named)
             allowed_service(tunnel);
@@ -228,6 +242,7 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     muckle_dial_free(tunnel->dial);
     channel->remote->forwarded--;
     tunnel->tunnels->open--;
+    tunnel->tunnels->shed -= tunnel->shed;
     free(tunnel);
 }
 
@@ -252,6 +267,8 @@ static struct tunnel *new_tunnel(struct muckle_tunnels *tunnels, const struct mu
 
     if (tunnels->open >= muckle_node_settings(tunnels->node)->max_forwarded)
         complain(tunnels, remote, "the node's max_forwarded connections are open");
+    else if (tunnels->open >= tunnels->node->descriptors.caps.forwarded)
+        complain(tunnels, remote, "the limit on open files allows no more; raise it (LimitNOFILE, or ulimit -n)");
     else if (remote->forwarded >= remote->settings->max_forwarded)
         complain(tunnels, remote, "this peer's max_forwarded connections are open");
     else if ((tunnel = calloc(1, sizeof *tunnel)) == NULL)

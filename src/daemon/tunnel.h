@@ -7,7 +7,7 @@
 /* Starts as { 0 } but for `node`. */
 struct muckle_tunnels {
     struct muckle_node *node;
-    size_t open;
+    size_t open, shed; /* `shed` of them are ending, to make room */
     uint64_t opened, failed;
     struct muckle_budget complaints;
 };

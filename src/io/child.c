@@ -5,60 +5,138 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
+#include "io/socket.h"
+#include "io/spawn.h"
 #include "util/file.h"
 #include "util/log.h"
 #include "util/value.h"
 
-struct muckle_child {
-    uv_process_t process;
-    struct muckle_alarm *alarm;
-    char name[128];
-    int output; /* never our own standard error, which may be stalled */
-    uint64_t timeout, deadline;
-    bool capture, ended, hurried, killed;
-    int status, signal;
+#define QUOTE_MAX 255
+
+/* Its standard output or error. Never our own, which may be stalled. */
+struct outflow {
+    struct muckle_socket *pipe;
+    struct muckle_buffer kept;
+    size_t limit;
+    bool overflowed;
 };
 
-static void on_exit_of(uv_process_t *process, int64_t status, int signal)
-{
-    struct muckle_child *child = MUCKLE_OWNER(process, struct muckle_child, process);
+struct muckle_child {
+    uv_signal_t watch;
+    struct muckle_list link; /* until it has ended */
+    pid_t pid;
+    int *exec_failure;
+    struct muckle_alarm *alarm;
+    char name[128];
+    struct outflow output, messages;
+    uint64_t timeout, deadline;
+    bool hurried, killed;
+    int status;
+};
 
-    child->ended = true;
-    child->status = (int)status;
-    child->signal = signal;
+static struct muckle_list running = { &running, &running };
+
+static void note_end(struct muckle_child *child, int status)
+{
+    child->status = status;
+    muckle_list_remove(&child->link);
     muckle_alarm_ring(child->alarm);
 }
 
-/* The first entry of a name is the one that counts for getenv(), and the last for a shell: so keep only ours. */
-static bool is_overridden(const char *entry, const char *const *added)
+static void reap_own(uv_signal_t *watch, int number)
 {
-    for (; *added != NULL; added++)
-        if (strncmp(entry, *added, strcspn(*added, "=") + 1) == 0)
-            return true;
-    return false;
+    struct muckle_child *child = MUCKLE_OWNER(watch, struct muckle_child, watch);
+    int status;
+
+    (void)number;
+    if (muckle_listed(&child->link) && waitpid(child->pid, &status, WNOHANG) > 0)
+        note_end(child, status);
 }
 
-static char **environment_with(const char *const *added)
+static void reap_all(uv_signal_t *reaper, int number)
 {
-    size_t count = 0, inherited = 0;
+    int status;
 
-    while (added[count] != NULL)
-        count++;
-    while (environ[inherited] != NULL)
-        inherited++;
-    char **all = calloc(count + inherited + 1, sizeof *all);
-    if (all == NULL)
-        return NULL;
-    memcpy(all, added, count * sizeof *all);
-    for (size_t i = 0; i < inherited; i++)
-        if (!is_overridden(environ[i], added))
-            all[count++] = environ[i];
-    return all;
+    (void)reaper, (void)number;
+    for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG)) > 0;)
+        MUCKLE_EACH (item, &running)
+            if (MUCKLE_OWNER(item, struct muckle_child, link)->pid == pid)
+                note_end(MUCKLE_OWNER(item, struct muckle_child, link), status);
 }
 
-/* A real pipe: libuv's own are sockets, which a program cannot open as /dev/stdin. */
+void muckle_reaper_start(uv_signal_t *reaper)
+{
+    uv_signal_start(reaper, reap_all, SIGCHLD);
+}
+
+/* Gives the number of bytes read. What passes the limit is dropped. */
+static size_t take(struct outflow *flow)
+{
+    uint8_t chunk[65536];
+    ssize_t len = read(flow->pipe->fd, chunk, sizeof chunk);
+
+    flow->pipe->ended = len == 0 || (len < 0 && errno != EAGAIN && errno != EINTR);
+    if (len <= 0)
+        return 0;
+    size_t room = flow->limit - flow->kept.len;
+    muckle_put(&flow->kept, muckle_bytes_at(chunk, muckle_min((size_t)len, room)));
+    flow->overflowed |= (size_t)len > room;
+    muckle_wipe(chunk, (size_t)len);
+    return (size_t)len;
+}
+
+static void take_if_ready(struct outflow *flow)
+{
+    if (flow->pipe == NULL || !flow->pipe->readable || flow->pipe->ended)
+        return;
+    take(flow);
+    muckle_socket_await_readable(flow->pipe);
+}
+
+static void on_pipe(void *owner)
+{
+    struct muckle_child *child = owner;
+
+    take_if_ready(&child->output);
+    take_if_ready(&child->messages);
+    if (child->output.overflowed)
+        muckle_alarm_ring(child->alarm);
+}
+
+/* Takes only what is there now, since a background job may keep the pipe open, or full. */
+static void take_rest(struct outflow *flow)
+{
+    int waiting = 0;
+
+    if (flow->pipe != NULL && ioctl(flow->pipe->fd, FIONREAD, &waiting) == 0)
+        for (size_t len = 1; waiting > 0 && len > 0; waiting -= (int)len)
+            len = take(flow);
+    if (muckle_buffer_grow(&flow->kept, 1) != NULL)
+        flow->kept.data[--flow->kept.len] = '\0';
+}
+
+/* Gives the child's end, which blocks as programs expect, or -1. */
+static int open_outflow(struct muckle_child *child, struct outflow *flow, size_t limit)
+{
+    int ends[2];
+
+    flow->limit = limit;
+    if (limit == 0)
+        return open("/dev/null", O_WRONLY | O_CLOEXEC);
+    if (pipe2(ends, O_CLOEXEC) != 0)
+        return -1;
+    if ((flow->pipe = muckle_socket_new(child->watch.loop, ends[0], on_pipe, child)) != NULL)
+        return ends[1];
+    muckle_close(&ends[1]);
+    return -1;
+}
+
+/* A real pipe: a program cannot open a socket as /dev/stdin. */
 static int pipe_holding(struct muckle_bytes input)
 {
     int ends[2];
@@ -72,56 +150,63 @@ static int pipe_holding(struct muckle_bytes input)
     return written ? ends[0] : -1;
 }
 
-/* Gives a libuv status. The process handle needs closing whatever that is. */
-static int spawn(struct muckle_child *child, uv_loop_t *loop, const struct muckle_child_call *call, char **environment,
-                 int input, int output)
+/* On failure errno holds the cause. */
+static bool launch(struct muckle_child *child, const struct muckle_child_call *call)
 {
-    uv_stdio_container_t streams[] = {
-        { .flags = UV_INHERIT_FD, .data.fd = input },
-        { .flags = call->capture ? UV_INHERIT_FD : UV_IGNORE, .data.fd = output },
-        { .flags = UV_INHERIT_FD, .data.fd = output },
-    };
-    const uv_process_options_t options = {
-        .exit_cb = on_exit_of,
-        .file = call->argv[0],
-        .args = (char **)call->argv,
-        .env = environment,
-        .flags = UV_PROCESS_DETACHED, /* a process group of its own, for us to kill and for Ctrl-C to miss */
-        .stdio_count = MUCKLE_COUNT(streams),
-        .stdio = streams,
-    };
+    void *shared = mmap(NULL, sizeof(int), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 
-#ifdef CLOSE_RANGE_CLOEXEC
-    /* Older releases of libcurl leave their sockets open across exec, and libuv closes nothing. */
-    close_range(STDERR_FILENO + 1, ~0U, CLOSE_RANGE_CLOEXEC);
-#endif
-    return uv_spawn(loop, &child->process, &options);
+    if (shared == MAP_FAILED)
+        return false;
+    child->exec_failure = shared;
+    MUCKLE_DEFER(muckle_close) int input = pipe_holding(call->input);
+    MUCKLE_DEFER(muckle_close) int output = open_outflow(child, &child->output, call->capture);
+    MUCKLE_DEFER(muckle_close) int messages = open_outflow(child, &child->messages, MUCKLE_CHILD_LOG_MAX);
+    if (input < 0 || output < 0 || messages < 0 || uv_signal_start(&child->watch, reap_own, SIGCHLD) != 0)
+        return false;
+    child->pid = muckle_spawn(call->argv, call->environment, (int[]){ input, output, messages }, shared);
+    return child->pid > 0;
+}
+
+/* It may not have made its group yet. */
+static void kill_all_of(const struct muckle_child *child)
+{
+    kill(child->pid, SIGKILL);
+    kill(-child->pid, SIGKILL);
+}
+
+void muckle_child_free(struct muckle_child *child)
+{
+    if (child == NULL)
+        return;
+    if (muckle_listed(&child->link))
+        kill_all_of(child);
+    muckle_list_remove(&child->link);
+    muckle_socket_free(child->output.pipe);
+    muckle_socket_free(child->messages.pipe);
+    muckle_buffer_free(&child->output.kept);
+    muckle_buffer_free(&child->messages.kept);
+    if (child->exec_failure != NULL)
+        munmap(child->exec_failure, sizeof(int));
+    uv_close((uv_handle_t *)&child->watch, muckle_free_handle);
 }
 
 muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, const struct muckle_child_call *call,
                                  struct muckle_alarm *alarm, muckle_error *err)
 {
-    MUCKLE_DEFER(muckle_close) int input = pipe_holding(call->input);
-    int output[2] = { -1, -1 };
+    struct muckle_child *made = calloc(1, sizeof *made);
 
-    if (input < 0 || pipe2(output, O_CLOEXEC | O_NONBLOCK) != 0)
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot run %s: %s", call->argv[0], strerror(errno));
-    char **environment = call->environment != NULL ? environment_with(call->environment) : NULL;
-    struct muckle_child *made = call->environment != NULL && environment == NULL ? NULL : calloc(1, sizeof *made);
-    int status = made != NULL ? spawn(made, loop, call, environment, input, output[1]) : UV_ENOMEM;
-
-    free(environment);
-    muckle_close(&output[1]);
-    if (status != 0) {
-        muckle_close(&output[0]);
-        if (made != NULL)
-            uv_close((uv_handle_t *)&made->process, muckle_free_handle);
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot run %s: %s", call->argv[0], uv_strerror(status));
+    if (made == NULL || uv_signal_init(loop, &made->watch) != 0) {
+        free(made);
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
     }
+    if (!launch(made, call)) {
+        muckle_error_set(err, MUCKLE_ERR_IO, "cannot run %s: %s", call->argv[0], uv_strerror(-errno));
+        muckle_child_free(made);
+        return MUCKLE_ERR_IO;
+    }
+    muckle_list_append(&running, &made->link);
     snprintf(made->name, sizeof made->name, "%s", call->argv[0]);
     made->alarm = alarm;
-    made->output = output[0];
-    made->capture = call->capture;
     made->timeout = call->timeout;
     made->deadline = muckle_now(loop) + call->timeout;
     *child = made;
@@ -130,18 +215,22 @@ muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, c
 
 bool muckle_child_poll(struct muckle_child *child)
 {
-    if (!child->ended && !child->killed && muckle_alarm_due(child->alarm, child->deadline)) {
-        uv_kill(-child->process.pid, SIGKILL);
+    if (!muckle_listed(&child->link))
+        return true;
+    if (!child->killed && (child->output.overflowed || muckle_alarm_due(child->alarm, child->deadline))) {
+        kill_all_of(child);
         child->killed = true;
+        child->deadline = muckle_now(child->watch.loop) + MUCKLE_CHILD_DEATH_MS;
     }
-    return child->ended;
+    /* A killed process runs no more of its program, so the next can safely follow it. */
+    return child->killed && muckle_alarm_due(child->alarm, child->deadline);
 }
 
 void muckle_child_hurry(struct muckle_child *child)
 {
-    uint64_t soon = muckle_now(child->process.loop) + MUCKLE_CHILD_HURRY_MS;
+    uint64_t soon = muckle_now(child->watch.loop) + MUCKLE_CHILD_HURRY_MS;
 
-    if (soon >= child->deadline)
+    if (child->killed || soon >= child->deadline)
         return;
     child->hurried = true;
     child->deadline = soon;
@@ -150,35 +239,48 @@ void muckle_child_hurry(struct muckle_child *child)
 
 static void log_messages(const struct muckle_child *child)
 {
-    char messages[MUCKLE_CHILD_LOG_MAX + 1], *rest = messages;
-    ssize_t len = read(child->output, messages, MUCKLE_CHILD_LOG_MAX);
+    char *rest = (char *)child->messages.kept.data;
 
-    messages[len > 0 ? len : 0] = '\0';
     for (const char *line; (line = strsep(&rest, "\r\n")) != NULL;)
         if (line[0] != '\0')
             muckle_log("%s: %s", child->name, line);
+    if (child->messages.overflowed)
+        muckle_log("%s: its messages after the first %d bytes were dropped", child->name, MUCKLE_CHILD_LOG_MAX);
 }
 
-muckle_result muckle_child_finish(struct muckle_child *child, char text[MUCKLE_CHILD_TEXT_MAX], muckle_error *err)
+static muckle_result judge(const struct muckle_child *child, muckle_error *err)
 {
-    ssize_t len = child->capture ? read(child->output, text, MUCKLE_CHILD_TEXT_MAX - 1) : 0;
-    muckle_result result = MUCKLE_OK;
-
-    text[len > 0 ? len : 0] = '\0';
-    text[strcspn(text, "\r\n")] = '\0';
-    if (!child->capture)
-        log_messages(child);
+    if (*child->exec_failure != 0)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot run %s: %s", child->name, uv_strerror(-*child->exec_failure));
+    if (child->output.overflowed)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "%s printed more than %zu bytes", child->name, child->output.limit);
     if (child->killed && child->hurried)
-        result = muckle_fail(err, MUCKLE_ERR_TIMEOUT, "%s was killed, since the key must be withdrawn", child->name);
-    else if (child->killed)
-        result = muckle_fail(err, MUCKLE_ERR_TIMEOUT, "%s did not end within %s, and was killed", child->name,
-                             muckle_quantity_text(MUCKLE_DURATION, child->timeout).text);
-    else if (child->signal != 0)
-        result = muckle_fail(err, MUCKLE_ERR_IO, "%s was ended by signal %d", child->name, child->signal);
-    else if (child->status != 0)
-        result = muckle_fail(err, MUCKLE_ERR_IO, "%s failed with status %d%s%s", child->name, child->status,
-                             text[0] != '\0' ? ": " : "", text);
-    muckle_close(&child->output);
-    uv_close((uv_handle_t *)&child->process, muckle_free_handle);
+        return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "%s was killed, since the key must be withdrawn", child->name);
+    if (child->killed)
+        return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "%s did not end within %s, and was killed", child->name,
+                           muckle_quantity_text(MUCKLE_DURATION, child->timeout).text);
+    if (WIFSIGNALED(child->status))
+        return muckle_fail(err, MUCKLE_ERR_IO, "%s was ended by signal %d", child->name, WTERMSIG(child->status));
+    if (WEXITSTATUS(child->status) == 0)
+        return child->output.kept.failed ? muckle_explain(err, MUCKLE_ERR_MEMORY) : MUCKLE_OK;
+
+    const char *quote = child->messages.kept.failed ? "" : (const char *)child->messages.kept.data;
+    quote += strspn(quote, "\r\n");
+    return muckle_fail(err, MUCKLE_ERR_IO, "%s failed with status %d%s%.*s", child->name, WEXITSTATUS(child->status),
+                       quote[0] != '\0' ? ": " : "", (int)muckle_min(strcspn(quote, "\r\n"), QUOTE_MAX), quote);
+}
+
+muckle_result muckle_child_finish(struct muckle_child *child, struct muckle_buffer *output, muckle_error *err)
+{
+    take_rest(&child->output);
+    take_rest(&child->messages);
+    muckle_result result = judge(child, err);
+    if (child->output.limit == 0 && !child->messages.kept.failed)
+        log_messages(child);
+    if (result == MUCKLE_OK && output != NULL) {
+        *output = child->output.kept;
+        child->output.kept = (struct muckle_buffer){ 0 };
+    }
+    muckle_child_free(child);
     return result;
 }

@@ -1,25 +1,26 @@
-/* Runs a program without a shell, with a short secret on its standard input. */
+/* Runs a program without a shell, with a short secret on its standard input. Nothing here waits for it. */
 #ifndef MUCKLE_IO_CHILD_H
 #define MUCKLE_IO_CHILD_H
 
-#include "base/bytes.h"
+#include "crypto/buffer.h"
 #include "io/alarm.h"
 
-#define MUCKLE_CHILD_TEXT_MAX 256
-#define MUCKLE_CHILD_LOG_MAX 4096
+#define MUCKLE_CHILD_LOG_MAX 4096 /* bytes of its standard error that we keep */
 #define MUCKLE_CHILD_HURRY_MS 1000
+#define MUCKLE_CHILD_DEATH_MS 1000 /* the wait for a killed child, which a hung disk may hold for ever */
+#define MUCKLE_CHILD_DESCRIPTORS 2
 
 struct muckle_child_call {
     const char *const *argv;
     const char *const *environment; /* NAME=value, added to ours; ends with NULL, and may be NULL */
     struct muckle_bytes input;      /* at most PIPE_BUF bytes */
-    bool capture;                   /* otherwise its output is dropped, and its messages are logged at its end */
+    size_t capture; /* the most output that it may give. With 0 its output is dropped, and its messages are logged */
     uint64_t timeout;
 };
 
 struct muckle_child;
 
-/* Rings `alarm` when there is news. */
+/* Rings `alarm` when there is news. That the program cannot be run may show only at the finish. */
 MUCKLE_MUST_USE muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop,
                                                  const struct muckle_child_call *call, struct muckle_alarm *alarm,
                                                  muckle_error *err);
@@ -27,8 +28,17 @@ MUCKLE_MUST_USE muckle_result muckle_child_start(struct muckle_child **child, uv
 bool muckle_child_poll(struct muckle_child *child);
 /* Leaves it that long at most. */
 void muckle_child_hurry(struct muckle_child *child);
-/* Frees a child that has ended. `text` gets the first line of what was captured. */
-MUCKLE_MUST_USE muckle_result muckle_child_finish(struct muckle_child *child, char text[MUCKLE_CHILD_TEXT_MAX],
+/*
+ * Frees a child that has ended. On success `output`, which is empty or NULL, gets all of its standard output, with a
+ * NUL behind the end. A failure quotes the first line of its standard error, and never its output.
+ */
+MUCKLE_MUST_USE muckle_result muckle_child_finish(struct muckle_child *child, struct muckle_buffer *output,
                                                   muckle_error *err);
+
+/* Takes NULL. Kills a child that still runs, and does not wait for it. */
+void muckle_child_free(struct muckle_child *child);
+
+/* Reaps every child of the process: those that we gave up on, and the orphans that come to PID 1. */
+void muckle_reaper_start(uv_signal_t *reaper);
 
 #endif

@@ -151,3 +151,13 @@ void muckle_dial_free(struct muckle_dial *dial)
         freeaddrinfo(dial->found);
     free(dial);
 }
+
+bool muckle_is_host_name(const struct muckle_address *address)
+{
+    return strchr(address->host, ':') == NULL && address->host[strspn(address->host, "0123456789.")] != '\0';
+}
+
+size_t muckle_dialer_descriptors(size_t names)
+{
+    return 3 * muckle_min(names, 16);
+}

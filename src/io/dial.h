@@ -21,5 +21,7 @@ void muckle_dial_free(struct muckle_dial *dial);
 /* getaddrinfo for TCP. It may block, unless `flags` has AI_NUMERICHOST. */
 MUCKLE_MUST_USE muckle_result muckle_look_up(struct addrinfo **found, const struct muckle_address *address, int flags,
                                              muckle_error *err);
+bool muckle_is_host_name(const struct muckle_address *address);
+size_t muckle_dialer_descriptors(size_t names);
 
 #endif

@@ -40,7 +40,8 @@ static void run(void *owner)
     }
 }
 
-void muckle_linger(struct muckle_lingering *lingering, struct muckle_socket *socket, struct muckle_bytes rest)
+void muckle_linger(struct muckle_lingering *lingering, size_t max, struct muckle_socket *socket,
+                   struct muckle_bytes rest)
 {
     struct farewell *farewell = calloc(1, sizeof *farewell + rest.len);
 
@@ -49,8 +50,9 @@ void muckle_linger(struct muckle_lingering *lingering, struct muckle_socket *soc
         muckle_socket_free(socket);
         return;
     }
-    if (lingering->count == MUCKLE_LINGER_MAX)
-        end(MUCKLE_OWNER(lingering->sockets.next, struct farewell, link));
+    MUCKLE_EACH (item, &lingering->sockets)
+        if (lingering->count >= max)
+            end(MUCKLE_OWNER(item, struct farewell, link));
     farewell->lingering = lingering;
     farewell->socket = socket;
     farewell->deadline = muckle_now(socket->poll.loop) + MUCKLE_LINGER_MS;

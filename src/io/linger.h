@@ -8,14 +8,14 @@
 #include "io/socket.h"
 
 #define MUCKLE_LINGER_MS 2000
-#define MUCKLE_LINGER_MAX 128 /* sockets; the oldest makes room */
 
 struct muckle_lingering {
     struct muckle_list sockets;
     size_t count;
 };
 
-/* Takes over the socket, and copies `rest`. */
-void muckle_linger(struct muckle_lingering *lingering, struct muckle_socket *socket, struct muckle_bytes rest);
+/* Takes over the socket, and copies `rest`. At `max` sockets, the oldest makes room. */
+void muckle_linger(struct muckle_lingering *lingering, size_t max, struct muckle_socket *socket,
+                   struct muckle_bytes rest);
 
 #endif

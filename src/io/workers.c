@@ -1,16 +1,25 @@
 #include "io/workers.h"
 
+#include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
+
+#include "util/log.h"
+
+#define STACK_SIZE ((size_t)2 << 20)
 
 struct muckle_workers {
     uv_async_t async;
     uv_thread_t threads[MUCKLE_THREADS_MAX];
     unsigned thread_count, max_threads;
     size_t open_jobs;
+    atomic_uint reporting; /* threads that are about to use `async` */
 
     uv_mutex_t mutex; /* for all that follows */
     uv_cond_t wake;
     struct muckle_list waiting, waiting_lowly, finished;
+    unsigned at_work;
     bool ending;
 };
 
@@ -36,13 +45,19 @@ static void serve(void *pool)
     uv_mutex_lock(&workers->mutex);
     for (struct muckle_job *job; (job = next_job(workers)) != NULL;) {
         job->queued = false;
+        workers->at_work++;
         uv_mutex_unlock(&workers->mutex);
         job->work(job->owner);
         uv_mutex_lock(&workers->mutex);
+        if (workers->ending)
+            break;
+        workers->at_work--;
+        workers->reporting++;
         muckle_list_append(&workers->finished, &job->link);
         /* The loop may run the moment it is woken, and would then have to wait for the mutex. */
         uv_mutex_unlock(&workers->mutex);
         uv_async_send(&workers->async);
+        workers->reporting--;
         uv_mutex_lock(&workers->mutex);
     }
     uv_mutex_unlock(&workers->mutex);
@@ -67,7 +82,9 @@ static void on_finished(uv_async_t *async)
 
 static void add_thread(struct muckle_workers *workers)
 {
-    if (uv_thread_create(&workers->threads[workers->thread_count], serve, workers) == 0)
+    const uv_thread_options_t options = { .flags = UV_THREAD_HAS_STACK_SIZE, .stack_size = STACK_SIZE };
+
+    if (uv_thread_create_ex(&workers->threads[workers->thread_count], &options, serve, workers) == 0)
         workers->thread_count++;
 }
 
@@ -92,19 +109,39 @@ struct muckle_workers *muckle_workers_new(uv_loop_t *loop, unsigned max_threads)
     return NULL;
 }
 
-void muckle_workers_free(struct muckle_workers *workers)
+/* The libraries' exit handlers would free what a thread that wakes up now is still using. */
+static void exit_at_once(int status, void *unused)
+{
+    (void)unused;
+    muckle_log_flush();
+    fflush(NULL);
+    _exit(status);
+}
+
+bool muckle_workers_free(struct muckle_workers *workers)
 {
     if (workers == NULL)
-        return;
+        return true;
     uv_mutex_lock(&workers->mutex);
     workers->ending = true;
+    muckle_list_init(&workers->waiting);
+    muckle_list_init(&workers->waiting_lowly);
+    bool left_behind = workers->at_work > 0;
     uv_cond_broadcast(&workers->wake);
     uv_mutex_unlock(&workers->mutex);
+    while (workers->reporting > 0)
+        uv_sleep(1);
+    if (left_behind) {
+        on_exit(exit_at_once, NULL);
+        uv_close((uv_handle_t *)&workers->async, NULL);
+        return false;
+    }
     for (unsigned i = 0; i < workers->thread_count; i++)
         uv_thread_join(&workers->threads[i]);
     uv_cond_destroy(&workers->wake);
     uv_mutex_destroy(&workers->mutex);
     uv_close((uv_handle_t *)&workers->async, muckle_free_handle);
+    return true;
 }
 
 bool muckle_workers_idle(const struct muckle_workers *workers)
@@ -119,7 +156,10 @@ void muckle_job_start(struct muckle_workers *workers, struct muckle_job *job, bo
         add_thread(workers);
     uv_mutex_lock(&workers->mutex);
     job->queued = true;
-    muckle_list_append(lowly ? &workers->waiting_lowly : &workers->waiting, &job->link);
+    if (job->urgent)
+        muckle_list_prepend(&workers->waiting, &job->link);
+    else
+        muckle_list_append(lowly ? &workers->waiting_lowly : &workers->waiting, &job->link);
     uv_mutex_unlock(&workers->mutex);
     uv_cond_signal(&workers->wake);
 }

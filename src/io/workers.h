@@ -7,12 +7,13 @@
 
 #include "io/alarm.h"
 
-#define MUCKLE_THREADS_MAX 16
+#define MUCKLE_THREADS_MAX 256
 
 struct muckle_job {
     muckle_run_fn *work; /* on a thread of the pool */
     muckle_run_fn *done; /* then on the loop */
     void *owner;
+    bool urgent;  /* it goes before those that wait */
     bool running; /* from the start until just before `done` */
 
     struct muckle_list link;
@@ -23,8 +24,11 @@ struct muckle_workers;
 
 /* NULL if there is no memory or thread to be had. */
 struct muckle_workers *muckle_workers_new(uv_loop_t *loop, unsigned max_threads);
-/* Takes NULL. The pool must be idle. */
-void muckle_workers_free(struct muckle_workers *workers);
+/*
+ * Takes NULL, and never waits for a job. Those that have not begun are dropped, and no `done` is called any more. A job
+ * that is at work is left behind, so all that it uses must stay until the process ends: that gives false.
+ */
+bool muckle_workers_free(struct muckle_workers *workers);
 bool muckle_workers_idle(const struct muckle_workers *workers);
 
 /* A `lowly` job runs only when no other waits. */

@@ -23,6 +23,7 @@ static struct {
     size_t len;
     unsigned long lost;
     bool stalled;
+    uint64_t rested_at; /* when we will have worked for as long as we have waited */
 } queue;
 
 struct line {
@@ -96,8 +97,22 @@ static void wait_until_written(uint64_t patience)
     queue.stalled = queue.len > 0;
 }
 
-static void flush(void)
+/* A reader that takes each line just in time would otherwise set the pace of the loop. */
+static void wait_a_little(void)
 {
+    uint64_t began = uv_hrtime(), owed = queue.rested_at > began ? queue.rested_at - began : 0;
+
+    if (owed >= PATIENCE_NS)
+        return;
+    wait_until_written(PATIENCE_NS - owed);
+    uint64_t now = uv_hrtime();
+    queue.rested_at = now + owed + (now - began);
+}
+
+void muckle_log_flush(void)
+{
+    if (!has_writer)
+        return;
     uv_mutex_lock(&queue.lock);
     wait_until_written(UINT64_C(20) * PATIENCE_NS);
     uv_mutex_unlock(&queue.lock);
@@ -108,7 +123,7 @@ muckle_result muckle_log_as_server(muckle_error *err)
     uv_thread_t writer;
 
     if (uv_mutex_init(&queue.lock) != 0 || uv_cond_init(&queue.filled) != 0 || uv_cond_init(&queue.emptied) != 0 ||
-        atexit(flush) != 0 || uv_thread_create(&writer, write_queue, NULL) != 0)
+        atexit(muckle_log_flush) != 0 || uv_thread_create(&writer, write_queue, NULL) != 0)
         return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
     with_time = getenv("JOURNAL_STREAM") == NULL;
     has_writer = true;
@@ -131,6 +146,6 @@ void muckle_log(const char *format, ...)
     uv_mutex_lock(&queue.lock);
     append(&line);
     if (!queue.stalled)
-        wait_until_written(PATIENCE_NS);
+        wait_a_little();
     uv_mutex_unlock(&queue.lock);
 }

@@ -11,5 +11,7 @@ void muckle_log(const char *format, ...) MUCKLE_PRINTF(1);
  * stalled they are queued, then counted and dropped: a server that waited could not withdraw a stale key. Call it once.
  */
 MUCKLE_MUST_USE muckle_result muckle_log_as_server(muckle_error *err);
+/* Gives a server's last lines 2 s to leave. exit() calls it. */
+void muckle_log_flush(void);
 
 #endif

@@ -1,0 +1,90 @@
+#include "io/spawn.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+/* The first entry of a name is the one that counts for getenv(), and the last for a shell: so keep only ours. */
+static bool is_overridden(const char *entry, const char *const *added)
+{
+    for (; *added != NULL; added++)
+        if (strncmp(entry, *added, strcspn(*added, "=") + 1) == 0)
+            return true;
+    return false;
+}
+
+static char **environment_with(const char *const *added)
+{
+    size_t count = 0, inherited = 0;
+
+    while (added[count] != NULL)
+        count++;
+    while (environ[inherited] != NULL)
+        inherited++;
+    char **all = calloc(count + inherited + 1, sizeof *all);
+    if (all == NULL)
+        return NULL;
+    memcpy(all, added, count * sizeof *all);
+    for (size_t i = 0; i < inherited; i++)
+        if (!is_overridden(environ[i], added))
+            all[count++] = environ[i];
+    return all;
+}
+
+static bool take_streams(const int streams[3])
+{
+    int copies[3];
+
+    /* By way of copies, since a stream may itself be one of the first three. */
+    for (int i = 0; i < 3; i++)
+        if ((copies[i] = streams[i] > STDERR_FILENO ? streams[i] : fcntl(streams[i], F_DUPFD_CLOEXEC, 3)) < 0)
+            return false;
+    for (int i = 0; i < 3; i++)
+        if (dup2(copies[i], i) < 0)
+            return false;
+#ifdef CLOSE_RANGE_CLOEXEC
+    /* An exec that hangs must not hold our sockets and locks, and older releases of libcurl leave theirs open. */
+    close_range(STDERR_FILENO + 1, ~0U, 0);
+#endif
+    return true;
+}
+
+/* Other threads may have held any lock at the fork, so this makes only calls that a signal handler could. */
+static void become(const char *const *argv, char **environment, const int streams[3], int *failure)
+{
+    sigset_t none;
+
+    setsid();
+    for (int number = 1; number <= SIGSYS; number++)
+        signal(number, SIG_DFL);
+    sigemptyset(&none);
+    pthread_sigmask(SIG_SETMASK, &none, NULL);
+    if (take_streams(streams))
+        execvpe(argv[0], (char *const *)argv, environment);
+    *failure = errno;
+    _exit(127);
+}
+
+pid_t muckle_spawn(const char *const *argv, const char *const *added, const int streams[3], int *failure)
+{
+    char **environment = environment_with(added != NULL ? added : (const char *const[]){ NULL });
+    sigset_t all, before;
+
+    if (environment == NULL)
+        return -1;
+    /* Our handlers would report the child's signals to our loop. */
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    pid_t pid = fork();
+    if (pid == 0)
+        become(argv, environment, streams, failure);
+    int cause = errno;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    free(environment);
+    errno = cause;
+    return pid;
+}

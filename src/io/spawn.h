@@ -1,0 +1,14 @@
+/* Starts a process. uv_spawn() and posix_spawn() wait for its exec, and so for the disk that holds the program. */
+#ifndef MUCKLE_IO_SPAWN_H
+#define MUCKLE_IO_SPAWN_H
+
+#include <sys/types.h>
+
+/*
+ * The process leads a session of its own, for us to kill and for Ctrl-C to miss. `streams` become its first three
+ * descriptors, and `added` is as in muckle_child_call. If the exec fails, it puts errno into `*failure`, which must be
+ * shared memory, and exits. Gives -1 and errno on failure.
+ */
+pid_t muckle_spawn(const char *const *argv, const char *const *added, const int streams[3], int *failure);
+
+#endif
