@@ -4,6 +4,10 @@
 
 #include "crypto/library.h"
 
+enum {
+    HMAC_KEY_MIN = 14
+};
+
 muckle_result muckle_digest(struct muckle_hash *out, struct muckle_bytes data)
 {
     const struct muckle_algorithms *have = muckle_algorithms();
@@ -58,8 +62,16 @@ static muckle_result prf_start(struct muckle_prf *prf, struct muckle_bytes k)
         MUCKLE_TRY(muckle_openssl(prf->context != NULL));
     }
     muckle_key_wipe(&prf->key);
-    /* To OpenSSL, a key with no pointer means the last key, not the empty one. */
-    MUCKLE_TRY(muckle_openssl(EVP_MAC_init(prf->context, k.len > 0 ? k.data : (const uint8_t *)"", k.len, NULL)));
+    /* HMAC pads its key with zeros, so this is the same key; but a FIPS provider may refuse one under 112 bits. */
+    uint8_t padded[HMAC_KEY_MIN] = { 0 };
+    struct muckle_bytes key = k;
+    if (k.len < HMAC_KEY_MIN) {
+        muckle_copy(padded, k);
+        key = MUCKLE_ARRAY(padded);
+    }
+    int status = EVP_MAC_init(prf->context, key.data, key.len, NULL);
+    muckle_wipe(padded, sizeof padded);
+    MUCKLE_TRY(muckle_openssl(status));
     if (k.len <= sizeof prf->key.bytes) {
         muckle_copy(prf->key.bytes, k);
         prf->key.len = k.len;
