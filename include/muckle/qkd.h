@@ -26,6 +26,7 @@ extern "C" {
 
 #define MUCKLE_QKD_CREDENTIAL_MAX 1048576 /* bytes of one file of certificates or keys */
 #define MUCKLE_QKD_REQUESTS_MAX 16384     /* requests open at once on one client */
+#define MUCKLE_QKD_URLS_MAX 8             /* of one KME */
 
 typedef struct muckle_qkd muckle_qkd; /* a client of one KME */
 typedef struct muckle_qkd_request muckle_qkd_request;
@@ -49,6 +50,11 @@ typedef struct muckle_qkd_status {
 
 /* `url` is what precedes /api/v1/. */
 MUCKLE_API muckle_result muckle_qkd_new(muckle_qkd **qkd, const char *url, muckle_error *err);
+/*
+ * Another address of the same KME, verified in the same way. A request starts at the URL that worked last, and moves on
+ * when that fails; but a draw moves only if it was not sent, as it may else have spent a key.
+ */
+MUCKLE_API muckle_result muckle_qkd_add_url(muckle_qkd *qkd, const char *url, muckle_error *err);
 /* Takes NULL. Cancels the open requests, and tells the loop to stop watching. Not for use inside a callback. */
 MUCKLE_API void muckle_qkd_free(muckle_qkd *qkd);
 
@@ -74,6 +80,7 @@ typedef enum muckle_qkd_option {
     MUCKLE_QKD_CONNECTIONS = 2,   /* kept-alive connections: 1 to 64, default 4; further requests wait their turn */
     MUCKLE_QKD_USE_GET = 3,       /* 1 asks for keys by GET, not POST */
     MUCKLE_QKD_INSECURE_HTTP = 4, /* 1 allows an http:// URL, on loopback alone */
+    MUCKLE_QKD_SOCKET_MARK = 5,   /* SO_MARK for the connections, which takes CAP_NET_ADMIN; 0, the default, is none */
 } muckle_qkd_option;
 MUCKLE_API muckle_result muckle_qkd_set_option(muckle_qkd *qkd, muckle_qkd_option option, uint64_t value,
                                                muckle_error *err);

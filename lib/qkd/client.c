@@ -8,12 +8,15 @@
 #include <gnutls/crypto.h>
 
 #include "base/error.h"
+#include "qkd/failover.h"
+#include "qkd/libcurl.h"
 
 enum {
     FIRST_PAUSE_MS = 100,
     FIRST_PAUSE_BY_ID_MS = 20, /* a key on its way to the far KME is usually close behind */
     LONGEST_PAUSE_MS = 1000,
-    DRAWS_MAX = 3, /* tries of enc_keys that may each have cost a key */
+    SILENCE_MS = 1000, /* a try that is cancelled after this long counts against its URL */
+    DRAWS_MAX = 3,     /* tries of enc_keys that may each have cost a key */
 };
 
 struct muckle_qkd_request {
@@ -22,6 +25,7 @@ struct muckle_qkd_request {
     struct muckle_qkd_transfer *transfer; /* NULL while it waits */
     int64_t start_at, deadline, pause;
     unsigned draws;
+    struct muckle_qkd_failover failover;
     muckle_qkd_key_fn *key_done;
     muckle_qkd_status_fn *status_done;
     void *user;
@@ -69,6 +73,26 @@ static void withdraw(muckle_qkd *qkd, muckle_qkd_request *request)
     qkd->running--;
 }
 
+/* Later requests start at another URL than this request's. */
+static void demote(muckle_qkd *qkd, const muckle_qkd_request *request)
+{
+    if (request->failover.count > 0 && qkd->first_url == request->failover.at)
+        qkd->first_url = (qkd->first_url + 1) % qkd->settings.url_count;
+}
+
+/* Puts the URL before the error, and after it those that failed earlier. */
+static void name_urls(const muckle_qkd *qkd, const struct muckle_qkd_failover *failover, muckle_error *err)
+{
+    const struct muckle_qkd_url *urls = qkd->settings.urls;
+
+    muckle_error_set(err, err->code, "key manager %.200s %s",
+                     urls[failover->count > 0 ? failover->at : qkd->first_url].text, err->text);
+    for (size_t i = 0; i < failover->count; i++)
+        if (i != failover->at && failover->failure[i] != MUCKLE_OK)
+            muckle_error_set(err, err->code, "%s; %.200s failed too (%s)", err->text, urls[i].text,
+                             muckle_result_text(failover->failure[i]));
+}
+
 /* Ends the request; with `tell`, by calling its owner with the key, the status or request->error. */
 static void finish(muckle_qkd *qkd, muckle_qkd_request *request, bool tell)
 {
@@ -78,7 +102,7 @@ static void finish(muckle_qkd *qkd, muckle_qkd_request *request, bool tell)
     TAILQ_REMOVE(&qkd->open, request, open_link);
     qkd->open_count--;
     if (err != NULL)
-        muckle_error_set(err, err->code, "key manager %.200s %s", qkd->settings.url, err->text);
+        name_urls(qkd, &request->failover, err);
     if (tell && request->query.call == MUCKLE_QKD_STATUS)
         request->status_done(request->user, err == NULL ? &qkd->report.status : NULL, err);
     else if (tell)
@@ -114,13 +138,40 @@ static bool may_retry(muckle_qkd_request *request, int64_t now)
     return request->draws < DRAWS_MAX && now + request->pause < request->deadline;
 }
 
+/* Notes what the try showed of its URL. True if the request moves on to another. */
+static bool fail_over(muckle_qkd *qkd, muckle_qkd_request *request, bool passing)
+{
+    const struct muckle_qkd_transfer *transfer = request->transfer;
+    long status = muckle_qkd_transfer_status(transfer);
+    muckle_result result = request->error.code;
+
+    if (result == MUCKLE_OK)
+        qkd->first_url = request->failover.at;
+    /* Any URL of the KME would say the same of an unknown key or SAE. */
+    if (result == MUCKLE_OK || (result == MUCKLE_ERR_QKD && status < 500))
+        return false;
+    demote(qkd, request);
+    /* A draw that went out may have spent a key. */
+    if (request->query.call == MUCKLE_QKD_ENC_KEYS && transfer->sent > 0)
+        return false;
+    return muckle_qkd_failover_next(&request->failover, result, passing);
+}
+
 static void conclude(muckle_qkd *qkd, muckle_qkd_request *request, CURLcode code)
 {
-    int64_t now = now_ms();
+    int64_t now = now_ms(), expiry = muckle_qkd_transfer_expiry(request->transfer);
 
+    if (expiry != 0)
+        qkd->server_expiry[request->failover.at] = expiry;
     request->error.code = MUCKLE_OK;
     enum muckle_qkd_verdict verdict =
         muckle_qkd_transfer_judge(request->transfer, &request->query, code, &request->error);
+    if (fail_over(qkd, request, verdict == MUCKLE_QKD_RETRY || code == CURLE_OPERATION_TIMEDOUT)) {
+        request->error.code = MUCKLE_OK;
+        withdraw(qkd, request);
+        wait_until(request, 0); /* it has had its turn in the queue */
+        return;
+    }
     if (verdict == MUCKLE_QKD_RETRY && may_retry(request, now)) {
         withdraw(qkd, request);
         wait_until(request, now + request->pause);
@@ -139,6 +190,8 @@ static void expire(muckle_qkd *qkd, muckle_qkd_request *request)
                         : request->transfer->sent == 0 ? "no connection came about"
                                                        : "it took the request and sent no whole reply";
 
+    if (request->error.code == MUCKLE_OK && request->transfer != NULL)
+        demote(qkd, request);
     if (request->error.code == MUCKLE_OK)
         muckle_error_set(&request->error, MUCKLE_ERR_TIMEOUT,
                          "timed out after %g s: %s; check it and the network, or raise the timeout",
@@ -146,9 +199,10 @@ static void expire(muckle_qkd *qkd, muckle_qkd_request *request)
     finish(qkd, request, true);
 }
 
-static muckle_result start(muckle_qkd *qkd, muckle_qkd_request *request, muckle_error *err)
+static muckle_result start(muckle_qkd *qkd, muckle_qkd_request *request, int64_t now, muckle_error *err)
 {
     struct muckle_qkd_transfer **idle = qkd->transfers;
+    struct muckle_qkd_failover *failover = &request->failover;
 
     while (*idle != NULL && (*idle)->request != NULL)
         idle++;
@@ -157,10 +211,14 @@ static muckle_result start(muckle_qkd *qkd, muckle_qkd_request *request, muckle_
         return err->code;
     *idle = transfer;
     unsigned sends = request->query.call == MUCKLE_QKD_ENC_KEYS ? DRAWS_MAX - request->draws : UINT_MAX;
-    MUCKLE_TRY(muckle_qkd_transfer_prepare(transfer, &request->query, sends, err));
+    if (failover->count == 0)
+        *failover = (struct muckle_qkd_failover){ .count = qkd->settings.url_count, .at = qkd->first_url };
+    MUCKLE_TRY(muckle_qkd_transfer_prepare(transfer, &qkd->settings.urls[failover->at], &request->query, sends,
+                                           muckle_qkd_failover_share(failover, request->deadline - now), err));
     if (curl_multi_add_handle(qkd->multi, transfer->easy) != CURLM_OK)
         return muckle_explain(err, MUCKLE_ERR_INTERNAL);
     withdraw(qkd, request);
+    request->start_at = now;
     request->transfer = transfer;
     transfer->request = request;
     qkd->running++;
@@ -187,7 +245,7 @@ void muckle_qkd_advance(muckle_qkd *qkd)
     while ((request = TAILQ_FIRST(&qkd->open)) != NULL && request->deadline <= now)
         expire(qkd, request);
     while ((request = next_in_turn(qkd)) != NULL && request->start_at <= now)
-        if (start(qkd, request, &request->error) != MUCKLE_OK)
+        if (start(qkd, request, now, &request->error) != MUCKLE_OK)
             finish(qkd, request, true);
 }
 
@@ -225,7 +283,7 @@ muckle_result muckle_qkd_submit(muckle_qkd *qkd, const char *peer, const char *k
     MUCKLE_TRY(muckle_qkd_check(qkd, err));
     if (qkd->open_count == MUCKLE_QKD_REQUESTS_MAX)
         return muckle_fail(err, MUCKLE_ERR_BUSY, "%d requests already wait for key manager %s; try again later",
-                           MUCKLE_QKD_REQUESTS_MAX, qkd->settings.url);
+                           MUCKLE_QKD_REQUESTS_MAX, qkd->settings.urls[qkd->first_url].text);
     if (!qkd->in_use &&
         (curl_multi_setopt(qkd->multi, CURLMOPT_MAXCONNECTS, (long)qkd->settings.connections) != CURLM_OK ||
          curl_multi_setopt(qkd->multi, CURLMOPT_MAX_TOTAL_CONNECTIONS, (long)qkd->settings.connections) != CURLM_OK))
@@ -268,6 +326,9 @@ void muckle_qkd_cancel(muckle_qkd_request *request)
     if (request == NULL)
         return;
     muckle_qkd *qkd = request->qkd;
+    /* A caller with less patience than our timeout would else never get past a silent URL. */
+    if (request->transfer != NULL && now_ms() - request->start_at >= SILENCE_MS)
+        demote(qkd, request);
     finish(qkd, request, false);
     if (qkd->timer != NULL)
         qkd->timer(qkd->loop, muckle_qkd_next_wake(qkd));
@@ -285,7 +346,7 @@ muckle_result muckle_qkd_new(muckle_qkd **qkd, const char *url, muckle_error *er
     }
     TAILQ_INIT(&made->open);
     TAILQ_INIT(&made->waiting);
-    made->multi = curl_multi_init();
+    made->multi = muckle_qkd_libcurl_multi();
     muckle_result result = made->multi != NULL ? muckle_qkd_settings_init(&made->settings, url != NULL ? url : "", err)
                                                : muckle_explain(err, MUCKLE_ERR_MEMORY);
     if (result == MUCKLE_OK)
@@ -311,6 +372,17 @@ void muckle_qkd_free(muckle_qkd *qkd)
     muckle_qkd_settings_free(&qkd->settings);
     free(qkd);
     curl_global_cleanup();
+}
+
+struct muckle_qkd_expiry muckle_qkd_expiry(const muckle_qkd *qkd)
+{
+    struct muckle_qkd_expiry expiry = { .identity = qkd->settings.identity.chain.first_expiry,
+                                        .ca = qkd->settings.ca.last_expiry };
+
+    for (size_t i = 0; i < qkd->settings.url_count; i++)
+        if (qkd->server_expiry[i] != 0 && (expiry.server == 0 || qkd->server_expiry[i] < expiry.server))
+            expiry.server = qkd->server_expiry[i];
+    return expiry;
 }
 
 void muckle_qkd_key_wipe(muckle_qkd_key *key)

@@ -19,8 +19,10 @@ struct muckle_qkd {
     CURLM *multi;
     struct muckle_qkd_transfer *transfers[MUCKLE_QKD_CONNECTIONS_MAX]; /* made as they are needed */
     size_t running, open_count;
-    struct muckle_qkd_requests open;    /* all of them, by deadline */
-    struct muckle_qkd_requests waiting; /* those not running, by the time they may start */
+    size_t first_url;                           /* where a request starts */
+    int64_t server_expiry[MUCKLE_QKD_URLS_MAX]; /* as of the latest connection to each */
+    struct muckle_qkd_requests open;            /* all of them, by deadline */
+    struct muckle_qkd_requests waiting;         /* those not running, by the time they may start */
 
     muckle_qkd_watch_fn *watch;
     muckle_qkd_timer_fn *timer;
@@ -30,6 +32,14 @@ struct muckle_qkd {
     uint8_t recent[MUCKLE_QKD_RECENT_IDS][MUCKLE_UUID_LEN]; /* a ring of digests of the IDs we drew */
     size_t drawn;
 };
+
+/* In seconds since 1970; 0 where it is not known yet, or where dates do not count. */
+struct muckle_qkd_expiry {
+    int64_t identity; /* the first of our chain to expire */
+    int64_t ca;       /* the last of the CAs that we were given */
+    int64_t server;   /* the first of the chains that the KME showed */
+};
+struct muckle_qkd_expiry muckle_qkd_expiry(const muckle_qkd *qkd);
 
 /* Queues a request. The status call ends in `status_done`, the others in `key_done`. */
 muckle_result muckle_qkd_submit(muckle_qkd *qkd, const char *peer, const char *key_id, muckle_qkd_key_fn *key_done,

@@ -75,6 +75,11 @@ static muckle_result append_certificate(struct muckle_qkd_pem *pem, gnutls_x509_
 
     if (gnutls_x509_crt_export2(cert, GNUTLS_X509_FMT_PEM, &block) < 0)
         return muckle_explain(err, MUCKLE_ERR_INTERNAL);
+    int64_t expiry = gnutls_x509_crt_get_expiration_time(cert);
+    if (pem->first_expiry == 0 || expiry < pem->first_expiry)
+        pem->first_expiry = expiry;
+    if (expiry > pem->last_expiry)
+        pem->last_expiry = expiry;
     return pem_append(pem, block, err);
 }
 
@@ -255,6 +260,15 @@ muckle_result muckle_qkd_read_ca(struct muckle_qkd_pem *pem, struct muckle_bytes
     for (unsigned i = 0; i < bundle.count; i++)
         MUCKLE_TRY(append_certificate(pem, bundle.certs[i], err));
     return MUCKLE_OK;
+}
+
+int64_t muckle_qkd_read_expiry(struct muckle_bytes certificate)
+{
+    MUCKLE_DEFER(bundle_free) struct bundle bundle = { 0 };
+
+    if (bundle_open(&bundle, certificate, NULL) != MUCKLE_OK || !read_certificates(&bundle))
+        return 0;
+    return gnutls_x509_crt_get_expiration_time(bundle.certs[0]);
 }
 
 /* In a chain of any order, the leaf is the one that issued no other. */

@@ -16,6 +16,7 @@
 struct muckle_qkd_pem {
     char *text;
     size_t len;
+    int64_t first_expiry, last_expiry; /* of its certificates, in seconds since 1970; 0 if it has none */
 };
 
 struct muckle_qkd_identity {
@@ -31,6 +32,8 @@ muckle_result muckle_qkd_read_ca(struct muckle_qkd_pem *pem, struct muckle_bytes
 /* `key_file` has no data if `chain_file` holds the key too. `passphrase` may be NULL. */
 muckle_result muckle_qkd_read_identity(struct muckle_qkd_identity *identity, struct muckle_bytes chain_file,
                                        struct muckle_bytes key_file, const char *passphrase, muckle_error *err);
+/* When a certificate in PEM expires, or 0. */
+int64_t muckle_qkd_read_expiry(struct muckle_bytes certificate);
 muckle_result muckle_qkd_read_pin(char pin[MUCKLE_QKD_PIN_LEN + 1], struct muckle_bytes file, muckle_error *err);
 
 #endif

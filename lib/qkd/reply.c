@@ -71,6 +71,24 @@ static size_t index_of(const json_t *keys, const char *id)
     return index;
 }
 
+/* The key is thrown away, so this need not take constant time. Jansson ends the text with a NUL. */
+static muckle_result explain_key(struct muckle_bytes key, size_t wanted, muckle_error *err)
+{
+    const char *text = key.len > 0 ? (const char *)key.data : "";
+    size_t digits = strspn(text, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/");
+    size_t padding = strspn(text + digits, "="), len = digits * 3 / 4;
+    char fault[64];
+
+    if (key.len == 2 * wanted && strspn(text, "0123456789ABCDEFabcdef") == key.len)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "sent a key in hex; have it send base64, as the standard asks");
+    if (digits > 0 && digits + padding == key.len && key.len == MUCKLE_BASE64_LEN(len) && len != wanted)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                           "sent a key of %zu bits, not %zu bits as we asked; set its key size to %zu", len * 8,
+                           wanted * 8, wanted * 8);
+    snprintf(fault, sizeof fault, "a key is not %zu bits in padded base64", wanted * 8);
+    return faulty(err, fault);
+}
+
 static muckle_result read_keys(const struct muckle_qkd_query *query, const json_t *reply, muckle_error *err)
 {
     const json_t *keys = json_object_get(reply, "keys");
@@ -93,10 +111,8 @@ static muckle_result read_keys(const struct muckle_qkd_query *query, const json_
         size_t at = index_of(keys, query->ids[i]);
         if (at == query->number)
             return faulty(err, "it holds another key than the one we asked for");
-        if (!muckle_base64_decode_exact(query->keys + i * query->key_len, query->key_len, text_at(keys, at, "key"))) {
-            snprintf(fault, sizeof fault, "a key is not %zu bits in padded base64", query->key_len * 8);
-            return faulty(err, fault);
-        }
+        if (!muckle_base64_decode_exact(query->keys + i * query->key_len, query->key_len, text_at(keys, at, "key")))
+            return explain_key(text_at(keys, at, "key"), query->key_len, err);
     }
     return MUCKLE_OK;
 }

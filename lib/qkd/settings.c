@@ -5,58 +5,16 @@
 
 #include "base/error.h"
 #include "qkd/client.h"
+#include "qkd/libcurl.h"
 
 enum {
     TIMEOUT_MAX_MS = 3600000
 };
 
-static void url_free(CURLU **url)
-{
-    curl_url_cleanup(*url);
-}
-
-/* False if the part is absent or too long. */
-static bool get_part(char *out, size_t size, CURLU *url, CURLUPart part, unsigned flags)
-{
-    char *text = NULL;
-    bool found = curl_url_get(url, part, &text, flags) == CURLUE_OK && (size_t)snprintf(out, size, "%s", text) < size;
-
-    curl_free(text);
-    return found;
-}
-
-static void cut_suffix(char *text, const char *suffix)
-{
-    size_t len = strlen(text), suffix_len = strlen(suffix);
-
-    if (len >= suffix_len && strcmp(text + len - suffix_len, suffix) == 0)
-        text[len - suffix_len] = '\0';
-}
-
 muckle_result muckle_qkd_settings_init(struct muckle_qkd_settings *settings, const char *url, muckle_error *err)
 {
-    MUCKLE_DEFER(url_free) CURLU *parsed = curl_url();
-
-    if (parsed == NULL)
-        return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    /* Such a URL may hold a password, so it is not quoted. */
-    if (strpbrk(url, "@?#") != NULL)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "a key manager's URL takes no user, query or fragment; remove it");
-    settings->plain = strncasecmp(url, "http://", strlen("http://")) == 0;
-    if ((!settings->plain && strncasecmp(url, "https://", strlen("https://")) != 0) ||
-        curl_url_set(parsed, CURLUPART_URL, url, 0) != CURLUE_OK ||
-        !get_part(settings->url, sizeof settings->url, parsed, CURLUPART_URL, 0) ||
-        !get_part(settings->host, sizeof settings->host, parsed, CURLUPART_HOST, 0) ||
-        !get_part(settings->port, sizeof settings->port, parsed, CURLUPART_PORT, CURLU_DEFAULT_PORT))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "'%.200s' is not a key manager's URL; write it as https://HOST:PORT, in at most %d bytes",
-                           url, MUCKLE_QKD_URL_MAX);
-    char *path = strchrnul(settings->url + strlen("https://"), '/');
-    /* Manuals often give the URL with the start of the route. */
-    cut_suffix(path, "/");
-    cut_suffix(path, "/api/v1/keys");
-    cut_suffix(path, "/api/v1");
-    settings->path = path;
+    MUCKLE_TRY(muckle_qkd_url_parse(&settings->urls[0], url, err));
+    settings->url_count = 1;
     settings->timeout_ms = MUCKLE_QKD_TIMEOUT_DEFAULT_MS;
     settings->connections = MUCKLE_QKD_CONNECTIONS_DEFAULT;
     return MUCKLE_OK;
@@ -72,6 +30,22 @@ static muckle_result check_unused(const muckle_qkd *qkd, muckle_error *err)
 {
     if (qkd->in_use)
         return muckle_fail(err, MUCKLE_ERR_USAGE, "settings cannot change after the first request; make a new client");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_qkd_add_url(muckle_qkd *qkd, const char *url, muckle_error *err)
+{
+    struct muckle_qkd_settings *settings = &qkd->settings;
+    struct muckle_qkd_url parsed;
+
+    MUCKLE_TRY(check_unused(qkd, err));
+    if (settings->url_count == MUCKLE_QKD_URLS_MAX)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "a key manager has at most %d URLs", MUCKLE_QKD_URLS_MAX);
+    MUCKLE_TRY(muckle_qkd_url_parse(&parsed, url != NULL ? url : "", err));
+    for (size_t i = 0; i < settings->url_count; i++)
+        if (strcmp(settings->urls[i].text, parsed.text) == 0)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "URL %.200s is given twice; remove one", parsed.text);
+    settings->urls[settings->url_count++] = parsed;
     return MUCKLE_OK;
 }
 
@@ -136,38 +110,39 @@ muckle_result muckle_qkd_set_option(muckle_qkd *qkd, muckle_qkd_option option, u
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "option %d is 0 or 1", (int)option);
         *(option == MUCKLE_QKD_USE_GET ? &qkd->settings.use_get : &qkd->settings.insecure_http) = value == 1;
         return MUCKLE_OK;
+    case MUCKLE_QKD_SOCKET_MARK:
+        if (value > UINT32_MAX)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "a socket's mark has at most 32 bits");
+        qkd->settings.mark = (uint32_t)value;
+        return MUCKLE_OK;
     }
     return muckle_fail(err, MUCKLE_ERR_USAGE, "this release has no option %d", (int)option);
 }
 
-/* libcurl resolves "localhost" by itself, and always to loopback. */
-static bool is_loopback(const char *host)
+static muckle_result check_url(const struct muckle_qkd_settings *settings, const struct muckle_qkd_url *url,
+                               muckle_error *err)
 {
-    struct in_addr address;
-
-    if (inet_pton(AF_INET, host, &address) == 1)
-        return ntohl(address.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET;
-    return strcmp(host, "[::1]") == 0 || muckle_same_name(muckle_text(host), "localhost");
+    if (url->plain && !muckle_qkd_url_is_loopback(url))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "key manager %s would send keys in the clear over the network; use https://, as plain HTTP "
+                           "is for loopback alone",
+                           url->text);
+    if (url->plain && !settings->insecure_http)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "key manager %s would send keys in the clear; use https://, or allow it with the "
+                           "insecure-http option",
+                           url->text);
+    if (!url->plain && settings->ca.len == 0 && settings->pins[0] == '\0')
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "key manager %s cannot be verified; give the CA that issued its certificate, or a pin",
+                           url->text);
+    return muckle_qkd_libcurl_check(!url->plain, err);
 }
 
 muckle_result muckle_qkd_check(const muckle_qkd *qkd, muckle_error *err)
 {
-    const struct muckle_qkd_settings *settings = &qkd->settings;
-
-    if (settings->plain && !is_loopback(settings->host))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "key manager %s would send keys in the clear over the network; use https://, as plain HTTP "
-                           "is for loopback alone",
-                           settings->url);
-    if (settings->plain && !settings->insecure_http)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "key manager %s would send keys in the clear; use https://, or allow it with the "
-                           "insecure-http option",
-                           settings->url);
-    if (!settings->plain && settings->ca.len == 0 && settings->pins[0] == '\0')
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "key manager %s cannot be verified; give the CA that issued its certificate, or a pin",
-                           settings->url);
+    for (size_t i = 0; i < qkd->settings.url_count; i++)
+        MUCKLE_TRY(check_url(&qkd->settings, &qkd->settings.urls[i], err));
     return MUCKLE_OK;
 }
 

@@ -2,13 +2,10 @@
 #ifndef MUCKLE_QKD_SETTINGS_H
 #define MUCKLE_QKD_SETTINGS_H
 
-#include <curl/curl.h>
-
 #include "qkd/credentials.h"
+#include "qkd/url.h"
 
 enum {
-    MUCKLE_QKD_URL_MAX = 1024,
-    MUCKLE_QKD_HOST_MAX = 255,
     MUCKLE_QKD_PINS_MAX = 8,
     MUCKLE_QKD_CONNECTIONS_MAX = 64,
     MUCKLE_QKD_CONNECTIONS_DEFAULT = 4,
@@ -16,16 +13,15 @@ enum {
 };
 
 struct muckle_qkd_settings {
-    char url[MUCKLE_QKD_URL_MAX + 1]; /* without a last slash */
-    char host[MUCKLE_QKD_HOST_MAX + 1], port[8];
-    const char *path; /* within `url` */
-    bool plain;       /* the URL is http:// */
+    struct muckle_qkd_url urls[MUCKLE_QKD_URLS_MAX];
+    size_t url_count;
     char server_name[MUCKLE_QKD_HOST_MAX + 1];
     char pins[MUCKLE_QKD_PINS_MAX * (MUCKLE_QKD_PIN_LEN + 1)]; /* between semicolons */
     struct muckle_qkd_pem ca;
     struct muckle_qkd_identity identity;
     int64_t timeout_ms;
     size_t connections;
+    uint32_t mark;
     bool use_get, insecure_http;
 };
 

@@ -1,8 +1,11 @@
 #include "qkd/transfer.h"
 
+#include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
+#include <time.h>
+#include <unistd.h>
 
 #include "base/error.h"
 
@@ -44,8 +47,18 @@ static int before_send(void *user, char *remote_ip, char *local_ip, int remote_p
 /* Older releases of libcurl would let the caller's child processes inherit the connection. */
 static curl_socket_t open_socket(void *user, curlsocktype purpose, struct curl_sockaddr *address)
 {
-    (void)user, (void)purpose;
-    return socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+    struct muckle_qkd_transfer *transfer = user;
+    uint32_t mark = transfer->settings->mark;
+    int fd = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+
+    (void)purpose;
+    if (fd >= 0 && (mark == 0 || setsockopt(fd, SOL_SOCKET, SO_MARK, &mark, sizeof mark) == 0))
+        return fd;
+    if (errno != EAFNOSUPPORT)
+        transfer->socket_error = errno;
+    if (fd >= 0)
+        close(fd);
+    return CURL_SOCKET_BAD;
 }
 
 static bool append(struct curl_slist **list, const char *line)
@@ -74,7 +87,13 @@ static bool set_http(struct muckle_qkd_transfer *transfer)
            SET(TCP_KEEPALIVE, 1L) && SET(PRIVATE, transfer) && SET(ERRORBUFFER, transfer->detail) &&
            SET(WRITEFUNCTION, on_body) && SET(WRITEDATA, transfer) && SET(HEADERFUNCTION, on_header) &&
            SET(HEADERDATA, transfer) && SET(PREREQFUNCTION, before_send) && SET(PREREQDATA, transfer) &&
-           SET(OPENSOCKETFUNCTION, open_socket);
+           SET(OPENSOCKETFUNCTION, open_socket) && SET(OPENSOCKETDATA, transfer);
+}
+
+/* A draw that went into a dead connection cannot move to another URL. A new connection shows that the path is alive. */
+static bool set_reuse(struct muckle_qkd_transfer *transfer)
+{
+    return transfer->settings->url_count == 1 || SET(MAXAGE_CONN, 1L);
 }
 
 static bool set_tls(struct muckle_qkd_transfer *transfer)
@@ -83,15 +102,14 @@ static bool set_tls(struct muckle_qkd_transfer *transfer)
     struct curl_blob ca = blob_of(settings->ca), chain = blob_of(settings->identity.chain);
     struct curl_blob key = blob_of(settings->identity.key);
     bool pinned = settings->pins[0] != '\0', named = settings->server_name[0] != '\0';
-    char route[MUCKLE_QKD_HOST_MAX + 16];
 
-    /* With a server name, the URL carries that name and the connection goes to the address. */
-    snprintf(route, sizeof route, "::%s:%s", settings->host, settings->port);
-    if (named && !(append(&transfer->connect_to, route) && SET(CONNECT_TO, transfer->connect_to)))
-        return false;
-    return SET(SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2) && SET(CAINFO, NULL) && SET(CAPATH, NULL) &&
-           (ca.len == 0 || SET(CAINFO_BLOB, &ca)) && (!pinned || SET(PINNEDPUBLICKEY, settings->pins)) &&
-           SET(SSL_VERIFYPEER, ca.len > 0 || !pinned ? 1L : 0L) && SET(SSL_VERIFYHOST, named || !pinned ? 2L : 0L) &&
+    if (ca.len == 0 && !pinned)
+        return true; /* muckle_qkd_check() then allows plain HTTP alone */
+    /* Since libcurl 8.21, a CAPATH of NULL means the system's folder. The blob takes the place of its file. */
+    return SET(SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2) && SET(CAINFO, NULL) && SET(CAPATH, "/dev/null") &&
+           SET(CERTINFO, ca.len > 0 ? 1L : 0L) && (ca.len == 0 || SET(CAINFO_BLOB, &ca)) &&
+           (!pinned || SET(PINNEDPUBLICKEY, settings->pins)) && SET(SSL_VERIFYPEER, ca.len > 0 ? 1L : 0L) &&
+           SET(SSL_VERIFYHOST, named || !pinned ? 2L : 0L) &&
            (chain.len == 0 || (SET(SSLCERT_BLOB, &chain) && SET(SSLKEY_BLOB, &key)));
 }
 
@@ -105,7 +123,7 @@ struct muckle_qkd_transfer *muckle_qkd_transfer_new(const struct muckle_qkd_sett
     }
     made->settings = settings;
     made->easy = curl_easy_init();
-    if (made->easy == NULL || !set_http(made) || (!settings->plain && !set_tls(made))) {
+    if (made->easy == NULL || !set_http(made) || !set_reuse(made) || !set_tls(made)) {
         muckle_qkd_transfer_free(made);
         muckle_error_set(err, MUCKLE_ERR_INTERNAL,
                          "cannot be called, as libcurl refuses our options; use 7.87 or later, built with OpenSSL");
@@ -140,28 +158,47 @@ static void spell(char *route, char *body, size_t size, const struct muckle_qkd_
         snprintf(body, size, "{\"key_IDs\":[{\"key_ID\":\"%s\"}]}", query->ids[0]);
 }
 
-muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_query *query,
-                                          unsigned send_limit, muckle_error *err)
+/* With a server name, the request carries that name and the connection goes to the URL's address. */
+static bool set_detour(struct muckle_qkd_transfer *transfer)
+{
+    struct curl_slist *old = transfer->connect_to;
+    char detour[MUCKLE_QKD_HOST_MAX + 16];
+    bool named = !transfer->url->plain && transfer->settings->server_name[0] != '\0';
+
+    snprintf(detour, sizeof detour, "::%s:%s", transfer->url->host, transfer->url->port);
+    transfer->connect_to = named ? curl_slist_append(NULL, detour) : NULL;
+    bool set = SET(CONNECT_TO, transfer->connect_to);
+    curl_slist_free_all(old);
+    return set && named == (transfer->connect_to != NULL);
+}
+
+muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_url *url,
+                                          const struct muckle_qkd_query *query, unsigned send_limit, int64_t connect_ms,
+                                          muckle_error *err)
 {
     const struct muckle_qkd_settings *settings = transfer->settings;
-    char route[96], body[sizeof route] = "", *url = NULL, *peer = curl_easy_escape(transfer->easy, query->peer, 0);
+    char route[96], body[sizeof route] = "", *target = NULL;
     int len = -1;
 
+    transfer->url = url;
+    transfer->socket_error = 0;
     transfer->sent = 0;
     transfer->send_limit = send_limit;
     transfer->too_long = false;
     transfer->header_len = transfer->body_len = 0;
     spell(route, body, sizeof route, query, settings->use_get);
+    char *peer = set_detour(transfer) ? curl_easy_escape(transfer->easy, query->peer, 0) : NULL;
     if (peer != NULL && transfer->connect_to != NULL)
-        len = asprintf(&url, "https://%s:%s%s/api/v1/keys/%s/%s", settings->server_name, settings->port, settings->path,
-                       peer, route);
+        len = asprintf(&target, "https://%s:%s%s/api/v1/keys/%s/%s", settings->server_name, url->port,
+                       url->text + url->path_at, peer, route);
     else if (peer != NULL)
-        len = asprintf(&url, "%s/api/v1/keys/%s/%s", settings->url, peer, route);
+        len = asprintf(&target, "%s/api/v1/keys/%s/%s", url->text, peer, route);
     curl_free(peer);
     if (len < 0)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    bool ready = SET(URL, url) && (body[0] == '\0' ? SET(HTTPGET, 1L) : SET(COPYPOSTFIELDS, body));
-    free(url);
+    bool ready = SET(URL, target) && SET(CONNECTTIMEOUT_MS, (long)connect_ms) &&
+                 (body[0] == '\0' ? SET(HTTPGET, 1L) : SET(COPYPOSTFIELDS, body));
+    free(target);
     return ready ? MUCKLE_OK : muckle_explain(err, MUCKLE_ERR_MEMORY);
 }
 
@@ -172,6 +209,15 @@ static bool refuses_certificate(const char *detail)
 
     return alert != NULL && (strstr(alert, "certificate") != NULL || strstr(alert, "unknown ca") != NULL ||
                              strstr(alert, "access denied") != NULL || strstr(alert, "decrypt error") != NULL);
+}
+
+static muckle_result explain_socket(const struct muckle_qkd_transfer *transfer, muckle_error *err)
+{
+    if (transfer->socket_error == EPERM && transfer->settings->mark != 0)
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "cannot be called, as we may not mark our sockets; grant CAP_NET_ADMIN, or drop the fwmark");
+    return muckle_fail(err, MUCKLE_ERR_IO, "cannot be called, as we get no socket (%s); check this process's limits",
+                       strerror(transfer->socket_error));
 }
 
 static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer, CURLcode code, muckle_error *err)
@@ -185,12 +231,17 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
 
     if (refuses_certificate(detail))
         return muckle_fail(err, MUCKLE_ERR_REFUSED, "refuses our certificate (%s); %s", detail, mend);
+    if (code == CURLE_COULDNT_CONNECT && transfer->socket_error != 0)
+        return explain_socket(transfer, err);
     switch (code) {
     case CURLE_COULDNT_RESOLVE_HOST:
     case CURLE_COULDNT_CONNECT:
     case CURLE_OPERATION_TIMEDOUT:
         return muckle_fail(err, MUCKLE_ERR_IO, "is unreachable (%s); check that it runs, and its address", detail);
     case CURLE_PEER_FAILED_VERIFICATION:
+        if (strstr(detail, "not yet valid") != NULL || strstr(detail, "has expired") != NULL)
+            return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
+                               "has a certificate outside its dates (%s); check our clock, or have it renewed", detail);
         if (strstr(detail, "subject name") != NULL || strstr(detail, "common name") != NULL)
             return muckle_fail(
                 err, MUCKLE_ERR_UNTRUSTED,
@@ -215,7 +266,7 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
     case CURLE_SEND_ERROR:
     case CURLE_RECV_ERROR:
     case CURLE_ABORTED_BY_CALLBACK:
-        if (transfer->settings->plain)
+        if (transfer->url->plain)
             return muckle_fail(err, cut, "closed the connection without a reply (%s); if it always does, try https://",
                                detail);
         return muckle_fail(err, cut,
@@ -227,7 +278,7 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
     }
 }
 
-static long http_status(const struct muckle_qkd_transfer *transfer)
+long muckle_qkd_transfer_status(const struct muckle_qkd_transfer *transfer)
 {
     long status = 0;
 
@@ -239,11 +290,17 @@ enum muckle_qkd_verdict muckle_qkd_transfer_judge(const struct muckle_qkd_transf
                                                   const struct muckle_qkd_query *query, CURLcode code,
                                                   muckle_error *err)
 {
-    long status = http_status(transfer);
+    long status = muckle_qkd_transfer_status(transfer);
+    char advice[sizeof err->text];
 
     /* An error's body is optional, so it may be cut short. */
-    if (code == CURLE_OK || status >= 300)
-        return muckle_qkd_judge(query, status, muckle_bytes_at(transfer->body, transfer->body_len), err);
+    if (code == CURLE_OK || status >= 300) {
+        enum muckle_qkd_verdict verdict =
+            muckle_qkd_judge(query, status, muckle_bytes_at(transfer->body, transfer->body_len), err);
+        if (status == 404 && muckle_qkd_url_advice(transfer->url->text, advice, sizeof advice))
+            muckle_error_set(err, err->code, "answers HTTP 404, and its URL %s", advice);
+        return verdict;
+    }
     if (transfer->too_long)
         muckle_error_set(err, MUCKLE_ERR_MALFORMED, "sent a reply of over %d bytes; check the URL",
                          MUCKLE_QKD_REPLY_MAX);
@@ -252,9 +309,28 @@ enum muckle_qkd_verdict muckle_qkd_transfer_judge(const struct muckle_qkd_transf
     return MUCKLE_QKD_REJECT;
 }
 
+int64_t muckle_qkd_transfer_expiry(const struct muckle_qkd_transfer *transfer)
+{
+    struct curl_certinfo *chain = NULL;
+    int64_t now = time(NULL), first = 0;
+
+    if (transfer->sent == 0 || curl_easy_getinfo(transfer->easy, CURLINFO_CERTINFO, &chain) != CURLE_OK)
+        return 0;
+    for (int i = 0; i < chain->num_of_certs; i++)
+        for (const struct curl_slist *field = chain->certinfo[i]; field != NULL; field = field->next) {
+            if (strncmp(field->data, "Cert:", strlen("Cert:")) != 0)
+                continue;
+            /* The chain passed, so it does not rest on one that has expired. */
+            int64_t expiry = muckle_qkd_read_expiry(muckle_text(field->data + strlen("Cert:")));
+            if (expiry >= now && (first == 0 || expiry < first))
+                first = expiry;
+        }
+    return first;
+}
+
 bool muckle_qkd_transfer_may_have_drawn(const struct muckle_qkd_transfer *transfer)
 {
-    long status = http_status(transfer);
+    long status = muckle_qkd_transfer_status(transfer);
 
     return status != 503 && status != 408 && status != 429;
 }
