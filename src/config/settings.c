@@ -95,6 +95,8 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(max_key_age, DURATION), .min = SHORTEST, .max = WEEK },
     { PEER(resumption_age, DURATION), .max = WEEK },
     { PEER(max_forwarded, NUMBER), .min = 1, .max = FORWARDED_MAX },
+    { PEER(system_id, TEXT) },
+    { PEER(keys_per_stage, NUMBER), .min = 1, .max = UINT32_MAX },
     { PEER(key_file, PATH) },
     { PEER(key_command, COMMAND) },
     { PEER(wireguard_interface, TEXT) },
@@ -137,7 +139,9 @@ enum {
     KMES,
     PEERS,
     FORWARDS,
-    SERVICES
+    SERVICES,
+    KEY_SERVICES,
+    SAES
 };
 #define SECTION(kind) MUCKLE_INI_RECORD(struct muckle_##kind##_settings, kind##_table), .defaults = &kind##_defaults
 static const struct muckle_ini_section sections[] = {
@@ -146,6 +150,8 @@ static const struct muckle_ini_section sections[] = {
     [PEERS] = { "peer", MUCKLE_INI_NAMED, 0, MUCKLE_NODE_PEERS_MAX, SECTION(peer) },
     [FORWARDS] = { "forward", MUCKLE_INI_NAMED, 0, 4096, SECTION(forward) },
     [SERVICES] = { "service", MUCKLE_INI_NAMED, 0, 4096, SECTION(service) },
+    [KEY_SERVICES] = { MUCKLE_KEY_SERVICE_SECTION },
+    [SAES] = { MUCKLE_SAE_SECTION },
 };
 
 muckle_result muckle_settings_parse(struct muckle_settings **settings, const char *path, struct muckle_bytes content,
@@ -163,9 +169,12 @@ muckle_result muckle_settings_parse(struct muckle_settings **settings, const cha
     s->peers = records[PEERS].items, s->peer_count = records[PEERS].count;
     s->forwards = records[FORWARDS].items, s->forward_count = records[FORWARDS].count;
     s->services = records[SERVICES].items, s->service_count = records[SERVICES].count;
+    s->key_service = records[KEY_SERVICES].items;
+    s->saes = records[SAES].items, s->sae_count = records[SAES].count;
     if (s->node->wg_command.count == 0)
         s->node->wg_command = (struct muckle_texts){ plain_wg, 1 };
     MUCKLE_TRY(muckle_settings_complete(s, err));
+    MUCKLE_TRY(muckle_key_service_complete(s, err));
     MUCKLE_TRY(muckle_settings_find_clashes(s, err));
     *settings = s;
     s = NULL;
@@ -214,6 +223,11 @@ const struct muckle_service_settings *muckle_settings_service(const struct muckl
 const struct muckle_kme_settings *muckle_settings_kme(const struct muckle_settings *settings, const char *name)
 {
     return muckle_ini_find(&settings->ini, KMES, name);
+}
+
+const struct muckle_sae_settings *muckle_settings_sae(const struct muckle_settings *settings, const char *name)
+{
+    return muckle_ini_find(&settings->ini, SAES, name);
 }
 
 muckle_result muckle_settings_need_peer(const struct muckle_settings *settings, const char *name,

@@ -8,6 +8,7 @@
 
 #include <muckle/muckle.h>
 
+#include "config/key_service.h"
 #include "util/ini.h"
 
 #define MUCKLE_NODE_PEERS_MAX 16384
@@ -70,6 +71,9 @@ struct muckle_peer_settings {
     uint64_t rekey, rekey_volume, max_key_age, resumption_age;
     uint64_t max_forwarded; /* within the node's */
 
+    const char *system_id;   /* these two are the key service's */
+    uint64_t keys_per_stage; /* 0 for no limit */
+
     const char *key_file;
     struct muckle_texts key_command; /* words, with a NULL behind them */
     const char *wireguard_interface;
@@ -102,7 +106,9 @@ struct muckle_settings {
     struct muckle_peer_settings *peers;
     struct muckle_forward_settings *forwards;
     struct muckle_service_settings *services;
-    size_t kme_count, peer_count, forward_count, service_count;
+    struct muckle_key_service_settings *key_service; /* NULL without that section */
+    struct muckle_sae_settings *saes;
+    size_t kme_count, peer_count, forward_count, service_count, sae_count;
 };
 #define MUCKLE_SETTINGS MUCKLE_DEFER(muckle_settings_free) struct muckle_settings
 
@@ -121,6 +127,7 @@ void muckle_settings_free(struct muckle_settings **settings);
 const struct muckle_peer_settings *muckle_settings_peer(const struct muckle_settings *settings, const char *name);
 const struct muckle_service_settings *muckle_settings_service(const struct muckle_settings *settings, const char *name);
 const struct muckle_kme_settings *muckle_settings_kme(const struct muckle_settings *settings, const char *name);
+const struct muckle_sae_settings *muckle_settings_sae(const struct muckle_settings *settings, const char *name);
 /* For a name that a user typed: the error suggests the nearest. */
 MUCKLE_MUST_USE muckle_result muckle_settings_need_peer(const struct muckle_settings *settings, const char *name,
                                                         const struct muckle_peer_settings **peer, muckle_error *err);

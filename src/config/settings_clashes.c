@@ -90,6 +90,12 @@ static void claim_all(struct claims *c, const struct muckle_settings *s)
         claim_port(c, &s->node->head, "listen", &s->node->listen.items[i]);
     for (size_t i = 0; i < s->forward_count; i++)
         claim_port(c, &s->forwards[i].head, "listen", &s->forwards[i].listen);
+    if (s->key_service != NULL)
+        claim_paths(c, &s->key_service->head);
+    for (size_t i = 0; s->key_service != NULL && i < s->key_service->listen.count; i++)
+        claim_port(c, &s->key_service->head, "listen", &s->key_service->listen.items[i]);
+    for (size_t i = 0; i < s->sae_count; i++)
+        claim_paths(c, &s->saes[i].head);
     for (size_t i = 0; i < s->kme_count; i++)
         claim_paths(c, &s->kmes[i].head);
     for (size_t i = 0; i < s->peer_count; i++) {
