@@ -76,6 +76,12 @@ MUCKLE_API muckle_result muckle_peer_set_qkd(muckle_peer *peer, muckle_policy po
 /* The default is MUCKLE_PREFERRED: with no common state, start afresh. */
 MUCKLE_API muckle_result muckle_peer_set_continuity(muckle_peer *peer, muckle_policy policy, muckle_error *err);
 MUCKLE_API muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk, size_t len, muckle_error *err);
+/*
+ * Trust for this peer alone. Once it has a root of its own, the node's roots no longer vouch for it. Its CRLs count
+ * beside the node's.
+ */
+MUCKLE_API muckle_result muckle_peer_add_roots(muckle_peer *peer, const void *roots, size_t len, muckle_error *err);
+MUCKLE_API muckle_result muckle_peer_add_crls(muckle_peer *peer, const void *crls, size_t len, muckle_error *err);
 /* Certificates that the peer need not send: one chain a call, 4 in all. They save bytes, and give no trust. */
 MUCKLE_API muckle_result muckle_peer_add_certificates(muckle_peer *peer, const void *certificates, size_t len,
                                                       muckle_error *err);

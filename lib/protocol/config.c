@@ -167,3 +167,11 @@ muckle_result muckle_config_use(muckle_config *config, muckle_error *err)
     }
     return MUCKLE_OK;
 }
+
+muckle_result muckle_config_follows(muckle_config *config, const char *old_name, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_config_use(config, err));
+    if (strcmp(config->name, old_name) != 0)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "this node's name has changed");
+    return MUCKLE_OK;
+}

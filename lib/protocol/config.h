@@ -19,6 +19,8 @@ MUCKLE_MUST_USE muckle_result muckle_name_check(const char *name, muckle_error *
 MUCKLE_MUST_USE muckle_result muckle_config_changeable(const muckle_config *config, muckle_error *err);
 /* Checks the configuration on its first use, and freezes it. */
 MUCKLE_MUST_USE muckle_result muckle_config_use(muckle_config *config, muckle_error *err);
+/* The same, for one that replaces another, whose name it must keep. */
+MUCKLE_MUST_USE muckle_result muckle_config_follows(muckle_config *config, const char *old_name, muckle_error *err);
 /* Takes a share, which muckle_config_free() gives up. */
 muckle_config *muckle_config_hold(muckle_config *config);
 /* `name` must be valid. */

@@ -175,31 +175,17 @@ muckle_result muckle_conn_export(const muckle_conn *conn, const char *label, con
     return result;
 }
 
-/* Checks as much of a standing as is known. */
-static muckle_result recheck(const muckle_peer *peer, const struct muckle_standing *standing, int64_t now,
-                             muckle_error *err)
-{
-    MUCKLE_IDENTITY *identity = NULL;
-
-    if (standing->mode != 0)
-        MUCKLE_TRY(muckle_peer_allows_mode(peer, standing, err));
-    return standing->chain.count == 0 ? MUCKLE_OK : muckle_peer_verify(peer, standing, now, &identity, err);
-}
-
 static muckle_result check_new_config(muckle_conn *conn, muckle_config *config, int64_t now, const muckle_peer **peer)
 {
-    MUCKLE_TRY(muckle_config_use(config, &conn->cause));
-    if (strcmp(config->name, conn->config->name) != 0)
-        return muckle_fail(&conn->cause, MUCKLE_ERR_CONFIG, "this node's name has changed");
+    MUCKLE_TRY(muckle_config_follows(config, conn->config->name, &conn->cause));
     if (conn->peer == NULL)
         return MUCKLE_OK;
     MUCKLE_TRY(muckle_config_find(config, muckle_text(conn->peer->name), peer, &conn->cause));
     if (conn->handshake != NULL)
-        MUCKLE_TRY(recheck(*peer, &conn->handshake->standing, now, &conn->cause));
+        MUCKLE_TRY(muckle_peer_recheck(*peer, &conn->handshake->standing, now, &conn->cause));
     if (!muckle_conn_established(conn))
         return MUCKLE_OK;
-    MUCKLE_TRY(muckle_peer_allows(*peer, &conn->standing, conn->stage.sources, &conn->cause));
-    return recheck(*peer, &conn->standing, now, &conn->cause);
+    return muckle_peer_still_accepts(*peer, &conn->standing, conn->stage.sources, now, &conn->cause);
 }
 
 static void replace(muckle_config **held, muckle_config *config)

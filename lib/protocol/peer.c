@@ -28,6 +28,7 @@ muckle_peer *muckle_peer_new(muckle_config *config, const char *name)
 void muckle_peer_free(muckle_peer *peer)
 {
     muckle_buffer_free(&peer->psk);
+    muckle_peer_trust_free(peer->trust);
     muckle_chain_free(&peer->known);
     muckle_release(peer, sizeof *peer);
 }
@@ -107,6 +108,18 @@ muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk, size_t len
     return muckle_explain(err, muckle_buffer_result(&peer->psk));
 }
 
+muckle_result muckle_peer_add_roots(muckle_peer *peer, const void *roots, size_t len, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_config_changeable(peer->config, err));
+    return muckle_peer_trust_add_roots(&peer->trust, muckle_bytes_at(roots, len), err);
+}
+
+muckle_result muckle_peer_add_crls(muckle_peer *peer, const void *crls, size_t len, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_config_changeable(peer->config, err));
+    return muckle_peer_trust_add_crls(&peer->trust, muckle_bytes_at(crls, len), err);
+}
+
 muckle_result muckle_peer_add_certificates(muckle_peer *peer, const void *certificates, size_t len, muckle_error *err)
 {
     MUCKLE_CHAIN more = { 0 };
@@ -152,7 +165,7 @@ muckle_result muckle_peer_check(const muckle_peer *peer, muckle_error *err)
             return muckle_fail(
                 err, MUCKLE_ERR_CONFIG, "peer '%s' has mode %s, but this node has no certificate for %s keys; add one",
                 peer->name, muckle_choice_name(MUCKLE_TOPIC_MODE, *mode), *mode == MUCKLE_MODE_KEM ? "KEM" : "signing");
-        } else if (!muckle_trust_has_roots(peer->config->trust)) {
+        } else if (!muckle_peer_trust_has_roots(peer->trust) && !muckle_trust_has_roots(peer->config->trust)) {
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "no root is trusted, so peer '%s' cannot be verified; add one",
                                peer->name);
         }

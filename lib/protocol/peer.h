@@ -6,6 +6,7 @@
 
 #include "pki/identity.h"
 #include "protocol/choice.h"
+#include "protocol/peer_trust.h"
 
 struct muckle_peer {
     muckle_config *config;
@@ -15,7 +16,8 @@ struct muckle_peer {
     muckle_policy qkd, continuity;
     char own_sae_id[MUCKLE_SAE_ID_MAX + 1], peer_sae_id[MUCKLE_SAE_ID_MAX + 1];
     struct muckle_buffer psk;
-    struct muckle_hash psk_id; /* tells whether a stage ran under this PSK */
+    struct muckle_hash psk_id;       /* tells whether a stage ran under this PSK */
+    struct muckle_peer_trust *trust; /* or NULL */
     struct muckle_chain known;
     bool remember;
     uint32_t resumption;

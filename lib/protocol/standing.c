@@ -74,6 +74,24 @@ static muckle_result check_keys(const muckle_peer *peer, unsigned mode, const st
 muckle_result muckle_peer_verify(const muckle_peer *peer, const struct muckle_standing *standing, int64_t now,
                                  struct muckle_identity **identity, muckle_error *err)
 {
-    MUCKLE_TRY(muckle_trust_verify(peer->config->trust, &standing->chain, peer->name, now, identity, err));
+    MUCKLE_TRY(
+        muckle_peer_trust_verify(peer->trust, peer->config->trust, &standing->chain, peer->name, now, identity, err));
     return check_keys(peer, standing->mode, *identity, err);
+}
+
+muckle_result muckle_peer_recheck(const muckle_peer *peer, const struct muckle_standing *standing, int64_t now,
+                                  muckle_error *err)
+{
+    MUCKLE_IDENTITY *identity = NULL;
+
+    if (standing->mode != 0)
+        MUCKLE_TRY(muckle_peer_allows_mode(peer, standing, err));
+    return standing->chain.count == 0 ? MUCKLE_OK : muckle_peer_verify(peer, standing, now, &identity, err);
+}
+
+muckle_result muckle_peer_still_accepts(const muckle_peer *peer, const struct muckle_standing *standing,
+                                        unsigned own_sources, int64_t now, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_peer_allows(peer, standing, own_sources, err));
+    return muckle_peer_recheck(peer, standing, now, err);
 }

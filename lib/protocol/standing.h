@@ -26,6 +26,11 @@ MUCKLE_MUST_USE muckle_result muckle_peer_allows(const muckle_peer *peer, const 
 /* Checks the chain against the trust, the name, the mode and the key policy. */
 MUCKLE_MUST_USE muckle_result muckle_peer_verify(const muckle_peer *peer, const struct muckle_standing *standing,
                                                  int64_t now, struct muckle_identity **identity, muckle_error *err);
+/* For new settings. The first checks as much as a stage under way knows, and the second all of an accepted one. */
+MUCKLE_MUST_USE muckle_result muckle_peer_recheck(const muckle_peer *peer, const struct muckle_standing *standing,
+                                                  int64_t now, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_peer_still_accepts(const muckle_peer *peer, const struct muckle_standing *standing,
+                                                        unsigned own_sources, int64_t now, muckle_error *err);
 
 /* The post-quantum algorithm. */
 const char *muckle_long_term_algorithm(const struct muckle_keys *keys);

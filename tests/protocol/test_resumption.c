@@ -64,6 +64,48 @@ static void a_new_qkd_key_is_a_choice_that_never_lapses(void **state)
     assert_failed(&w.pair.i, MUCKLE_ERR_QKD, "no QKD key");
 }
 
+static void the_qkd_key_of_a_resumed_stage_never_serves_again(void **state)
+{
+    static const char id[] = "11111111-2222-4333-8444-555555555555";
+
+    (void)state;
+    for (unsigned run = 0; run < 4; run++) {
+        WORLD(w, "psk");
+        bool responder_judges = run & 1;
+        allow_resumption(&w);
+        run_stage(&w.alice, &w.bob, NULL);
+        MUCKLE_BUFFER before = { 0 };
+        muckle_put(&before, muckle_buffer_bytes(&w.alice.disk));
+        w.alice.next_key_id = id;
+        resume(&w, &w.alice, MUCKLE_RESUME_WITH_QKD, NULL);
+        assert_agreed(&w.pair, 1);
+        if (responder_judges) {
+            muckle_buffer_free(&w.alice.disk);
+            muckle_put(&w.alice.disk, muckle_buffer_bytes(&before));
+        }
+        node_restart(&w.alice);
+        node_restart(&w.bob);
+        resume(&w, &w.alice, run & 2 ? MUCKLE_RESUME_WITH_QKD : MUCKLE_RESUME_NO, NULL);
+        assert_failed(responder_judges ? &w.pair.r : &w.pair.i, MUCKLE_ERR_QKD_REUSED, "was used before");
+    }
+}
+
+static void a_stage_from_the_future_cannot_be_resumed(void **state)
+{
+    WORLD(w, "psk");
+
+    (void)state;
+    allow_resumption(&w);
+    run_stage(&w.alice, &w.bob, NULL);
+    test_now -= AGE;
+    resume(&w, &w.alice, MUCKLE_RESUME_WITHOUT_QKD, NULL);
+    assert_agreed(&w.pair, 1);
+    test_now--;
+    resume(&w, &w.alice, MUCKLE_RESUME_WITHOUT_QKD, NULL);
+    assert_int_equal(muckle_conn_set_state(w.pair.i.conn, w.alice.state, test_now, NULL), MUCKLE_ERR_RESUMPTION);
+    assert_null(w.alice.state->tickets);
+}
+
 static void resumption_leaves_the_chain_alone_and_need_not_queue(void **state)
 {
     MUCKLE_DEFER(pair_free) struct pair full = { 0 };
@@ -194,6 +236,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(either_side_resumes_with_the_parents_standing),
         cmocka_unit_test(a_new_qkd_key_is_a_choice_that_never_lapses),
+        cmocka_unit_test(the_qkd_key_of_a_resumed_stage_never_serves_again),
+        cmocka_unit_test(a_stage_from_the_future_cannot_be_resumed),
         cmocka_unit_test(resumption_leaves_the_chain_alone_and_need_not_queue),
         cmocka_unit_test(only_resumable_stages_count_toward_the_limit),
         cmocka_unit_test(a_resumed_connection_rekeys_from_the_newest_stage),

@@ -1,0 +1,25 @@
+/*
+ * Roots and CRLs for one peer. A hub has thousands, and a parsed root is several times the size of its DER, so they
+ * stay DER and are parsed only to check a chain that is not among the last two that passed.
+ */
+#ifndef MUCKLE_PROTOCOL_PEER_TRUST_H
+#define MUCKLE_PROTOCOL_PEER_TRUST_H
+
+#include "pki/trust.h"
+
+struct muckle_peer_trust;
+
+/* From the contents of files. Each adds all or nothing, and makes `*trust` if that is NULL. */
+MUCKLE_MUST_USE muckle_result muckle_peer_trust_add_roots(struct muckle_peer_trust **trust, struct muckle_bytes file,
+                                                          muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_peer_trust_add_crls(struct muckle_peer_trust **trust, struct muckle_bytes file,
+                                                         muckle_error *err);
+/* These take NULL, which is a peer with neither. */
+void muckle_peer_trust_free(struct muckle_peer_trust *trust);
+bool muckle_peer_trust_has_roots(const struct muckle_peer_trust *trust);
+/* As muckle_trust_verify(). The peer's roots take the place of the node's, and its CRLs count beside the node's. */
+MUCKLE_MUST_USE muckle_result muckle_peer_trust_verify(struct muckle_peer_trust *trust, struct muckle_trust *node,
+                                                       const struct muckle_chain *chain, const char *name, int64_t now,
+                                                       struct muckle_identity **identity, muckle_error *err);
+
+#endif
