@@ -9,13 +9,14 @@ export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
 
 configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS="$(MUCKLE_DEPS)" $(1) $(CMAKE_FLAGS) >/dev/null
+compile = $(if $(VERBOSE),,scripts/progress.sh) cmake --build $(BUILD) -j $(JOBS)
 
-.PHONY: all demo test test-long coverage bench bench-page install package lint clean
+.PHONY: all demo test test-long coverage bench bench-page install package prove lint clean
 
 all:
 	@scripts/setup.sh build
 	@$(call configure)
-	@cmake --build $(BUILD) -j $(JOBS) --target product
+	@$(compile) --target product
 
 demo: all
 	@$(BUILD)/muckle demo
@@ -23,7 +24,7 @@ demo: all
 test:
 	@scripts/setup.sh build test
 	@$(call configure,-DMUCKLE_TESTS=ON)
-	@cmake --build $(BUILD) -j $(JOBS)
+	@$(compile)
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure --no-tests=error $(CTEST_LABELS) $(CTEST_FLAGS)
 
 test-long:
@@ -35,7 +36,7 @@ coverage: override BUILD := $(BUILD)/coverage
 coverage:
 	@scripts/setup.sh build test coverage
 	@$(call configure,-DMUCKLE_TESTS=ON -DCMAKE_C_COMPILER=gcc -DCMAKE_BUILD_TYPE=Debug -DCMAKE_C_FLAGS="--coverage -Og")
-	@cmake --build $(BUILD) -j $(JOBS)
+	@$(compile)
 	@find $(BUILD) -name '*.gcda' -delete
 	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure -R '^(crypto|kem|pki|protocol|security|qkd)_|^program_qkd$$' \
 	    -LE vectors -E every_byte $(CTEST_FLAGS)
@@ -46,7 +47,7 @@ coverage:
 bench:
 	@scripts/setup.sh build test bench
 	@$(call configure,-DMUCKLE_TESTS=ON)
-	@cmake --build $(BUILD) -j $(JOBS) --target benchmarks
+	@$(compile) --target benchmarks
 	@python3 -B bench/run.py $(BUILD)
 
 bench-page: bench
@@ -55,7 +56,7 @@ bench-page: bench
 install:
 	@scripts/setup.sh build install
 	@$(call configure,-DCMAKE_INSTALL_PREFIX="$(PREFIX)")
-	@cmake --build $(BUILD) -j $(JOBS) --target product man_pages
+	@$(compile) --target product man_pages
 	@DESTDIR="$(DESTDIR)" packaging/install.sh $(BUILD) "$(PREFIX)"
 
 # In a folder of its own, so that no flag of a developer's build ends up in the package.
@@ -63,8 +64,12 @@ package: override BUILD := $(BUILD)/package
 package:
 	@scripts/setup.sh build install package
 	@$(call configure,-DCMAKE_INSTALL_PREFIX=/usr -DCMAKE_C_FLAGS="-ffile-prefix-map='$(CURDIR)'=.")
-	@cmake --build $(BUILD) -j $(JOBS)
+	@$(compile)
 	@packaging/make-deb.sh $(BUILD) $(BUILD)/..
+
+prove:
+	@scripts/setup.sh prove
+	@python3 -B proof/run.py
 
 lint:
 	@scripts/setup.sh build test lint

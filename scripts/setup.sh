@@ -1,19 +1,28 @@
 #!/bin/sh
-# Gets what a task needs: Debian packages, and OpenSSL 3.5 where the system has an older one.
-# Usage: setup.sh build|test|lint|ci|fuzz|coverage|bench|install|package...
+# Gets what a task needs: packages where there is apt, and on Debian 12 a newer OpenSSL.
+# Usage: setup.sh build|test|lint|ci|prove|fuzz|coverage|bench|install|package...
 set -eu
 
 here=$(dirname "$0")
 deps=${MUCKLE_DEPS:-$here/../build/deps}
+lock_patience=600
+# We only run their programs. What they would start as a service stays off.
+services='prometheus nftables strongswan-starter stunnel4 iperf3'
+
+is_debian_12() {
+    grep -qsx 'ID=debian' /etc/os-release && grep -qx 'VERSION_ID="12"' /etc/os-release
+}
 
 packages_for() {
     case $1 in
     build) echo gcc libc6-dev make cmake pkgconf libssl-dev zlib1g-dev libzstd-dev libcurl4-openssl-dev \
-        libjansson-dev libuv1-dev libmicrohttpd-dev libgnutls28-dev libinih-dev ;;
+        libjansson-dev libuv1-dev libmicrohttpd-dev libgnutls28-dev libinih-dev libhttp-parser-dev ;;
     test) echo libcmocka-dev python3 python3-pytest python3-cryptography openssl curl ;;
     lint) echo clang clang-format clang-tidy shellcheck flake8 mypy git ;;
     ci) echo clang libclang-rt-dev llvm valgrind gcovr ninja-build default-jdk-headless iproute2 iputils-ping \
-        wireguard-go wireguard-tools ;;
+        wireguard-go wireguard-tools nftables spin strongswan-charon strongswan-swanctl libcharon-extra-plugins \
+        libstrongswan-standard-plugins "$(is_debian_12 && echo prometheus || echo promtool)" ;;
+    prove) echo python3 gcc libc6-dev spin ;;
     fuzz) echo clang libclang-rt-dev llvm ;;
     coverage) echo gcovr ;;
     bench) echo stunnel4 iperf3 python3 ;;
@@ -34,17 +43,61 @@ as_root() {
     fi
 }
 
-install_missing() {
-    missing=
-    for package in "$@"; do
-        dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed ||
-            missing="$missing $package"
+# apt can wait for one of its locks alone, and does so in silence.
+patient_apt() {
+    waited=0
+    until said=$(as_root env LC_ALL=C DEBIAN_FRONTEND=noninteractive apt-get -qq "$@" 2>&1 >/dev/null); do
+        holder=$(echo "$said" | sed -n 's/^E: Could not get lock //p' | head -n 1)
+        if [ -z "$holder" ] || [ "$waited" -ge "$lock_patience" ]; then
+            echo "$said" >&2
+            exit 1
+        fi
+        [ "$waited" != 0 ] || echo "Waiting up to $((lock_patience / 60)) minutes for apt's lock $holder" >&2
+        sleep 1
+        waited=$((waited + 1))
     done
-    [ -n "$missing" ] || return 0
-    echo "Installing the missing Debian packages:$missing" >&2
-    as_root apt-get -qq update
-    # shellcheck disable=SC2086 # one word for each package
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends install $missing >/dev/null
+}
+
+update_once() {
+    [ -n "${updated:-}" ] || patient_apt update
+    updated=yes
+}
+
+absent() {
+    for package in "$@"; do
+        dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null | grep -qx installed || printf ' %s' "$package"
+    done
+}
+
+disable_services() {
+    for file in $(dpkg-query -L "$@" 2>/dev/null); do
+        case $file in
+        /etc/init.d/*) as_root update-rc.d "${file##*/}" disable >/dev/null 2>&1 ;;
+        */systemd/system/*.service | */systemd/system/*.target)
+            as_root find /etc/systemd/system -type l -lname "*/${file##*/}" -delete ;;
+        esac
+    done
+}
+
+# shellcheck disable=SC2086 # one word for each package
+install_packages() {
+    [ $# -gt 0 ] || return 0
+    echo "Installing the missing packages: $*" >&2
+    update_once
+    new_services=$(absent $services)
+    path=/usr/sbin:/usr/bin:/sbin:/bin
+    # A package starts its service through one of these two, so there they do nothing.
+    if [ -n "$wants_services" ]; then
+        mkdir -p "$deps/no-start"
+        for starter in invoke-rc.d deb-systemd-invoke; do
+            echo '#!/bin/sh' >"$deps/no-start/$starter" && chmod 755 "$deps/no-start/$starter"
+        done
+        path=$(realpath "$deps/no-start"):$path
+    fi
+    status=0
+    (patient_apt -y --no-install-recommends -o DPkg::Path="$path" install "$@") || status=$?
+    [ -z "$wants_services" ] || [ -z "$new_services" ] || disable_services $new_services
+    return $status
 }
 
 has_openssl() {
@@ -57,19 +110,32 @@ fetch_once() {
     [ ! -d "$folder" ] || return 0
     echo "Unpacking from Debian 13 into the build folder: $*" >&2
     # shellcheck disable=SC2016 # apt expands this
-    [ -n "$(apt-get indextargets --format '$(REPO_URI)')" ] || as_root apt-get -qq update
+    [ -n "$(apt-get indextargets --format '$(REPO_URI)')" ] || update_once
     "$here/fetch-trixie.sh" "$folder" "$@"
 }
 
-setup_debian() {
+apt_offers_openssl() {
+    offered=$(LC_ALL=C apt-cache policy libssl-dev | sed -n 's/^ *Candidate: \([0-9]\)/\1/p')
+    dpkg --compare-versions "${offered:-0}" ge 3.5
+}
+
+apt_will_do() {
+    command -v apt-get >/dev/null && command -v dpkg-query >/dev/null || return 1
+    has_openssl || is_debian_12 || apt_offers_openssl || { update_once && apt_offers_openssl; }
+}
+
+# shellcheck disable=SC2046,SC2086 # one word for each package
+setup_by_apt() {
+    case " $* " in *' ci '* | *' bench '*) wants_services=yes ;; *) wants_services= ;; esac
     packages=$(for task in "$@"; do packages_for "$task"; done)
-    # shellcheck disable=SC2086 # one word for each package
-    install_missing $packages
+    install_packages $(absent $(printf '%s\n' $packages | sort -u))
+    case " $* " in *' build '*) has_openssl || is_debian_12 || install_packages libssl-dev ;; esac
     for task in "$@"; do
         case $task in
-        build) has_openssl || fetch_once openssl libssl-dev ;;
-        test) has_openssl || fetch_once openssl-tool openssl libssl3t64 libc6 libzstd1 zlib1g ;;
-        ci) fetch_once bouncy-castle libbcpkix-java libbcprov-java libbcutil-java ;;
+        build) has_openssl || ! is_debian_12 || fetch_once openssl libssl-dev ;;
+        test) has_openssl || ! is_debian_12 || fetch_once openssl-tool openssl libssl3t64 libc6 libzstd1 zlib1g ;;
+        ci) [ -z "$("$here/debian-mirror.sh" Debian)" ] ||
+            fetch_once bouncy-castle libbcpkix-java libbcprov-java libbcutil-java ;;
         esac
     done
 }
@@ -84,6 +150,7 @@ name_missing() {
     for library in libcurl jansson libuv libmicrohttpd gnutls inih; do
         need "$library, with headers" pkg-config --exists "$library"
     done
+    need 'http-parser, with headers' sh -c "echo '#include <http_parser.h>' | ${CC:-cc} -E -"
     case " $* " in *' test '*)
         need 'cmocka, with headers' pkg-config --exists cmocka
         need 'pytest for Python 3' python3 -c 'import pytest'
@@ -94,12 +161,13 @@ name_missing() {
     case " $* " in *' install '*) need 'Python 3, for the man pages' command -v python3 ;; esac
     case " $* " in *' package '*) need "Debian's dpkg-dev" command -v dpkg-shlibdeps ;; esac
     [ -n "$missing" ] || return 0
-    printf 'Packages are installed for you on Debian 12 and 13 only. Install these, then try again:%b\n' "$missing" >&2
+    printf 'Packages are installed for you where apt has OpenSSL 3.5, and on Debian 12.\n%s%b\n' \
+        'Here, install these, then try again:' "$missing" >&2
     exit 1
 }
 
-if grep -qx 'ID=debian' /etc/os-release 2>/dev/null && grep -qxE 'VERSION_ID="1[23]"' /etc/os-release; then
-    setup_debian "$@"
+if apt_will_do; then
+    setup_by_apt "$@"
 else
     name_missing "$@"
 fi
