@@ -14,9 +14,14 @@ enum {
 /* A build with several TLS libraries lists them all, and puts those not in use in brackets. */
 static bool uses_openssl(const char *libraries)
 {
-    const char *name = strstr(libraries, "OpenSSL/");
+    static const char *const forks[] = { "OpenSSL", "quictls", "LibreSSL", "BoringSSL", "AWS-LC" };
 
-    return name != NULL && (name == libraries || name[-1] == ' ');
+    for (size_t i = 0; i < MUCKLE_COUNT(forks); i++) {
+        const char *name = strstr(libraries, forks[i]);
+        if (name != NULL && (name == libraries || name[-1] == ' '))
+            return true;
+    }
+    return false;
 }
 
 muckle_result muckle_qkd_libcurl_check(bool tls, muckle_error *err)

@@ -95,7 +95,9 @@ def endless(start, piece):
     ([cut_short], 1, "broken HTTP reply"),
     ([endless(b"\r\n", b" " * 1000)], 1, "over 65536 bytes"),
     ([endless(b"", b"X-Filler: " + b"x" * 1000 + b"\r\n")], 1, "over 65536 bytes"),
-    ([key_reply(key=KEY[:4])], 1, "not 256 bits"),
+    ([key_reply(key=KEY[:4])], 1, "a key of 32 bits, not 256 bits"),
+    ([key_reply(key=KEY * 2)], 1, "a key of 512 bits, not 256 bits"),
+    ([(200, json.dumps({"keys": [{"key_ID": KEY_ID, "key": KEY.hex()}]}))], 1, "a key in hex"),
     ([(400, '{"message":"empty"}')], 1, "has no key"),
     ([(401, "")], 1, "may need registering"),
     ([(307, "", ("Location", "/elsewhere")), key_reply()], 1, "redirect"),
@@ -104,6 +106,14 @@ def test_failures_do_not_drain_the_store(script, requests, message):
     with Mock(*script) as kme:
         assert message in failure(kme.url)
     assert len(kme.requests) == requests
+
+
+@pytest.mark.parametrize("route", ["/api/v1/keys/bob", "/api/v1/keys/bob/enc_keys/"])
+def test_a_url_with_a_route_is_named_unless_it_works(route):
+    with Mock((404, ""), key_reply()) as kme:
+        assert failure(f"{kme.url}/site{route}").endswith(f"the route of one SAE; write {kme.url}/site\n")
+        get(f"{kme.url}/site{route}")
+    assert kme.requests[1].path == f"/site{route.rstrip('/')}/api/v1/keys/bob/enc_keys"
 
 
 def test_silent_and_absent_kmes(ports):

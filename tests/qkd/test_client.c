@@ -9,6 +9,7 @@
 
 #include "kme/kme.h"
 #include "lab/kme_credentials.h"
+#include "qkd/client.h"
 #include "util/path.h"
 
 enum {
@@ -99,6 +100,24 @@ static void both_ends_get_one_key(void **state)
     assert_int_equal(muckle_qkd_set_option(alice, MUCKLE_QKD_USE_GET, 1, NULL), MUCKLE_ERR_USAGE);
     muckle_qkd_free(alice);
     muckle_qkd_free(bob);
+}
+
+static void the_dates_of_both_chains_are_known(void **state)
+{
+    MUCKLE_BUFFER ours = load_file(in_folder("alice", ".pem").text), its = load_file(in_folder("server", ".pem").text);
+    muckle_qkd *alice = client_of("alice");
+    const muckle_qkd_status *status;
+
+    (void)state;
+    struct muckle_qkd_expiry expiry = muckle_qkd_expiry(alice);
+    assert_true(expiry.identity > time(NULL) && expiry.ca > time(NULL) && expiry.server == 0);
+    assert_int_equal(expiry.identity, muckle_qkd_read_expiry(muckle_bytes_at(ours.data, ours.len)));
+    for (int i = 0; i < 2; i++) { /* the second keeps the connection */
+        assert_ok(muckle_qkd_get_status(alice, "bob", &status, NULL));
+        assert_int_equal(muckle_qkd_expiry(alice).server, muckle_qkd_read_expiry(muckle_bytes_at(its.data, its.len)));
+    }
+    assert_true(muckle_qkd_expiry(alice).server > time(NULL));
+    muckle_qkd_free(alice);
 }
 
 static void settings_are_checked_before_any_request(void **state)
@@ -308,6 +327,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(both_ends_get_one_key),
+        cmocka_unit_test(the_dates_of_both_chains_are_known),
         cmocka_unit_test(settings_are_checked_before_any_request),
         cmocka_unit_test(a_thousand_requests_share_four_connections),
         cmocka_unit_test(callbacks_may_start_and_cancel),
