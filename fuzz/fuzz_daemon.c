@@ -51,7 +51,8 @@ static void send_record(struct muckle_reader *script, struct muckle_buffer *sent
 
 static void play_link(struct muckle_channel *channel, struct muckle_reader *script)
 {
-    struct muckle_link link = { .remote = &remote, .channel = channel, .keyring = muckle_keyring_new(&remote, mute) };
+    struct muckle_keyring keyring = { .remote = &remote, .alarm = mute };
+    struct muckle_link link = { .remote = &remote, .channel = channel, .keyring = &keyring };
     MUCKLE_BUFFER sent = { 0 };
     bool settled;
 
@@ -59,14 +60,14 @@ static void play_link(struct muckle_channel *channel, struct muckle_reader *scri
     while (script->left > 0 && channel->verdict.code == MUCKLE_OK) {
         send_record(script, &sent);
         while (muckle_link_talk(&link, &settled))
-            muckle_keyring_run(link.keyring);
+            continue;
         assert_true(link.talk.in.len < MESSAGE_MAX);
     }
     /* No key is used on the word of a peer that has not named the stage. */
-    if (link.talk.phase != MUCKLE_LINK_UNCONFIRMED || muckle_keyring_installed(link.keyring) != NULL)
+    if (link.talk.phase != MUCKLE_LINK_UNCONFIRMED || muckle_keyring_held(link.keyring) != NULL)
         assert_true(sent.data != NULL && memmem(sent.data, sent.len, stage_id().data, stage_id().len) != NULL);
     muckle_link_talk_clear(&link);
-    muckle_keyring_free(link.keyring);
+    muckle_kept_stage_clear(&link.kept);
 }
 
 static void pump(struct muckle_channel *channel)

@@ -41,6 +41,27 @@ static void print_key(const json_t *peer)
         printf("  certificate  expires %s, in %lld days\n", date, (long long)(expires - time(NULL)) / 86400);
 }
 
+static void print_output(const json_t *output)
+{
+    static const char *const words[][2] = {
+        { "key", "has the key" },
+        { "withdrawn", "has no key" },
+        { "other", "was changed from outside" },
+        { "absent", "is missing" },
+    };
+    const char *holds = "cannot be told";
+
+    for (size_t i = 0; i < MUCKLE_COUNT(words); i++)
+        if (strcmp(text_of(output, "holds"), words[i][0]) == 0)
+            holds = words[i][1];
+    printf("  %-12s %s %s%s%s%s", text_of(output, "kind"), text_of(output, "place"), holds,
+           json_is_true(json_object_get(output, "verified")) ? "" : ", unverified", has(output, "note") ? ": " : "",
+           text_of(output, "note"));
+    if (number_of(output, "lapses") > 0)
+        printf(" (lapses: %.0f)", number_of(output, "lapses"));
+    putchar('\n');
+}
+
 static void print_peer(const json_t *peer)
 {
     printf("\n%s: %s%s%s\n", text_of(peer, "name"), text_of(peer, "state"), has(peer, "reason") ? ": " : "",
@@ -50,6 +71,8 @@ static void print_peer(const json_t *peer)
         print_key(peer);
     else
         printf("  key          none\n");
+    for (size_t i = 0; i < json_array_size(json_object_get(peer, "outputs")); i++)
+        print_output(json_array_get(json_object_get(peer, "outputs"), i));
     if (has(peer, "kme_stock"))
         printf("  KME stock    %.0f keys, %.0f s ago\n", number_of(peer, "kme_stock"),
                number_of(peer, "kme_stock_age"));

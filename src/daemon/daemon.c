@@ -102,11 +102,13 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     struct muckle_node *node = daemon->node;
     const struct muckle_node_settings *settings = muckle_node_settings(node);
 
+    daemon->outputs.loop = &node->loop;
+    muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
     daemon->tunnels.node = node;
     muckle_list_init(&daemon->reload.asks);
     muckle_list_init(&daemon->reload.served);
     MUCKLE_EACH (item, &node->all_remotes)
-        MUCKLE_TRY(muckle_link_make(remote_at(item), err));
+        MUCKLE_TRY(muckle_link_make(remote_at(item), &daemon->outputs, err));
     MUCKLE_TRY(watch_signals(daemon, err));
     MUCKLE_TRY(muckle_control_new(&daemon->control, daemon, err));
     MUCKLE_TRY(muckle_listener_new(&daemon->listener, node, &settings->listen, &calls, daemon, err));
@@ -136,7 +138,7 @@ static muckle_result free_links(struct muckle_node *node, muckle_result result, 
 {
     MUCKLE_EACH (item, &node->all_remotes) {
         struct muckle_remote *remote = remote_at(item);
-        if (result == MUCKLE_OK && remote->keying != NULL && muckle_keyring_left_a_key(remote->keying->keyring))
+        if (result == MUCKLE_OK && remote->keying != NULL && remote->keying->keyring->left_a_key)
             result = muckle_fail(err, MUCKLE_ERR_IO, "the key for '%s' may still be installed", remote->name);
         muckle_link_free(remote);
     }
@@ -145,7 +147,7 @@ static muckle_result free_links(struct muckle_node *node, muckle_result result, 
 
 muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
 {
-    struct muckle_daemon daemon = { 0 };
+    static struct muckle_daemon daemon; /* a job that hangs may outlast this call */
 
     /* A core limit of 0 does not stop a dump to a pipe. This does, and keeps other processes out of our memory. */
     prctl(PR_SET_DUMPABLE, 0);
@@ -158,6 +160,7 @@ muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
             muckle_node_run(daemon.node, has_stopped, &daemon);
         close_ports(&daemon);
         result = free_links(daemon.node, result, err);
+        muckle_outputs_close(&daemon.outputs);
     }
     for (size_t i = 0; i < daemon.signal_count && i < MUCKLE_COUNT(signal_numbers); i++) {
         uv_close((uv_handle_t *)&daemon.signals[i], NULL);

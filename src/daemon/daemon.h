@@ -20,6 +20,7 @@ struct muckle_reload {
 
 struct muckle_daemon {
     struct muckle_node *node;
+    struct muckle_outputs outputs;
     struct muckle_listener *listener;
     struct muckle_tunnels tunnels;
     struct muckle_forwards forwards;

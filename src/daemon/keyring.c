@@ -2,375 +2,318 @@
 
 #include <stdio.h>
 
-#include "channel/backoff.h"
-#include "crypto/buffer.h"
-#include "util/log.h"
+#include "crypto/library.h"
 
-#define LAST_TRIES 3 /* to withdraw a key from an output that is no longer ours to look after */
-
-static const struct {
-    const char *name, *label;
-} kinds[] = {
-    [MUCKLE_TO_WIREGUARD] = { "WireGuard", "muckle wireguard 1" },
-    [MUCKLE_TO_FILE] = { "key_file", "muckle key file 1" },
-    [MUCKLE_TO_COMMAND] = { "key_command", "muckle key command 1" },
-};
-#define CHECK_LABEL "muckle wireguard check 1"
-
-enum content {
-    UNWANTED,
-    WITHDRAWN,
-    KEYED
-};
-
-/* An output that is not set up has a slot too, on which all succeeds: so a peer with none has a key age like others. */
-struct slot {
-    enum muckle_output_kind kind;
-    struct muckle_setup *setup; /* what the task points into */
-    struct muckle_task task;
-    enum content content;
-    bool busy, has_next, discard;
-    uint8_t next[MUCKLE_OUTPUT_KEY_LEN];
-    struct muckle_key_facts in_flight, installed;
-    unsigned last_tries;
-    uint64_t retry_at;
-    struct muckle_backoff backoff;
-};
-
-struct muckle_keyring {
-    struct muckle_remote *remote;
-    struct muckle_alarm *alarm;
-    struct slot slots[MUCKLE_OUTPUT_KINDS];
-    struct muckle_key_facts newest;
-    muckle_error err; /* the first failure with the newest */
-    bool closing, left_a_key;
-
-    struct muckle_task query; /* for our own WireGuard key */
-    struct muckle_setup *query_setup;
-    bool answered;
-    uint8_t own_key[MUCKLE_WIREGUARD_KEY_LEN];
-    uint8_t check[MUCKLE_WIREGUARD_CHECK_LEN];
-    size_t check_len;
-};
-
-#define EACH_SLOT(slot, keyring) for (size_t i = 0; i < MUCKLE_OUTPUT_KINDS && ((slot) = &(keyring)->slots[i]); i++)
+#define EACH_SLOT(slot, keyring)                          \
+    for (size_t i = 0; i < muckle_output_kind_count; i++) \
+        if (((slot) = (keyring)->slots[i]) != NULL)
 
 static const struct muckle_peer_settings *wanted_peer(const struct muckle_keyring *keyring)
 {
     return keyring->closing ? NULL : keyring->remote->settings;
 }
 
-/* Points the task at `peer`, in the node's setup, which then stays for as long as it is `*held`. */
-static void aim(struct muckle_task *task, struct muckle_setup **held, const struct muckle_peer_settings *peer)
+static bool is_wanted(const struct muckle_keyring *keyring, size_t i)
 {
-    if (*held != NULL)
-        (*held)->users--;
-    task->setup = *held = peer != NULL ? task->node->setup : NULL;
-    task->peer = peer;
-    if (*held != NULL)
-        (*held)->users++;
+    return muckle_output_place(muckle_output_kinds[i], wanted_peer(keyring)) != NULL;
 }
 
-static void note_failure(struct muckle_keyring *keyring, enum muckle_output_kind kind, const muckle_error *err)
+/* An output that we come to gets its slot only when the one that we leave has lost its key: the two may overlap. */
+static void run_slot(struct muckle_keyring *keyring, size_t i)
 {
-    if (keyring->err.code == MUCKLE_OK)
-        muckle_error_set(&keyring->err, MUCKLE_ERR_IO, "%s: %s", kinds[kind].name, err->text);
-}
+    struct muckle_slot **slot = &keyring->slots[i];
 
-/* After a failure the output may hold either key. The older decides when it is withdrawn. */
-static void installed(struct muckle_keyring *keyring, struct slot *slot)
-{
-    if (slot->task.err.code == MUCKLE_OK) {
-        slot->content = KEYED;
-        slot->installed = slot->in_flight;
-        slot->retry_at = 0;
-    } else if (!slot->has_next) {
-        note_failure(keyring, slot->kind, &slot->task.err);
+    if (*slot != NULL)
+        muckle_slot_run(*slot);
+    if (*slot != NULL && muckle_slot_ended(*slot)) {
+        keyring->left_a_key |= keyring->closing && (*slot)->state != MUCKLE_SLOT_EMPTY;
+        keyring->past_lapses += (*slot)->output->lapses;
+        muckle_slot_free(*slot);
+        *slot = NULL;
     }
-    if (slot->discard || slot->content != KEYED)
-        slot->content = UNWANTED;
-}
-
-static void withdrawn(struct muckle_keyring *keyring, struct slot *slot, bool leaving)
-{
-    bool done = slot->task.err.code == MUCKLE_OK, gives_up = !done && leaving && ++slot->last_tries >= LAST_TRIES;
-
-    if (!done)
-        muckle_log("%s: %s: cannot withdraw the key%s: %s", keyring->remote->name, kinds[slot->kind].name,
-                   gives_up ? ", and giving up" : "", slot->task.err.text);
-    keyring->left_a_key |= gives_up && keyring->closing;
-    if (done || gives_up) {
-        slot->content = WITHDRAWN;
-        slot->backoff = (struct muckle_backoff){ 0 };
-        slot->retry_at = slot->last_tries = 0;
-    } else {
-        slot->retry_at = muckle_node_now(slot->task.node) +
-                         (leaving ? MUCKLE_RETRY_FIRST_MS : muckle_backoff_next(&slot->backoff, false, MUCKLE_NEVER));
-    }
-}
-
-static void check_age(struct muckle_keyring *keyring, struct slot *slot)
-{
-    uint64_t limit = slot->task.peer->max_key_age;
-
-    if (!muckle_alarm_due(keyring->alarm, slot->installed.time + limit))
+    if (*slot != NULL || !is_wanted(keyring, i))
         return;
-    slot->content = UNWANTED;
-    if (muckle_output_is_set(slot->kind, slot->task.peer))
-        muckle_log("%s: %s: withdrawing the key, which has reached max_key_age (%s)", keyring->remote->name,
-                   kinds[slot->kind].name, muckle_quantity_text(MUCKLE_DURATION, limit).text);
+    *slot =
+        muckle_slot_new(muckle_output_kinds[i], keyring->outputs, keyring->remote, keyring->alarm, &keyring->failure);
+    if (*slot != NULL)
+        muckle_slot_run(*slot);
+    else
+        muckle_alarm_by(keyring->alarm, muckle_node_now(keyring->remote->node) + MUCKLE_SECOND);
 }
 
-static bool is_leaving(const struct muckle_keyring *keyring, const struct slot *slot)
+static void run(void *owner)
 {
-    return slot->task.peer != NULL &&
-           (wanted_peer(keyring) == NULL || !muckle_output_is_same(slot->kind, slot->task.peer, wanted_peer(keyring)));
+    struct muckle_keyring *keyring = owner;
+
+    for (size_t i = 0; i < muckle_output_kind_count; i++)
+        run_slot(keyring, i);
+    muckle_alarm_ring(keyring->news);
 }
 
-/* Follows a reload. An output that we leave loses its key first, and one that we come to may hold anything. */
-static void follow_settings(struct muckle_keyring *keyring, struct slot *slot)
+void muckle_keyring_begin(struct muckle_keyring *keyring, const muckle_stage *stage, uint64_t time)
 {
-    const struct muckle_peer_settings *peer = wanted_peer(keyring);
-    bool leaving = is_leaving(keyring, slot);
-
-    if (leaving && slot->content != WITHDRAWN) {
-        slot->content = UNWANTED;
-        if (slot->last_tries == 0)
-            slot->retry_at = 0;
-    } else if (slot->task.peer != peer) {
-        if (leaving || slot->task.peer == NULL)
-            slot->content = peer != NULL ? UNWANTED : WITHDRAWN;
-        aim(&slot->task, &slot->setup, peer);
-    }
-}
-
-static bool begin_task(struct muckle_keyring *keyring, struct slot *slot)
-{
-    follow_settings(keyring, slot);
-    if (slot->has_next && !is_leaving(keyring, slot)) {
-        muckle_task_prepare(&slot->task, slot->next, keyring->newest.id);
-        muckle_wipe(slot->next, sizeof slot->next);
-        slot->in_flight = keyring->newest;
-        slot->has_next = slot->discard = false;
-        return true;
-    }
-    if (slot->content == KEYED)
-        check_age(keyring, slot);
-    if (slot->content != UNWANTED || !muckle_alarm_due(keyring->alarm, slot->retry_at))
-        return false;
-    muckle_task_prepare(&slot->task, NULL, keyring->newest.id);
-    return true;
-}
-
-/* An installation that takes long must not keep the old key from being withdrawn. */
-static bool end_task(struct muckle_keyring *keyring, struct slot *slot)
-{
-    bool was_keyed = slot->content == KEYED;
-
-    if (muckle_task_deliver(&slot->task, slot->kind))
-        return true;
-    if (slot->task.withdraw)
-        return false;
-    if (was_keyed)
-        check_age(keyring, slot);
-    bool urgent = slot->discard || is_leaving(keyring, slot) || (was_keyed && slot->content != KEYED);
-    if (urgent)
-        muckle_task_hurry(&slot->task);
-    return (urgent || (slot->content == UNWANTED && muckle_alarm_due(keyring->alarm, slot->retry_at))) &&
-           muckle_task_cancel(&slot->task);
-}
-
-static void run_slot(struct muckle_keyring *keyring, struct slot *slot)
-{
-    while ((slot->busy = slot->busy || begin_task(keyring, slot)) && end_task(keyring, slot)) {
-        slot->busy = false;
-        if (!slot->task.withdraw)
-            installed(keyring, slot);
-        else
-            withdrawn(keyring, slot, is_leaving(keyring, slot));
-    }
-}
-
-static void run_query(struct muckle_keyring *keyring)
-{
-    if (keyring->query.peer == NULL || !muckle_task_ask_wireguard(&keyring->query, keyring->own_key))
-        return;
-    keyring->answered = muckle_output_is_same(MUCKLE_TO_WIREGUARD, keyring->query.peer, wanted_peer(keyring));
-    aim(&keyring->query, &keyring->query_setup, NULL);
-}
-
-void muckle_keyring_run(struct muckle_keyring *keyring)
-{
-    struct slot *slot;
-
-    run_query(keyring);
-    EACH_SLOT (slot, keyring)
-        run_slot(keyring, slot);
-}
-
-/* wg is asked anew for each stage, since the interface may have been set up anew. */
-static bool knows_own_key(struct muckle_keyring *keyring, const struct muckle_peer_settings *peer)
-{
-    if (keyring->query.peer != NULL)
-        return false;
-    if (peer->wireguard_own_key != NULL) {
-        keyring->query.err.code =
-            muckle_wireguard_key_decode(keyring->own_key, peer->wireguard_own_key) ? MUCKLE_OK : MUCKLE_ERR_CONFIG;
-    } else if (!keyring->answered) {
-        aim(&keyring->query, &keyring->query_setup, peer);
-        muckle_alarm_ring(keyring->alarm);
-        return false;
-    }
-    keyring->answered = false;
-    return true;
-}
-
-static muckle_result export_wireguard(struct muckle_keyring *keyring, const muckle_conn *conn, uint8_t *key,
-                                      muckle_error *err)
-{
-    uint8_t keys[2][MUCKLE_WIREGUARD_KEY_LEN];
-    size_t own = muckle_node_outranks(keyring->remote) ? 0 : 1;
-
-    *err = keyring->query.err;
-    MUCKLE_TRY(err->code);
-    memcpy(keys[own], keyring->own_key, sizeof keys[own]);
-    if (!muckle_wireguard_key_decode(keys[1 - own], keyring->remote->settings->wireguard_peer_key))
-        return muckle_explain(err, MUCKLE_ERR_CONFIG);
-    MUCKLE_TRY(muckle_explain(
-        err, muckle_conn_export(conn, CHECK_LABEL, keys, sizeof keys, keyring->check, sizeof keyring->check)));
-    keyring->check_len = sizeof keyring->check;
-    return muckle_explain(
-        err, muckle_conn_export(conn, kinds[MUCKLE_TO_WIREGUARD].label, keys, sizeof keys, key, MUCKLE_OUTPUT_KEY_LEN));
-}
-
-static muckle_result export_key(struct muckle_keyring *keyring, const muckle_conn *conn, struct slot *slot,
-                                muckle_error *err)
-{
-    if (!muckle_output_is_set(slot->kind, keyring->remote->settings))
-        return MUCKLE_OK;
-    if (slot->kind == MUCKLE_TO_WIREGUARD)
-        return export_wireguard(keyring, conn, slot->next, err);
-    return muckle_explain(err,
-                          muckle_conn_export(conn, kinds[slot->kind].label, NULL, 0, slot->next, sizeof slot->next));
-}
-
-bool muckle_keyring_install(struct muckle_keyring *keyring, const muckle_conn *conn, uint64_t time)
-{
-    const struct muckle_peer_settings *peer = keyring->remote->settings;
-    const muckle_stage *stage = muckle_conn_stage(conn);
     struct muckle_key_facts *facts = &keyring->newest;
-    struct slot *slot;
-    muckle_error err;
+    struct muckle_slot *slot;
 
-    if (muckle_output_is_set(MUCKLE_TO_WIREGUARD, peer) && !knows_own_key(keyring, peer))
-        return false;
     *facts = (struct muckle_key_facts){ time, .sources = stage->sources, .peer_not_after = stage->peer_not_after };
     memcpy(facts->id, stage->id, sizeof facts->id);
     snprintf(facts->mode, sizeof facts->mode, "%s", stage->mode);
     snprintf(facts->kem, sizeof facts->kem, "%s", stage->kem);
-    keyring->err.code = MUCKLE_OK;
-    keyring->check_len = 0;
+    keyring->failure.code = MUCKLE_OK;
+    keyring->checks = (struct muckle_checks){ 0 };
+    memset(keyring->exported, 0, sizeof keyring->exported);
     EACH_SLOT (slot, keyring)
-        if (!(slot->has_next = export_key(keyring, conn, slot, &err) == MUCKLE_OK))
-            note_failure(keyring, slot->kind, &err);
+        muckle_slot_key_clear(&slot->next);
+}
+
+static muckle_result derive(struct muckle_keyring *keyring, const struct muckle_output_kind *kind,
+                            const muckle_conn *conn, struct muckle_slot_key *key)
+{
+    const struct muckle_buffer *context = &key->context;
+
+    MUCKLE_TRY(muckle_buffer_result(context));
+    if (kind->check_label != NULL) {
+        MUCKLE_TRY(muckle_conn_export(conn, kind->check_label, context->data, context->len,
+                                      keyring->checks.values[kind->check_number], MUCKLE_OUTPUT_CHECK_LEN));
+        keyring->checks.given[kind->check_number] = true;
+    }
+    MUCKLE_TRY(muckle_conn_export(conn, kind->label, context->data, context->len, key->bytes, sizeof key->bytes));
+    key->facts = keyring->newest;
+    return MUCKLE_OK;
+}
+
+static bool export_to(struct muckle_keyring *keyring, struct muckle_slot *slot, const muckle_conn *conn)
+{
+    muckle_error err = { 0 };
+
+    if (slot == NULL || slot->leaving)
+        return false;
+    const struct muckle_output_kind *kind = slot->output->kind;
+    if (kind->bind != NULL && !kind->bind(slot->output, &slot->next.context, &err))
+        return false;
+    if (err.code != MUCKLE_OK || muckle_explain(&err, derive(keyring, kind, conn, &slot->next)) != MUCKLE_OK) {
+        muckle_slot_key_clear(&slot->next);
+        muckle_slot_fail(slot, &err);
+    }
     muckle_alarm_ring(keyring->alarm);
     return true;
 }
 
-muckle_result muckle_keyring_result(const struct muckle_keyring *keyring, muckle_error *err)
+bool muckle_keyring_export(struct muckle_keyring *keyring, const muckle_conn *conn)
 {
-    const struct slot *slot;
+    bool all = true;
 
-    EACH_SLOT (slot, keyring)
-        if (slot->has_next || (slot->busy && !slot->task.withdraw))
-            return MUCKLE_ERR_BUSY;
-    if (keyring->err.code != MUCKLE_OK)
-        return muckle_fail(err, MUCKLE_ERR_IO, "%s", keyring->err.text);
-    if (muckle_keyring_installed(keyring) == NULL)
-        return muckle_fail(err, MUCKLE_ERR_IO, "the key was withdrawn before each output had it");
-    return MUCKLE_OK;
+    for (size_t i = 0; i < muckle_output_kind_count; i++) {
+        if (!keyring->exported[i])
+            keyring->exported[i] =
+                keyring->newest.time == 0 || !is_wanted(keyring, i) || export_to(keyring, keyring->slots[i], conn);
+        all &= keyring->exported[i];
+    }
+    return all;
 }
 
-struct muckle_bytes muckle_keyring_check(const struct muckle_keyring *keyring)
+static bool has_newest(const struct muckle_keyring *keyring, const struct muckle_slot *slot)
 {
-    return muckle_bytes_at(keyring->check, keyring->check_len);
+    return slot->kept.facts.time != 0 && memcmp(slot->kept.facts.id, keyring->newest.id, MUCKLE_STAGE_ID_LEN) == 0;
+}
+
+void muckle_keyring_agree(struct muckle_keyring *keyring)
+{
+    struct muckle_slot *slot;
+
+    EACH_SLOT (slot, keyring)
+        slot->kept.agreed |= has_newest(keyring, slot);
+    muckle_alarm_ring(keyring->alarm);
+}
+
+muckle_result muckle_keyring_result(const struct muckle_keyring *keyring, muckle_error *err)
+{
+    const struct muckle_slot *slot;
+    bool whole = keyring->newest.time != 0;
+
+    EACH_SLOT (slot, keyring) {
+        if (muckle_slot_busy(slot))
+            return MUCKLE_ERR_BUSY;
+        whole &= slot->leaving || has_newest(keyring, slot);
+    }
+    if (keyring->failure.code != MUCKLE_OK)
+        return muckle_fail(err, MUCKLE_ERR_IO, "%s", keyring->failure.text);
+    return whole ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_IO, "the key was withdrawn before each output had it");
+}
+
+muckle_result muckle_keyring_compare(const struct muckle_keyring *keyring, const struct muckle_checks *theirs,
+                                     muckle_error *err)
+{
+    const struct muckle_checks *ours = &keyring->checks;
+
+    for (size_t i = 0; i < muckle_output_kind_count; i++) {
+        const struct muckle_output_kind *kind = muckle_output_kinds[i];
+        size_t n = kind->check_number;
+        if (kind->check_label != NULL && ours->given[n] && theirs->given[n] &&
+            !muckle_equal(MUCKLE_ARRAY(ours->values[n]), MUCKLE_ARRAY(theirs->values[n])))
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s", kind->mismatch);
+    }
+    return MUCKLE_OK;
 }
 
 void muckle_keyring_withdraw(struct muckle_keyring *keyring)
 {
-    struct slot *slot;
+    struct muckle_slot *slot;
 
-    EACH_SLOT (slot, keyring) {
-        muckle_wipe(slot->next, sizeof slot->next);
-        slot->has_next = false;
-        slot->discard = true;
-        if (slot->content == KEYED)
-            slot->content = UNWANTED;
-    }
-    keyring->answered = false;
+    keyring->newest.time = 0;
+    EACH_SLOT (slot, keyring)
+        muckle_slot_withdraw(slot);
     muckle_alarm_ring(keyring->alarm);
 }
 
-bool muckle_keyring_outputs_changed(const struct muckle_keyring *keyring)
+bool muckle_keyring_reconfigure(struct muckle_keyring *keyring)
 {
-    const struct slot *slot;
+    bool changed = false;
 
-    EACH_SLOT (slot, keyring)
-        if (is_leaving(keyring, slot))
-            return true;
-    return false;
+    for (size_t i = 0; i < muckle_output_kind_count; i++) {
+        struct muckle_slot *slot = keyring->slots[i];
+        if (slot == NULL || slot->leaving) {
+            changed |= is_wanted(keyring, i);
+        } else if (!muckle_output_is_same(slot->output->kind, slot->output->peer, wanted_peer(keyring))) {
+            changed = slot->leaving = true;
+            muckle_slot_withdraw(slot);
+        }
+    }
+    muckle_alarm_ring(keyring->alarm);
+    return changed;
 }
 
 void muckle_keyring_close(struct muckle_keyring *keyring)
 {
     keyring->closing = true;
+    muckle_keyring_reconfigure(keyring);
     muckle_keyring_withdraw(keyring);
 }
 
 bool muckle_keyring_closed(const struct muckle_keyring *keyring)
 {
-    const struct slot *slot;
+    for (size_t i = 0; i < muckle_output_kind_count; i++)
+        if (keyring->slots[i] != NULL)
+            return false;
+    return true;
+}
+
+bool muckle_keyring_lacks_a_place(const struct muckle_keyring *keyring)
+{
+    const struct muckle_slot *slot;
 
     EACH_SLOT (slot, keyring)
-        if (slot->task.peer != NULL)
-            return false;
-    return keyring->query.peer == NULL;
+        if (!slot->leaving && slot->output->reading == MUCKLE_ABSENT)
+            return true;
+    return false;
 }
 
-bool muckle_keyring_left_a_key(const struct muckle_keyring *keyring)
+bool muckle_keyring_take_wish(struct muckle_keyring *keyring)
 {
-    return keyring->left_a_key;
-}
-
-const struct muckle_key_facts *muckle_keyring_installed(const struct muckle_keyring *keyring)
-{
-    const struct muckle_key_facts *oldest = &keyring->slots[0].installed;
-    const struct slot *slot;
+    struct muckle_slot *slot;
+    bool wish = false;
 
     EACH_SLOT (slot, keyring) {
-        if (slot->content != KEYED)
-            return NULL;
-        if (slot->installed.time < oldest->time)
-            oldest = &slot->installed;
+        wish |= slot->wants_stage;
+        slot->wants_stage = false;
     }
-    return oldest;
+    return wish;
 }
 
-struct muckle_keyring *muckle_keyring_new(struct muckle_remote *remote, struct muckle_alarm *alarm)
+int muckle_keyring_take_call(struct muckle_keyring *keyring)
+{
+    struct muckle_slot *slot;
+
+    EACH_SLOT (slot, keyring) {
+        if (slot->output->calls_peer) {
+            slot->output->calls_peer = false;
+            return slot->output->kind->check_number;
+        }
+    }
+    return -1;
+}
+
+void muckle_keyring_hear_call(struct muckle_keyring *keyring, unsigned number)
+{
+    struct muckle_slot *slot;
+
+    EACH_SLOT (slot, keyring)
+        slot->output->called |= slot->output->kind->check_label != NULL && slot->output->kind->check_number == number;
+    muckle_alarm_ring(keyring->alarm);
+}
+
+/* A peer with no outputs has a key age too: that of the stage which its forwards resume from. */
+static const struct muckle_key_facts *newest_if_young(const struct muckle_keyring *keyring)
+{
+    const struct muckle_peer_settings *peer = wanted_peer(keyring);
+    uint64_t time = keyring->newest.time;
+
+    if (peer == NULL || time == 0 || muckle_node_now(keyring->remote->node) >= time + peer->max_key_age)
+        return NULL;
+    return &keyring->newest;
+}
+
+const struct muckle_key_facts *muckle_keyring_held(const struct muckle_keyring *keyring)
+{
+    const struct muckle_key_facts *oldest = NULL;
+    const struct muckle_slot *slot;
+    bool lacking = false, overdue = false;
+
+    EACH_SLOT (slot, keyring) {
+        const struct muckle_key_facts *held = muckle_slot_held(slot);
+        lacking |= held == NULL;
+        overdue |= held != NULL && slot->doomed;
+        if (held != NULL && (oldest == NULL || held->time < oldest->time))
+            oldest = held;
+    }
+    if (oldest == NULL && !lacking)
+        return newest_if_young(keyring);
+    return lacking && !overdue ? NULL : oldest;
+}
+
+muckle_result muckle_keyring_health(const struct muckle_keyring *keyring, muckle_error *err)
+{
+    for (size_t i = 0; i < muckle_output_kind_count; i++) {
+        const struct muckle_slot *slot = keyring->slots[i];
+        const char *trouble = slot != NULL ? muckle_slot_trouble(slot) : is_wanted(keyring, i) ? "out of memory" : NULL;
+        if (trouble != NULL)
+            return muckle_fail(err, MUCKLE_ERR_IO, "%s: %s", muckle_output_kinds[i]->title, trouble);
+    }
+    return muckle_keyring_held(keyring) != NULL ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_IO, "the key was withdrawn");
+}
+
+uint64_t muckle_keyring_lapses(const struct muckle_keyring *keyring)
+{
+    const struct muckle_slot *slot;
+    uint64_t lapses = keyring->past_lapses;
+
+    EACH_SLOT (slot, keyring)
+        lapses += slot->output->lapses;
+    return lapses;
+}
+
+struct muckle_keyring *muckle_keyring_new(struct muckle_remote *remote, struct muckle_outputs *outputs,
+                                          struct muckle_alarm *news)
 {
     struct muckle_keyring *keyring = muckle_alloc(sizeof *keyring);
 
-    if (keyring == NULL)
+    if (keyring == NULL || (keyring->alarm = muckle_alarm_new(&remote->node->loop, run, keyring)) == NULL) {
+        muckle_release(keyring, sizeof *keyring);
         return NULL;
+    }
     keyring->remote = remote;
-    keyring->alarm = alarm;
-    keyring->query = (struct muckle_task){ .node = remote->node, .pass.alarm = alarm };
-    for (enum muckle_output_kind kind = 0; kind < MUCKLE_OUTPUT_KINDS; kind++)
-        keyring->slots[kind] = (struct slot){ .kind = kind, .task = keyring->query, .content = WITHDRAWN };
+    keyring->outputs = outputs;
+    keyring->news = news;
+    muckle_alarm_ring(keyring->alarm);
     return keyring;
 }
 
 void muckle_keyring_free(struct muckle_keyring *keyring)
 {
+    if (keyring == NULL)
+        return;
+    for (size_t i = 0; i < muckle_output_kind_count; i++)
+        muckle_slot_free(keyring->slots[i]);
+    muckle_alarm_free(keyring->alarm);
     muckle_release(keyring, sizeof *keyring);
 }

@@ -2,6 +2,7 @@
 #include "daemon/link.h"
 
 #include <stdlib.h>
+#include <time.h>
 
 #include "channel/report.h"
 #include "util/log.h"
@@ -13,7 +14,7 @@ static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff
 
 static void fail(struct muckle_link *link, const char *what, const muckle_error *err)
 {
-    link->up = false;
+    link->rekeyed = false;
     link->why = *err;
     link->failures++;
     muckle_log("%s: %s: %s", link->remote->name, what, err->text);
@@ -26,17 +27,39 @@ static void withdraw(struct muckle_link *link)
     muckle_keyring_withdraw(link->keyring);
 }
 
+/* The peer is no longer allowed the keys that it has. */
+static void revoke_keys(struct muckle_link *link)
+{
+    muckle_kept_stage_clear(&link->kept);
+    withdraw(link);
+}
+
+/* With no connection to check, the stage that the keys came from is judged by the new configuration. */
+static void check_kept_stage(struct muckle_link *link)
+{
+    struct muckle_remote *remote = link->remote;
+    muckle_error err;
+
+    link->unchecked = false;
+    if (link->kept.peer_name[0] == '\0' ||
+        muckle_kept_stage_check(&link->kept, remote->node->setup->config, time(NULL), &err) == MUCKLE_OK)
+        return;
+    if (remote->settings != NULL)
+        muckle_log("%s: withdrawing its keys, which the new configuration does not allow: %s", remote->name, err.text);
+    revoke_keys(link);
+}
+
 static void settled(struct muckle_link *link)
 {
     struct muckle_channel *channel = link->channel;
 
     if (link->talk.failure.code != MUCKLE_OK) {
         fail(link, "rekey failed", &link->talk.failure);
-        if (channel->initiator)
+        if (!link->talk.will_ask && !link->talk.peer_will_ask && (channel->initiator || link->talk.failed_late))
             muckle_channel_rekey_by(channel, retry_time(link, &link->backoff, true));
         return;
     }
-    link->up = true;
+    link->rekeyed = true;
     link->stages++;
     link->backoff = (struct muckle_backoff){ 0 };
     if (channel->stages > 1)
@@ -46,13 +69,43 @@ static void settled(struct muckle_link *link)
     muckle_stock_refresh(&link->stock, link->remote);
 }
 
+static void ask_when_ready(struct muckle_link *link)
+{
+    struct muckle_link_talk *talk = &link->talk;
+
+    if (talk->phase != MUCKLE_LINK_SETTLED || muckle_keyring_lacks_a_place(link->keyring) ||
+        !(muckle_keyring_take_wish(link->keyring) || talk->will_ask))
+        return;
+    talk->will_ask = false;
+    muckle_channel_rekey_by(link->channel, 0);
+}
+
+static void look_for_twin(struct muckle_link *link)
+{
+    const struct muckle_remote *remote = link->remote;
+    uint64_t now = muckle_node_now(remote->node);
+    muckle_error err;
+
+    if (link->talk.pinged_at != 0 ||
+        !muckle_twin_note_answer(&link->twin, &link->channel->far, now, remote->settings->rekey))
+        return;
+    muckle_twin_check(&link->twin, remote->name, now, &err);
+    muckle_log("%s: %s", remote->name, err.text);
+    link->failures++;
+}
+
 static bool pump(void *user, struct muckle_channel *channel)
 {
     struct muckle_link *link = user;
-    bool has_settled = false, moved = channel == link->channel && muckle_link_talk(link, &has_settled);
+    bool has_settled = false;
 
+    if (channel != link->channel)
+        return false;
+    bool moved = muckle_link_talk(link, &has_settled);
     if (has_settled)
         settled(link);
+    ask_when_ready(link);
+    look_for_twin(link);
     return moved;
 }
 
@@ -91,6 +144,11 @@ static void reconfigured(void *user, struct muckle_channel *channel)
 static void ended(void *user, struct muckle_channel *channel, const muckle_error *err)
 {
     static const muckle_error closed = { MUCKLE_ERR_BUSY, .text = "the peer is stopping, or starting the link anew" };
+    static const muckle_error ousted = {
+        MUCKLE_ERR_SUPERSEDED,
+        .text = "superseded again: the peer keeps another link in our name, as from a duplicate of this node; its "
+                "log has both addresses",
+    };
     struct muckle_link *link = user;
     bool was_link = channel == link->channel;
     /* A connection that breaks between stages has wasted no key. */
@@ -99,9 +157,12 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     if (err == NULL || (was_link && err->from_peer && err->code == MUCKLE_ERR_BUSY))
         err = &closed;
     if (was_link) {
-        if (link->unchecked || (!err->from_peer && err->code == MUCKLE_ERR_REVOKED))
-            withdraw(link);
+        if (!err->from_peer && err->code == MUCKLE_ERR_REVOKED)
+            revoke_keys(link);
+        if (link->unchecked)
+            check_kept_stage(link);
         muckle_link_talk_clear(link);
+        link->twin = (struct muckle_twin){ 0 };
         link->channel = NULL;
     } else {
         link->dialing = NULL;
@@ -111,8 +172,10 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     /* The peer has chosen the call of ours that is about to succeed. */
     if (link->dialing != NULL && err->code == MUCKLE_ERR_SUPERSEDED)
         return;
-    fail(link, was_link ? "link lost" : "no link", err);
     /* Two nodes of one name would oust each other for ever, each time after a success. */
+    if (err->code == MUCKLE_ERR_SUPERSEDED && link->ousted.last_costly != 0)
+        err = &ousted;
+    fail(link, was_link ? "link lost" : "no link", err);
     link->dial_at = err->code == MUCKLE_ERR_SUPERSEDED ? retry_time(link, &link->ousted, true)
                                                        : retry_time(link, &link->backoff, costly);
     muckle_alarm_ring(link->alarm);
@@ -137,19 +200,32 @@ static bool from_lower_name(const struct muckle_channel *channel)
     return channel->initiator == muckle_node_outranks(channel->remote);
 }
 
-/* Both ends decide alike: the lower name's link wins, and of two from one end the newer. */
+/* Both ends decide alike: the lower name's link wins, and of two from one end the newer, unless that is a twin's. */
+static bool loses(struct muckle_link *link, const struct muckle_channel *channel)
+{
+    if (link->channel == NULL)
+        return false;
+    bool again =
+        !channel->initiator && muckle_twin_note_call(&link->twin, &channel->far, muckle_node_now(channel->node),
+                                                     link->remote->settings->rekey);
+    if (from_lower_name(link->channel) != from_lower_name(channel))
+        return from_lower_name(link->channel);
+    return again && !muckle_link_talk_is_silent(link);
+}
+
 void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
 {
     if (!takes_stage(channel))
         return;
     if (channel == link->dialing)
         link->dialing = NULL;
-    if (link->channel != NULL && from_lower_name(link->channel) && !from_lower_name(channel)) {
+    if (loses(link, channel)) {
         /* The peer may have called because it lost the winner without our noticing. */
         muckle_link_talk_ping(link);
         dismiss(channel);
         return;
     }
+    link->twin.suspected = false;
     if (link->channel != NULL)
         dismiss(link->channel);
     if (link->dialing != NULL && !from_lower_name(link->dialing)) {
@@ -158,7 +234,8 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
     }
     muckle_link_talk_clear(link);
     link->channel = channel;
-    link->unchecked = false;
+    if (link->unchecked)
+        check_kept_stage(link);
     channel->is_link = true;
     muckle_channel_attach(channel, &link_calls, link);
     muckle_link_talk_begin(link);
@@ -184,7 +261,6 @@ static void run(void *owner)
     struct muckle_link *link = owner;
     const struct muckle_peer_settings *peer = link->remote->settings;
 
-    muckle_keyring_run(link->keyring);
     if (link->channel != NULL)
         muckle_alarm_ring(link->channel->alarm);
     else if (link->dialing == NULL && !link->stopped && peer != NULL && peer->address.port != 0 &&
@@ -207,18 +283,19 @@ void muckle_link_start_over(struct muckle_link *link)
 
 void muckle_link_reconfigure(struct muckle_link *link)
 {
-    bool removed = link->remote->settings == NULL, changed = muckle_keyring_outputs_changed(link->keyring);
+    bool removed = link->remote->settings == NULL, changed = muckle_keyring_reconfigure(link->keyring);
 
     if (removed && changed)
         muckle_log("%s: removed; withdrawing its keys", link->remote->name);
     if (removed) {
-        link->up = false;
+        link->rekeyed = false;
         muckle_error_set(&link->why, MUCKLE_ERR_BUSY, "no stage yet");
         muckle_store_unload(link->remote->store);
     }
-    /* With no connection there is no certificate to check, so the peer may just have been revoked. */
-    if (changed || link->channel == NULL)
+    if (changed)
         withdraw(link);
+    if (link->channel == NULL)
+        check_kept_stage(link);
     if (changed && link->channel != NULL)
         muckle_channel_abort(link->channel, MUCKLE_ERR_BUSY, "the outputs have changed, and need a new stage");
     link->unchecked = link->channel != NULL;
@@ -231,13 +308,32 @@ void muckle_link_stop(struct muckle_link *link)
     muckle_keyring_close(link->keyring);
 }
 
-muckle_result muckle_link_make(struct muckle_remote *remote, muckle_error *err)
+muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *err)
+{
+    const struct muckle_link_talk *talk = &link->talk;
+    uint64_t now = muckle_node_now(link->remote->node);
+
+    MUCKLE_TRY(muckle_twin_check(&link->twin, link->remote->name, now, err));
+    if (!link->rekeyed)
+        return muckle_fail(err, link->why.code, "%s", link->why.text);
+    MUCKLE_TRY(muckle_keyring_health(link->keyring, err));
+    if (muckle_link_talk_is_silent(link))
+        return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the peer does not answer");
+    if (talk->peer_lapsed)
+        return muckle_fail(err, MUCKLE_ERR_REFUSED, "an output at the peer lacks the key; see its status");
+    if (talk->phase != MUCKLE_LINK_SETTLED && now >= talk->accepted_at + MUCKLE_READ_EVERY_MS + MUCKLE_READ_PATIENCE_MS)
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "an output %s is slow to take the new key",
+                           talk->phase == MUCKLE_LINK_REPORTED ? "at the peer" : "here");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_outputs *outputs, muckle_error *err)
 {
     if (remote->keying != NULL)
         return MUCKLE_OK;
     struct muckle_link *link = remote->keying = calloc(1, sizeof *link);
     if (link == NULL || (link->alarm = muckle_alarm_new(&remote->node->loop, run, link)) == NULL ||
-        (link->keyring = muckle_keyring_new(remote, link->alarm)) == NULL) {
+        (link->keyring = muckle_keyring_new(remote, outputs, link->alarm)) == NULL) {
         muckle_link_free(remote);
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     }
@@ -252,6 +348,7 @@ void muckle_link_free(struct muckle_remote *remote)
     if (remote->keying == NULL)
         return;
     muckle_keyring_free(remote->keying->keyring);
+    muckle_kept_stage_clear(&remote->keying->kept);
     muckle_alarm_free(remote->keying->alarm);
     free(remote->keying);
     remote->keying = NULL;

@@ -5,6 +5,8 @@
 #include "channel/channel.h"
 #include "daemon/keyring.h"
 #include "daemon/stock.h"
+#include "daemon/twin.h"
+#include "protocol/kept.h"
 
 /* What follows a stage, until both ends have said how their outputs took its keys. */
 enum muckle_link_phase {
@@ -13,19 +15,25 @@ enum muckle_link_phase {
     MUCKLE_LINK_EXPORTING,
     MUCKLE_LINK_INSTALLING,
     MUCKLE_LINK_REPORTED,
+    MUCKLE_LINK_ACTIVATING,
 };
 
 /* Starts as { 0 } for each connection. */
 struct muckle_link_talk {
     struct muckle_buffer in, out;
-    uint64_t heard_at, ping_deadline;
+    uint64_t heard_at, pinged_at; /* the second is 0 once there is an answer */
 
     enum muckle_link_phase phase;
     uint64_t accepted_at, deadline;
     muckle_error failure; /* of this rekey, at either end */
+    bool failed_late;     /* after our report, so the peer does not know */
     bool peer_reported;
-    uint8_t peer_check[MUCKLE_WIREGUARD_CHECK_LEN];
-    size_t peer_check_len;
+    struct muckle_checks peer_checks;
+
+    /* An end whose output has no place asks for the next stage itself, once it has one. */
+    bool will_ask, peer_will_ask;
+    /* Between rekeys: whether an end has told the other that an output lacks the key. */
+    bool told_lapsed, peer_lapsed;
 };
 
 struct muckle_link {
@@ -36,20 +44,23 @@ struct muckle_link {
 
     struct muckle_channel *channel; /* the established one that keys the outputs */
     struct muckle_link_talk talk;
-    bool unchecked; /* its peer has yet to pass under a new configuration */
+    struct muckle_kept_stage kept; /* what the outputs' keys rest on */
+    bool unchecked;                /* that has yet to pass under a new configuration */
+    struct muckle_twin twin;
 
     struct muckle_channel *dialing;
     uint64_t dial_at;
     struct muckle_backoff backoff, ousted;
     bool stopped;
 
-    bool up; /* the last rekey succeeded at both ends, and its connection stands */
+    bool rekeyed; /* the last rekey succeeded at both ends, and its connection stands */
     muckle_error why;
     uint64_t stages, failures;
 };
 
 /* Both work on remote->keying. The first does nothing if the link exists, and the second nothing if it does not. */
-MUCKLE_MUST_USE muckle_result muckle_link_make(struct muckle_remote *remote, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_outputs *outputs,
+                                               muckle_error *err);
 void muckle_link_free(struct muckle_remote *remote);
 
 /* Takes a connection whose first stage was accepted just now. */
@@ -61,12 +72,16 @@ void muckle_link_reconfigure(struct muckle_link *link);
 void muckle_link_start_over(struct muckle_link *link);
 /* The link has stopped once its keyring is closed. */
 void muckle_link_stop(struct muckle_link *link);
+/* The peer is up unless this fails. */
+muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *err);
 
 /* link_talk.c: what the two ends tell each other. */
 void muckle_link_talk_begin(struct muckle_link *link);
 void muckle_link_talk_ping(struct muckle_link *link);
 /* True if it did something. `*settled` says that a rekey has just ended, with its result in talk.failure. */
 bool muckle_link_talk(struct muckle_link *link, bool *settled);
+/* Whether a ping has gone unanswered for so long that we cannot vouch for the peer. */
+bool muckle_link_talk_is_silent(const struct muckle_link *link);
 void muckle_link_talk_clear(struct muckle_link *link);
 
 #endif

@@ -1,15 +1,19 @@
 #include "daemon/link.h"
 
-#define QUIET_MS 10000 /* of silence before a ping, which also keeps a NAT's mapping alive */
+#define QUIET_MS MUCKLE_READ_EVERY_MS /* of silence before a ping, which also keeps a NAT's mapping alive */
 #define QUIET_UNSETTLED_MS 1000
 #define OUT_MAX 4096
+#define WILL_ASK 1 /* a flag of FAILED */
 
 enum {
     CONFIRM = 1,
     INSTALLED = 2,
     FAILED = 3,
     PING = 4,
-    PONG = 5
+    PONG = 5,
+    HOLDING = 6,
+    CHECK = 7,
+    CALL = 8,
 };
 
 static uint64_t now_of(const struct muckle_link *link)
@@ -35,12 +39,19 @@ static void say(struct muckle_link *link, unsigned type, struct muckle_bytes id,
     muckle_put(&link->talk.out, rest);
 }
 
+static void say_byte(struct muckle_link *link, unsigned type, unsigned value)
+{
+    say(link, type, stage_id(link), muckle_bytes_at(&(uint8_t){ (uint8_t)value }, 1));
+}
+
 /* Both ends hold the stage now, so its keys can be used, and forwards can resume from it. */
 static void confirm(struct muckle_link *link)
 {
     struct muckle_remote *remote = link->remote;
 
     link->talk.phase = MUCKLE_LINK_EXPORTING;
+    muckle_kept_stage_take(&link->kept, link->channel->conn);
+    muckle_keyring_begin(link->keyring, muckle_conn_stage(link->channel->conn), link->talk.accepted_at);
     muckle_copy(remote->parent, stage_id(link));
     remote->has_parent = true;
     muckle_answer_all(&remote->parent_asks, NULL);
@@ -54,7 +65,8 @@ void muckle_link_talk_begin(struct muckle_link *link)
     talk->accepted_at = talk->heard_at = now_of(link);
     talk->deadline = talk->accepted_at + limits_of(link)->handshake_timeout;
     talk->failure.code = MUCKLE_OK;
-    talk->peer_reported = false;
+    talk->peer_reported = talk->failed_late = talk->will_ask = talk->peer_will_ask = false;
+    talk->peer_checks = (struct muckle_checks){ 0 };
     link->channel->hold_rekey = true;
     if (link->channel->initiator) {
         say(link, CONFIRM, stage_id(link), MUCKLE_NO_BYTES);
@@ -64,37 +76,83 @@ void muckle_link_talk_begin(struct muckle_link *link)
 
 void muckle_link_talk_ping(struct muckle_link *link)
 {
-    if (link->talk.ping_deadline != 0)
+    if (link->talk.pinged_at != 0)
         return;
-    link->talk.ping_deadline = now_of(link) + limits_of(link)->handshake_timeout;
+    link->talk.pinged_at = now_of(link);
     say(link, PING, MUCKLE_NO_BYTES, MUCKLE_NO_BYTES);
     muckle_alarm_ring(link->channel->alarm);
 }
 
-static void hear_report(struct muckle_link_talk *talk, unsigned type, struct muckle_reader *body)
+bool muckle_link_talk_is_silent(const struct muckle_link *link)
 {
-    struct muckle_bytes check = muckle_read(body, sizeof talk->peer_check);
+    return link->talk.pinged_at != 0 && now_of(link) >= link->talk.pinged_at + MUCKLE_READ_PATIENCE_MS;
+}
 
-    talk->peer_reported = true;
-    talk->peer_check_len = type == INSTALLED ? check.len : 0;
-    muckle_copy(talk->peer_check, check);
-    if (type == FAILED && talk->failure.code == MUCKLE_OK)
-        muckle_error_set(&talk->failure, MUCKLE_ERR_REFUSED, "the peer could not install the key; see its log");
+static void hear_confirm(struct muckle_link *link, struct muckle_reader *body)
+{
+    (void)body;
+    if (link->talk.phase == MUCKLE_LINK_UNCONFIRMED)
+        confirm(link);
+}
+
+static void read_check(struct muckle_checks *checks, uint64_t number, struct muckle_reader *body)
+{
+    struct muckle_bytes value = muckle_read(body, MUCKLE_OUTPUT_CHECK_LEN);
+
+    if (body->failed || number >= MUCKLE_COUNT(checks->given))
+        return;
+    checks->given[number] = true;
+    muckle_copy(checks->values[number], value);
+}
+
+static void hear_check(struct muckle_link *link, struct muckle_reader *body)
+{
+    read_check(&link->talk.peer_checks, muckle_read_int(body, 1), body);
+}
+
+static void hear_installed(struct muckle_link *link, struct muckle_reader *body)
+{
+    link->talk.peer_reported = true;
+    link->talk.peer_lapsed = false;
+    read_check(&link->talk.peer_checks, 0, body);
+}
+
+static void hear_failed(struct muckle_link *link, struct muckle_reader *body)
+{
+    link->talk.peer_reported = true;
+    link->talk.peer_will_ask = muckle_read_int(body, 1) & WILL_ASK;
+    if (link->talk.failure.code == MUCKLE_OK)
+        muckle_error_set(&link->talk.failure, MUCKLE_ERR_REFUSED, "the peer could not install the key; see its log");
+}
+
+static void hear_holding(struct muckle_link *link, struct muckle_reader *body)
+{
+    link->talk.peer_lapsed = muckle_read_int(body, 1) == 0;
+}
+
+static void hear_call(struct muckle_link *link, struct muckle_reader *body)
+{
+    unsigned number = (unsigned)muckle_read_int(body, 1);
+
+    if (!body->failed)
+        muckle_keyring_hear_call(link->keyring, number);
 }
 
 /* Unknown types, bytes behind the known fields, and words about an earlier stage are all skipped. */
 static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes message)
 {
+    static void (*const about_a_stage[])(struct muckle_link *, struct muckle_reader *) = {
+        [CONFIRM] = hear_confirm, [INSTALLED] = hear_installed, [FAILED] = hear_failed,
+        [HOLDING] = hear_holding, [CHECK] = hear_check,         [CALL] = hear_call,
+    };
     struct muckle_reader body = muckle_reader_of(message);
     struct muckle_bytes id = muckle_read(&body, MUCKLE_STAGE_ID_LEN);
     bool current = !body.failed && memcmp(id.data, stage_id(link).data, id.len) == 0;
 
     if (type == PING)
         say(link, PONG, MUCKLE_NO_BYTES, MUCKLE_NO_BYTES);
-    else if (type == CONFIRM && current && link->talk.phase == MUCKLE_LINK_UNCONFIRMED)
-        confirm(link);
-    else if ((type == INSTALLED || type == FAILED) && current)
-        hear_report(&link->talk, type, &body);
+    else if (current && type < MUCKLE_COUNT(about_a_stage) && about_a_stage[type] != NULL)
+        about_a_stage[type](link, &body);
 }
 
 static bool receive(struct muckle_link *link)
@@ -107,7 +165,7 @@ static bool receive(struct muckle_link *link)
     muckle_put(&talk->in, data);
     muckle_channel_take(link->channel, data.len);
     talk->heard_at = now_of(link);
-    talk->ping_deadline = 0;
+    talk->pinged_at = 0;
     while (talk->in.len > 0) {
         struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&talk->in));
         unsigned type = (unsigned)muckle_read_int(&r, 1);
@@ -120,6 +178,22 @@ static bool receive(struct muckle_link *link)
     return true;
 }
 
+/* Check 0 travels in the report itself, as it has since the first release. */
+static void say_installed(struct muckle_link *link)
+{
+    const struct muckle_checks *checks = &link->keyring->checks;
+    uint8_t body[1 + MUCKLE_OUTPUT_CHECK_LEN];
+
+    for (size_t number = 1; number < MUCKLE_COUNT(checks->given); number++) {
+        body[0] = (uint8_t)number;
+        memcpy(body + 1, checks->values[number], MUCKLE_OUTPUT_CHECK_LEN);
+        if (checks->given[number])
+            say(link, CHECK, stage_id(link), MUCKLE_ARRAY(body));
+    }
+    say(link, INSTALLED, stage_id(link), checks->given[0] ? MUCKLE_ARRAY(checks->values[0]) : MUCKLE_NO_BYTES);
+    link->talk.told_lapsed = false;
+}
+
 static void report(struct muckle_link *link)
 {
     muckle_error err;
@@ -127,27 +201,50 @@ static void report(struct muckle_link *link)
 
     if (result == MUCKLE_ERR_BUSY)
         return;
-    if (result == MUCKLE_OK) {
-        say(link, INSTALLED, stage_id(link), muckle_keyring_check(link->keyring));
-    } else {
+    if (result != MUCKLE_OK)
         link->talk.failure = err;
+    if (result == MUCKLE_OK)
+        say_installed(link);
+    else if ((link->talk.will_ask = muckle_keyring_lacks_a_place(link->keyring)))
+        say_byte(link, FAILED, WILL_ASK);
+    else
         say(link, FAILED, stage_id(link), MUCKLE_NO_BYTES);
-    }
     link->talk.phase = MUCKLE_LINK_REPORTED;
     link->talk.deadline = now_of(link) + limits_of(link)->command_timeout + limits_of(link)->handshake_timeout;
 }
 
-static void settle(struct muckle_link *link)
+/* True once the rekey has ended, either way. */
+static bool activate(struct muckle_link *link)
 {
     struct muckle_link_talk *talk = &link->talk;
-    struct muckle_bytes check = muckle_keyring_check(link->keyring);
 
-    if (talk->failure.code == MUCKLE_OK && check.len > 0 && talk->peer_check_len > 0 &&
-        memcmp(check.data, talk->peer_check, check.len) != 0)
-        muckle_error_set(&talk->failure, MUCKLE_ERR_CONFIG,
-                         "the two ends name different WireGuard keys; check wireguard_peer_key at both");
-    talk->phase = MUCKLE_LINK_SETTLED;
-    link->channel->hold_rekey = false;
+    if (talk->phase == MUCKLE_LINK_REPORTED && talk->peer_reported) {
+        if (talk->failure.code != MUCKLE_OK ||
+            muckle_keyring_compare(link->keyring, &talk->peer_checks, &talk->failure) != MUCKLE_OK)
+            return true;
+        muckle_keyring_agree(link->keyring);
+        talk->phase = MUCKLE_LINK_ACTIVATING;
+    }
+    if (talk->phase != MUCKLE_LINK_ACTIVATING ||
+        muckle_keyring_result(link->keyring, &talk->failure) == MUCKLE_ERR_BUSY)
+        return false;
+    talk->failed_late = talk->failure.code != MUCKLE_OK;
+    return true;
+}
+
+/* The peer's status is to be as true as ours. */
+static void tell_news(struct muckle_link *link)
+{
+    struct muckle_link_talk *talk = &link->talk;
+
+    for (int number; (number = muckle_keyring_take_call(link->keyring)) >= 0;)
+        say_byte(link, CALL, (unsigned)number);
+    if (talk->phase != MUCKLE_LINK_SETTLED || (talk->failure.code != MUCKLE_OK && !talk->failed_late))
+        return;
+    bool lapsed = muckle_keyring_health(link->keyring, NULL) != MUCKLE_OK;
+    if (lapsed != talk->told_lapsed)
+        say_byte(link, HOLDING, !lapsed);
+    talk->told_lapsed = lapsed;
 }
 
 static void check_times(struct muckle_link *link)
@@ -158,10 +255,11 @@ static void check_times(struct muckle_link *link)
 
     if (waits && muckle_alarm_due(channel->alarm, talk->deadline))
         muckle_channel_abort(channel, MUCKLE_ERR_TIMEOUT, "timed out: the peer did not acknowledge the key");
-    else if (talk->ping_deadline == 0 &&
+    else if (talk->pinged_at == 0 &&
              muckle_alarm_due(channel->alarm, talk->heard_at + (waits ? QUIET_UNSETTLED_MS : QUIET_MS)))
         muckle_link_talk_ping(link);
-    else if (talk->ping_deadline != 0 && muckle_alarm_due(channel->alarm, talk->ping_deadline))
+    else if (talk->pinged_at != 0 &&
+             muckle_alarm_due(channel->alarm, talk->pinged_at + limits_of(link)->handshake_timeout))
         muckle_channel_abort(channel, MUCKLE_ERR_TIMEOUT, "timed out: the peer no longer answers");
 }
 
@@ -189,14 +287,15 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
     struct muckle_link_talk *talk = &link->talk;
     bool heard = receive(link);
 
-    if (talk->phase == MUCKLE_LINK_EXPORTING &&
-        muckle_keyring_install(link->keyring, link->channel->conn, talk->accepted_at))
+    if (talk->phase == MUCKLE_LINK_EXPORTING && muckle_keyring_export(link->keyring, link->channel->conn))
         talk->phase = MUCKLE_LINK_INSTALLING;
     if (talk->phase == MUCKLE_LINK_INSTALLING)
         report(link);
-    *settled = talk->phase == MUCKLE_LINK_REPORTED && talk->peer_reported;
-    if (*settled)
-        settle(link);
+    if ((*settled = activate(link))) {
+        talk->phase = MUCKLE_LINK_SETTLED;
+        link->channel->hold_rekey = false;
+    }
+    tell_news(link);
     check_times(link);
     return send_all(link) || heard;
 }

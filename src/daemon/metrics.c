@@ -27,61 +27,6 @@ struct client {
     int fd;
 };
 
-struct family {
-    const char *name, *group, *member, *help; /* `group` and `member` say where it is in the status */
-};
-
-static const struct family families[] = {
-    { "healthy", NULL, "healthy", "Whether every peer is up." },
-    { "peer_up", "peers", "state", "Whether the link stands and its last rekey succeeded at both ends." },
-    { "peer_stages_total", "peers", "stages", "Rekeys that succeeded at both ends." },
-    { "peer_failures_total", "peers", "failures", "Failed rekeys, failed calls and lost links." },
-    { "peer_key_age_seconds", "peers", "key_age", "The age of the installed key." },
-    { "peer_max_key_age_seconds", "peers", "max_key_age", "The age at which the key is withdrawn." },
-    { "peer_key_source", "peers", "sources", "The sources that went into the installed key." },
-    { "peer_certificate_expiry_timestamp_seconds", "peers", "certificate_expires", "When the peer's chain expires." },
-    { "peer_kme_stock_keys", "peers", "kme_stock", "The keys that the key manager last said it had." },
-    { "forwarded_open", "forwarded", "open", "Forwarded connections that are open." },
-    { "forwarded_total", "forwarded", "total", "Forwarded connections." },
-    { "forwarded_failures_total", "forwarded", "failures", "Forwarded connections that were refused or cut." },
-    { "strangers_open", "strangers", "open", "Connections that are not yet authenticated." },
-    { "stranger_failures_total", "strangers", "failures", "Incoming handshakes that failed." },
-    { "stranger_kme_requests_total", "strangers", "kme_requests",
-      "Key fetches for handshakes that came with no proof." },
-};
-
-static double number_of(const json_t *value)
-{
-    if (json_is_string(value))
-        return strcmp(json_string_value(value), "up") == 0;
-    return json_is_boolean(value) ? json_is_true(value) : json_number_value(value);
-}
-
-/* Names of peers and of sources hold no character that a label would have to escape. */
-static void print_peer(FILE *out, const struct family *family, const json_t *peer)
-{
-    const char *name = json_string_value(json_object_get(peer, "name"));
-    const json_t *value = json_object_get(peer, family->member);
-
-    for (size_t i = 0; i < json_array_size(value); i++)
-        fprintf(out, "muckle_%s{peer=\"%s\",source=\"%s\"} 1\n", family->name, name,
-                json_string_value(json_array_get(value, i)));
-    if (!json_is_array(value) && !json_is_null(value))
-        fprintf(out, "muckle_%s{peer=\"%s\"} %.15g\n", family->name, name, number_of(value));
-}
-
-static void print_family(FILE *out, const struct family *family, const json_t *status)
-{
-    const json_t *group = family->group != NULL ? json_object_get(status, family->group) : status;
-
-    fprintf(out, "# HELP muckle_%s %s\n# TYPE muckle_%s %s\n", family->name, family->help, family->name,
-            strstr(family->name, "_total") != NULL ? "counter" : "gauge");
-    for (size_t i = 0; i < json_array_size(group); i++)
-        print_peer(out, family, json_array_get(group, i));
-    if (!json_is_array(group))
-        fprintf(out, "muckle_%s %.15g\n", family->name, number_of(json_object_get(group, family->member)));
-}
-
 static struct MHD_Response *page_of(const struct muckle_daemon *daemon)
 {
     json_t *status = muckle_status_of(daemon);
@@ -90,8 +35,8 @@ static struct MHD_Response *page_of(const struct muckle_daemon *daemon)
     size_t len = 0;
     FILE *out = status != NULL ? open_memstream(&text, &len) : NULL;
 
-    for (size_t i = 0; out != NULL && i < MUCKLE_COUNT(families); i++)
-        print_family(out, &families[i], status);
+    if (out != NULL)
+        muckle_metrics_print(out, status);
     if (out != NULL && fclose(out) == 0)
         response = MHD_create_response_from_buffer(len, text, MHD_RESPMEM_MUST_COPY);
     free(text);

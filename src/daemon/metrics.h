@@ -2,6 +2,8 @@
 #ifndef MUCKLE_DAEMON_METRICS_H
 #define MUCKLE_DAEMON_METRICS_H
 
+#include <jansson.h>
+
 #include "base/error.h"
 
 struct muckle_daemon;
@@ -12,5 +14,8 @@ MUCKLE_MUST_USE muckle_result muckle_metrics_new(struct muckle_metrics **metrics
                                                  muckle_error *err);
 /* Takes NULL. */
 void muckle_metrics_free(struct muckle_metrics *metrics);
+
+/* metrics_page.c */
+void muckle_metrics_print(FILE *out, const json_t *status);
 
 #endif

@@ -21,6 +21,8 @@ static const char *needs_restart(const struct muckle_node_settings *a, const str
         return "state_dir";
     if (strcmp(a->control_socket, b->control_socket) != 0)
         return "control_socket";
+    if (a->fwmark != b->fwmark)
+        return "fwmark";
     if (!same_addresses(&a->listen, &b->listen))
         return "listen";
     return muckle_same_address(&a->metrics, &b->metrics) ? NULL : "metrics";
@@ -50,7 +52,7 @@ static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote 
 
     MUCKLE_TRY(muckle_node_prepare(daemon->node, reload->setup, remotes, err));
     for (size_t i = 0; i < reload->setup->settings->peer_count; i++)
-        MUCKLE_TRY(muckle_link_make((*remotes)[i], err));
+        MUCKLE_TRY(muckle_link_make((*remotes)[i], &daemon->outputs, err));
     return muckle_forwards_attach(&reload->forwards, &daemon->tunnels, err);
 }
 
@@ -60,6 +62,7 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
     struct muckle_node *node = daemon->node;
 
     muckle_node_commit(node, daemon->reload.setup, remotes);
+    muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
     daemon->reload.setup = NULL;
     muckle_forwards_commit(&daemon->forwards, &daemon->reload.forwards, node->setup->settings);
     muckle_channels_reconfigure(node);
@@ -112,5 +115,5 @@ void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
         return;
     muckle_list_move_all(&reload->served, &reload->asks);
     reload->job = (struct muckle_job){ .work = work, .done = done, .owner = daemon };
-    muckle_job_start(daemon->node->disk, &reload->job, false);
+    muckle_job_start(daemon->node->reading, &reload->job, false);
 }

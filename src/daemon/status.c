@@ -1,5 +1,7 @@
 #include "daemon/status.h"
 
+#include <limits.h>
+
 #include "base/text.h"
 #include "channel/report.h"
 #include "daemon/daemon.h"
@@ -19,33 +21,77 @@ static json_t *sources_of(const struct muckle_key_facts *key)
     return names;
 }
 
-static bool is_up(const struct muckle_link *link)
+/* A path need not be UTF-8, and JSON must be. */
+static json_t *text(const char *raw)
 {
-    return link->up && muckle_keyring_installed(link->keyring) != NULL;
+    char escaped[PATH_MAX];
+
+    muckle_escape(escaped, sizeof escaped, muckle_text(raw));
+    return json_string(escaped);
 }
 
-static const char *reason_of(const struct muckle_link *link)
+static const char *holding_of(const struct muckle_slot *slot)
 {
-    if (is_up(link))
-        return NULL;
-    return link->up ? "the key was withdrawn" : link->why.text;
+    enum muckle_reading reading = slot->output->reading;
+
+    if (reading == MUCKLE_UNREADABLE)
+        return "unknown";
+    if (muckle_slot_held(slot) != NULL)
+        return "key";
+    if (reading == MUCKLE_CHANGED)
+        return "other";
+    if (reading == MUCKLE_ABSENT)
+        return "absent";
+    return slot->state == MUCKLE_SLOT_EMPTY ? "withdrawn" : "unknown";
+}
+
+static json_t *output_status(const struct muckle_slot *slot)
+{
+    const struct muckle_output *output = slot->output;
+    const struct muckle_key_facts *key = muckle_slot_held(slot);
+
+    /* clang-format off */
+    return json_pack("{ss so ss sb ss? so? sI}",
+        "kind", output->kind->name,
+        "place", text(muckle_output_place(output->kind, output->peer)),
+        "holds", holding_of(slot),
+        "verified", output->reading != MUCKLE_WRITE_ONLY && output->reading != MUCKLE_UNREADABLE,
+        "note", output->reading != MUCKLE_AS_LEFT ? output->seen : NULL,
+        "key_age", key != NULL ? seconds(muckle_node_now(slot->remote->node) - key->time) : NULL,
+        "lapses", (json_int_t)output->lapses);
+    /* clang-format on */
+}
+
+static json_t *outputs_of(const struct muckle_keyring *keyring)
+{
+    json_t *outputs = json_array();
+
+    for (size_t i = 0; i < muckle_output_kind_count; i++) {
+        if (keyring->slots[i] != NULL && json_array_append_new(outputs, output_status(keyring->slots[i])) != 0) {
+            json_decref(outputs);
+            return NULL;
+        }
+    }
+    return outputs;
 }
 
 static json_t *peer_status(const struct muckle_remote *remote)
 {
     const struct muckle_link *link = remote->keying;
-    const struct muckle_key_facts *key = muckle_keyring_installed(link->keyring);
+    const struct muckle_key_facts *key = muckle_keyring_held(link->keyring);
     const char *role = link->channel == NULL ? NULL : link->channel->initiator ? "initiator" : "responder";
     uint64_t now = muckle_node_now(remote->node);
     char id[2 * MUCKLE_STAGE_ID_LEN + 1];
+    muckle_error why;
+    bool up = muckle_link_health(link, &why) == MUCKLE_OK;
 
     if (key != NULL)
         muckle_hex(id, MUCKLE_ARRAY(key->id));
     /* clang-format off */
-    return json_pack("{ss ss ss? ss? sI sI so? so ss? ss? ss? so so? so? so?}",
+    return json_pack("{ss ss ss? ss? sI sI so? so ss? ss? ss? so so? so? so? so sI sb}",
         "name", remote->name,
-        "state", is_up(link) ? "up" : "down",
-        "reason", reason_of(link),
+        "state", up ? "up" : "down",
+        "reason", up ? NULL : why.text,
         "role", role,
         "stages", (json_int_t)link->stages,
         "failures", (json_int_t)link->failures,
@@ -57,7 +103,10 @@ static json_t *peer_status(const struct muckle_remote *remote)
         "sources", sources_of(key),
         "certificate_expires", key != NULL && key->peer_not_after != 0 ? json_integer(key->peer_not_after) : NULL,
         "kme_stock", link->stock.known ? json_integer(link->stock.keys) : NULL,
-        "kme_stock_age", link->stock.known ? seconds(now - link->stock.asked_at) : NULL);
+        "kme_stock_age", link->stock.known ? seconds(now - link->stock.asked_at) : NULL,
+        "outputs", outputs_of(link->keyring),
+        "lapses", (json_int_t)muckle_keyring_lapses(link->keyring),
+        "duplicate", muckle_twin_check(&link->twin, remote->name, now, NULL) != MUCKLE_OK);
     /* clang-format on */
 }
 
@@ -69,18 +118,19 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
     bool healthy = true;
 
     for (size_t i = 0; i < node->setup->settings->peer_count; i++) {
-        healthy &= is_up(node->remotes[i]->keying);
+        healthy &= muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
         if (json_array_append_new(peers, peer_status(node->remotes[i])) != 0) {
             json_decref(peers);
             return NULL;
         }
     }
     /* clang-format off */
-    return json_pack("{si ss sb ss? so s{sI sI sI} s{sI sI sI}}",
+    return json_pack("{si ss sb ss? sb so s{sI sI sI} s{sI sI sI}}",
         "version", 1,
         "name", node->folder.own_name,
         "healthy", healthy,
         "reload_error", reload->code != MUCKLE_OK ? reload->text : NULL,
+        "reload_failed", reload->code != MUCKLE_OK,
         "peers", peers,
         "forwarded",
             "open", (json_int_t)daemon->tunnels.open,

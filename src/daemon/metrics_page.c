@@ -1,0 +1,116 @@
+/* The status, in Prometheus's text format. */
+#include "daemon/metrics.h"
+
+#include <string.h>
+
+#define DEPTH_MAX 4
+
+/* `path` leads through the status. Each array on the way gives a sample for each item, with the labels below. */
+static const struct family {
+    const char *name, *path[DEPTH_MAX], *help;
+    const char *one; /* for a text: the one that counts as 1, where the others are 0 */
+} families[] = {
+    /* clang-format off */
+    { "healthy", { "healthy" }, .help = "Whether every peer is up." },
+    { "reload_failed", { "reload_failed" }, .help = "Whether the last reload was refused." },
+    { "peer_up", { "peers", "state" }, .one = "up",
+      .help = "Whether the link stands, and the outputs of both ends hold its latest key." },
+    { "peer_stages_total", { "peers", "stages" }, .help = "Rekeys that succeeded at both ends." },
+    { "peer_failures_total", { "peers", "failures" }, .help = "Failed rekeys, failed calls and lost links." },
+    { "peer_lapses_total", { "peers", "lapses" }, .help = "Times that something else changed an output." },
+    { "peer_duplicate", { "peers", "duplicate" }, .help = "Whether two machines run as this peer." },
+    { "peer_key_age_seconds", { "peers", "key_age" }, .help = "The age of the installed key." },
+    { "peer_max_key_age_seconds", { "peers", "max_key_age" }, .help = "The age at which the key is withdrawn." },
+    { "peer_key_source", { "peers", "sources" }, .help = "The sources that went into the installed key." },
+    { "peer_certificate_expiry_timestamp_seconds", { "peers", "certificate_expires" },
+      .help = "When the peer's chain expires." },
+    { "peer_kme_stock_keys", { "peers", "kme_stock" }, .help = "The keys that the key manager last said it had." },
+    { "output_keyed", { "peers", "outputs", "holds" }, .one = "key", .help = "Whether the output holds our key." },
+    { "output_verified", { "peers", "outputs", "verified" }, .help = "Whether the output can be read back." },
+    { "output_key_age_seconds", { "peers", "outputs", "key_age" }, .help = "The age of the key that it holds." },
+    { "expiry_timestamp_seconds", { "expiries", "expires" }, .help = "When something that the node relies on expires." },
+    { "forwarded_open", { "forwarded", "open" }, .help = "Forwarded connections that are open." },
+    { "forwarded_total", { "forwarded", "total" }, .help = "Forwarded connections." },
+    { "forwarded_failures_total", { "forwarded", "failures" }, .help = "Forwarded connections that were refused or cut." },
+    { "strangers_open", { "strangers", "open" }, .help = "Connections that are not yet authenticated." },
+    { "stranger_failures_total", { "strangers", "failures" }, .help = "Incoming handshakes that failed." },
+    { "stranger_kme_requests_total", { "strangers", "kme_requests" },
+      .help = "Key fetches for handshakes that came with no proof." },
+    /* clang-format on */
+};
+
+/* With no `member`, the item is itself the label's text, and its sample is 1. */
+static const struct {
+    const char *array, *label, *member;
+} labels[] = {
+    { "peers", "peer", "name" },    { "sources", "source", NULL },    { "outputs", "output", "kind" },
+    { "expiries", "what", "what" }, { "expiries", "where", "where" },
+};
+
+struct walk {
+    FILE *out;
+    const struct family *family;
+    const json_t *items[DEPTH_MAX]; /* the item that we are in, at each step of the path that is an array */
+};
+
+static void print_text(FILE *out, const char *text)
+{
+    for (; text != NULL && *text != '\0'; text++) {
+        if (strchr("\\\"\n", *text) != NULL)
+            putc('\\', out);
+        putc(*text == '\n' ? 'n' : *text, out);
+    }
+}
+
+static void print_labels(const struct walk *walk)
+{
+    const char *before = "{";
+
+    for (size_t depth = 0; depth < DEPTH_MAX; depth++) {
+        const json_t *item = walk->items[depth];
+        for (size_t i = 0; item != NULL && i < MUCKLE_COUNT(labels); i++) {
+            if (strcmp(labels[i].array, walk->family->path[depth]) != 0)
+                continue;
+            fprintf(walk->out, "%s%s=\"", before, labels[i].label);
+            print_text(walk->out,
+                       json_string_value(labels[i].member != NULL ? json_object_get(item, labels[i].member) : item));
+            before = "\",";
+        }
+    }
+    if (before[0] != '{')
+        fputs("\"}", walk->out);
+}
+
+static double number_of(const struct family *family, const json_t *value)
+{
+    if (json_is_string(value))
+        return family->one == NULL || strcmp(json_string_value(value), family->one) == 0;
+    return json_is_boolean(value) ? json_is_true(value) : json_number_value(value);
+}
+
+static void descend(struct walk *walk, const json_t *value, size_t depth)
+{
+    if (value == NULL || json_is_null(value))
+        return;
+    if (depth == DEPTH_MAX || walk->family->path[depth] == NULL) {
+        fprintf(walk->out, "muckle_%s", walk->family->name);
+        print_labels(walk);
+        fprintf(walk->out, " %.15g\n", number_of(walk->family, value));
+        return;
+    }
+    const json_t *inner = json_object_get(value, walk->family->path[depth]);
+    if (!json_is_array(inner))
+        descend(walk, inner, depth + 1);
+    for (size_t i = 0; i < json_array_size(inner); i++)
+        descend(walk, walk->items[depth] = json_array_get(inner, i), depth + 1);
+}
+
+void muckle_metrics_print(FILE *out, const json_t *status)
+{
+    for (size_t i = 0; i < MUCKLE_COUNT(families); i++) {
+        const struct family *family = &families[i];
+        fprintf(out, "# HELP muckle_%s %s\n# TYPE muckle_%s %s\n", family->name, family->help, family->name,
+                strstr(family->name, "_total") != NULL ? "counter" : "gauge");
+        descend(&(struct walk){ .out = out, .family = family }, status, 0);
+    }
+}
