@@ -12,6 +12,14 @@
 static struct muckle_algorithms algorithms;
 static bool complete;
 
+muckle_result muckle_openssl_check(muckle_error *err)
+{
+    if (OpenSSL_version_num() < 0x30500000)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has no ML-KEM or ML-DSA; run Muckle on OpenSSL 3.5 or later",
+                           OpenSSL_version(OPENSSL_VERSION));
+    return MUCKLE_OK;
+}
+
 static void fetch_algorithms(void)
 {
 #ifdef MUCKLE_OPENSSL_BUNDLED

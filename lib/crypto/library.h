@@ -15,6 +15,9 @@ struct muckle_algorithms {
     EVP_CIPHER *aes_gcm, *chacha_poly;
 };
 
+/* Refuses by name an OpenSSL that is too old: the loader takes any with the symbols that we call. */
+MUCKLE_MUST_USE muckle_result muckle_openssl_check(muckle_error *err);
+
 /* Starts libcrypto on first use; call it before any other OpenSSL function. NULL if an algorithm is missing. */
 const struct muckle_algorithms *muckle_algorithms(void);
 
