@@ -2,6 +2,7 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -45,6 +46,8 @@ static void prepare_process(void)
 {
     /* A core dump would put keys on disk. */
     setrlimit(RLIMIT_CORE, &(struct rlimit){ 0, 0 });
+    /* So would the TLS secrets that libcurl and GnuTLS write to the file named here. */
+    unsetenv("SSLKEYLOGFILE");
     signal(SIGPIPE, SIG_IGN);
     /* If a standard stream were closed, the next file opened would take its place, and get our messages. */
     for (int fd = 0; fd <= STDERR_FILENO; fd++)
