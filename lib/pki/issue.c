@@ -52,11 +52,21 @@ static bool set_serial(X509 *draft)
     return ASN1_STRING_set(X509_get_serialNumber(draft), serial, sizeof serial);
 }
 
+static bool set_subject(X509 *draft, const char *common_name)
+{
+    X509_NAME *name = X509_NAME_new();
+    bool set =
+        name != NULL &&
+        X509_NAME_add_entry_by_NID(name, NID_commonName, MBSTRING_UTF8, (const uint8_t *)common_name, -1, -1, 0) &&
+        X509_set_subject_name(draft, name);
+
+    X509_NAME_free(name);
+    return set;
+}
+
 static bool set_fields(X509 *draft, const struct muckle_subject *subject, const X509 *issuer)
 {
-    return X509_set_version(draft, X509_VERSION_3) && set_serial(draft) &&
-           X509_NAME_add_entry_by_NID(X509_get_subject_name(draft), NID_commonName, MBSTRING_UTF8,
-                                      (const uint8_t *)subject->name, -1, -1, 0) &&
+    return X509_set_version(draft, X509_VERSION_3) && set_serial(draft) && set_subject(draft, subject->name) &&
            X509_set_issuer_name(draft, X509_get_subject_name(issuer)) &&
            ASN1_TIME_set(X509_getm_notBefore(draft), (time_t)subject->dates.not_before) != NULL &&
            ASN1_TIME_set(X509_getm_notAfter(draft), (time_t)subject->dates.not_after) != NULL;
@@ -76,9 +86,10 @@ static bool set_usual_key(X509 *draft, const struct muckle_public *key)
 {
     ASN1_OBJECT *oid = OBJ_txt2obj(key->type.oid, 1);
     uint8_t *pk = OPENSSL_memdup(key->pk.data, key->pk.len);
+    /* OpenSSL 4 gives it as const, and has no other way to set a key of a type that it does not know. */
+    X509_PUBKEY *field = (X509_PUBKEY *)X509_get_X509_PUBKEY(draft);
 
-    if (oid != NULL && pk != NULL &&
-        X509_PUBKEY_set0_param(X509_get_X509_PUBKEY(draft), oid, V_ASN1_UNDEF, NULL, pk, (int)key->pk.len))
+    if (oid != NULL && pk != NULL && X509_PUBKEY_set0_param(field, oid, V_ASN1_UNDEF, NULL, pk, (int)key->pk.len))
         return true;
     ASN1_OBJECT_free(oid);
     OPENSSL_free(pk);
