@@ -19,6 +19,7 @@ muckle_result muckle_config_new(muckle_config **config, const char *name, muckle
 {
     *config = NULL;
     MUCKLE_TRY(muckle_name_check(name, err));
+    MUCKLE_TRY(muckle_openssl_check(err));
     if (muckle_algorithms() == NULL)
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "OpenSSL lacks SHA-384 or AES-GCM; check its providers");
 
