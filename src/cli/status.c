@@ -4,6 +4,7 @@
 #include "base/text.h"
 #include "cli/cli.h"
 #include "daemon/control.h"
+#include "pki/label.h"
 
 static const char *text_of(const json_t *object, const char *member)
 {
@@ -24,12 +25,21 @@ static bool has(const json_t *object, const char *member)
     return value != NULL && !json_is_null(value);
 }
 
+static void print_expiry(const json_t *object, const char *member)
+{
+    time_t expires = (time_t)json_integer_value(json_object_get(object, member));
+    long long left = (long long)(expires - time(NULL));
+
+    if (left < 0)
+        printf("expired %s\n", muckle_date_label(expires).text);
+    else
+        printf("expires %s, in %lld days\n", muckle_date_label(expires).text, left / 86400);
+}
+
 static void print_key(const json_t *peer)
 {
     const json_t *sources = json_object_get(peer, "sources");
-    time_t expires = (time_t)json_integer_value(json_object_get(peer, "certificate_expires"));
-    char list[128] = "", date[32];
-    struct tm utc;
+    char list[128] = "";
 
     printf("  key          %.0f s old, withdrawn at %.0f s; stage %s\n", number_of(peer, "key_age"),
            number_of(peer, "max_key_age"), text_of(peer, "stage_id"));
@@ -37,8 +47,10 @@ static void print_key(const json_t *peer)
         if (json_is_string(json_array_get(sources, i)))
             muckle_list_add(list, sizeof list, json_string_value(json_array_get(sources, i)));
     printf("  sources      %s (mode %s, %s)\n", list, text_of(peer, "mode"), text_of(peer, "kem"));
-    if (expires != 0 && gmtime_r(&expires, &utc) != NULL && strftime(date, sizeof date, "%Y-%m-%d %H:%M UTC", &utc) > 0)
-        printf("  certificate  expires %s, in %lld days\n", date, (long long)(expires - time(NULL)) / 86400);
+    if (has(peer, "certificate_expires")) {
+        printf("  certificate  ");
+        print_expiry(peer, "certificate_expires");
+    }
 }
 
 static void print_output(const json_t *output)
@@ -91,6 +103,13 @@ static void print_status(const json_t *status)
            json_array_size(peers), number_of(json_object_get(status, "forwarded"), "open"));
     if (has(status, "reload_error"))
         printf("the last reload failed: %s\n", text_of(status, "reload_error"));
+    for (size_t i = 0; i < json_array_size(json_object_get(status, "expiries")); i++) {
+        const json_t *expiry = json_array_get(json_object_get(status, "expiries"), i);
+        if (!json_is_true(json_object_get(expiry, "soon")))
+            continue;
+        printf("warning: %s %s ", text_of(expiry, "what"), text_of(expiry, "where"));
+        print_expiry(expiry, "expires");
+    }
     for (size_t i = 0; i < json_array_size(peers); i++)
         print_peer(json_array_get(peers, i));
 }

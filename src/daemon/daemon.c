@@ -3,8 +3,10 @@
 #include <signal.h>
 #include <sys/prctl.h>
 
+#include "daemon/boot.h"
 #include "daemon/control.h"
 #include "daemon/metrics.h"
+#include "daemon/systemd.h"
 #include "util/log.h"
 
 static const int signal_numbers[] = { SIGHUP, SIGTERM, SIGINT };
@@ -49,6 +51,7 @@ static void close_ports(struct muckle_daemon *daemon)
 static void stop(struct muckle_daemon *daemon)
 {
     daemon->stopping = true;
+    muckle_systemd_stopping();
     close_ports(daemon);
     MUCKLE_EACH (item, &daemon->node->all_remotes) {
         struct muckle_remote *remote = remote_at(item);
@@ -96,6 +99,21 @@ static muckle_result open_forwards(struct muckle_daemon *daemon, muckle_error *e
     return MUCKLE_OK;
 }
 
+/* The watchdog is fed from the loop, since that is what must run for keys to be withdrawn. */
+static void make_rounds(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_node *node = daemon->node;
+    size_t count = node->setup->settings->peer_count, up = 0;
+    uint64_t interval = muckle_systemd_interval();
+
+    muckle_expiries_announce(&daemon->expiries, node);
+    for (size_t i = 0; interval != 0 && i < count; i++)
+        up += muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
+    muckle_systemd_report("%zu of %zu peers up", up, count);
+    muckle_alarm_by(daemon->rounds, muckle_node_now(node) + (interval != 0 ? interval : MUCKLE_SECOND));
+}
+
 static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
 {
     static const struct muckle_listener_user calls = { .admits = admits, .adopt = adopt, .refused = refused };
@@ -115,7 +133,13 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     MUCKLE_TRY(open_forwards(daemon, err));
     if (settings->metrics.port != 0)
         MUCKLE_TRY(muckle_metrics_new(&daemon->metrics, daemon, err));
+    MUCKLE_TRY(muckle_expiries_read(&daemon->expiries, node->setup, err));
+    if ((daemon->rounds = muckle_alarm_new(&node->loop, make_rounds, daemon)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
     MUCKLE_TRY(muckle_log_as_server(err));
+    muckle_alarm_ring(daemon->rounds);
+    daemon->ledger.node = node;
+    muckle_ledger_update(&daemon->ledger);
     for (size_t i = 0; i < settings->listen.count; i++)
         muckle_log("listening on %s", muckle_address_text(&settings->listen.items[i]).text);
     muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);
@@ -125,12 +149,18 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
 static bool has_stopped(void *owner)
 {
     struct muckle_daemon *daemon = owner;
+    bool left_a_key = false;
 
     if (!daemon->stopping)
         return false;
-    MUCKLE_EACH (item, &daemon->node->all_remotes)
-        if (remote_at(item)->keying != NULL && !muckle_keyring_closed(remote_at(item)->keying->keyring))
+    MUCKLE_EACH (item, &daemon->node->all_remotes) {
+        const struct muckle_link *link = remote_at(item)->keying;
+        if (link != NULL && !muckle_keyring_closed(link->keyring))
             return false;
+        left_a_key |= link != NULL && link->keyring->left_a_key;
+    }
+    if (!left_a_key)
+        muckle_ledger_end(&daemon->ledger);
     return true;
 }
 
@@ -153,11 +183,16 @@ muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
     prctl(PR_SET_DUMPABLE, 0);
     /* A reload asked for while we start must not end us. */
     signal(SIGHUP, SIG_IGN);
-    muckle_result result = muckle_node_new(&daemon.node, config_path, true, err);
-    if (result == MUCKLE_OK) {
+    muckle_systemd_open();
+    muckle_result result = muckle_boot(&daemon.node, config_path, err);
+    if (result == MUCKLE_OK && daemon.node != NULL) {
         result = start(&daemon, err);
         if (result == MUCKLE_OK)
             muckle_node_run(daemon.node, has_stopped, &daemon);
+        else
+            muckle_boot_abandon(daemon.node);
+        muckle_alarm_free(daemon.rounds);
+        muckle_expiries_free(&daemon.expiries);
         close_ports(&daemon);
         result = free_links(daemon.node, result, err);
         muckle_outputs_close(&daemon.outputs);

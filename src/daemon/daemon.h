@@ -4,6 +4,7 @@
 
 #include "channel/listener.h"
 #include "daemon/forwards.h"
+#include "daemon/ledger.h"
 #include "daemon/link.h"
 
 /* Starts as { 0 } but for its lists. */
@@ -15,6 +16,7 @@ struct muckle_reload {
 
     struct muckle_setup *setup; /* the job has these while it runs */
     struct muckle_forwards forwards;
+    struct muckle_expiries expiries;
     muckle_error err;
 };
 
@@ -27,6 +29,9 @@ struct muckle_daemon {
     struct muckle_control *control;
     struct muckle_metrics *metrics;
     struct muckle_reload reload;
+    struct muckle_ledger ledger;
+    struct muckle_expiries expiries;
+    struct muckle_alarm *rounds;
     uv_signal_t signals[3];
     size_t signal_count;
     bool stopping;

@@ -3,6 +3,7 @@
 #define MUCKLE_DAEMON_LINK_H
 
 #include "channel/channel.h"
+#include "daemon/expiry.h"
 #include "daemon/keyring.h"
 #include "daemon/stock.h"
 #include "daemon/twin.h"
@@ -47,6 +48,7 @@ struct muckle_link {
     struct muckle_kept_stage kept; /* what the outputs' keys rest on */
     bool unchecked;                /* that has yet to pass under a new configuration */
     struct muckle_twin twin;
+    struct muckle_notice expiry_notice;
 
     struct muckle_channel *dialing;
     uint64_t dial_at;

@@ -36,6 +36,7 @@ static muckle_result read_all(struct muckle_reload *reload, const struct muckle_
     if (setting != NULL)
         return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' takes a restart",
                                setting);
+    MUCKLE_TRY(muckle_expiries_read(&reload->expiries, reload->setup, err));
     return muckle_forwards_bind(&reload->forwards, next, current, err);
 }
 
@@ -63,6 +64,10 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
 
     muckle_node_commit(node, daemon->reload.setup, remotes);
     muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
+    muckle_ledger_update(&daemon->ledger);
+    muckle_expiries_free(&daemon->expiries);
+    daemon->expiries = daemon->reload.expiries;
+    daemon->reload.expiries = (struct muckle_expiries){ 0 };
     daemon->reload.setup = NULL;
     muckle_forwards_commit(&daemon->forwards, &daemon->reload.forwards, node->setup->settings);
     muckle_channels_reconfigure(node);
@@ -97,6 +102,7 @@ static void done(void *owner)
         take_over(daemon);
     muckle_answer_all(&reload->served, &reload->failure);
     muckle_forwards_close(&reload->forwards);
+    muckle_expiries_free(&reload->expiries);
     muckle_setup_free(reload->setup);
     reload->setup = NULL;
     if (reload->wanted && !daemon->stopping)

@@ -125,13 +125,14 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
         }
     }
     /* clang-format off */
-    return json_pack("{si ss sb ss? sb so s{sI sI sI} s{sI sI sI}}",
+    return json_pack("{si ss sb ss? sb so so s{sI sI sI} s{sI sI sI}}",
         "version", 1,
         "name", node->folder.own_name,
         "healthy", healthy,
         "reload_error", reload->code != MUCKLE_OK ? reload->text : NULL,
         "reload_failed", reload->code != MUCKLE_OK,
         "peers", peers,
+        "expiries", muckle_expiries_status(&daemon->expiries),
         "forwarded",
             "open", (json_int_t)daemon->tunnels.open,
             "total", (json_int_t)daemon->tunnels.opened,

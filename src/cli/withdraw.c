@@ -1,0 +1,27 @@
+#include <stdlib.h>
+
+#include "base/text.h"
+#include "cli/cli.h"
+#include "daemon/boot.h"
+
+static int run(const struct muckle_call *call)
+{
+    const char *file = NULL;
+    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    /* As systemd's ExecStopPost: a daemon that ended with status 0 has withdrawn its keys itself. */
+    if (muckle_same_text(getenv("EXIT_CODE"), "exited") && muckle_same_text(getenv("EXIT_STATUS"), "0"))
+        return MUCKLE_EXIT_OK;
+    return muckle_finish(muckle_withdraw_all(file, &err), &err);
+}
+
+const struct muckle_command muckle_withdraw_command = {
+    .name = "withdraw",
+    .run = run,
+    .summary = "withdraw the keys that a daemon has left behind",
+    .details = "For a daemon that was killed or has crashed; the systemd unit runs it by itself. It covers the outputs "
+               "in the configuration, and those that the daemon had when it ended. Run it as the daemon's user. The "
+               "exit status is 1 if a key may still be installed, or if the daemon is running.",
+};

@@ -1,0 +1,111 @@
+#include "daemon/boot.h"
+
+#include <signal.h>
+
+#include "daemon/control.h"
+#include "daemon/ledger.h"
+#include "daemon/systemd.h"
+#include "outputs/output.h"
+#include "util/log.h"
+
+#define CLOCK_RETRY_MS 1000
+
+static bool daemon_answers(const struct muckle_settings *settings)
+{
+    json_t *status = NULL;
+    bool answers = muckle_control_ask(&status, settings->node->control_socket, "status\n", NULL) == MUCKLE_OK;
+
+    json_decref(status);
+    return answers;
+}
+
+/* The configuration goes first, since the ledger lies on a disk that may be what brought the daemon down. */
+static muckle_result withdraw(const char *config_path, bool by_configuration, muckle_error *err)
+{
+    MUCKLE_SETTINGS *settings = NULL;
+    muckle_error first = { 0 };
+
+    if (muckle_settings_read(&settings, config_path, &first) != MUCKLE_OK) {
+        if (muckle_settings_skim(&settings, config_path, NULL) != MUCKLE_OK)
+            return muckle_fail(err, first.code, "%s", first.text);
+        if (by_configuration)
+            muckle_log("the configuration is faulty, so only the ledger counts: %s", first.text);
+        by_configuration = false;
+    }
+    if (daemon_answers(settings))
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "the daemon is running, and would put its keys back; stop it");
+    first.code = by_configuration ? muckle_outputs_withdraw(settings, NULL, &first) : MUCKLE_OK;
+    MUCKLE_TRY(muckle_ledger_withdraw(settings->node->state_dir, by_configuration ? settings : NULL, err));
+    if (first.code != MUCKLE_OK)
+        return muckle_fail(err, first.code, "%s", first.text);
+    return muckle_ledger_remove(settings->node->state_dir, err);
+}
+
+muckle_result muckle_withdraw_all(const char *config_path, muckle_error *err)
+{
+    return withdraw(config_path, true, err);
+}
+
+static bool blames_the_clock(const muckle_error *err)
+{
+    return err->code == MUCKLE_ERR_EXPIRED && strstr(err->text, "is not valid before") != NULL;
+}
+
+/* False if a signal says to stop. */
+static bool pause_for_clock(const sigset_t *signals)
+{
+    uint64_t ms = muckle_systemd_interval() != 0 ? muckle_systemd_interval() : CLOCK_RETRY_MS;
+
+    return sigtimedwait(signals, NULL, &(struct timespec){ (time_t)(ms / 1000), (long)(ms % 1000) * 1000000 }) < 0;
+}
+
+/* A machine with no battery for its clock starts in 1970, when no certificate is valid. */
+static muckle_result wait_for_clock(struct muckle_node **node, const char *config_path, muckle_error *err)
+{
+    muckle_result result = err->code;
+    muckle_error trouble;
+    sigset_t signals, before;
+    bool stopped = false;
+
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    muckle_node_free(node);
+    if (muckle_withdraw_all(config_path, &trouble) != MUCKLE_OK)
+        muckle_log("%s", trouble.text);
+    pthread_sigmask(SIG_BLOCK, &signals, &before);
+    muckle_log("waiting for the clock, with all keys withdrawn: %s", err->text);
+    while (!stopped && result != MUCKLE_OK && blames_the_clock(err)) {
+        muckle_systemd_report("waiting for the clock: %s", err->text);
+        muckle_node_free(node);
+        if (!(stopped = !pause_for_clock(&signals)))
+            result = muckle_node_new(node, config_path, true, err);
+    }
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return stopped ? MUCKLE_OK : result;
+}
+
+muckle_result muckle_boot(struct muckle_node **node, const char *config_path, muckle_error *err)
+{
+    muckle_result result = muckle_node_new(node, config_path, true, err);
+    muckle_error trouble = { 0 };
+
+    if (result != MUCKLE_OK && blames_the_clock(err))
+        result = wait_for_clock(node, config_path, err);
+    if (result == MUCKLE_OK && *node != NULL)
+        trouble.code = muckle_ledger_withdraw((*node)->folder.path, (*node)->setup->settings, &trouble);
+    else if (result != MUCKLE_OK && result != MUCKLE_ERR_BUSY)
+        trouble.code = withdraw(config_path, false, &trouble);
+    if (trouble.code != MUCKLE_OK && (result == MUCKLE_OK || strcmp(trouble.text, err->text) != 0))
+        muckle_log("%s", trouble.text);
+    return result;
+}
+
+void muckle_boot_abandon(const struct muckle_node *node)
+{
+    muckle_error trouble;
+
+    if (muckle_ledger_withdraw(node->folder.path, NULL, &trouble) != MUCKLE_OK ||
+        muckle_ledger_remove(node->folder.path, &trouble) != MUCKLE_OK)
+        muckle_log("%s", trouble.text);
+}
