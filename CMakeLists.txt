@@ -38,6 +38,8 @@ add_subdirectory(src)
 add_subdirectory(packaging)
 if(MUCKLE_TESTS)
     enable_testing()
+    # cmocka 2 deprecates macros for which cmocka 1 has no replacement.
+    add_compile_definitions(CMOCKA_DISABLE_DEPRECATION_WARNINGS)
     add_subdirectory(tests)
     add_subdirectory(examples)
     add_subdirectory(bench)

@@ -7,7 +7,7 @@ here=$(dirname "$0")
 deps=${MUCKLE_DEPS:-$here/../build/deps}
 lock_patience=600
 # We only run their programs. What they would start as a service stays off.
-services='prometheus nftables strongswan-starter stunnel4 iperf3'
+services='prometheus nftables strongswan-starter stunnel4'
 
 is_debian_12() {
     grep -qsx 'ID=debian' /etc/os-release && grep -qx 'VERSION_ID="12"' /etc/os-release
@@ -72,7 +72,7 @@ absent() {
 disable_services() {
     for file in $(dpkg-query -L "$@" 2>/dev/null); do
         case $file in
-        /etc/init.d/*) as_root update-rc.d "${file##*/}" disable >/dev/null 2>&1 ;;
+        /etc/init.d/*) as_root update-rc.d "${file##*/}" disable >/dev/null 2>&1 || echo "Could not disable $file" >&2 ;;
         */systemd/system/*.service | */systemd/system/*.target)
             as_root find /etc/systemd/system -type l -lname "*/${file##*/}" -delete ;;
         esac
