@@ -10,6 +10,7 @@
 #include <muckle/muckle.h>
 
 #include "cli/cli.h"
+#include "crypto/library.h"
 #include "util/log.h"
 
 static const struct muckle_command *const commands[] = {
@@ -68,10 +69,13 @@ int main(int argc, char **argv)
 {
     struct muckle_call call = { program.name, &program, argc > 0 ? argc - 1 : 0, argv + 1 };
     int status = MUCKLE_EXIT_OK;
+    muckle_error err;
 
     prepare_process();
     if (argc == 2 && strcmp(argv[1], "--version") == 0)
         print_version();
+    else if (muckle_openssl_check(&err) != MUCKLE_OK)
+        status = muckle_finish(err.code, &err);
     else
         status = muckle_dispatch(&call, commands, MUCKLE_COUNT(commands));
     if ((fflush(stdout) != 0 || ferror(stdout)) && status == MUCKLE_EXIT_OK) {
