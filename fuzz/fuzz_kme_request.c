@@ -1,37 +1,54 @@
-/* A request to the simulator: a line with the target, then the body of a POST. One key with a known ID waits. */
+/* What a client sends inside TLS, answered by the simulator. One key waits, with an ID of zeros. */
 #include <stdlib.h>
 
-#include "kme/api.h"
+#include "keyapi/http.h"
+#include "kme/source.h"
 #include "qkd/json.h"
 
 static const char network_file[] = "[tls]\ncertificate=c\nclient_ca=a\n[node north]\nlisten=0\nsae=alice\n"
                                    "[node middle]\n[node south]\nlisten=0\nsae=bob\n"
-                                   "[link upper]\nfrom=north\nto=middle\nrate=0\nfill=8\n"
+                                   "[link upper]\nfrom=north\nto=middle\nrate=0\nfill=40\n"
                                    "[link lower]\nfrom=middle\nto=south\n";
+
+static void answer(struct muckle_kme_network *network, const struct muckle_http *http)
+{
+    struct muckle_kme_desk desk = { network, 0 };
+    struct muckle_key_call call = { .source = &muckle_kme_source, .user = &desk, .caller = "alice" };
+    size_t waiting = network->waiting.count;
+    MUCKLE_BUFFER reply = { 0 };
+
+    muckle_http_call(http, &call);
+    muckle_http_reply(http, &call, &reply);
+    json_t *body = muckle_qkd_json_object(muckle_buffer_bytes(&call.body));
+    if (body == NULL || (call.status != 200 && (json_object_size(body) != 1 || network->waiting.count != waiting)))
+        abort();
+    json_decref(body);
+    muckle_buffer_free(&call.body);
+}
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
 {
-    const uint8_t *end = len > 0 ? memchr(data, '\n', len) : NULL;
-    size_t target_len = end != NULL ? (size_t)(end - data) : len;
-    char *target = strndup(len > 0 ? (const char *)data : "", target_len);
+    static const uint8_t key[32];
     struct muckle_kme_config config = { 0 };
     struct muckle_kme_network network = { 0 };
-    struct muckle_kme_request request = { .caller = "alice", .method = end != NULL ? "POST" : "GET", .target = target };
-    struct muckle_kme_reply reply;
+    struct muckle_http http = { 0 };
+    size_t piece = 1 + len % 97;
 
-    if (end != NULL)
-        request.body = muckle_bytes_at(end + 1, len - target_len - 1);
-    if (target == NULL || muckle_kme_config_read(&config, "kme.conf", muckle_text(network_file), NULL) != MUCKLE_OK ||
+    if (muckle_kme_config_read(&config, "kme.conf", muckle_text(network_file), NULL) != MUCKLE_OK ||
         muckle_kme_network_configure(&network, &config, NULL) != MUCKLE_OK ||
-        !muckle_kme_store_add(network.store, &(struct muckle_kme_key){ .master = 1, .slave = 0, .len = 32 }))
+        !muckle_waiting_add(&network.waiting,
+                            &(struct muckle_waiting_key){ .master = &network.parties[1], .slave = &network.parties[0] },
+                            MUCKLE_ARRAY(key)))
         abort();
-    muckle_kme_answer(&network, &request, &reply);
-    json_t *answer = reply.body != NULL ? muckle_qkd_json_object(muckle_text(reply.body)) : NULL;
-    if (answer == NULL || (reply.status != 200 && json_object_get(answer, "keys") != NULL))
-        abort();
-    json_decref(answer);
-    muckle_kme_body_free(reply.body);
+    muckle_http_reset(&http);
+    for (size_t at = 0; at < len && !http.last;) {
+        if (http.complete)
+            muckle_http_reset(&http);
+        at += muckle_http_read(&http, muckle_bytes_at(data + at, muckle_min(len - at, piece)));
+        if (http.complete)
+            answer(&network, &http);
+    }
+    muckle_http_reset(&http);
     muckle_kme_network_free(&network);
-    free(target);
     return 0;
 }

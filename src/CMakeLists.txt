@@ -1,7 +1,10 @@
 include(${PROJECT_SOURCE_DIR}/cmake/Layer.cmake)
 
-muckle_layer(muckle_program FOLDERS util io config channel stream outputs keyapi daemon kme ca lab cli
-    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD PkgConfig::INIH Threads::Threads)
+find_library(MUCKLE_HTTP_PARSER http_parser REQUIRED)
+
+muckle_layer(muckle_program FOLDERS util io config channel stream outputs keyapi service daemon kme ca lab cli
+    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD PkgConfig::INIH
+    muckle_libssl ${MUCKLE_HTTP_PARSER} Threads::Threads)
 add_executable(muckle cli/main.c)
 target_link_libraries(muckle PRIVATE muckle_program)
 set_target_properties(muckle PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "kme/store.h"
+#include "base/text.h"
 #include "util/nearest.h"
 
 enum {

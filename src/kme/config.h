@@ -4,6 +4,8 @@
 
 #include "util/ini.h"
 
+#define MUCKLE_KME_HELD_MAX 262144 /* undelivered keys in the whole network */
+
 struct muckle_kme_tls {
     struct muckle_ini_head head;
     const char *certificate, *key, *passphrase_file, *client_ca;

@@ -1,37 +1,50 @@
 #include "kme/kme.h"
 
+#include <netinet/in.h>
 #include <pthread.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
-#include <uv.h>
-
-#include "kme/server.h"
-#include "util/file.h"
-#include "util/passphrase.h"
+#include "io/acceptor.h"
+#include "keyapi/server.h"
+#include "kme/source.h"
 #include "util/path.h"
 
 enum {
-    REFUSALS_LOGGED_A_SECOND = 10
+    REFUSALS_LOGGED_A_SECOND = 10,
+    HANDSHAKE_THREADS = 4
+};
+
+struct port {
+    struct muckle_kme_desk desk; /* first, since the source takes a port for it */
+    struct muckle_kme *kme;
+    struct muckle_key_server server;
+    struct muckle_acceptor *acceptor;
+    struct muckle_address address; /* a port of 0 becomes the one that was taken */
 };
 
 struct muckle_kme {
     char path[PATH_MAX];
     muckle_kme_log_fn *log;
-    struct muckle_qkd_identity identity;
-    struct muckle_qkd_pem client_ca;
-    struct muckle_kme_server *servers; /* one for each node */
-
-    pthread_mutex_t lock; /* for all that follows */
+    struct muckle_keyapi_source source;
+    struct port *ports; /* one for each node */
     struct muckle_kme_network network;
-    uint64_t log_second, refusals;
-};
+    struct muckle_budget refusals;
 
-static uint64_t now_ms(void)
-{
-    return uv_hrtime() / 1000000;
-}
+    uv_loop_t loop;
+    uv_async_t wake;
+    struct muckle_workers *workers;
+    pthread_t thread;
+    bool has_loop, has_thread;
+
+    pthread_mutex_t lock; /* for what other threads ask of the loop's */
+    pthread_cond_t answered;
+    struct muckle_kme_config *next;
+    muckle_error outcome;
+    bool stopping;
+};
 
 MUCKLE_PRINTF(2) static void say(const struct muckle_kme *kme, const char *format, ...)
 {
@@ -45,27 +58,61 @@ MUCKLE_PRINTF(2) static void say(const struct muckle_kme *kme, const char *forma
         kme->log(line);
 }
 
-static void log_refusal(struct muckle_kme *kme, size_t node, const struct muckle_kme_reply *reply)
+static bool may_log_refusal(struct muckle_kme *kme)
 {
-    uint64_t second = kme->network.now / MUCKLE_SECOND;
-
-    kme->refusals = second == kme->log_second ? kme->refusals + 1 : 1;
-    kme->log_second = second;
-    if (kme->refusals <= REFUSALS_LOGGED_A_SECOND)
-        say(kme, "node %s answered %u: %s", kme->network.config.nodes[node].head.name, reply->status,
-            reply->reason.text);
+    return muckle_budget_take(&kme->refusals, uv_now(&kme->loop), 1000000 / REFUSALS_LOGGED_A_SECOND,
+                              REFUSALS_LOGGED_A_SECOND) == 0;
 }
 
-static void answer(void *user, const struct muckle_kme_request *request, struct muckle_kme_reply *reply)
+static const char *name_of(const struct port *port)
 {
-    struct muckle_kme *kme = user;
+    return port->kme->network.config.nodes[port->desk.node].head.name;
+}
+
+static void admit(void *user, struct muckle_key_call *call)
+{
+    struct port *port = user;
+
+    muckle_kme_network_advance(&port->kme->network, uv_now(&port->kme->loop));
+    muckle_kme_source.admit(user, call);
+}
+
+static void replied(void *user, struct muckle_key_call *call)
+{
+    struct port *port = user;
+
+    if (call->status != MUCKLE_HTTP_OK && may_log_refusal(port->kme))
+        say(port->kme, "node %s answered %u: %s", name_of(port), call->status, call->reason.text);
+}
+
+static void turned_away(void *user, const char *address, const muckle_error *why)
+{
+    struct port *port = user;
+
+    if (may_log_refusal(port->kme))
+        say(port->kme, "node %s turned %s away: %s", name_of(port), address, why->text);
+}
+
+static void on_wake(uv_async_t *wake)
+{
+    struct muckle_kme *kme = MUCKLE_OWNER(wake, struct muckle_kme, wake);
 
     pthread_mutex_lock(&kme->lock);
-    muckle_kme_network_advance(&kme->network, now_ms());
-    muckle_kme_answer(&kme->network, request, reply);
-    if (reply->status != 200)
-        log_refusal(kme, request->node, reply);
+    if (kme->next != NULL) {
+        muckle_kme_network_advance(&kme->network, uv_now(&kme->loop));
+        kme->outcome.code = muckle_kme_network_configure(&kme->network, kme->next, &kme->outcome);
+        kme->next = NULL;
+        pthread_cond_signal(&kme->answered);
+    }
+    if (kme->stopping)
+        uv_stop(&kme->loop);
     pthread_mutex_unlock(&kme->lock);
+}
+
+static void *serve(void *owner)
+{
+    uv_run(&((struct muckle_kme *)owner)->loop, UV_RUN_DEFAULT);
+    return NULL;
 }
 
 muckle_result muckle_kme_reload(struct muckle_kme *kme, muckle_error *err)
@@ -74,73 +121,103 @@ muckle_result muckle_kme_reload(struct muckle_kme *kme, muckle_error *err)
 
     MUCKLE_TRY(muckle_kme_config_read(&config, kme->path, MUCKLE_NO_BYTES, err));
     pthread_mutex_lock(&kme->lock);
-    muckle_kme_network_advance(&kme->network, now_ms());
-    muckle_result result = muckle_kme_network_configure(&kme->network, &config, err);
+    kme->next = &config;
+    uv_async_send(&kme->wake);
+    while (kme->next != NULL)
+        pthread_cond_wait(&kme->answered, &kme->lock);
     pthread_mutex_unlock(&kme->lock);
-    return result;
+    if (err != NULL && kme->outcome.code != MUCKLE_OK)
+        *err = kme->outcome;
+    return kme->outcome.code;
 }
 
-static muckle_result load_credentials(struct muckle_kme *kme, const struct muckle_kme_tls *tls, muckle_error *err)
+/* With port 0, each of a name's addresses would get another, so the first alone is kept. */
+static void learn_port(struct muckle_bound *bound, struct muckle_address *address)
 {
-    MUCKLE_BUFFER chain = { 0 };
-    MUCKLE_BUFFER key = { 0 };
-    MUCKLE_BUFFER passphrase = { 0 };
-    MUCKLE_BUFFER ca = { 0 };
-    const size_t limit = MUCKLE_QKD_CREDENTIAL_MAX;
+    struct sockaddr_in6 taken = { 0 }; /* the port lies in the same place for both families */
 
-    MUCKLE_TRY(muckle_file_read(&chain, "certificate", tls->certificate, limit, 0, err));
-    if (tls->key != NULL)
-        MUCKLE_TRY(muckle_file_read(&key, "private key", tls->key, limit, 0, err));
-    if (tls->passphrase_file != NULL)
-        MUCKLE_TRY(muckle_passphrase_read(&passphrase, tls->passphrase_file, err));
-    MUCKLE_TRY(muckle_file_read(&ca, "client CA", tls->client_ca, limit, 0, err));
-    muckle_result result = muckle_qkd_read_identity(&kme->identity, muckle_buffer_bytes(&chain),
-                                                    muckle_buffer_bytes(&key), (const char *)passphrase.data, err);
-    MUCKLE_TRY(muckle_about(tls->certificate, result, err));
-    MUCKLE_TRY(muckle_file_check_private("private key", tls->key != NULL ? tls->key : tls->certificate, err));
-    return muckle_about(tls->client_ca, muckle_qkd_read_ca(&kme->client_ca, muckle_buffer_bytes(&ca), err), err);
+    while (bound->count > 1)
+        close(bound->fds[--bound->count]);
+    getsockname(bound->fds[0], (struct sockaddr *)&taken, &(socklen_t){ sizeof taken });
+    address->port = ntohs(taken.sin6_port);
 }
 
-static muckle_result start(struct muckle_kme *kme, const char *path, muckle_error *err)
+static muckle_result open_port(struct muckle_kme *kme, size_t node, struct muckle_tls *tls, muckle_error *err)
+{
+    struct port *port = &kme->ports[node];
+    struct muckle_bound bound;
+
+    *port = (struct port){ { &kme->network, node }, kme, .address = kme->network.config.nodes[node].address };
+    port->server = (struct muckle_key_server){ .loop = &kme->loop,
+                                               .workers = kme->workers,
+                                               .source = &kme->source,
+                                               .user = port,
+                                               .max_connections = (size_t)kme->network.config.limits->connections };
+    muckle_key_server_init(&port->server);
+    muckle_key_server_use(&port->server, tls);
+    MUCKLE_TRY(muckle_bind(&bound, &port->address, err));
+    if (port->address.port == 0)
+        learn_port(&bound, &port->address);
+    return muckle_acceptor_new(&port->acceptor, &kme->loop, &bound, muckle_key_server_accept, &port->server, err);
+}
+
+static muckle_result open_ports(struct muckle_kme *kme, muckle_error *err)
 {
     const struct muckle_kme_config *config = &kme->network.config;
+    const struct muckle_kme_tls *files = config->tls;
+    MUCKLE_DEFER(muckle_tls_release) struct muckle_tls *tls = NULL;
 
-    MUCKLE_TRY(muckle_path(kme->path, err, "%s", path));
-    MUCKLE_TRY(muckle_kme_reload(kme, err));
-    MUCKLE_TRY(load_credentials(kme, config->tls, err));
-    kme->servers = calloc(config->node_count, sizeof *kme->servers);
-    if (kme->servers == NULL)
+    MUCKLE_TRY(muckle_tls_new(&tls, err));
+    tls->any_name = true;
+    MUCKLE_TRY(muckle_tls_load_identity(tls, files->certificate, files->key, files->passphrase_file, err));
+    MUCKLE_TRY(muckle_tls_load_ca(tls, files->client_ca, err));
+    kme->ports = calloc(config->node_count, sizeof *kme->ports);
+    if (kme->ports == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    for (size_t i = 0; i < config->node_count; i++) {
-        const struct muckle_kme_node *node = &config->nodes[i];
-        kme->servers[i] = (struct muckle_kme_server){ i, answer, kme, node->address, NULL };
-        if (node->listen != NULL && muckle_kme_server_start(&kme->servers[i], &kme->identity, &kme->client_ca,
-                                                            (unsigned)config->limits->connections, err) != MUCKLE_OK) {
-            muckle_ini_locate(&config->ini, &node->head, "listen", err);
-            return MUCKLE_ERR_IO;
-        }
-    }
+    for (size_t i = 0; i < config->node_count; i++)
+        if (config->nodes[i].listen != NULL)
+            MUCKLE_TRY(muckle_ini_at(&config->ini, &config->nodes[i].head, "listen", open_port(kme, i, tls, err), err));
     for (size_t i = 0; i < config->node_count; i++) {
         if (config->nodes[i].listen != NULL)
             say(kme, "node %s listens on https://%s", config->nodes[i].head.name,
-                muckle_address_text(&kme->servers[i].address).text);
+                muckle_address_text(&kme->ports[i].address).text);
         else
             say(kme, "node %s only relays", config->nodes[i].head.name);
     }
     return MUCKLE_OK;
 }
 
+static muckle_result start(struct muckle_kme *kme, const char *path, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_kme_config_free) struct muckle_kme_config config = { 0 };
+
+    MUCKLE_TRY(muckle_path(kme->path, err, "%s", path));
+    MUCKLE_TRY(muckle_kme_config_read(&config, kme->path, MUCKLE_NO_BYTES, err));
+    kme->has_loop = uv_loop_init(&kme->loop) == 0;
+    if (!kme->has_loop || uv_async_init(&kme->loop, &kme->wake, on_wake) != 0 ||
+        (kme->workers = muckle_workers_new(&kme->loop, HANDSHAKE_THREADS)) == NULL)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot start; check the limits on open files and threads");
+    muckle_kme_network_advance(&kme->network, uv_now(&kme->loop));
+    MUCKLE_TRY(muckle_kme_network_configure(&kme->network, &config, err));
+    MUCKLE_TRY(open_ports(kme, err));
+    kme->has_thread = pthread_create(&kme->thread, NULL, serve, kme) == 0;
+    return kme->has_thread ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
+}
+
 muckle_result muckle_kme_start(struct muckle_kme **kme, const char *config_path, muckle_kme_log_fn *log,
                                muckle_error *err)
 {
-    struct muckle_kme *made = calloc(1, sizeof *made);
+    struct muckle_kme *made = malloc(sizeof *made);
 
     *kme = NULL;
-    if (made == NULL || pthread_mutex_init(&made->lock, NULL) != 0) {
-        free(made);
+    if (made == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    }
-    made->log = log;
+    *made = (struct muckle_kme){
+        .log = log, .source = muckle_kme_source, .lock = PTHREAD_MUTEX_INITIALIZER, .answered = PTHREAD_COND_INITIALIZER
+    };
+    made->source.admit = admit;
+    made->source.replied = replied;
+    made->source.turned_away = turned_away;
     muckle_result result = start(made, config_path, err);
     if (result == MUCKLE_OK)
         *kme = made;
@@ -153,19 +230,38 @@ uint16_t muckle_kme_port(const struct muckle_kme *kme, const char *node)
 {
     const struct muckle_kme_node *found = muckle_kme_find_node(&kme->network.config, node);
 
-    return found != NULL ? kme->servers[found - kme->network.config.nodes].address.port : 0;
+    return found != NULL ? kme->ports[found - kme->network.config.nodes].address.port : 0;
+}
+
+static void close_loop(struct muckle_kme *kme)
+{
+    for (size_t i = 0; kme->ports != NULL && i < kme->network.config.node_count; i++) {
+        muckle_acceptor_free(kme->ports[i].acceptor);
+        muckle_key_server_close(&kme->ports[i].server);
+    }
+    while (!muckle_workers_idle(kme->workers))
+        uv_run(&kme->loop, UV_RUN_ONCE);
+    muckle_workers_free(kme->workers);
+    if (kme->wake.loop != NULL)
+        uv_close((uv_handle_t *)&kme->wake, NULL);
+    while (uv_loop_close(&kme->loop) == UV_EBUSY)
+        uv_run(&kme->loop, UV_RUN_DEFAULT);
 }
 
 void muckle_kme_stop(struct muckle_kme *kme)
 {
     if (kme == NULL)
         return;
-    for (size_t i = 0; kme->servers != NULL && i < kme->network.config.node_count; i++)
-        muckle_kme_server_stop(&kme->servers[i]);
-    free(kme->servers);
+    if (kme->has_thread) {
+        pthread_mutex_lock(&kme->lock);
+        kme->stopping = true;
+        uv_async_send(&kme->wake);
+        pthread_mutex_unlock(&kme->lock);
+        pthread_join(kme->thread, NULL);
+    }
+    if (kme->has_loop)
+        close_loop(kme);
+    free(kme->ports);
     muckle_kme_network_free(&kme->network);
-    muckle_qkd_identity_free(&kme->identity);
-    muckle_qkd_pem_free(&kme->client_ca);
-    pthread_mutex_destroy(&kme->lock);
     free(kme);
 }

@@ -1,6 +1,6 @@
 /*
- * A simulated QKD network: one ETSI GS QKD 014 server for each node. Its keys are random numbers, not quantum.
- * docs/qkd.md describes its file.
+ * A simulated QKD network: one server for each node. Its keys are random numbers, not quantum. docs/simulator.md
+ * describes its file.
  */
 #ifndef MUCKLE_KME_KME_H
 #define MUCKLE_KME_KME_H
@@ -11,10 +11,10 @@
 
 struct muckle_kme;
 
-/* Gets one line for each node at the start, and for refused requests. Calls come from any thread. */
+/* Gets one line for each node at the start, and for refused requests. Calls come from either thread. */
 typedef void muckle_kme_log_fn(const char *line);
 
-/* Every node listens when this returns, on a thread of its own. `log` may be NULL. */
+/* Every node listens when this returns, and a thread of the simulator's own serves them. `log` may be NULL. */
 muckle_result muckle_kme_start(struct muckle_kme **kme, const char *config_path, muckle_kme_log_fn *log,
                                muckle_error *err);
 /* The port of the named node, or 0 if it has none. */

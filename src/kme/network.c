@@ -1,5 +1,7 @@
 #include "kme/network.h"
 
+#include <stdlib.h>
+
 #include <gnutls/crypto.h>
 
 /* A node in the graph. A search leaves in each the first step of a way to the route's end. */
@@ -53,9 +55,9 @@ muckle_result muckle_kme_network_configure(struct muckle_kme_network *network, s
 
     if (network->sites != NULL)
         MUCKLE_TRY(muckle_kme_config_may_follow(&network->config, config, err));
-    if (network->store == NULL)
-        network->store = muckle_kme_store_new(config->sae_count);
-    if (sites == NULL || spans == NULL || network->store == NULL)
+    if (network->parties == NULL)
+        network->parties = calloc(config->sae_count, sizeof *network->parties);
+    if (sites == NULL || spans == NULL || network->parties == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     /* Backwards, so that of two equal routes the one written first wins. */
     for (size_t i = config->link_count; i-- > 0;) {
@@ -77,7 +79,8 @@ muckle_result muckle_kme_network_configure(struct muckle_kme_network *network, s
 
 void muckle_kme_network_free(struct muckle_kme_network *network)
 {
-    muckle_kme_store_free(network->store);
+    muckle_waiting_remove_if(&network->waiting, NULL, NULL);
+    free(network->parties);
     muckle_kme_config_free(&network->config);
 }
 
@@ -91,8 +94,8 @@ void muckle_kme_network_advance(struct muckle_kme_network *network, uint64_t now
             set_stock(span, span->stock + (double)span->link->rate * elapsed / MUCKLE_SECOND);
     }
     network->now = now;
-    if (network->store != NULL)
-        muckle_kme_store_expire(network->store, now, network->config.limits->key_lifetime);
+    if (network->parties != NULL)
+        muckle_waiting_expire(&network->waiting, now, network->config.limits->key_lifetime);
 }
 
 static bool can_carry(const struct muckle_kme_span *span, size_t bits)
@@ -183,7 +186,7 @@ bool muckle_kme_relay(struct muckle_kme_network *network, const struct muckle_km
         xor_of(sent, at_end, near, len); /* the sender pads it with its link key */
         xor_of(at_end, sent, far, len);  /* the receiver takes the pad off with its own */
     }
-    muckle_wipe(near, sizeof near);
-    muckle_wipe(far, sizeof far);
+    muckle_wipe(near, len);
+    muckle_wipe(far, len);
     return good;
 }

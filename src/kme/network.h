@@ -2,17 +2,19 @@
 #ifndef MUCKLE_KME_NETWORK_H
 #define MUCKLE_KME_NETWORK_H
 
+#include "keyapi/waiting.h"
 #include "kme/config.h"
-#include "kme/store.h"
 
 enum {
-    MUCKLE_KME_KEY_BITS = 256
-}; /* the default size, and the unit of stores */
+    MUCKLE_KME_KEY_BITS = MUCKLE_CALL_BITS_DEFAULT, /* the unit of stores */
+    MUCKLE_KME_KEY_MAX = MUCKLE_CALL_BITS_MAX / 8
+};
 
 /* Starts as { 0 }. */
 struct muckle_kme_network {
     struct muckle_kme_config config;
-    struct muckle_kme_store *store;
+    struct muckle_waiting waiting;
+    struct muckle_party *parties;  /* one for each SAE */
     struct muckle_kme_site *sites; /* one for each node */
     struct muckle_kme_span *spans; /* one for each link */
     uint64_t now;                  /* in milliseconds */

@@ -52,7 +52,7 @@ def test_all_routes_with_curl(network):
     assert (code, status) == (200, {
         "source_KME_ID": "north", "target_KME_ID": "south", "master_SAE_ID": "alice", "slave_SAE_ID": "bob",
         "key_size": 256, "stored_key_count": 1000, "max_key_count": 1000, "max_key_per_request": 128,
-        "max_key_size": 1024, "min_key_size": 64, "max_SAE_ID_count": 0})
+        "max_key_size": 4096, "min_key_size": 64, "max_SAE_ID_count": 0})
 
     _, one = net.curl(net.north, "alice", "bob/enc_keys")
     route = "alice/dec_keys?key_ID=" + one["keys"][0]["key_ID"].upper()
@@ -110,10 +110,9 @@ def test_connections_are_bounded(network):
     configure(network.file, "limits", connections=2)
     net = network.start()
     address = "127.0.0.1", int(net.north.rsplit(":", 1)[1])
-    with socket.create_connection(address), socket.create_connection(address):
-        run("qkd", "status", "--url", net.north, "--peer-sae", "bob", "--ca", net.pki / "server-ca.pem",
-            *net.pki.flags(), "--timeout", 0.5, status=1)
-    net.get(net.north, "alice", "bob")
+    with socket.create_connection(address, timeout=5) as oldest, socket.create_connection(address):
+        net.get(net.north, "alice", "bob")
+        assert oldest.recv(1) == b""
 
 
 def test_a_stalled_handshake_leaves_the_server_asleep(network):

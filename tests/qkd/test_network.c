@@ -4,7 +4,7 @@
 
 #include <stdio.h>
 
-#include "kme/api.h"
+#include "kme/source.h"
 #include "qkd/json.h"
 
 #define NODES                                                                                               \
@@ -18,7 +18,7 @@ static json_t *answer;
 static muckle_error err;
 
 struct key {
-    char id[40], text[180];
+    char id[40], text[MUCKLE_BASE64_SIZE(MUCKLE_KME_KEY_MAX)];
 };
 
 static muckle_result configure(const char *text)
@@ -40,20 +40,18 @@ static int reset(void **state)
 
 static unsigned ask(const char *caller, const char *route, const char *body)
 {
-    struct muckle_kme_reply reply;
+    struct muckle_kme_desk desk = { &network, muckle_kme_find_sae(&network.config, caller)->node };
+    struct muckle_key_call call = { .source = &muckle_kme_source, .user = &desk, .caller = caller };
     char target[256];
 
-    snprintf(target, sizeof target, "/api/v1/keys/%s", route);
-    muckle_kme_answer(&network,
-                      &(struct muckle_kme_request){ muckle_kme_find_sae(&network.config, caller)->node, caller,
-                                                    body != NULL ? "POST" : "GET", target,
-                                                    muckle_text(body != NULL ? body : ""), false },
-                      &reply);
+    snprintf(target, sizeof target, "%s%s", route[0] == '/' ? "" : "/api/v1/keys/", route);
+    muckle_call_start(&call, &(struct muckle_key_request){ body != NULL ? "POST" : "GET", target,
+                                                           muckle_text(body != NULL ? body : "") });
     json_decref(answer);
-    answer = json_loads(reply.body, 0, NULL);
-    muckle_kme_body_free(reply.body);
+    answer = muckle_qkd_json_object(muckle_buffer_bytes(&call.body));
+    muckle_buffer_free(&call.body);
     assert_non_null(answer);
-    return reply.status;
+    return call.status;
 }
 
 static const char *message(void)
@@ -204,12 +202,24 @@ static void wrong_requests_cost_no_key(void **state)
         unsigned status;
     } cases[] = {
         { "bob/enc_keys?size=255", NULL, "size shall be a multiple of 8", 400 },
-        { "bob/enc_keys?size=2048", NULL, "from 64 to 1024", 400 },
+        { "bob/enc_keys?size=4104", NULL, "from 64 to 4096", 400 },
+        { "bob/enc_keys?size=32", NULL, "for a key of 32 bytes, ask for 256", 400 },
+        { "bob/enc_keys?size=512&key_size=256", NULL, "two different sizes", 400 },
+        { "bob/enc_keys", "{\"keyLength\":512}", "'keyLength' is unknown", 400 },
+        { "bob/enc_keys?size=%00", NULL, "name=value", 400 },
+        { "/key", NULL, "give remoteSystemID", 400 },
+        { "/key?remoteSystemID=nowhere", NULL, "no system 'nowhere'", 400 },
+        { "/key?remoteSystemID=south&size=32", NULL, "in bits", 400 },
+        { "/key?remoteSystemID=south&sise=512", NULL, "'sise' is unknown", 400 },
+        { "/key/abc?remoteSystemID=south", NULL, "32 hex digits", 400 },
+        { "/key?remoteSystemID=south", "", "GET alone", 405 },
+        { "/keys", NULL, "the routes are", 404 },
+        { "/entropy?minentropy=4097", NULL, "from 1 to 4096", 400 },
         { "bob/enc_keys?number=0", NULL, "from 1 to 128", 400 },
         { "bob/enc_keys?number=one", NULL, "an integer", 400 },
         { "bob/enc_keys?number=1&number=2", NULL, "twice", 400 },
         { "bob/enc_keys?colour=red", NULL, "'colour'", 400 },
-        { "bob/enc_keys?number=2", "{}", "in the body", 400 },
+        { "bob/enc_keys?number=2", "{\"number\":3}", "differ in number", 400 },
         { "bob/enc_keys", "{\"number\":1.5}", "an integer", 400 },
         { "bob/enc_keys", "[]", "one JSON object", 400 },
         { "bob/enc_keys", "{\"extension_mandatory\":[{\"a\":1}]}", "not all extension_mandatory parameters are", 400 },
@@ -231,6 +241,48 @@ static void wrong_requests_cost_no_key(void **state)
     }
     assert_int_equal(stock("alice", "%62ob/status"), 9);
     assert_int_equal(ask("alice", "bob/enc_keys", "{\"extension_optional\":[{\"a\":1}],\"size\":null}"), 200);
+}
+
+static void what_real_clients_add_is_taken(void **state)
+{
+    static const char *const cases[][2] = {
+        { "bob/enc_keys?key_size=4096", NULL },
+        { "bob/enc_keys?number=1&key_length=4096", NULL },
+        { "bob/enc_keys?size=4096", "" },
+        { "bob/enc_keys?number=1", "{\"number\":1,\"size\":\"4096\",\"vendor\":{\"a\":1}}" },
+        { "//api/v1/keys/bob/enc_keys?size=4096", NULL },
+    };
+    char text[256];
+
+    (void)state;
+    assert_ok(configure(NODES UPPER LOWER));
+    for (size_t i = 0; i < MUCKLE_COUNT(cases); i++) {
+        assert_int_equal(ask("alice", cases[i][0], cases[i][1]), 200);
+        assert_int_equal(strlen(key_at(0).text), MUCKLE_BASE64_LEN(512));
+        assert_true(arrives_intact(key_at(0)));
+    }
+    struct key key = draw();
+    snprintf(text, sizeof text, "alice/dec_keys?key_ID=%s&key_size=512", key.id);
+    assert_int_equal(ask("bob", text, NULL), 400);
+    assert_contains(message(), "has 256 bits, and not 512");
+    snprintf(text, sizeof text, "{\"key_IDs\":[{\"key_ID\":\"%s\",\"master_SAE_ID\":\"alice\"}]}", key.id);
+    assert_int_equal(ask("bob", "alice/dec_keys?key_size=256", text), 200);
+}
+
+static void skip_gives_a_key_to_any_sae_of_the_far_node(void **state)
+{
+    char route[128];
+
+    (void)state;
+    assert_ok(configure(NODES UPPER LOWER));
+    assert_int_equal(ask("alice", "/key?remoteSystemID=south", NULL), 200);
+    json_t *drawn = json_incref(answer);
+    snprintf(route, sizeof route, "/key/%s?remoteSystemID=north", json_string_value(json_object_get(drawn, "keyId")));
+    assert_int_equal(ask("mike", route, NULL), 401);
+    assert_int_equal(ask("dave", route, NULL), 200);
+    assert_true(json_equal(answer, drawn));
+    assert_int_equal(ask("bob", route, NULL), 400);
+    json_decref(drawn);
 }
 
 static void wrong_files_name_line_and_mend(void **state)
@@ -279,6 +331,8 @@ int main(void)
         cmocka_unit_test_teardown(a_route_goes_around_trouble_and_through_link_keys, reset),
         cmocka_unit_test_teardown(a_reload_keeps_keys_and_stock, reset),
         cmocka_unit_test_teardown(wrong_requests_cost_no_key, reset),
+        cmocka_unit_test_teardown(what_real_clients_add_is_taken, reset),
+        cmocka_unit_test_teardown(skip_gives_a_key_to_any_sae_of_the_far_node, reset),
         cmocka_unit_test_teardown(wrong_files_name_line_and_mend, reset),
         cmocka_unit_test(the_stored_file_still_opens),
     };

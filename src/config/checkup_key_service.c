@@ -1,0 +1,70 @@
+#include "config/load_key_service.h"
+
+#include <time.h>
+
+static void check_dates(struct muckle_checkup *c, const struct muckle_tls *tls)
+{
+    for (size_t i = 0; i < tls->date_count; i++) {
+        const struct muckle_tls_date *date = &tls->dates[i];
+        time_t end = (time_t)date->not_after;
+        char day[32] = "";
+        struct tm parts;
+
+        if (gmtime_r(&end, &parts) != NULL)
+            strftime(day, sizeof day, "%Y-%m-%d", &parts);
+        if (date->not_after <= c->horizon)
+            muckle_checkup_warn(c, &c->settings->key_service->head, date->setting, "the %s in %s %s on %s; renew it",
+                                date->what, date->path, date->not_after < c->now ? "expired" : "expires", day);
+    }
+}
+
+static void check_own_sae(struct muckle_checkup *c, const struct muckle_sae_settings *sae)
+{
+    bool by_certificate = c->settings->key_service->client_ca.count > 0;
+
+    fprintf(c->report, "sae %s: by %s%s%s; shares keys with", sae->head.name, by_certificate ? "certificate" : "",
+            by_certificate && sae->psk_file != NULL ? " or " : "", sae->psk_file != NULL ? "PSK" : "");
+    for (size_t i = 0; i < sae->allow.count; i++)
+        fprintf(c->report, "%s %s at %s", i > 0 ? "," : "", sae->allow.items[i],
+                muckle_find_sae(c->settings, sae->allow.items[i])->peer_name);
+    fputc('\n', c->report);
+}
+
+static void check_limits(struct muckle_checkup *c)
+{
+    const struct muckle_settings *s = c->settings;
+
+    for (const struct muckle_peer_settings *peer = s->peers; peer != NULL && peer < s->peers + s->peer_count; peer++) {
+        if (peer->keys_per_stage != 0 && s->key_service == NULL)
+            muckle_checkup_warn(c, &peer->head, "keys_per_stage", "this does nothing without a [key_service] section");
+        else if (peer->keys_per_stage != 0 && peer->qkd != MUCKLE_REQUIRED)
+            muckle_checkup_warn(c, &peer->head, "keys_per_stage",
+                                "a stage may have no QKD key, whatever this limit; set qkd = required");
+    }
+}
+
+muckle_result muckle_checkup_key_service(struct muckle_checkup *c, muckle_error *err)
+{
+    const struct muckle_settings *s = c->settings;
+    MUCKLE_DEFER(muckle_tls_release) struct muckle_tls *tls = NULL;
+    size_t own = 0;
+
+    MUCKLE_TRY(muckle_load_key_service(&tls, s, err));
+    check_limits(c);
+    if (tls == NULL)
+        return MUCKLE_OK;
+    fprintf(c->report, "key service: system ID %s; listens on", s->key_service->system_id);
+    for (size_t i = 0; i < s->key_service->listen.count; i++)
+        fprintf(c->report, "%s %s", i > 0 ? "," : "", muckle_address_text(&s->key_service->listen.items[i]).text);
+    fputc('\n', c->report);
+    for (size_t i = 0; i < s->sae_count; i++) {
+        if (s->saes[i].peer == NULL) {
+            check_own_sae(c, &s->saes[i]);
+            own++;
+        }
+    }
+    if (own == 0)
+        muckle_checkup_warn(c, &s->key_service->head, NULL, "it serves nobody; add an [sae ID] section with 'allow'");
+    check_dates(c, tls);
+    return MUCKLE_OK;
+}

@@ -1,0 +1,125 @@
+#include "keyapi/routes.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+#include "base/base64.h"
+#include "io/alarm.h"
+#include "qkd/json.h"
+
+static int append(const char *text, size_t len, void *body)
+{
+    muckle_put(body, muckle_bytes_at(text, len));
+    return 0;
+}
+
+static void end(struct muckle_key_call *call, enum muckle_http_status status)
+{
+    call->status = status;
+    muckle_alarm_ring(call->alarm);
+}
+
+static void end_with(struct muckle_key_call *call, enum muckle_http_status status, json_t *value)
+{
+    muckle_buffer_free(&call->body);
+    if (value == NULL || json_dump_callback(value, append, &call->body, JSON_COMPACT) != 0 || call->body.failed) {
+        muckle_buffer_free(&call->body);
+        muckle_error_set(&call->reason, MUCKLE_ERR_MEMORY, "out of memory");
+        status = MUCKLE_HTTP_UNAVAILABLE;
+    }
+    muckle_qkd_json_release(&value);
+    end(call, status);
+}
+
+void muckle_call_give_json(struct muckle_key_call *call, json_t *value)
+{
+    end_with(call, MUCKLE_HTTP_OK, value);
+}
+
+void muckle_call_refuse(struct muckle_key_call *call, enum muckle_http_status status, const char *format, ...)
+{
+    char text[sizeof call->reason.text];
+    va_list args;
+
+    va_start(args, format);
+    vsnprintf(text, sizeof text, format, args);
+    va_end(args);
+    muckle_error_set(&call->reason, MUCKLE_ERR_REFUSED, "%s", text);
+    end_with(call, status, json_pack("{ss}", "message", call->reason.text));
+}
+
+void muckle_key_id_mark(uint8_t id[MUCKLE_UUID_LEN])
+{
+    id[6] = (uint8_t)((id[6] & 0x0f) | 0x40);
+    id[8] = (uint8_t)((id[8] & 0x3f) | 0x80);
+}
+
+struct muckle_key_id_text muckle_key_id_text(const struct muckle_key_call *call, size_t index)
+{
+    static const uint8_t groups[] = { 4, 2, 2, 2, 6 };
+    const uint8_t *id = call->ids[index];
+    struct muckle_key_id_text out;
+    char *next = out.text;
+
+    for (size_t i = 0; i < sizeof groups; id += groups[i++]) {
+        if (i > 0 && !call->skip)
+            *next++ = '-';
+        muckle_hex(next, muckle_bytes_at(id, groups[i]));
+        next += 2 * groups[i];
+    }
+    return out;
+}
+
+/* Written by hand, so that a key's only copy is in a buffer that is wiped. */
+void muckle_call_add_key(struct muckle_key_call *call, size_t index, struct muckle_bytes key)
+{
+    const char *opening = call->skip ? "{\"keyId\":\"" : index == 0 ? "{\"keys\":[{\"key_ID\":\"" : ",{\"key_ID\":\"";
+    char text[2 * MUCKLE_CALL_BITS_MAX / 8 + 1];
+
+    if (call->skip)
+        muckle_hex(text, key);
+    else
+        muckle_base64_encode(text, key);
+    muckle_put(&call->body, muckle_text(opening));
+    muckle_put(&call->body, muckle_text(muckle_key_id_text(call, index).text));
+    muckle_put(&call->body, muckle_text("\",\"key\":\""));
+    muckle_put(&call->body, muckle_text(text));
+    muckle_put(&call->body, muckle_text("\"}"));
+    muckle_wipe(text, 2 * key.len);
+}
+
+bool muckle_call_give_keys(struct muckle_key_call *call)
+{
+    if (!call->skip)
+        muckle_put(&call->body, muckle_text("]}"));
+    if (call->body.failed)
+        muckle_call_give_json(call, NULL);
+    else
+        end(call, MUCKLE_HTTP_OK);
+    return call->status == MUCKLE_HTTP_OK;
+}
+
+void muckle_call_start(struct muckle_key_call *call, const struct muckle_key_request *request)
+{
+    char target[MUCKLE_CALL_TARGET_MAX + 1], no_query[] = "";
+    struct muckle_route_input in = { .request = request, .query = target };
+
+    muckle_qkd_json_init();
+    call->source->admit(call->user, call);
+    if (call->status != 0)
+        return;
+    if (strlen(request->target) >= sizeof target) {
+        (void)MUCKLE_BAD_REQUEST(call, "a URL has at most %d bytes", MUCKLE_CALL_TARGET_MAX);
+        return;
+    }
+    memcpy(target, request->target, strlen(request->target) + 1);
+    strsep(&in.query, "?");
+    in.query = in.query != NULL ? in.query : no_query;
+    in.path = target + strspn(target, "/"); /* a base URL that ends with a slash gives two */
+    in.arguments = json_object();
+    if (!muckle_etsi_route(call, &in) && !muckle_skip_route(call, &in))
+        muckle_call_refuse(call, MUCKLE_HTTP_NOT_FOUND,
+                           "the routes are /api/v1/keys/{SAE_ID}/status, enc_keys and dec_keys; and for SKIP "
+                           "/capabilities, /key, /key/{keyId} and /entropy");
+    json_decref(in.arguments);
+}

@@ -1,0 +1,118 @@
+#include "keyapi/waiting.h"
+
+#include <search.h>
+
+#include "keyapi/routes.h"
+
+/* A key starts with its ID. */
+static int compare_ids(const void *a, const void *b)
+{
+    return memcmp(a, b, MUCKLE_UUID_LEN);
+}
+
+static struct muckle_waiting_key *key_at(struct muckle_list *item)
+{
+    return MUCKLE_OWNER(item, struct muckle_waiting_key, by_age);
+}
+
+bool muckle_waiting_add(struct muckle_waiting *waiting, const struct muckle_waiting_key *head, struct muckle_bytes key)
+{
+    struct muckle_waiting_key *copy = muckle_alloc(sizeof *copy + key.len);
+
+    if (copy == NULL)
+        return false;
+    *copy = *head;
+    void *const *place = tsearch(copy, &waiting->by_id, compare_ids);
+    if (place == NULL || *place != copy) {
+        muckle_release(copy, sizeof *copy);
+        return false;
+    }
+    copy->len = key.len;
+    muckle_copy(copy->bytes, key);
+    if (waiting->count++ == 0)
+        muckle_list_init(&waiting->by_age);
+    muckle_list_append(&waiting->by_age, &copy->by_age);
+    copy->master->as_master++;
+    if (copy->slave != NULL)
+        copy->slave->as_slave++;
+    return true;
+}
+
+struct muckle_waiting_key *muckle_waiting_find(const struct muckle_waiting *waiting, const uint8_t id[MUCKLE_UUID_LEN])
+{
+    void *const *place = tfind(id, &waiting->by_id, compare_ids);
+
+    return place != NULL ? *place : NULL;
+}
+
+void muckle_waiting_remove(struct muckle_waiting *waiting, struct muckle_waiting_key *key)
+{
+    tdelete(key, &waiting->by_id, compare_ids);
+    muckle_list_remove(&key->by_age);
+    waiting->count--;
+    key->master->as_master--;
+    if (key->slave != NULL)
+        key->slave->as_slave--;
+    muckle_release(key, sizeof *key + key->len);
+}
+
+size_t muckle_waiting_remove_if(struct muckle_waiting *waiting,
+                                bool (*goes)(const void *user, const struct muckle_waiting_key *key), const void *user)
+{
+    size_t before = waiting->count;
+
+    if (before == 0)
+        return 0;
+    MUCKLE_EACH (item, &waiting->by_age)
+        if (goes == NULL || goes(user, key_at(item)))
+            muckle_waiting_remove(waiting, key_at(item));
+    return before - waiting->count;
+}
+
+uint64_t muckle_waiting_expire(struct muckle_waiting *waiting, uint64_t now, uint64_t lifetime)
+{
+    while (waiting->count > 0) {
+        struct muckle_waiting_key *oldest = key_at(waiting->by_age.next);
+        if (oldest->drawn_at + lifetime > now)
+            return oldest->drawn_at + lifetime;
+        muckle_waiting_remove(waiting, oldest);
+    }
+    return UINT64_MAX;
+}
+
+static bool may_give(struct muckle_key_call *call, const struct muckle_waiting_key *key, enum muckle_claim claim)
+{
+    if (claim == MUCKLE_CLAIM_UNKNOWN)
+        return MUCKLE_BAD_REQUEST(call, "one or more keys specified are not found on KME");
+    if (claim == MUCKLE_CLAIM_OTHERS) {
+        muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "the key is meant for another SAE");
+        return false;
+    }
+    if (key->len < call->len)
+        return MUCKLE_BAD_REQUEST(call, "the key has %zu bits, and not %zu; ask for one size at both ends",
+                                  8 * key->len, 8 * call->len);
+    return true;
+}
+
+void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_call *call, muckle_claim_fn *judge,
+                            const void *user)
+{
+    struct muckle_waiting_key *keys[MUCKLE_CALL_KEYS_MAX];
+    size_t count = call->count;
+
+    for (size_t i = 0; i < count; i++) {
+        keys[i] = muckle_waiting_find(waiting, call->ids[i]);
+        if (!may_give(call, keys[i], keys[i] != NULL ? judge(user, keys[i]) : MUCKLE_CLAIM_UNKNOWN))
+            return;
+        for (size_t earlier = 0; earlier < i; earlier++) {
+            if (keys[earlier] == keys[i]) {
+                muckle_call_refuse(call, MUCKLE_HTTP_BAD_REQUEST, "a key_ID is given twice");
+                return;
+            }
+        }
+        muckle_call_add_key(call, i, muckle_bytes_at(keys[i]->bytes, keys[i]->len));
+    }
+    if (muckle_call_give_keys(call))
+        for (size_t i = 0; i < count; i++)
+            muckle_waiting_remove(waiting, keys[i]);
+}

@@ -1,0 +1,152 @@
+#include "kme/source.h"
+
+#include <gnutls/crypto.h>
+
+/* The two ends of a call. SKIP names the far node alone. */
+struct ends {
+    const struct muckle_kme_desk *desk;
+    struct muckle_party *caller, *other;
+    struct muckle_kme_route route;
+};
+
+static struct muckle_party *party_of(const struct muckle_kme_network *network, const struct muckle_kme_sae *sae)
+{
+    return &network->parties[sae - network->config.saes];
+}
+
+static void admit(void *user, struct muckle_key_call *call)
+{
+    const struct muckle_kme_desk *desk = user;
+    const struct muckle_kme_config *config = &desk->network->config;
+    const struct muckle_kme_sae *caller = muckle_kme_find_sae(config, call->caller);
+
+    if (caller == NULL || caller->node != desk->node)
+        muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "SAE '%s' is not registered at node %s", call->caller,
+                           config->nodes[desk->node].head.name);
+}
+
+/* False if it has refused the call. */
+static bool find_ends(struct ends *ends, const struct muckle_kme_desk *desk, struct muckle_key_call *call)
+{
+    const struct muckle_kme_config *config = &desk->network->config;
+    const struct muckle_kme_sae *sae = call->skip ? NULL : muckle_kme_find_sae(config, call->other);
+    const struct muckle_kme_node *node = call->skip ? muckle_kme_find_node(config, call->other) : NULL;
+
+    if (sae == NULL && (node == NULL || node->sae.count == 0)) {
+        muckle_call_refuse(call, MUCKLE_HTTP_BAD_REQUEST, "there is no %s '%s' in this network",
+                           call->skip ? "system" : "SAE", call->other);
+        return false;
+    }
+    *ends = (struct ends){ desk,
+                           party_of(desk->network, muckle_kme_find_sae(config, call->caller)),
+                           sae != NULL ? party_of(desk->network, sae) : NULL,
+                           { .from = desk->node, .to = sae != NULL ? sae->node : (size_t)(node - config->nodes) } };
+    return true;
+}
+
+static void status(void *user, struct muckle_key_call *call)
+{
+    muckle_error obstacle = { 0 };
+    struct ends ends;
+
+    if (!find_ends(&ends, user, call))
+        return;
+    const struct muckle_kme_node *nodes = ends.desk->network->config.nodes;
+    muckle_kme_find_route(ends.desk->network, &ends.route, MUCKLE_KME_KEY_BITS, &obstacle);
+    json_t *extension = json_pack("{ss ss*}", "muckle_notice", "simulated: these keys are not quantum",
+                                  "muckle_obstacle", obstacle.code != MUCKLE_OK ? obstacle.text : NULL);
+    muckle_call_give_status(call, &(struct muckle_key_status){ nodes[ends.route.from].head.name,
+                                                               nodes[ends.route.to].head.name, ends.route.stored,
+                                                               ends.route.capacity, extension });
+}
+
+static void capabilities(void *user, struct muckle_key_call *call)
+{
+    const struct muckle_kme_desk *desk = user;
+    const struct muckle_kme_config *config = &desk->network->config;
+    json_t *systems = json_array();
+
+    for (size_t i = 0; i < config->node_count; i++)
+        if (config->nodes[i].sae.count > (i == desk->node ? 1 : 0))
+            json_array_append_new(systems, json_string(config->nodes[i].head.name));
+    muckle_call_give_capabilities(call, "simulated", config->nodes[desk->node].head.name, systems);
+}
+
+static bool issue_key(const struct ends *ends, struct muckle_key_call *call, size_t index)
+{
+    struct muckle_kme_network *network = ends->desk->network;
+    uint8_t masters[MUCKLE_KME_KEY_MAX], slaves[MUCKLE_KME_KEY_MAX];
+    struct muckle_waiting_key head = { .master = ends->caller,
+                                       .slave = ends->other,
+                                       .node = ends->route.to,
+                                       .drawn_at = network->now,
+                                       .arrives_at = network->now + ends->route.delay };
+    bool issued = gnutls_rnd(GNUTLS_RND_RANDOM, head.id, sizeof head.id) >= 0;
+
+    muckle_key_id_mark(head.id);
+    memcpy(call->ids[index], head.id, sizeof head.id);
+    issued = issued && muckle_kme_relay(network, &ends->route, masters, slaves, call->len) &&
+             muckle_waiting_add(&network->waiting, &head, muckle_bytes_at(slaves, call->len));
+    if (issued)
+        muckle_call_add_key(call, index, muckle_bytes_at(masters, call->len));
+    muckle_wipe(masters, call->len);
+    muckle_wipe(slaves, call->len);
+    return issued;
+}
+
+static void draw(void *user, struct muckle_key_call *call)
+{
+    muckle_error err;
+    struct ends ends;
+
+    if (!find_ends(&ends, user, call))
+        return;
+    struct muckle_kme_network *network = ends.desk->network;
+    if (ends.caller->as_master + call->count > network->config.limits->undelivered ||
+        network->waiting.count + call->count > MUCKLE_KME_HELD_MAX) {
+        muckle_call_refuse(call, MUCKLE_HTTP_UNAVAILABLE,
+                           "too many keys wait undelivered; fetch them, or wait until they expire");
+        return;
+    }
+    if (muckle_kme_find_route(network, &ends.route, 8 * call->count * call->len, &err) != MUCKLE_OK) {
+        muckle_call_refuse(call, MUCKLE_HTTP_UNAVAILABLE, "%s", err.text);
+        return;
+    }
+    for (size_t i = 0; i < call->count; i++) {
+        if (!issue_key(&ends, call, i)) {
+            muckle_call_refuse(call, MUCKLE_HTTP_UNAVAILABLE, "out of memory or randomness");
+            return;
+        }
+    }
+    muckle_call_give_keys(call);
+}
+
+static enum muckle_claim judge(const void *user, const struct muckle_waiting_key *key)
+{
+    const struct ends *ends = user;
+    const struct muckle_kme_network *network = ends->desk->network;
+    size_t masters_node = network->config.saes[key->master - network->parties].node;
+
+    if (key->slave != NULL ? key->slave != ends->caller : key->node != ends->desk->node || key->master == ends->caller)
+        return MUCKLE_CLAIM_OTHERS;
+    if ((ends->other != NULL && key->master != ends->other) || masters_node != ends->route.to ||
+        key->arrives_at > network->now)
+        return MUCKLE_CLAIM_UNKNOWN;
+    return MUCKLE_CLAIM_GOOD;
+}
+
+static void fetch(void *user, struct muckle_key_call *call)
+{
+    struct ends ends;
+
+    if (find_ends(&ends, user, call))
+        muckle_waiting_deliver(&ends.desk->network->waiting, call, judge, &ends);
+}
+
+const struct muckle_keyapi_source muckle_kme_source = {
+    .admit = admit,
+    .status = status,
+    .capabilities = capabilities,
+    .draw = draw,
+    .fetch = fetch,
+};
