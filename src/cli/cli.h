@@ -85,7 +85,8 @@ int muckle_finish_call(const struct muckle_call *call, muckle_result result, con
 /* Each is defined in the file of its name, and listed in main.c. */
 extern const struct muckle_command muckle_demo_command, muckle_lab_command, muckle_check_command, muckle_psk_command;
 extern const struct muckle_command muckle_listen_command, muckle_connect_command, muckle_daemon_command;
-extern const struct muckle_command muckle_status_command, muckle_reload_command, muckle_reset_command;
+extern const struct muckle_command muckle_status_command, muckle_reload_command, muckle_reset_command,
+    muckle_withdraw_command;
 extern const struct muckle_command muckle_pki_command, muckle_qkd_command, muckle_kme_command, muckle_bench_command;
 
 #endif

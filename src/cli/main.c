@@ -25,6 +25,7 @@ static const struct muckle_command *const commands[] = {
     &muckle_status_command,
     &muckle_reload_command,
     &muckle_reset_command,
+    &muckle_withdraw_command,
 
     /* To set one up */
     &muckle_check_command,
