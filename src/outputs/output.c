@@ -9,10 +9,12 @@
 #include "base/text.h"
 #include "util/log.h"
 
-extern const struct muckle_output_kind muckle_wireguard_output, muckle_key_file_output, muckle_key_command_output;
+extern const struct muckle_output_kind muckle_wireguard_output, muckle_ipsec_output, muckle_key_file_output,
+    muckle_key_command_output;
 
 const struct muckle_output_kind *const muckle_output_kinds[] = {
     &muckle_wireguard_output,
+    &muckle_ipsec_output,
     &muckle_key_file_output,
     &muckle_key_command_output,
 };
