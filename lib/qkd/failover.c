@@ -20,7 +20,7 @@ bool muckle_qkd_failover_next(struct muckle_qkd_failover *failover, muckle_resul
 {
     bool last = untried(failover) == 0;
 
-    if (last && (!failover->has_fallback || failover->fell_back))
+    if (last && (passing || !failover->has_fallback || failover->fell_back))
         return false;
     if (passing && !failover->has_fallback) {
         failover->has_fallback = true;

@@ -180,6 +180,48 @@ static void a_dead_spare_takes_no_retry_away(void **state)
     }
 }
 
+static void on_key(void *user, const muckle_qkd_key *got, const muckle_error *failure)
+{
+    (void)got;
+    *(int *)user = failure != NULL ? (int)failure->code : MUCKLE_OK;
+}
+
+static bool watch(void *loop, int fd, unsigned events, void **slot)
+{
+    (void)slot;
+    if (events != 0)
+        *(int *)loop = fd;
+    return true;
+}
+
+static void set_timer(void *loop, int64_t ms)
+{
+    (void)loop, (void)ms;
+}
+
+static void an_impatient_caller_gets_past_a_silent_url(void **state)
+{
+    muckle_qkd_request *request;
+    int fd = -1, result = -1;
+
+    (void)state;
+    add(DROPS, DROPS);
+    struct server *good = add(200, 200);
+    assert_ok(muckle_qkd_set_loop(qkd, watch, set_timer, &fd, NULL));
+    assert_ok(muckle_qkd_request_key(qkd, "bob", NULL, on_key, &result, &request, NULL));
+    muckle_qkd_timer_fired(qkd);
+    usleep(1050000);
+    muckle_qkd_cancel(request);
+    assert_ok(muckle_qkd_request_key(qkd, "bob", NULL, on_key, &result, NULL, NULL));
+    for (int ms = 0; result == -1 && ms < PATIENCE_MS / 6; ms++, usleep(1000)) {
+        muckle_qkd_timer_fired(qkd);
+        if (fd >= 0)
+            muckle_qkd_socket_ready(qkd, fd, MUCKLE_QKD_READABLE | MUCKLE_QKD_WRITABLE);
+    }
+    assert_int_equal(result, MUCKLE_OK);
+    assert_int_equal(good->requests, 1);
+}
+
 static void an_idle_connection_is_not_trusted_with_a_draw(void **state)
 {
     (void)state;
@@ -212,10 +254,11 @@ static void the_time_is_shared_and_a_slow_url_gets_the_rest(void **state)
     assert_in_range(muckle_qkd_failover_share(&failover, 2000), 1000, 1001);
     assert_true(muckle_qkd_failover_next(&failover, MUCKLE_ERR_IO, false));
     assert_int_equal(muckle_qkd_failover_share(&failover, 2000), 0);
+    assert_false(muckle_qkd_failover_next(&failover, MUCKLE_ERR_QKD, true)); /* a busy one beats a silent one */
     assert_true(muckle_qkd_failover_next(&failover, MUCKLE_ERR_IO, false));
     assert_int_equal(failover.at, 2);
     assert_int_equal(muckle_qkd_failover_share(&failover, 2000), 0);
-    assert_false(muckle_qkd_failover_next(&failover, MUCKLE_ERR_IO, true));
+    assert_false(muckle_qkd_failover_next(&failover, MUCKLE_ERR_IO, false));
 }
 
 static void each_url_is_checked(void **state)
@@ -264,6 +307,7 @@ int main(void)
         cmocka_unit_test_teardown(a_draw_that_went_out_stays_and_the_next_starts_elsewhere, stop),
         cmocka_unit_test_teardown(a_fetch_moves_on_and_the_url_that_worked_goes_first, stop),
         cmocka_unit_test_teardown(a_dead_spare_takes_no_retry_away, stop),
+        cmocka_unit_test_teardown(an_impatient_caller_gets_past_a_silent_url, stop),
         cmocka_unit_test_teardown(an_idle_connection_is_not_trusted_with_a_draw, stop),
         cmocka_unit_test_teardown(every_url_that_failed_is_named, stop),
         cmocka_unit_test(the_time_is_shared_and_a_slow_url_gets_the_rest),
