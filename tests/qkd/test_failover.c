@@ -91,7 +91,7 @@ static struct server *add(int first, int later)
     return server;
 }
 
-static int stop(void **state)
+static int clear(void **state)
 {
     (void)state;
     muckle_qkd_free(qkd);
@@ -149,7 +149,7 @@ static void a_draw_that_went_out_stays_and_the_next_starts_elsewhere(void **stat
         assert_ok(draw());
         assert_int_equal(bad->requests, cases[i].requests);
         assert_int_equal(good->requests, 2);
-        stop(state);
+        clear(state);
     }
 }
 
@@ -163,7 +163,7 @@ static void a_fetch_moves_on_and_the_url_that_worked_goes_first(void **state)
         assert_ok(draw());
         assert_int_equal(bad->requests, 1);
         assert_int_equal(good->requests, 2);
-        stop(state);
+        clear(state);
     }
 }
 
@@ -176,7 +176,7 @@ static void a_dead_spare_takes_no_retry_away(void **state)
         add(CLOSED, CLOSED);
         assert_ok(fetch());
         assert_int_equal(late->requests, 2);
-        stop(state);
+        clear(state);
     }
 }
 
@@ -303,16 +303,16 @@ static void a_connection_is_marked_or_not_made(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_teardown(a_draw_passes_closed_and_silent_urls, stop),
-        cmocka_unit_test_teardown(a_draw_that_went_out_stays_and_the_next_starts_elsewhere, stop),
-        cmocka_unit_test_teardown(a_fetch_moves_on_and_the_url_that_worked_goes_first, stop),
-        cmocka_unit_test_teardown(a_dead_spare_takes_no_retry_away, stop),
-        cmocka_unit_test_teardown(an_impatient_caller_gets_past_a_silent_url, stop),
-        cmocka_unit_test_teardown(an_idle_connection_is_not_trusted_with_a_draw, stop),
-        cmocka_unit_test_teardown(every_url_that_failed_is_named, stop),
+        cmocka_unit_test_teardown(a_draw_passes_closed_and_silent_urls, clear),
+        cmocka_unit_test_teardown(a_draw_that_went_out_stays_and_the_next_starts_elsewhere, clear),
+        cmocka_unit_test_teardown(a_fetch_moves_on_and_the_url_that_worked_goes_first, clear),
+        cmocka_unit_test_teardown(a_dead_spare_takes_no_retry_away, clear),
+        cmocka_unit_test_teardown(an_impatient_caller_gets_past_a_silent_url, clear),
+        cmocka_unit_test_teardown(an_idle_connection_is_not_trusted_with_a_draw, clear),
+        cmocka_unit_test_teardown(every_url_that_failed_is_named, clear),
         cmocka_unit_test(the_time_is_shared_and_a_slow_url_gets_the_rest),
-        cmocka_unit_test_teardown(each_url_is_checked, stop),
-        cmocka_unit_test_teardown(a_connection_is_marked_or_not_made, stop),
+        cmocka_unit_test_teardown(each_url_is_checked, clear),
+        cmocka_unit_test_teardown(a_connection_is_marked_or_not_made, clear),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
