@@ -22,7 +22,7 @@ static const struct muckle_sig_key *stranger(void)
 static muckle_result check_parts(struct muckle_bytes der, muckle_error *err)
 {
     MUCKLE_CRL crl = { 0 };
-    const char *fault = NULL;
+    struct muckle_label fault;
 
     MUCKLE_TRY(muckle_crl_read(&crl, der, err));
     if (muckle_tbs_alt_verify(&crl.tbs, stranger(), &fault) != MUCKLE_ERR_UNTRUSTED)

@@ -3,6 +3,7 @@
 #include <openssl/evp.h>
 
 #include "base/text.h"
+#include "crypto/curve.h"
 #include "crypto/library.h"
 
 static const struct muckle_kem *const kems[] = {
@@ -35,7 +36,7 @@ const struct muckle_kem *muckle_kem_by_id(uint64_t id)
 const struct muckle_kem *muckle_kem_by_oid(const char *oid)
 {
     for (size_t i = 0; i < MUCKLE_COUNT(kems); i++)
-        if (kems[i]->oid != NULL && strcmp(kems[i]->oid, oid) == 0)
+        if (strcmp(kems[i]->curve != NULL ? kems[i]->curve : kems[i]->oid, oid) == 0)
             return kems[i];
     return NULL;
 }
@@ -116,13 +117,11 @@ muckle_result muckle_kem_from_public(struct muckle_kem_key **key, const struct m
 
 muckle_result muckle_kem_from_pkey(struct muckle_kem_key **key, const struct muckle_kem *kem, EVP_PKEY *pkey)
 {
-    size_t len = kem->pk_len;
-
-    if (kem->ops != muckle_ml_kem_768.ops || !EVP_PKEY_is_a(pkey, kem->name))
+    if (!EVP_PKEY_is_a(pkey, kem->curve != NULL ? "EC" : kem->name))
         return MUCKLE_ERR_USAGE;
     if ((*key = key_new(kem, true)) == NULL)
         return MUCKLE_ERR_MEMORY;
-    if (EVP_PKEY_get_raw_public_key(pkey, (*key)->pk, &len) && EVP_PKEY_up_ref(pkey))
+    if (muckle_pkey_public(pkey, (*key)->pk, kem->pk_len) && EVP_PKEY_up_ref(pkey))
         (*key)->inner = pkey;
     return keep_if_made(key, muckle_openssl((*key)->inner != NULL));
 }

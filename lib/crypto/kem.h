@@ -33,8 +33,8 @@ struct muckle_kem_ops {
 
 struct muckle_kem {
     const char *name, *alias;
-    uint16_t id;     /* on the wire */
-    const char *oid; /* NULL if it is never a long-term key */
+    uint16_t id;             /* on the wire */
+    const char *oid, *curve; /* of a long-term key; the second only for a NIST curve */
     bool classical;
     size_t pk_len, ct_len, ss_len, seed_len;
     const struct muckle_kem_ops *ops;
@@ -45,7 +45,7 @@ struct muckle_kem {
 const struct muckle_kem *muckle_kem_at(size_t index);
 const struct muckle_kem *muckle_kem_by_name(struct muckle_bytes name);
 const struct muckle_kem *muckle_kem_by_id(uint64_t id);
-const struct muckle_kem *muckle_kem_by_oid(const char *oid);
+const struct muckle_kem *muckle_kem_by_oid(const char *oid); /* for a NIST curve, the curve's */
 
 MUCKLE_MUST_USE muckle_result muckle_kem_generate(struct muckle_kem_key **key, const struct muckle_kem *kem);
 /* A wrong length is MUCKLE_ERR_MALFORMED, with a text in err. */
@@ -53,7 +53,7 @@ MUCKLE_MUST_USE muckle_result muckle_kem_from_seed(struct muckle_kem_key **key, 
                                                    struct muckle_bytes seed, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_kem_from_public(struct muckle_kem_key **key, const struct muckle_kem *kem,
                                                      struct muckle_bytes pk, muckle_error *err);
-/* For an ML-KEM private key that is stored expanded, without its seed. Takes its own reference. */
+/* For a private key with no seed: P-384's, or ML-KEM's when it is stored expanded. Takes its own reference. */
 MUCKLE_MUST_USE muckle_result muckle_kem_from_pkey(struct muckle_kem_key **key, const struct muckle_kem *kem,
                                                    EVP_PKEY *pkey);
 void muckle_kem_key_free(struct muckle_kem_key **key);

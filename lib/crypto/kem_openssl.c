@@ -4,6 +4,7 @@
 #include <openssl/core_names.h>
 #include <openssl/evp.h>
 
+#include "crypto/curve.h"
 #include "crypto/library.h"
 
 struct family {
@@ -27,11 +28,8 @@ static muckle_result import(EVP_PKEY **pkey, const struct family *family, int se
                             struct muckle_bytes value)
 {
     CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, family->type, NULL);
-    OSSL_PARAM params[] = { OSSL_PARAM_construct_octet_string(param, (void *)value.data, value.len), OSSL_PARAM_END,
-                            OSSL_PARAM_END };
+    OSSL_PARAM params[] = { OSSL_PARAM_construct_octet_string(param, (void *)value.data, value.len), OSSL_PARAM_END };
 
-    if (family->group != NULL)
-        params[1] = OSSL_PARAM_construct_utf8_string(OSSL_PKEY_PARAM_GROUP_NAME, (char *)family->group, 0);
     MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_fromdata_init(context) > 0));
     return muckle_openssl_verdict(EVP_PKEY_fromdata(context, pkey, selection, params), MUCKLE_ERR_MALFORMED);
 }
@@ -40,9 +38,8 @@ static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_kem *kem
 {
     const struct family *family = kem->params;
 
-    /* Of the point forms with this length, only the uncompressed one is ours. */
-    if (family->group != NULL && pk[0] != 4)
-        return MUCKLE_ERR_MALFORMED;
+    if (family->group != NULL)
+        return muckle_curve_import(pkey, family->group, muckle_bytes_at(pk, kem->pk_len));
     return import(pkey, family, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, muckle_bytes_at(pk, kem->pk_len));
 }
 
@@ -164,6 +161,8 @@ const struct muckle_kem muckle_p384 = {
     .name = "P-384",
     .alias = "secp384r1",
     .id = 0x0002,
+    .oid = MUCKLE_OID_EC,
+    .curve = MUCKLE_OID_P384,
     .classical = true,
     .pk_len = 97,
     .ct_len = 97,

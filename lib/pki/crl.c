@@ -2,9 +2,14 @@
 
 #include <stdio.h>
 
+#include "pki/algorithm.h"
+
+MUCKLE_DEFINE_OWNED(CRL_DIST_POINTS)
+
 void muckle_crl_free(struct muckle_crl *crl)
 {
     X509_CRL_free(crl->x509);
+    ISSUING_DIST_POINT_free(crl->scope);
     *crl = (struct muckle_crl){ 0 };
 }
 
@@ -35,27 +40,91 @@ muckle_result muckle_crl_read(struct muckle_crl *crl, struct muckle_bytes der, m
     return MUCKLE_OK;
 }
 
-/* Delta, partial and indirect CRLs are marked by critical extensions. */
-static bool has_critical_extension(const struct muckle_crl *crl)
+static muckle_result refuse_kind(const struct muckle_crl *crl, const char *kind, const char *detail, muckle_error *err)
+{
+    return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "the %s %s%s, which is not supported; use that CA's full CRL",
+                       muckle_crl_label(crl).text, kind, detail);
+}
+
+static muckle_result read_scope(struct muckle_crl *crl, muckle_error *err)
+{
+    if (crl->scope == NULL)
+        crl->scope = X509_CRL_get_ext_d2i(crl->x509, NID_issuing_distribution_point, &(int){ 0 }, NULL);
+    if (crl->scope == NULL)
+        return refuse(crl, MUCKLE_ERR_CERTIFICATE, "has a malformed or repeated distribution point", err);
+    if (crl->scope->indirectCRL > 0)
+        return refuse_kind(crl, "is an indirect CRL", "", err);
+    if (crl->scope->onlysomereasons != NULL)
+        return refuse_kind(crl, "is for some reasons only (onlySomeReasons)", "", err);
+    if (crl->scope->onlyattr > 0)
+        return refuse_kind(crl, "is for attribute certificates", "", err);
+    if (crl->scope->distpoint != NULL && crl->scope->distpoint->type != 0)
+        return refuse_kind(crl, "names its distribution point relative to its issuer", "", err);
+    return MUCKLE_OK;
+}
+
+/* Whatever makes a list less than complete is marked by a critical extension. */
+static muckle_result check_extensions(struct muckle_crl *crl, muckle_error *err)
 {
     const STACK_OF(X509_REVOKED) *entries = X509_CRL_get_REVOKED(crl->x509);
 
-    for (int i = 0; i < sk_X509_REVOKED_num(entries); i++)
-        if (X509_REVOKED_get_ext_by_critical(sk_X509_REVOKED_value(entries, i), 1, -1) >= 0)
-            return true;
-    return X509_CRL_get_ext_by_critical(crl->x509, 1, -1) >= 0;
+    for (int at = -1; (at = X509_CRL_get_ext_by_critical(crl->x509, 1, at)) >= 0;) {
+        const ASN1_OBJECT *oid = X509_EXTENSION_get_object(X509_CRL_get_ext(crl->x509, at));
+        if (OBJ_obj2nid(oid) == NID_delta_crl)
+            return refuse_kind(crl, "is a delta CRL", "", err);
+        if (OBJ_obj2nid(oid) != NID_issuing_distribution_point)
+            return refuse_kind(crl, "has the critical extension ", muckle_oid_label(oid).text, err);
+        MUCKLE_TRY(read_scope(crl, err));
+    }
+    for (int i = 0; i < sk_X509_REVOKED_num(entries); i++) {
+        const X509_REVOKED *entry = sk_X509_REVOKED_value(entries, i);
+        int at = X509_REVOKED_get_ext_by_critical(entry, 1, -1);
+        if (at >= 0)
+            return refuse_kind(crl, "has an entry with the critical extension ",
+                               muckle_oid_label(X509_EXTENSION_get_object(X509_REVOKED_get_ext(entry, at))).text, err);
+    }
+    return MUCKLE_OK;
 }
 
-muckle_result muckle_crl_check_form(const struct muckle_crl *crl, muckle_error *err)
+muckle_result muckle_crl_check_form(struct muckle_crl *crl, muckle_error *err)
 {
-    int usual = X509_CRL_get_signature_nid(crl->x509);
+    struct muckle_label fault;
 
-    if (crl->tbs.alt_signature.data == NULL && usual != NID_ML_DSA_44 && usual != NID_ML_DSA_65 &&
-        usual != NID_ML_DSA_87)
+    if (!muckle_signature_is_accepted(crl->tbs.algorithm, &fault))
+        return muckle_fail(err, MUCKLE_ERR_UNTRUSTED, "the %s %s", muckle_crl_label(crl).text, fault.text);
+    if (crl->tbs.alt_signature.data == NULL && muckle_signature_is_classical(crl->tbs.algorithm))
         return refuse(crl, MUCKLE_ERR_UNTRUSTED, "has no post-quantum signature", err);
-    if (has_critical_extension(crl))
-        return refuse(crl, MUCKLE_ERR_CERTIFICATE,
-                      "has a critical extension, and delta, partial and indirect CRLs are not supported", err);
+    return check_extensions(crl, err);
+}
+
+static bool share_a_name(const GENERAL_NAMES *a, const GENERAL_NAMES *b)
+{
+    for (int i = 0; i < sk_GENERAL_NAME_num(a); i++)
+        for (int j = 0; j < sk_GENERAL_NAME_num(b); j++)
+            if (GENERAL_NAME_cmp(sk_GENERAL_NAME_value(a, i), sk_GENERAL_NAME_value(b, j)) == 0)
+                return true;
+    return false;
+}
+
+muckle_result muckle_crl_covers(bool *covers, const struct muckle_crl *crl, const struct muckle_x509 *cert,
+                                muckle_error *err)
+{
+    const ISSUING_DIST_POINT *scope = crl->scope;
+    int found = 0;
+
+    *covers = scope == NULL || (muckle_x509_is_ca(cert) ? scope->onlyuser : scope->onlyCA) <= 0;
+    if (!*covers || scope == NULL || scope->distpoint == NULL)
+        return MUCKLE_OK;
+    MUCKLE_OWNED(CRL_DIST_POINTS) *points = X509_get_ext_d2i(cert->x509, NID_crl_distribution_points, &found, NULL);
+    if (points == NULL && found != -1)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has malformed CRL distribution points");
+    /* A certificate that names no point leaves the choice of list to the operator. */
+    *covers = points == NULL;
+    for (int i = 0; !*covers && i < sk_DIST_POINT_num(points); i++) {
+        const DIST_POINT *point = sk_DIST_POINT_value(points, i);
+        *covers = point->distpoint != NULL && point->distpoint->type == 0 && point->reasons == NULL &&
+                  share_a_name(point->distpoint->name.fullname, scope->distpoint->name.fullname);
+    }
     return MUCKLE_OK;
 }
 
@@ -68,7 +137,7 @@ bool muckle_crl_claims(const struct muckle_crl *crl, const struct muckle_x509 *i
 muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const struct muckle_x509 *issuer,
                                           muckle_error *err)
 {
-    const char *fault = NULL;
+    struct muckle_label fault;
     muckle_result result =
         MUCKLE_WATCHED(X509_CRL_verify(crl->x509, X509_get0_pubkey(issuer->x509)) == 1, MUCKLE_ERR_UNTRUSTED);
 
@@ -80,7 +149,7 @@ muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const st
     if (issuer->tbs.alt_key.data == NULL)
         return MUCKLE_OK;
     result = muckle_tbs_alt_verify(&crl->tbs, issuer->alt_key, &fault);
-    return result == MUCKLE_ERR_UNTRUSTED ? refuse(crl, result, fault, err) : result;
+    return result == MUCKLE_ERR_UNTRUSTED ? refuse(crl, result, fault.text, err) : result;
 }
 
 /* OpenSSL's own look-up sorts the list in place, which would race with another thread's. */

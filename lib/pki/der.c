@@ -39,6 +39,25 @@ struct muckle_der muckle_der_next(struct muckle_reader *r)
     return (struct muckle_der){ tag, muckle_bytes_at(start.next, start.left - r->left), content };
 }
 
+struct muckle_bytes muckle_ber_next(struct muckle_reader *r)
+{
+    struct muckle_reader start = *r;
+    size_t open = 0;
+
+    do {
+        uint64_t tag = muckle_read_int(r, 1), len = muckle_read_int(r, 1);
+        if (len == LONG_FORM)
+            open++;
+        else if (len > LONG_FORM + LENGTH_BYTES_MAX)
+            r->failed = true;
+        else if (tag == 0 && len == 0 && open > 0)
+            open--;
+        else
+            muckle_read(r, (size_t)(len < LONG_FORM ? len : muckle_read_int(r, (size_t)len - LONG_FORM)));
+    } while (open > 0 && !r->failed);
+    return r->failed ? MUCKLE_NO_BYTES : muckle_bytes_at(start.next, start.left - r->left);
+}
+
 struct muckle_bytes muckle_der_read(struct muckle_reader *r, uint8_t tag)
 {
     struct muckle_der element = muckle_der_next(r);

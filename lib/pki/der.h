@@ -32,6 +32,9 @@ struct muckle_reader muckle_der_enter(struct muckle_reader *r);
 /* The bytes of a BIT STRING with no unused bits. */
 struct muckle_bytes muckle_der_read_bits(struct muckle_reader *r);
 
+/* All of the next element, whose lengths may also be indefinite or padded, as in the PKCS#7 and #12 of some writers. */
+struct muckle_bytes muckle_ber_next(struct muckle_reader *r);
+
 static inline bool muckle_der_more(const struct muckle_reader *r)
 {
     return !r->failed && r->left > 0;

@@ -85,13 +85,16 @@ static bool add(X509 *draft, X509_EXTENSION *extension, bool critical)
 static bool set_usual_key(X509 *draft, const struct muckle_public *key)
 {
     ASN1_OBJECT *oid = OBJ_txt2obj(key->type.oid, 1);
+    ASN1_OBJECT *curve = key->type.curve == NULL ? NULL : OBJ_txt2obj(key->type.curve, 1);
     uint8_t *pk = OPENSSL_memdup(key->pk.data, key->pk.len);
     /* OpenSSL 4 gives it as const, and has no other way to set a key of a type that it does not know. */
     X509_PUBKEY *field = (X509_PUBKEY *)X509_get_X509_PUBKEY(draft);
 
-    if (oid != NULL && pk != NULL && X509_PUBKEY_set0_param(field, oid, V_ASN1_UNDEF, NULL, pk, (int)key->pk.len))
+    if (oid != NULL && pk != NULL && (curve != NULL || key->type.curve == NULL) &&
+        X509_PUBKEY_set0_param(field, oid, curve != NULL ? V_ASN1_OBJECT : V_ASN1_UNDEF, curve, pk, (int)key->pk.len))
         return true;
     ASN1_OBJECT_free(oid);
+    ASN1_OBJECT_free(curve);
     OPENSSL_free(pk);
     return false;
 }
@@ -118,7 +121,8 @@ static const char *usage_of(enum role role, const struct muckle_keys *keys)
         return "keyCertSign,cRLSign";
     if (keys->sig[MUCKLE_POST_QUANTUM] != NULL)
         return "digitalSignature";
-    return keys->kem[MUCKLE_CLASSICAL] != NULL ? "keyEncipherment,keyAgreement" : "keyEncipherment";
+    /* It speaks of the usual key, and a curve's must not have keyEncipherment (RFC 8813 and RFC 9295). */
+    return keys->kem[MUCKLE_CLASSICAL] != NULL ? "keyAgreement" : "keyEncipherment";
 }
 
 static bool set_role(X509 *draft, enum role role, const char *name, const struct muckle_keys *keys)

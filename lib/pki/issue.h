@@ -20,7 +20,7 @@ void muckle_credentials_free(struct muckle_credentials *credentials);
 struct muckle_subject {
     const char *name;
     struct muckle_dates dates; /* taken as given, even if they outlast the issuer's */
-    const char *algorithm;     /* of new keys; NULL for the default */
+    const char *algorithm;     /* of new keys, as muckle_key_file_make() takes it; NULL for the default */
     bool plain;                /* new keys have no classical half */
 };
 

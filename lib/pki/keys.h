@@ -20,16 +20,23 @@ struct muckle_keys {
 #define MUCKLE_KEYS MUCKLE_DEFER(muckle_keys_free) struct muckle_keys
 void muckle_keys_free(struct muckle_keys *keys);
 
-/* A row of one of the two tables. `name` is NULL for an algorithm that is absent or unknown. */
+/* A row of the two tables. `name` is NULL for an algorithm that is absent or unknown. */
 struct muckle_key_type {
-    const struct muckle_kem *kem;
+    const struct muckle_kem *kem; /* P-384 has both, until muckle_key_type_beside() has chosen */
     const struct muckle_sig *sig;
-    const char *name, *oid;
+    const char *name, *oid, *curve;
     size_t half, pk_len, seed_len;
+    struct muckle_bytes id; /* the AlgorithmIdentifier that it was read from, if any */
 };
 struct muckle_key_type muckle_key_type_of(const struct muckle_kem *kem, const struct muckle_sig *sig);
+/* A classical key has the sort of its post-quantum partner. The result has no name if it cannot. */
+struct muckle_key_type muckle_key_type_beside(struct muckle_key_type classical, const struct muckle_key_type *pq);
+/* The classical algorithms that can stand beside this one. */
+struct muckle_label muckle_partners_label(const struct muckle_key_type *pq);
+/* Whether it can be a certificate's usual key, which OpenSSL must be able to read. */
+bool muckle_key_type_stands_alone(const struct muckle_key_type *type);
 
-/* Reads an AlgorithmIdentifier. None of ours has parameters. */
+/* Reads an AlgorithmIdentifier. Of ours, only the NIST curves have a parameter. */
 MUCKLE_MUST_USE muckle_result muckle_key_type_read(struct muckle_key_type *type, struct muckle_reader *r);
 void muckle_key_type_put(struct muckle_buffer *out, const struct muckle_key_type *type);
 
@@ -37,14 +44,17 @@ void muckle_key_type_put(struct muckle_buffer *out, const struct muckle_key_type
 struct muckle_public {
     struct muckle_key_type type;
     struct muckle_bytes pk;
+    bool compressed; /* a point on one of our curves, in a form that only OpenSSL reads: the type has no name */
 };
 
 /* MUCKLE_ERR_MALFORMED, with no text, for bad DER or a wrong length. An unknown algorithm is no failure. */
 MUCKLE_MUST_USE muckle_result muckle_public_read(struct muckle_public *key, struct muckle_bytes spki);
 void muckle_public_put(struct muckle_buffer *out, const struct muckle_public *key);
 bool muckle_public_equal(const struct muckle_public *a, const struct muckle_public *b);
-/* The algorithm, and a fingerprint: the first 24 bytes of the key's H. */
-struct muckle_label muckle_public_label(const struct muckle_public *key);
+/* The algorithms, and one fingerprint: the first 24 bytes of H(post-quantum key || classical key). One may be absent.
+ */
+struct muckle_label muckle_pair_label(const struct muckle_public pair[MUCKLE_HALVES]);
+struct muckle_label muckle_keys_label(const struct muckle_keys *keys);
 
 struct muckle_public muckle_keys_public(const struct muckle_keys *keys, size_t half);
 /* Fills the key's half, which must be empty. MUCKLE_ERR_MALFORMED, with no text, for a key that is invalid. */

@@ -1,5 +1,6 @@
 #include "pki/path.h"
 
+#include "pki/algorithm.h"
 #include "pki/names.h"
 
 /* From the leaf to the root. */
@@ -31,6 +32,30 @@ static bool signed_by_namesake(const X509 *cert, const struct muckle_parsed *sen
     return false;
 }
 
+static muckle_result refuse_signature(const struct muckle_x509 *cert, const struct muckle_parsed *sent,
+                                      muckle_error *err)
+{
+    struct muckle_bytes id = MUCKLE_NO_BYTES;
+
+    for (size_t i = 0; i < sent->count; i++)
+        if (sent->certs[i].x509 == cert->x509)
+            id = sent->certs[i].tbs.algorithm;
+    return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert, "has a wrong %s (%s) signature",
+                            muckle_signature_is_classical(id) ? "classical" : "post-quantum",
+                            muckle_signature_label(id).text);
+}
+
+static muckle_result refuse_extension(const struct muckle_x509 *cert, muckle_error *err)
+{
+    int at = -1;
+
+    do
+        at = X509_get_ext_by_critical(cert->x509, 1, at);
+    while (at >= 0 && X509_supported_extension(X509_get_ext(cert->x509, at)));
+    return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a critical extension that is not supported: %s",
+                            muckle_oid_label(X509_EXTENSION_get_object(X509_get_ext(cert->x509, at))).text);
+}
+
 static muckle_result explain_refusal(X509_STORE_CTX *context, const struct muckle_parsed *sent, muckle_error *err)
 {
     const struct muckle_x509 *cert = &(struct muckle_x509){ .x509 = X509_STORE_CTX_get_current_cert(context) };
@@ -51,10 +76,9 @@ static muckle_result explain_refusal(X509_STORE_CTX *context, const struct muckl
                                 "name and key",
                                 muckle_name_label(X509_get_issuer_name(cert->x509)).text);
     case X509_V_ERR_CERT_SIGNATURE_FAILURE:
-        return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert, "has a wrong %s signature",
-                                X509_get_signature_nid(cert->x509) == NID_ED25519
-                                    ? "classical (Ed25519)"
-                                    : OBJ_nid2ln(X509_get_signature_nid(cert->x509)));
+        return refuse_signature(cert, sent, err);
+    case X509_V_ERR_UNHANDLED_CRITICAL_EXTENSION:
+        return refuse_extension(cert, err);
     default:
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is refused: %s",
                                 X509_verify_cert_error_string(error));
@@ -132,21 +156,48 @@ static bool applies(const struct muckle_held_crl *held, const struct muckle_x509
            (held->signer == NULL || muckle_equal(held->signer->tbs.spki, issuer->tbs.spki));
 }
 
-static muckle_result check_revocation(struct muckle_dates *dates, const struct muckle_held_crl *held,
+static muckle_result check_revocation(struct muckle_dates *dates, bool *covered, const struct muckle_held_crl *held,
                                       const struct muckle_x509 *cert, const struct muckle_x509 *issuer, int64_t now,
                                       muckle_error *err)
 {
     const struct muckle_crl *crl = &held->crl;
     const X509_REVOKED *entry = muckle_crl_find(crl, cert);
+    bool covers = false;
 
     if (held->signer != issuer)
         MUCKLE_TRY(muckle_crl_check_signatures(crl, issuer, err));
+    /* A CA gives no serial number twice, so an entry counts in whichever of its lists it stands. */
     if (entry != NULL)
         return muckle_x509_fail(err, MUCKLE_ERR_REVOKED, cert, "was revoked by its CA (%s)",
                                 muckle_revocation_label(entry).text);
+    MUCKLE_TRY(muckle_crl_covers(&covers, crl, cert, err));
+    if (!covers)
+        return MUCKLE_OK;
     if (!muckle_dates_hold(crl->dates, now))
         return muckle_dates_refuse(crl->dates, now, muckle_crl_label(crl).text, err);
     narrow(dates, crl->dates);
+    *covered = true;
+    return MUCKLE_OK;
+}
+
+/* Whoever gives a CA's CRL counts on the check, so it is not enough that the list is about other certificates. */
+static muckle_result check_link(struct muckle_dates *dates, const struct muckle_x509 *cert,
+                                const struct muckle_x509 *issuer, const struct muckle_anchors *anchors, int64_t now,
+                                muckle_error *err)
+{
+    bool any = false, covered = false;
+
+    for (size_t i = 0; i < anchors->crl_count; i++) {
+        if (!applies(anchors->crls[i], issuer))
+            continue;
+        any = true;
+        MUCKLE_TRY(check_revocation(dates, &covered, anchors->crls[i], cert, issuer, now, err));
+    }
+    if (any && !covered)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                "is not covered by the CRLs of '%s' that were given, which are for another "
+                                "distribution point or kind of certificate; add the one that covers it",
+                                muckle_name_label(X509_get_issuer_name(cert->x509)).text);
     return MUCKLE_OK;
 }
 
@@ -155,9 +206,7 @@ static muckle_result check_crls(struct muckle_dates *dates, const struct path *p
                                 const struct muckle_anchors *anchors, int64_t now, muckle_error *err)
 {
     for (size_t i = path->count; i-- > 1;)
-        for (size_t j = 0; j < anchors->crl_count; j++)
-            if (applies(anchors->crls[j], path->certs[i]))
-                MUCKLE_TRY(check_revocation(dates, anchors->crls[j], path->certs[i - 1], path->certs[i], now, err));
+        MUCKLE_TRY(check_link(dates, path->certs[i - 1], path->certs[i], anchors, now, err));
     return MUCKLE_OK;
 }
 

@@ -1,12 +1,14 @@
 #include "pki/pem.h"
 
+#include <limits.h>
+
 #include <openssl/evp.h>
 
 #include "base/base64.h"
+#include "pki/container.h"
 #include "pki/der.h"
 
 #define PEM_LINE_BYTES 48
-#define LABEL_MAX 64
 
 static const struct {
     const char *label, *noun;
@@ -16,8 +18,29 @@ static const struct {
     [MUCKLE_KIND_PRIVATE_KEY] = { "PRIVATE KEY", "private key" },
     [MUCKLE_KIND_ENCRYPTED_KEY] = { "ENCRYPTED PRIVATE KEY", "private key under a passphrase" },
     [MUCKLE_KIND_PUBLIC_KEY] = { "PUBLIC KEY", "public key" },
-    [MUCKLE_KIND_OTHER] = { "", "format that is not read here, such as PKCS#7, PKCS#12, an RSA key or a request; "
-                                "convert it to X.509 or PKCS#8 with openssl" },
+    [MUCKLE_KIND_REQUEST] = { "CERTIFICATE REQUEST", "certificate request (PKCS#10)" },
+    [MUCKLE_KIND_PKCS12] = { "PKCS12", "PKCS#12 file under a passphrase" },
+    [MUCKLE_KIND_PKCS7] = { "PKCS7", "PKCS#7 bundle" },
+    [MUCKLE_KIND_SEC1] = { "EC PRIVATE KEY", "private key" },
+};
+
+/* What other writers call them (RFC 7468). */
+static const struct {
+    const char *label;
+    enum muckle_kind kind;
+} aliases[] = {
+    { "X509 CERTIFICATE", MUCKLE_KIND_CERTIFICATE },    { "X.509 CERTIFICATE", MUCKLE_KIND_CERTIFICATE },
+    { "NEW CERTIFICATE REQUEST", MUCKLE_KIND_REQUEST }, { "CMS", MUCKLE_KIND_PKCS7 },
+    { "PKCS #7 SIGNED DATA", MUCKLE_KIND_PKCS7 },       { "CERTIFICATE CHAIN", MUCKLE_KIND_PKCS7 },
+};
+
+/* Files that are known by their first bytes, only to be named. */
+static const struct {
+    const char *start, *name;
+} strangers[] = {
+    { "\xfe\xed\xfe\xed", "a Java key store (JKS)" },
+    { "\xce\xce\xce\xce", "a Java key store (JCEKS)" },
+    { "PK\x03\x04", "a ZIP archive" },
 };
 
 void muckle_objects_free(struct muckle_objects *objects)
@@ -25,7 +48,7 @@ void muckle_objects_free(struct muckle_objects *objects)
     muckle_buffer_free(&objects->list);
 }
 
-static void add(struct muckle_objects *objects, enum muckle_kind kind, struct muckle_bytes der)
+void muckle_objects_add(struct muckle_objects *objects, enum muckle_kind kind, struct muckle_bytes der)
 {
     muckle_put_int(&objects->list, kind, 1);
     muckle_put_sized(&objects->list, der, 4);
@@ -65,7 +88,7 @@ static enum muckle_kind kind_of_signed(struct muckle_bytes tbs)
             return MUCKLE_KIND_CRL;
         sequences += tag == MUCKLE_DER_SEQUENCE;
     }
-    return sequences > 2 ? MUCKLE_KIND_CERTIFICATE : MUCKLE_KIND_OTHER;
+    return sequences > 2 ? MUCKLE_KIND_CERTIFICATE : sequences == 2 ? MUCKLE_KIND_REQUEST : MUCKLE_KIND_OTHER;
 }
 
 static enum muckle_kind kind_of_der(struct muckle_bytes content)
@@ -75,6 +98,8 @@ static enum muckle_kind kind_of_der(struct muckle_bytes content)
 
     if (first.tag == MUCKLE_DER_INTEGER && second.tag == MUCKLE_DER_SEQUENCE && third.tag == MUCKLE_DER_OCTETS)
         return MUCKLE_KIND_PRIVATE_KEY;
+    if (first.tag == MUCKLE_DER_INTEGER && second.tag == MUCKLE_DER_OCTETS)
+        return MUCKLE_KIND_SEC1;
     if (first.tag != MUCKLE_DER_SEQUENCE)
         return MUCKLE_KIND_OTHER;
     if (second.tag == MUCKLE_DER_BITS)
@@ -84,19 +109,59 @@ static enum muckle_kind kind_of_der(struct muckle_bytes content)
     return third.tag == MUCKLE_DER_BITS ? kind_of_signed(first.content) : MUCKLE_KIND_OTHER;
 }
 
+static bool starts_with(struct muckle_reader r, const char *start)
+{
+    return r.left >= strlen(start) && memcmp(r.next, start, strlen(start)) == 0;
+}
+
+/* A reader of all that follows the header of a SEQUENCE in BER; it is empty if none comes next. */
+static struct muckle_reader inside(struct muckle_reader r)
+{
+    uint64_t tag = muckle_read_int(&r, 1), len = muckle_read_int(&r, 1);
+
+    muckle_read(&r, len > 0x80 ? (size_t)len - 0x80 : 0);
+    return r.failed || tag != MUCKLE_DER_SEQUENCE ? muckle_reader_of(MUCKLE_NO_BYTES) : r;
+}
+
+/* By their first bytes, since these two may be BER. PKCS#12 is the version 3, and then PKCS#7. */
+static enum muckle_kind kind_of_container(struct muckle_reader r)
+{
+    static const char pkcs7_arc[] = "\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07", version_3[] = "\x02\x01\x03";
+    struct muckle_reader fields = inside(r);
+
+    if (!starts_with(fields, version_3))
+        return starts_with(fields, pkcs7_arc) ? MUCKLE_KIND_PKCS7 : MUCKLE_KIND_OTHER;
+    muckle_read(&fields, strlen(version_3));
+    return starts_with(inside(fields), pkcs7_arc) ? MUCKLE_KIND_PKCS12 : MUCKLE_KIND_OTHER;
+}
+
+static const char *name_of_der(struct muckle_bytes content)
+{
+    struct muckle_reader r = muckle_reader_of(content);
+
+    muckle_der_read(&r, MUCKLE_DER_INTEGER);
+    muckle_der_read(&r, MUCKLE_DER_INTEGER);
+    return r.failed ? "a DER object of an unknown format" : "an RSA key (PKCS#1) or a DSA key";
+}
+
 /* Takes a DER object if one comes next. Text may start with '0' too, but only UTF-16 has a long length behind it. */
 static bool take_der(struct muckle_objects *objects, struct muckle_reader *r, bool utf16)
 {
     if (r->left < 2 || r->next[0] != MUCKLE_DER_SEQUENCE)
         return false;
+    enum muckle_kind kind = kind_of_container(*r);
+    if (kind != MUCKLE_KIND_OTHER) {
+        muckle_objects_add(objects, kind, muckle_ber_next(r));
+        return true;
+    }
     bool binary = !utf16 && r->next[1] >= 0x80 && r->next[1] <= 0x84;
     struct muckle_reader ahead = *r;
     struct muckle_der object = muckle_der_next(&ahead);
-    enum muckle_kind kind = kind_of_der(object.content);
-
+    kind = kind_of_der(object.content);
     if (!binary && kind == MUCKLE_KIND_OTHER)
         return false;
-    add(objects, kind, object.whole);
+    muckle_objects_add(objects, kind,
+                       kind == MUCKLE_KIND_OTHER ? muckle_text(name_of_der(object.content)) : object.whole);
     *r = ahead;
     return true;
 }
@@ -130,48 +195,63 @@ static void skip_blanks(struct muckle_reader *r)
         muckle_read(r, 1);
 }
 
-static enum muckle_kind take_label(struct muckle_reader *r)
+static void take_label(char label[MUCKLE_PEM_LABEL_MAX], struct muckle_reader *r)
 {
-    char label[LABEL_MAX] = "";
+    size_t len = 0;
 
-    for (size_t len = 0; !take_text(r, "-----");) {
+    while (!r->failed && !take_text(r, "-----")) {
         char c = (char)muckle_read_int(r, 1);
-        if (r->failed || len == sizeof label - 1) {
+        if (len == MUCKLE_PEM_LABEL_MAX - 1)
             r->failed = true;
-            break;
-        }
-        if (c != 0)
+        else if (c != 0)
             label[len++] = c;
     }
+    label[len] = '\0';
+}
+
+static enum muckle_kind kind_of_label(const char *label)
+{
     for (enum muckle_kind kind = 0; kind < MUCKLE_KIND_OTHER; kind++)
         if (strcmp(label, kinds[kind].label) == 0)
             return kind;
+    for (size_t i = 0; i < MUCKLE_COUNT(aliases); i++)
+        if (strcmp(label, aliases[i].label) == 0)
+            return aliases[i].kind;
     return MUCKLE_KIND_OTHER;
 }
 
-static bool decode(struct muckle_objects *objects, enum muckle_kind kind, const struct muckle_buffer *base64)
+/* False for what is not base64. A lack of memory shows in `der`. */
+static bool decode(struct muckle_buffer *der, const struct muckle_buffer *base64)
 {
-    MUCKLE_BUFFER der = { 0 };
     size_t len = base64->len, padding = 0;
 
-    if (base64->failed || muckle_buffer_grow(&der, len + 1) == NULL) {
-        objects->list.failed = true;
-        return true;
-    }
-    if (len == 0 || len % 4 != 0 || EVP_DecodeBlock(der.data, base64->data, (int)len) < 0)
+    if (base64->failed || muckle_buffer_grow(der, len + 1) == NULL)
+        return der->failed = true;
+    if (len == 0 || len % 4 != 0 || EVP_DecodeBlock(der->data, base64->data, (int)len) < 0)
         return false;
     while (padding < 2 && base64->data[len - 1 - padding] == '=')
         padding++;
-    add(objects, kind, muckle_bytes_at(der.data, len / 4 * 3 - padding));
+    der->len = len / 4 * 3 - padding;
     return true;
+}
+
+static void add_block(struct muckle_objects *objects, enum muckle_kind kind, const struct muckle_buffer *der)
+{
+    /* Microsoft's CA calls its PKCS#7 a CERTIFICATE. */
+    if (kind == MUCKLE_KIND_CERTIFICATE &&
+        kind_of_container(muckle_reader_of(muckle_buffer_bytes(der))) == MUCKLE_KIND_PKCS7)
+        kind = MUCKLE_KIND_PKCS7;
+    muckle_objects_add(objects, kind, muckle_buffer_bytes(der));
+    objects->list.failed |= der->failed;
 }
 
 /* What follows "-----BEGIN ". */
 static bool take_block(struct muckle_objects *objects, struct muckle_reader *r)
 {
-    MUCKLE_BUFFER base64 = { 0 };
-    enum muckle_kind kind = take_label(r);
+    MUCKLE_BUFFER base64 = { 0 }, der = { 0 };
+    char label[MUCKLE_PEM_LABEL_MAX], end[MUCKLE_PEM_LABEL_MAX];
 
+    take_label(label, r);
     for (skip_blanks(r); !take_text(r, "-----END "); skip_blanks(r)) {
         if (!muckle_der_more(r) || take_text(r, "-----BEGIN "))
             return false;
@@ -179,11 +259,19 @@ static bool take_block(struct muckle_objects *objects, struct muckle_reader *r)
         if (!take_text(r, "\xc2\xa0") && !take_text(r, "\xa0"))
             muckle_put(&base64, muckle_read(r, 1));
     }
-    if (take_label(r) != kind || r->failed)
+    take_label(end, r);
+    enum muckle_kind kind = kind_of_label(label);
+    if (r->failed || kind_of_label(end) != kind)
         return false;
-    if (kind != MUCKLE_KIND_OTHER)
-        return decode(objects, kind, &base64);
-    add(objects, kind, MUCKLE_NO_BYTES);
+    if (starts_with(muckle_reader_of(muckle_buffer_bytes(&base64)), "Proc-Type:"))
+        muckle_objects_add(objects, MUCKLE_KIND_OTHER,
+                           muckle_text("a key encrypted in OpenSSL's traditional form (Proc-Type)"));
+    else if (kind != MUCKLE_KIND_OTHER && !decode(&der, &base64))
+        return false;
+    else if (kind != MUCKLE_KIND_OTHER)
+        add_block(objects, kind, &der);
+    else if (strcmp(label, "EC PARAMETERS") != 0) /* they only repeat the curve of the key that follows */
+        muckle_objects_add(objects, kind, muckle_text(label));
     return true;
 }
 
@@ -206,8 +294,8 @@ static unsigned take_number(struct muckle_reader *r)
     return number;
 }
 
-muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
-                                  muckle_error *err)
+static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
+                          muckle_error *err)
 {
     struct muckle_reader r = muckle_reader_of(file);
     bool in_text = false, utf16 = file.len > 0 && file.data[0] >= 0xfe;
@@ -215,6 +303,11 @@ muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_
     if (file.len > MUCKLE_PKI_FILE_MAX)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file has %zu bytes, and the limit is %zu", file.len,
                            MUCKLE_PKI_FILE_MAX);
+    for (size_t i = 0; i < MUCKLE_COUNT(strangers); i++)
+        if (starts_with(r, strangers[i].start)) {
+            muckle_objects_add(objects, MUCKLE_KIND_OTHER, muckle_text(strangers[i].name));
+            muckle_read(&r, r.left);
+        }
     for (skip_blanks(&r); muckle_der_more(&r); skip_blanks(&r)) {
         if (!in_text && take_der(objects, &r, utf16))
             continue;
@@ -238,37 +331,116 @@ muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_
     return muckle_explain(err, muckle_buffer_result(&objects->list));
 }
 
+/* EST and the web pages of some CAs give base64 with no BEGIN line. "MI" is the start of a long SEQUENCE. */
+static muckle_result scan_bare_base64(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
+                                      muckle_error *err)
+{
+    MUCKLE_BUFFER base64 = { 0 }, der = { 0 };
+    struct muckle_reader r = muckle_reader_of(file);
+
+    for (skip_blanks(&r); muckle_der_more(&r); skip_blanks(&r))
+        muckle_put(&base64, muckle_read(&r, 1));
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&base64)));
+    if (!starts_with(muckle_reader_of(muckle_buffer_bytes(&base64)), "MI") || !decode(&der, &base64))
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&der)));
+    return scan(objects, muckle_buffer_bytes(&der), code, err);
+}
+
+static muckle_result read_with(struct muckle_opener *opener, struct muckle_bytes file)
+{
+    MUCKLE_OBJECTS found = { 0 };
+
+    MUCKLE_TRY(scan(&found, file, opener->code, opener->err));
+    if (found.list.len == 0)
+        MUCKLE_TRY(scan_bare_base64(&found, file, opener->code, opener->err));
+    opener->objects->version = found.version;
+    opener->objects->empty = file.len == 0;
+    for (struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&found.list)); muckle_der_more(&r);) {
+        enum muckle_kind kind = (enum muckle_kind)muckle_read_int(&r, 1);
+        muckle_result result = muckle_container_open(opener, kind, muckle_read_sized(&r, 4));
+        MUCKLE_TRY(result == MUCKLE_ERR_MEMORY ? muckle_explain(opener->err, result) : result);
+    }
+    return muckle_explain(opener->err, muckle_buffer_result(&opener->objects->list));
+}
+
+muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
+                                  muckle_error *err)
+{
+    return read_with(&(struct muckle_opener){ .objects = objects, .code = code, .err = err }, file);
+}
+
+static muckle_result code_for(enum muckle_kind kind)
+{
+    return kind == MUCKLE_KIND_CERTIFICATE || kind == MUCKLE_KIND_CRL ? MUCKLE_ERR_CERTIFICATE : MUCKLE_ERR_KEY_FILE;
+}
+
 muckle_result muckle_objects_expect(struct muckle_objects *objects, struct muckle_bytes file, enum muckle_kind kind,
                                     muckle_error *err)
 {
-    bool key = kind != MUCKLE_KIND_CERTIFICATE && kind != MUCKLE_KIND_CRL;
-    muckle_result code = key ? MUCKLE_ERR_KEY_FILE : MUCKLE_ERR_CERTIFICATE;
+    MUCKLE_TRY(muckle_objects_read(objects, file, code_for(kind), err));
+    return objects->count[kind] > 0 ? MUCKLE_OK : muckle_objects_lack(objects, kind, err);
+}
 
-    MUCKLE_TRY(muckle_objects_read(objects, file, code, err));
-    if (objects->count[kind] > 0)
-        return MUCKLE_OK;
-    if (kind == MUCKLE_KIND_PRIVATE_KEY && objects->count[MUCKLE_KIND_ENCRYPTED_KEY] > 0)
+muckle_result muckle_objects_lack(const struct muckle_objects *objects, enum muckle_kind kind, muckle_error *err)
+{
+    muckle_result code = code_for(kind);
+    struct muckle_bytes other = muckle_objects_first(objects, MUCKLE_KIND_OTHER);
+
+    if (objects->count[MUCKLE_KIND_PKCS12] > 0 || (kind == MUCKLE_KIND_PRIVATE_KEY && muckle_objects_locked(objects)))
         return muckle_fail(err, code,
-                           "the private key is encrypted, and a node takes no passphrase; decrypt each key with "
-                           "'openssl pkey' into a file of mode 0600");
-    for (enum muckle_kind found = 0; found <= MUCKLE_KIND_OTHER; found++)
+                           "the %s is encrypted; give its passphrase (--passphrase-file, or key_passphrase_file for a "
+                           "node), or take it off with 'muckle pki unpack'",
+                           objects->count[MUCKLE_KIND_PKCS12] > 0 ? "PKCS#12 file" : "private key");
+    if (objects->count[MUCKLE_KIND_OTHER] > 0)
+        return muckle_fail(err, code,
+                           "the file holds what is not supported: %.*s; export it as X.509, "
+                           "PKCS#7, PKCS#8 or PKCS#12, encrypted with AES-CBC if at all",
+                           (int)other.len, (const char *)other.data);
+    for (enum muckle_kind found = 0; found < MUCKLE_KIND_OTHER; found++)
         if (objects->count[found] > 0)
             return muckle_fail(err, code, "the file holds no %s, but a %s", kinds[kind].noun, kinds[found].noun);
     return muckle_fail(err, code, "the file %s; expected a %s, as PEM or DER",
-                       file.len == 0 ? "is empty" : "holds nothing that can be read", kinds[kind].noun);
+                       objects->empty ? "is empty" : "holds nothing that can be read", kinds[kind].noun);
 }
 
-static void put_marker(struct muckle_buffer *out, const char *start, enum muckle_kind kind)
+bool muckle_objects_locked(const struct muckle_objects *objects)
+{
+    return objects->count[MUCKLE_KIND_ENCRYPTED_KEY] + objects->count[MUCKLE_KIND_PKCS12] > 0;
+}
+
+muckle_result muckle_file_unlock(struct muckle_buffer *file, struct muckle_bytes passphrase, muckle_error *err)
+{
+    MUCKLE_OBJECTS locked = { 0 }, objects = { 0 };
+    struct muckle_opener opener = {
+        .objects = &objects, .passphrase = passphrase, .code = MUCKLE_ERR_KEY_FILE, .err = err
+    };
+
+    MUCKLE_TRY(muckle_objects_read(&locked, muckle_buffer_bytes(file), MUCKLE_ERR_KEY_FILE, err));
+    if (!muckle_objects_locked(&locked))
+        return MUCKLE_OK;
+    if (passphrase.len == 0 || passphrase.len > INT_MAX)
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the passphrase is empty or too long");
+    MUCKLE_TRY(read_with(&opener, muckle_buffer_bytes(file)));
+    muckle_buffer_free(file);
+    muckle_put_objects(file, &objects);
+    return muckle_explain(err, muckle_buffer_result(file));
+}
+
+static void put_marker(struct muckle_buffer *out, const char *start, struct muckle_bytes label)
 {
     muckle_put(out, muckle_text(start));
-    muckle_put(out, muckle_text(kinds[kind].label));
+    muckle_put(out, label);
     muckle_put(out, muckle_text("-----\n"));
 }
 
 void muckle_put_pem(struct muckle_buffer *out, enum muckle_kind kind, struct muckle_bytes der)
 {
-    put_marker(out, "-----BEGIN ", kind);
-    for (size_t at = 0; at < der.len; at += PEM_LINE_BYTES) {
+    /* What is not supported keeps its name, for whoever misses it to report. */
+    struct muckle_bytes label = kind == MUCKLE_KIND_OTHER ? der : muckle_text(kinds[kind].label);
+
+    put_marker(out, "-----BEGIN ", label);
+    for (size_t at = 0; kind != MUCKLE_KIND_OTHER && at < der.len; at += PEM_LINE_BYTES) {
         size_t len = muckle_min(PEM_LINE_BYTES, der.len - at);
         uint8_t *line = muckle_buffer_grow(out, MUCKLE_BASE64_SIZE(len));
         if (line == NULL)
@@ -276,5 +448,14 @@ void muckle_put_pem(struct muckle_buffer *out, enum muckle_kind kind, struct muc
         muckle_base64_encode((char *)line, muckle_bytes_at(der.data + at, len));
         line[MUCKLE_BASE64_LEN(len)] = '\n';
     }
-    put_marker(out, "-----END ", kind);
+    put_marker(out, "-----END ", label);
+}
+
+void muckle_put_objects(struct muckle_buffer *out, const struct muckle_objects *objects)
+{
+    struct muckle_bytes der;
+
+    for (enum muckle_kind kind = 0; kind <= MUCKLE_KIND_OTHER; kind++)
+        for (size_t at = 0; muckle_objects_next(objects, kind, &at, &der);)
+            muckle_put_pem(out, kind, der);
 }

@@ -5,6 +5,7 @@
 #include "crypto/buffer.h"
 
 #define MUCKLE_PKI_FILE_MAX ((size_t)4 << 20) /* bytes */
+#define MUCKLE_PEM_LABEL_MAX 128
 
 enum muckle_kind {
     MUCKLE_KIND_CERTIFICATE,
@@ -12,13 +13,18 @@ enum muckle_kind {
     MUCKLE_KIND_PRIVATE_KEY,
     MUCKLE_KIND_ENCRYPTED_KEY,
     MUCKLE_KIND_PUBLIC_KEY,
-    MUCKLE_KIND_OTHER,
+    MUCKLE_KIND_REQUEST,
+    MUCKLE_KIND_PKCS12, /* stays one only while its passphrase is missing */
+    MUCKLE_KIND_PKCS7,  /* these two give way to what they hold */
+    MUCKLE_KIND_SEC1,
+    MUCKLE_KIND_OTHER, /* not supported; in place of DER it has its name, as text */
 };
 
 /* The DER objects of one file. It starts as { 0 }. */
 struct muckle_objects {
     struct muckle_buffer list;
     size_t count[MUCKLE_KIND_OTHER + 1];
+    bool empty;       /* the file had no bytes */
     unsigned version; /* from the first line of a public file; otherwise 0 */
 };
 #define MUCKLE_OBJECTS MUCKLE_DEFER(muckle_objects_free) struct muckle_objects
@@ -26,12 +32,22 @@ void muckle_objects_free(struct muckle_objects *objects);
 
 #define MUCKLE_PUBLIC_HEADING "Muckle public keys, version "
 
-/* Gives `code` for a file that is damaged. */
+void muckle_objects_add(struct muckle_objects *objects, enum muckle_kind kind, struct muckle_bytes der);
+
+/* Opens the containers that need no passphrase. Gives `code` for a file that is damaged. */
 MUCKLE_MUST_USE muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_bytes file,
                                                   muckle_result code, muckle_error *err);
 /* The same, and also for a file with no object of this kind. */
 MUCKLE_MUST_USE muckle_result muckle_objects_expect(struct muckle_objects *objects, struct muckle_bytes file,
                                                     enum muckle_kind kind, muckle_error *err);
+/* Always fails, and says what the file holds in place of this kind. */
+MUCKLE_MUST_USE muckle_result muckle_objects_lack(const struct muckle_objects *objects, enum muckle_kind kind,
+                                                  muckle_error *err);
+/* Whether some of the file is under a passphrase. */
+bool muckle_objects_locked(const struct muckle_objects *objects);
+/* Rewrites such a file as plain PEM, and leaves any other as it is. */
+MUCKLE_MUST_USE muckle_result muckle_file_unlock(struct muckle_buffer *file, struct muckle_bytes passphrase,
+                                                 muckle_error *err);
 
 /* Steps through the objects of one kind. `at` starts as 0. */
 bool muckle_objects_next(const struct muckle_objects *objects, enum muckle_kind kind, size_t *at,
@@ -40,5 +56,6 @@ bool muckle_objects_next(const struct muckle_objects *objects, enum muckle_kind 
 struct muckle_bytes muckle_objects_first(const struct muckle_objects *objects, enum muckle_kind kind);
 
 void muckle_put_pem(struct muckle_buffer *out, enum muckle_kind kind, struct muckle_bytes der);
+void muckle_put_objects(struct muckle_buffer *out, const struct muckle_objects *objects);
 
 #endif

@@ -1,5 +1,6 @@
 #include "pki/signer.h"
 
+#include "pki/algorithm.h"
 #include "pki/der.h"
 
 void muckle_signer_free(struct muckle_signer *signer)
@@ -14,6 +15,11 @@ muckle_result muckle_signer_load(struct muckle_signer *signer, const struct muck
     MUCKLE_TRY(muckle_objects_expect(&signer->file, muckle_buffer_bytes(&ca->cert), MUCKLE_KIND_CERTIFICATE, err));
     MUCKLE_TRY(muckle_x509_read(&signer->cert, muckle_objects_first(&signer->file, MUCKLE_KIND_CERTIFICATE), err));
     MUCKLE_TRY(muckle_x509_check_ca(&signer->cert, err));
+    const struct muckle_public *classical = &signer->cert.keys[MUCKLE_CLASSICAL];
+    if (classical->pk.len > 0 && classical->type.name == NULL)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, &signer->cert,
+                                "has the key %s, with which Muckle verifies but does not issue",
+                                muckle_key_label(classical).text);
     if (X509_get0_subject_key_id(signer->cert.x509) == NULL)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, &signer->cert, "has no subject key identifier");
     return muckle_key_file_read(&signer->keys, muckle_buffer_bytes(&ca->key), signer->cert.keys, err);
@@ -57,9 +63,13 @@ static muckle_result extend(struct draft draft, int nid, const struct muckle_buf
 
 static muckle_result sign_as_usual(struct muckle_buffer *der, struct draft draft, const struct muckle_sig_key *key)
 {
-    MUCKLE_TRY(MUCKLE_WATCHED(
-        (draft.cert != NULL ? X509_sign(draft.cert, key->pkey, NULL) : X509_CRL_sign(draft.crl, key->pkey, NULL)) > 0,
-        MUCKLE_ERR_INTERNAL));
+    const EVP_MD *digest = key->sig->digest == NULL ? NULL : EVP_get_digestbyname(key->sig->digest);
+
+    if (digest == NULL && key->sig->digest != NULL)
+        return MUCKLE_ERR_INTERNAL;
+    MUCKLE_TRY(MUCKLE_WATCHED((draft.cert != NULL ? X509_sign(draft.cert, key->pkey, digest)
+                                                  : X509_CRL_sign(draft.crl, key->pkey, digest)) > 0,
+                              MUCKLE_ERR_INTERNAL));
     return draft.cert != NULL ? muckle_asn1_encode(der, ASN1_ITEM_rptr(X509), draft.cert)
                               : muckle_asn1_encode(der, ASN1_ITEM_rptr(X509_CRL), draft.crl);
 }

@@ -1,5 +1,8 @@
 #include "pki/tbs.h"
 
+#include <stdio.h>
+
+#include "pki/algorithm.h"
 #include "pki/der.h"
 
 /* Counting SEQUENCEs: signature, issuer, validity, subject, subjectPublicKeyInfo. A CRL has at most three. */
@@ -73,6 +76,8 @@ bool muckle_tbs_read(struct muckle_tbs *tbs, struct muckle_bytes der)
             tbs->body.data = fields.next;
         else
             tbs->body.len += field.whole.len;
+        if (field.tag == MUCKLE_DER_SEQUENCE && sequences == 0)
+            tbs->algorithm = field.whole;
         if (field.tag == MUCKLE_DER_SEQUENCE && ++sequences == SPKI_SEQUENCE)
             tbs->spki = field.whole;
     }
@@ -96,19 +101,24 @@ muckle_result muckle_tbs_alt_message(struct muckle_buffer *message, const struct
 }
 
 muckle_result muckle_tbs_alt_verify(const struct muckle_tbs *tbs, const struct muckle_sig_key *issuer,
-                                    const char **fault)
+                                    struct muckle_label *fault)
 {
     MUCKLE_BUFFER message = { 0 };
     struct muckle_reader algorithm = muckle_reader_of(tbs->alt_algorithm), value = muckle_reader_of(tbs->alt_signature);
     struct muckle_bytes signature = muckle_der_read_bits(&value);
     struct muckle_key_type type;
 
-    *fault = "has no post-quantum signature";
+    *fault = (struct muckle_label){ "has no post-quantum signature" };
     if (tbs->alt_signature.data == NULL)
         return MUCKLE_ERR_UNTRUSTED;
-    *fault = "has a wrong post-quantum signature";
-    if (muckle_key_type_read(&type, &algorithm) != MUCKLE_OK || type.sig != issuer->sig ||
-        !muckle_read_all(&algorithm) || !muckle_read_all(&value))
+    *fault = (struct muckle_label){ "has a wrong post-quantum signature" };
+    if (muckle_key_type_read(&type, &algorithm) != MUCKLE_OK || !muckle_read_all(&algorithm) ||
+        !muckle_read_all(&value))
+        return MUCKLE_ERR_UNTRUSTED;
+    if (type.sig == NULL || type.half != MUCKLE_POST_QUANTUM)
+        snprintf(fault->text, sizeof fault->text, "has an alternative signature by %.128s, which is not supported",
+                 muckle_signature_label(type.id).text);
+    if (type.sig != issuer->sig)
         return MUCKLE_ERR_UNTRUSTED;
     MUCKLE_TRY(muckle_tbs_alt_message(&message, tbs));
     muckle_result result = muckle_verify(issuer, muckle_buffer_bytes(&message), signature);

@@ -106,7 +106,8 @@ static muckle_result add_objects(struct muckle_anchors *anchors, struct muckle_b
 
     MUCKLE_TRY(muckle_objects_expect(&objects, file, kind, err));
     /* It may be a CRL whose label or first bytes are damaged, and skipping it would undo its revocations. */
-    if (kind == MUCKLE_KIND_CRL && objects.count[MUCKLE_KIND_OTHER] > 0)
+    if (kind == MUCKLE_KIND_CRL &&
+        objects.count[MUCKLE_KIND_OTHER] + objects.count[MUCKLE_KIND_REQUEST] + objects.count[MUCKLE_KIND_PKCS12] > 0)
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
                            "beside its CRLs, the file holds an object that cannot be read");
     for (size_t at = 0; muckle_objects_next(&objects, kind, &at, &der);)

@@ -2,6 +2,8 @@
 
 #include <stdio.h>
 
+#include "pki/algorithm.h"
+
 void muckle_x509_free(struct muckle_x509 *cert)
 {
     X509_free(cert->x509);
@@ -68,40 +70,76 @@ void muckle_x509_blame(muckle_error *err, const struct muckle_x509 *cert)
         muckle_error_set(err, err->code, "the %s %s", muckle_x509_label(cert).text, err->text);
 }
 
-/* Plain: a post-quantum key alone. Hybrid: a classical key, and a post-quantum one of the same sort beside it. */
+static muckle_result refuse_pq_key(const struct muckle_x509 *cert, const struct muckle_public *key, muckle_result code,
+                                   muckle_error *err)
+{
+    if (cert->tbs.alt_key.data == NULL && muckle_key_is_classical(key))
+        return muckle_x509_fail(err, code, cert,
+                                "has no post-quantum key, only %s, and a link that is only classical is refused; have "
+                                "it issued in the hybrid form, or use 'muckle pki'",
+                                muckle_key_label(key).text);
+    return muckle_x509_fail(err, code, cert,
+                            "has no post-quantum key that is supported: its %skey is %s; use ML-DSA, or for a node "
+                            "ML-KEM, FrodoKEM or HQC",
+                            cert->tbs.alt_key.data != NULL ? "alternative " : "", muckle_key_label(key).text);
+}
+
+/* Plain: a post-quantum key alone. Hybrid: a classical key, and a post-quantum one beside it. */
 static muckle_result read_keys(struct muckle_x509 *cert, muckle_result if_classical, muckle_error *err)
 {
-    struct muckle_public usual = { 0 }, alt = { 0 };
+    struct muckle_public *pq = &cert->keys[MUCKLE_POST_QUANTUM];
     bool hybrid = cert->tbs.alt_key.data != NULL;
 
-    if (muckle_public_read(&usual, cert->tbs.spki) != MUCKLE_OK ||
-        (hybrid && muckle_public_read(&alt, cert->tbs.alt_key) != MUCKLE_OK))
+    if (muckle_public_read(hybrid ? &cert->keys[MUCKLE_CLASSICAL] : pq, cert->tbs.spki) != MUCKLE_OK ||
+        (hybrid && muckle_public_read(pq, cert->tbs.alt_key) != MUCKLE_OK))
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a malformed public key");
-    struct muckle_public pq = hybrid ? alt : usual;
-    if (pq.type.name == NULL || pq.type.half != MUCKLE_POST_QUANTUM)
-        return muckle_x509_fail(err, if_classical, cert,
-                                "has no post-quantum key that this release knows, and a link that is only classical is "
-                                "refused; issue it with 'muckle pki'");
-    if (hybrid && (pq.type.kem != NULL ? usual.type.kem != &muckle_x25519 : usual.type.sig != &muckle_ed25519))
-        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has an %s key whose classical partner is not %s",
-                                pq.type.name, pq.type.kem != NULL ? muckle_x25519.name : muckle_ed25519.name);
-    cert->keys[MUCKLE_POST_QUANTUM] = pq;
-    if (hybrid)
-        cert->keys[MUCKLE_CLASSICAL] = usual;
+    if (pq->type.name == NULL || pq->type.half != MUCKLE_POST_QUANTUM)
+        return refuse_pq_key(cert, pq, if_classical, err);
+    if (!hybrid && !muckle_key_type_stands_alone(&pq->type))
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                "has a %s key in the plain form, which is not supported; such a key needs a hybrid "
+                                "certificate",
+                                pq->type.name);
+    return MUCKLE_OK;
+}
+
+/* OpenSSL would call a signature that it cannot check wrong, and would take a weak one. */
+static muckle_result check_usual_half(const struct muckle_x509 *cert, muckle_error *err)
+{
+    struct muckle_label fault;
+
+    if (!muckle_signature_is_accepted(cert->tbs.algorithm, &fault))
+        return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert,
+                                "%s; its CA must sign with pure ML-DSA or EdDSA, or with ECDSA or RSA and SHA-256 or "
+                                "better",
+                                fault.text);
+    if (X509_get0_pubkey(cert->x509) == NULL)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has an invalid public key");
     return MUCKLE_OK;
 }
 
 muckle_result muckle_x509_check_leaf(struct muckle_x509 *cert, muckle_error *err)
 {
+    struct muckle_public *pq = &cert->keys[MUCKLE_POST_QUANTUM], *classical = &cert->keys[MUCKLE_CLASSICAL];
+
     if (muckle_x509_is_ca(cert) || X509_check_ca(cert->x509) != 0)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is a CA's, and cannot stand for a node");
     MUCKLE_TRY(read_keys(cert, MUCKLE_ERR_CERTIFICATE, err));
 
-    bool signs = cert->keys[MUCKLE_POST_QUANTUM].type.sig != NULL, hybrid = cert->tbs.alt_key.data != NULL;
+    bool signs = pq->type.sig != NULL, hybrid = cert->tbs.alt_key.data != NULL;
+    classical->type = muckle_key_type_beside(classical->type, &pq->type);
+    if (hybrid && classical->type.name == NULL)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                "has %s beside its %s key, which is not supported; a node needs one of %s there",
+                                muckle_key_label(classical).text, pq->type.name, muckle_partners_label(&pq->type).text);
+    MUCKLE_TRY(check_usual_half(cert, err));
+
     uint32_t usage = signs ? KU_DIGITAL_SIGNATURE : KU_KEY_ENCIPHERMENT | (hybrid ? KU_KEY_AGREEMENT : 0);
     if ((X509_get_key_usage(cert->x509) & usage) == 0)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key usage without %s",
-                                signs ? "digitalSignature" : "keyEncipherment");
+                                signs    ? "digitalSignature"
+                                : hybrid ? "keyAgreement"
+                                         : "keyEncipherment");
     if ((X509_get_extended_key_usage(cert->x509) & (XKU_SSL_SERVER | XKU_SSL_CLIENT | XKU_ANYEKU)) == 0)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
                                 "has an extended key usage without serverAuth or clientAuth");
@@ -110,24 +148,29 @@ muckle_result muckle_x509_check_leaf(struct muckle_x509 *cert, muckle_error *err
 
 muckle_result muckle_x509_check_ca(struct muckle_x509 *cert, muckle_error *err)
 {
-    const struct muckle_public *pq = &cert->keys[MUCKLE_POST_QUANTUM];
+    const struct muckle_public *pq = &cert->keys[MUCKLE_POST_QUANTUM], *classical = &cert->keys[MUCKLE_CLASSICAL];
 
     if (!muckle_x509_is_ca(cert))
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is not a CA's, and cannot vouch for another");
     MUCKLE_TRY(read_keys(cert, MUCKLE_ERR_UNTRUSTED, err));
     if (pq->type.sig == NULL)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key that cannot sign");
+    if (cert->tbs.alt_key.data != NULL && !muckle_key_suits_ca(classical))
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                "has %s beside its %s key, which is not supported; a CA needs one of %s or RSA of %d "
+                                "to %d bits there",
+                                muckle_key_label(classical).text, pq->type.name, muckle_partners_label(&pq->type).text,
+                                MUCKLE_RSA_BITS_MIN, MUCKLE_RSA_BITS_MAX);
     if ((X509_get_key_usage(cert->x509) & KU_KEY_CERT_SIGN) == 0)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key usage without keyCertSign");
-    if (X509_get0_pubkey(cert->x509) == NULL)
-        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a malformed public key");
+    MUCKLE_TRY(check_usual_half(cert, err));
     return cert->tbs.alt_key.data == NULL ? MUCKLE_OK : muckle_sig_from_public(&cert->alt_key, pq->type.sig, pq->pk);
 }
 
 muckle_result muckle_x509_check_alt_signature(const struct muckle_x509 *cert, const struct muckle_x509 *issuer,
                                               muckle_error *err)
 {
-    const char *fault = NULL;
+    struct muckle_label fault;
 
     if (issuer->keys[MUCKLE_POST_QUANTUM].type.sig != NULL && issuer->tbs.alt_key.data == NULL)
         return MUCKLE_OK;
@@ -136,7 +179,7 @@ muckle_result muckle_x509_check_alt_signature(const struct muckle_x509 *cert, co
     muckle_result result = muckle_tbs_alt_verify(&cert->tbs, issuer->alt_key, &fault);
     if (result != MUCKLE_ERR_UNTRUSTED)
         return result;
-    return muckle_x509_fail(err, result, cert, "%s: it needs one by the %s key of '%s'", fault,
+    return muckle_x509_fail(err, result, cert, "%s: it needs one by the %s key of '%s'", fault.text,
                             issuer->alt_key->sig->name, muckle_name_label(X509_get_subject_name(issuer->x509)).text);
 }
 

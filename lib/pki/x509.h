@@ -43,7 +43,7 @@ bool muckle_x509_has_issuer_name(const struct muckle_x509 *cert, const struct mu
 bool muckle_x509_is_root(const struct muckle_x509 *cert);
 bool muckle_x509_names_issuer(const struct muckle_x509 *cert, const struct muckle_x509 *issuer);
 
-/* Each checks the role, the form of the keys and the key usage. */
+/* Each checks the role, the form of the keys, the algorithms and the key usage. */
 MUCKLE_MUST_USE muckle_result muckle_x509_check_leaf(struct muckle_x509 *cert, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_x509_check_ca(struct muckle_x509 *cert, muckle_error *err);
 /* Under a plain issuer the usual signature is the post-quantum one, so the first has nothing to check. */

@@ -137,18 +137,15 @@ static muckle_result get_passphrase(struct muckle_buffer *passphrase, const stru
 muckle_result muckle_ca_folder_unlock(struct muckle_ca_folder *folder, const char *passphrase_file, const char *option,
                                       muckle_error *err)
 {
-    MUCKLE_BUFFER file = { 0 }, passphrase = { 0 };
+    MUCKLE_BUFFER passphrase = { 0 };
     MUCKLE_OBJECTS objects = { 0 };
 
-    MUCKLE_TRY(read_in(&file, folder->path, "key.pem", MUCKLE_READ_PRIVATE, err));
-    muckle_result result = muckle_objects_read(&objects, muckle_buffer_bytes(&file), MUCKLE_ERR_KEY_FILE, err);
-    if (result == MUCKLE_OK && objects.count[MUCKLE_KIND_ENCRYPTED_KEY] > 0) {
+    MUCKLE_TRY(read_in(&folder->ca.key, folder->path, "key.pem", MUCKLE_READ_PRIVATE, err));
+    muckle_result result =
+        muckle_objects_read(&objects, muckle_buffer_bytes(&folder->ca.key), MUCKLE_ERR_KEY_FILE, err);
+    if (result == MUCKLE_OK && muckle_objects_locked(&objects)) {
         MUCKLE_TRY(get_passphrase(&passphrase, folder, passphrase_file, option, err));
-        result =
-            muckle_key_file_decrypt(&folder->ca.key, muckle_buffer_bytes(&file), muckle_buffer_bytes(&passphrase), err);
-    } else {
-        folder->ca.key = file;
-        file = (struct muckle_buffer){ 0 };
+        result = muckle_file_unlock(&folder->ca.key, muckle_buffer_bytes(&passphrase), err);
     }
     return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s/key.pem", folder->path);
 }

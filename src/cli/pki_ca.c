@@ -78,7 +78,8 @@ static int run_ca(const struct muckle_call *call, bool root)
     const struct muckle_option options[] = {
         { NULL, "DIR", "the new folder", .required = true, .text = &r.path },
         { "name", "NAME", "the CA's name (default: a new, random one)", .text = &r.subject.name },
-        { "algorithm", "NAME", "ML-DSA-87 (default), ML-DSA-65 or ML-DSA-44", .text = &r.subject.algorithm },
+        { "algorithm", "NAME", "ML-DSA-87 (default), ML-DSA-65 or ML-DSA-44; add +P-384 for ECDSA in place of Ed25519",
+          .text = &r.subject.algorithm },
         { "plain", NULL, "sign with ML-DSA alone, without Ed25519", .flag = &r.subject.plain },
         MUCKLE_DAYS_OPTION(root ? "how long it is valid (default 7300)" : "how long it is valid (default 3650)",
                            &r.days),
@@ -161,10 +162,9 @@ static muckle_result issue(struct request *r, muckle_error *err)
             muckle_file_write(r->out, muckle_buffer_bytes(&chain), MUCKLE_WRITE_REPLACE | MUCKLE_WRITE_PUBLIC, err));
     else
         fwrite(chain.data, 1, chain.len, stdout);
-    struct muckle_public key = muckle_keys_public(&keys, MUCKLE_POST_QUANTUM);
     muckle_log("issued a %s certificate for '%s' with the key %s, valid until %s",
                muckle_keys_public(&keys, MUCKLE_CLASSICAL).type.name != NULL ? "hybrid" : "plain", r->subject.name,
-               muckle_public_label(&key).text, muckle_date_label(r->subject.dates.not_after).text);
+               muckle_keys_label(&keys).text, muckle_date_label(r->subject.dates.not_after).text);
     return MUCKLE_OK;
 }
 
@@ -177,7 +177,8 @@ static int run_issue(const struct muckle_call *call)
         MUCKLE_DAYS_OPTION("how long it is valid (default 730)", &r.days),
         { "out", "FILE", "write the chain here, and not to standard output", .letter = 'o', .text = &r.out },
         MUCKLE_PASSPHRASE_OPTION(&r.issuer_passphrase_file),
-        { NULL, "PUBLIC", "the node's public file", .required = true, .text = &r.path },
+        { NULL, "PUBLIC", "the node's public file, request (PKCS#10) or earlier chain", .required = true,
+          .text = &r.path },
     };
     muckle_error err;
 

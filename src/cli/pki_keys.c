@@ -1,4 +1,4 @@
-/* muckle pki keygen and public. */
+/* muckle pki keygen, public and unpack. */
 #include <stdio.h>
 
 #include "cli/pki.h"
@@ -36,8 +36,7 @@ static muckle_result keygen(const char *path, const char *algorithm, bool hybrid
         MUCKLE_TRY(muckle_file_remove(path, err));
         return result;
     }
-    struct muckle_public key = muckle_keys_public(&keys, MUCKLE_POST_QUANTUM);
-    muckle_log("wrote %s with the key %s; keep it here, and send %s to the CA", path, muckle_public_label(&key).text,
+    muckle_log("wrote %s with the key %s; keep it here, and send %s to the CA", path, muckle_keys_label(&keys).text,
                public_path);
     return MUCKLE_OK;
 }
@@ -47,7 +46,9 @@ static int run_keygen(const struct muckle_call *call)
     const char *path = NULL, *algorithm = MUCKLE_NODE_ALGORITHM;
     bool plain = false;
     const struct muckle_option options[] = {
-        { "algorithm", "NAME", "a post-quantum KEM (default ML-KEM-768), or ML-DSA-44, -65 or -87 for mode signature",
+        { "algorithm", "NAME",
+          "a post-quantum KEM (default ML-KEM-768), or ML-DSA-44, -65 or -87 for mode signature; add +P-384 for that "
+          "curve in place of 25519",
           .text = &algorithm },
         { "plain", NULL, "leave out the classical key; for ML-KEM and ML-DSA only", .flag = &plain },
         { NULL, "KEY", "the new key file, such as alice.key", .required = true, .text = &path },
@@ -58,11 +59,11 @@ static int run_keygen(const struct muckle_call *call)
     return muckle_finish_call(call, keygen(path, algorithm, !plain, &err), &err);
 }
 
-static muckle_result print_public(const char *path, muckle_error *err)
+static muckle_result print_public(const char *path, struct muckle_unlocker *unlocker, muckle_error *err)
 {
     MUCKLE_BUFFER key_file = { 0 }, public_file = { 0 };
 
-    MUCKLE_TRY(muckle_pki_read(&key_file, "private key", path, err));
+    MUCKLE_TRY(muckle_pki_read_unlocked(&key_file, "private key", path, unlocker, err));
     MUCKLE_TRY(muckle_about(path, muckle_public_file_make(&public_file, muckle_buffer_bytes(&key_file), err), err));
     fwrite(public_file.data, 1, public_file.len, stdout);
     return MUCKLE_OK;
@@ -71,11 +72,62 @@ static muckle_result print_public(const char *path, muckle_error *err)
 static int run_public(const struct muckle_call *call)
 {
     const char *path = NULL;
-    const struct muckle_option options[] = { { NULL, "KEY", "the key file", .required = true, .text = &path } };
+    MUCKLE_UNLOCKER unlocker = { 0 };
+    const struct muckle_option options[] = {
+        MUCKLE_UNLOCK_OPTION(&unlocker),
+        { NULL, "KEY", "the key file", .required = true, .text = &path },
+    };
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    return muckle_finish(print_public(path, &err), &err);
+    return muckle_finish(print_public(path, &unlocker, &err), &err);
+}
+
+static muckle_result unpack(const struct muckle_words *paths, const char *out, struct muckle_unlocker *unlocker,
+                            muckle_error *err)
+{
+    MUCKLE_BUFFER pem = { 0 };
+    size_t keys = 0;
+
+    for (size_t i = 0; i < paths->count; i++) {
+        MUCKLE_BUFFER file = { 0 };
+        MUCKLE_OBJECTS objects = { 0 };
+        const char *path = paths->items[i];
+        MUCKLE_TRY(muckle_pki_read_unlocked(&file, "file", path, unlocker, err));
+        MUCKLE_TRY(muckle_about(
+            path, muckle_objects_read(&objects, muckle_buffer_bytes(&file), MUCKLE_ERR_MALFORMED, err), err));
+        if (objects.list.len == 0 || objects.count[MUCKLE_KIND_OTHER] > 0)
+            return muckle_about(path, muckle_objects_lack(&objects, MUCKLE_KIND_CERTIFICATE, err), err);
+        muckle_put_objects(&pem, &objects);
+        keys += objects.count[MUCKLE_KIND_PRIVATE_KEY];
+    }
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&pem)));
+    if (out != NULL && strcmp(out, "-") != 0) {
+        MUCKLE_TRY(muckle_make_folder_for(out, err));
+        return muckle_file_write(out, muckle_buffer_bytes(&pem), keys > 0 ? MUCKLE_WRITE_NEW : MUCKLE_WRITE_PUBLIC,
+                                 err);
+    }
+    if (keys > 0)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "private keys go to a file, not to standard output; give --out");
+    fwrite(pem.data, 1, pem.len, stdout);
+    return MUCKLE_OK;
+}
+
+static int run_unpack(const struct muckle_call *call)
+{
+    struct muckle_words paths = { 0 };
+    const char *out = NULL;
+    MUCKLE_UNLOCKER unlocker = { .ask = true };
+    const struct muckle_option options[] = {
+        { "out", "FILE", "write this new file, and not to standard output", .letter = 'o', .text = &out },
+        MUCKLE_UNLOCK_OPTION(&unlocker),
+        { NULL, "FILE", "PKCS#12, PKCS#7, an encrypted key, or any other PEM or DER", .required = true,
+          .words = &paths },
+    };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    return muckle_finish_call(call, unpack(&paths, out, &unlocker, &err), &err);
 }
 
 const struct muckle_command muckle_pki_keygen_command = {
@@ -89,4 +141,11 @@ const struct muckle_command muckle_pki_public_command = {
     .name = "public",
     .run = run_public,
     .summary = "print the public file of a node's keys",
+};
+
+const struct muckle_command muckle_pki_unpack_command = {
+    .name = "unpack",
+    .run = run_unpack,
+    .summary = "turn what a CA hands out into one plain PEM file",
+    .details = "A file with private keys gets mode 0600 and no passphrase. Nothing is overwritten.",
 };

@@ -23,12 +23,13 @@ static muckle_result add_files(struct muckle_trust *trust, const struct muckle_w
     return MUCKLE_OK;
 }
 
-static muckle_result check_key(const char *path, struct muckle_bytes chain, muckle_error *err)
+static muckle_result check_key(const char *path, struct muckle_unlocker *unlocker, struct muckle_bytes chain,
+                               muckle_error *err)
 {
     MUCKLE_BUFFER file = { 0 };
     MUCKLE_IDENTITY *own = NULL;
 
-    MUCKLE_TRY(muckle_pki_read(&file, "private key", path, err));
+    MUCKLE_TRY(muckle_pki_read_unlocked(&file, "private key", path, unlocker, err));
     return muckle_about(path, muckle_identity_load(&own, NULL, chain, muckle_buffer_bytes(&file), err), err);
 }
 
@@ -48,7 +49,7 @@ static muckle_result print_verdict(const struct muckle_identity *peer, const str
     return MUCKLE_OK;
 }
 
-static muckle_result verify(const struct request *r, muckle_error *err)
+static muckle_result verify(const struct request *r, struct muckle_unlocker *unlocker, muckle_error *err)
 {
     MUCKLE_TRUST *trust = NULL;
     MUCKLE_BUFFER file = { 0 };
@@ -58,28 +59,30 @@ static muckle_result verify(const struct request *r, muckle_error *err)
     MUCKLE_TRY(muckle_explain(err, muckle_trust_new(&trust)));
     MUCKLE_TRY(add_files(trust, &r->roots, false, err));
     MUCKLE_TRY(add_files(trust, &r->crls, true, err));
-    MUCKLE_TRY(muckle_pki_read(&file, "chain", r->path, err));
+    MUCKLE_TRY(muckle_pki_read_unlocked(&file, "chain", r->path, unlocker, err));
     MUCKLE_TRY(muckle_about(r->path, muckle_chain_load(&chain, muckle_buffer_bytes(&file), err), err));
     MUCKLE_TRY(muckle_about(r->path, muckle_trust_verify(trust, &chain, r->name, time(NULL), &peer, err), err));
     if (r->key != NULL)
-        MUCKLE_TRY(check_key(r->key, muckle_buffer_bytes(&file), err));
+        MUCKLE_TRY(check_key(r->key, unlocker, muckle_buffer_bytes(&file), err));
     return MUCKLE_WITH_OPENSSL(err, print_verdict(peer, trust, err));
 }
 
 static int run(const struct muckle_call *call)
 {
     struct request r = { 0 };
+    MUCKLE_UNLOCKER unlocker = { 0 };
     const struct muckle_option options[] = {
         { "trust", "ROOT", "a file of roots; may be repeated", .required = true, .words = &r.roots },
         { "crl", "FILE", "a file of CRLs; may be repeated", .words = &r.crls },
         { "name", "NAME", "the name that the leaf must have", .text = &r.name },
         { "key", "FILE", "private keys that must be the leaf's", .text = &r.key },
+        MUCKLE_UNLOCK_OPTION(&unlocker),
         { NULL, "CHAIN", "the leaf and its intermediate, in any order", .required = true, .text = &r.path },
     };
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    return muckle_finish(verify(&r, &err), &err);
+    return muckle_finish(verify(&r, &unlocker, &err), &err);
 }
 
 const struct muckle_command muckle_pki_verify_command = {

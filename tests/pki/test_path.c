@@ -109,14 +109,14 @@ static void extensions_are_held_to_their_meaning(void **state)
         { INTERMEDIATE, MUCKLE_ERR_CERTIFICATE, "basicConstraints", "CA:FALSE", "'CA' is not a CA's" },
         { INTERMEDIATE, MUCKLE_ERR_CERTIFICATE, "basicConstraints", NULL, "'CA' is not a CA's" },
         { ROOT, MUCKLE_ERR_CERTIFICATE, "basicConstraints", "CA:TRUE,pathlen:0", "'Root' is refused: path length" },
-        { LEAF, MUCKLE_ERR_CERTIFICATE, "keyUsage", "digitalSignature", "without keyEncipherment" },
+        { LEAF, MUCKLE_ERR_CERTIFICATE, "keyUsage", "digitalSignature", "without keyAgreement" },
         { LEAF, MUCKLE_ERR_CERTIFICATE, "keyUsage", "DER:0400", "malformed" },
         { LEAF, MUCKLE_OK, "keyUsage", NULL, "" },
         { INTERMEDIATE, MUCKLE_ERR_CERTIFICATE, "keyUsage", "cRLSign", "'CA' has a key usage without keyCertSign" },
         { ROOT, MUCKLE_ERR_CERTIFICATE, "keyUsage", "cRLSign", "'Root' has a key usage without keyCertSign" },
         { LEAF, MUCKLE_ERR_CERTIFICATE, "extendedKeyUsage", "codeSigning", "extended key usage" },
         { LEAF, MUCKLE_OK, "extendedKeyUsage", "serverAuth", "" },
-        { LEAF, MUCKLE_ERR_CERTIFICATE, "1.2.3.4", "critical,DER:0500", "'alice' is refused: unhandled critical" },
+        { LEAF, MUCKLE_ERR_CERTIFICATE, "1.2.3.4", "critical,DER:0500", "'alice' has a critical extension" },
         { LEAF, MUCKLE_OK, "1.2.3.4", "DER:0500", "" },
         { INTERMEDIATE, MUCKLE_ERR_CERTIFICATE, "nameConstraints", "permitted;DNS:bob", "permitted subtree" },
         { INTERMEDIATE, MUCKLE_OK, "nameConstraints", "permitted;DNS:alice", "" },
@@ -138,7 +138,7 @@ static void the_alternative_key_is_one_and_fits_the_usual(void **state)
     X509_add_ext(twice, X509_get_ext(twice, X509_get_ext_by_NID(twice, NID_subject_alt_public_key_info, -1)), -1);
     assert_fails(verify_replacing(LEAF, sealed(twice, &ca, NULL), NULL), MUCKLE_ERR_CERTIFICATE, "repeated");
     copy_extension(mixed, &ca.cert, NID_subject_alt_public_key_info);
-    assert_fails(verify_changed(LEAF, mixed, NULL), MUCKLE_ERR_CERTIFICATE, "classical partner is not Ed25519");
+    assert_fails(verify_changed(LEAF, mixed, NULL), MUCKLE_ERR_CERTIFICATE, "has X25519 beside its ML-DSA-87 key");
 }
 
 static void names_match_exactly_and_the_common_name_comes_last(void **state)

@@ -89,7 +89,7 @@ static void a_delta_crl_or_a_ca_that_may_not_sign_crls_is_refused(void **state)
     (void)state;
 
     assert_int_equal(X509_CRL_add1_ext_i2d(delta, NID_delta_crl, base, 1, 0), 1);
-    assert_fails(verify_alice(sealed_crl(delta, &ca, &ca)), MUCKLE_ERR_CERTIFICATE, "critical extension");
+    assert_fails(verify_alice(sealed_crl(delta, &ca, &ca)), MUCKLE_ERR_CERTIFICATE, "is a delta CRL");
     set_extension(limited, "keyUsage", "keyCertSign");
     MUCKLE_BUFFER roots = sealed(limited, &root, &root), crl = new_crl(&root, MUCKLE_NO_BYTES, ALWAYS);
     assert_fails(verify(BYTES(roots), BYTES(crl), BYTES(alice.cert), NULL), MUCKLE_ERR_CERTIFICATE, "cRLSign");

@@ -142,7 +142,11 @@ def test_a_passphrase_typed_on_a_terminal_is_not_echoed(tmp_path):
 
 
 def test_show_gives_one_fingerprint_for_a_key_and_no_secret(site):
-    assert shown(site.key, "key") == shown(site.public, "key") == shown(site.chain, "key")[:2]
+    assert shown(site.key, "key") == shown(site.public, "key") == shown(site.chain, "key")[:1]
+    printed = pki("keygen", site.dir / "new.key").stderr
+    assert re.findall(r"with the key (.* \w{48});", printed) == shown(site.dir / "new.pub", "key")
+    mixed = private(site.dir / "mixed.pub", blocks(site.public)[0] + blocks(site.dir / "new.pub")[1])
+    assert len({shown(path, "key")[0] for path in (site.public, site.dir / "new.pub", mixed)}) == 3
     assert pki("public", site.key).stdout == site.public.read_text()
     printed = pki("show", site.key, site.ca).stdout
     assert printed.startswith(f"{site.key}:\nprivate key\n") and f"\n\n{site.ca}:\n" in printed

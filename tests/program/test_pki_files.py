@@ -64,7 +64,8 @@ def test_a_damaged_or_ambiguous_file_names_its_cause(site, tmp_path):
         (leaf + (site.dir / "bob.pem").read_text(), "do not form one chain"),
         (site.trust.read_text(), "only a root"),
         (site.key.read_text(), "no certificate, but a private key"),
-        (leaf.replace("CERTIFICATE", "PKCS7"), "convert it"),
+        (leaf.replace("CERTIFICATE", "PKCS7"), "PKCS#7 bundle is damaged"),
+        (leaf.replace("CERTIFICATE", "PGP MESSAGE"), "not supported: PGP MESSAGE"),
         ("hello", "nothing that can be read"),
     ]:
         stderr = site.verify(private(tmp_path / "chain", content), status=1).stderr
