@@ -157,8 +157,6 @@ void muckle_control_free(struct muckle_control *control)
 {
     if (control == NULL)
         return;
-    if (control->acceptor != NULL)
-        unlink(muckle_node_settings(control->daemon->node)->control_socket);
     muckle_acceptor_free(control->acceptor);
     MUCKLE_EACH (item, &control->clients)
         drop(MUCKLE_OWNER(item, struct client, link));

@@ -16,7 +16,7 @@ struct muckle_control;
 /* Free `*control` after a failure too. */
 MUCKLE_MUST_USE muckle_result muckle_control_new(struct muckle_control **control, struct muckle_daemon *daemon,
                                                  muckle_error *err);
-/* Takes NULL. Removes the socket. */
+/* Takes NULL. Leaves the socket's file, since removing that may block. */
 void muckle_control_free(struct muckle_control *control);
 
 /* control_socket.c. Paths may be longer than a socket address. */

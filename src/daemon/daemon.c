@@ -2,6 +2,7 @@
 
 #include <signal.h>
 #include <sys/prctl.h>
+#include <unistd.h>
 
 #include "daemon/boot.h"
 #include "daemon/control.h"
@@ -48,11 +49,23 @@ static void close_ports(struct muckle_daemon *daemon)
     daemon->metrics = NULL;
 }
 
+static void remove_socket(void *owner)
+{
+    unlink(muckle_node_settings(((struct muckle_daemon *)owner)->node)->control_socket);
+}
+
+static void removed(void *owner)
+{
+    (void)owner;
+}
+
 static void stop(struct muckle_daemon *daemon)
 {
     daemon->stopping = true;
     muckle_systemd_stopping();
     close_ports(daemon);
+    daemon->removal = (struct muckle_job){ .work = remove_socket, .done = removed, .owner = daemon };
+    muckle_job_start(daemon->node->disk, &daemon->removal, false);
     MUCKLE_EACH (item, &daemon->node->all_remotes) {
         struct muckle_remote *remote = remote_at(item);
         muckle_channels_abort(remote, MUCKLE_ERR_BUSY, "the daemon is stopping");

@@ -27,6 +27,7 @@ struct muckle_daemon {
     struct muckle_tunnels tunnels;
     struct muckle_forwards forwards;
     struct muckle_control *control;
+    struct muckle_job removal; /* of its socket */
     struct muckle_metrics *metrics;
     struct muckle_reload reload;
     struct muckle_ledger ledger;

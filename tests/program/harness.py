@@ -12,7 +12,8 @@ SOURCE = Path(os.environ.get("MUCKLE_SOURCE", Path(__file__).resolve().parents[2
 BUILD = Path(os.environ.get("MUCKLE_BUILD", SOURCE / "build"))
 VECTORS = Path(os.environ.get("MUCKLE_VECTORS", SOURCE.parent / "shared"))
 MUCKLE = BUILD / "muckle"
-FIRST_RELEASE = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps")) / "release-1/muckle"
+DEPS = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps"))
+FIRST_RELEASE = DEPS / "release-1/muckle"
 SANITIZED = bool(os.environ.get("MUCKLE_SANITIZE"))
 PATIENCE = 120 if SANITIZED else 60  # seconds; only a failing test waits this long
 
@@ -49,10 +50,11 @@ def commands_in(text):
 
 def wait_until(condition, what="the condition", timeout=PATIENCE):
     """Gives the first true value of condition(). `what` may be a function, called on failure."""
-    deadline = time.monotonic() + timeout
+    deadline, pause = time.monotonic() + timeout, 0.02
     while not (value := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what() if callable(what) else what}"
-        time.sleep(0.02)
+        time.sleep(pause)
+        pause = min(pause * 1.2, 0.1)
     return value
 
 

@@ -26,6 +26,12 @@ def fall_asleep(path, seconds):
         slept.write(bytes(seconds))
 
 
+def hang(path, text, calls=("fsync", "rename", "unlink", "lstat")):
+    """For a process with shimmed(hang=path), until that file is removed."""
+    (draft := path.with_suffix(".new")).write_text("".join(f"{call} {text}\n" for call in calls))
+    draft.replace(path)
+
+
 def configure_both(lab, **settings):
     configure(lab.alice, "peer bob", **settings)
     configure(lab.bob, "peer alice", **settings)
@@ -95,7 +101,7 @@ def status(config):
 def metrics(port):
     page = HTTP.open(f"http://127.0.0.1:{port}/metrics").read().decode()
     assert all(re.fullmatch(r'# (HELP|TYPE) \w+ .+|\w+(\{[^}]+\})? [\d.]+', line) for line in page.splitlines())
-    return dict(line.split(" ") for line in page.splitlines() if not line.startswith("#"))
+    return dict(line.rsplit(" ", 1) for line in page.splitlines() if not line.startswith("#"))
 
 
 def peer(config, name=None):
@@ -111,6 +117,10 @@ def wait_for_peer(config, name=None, reason="", **wanted):
         matches = all(seen[0][member] == value for member, value in wanted.items())
         return matches and re.search(reason, seen[0]["reason"] or "") and seen[0]
     return wait_until(check, lambda: f"{wanted} and {reason!r} in {seen}")
+
+
+def output(config, kind, name=None):
+    return next(entry for entry in peer(config, name)["outputs"] if entry["kind"] == kind)
 
 
 def wait_for_stages(config, more, name=None):

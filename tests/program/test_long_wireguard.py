@@ -1,0 +1,105 @@
+"""A real WireGuard tunnel that something else changes."""
+import signal
+import time
+
+import pytest
+
+from harness import configure, wait_until
+from nodes import configure_both, peer, start_daemon, wait_for_peer, wait_for_stages
+from wireguard import NEEDS_WIREGUARD, join_sites
+
+pytestmark = NEEDS_WIREGUARD
+
+
+@pytest.fixture
+def sites(lab, spawn):
+    west, east = join_sites(lab, spawn)
+    configure(lab.bob, "peer alice", address=None)
+    spawn("kme", "-c", lab.kme, prefix=west.prefix).wait_for_port(7405)
+    return west, east
+
+
+def start(lab, sites):
+    for site in reversed(sites):
+        site.daemon = start_daemon(lab, site.config, prefix=site.prefix)
+    for site in sites:
+        wait_for_peer(site.config, state="up")
+    wait_until(lambda: sites[0].reaches(sites[1]))
+    return sites[0].key()
+
+
+def last_handshake(site):
+    return int(site.run("wg show wg0 latest-handshakes").stdout.split()[1])
+
+
+def test_the_key_comes_back_for_no_qkd_key(lab, sites):
+    (west, east), key = sites, start(lab, sites)
+    west.run(f"wg set wg0 peer {east.public} preshared-key /dev/null")
+    wait_for_peer(lab.alice, state="up", lapses=1)
+    west.down()
+    wait_for_peer(lab.alice, state="down", key_age=None, reason="there is no interface wg0")
+    wait_for_peer(lab.bob, state="down")
+    west.up()
+    wait_until(lambda: west.key() == key and west.reaches(east), timeout=10)
+    for site in sites:
+        wait_for_peer(site.config, state="up", stages=1)
+    assert key not in west.daemon.log()
+
+
+def test_a_session_that_began_without_our_key_is_ended(lab, sites):
+    (west, east), key = sites, start(lab, sites)
+    for site in sites:
+        site.daemon.send_signal(signal.SIGSTOP)
+        site.down()
+        site.up()
+    wait_until(lambda: west.reaches(east))
+    assert west.key() == east.key() == "(none)"
+    keyless = last_handshake(west)
+    wait_until(lambda: time.time() > keyless + 1)
+    for site in sites:
+        site.daemon.send_signal(signal.SIGCONT)
+    for site in sites:
+        site.daemon.wait_for_log("lapse: the peer has no pre-shared key").wait_for_log("ending a session")
+        wait_for_peer(site.config, state="up", lapses=1)
+    wait_until(lambda: west.reaches(east))
+    assert west.key() == east.key() == key and last_handshake(west) > keyless
+    assert west.run("wg show wg0 persistent-keepalive").stdout.split()[1] == "off"
+
+
+def test_a_removed_peer_stays_removed(lab, sites):
+    configure_both(lab, rekey="3s")
+    west, east = sites
+    start(lab, sites)
+    wait_for_stages(lab.alice, 1)
+    west.run(f"wg set wg0 peer {east.public} remove")
+    west.daemon.wait_for_log("rekey failed: WireGuard: wg0 has no peer")
+    assert west.key() is None and peer(lab.alice)["state"] == peer(lab.bob)["state"] == "down"
+    west.sync()
+    wait_for_peer(lab.alice, state="up")
+    wait_until(lambda: west.reaches(east))
+
+
+@pytest.mark.parametrize("ends", [False, True])
+def test_a_withdrawal_ends_the_session_if_asked_to(lab, sites, ends):
+    west, east = sites
+    west.run(f"wg set wg0 peer {east.public} persistent-keepalive 21 allowed-ips {east.inner}/32,10.98.0.0/16,fd00::/8")
+    configure(lab.alice, "peer bob", wireguard_end_session="yes" if ends else None)
+    start(lab, sites)
+
+    def settings():
+        return [sorted(west.run(f"wg show wg0 {field}").stdout.split())
+                for field in ("allowed-ips", "endpoints", "persistent-keepalive")]
+    before = settings()
+    west.daemon.stop(status=0)
+    assert (west.reaches(east, 2), east.reaches(west, 2)) == (not ends, not ends)
+    assert settings() == before and len(west.key()) == 44
+
+
+def test_withdraw_closes_the_tunnel_of_a_daemon_that_was_killed(lab, sites, spawn):
+    west, east = sites
+    configure(lab.alice, "peer bob", wireguard_end_session="yes")
+    key = start(lab, sites)
+    west.daemon.stop(signal.SIGKILL)
+    configure(lab.alice, "peer bob", rekey="often")
+    spawn("withdraw", "-c", lab.alice, prefix=west.prefix).finish()
+    assert west.key() != key and not west.reaches(east)
