@@ -52,9 +52,12 @@ muckle_result muckle_openssl_verdict(int status, muckle_result refusal)
 {
     if (status > 0)
         return MUCKLE_OK;
-    for (unsigned long code; (code = ERR_get_error()) != 0;)
-        if (ERR_GET_REASON(code) == ERR_R_MALLOC_FAILURE)
+    /* If memory runs out while an error is noted, its entry stays blank, and does not end the queue. */
+    while (ERR_peek_last_error() != 0) {
+        unsigned long code = ERR_get_error();
+        if (code == 0 || ERR_GET_REASON(code) == ERR_R_MALLOC_FAILURE)
             refusal = MUCKLE_ERR_MEMORY;
+    }
     return refusal;
 }
 
