@@ -20,10 +20,18 @@ void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted);
 /* Acts on the times that have come, and sets the alarm for the others. True if it acted. */
 bool muckle_timing_check(struct muckle_channel *channel);
 
+/* A receipt needs the state and a save between stages, and is served like a short stage. */
+static inline bool muckle_channel_takes_receipt(const struct muckle_channel *channel)
+{
+    return !(muckle_conn_status(channel->conn) & MUCKLE_IN_STAGE) &&
+           muckle_conn_need(channel->conn) != MUCKLE_NEED_NOTHING;
+}
+
 static inline bool muckle_channel_alive(const struct muckle_channel *channel)
 {
     return channel->verdict.code == MUCKLE_OK &&
-           (muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0;
+           ((muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0 ||
+            muckle_channel_takes_receipt(channel));
 }
 
 static inline uint64_t muckle_handshake_timeout(const struct muckle_channel *channel)

@@ -46,7 +46,10 @@ void muckle_stage_observe(struct muckle_channel *channel)
         if (channel->calls->stage_failed != NULL)
             channel->calls->stage_failed(channel->user, channel, &err);
     }
-    if (!channel->in_stage && (status & MUCKLE_IN_STAGE)) {
+    bool busy = (status & MUCKLE_IN_STAGE) || muckle_channel_takes_receipt(channel);
+    if (channel->in_stage && !busy && !(status & MUCKLE_FAILED))
+        muckle_stage_end(channel);
+    if (!channel->in_stage && busy) {
         channel->in_stage = true;
         channel->drew_key = false;
         muckle_timing_stage_began(channel);
