@@ -1,7 +1,9 @@
 #include "cli/cli.h"
 
+#include <errno.h>
 #include <stdarg.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "cli/help.h"
 #include "util/log.h"
@@ -117,6 +119,13 @@ static muckle_result take_all(struct parser *p)
             MUCKLE_TRY(take_dashed(p, word));
     }
     for (const struct muckle_option *option = p->options; option < p->options + p->count; option++) {
+        if (option->installed != NULL && !was_given(p, option)) {
+            if (access(option->installed, F_OK) != 0 && errno == ENOENT)
+                return muckle_fail(&p->err, MUCKLE_ERR_USAGE,
+                                   "--%s %s is missing, and there is no %s; give a file, or run 'muckle init'",
+                                   option->name, option->value, option->installed);
+            MUCKLE_TRY(take(p, option, option->installed));
+        }
         if (!option->required || was_given(p, option))
             continue;
         if (option->name == NULL)

@@ -9,7 +9,7 @@
 #ifndef MUCKLE_CLI_CLI_H
 #define MUCKLE_CLI_CLI_H
 
-#include "util/value.h"
+#include "config/settings.h"
 
 enum {
     MUCKLE_EXIT_OK = 0,
@@ -50,15 +50,17 @@ struct muckle_option {
     uint64_t *number;           /* of the kind `quantity`, between min and max; durations are milliseconds */
 
     const char *const *choices; /* ends with NULL; the help lists them */
+    const char *installed;      /* a file that `text` defaults to; if it is not there, the option is required */
     uint64_t min, max;
     enum muckle_quantity quantity;
 
     char letter; /* 'c' for -c */
     bool required;
 };
-#define MUCKLE_CONFIG_OPTION(target)                                                                  \
-    {                                                                                                 \
-        "config", "FILE", "the configuration file", .letter = 'c', .required = true, .text = (target) \
+#define MUCKLE_CONFIG_OPTION(target)                                                      \
+    {                                                                                     \
+        "config", "FILE", "the configuration file (default " MUCKLE_INSTALLED_CONFIG ")", \
+            .letter = 'c', .text = (target), .installed = MUCKLE_INSTALLED_CONFIG         \
     }
 #define MUCKLE_KEM_HELP \
     "ML-KEM-512, -768 (default) or -1024; HQC-1, -3 or -5; FrodoKEM-640-SHAKE, -976-SHAKE or -1344-SHAKE"

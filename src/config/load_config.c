@@ -17,6 +17,16 @@ static muckle_result add_crls(void *config, const void *content, size_t len, muc
     return muckle_config_add_crls(config, content, len, err);
 }
 
+static muckle_result add_peer_roots(void *peer, const void *content, size_t len, muckle_error *err)
+{
+    return muckle_peer_add_roots(peer, content, len, err);
+}
+
+static muckle_result add_peer_crls(void *peer, const void *content, size_t len, muckle_error *err)
+{
+    return muckle_peer_add_crls(peer, content, len, err);
+}
+
 static muckle_result add_known(void *peer, const void *content, size_t len, muckle_error *err)
 {
     return muckle_peer_add_certificates(peer, content, len, err);
@@ -87,6 +97,10 @@ static muckle_result add_peer(muckle_config *config, const struct muckle_setting
     muckle_peer *peer;
 
     AT(p, NULL, muckle_config_add_peer(config, p->head.name, &peer, err));
+    for (size_t i = 0; i < p->cards.count; i++)
+        AT(p, "card", muckle_peer_add_roots(peer, p->cards.items[i].root.data, p->cards.items[i].root.len, err));
+    AT(p, "trust", add_files(peer, add_peer_roots, "root certificate", p->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
+    AT(p, "crl", add_files(peer, add_peer_crls, "CRL", p->crl, MUCKLE_CRL_FILE_MAX, err));
     AT(p, "mode", muckle_peer_set_modes(peer, p->mode, err));
     AT(p, "kem", muckle_peer_set_suite(peer, p->kem, NULL, NULL, err));
     AT(p, "classical_kem", muckle_peer_set_suite(peer, NULL, p->classical_kem, NULL, err));

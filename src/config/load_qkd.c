@@ -53,10 +53,14 @@ static muckle_result fill_qkd(muckle_qkd **qkd, const struct muckle_settings *s,
                               muckle_error *err)
 {
     AT("url", muckle_qkd_new(qkd, kme->url, err));
+    for (size_t i = 1; i < kme->urls.count; i++)
+        AT("url", muckle_qkd_add_url(*qkd, kme->urls.items[i], err));
+    if (s->node != NULL)
+        AT(NULL, muckle_qkd_set_option(*qkd, MUCKLE_QKD_SOCKET_MARK, s->node->fwmark, err));
     for (size_t i = 0; i < kme->ca.count; i++)
         AT("ca", add_file(*qkd, muckle_qkd_add_server_ca, "CA certificate", kme->ca.items[i], err));
     for (size_t i = 0; i < kme->pin.count; i++)
-        AT("pin", add_pin(*qkd, s->ini.path, kme->pin.items[i], err));
+        AT("pin", add_pin(*qkd, muckle_ini_path_of(&s->ini, &kme->head), kme->pin.items[i], err));
     if (kme->server_name != NULL)
         AT("server_name", muckle_qkd_set_server_name(*qkd, kme->server_name, err));
     if (kme->certificate != NULL)

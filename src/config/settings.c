@@ -3,6 +3,7 @@
 
 #include <stdlib.h>
 
+#include "config/settings_files.h"
 #include "config/settings_rules.h"
 #include "qkd/settings.h"
 #include "util/file.h"
@@ -34,6 +35,8 @@ static const struct muckle_ini_setting node_table[] = {
     { NODE(signing_key, PATH) },
     { NODE(trust, PATHS), .max = 64 },
     { NODE(crl, PATHS), .max = 64 },
+    { NODE(card, PATH) },
+    { NODE(peer_dir, PATH) },
     { NODE(state_dir, PATH) },
     { NODE(control_socket, PATH) },
     { NODE(metrics, ADDRESS), .default_host = LOOPBACK },
@@ -56,7 +59,7 @@ static const struct muckle_node_settings node_defaults = {
 };
 
 static const struct muckle_ini_setting kme_table[] = {
-    { KME(url, TEXT), .required = true },
+    { "url", offsetof(struct muckle_kme_settings, urls), MUCKLE_INI_TEXTS, .required = true },
     { KME(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX },
     { KME(ca, PATHS), .max = 8 },
     { KME(pin, TEXTS), .max = 8 },
@@ -76,34 +79,37 @@ static const struct muckle_kme_settings kme_defaults = {
 
 static const struct muckle_ini_setting peer_table[] = {
     { "address", offsetof(struct muckle_peer_settings, addresses), MUCKLE_INI_ADDRESSES,
-      .max = MUCKLE_PEER_ADDRESSES_MAX },
+      .max = MUCKLE_PEER_ADDRESSES_MAX, .own = true },
+    { PEER(card, PATH), .own = true },
+    { PEER(trust, PATHS), .max = 64 },
+    { PEER(crl, PATHS), .max = 64 },
     { PEER(mode, NAMES) },
     { PEER(kem, NAMES) },
     { PEER(classical_kem, NAMES) },
     { PEER(aead, NAMES) },
     { PEER(key_algorithms, NAMES) },
     { PEER(hybrid_only, BOOL) },
-    { PEER(psk_file, PATH) },
+    { PEER(psk_file, PATH), .own = true },
     { PEER(known_certificates, PATHS), .max = 4 },
     { PEER(remember_certificates, BOOL) },
     { PEER(qkd, CHOICE), .choices = muckle_policy_names },
     { PEER(continuity, CHOICE), .choices = continuity_policies },
-    { PEER(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX },
+    { PEER(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX, .own = true },
     { "kme", offsetof(struct muckle_peer_settings, kme_name), .type = MUCKLE_INI_TEXT },
     { PEER(rekey, DURATION), .min = MUCKLE_REKEY_MIN, .max = MUCKLE_REKEY_MAX },
     { PEER(rekey_volume, SIZE), .min = 64 << 10, .max = UINT64_C(1) << 50 },
     { PEER(max_key_age, DURATION), .min = SHORTEST, .max = WEEK },
     { PEER(resumption_age, DURATION), .max = WEEK },
     { PEER(max_forwarded, NUMBER), .min = 1, .max = FORWARDED_MAX },
-    { PEER(system_id, TEXT) },
+    { PEER(system_id, TEXT), .own = true },
     { PEER(keys_per_stage, NUMBER), .min = 1, .max = UINT32_MAX },
-    { PEER(key_file, PATH) },
+    { PEER(key_file, PATH), .own = true },
     { PEER(key_command, COMMAND) },
     { PEER(wireguard_interface, TEXT) },
-    { PEER(wireguard_peer_key, TEXT) },
+    { PEER(wireguard_peer_key, TEXT), .own = true },
     { PEER(wireguard_own_key, TEXT) },
     { PEER(wireguard_end_session, BOOL) },
-    { PEER(ipsec_connection, TEXT), .max = 64 },
+    { PEER(ipsec_connection, TEXT), .max = 64, .own = true },
     { PEER(ipsec_socket, PATH) },
 };
 static const struct muckle_peer_settings peer_defaults = {
@@ -147,24 +153,34 @@ enum {
 static const struct muckle_ini_section sections[] = {
     [NODES] = { "node", MUCKLE_INI_UNNAMED, 1, 1, SECTION(node) },
     [KMES] = { "kme", MUCKLE_INI_MAYBE_NAMED, 0, 64, SECTION(kme) },
-    [PEERS] = { "peer", MUCKLE_INI_NAMED, 0, MUCKLE_NODE_PEERS_MAX, SECTION(peer) },
+    [PEERS] = { "peer", MUCKLE_INI_NAMED, 0, MUCKLE_NODE_PEERS_MAX, SECTION(peer), .shares = true },
     [FORWARDS] = { "forward", MUCKLE_INI_NAMED, 0, 4096, SECTION(forward) },
     [SERVICES] = { "service", MUCKLE_INI_NAMED, 0, 4096, SECTION(service) },
     [KEY_SERVICES] = { MUCKLE_KEY_SERVICE_SECTION },
     [SAES] = { MUCKLE_SAE_SECTION },
 };
 
-muckle_result muckle_settings_parse(struct muckle_settings **settings, const char *path, struct muckle_bytes content,
-                                    muckle_error *err)
+static muckle_result begin(struct muckle_settings **s, const char *path, struct muckle_bytes content, muckle_error *err)
 {
-    MUCKLE_SETTINGS *s = calloc(1, sizeof *s);
-
-    *settings = NULL;
-    if (s == NULL)
+    *s = calloc(1, sizeof **s);
+    if (*s == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    MUCKLE_TRY(muckle_ini_parse(&s->ini, path, content, sections, MUCKLE_COUNT(sections), err));
+    struct muckle_ini *ini = &(*s)->ini;
+    ini->sections = sections;
+    ini->section_count = MUCKLE_COUNT(sections);
+    MUCKLE_TRY(muckle_ini_add(ini, path, content, err));
+    (*s)->node = ini->records[NODES].items;
+    return (*s)->node != NULL ? muckle_settings_complete_paths(*s, err) : muckle_ini_finish(ini, err);
+}
+
+/* On success it moves `*made` to `*settings`. */
+static muckle_result finish(struct muckle_settings **settings, struct muckle_settings **made, bool opens_files,
+                            muckle_error *err)
+{
+    struct muckle_settings *s = *made;
+
+    MUCKLE_TRY(muckle_ini_finish(&s->ini, err));
     const struct muckle_ini_records *records = s->ini.records;
-    s->node = records[NODES].items;
     s->kmes = records[KMES].items, s->kme_count = records[KMES].count;
     s->peers = records[PEERS].items, s->peer_count = records[PEERS].count;
     s->forwards = records[FORWARDS].items, s->forward_count = records[FORWARDS].count;
@@ -173,21 +189,49 @@ muckle_result muckle_settings_parse(struct muckle_settings **settings, const cha
     s->saes = records[SAES].items, s->sae_count = records[SAES].count;
     if (s->node->wg_command.count == 0)
         s->node->wg_command = (struct muckle_texts){ plain_wg, 1 };
-    MUCKLE_TRY(muckle_settings_complete(s, err));
+    if (opens_files)
+        s->stamp = muckle_credentials_stamp(s);
+    MUCKLE_TRY(muckle_settings_complete(s, opens_files, err));
     MUCKLE_TRY(muckle_key_service_complete(s, err));
     MUCKLE_TRY(muckle_settings_find_clashes(s, err));
     *settings = s;
-    s = NULL;
+    *made = NULL;
     return MUCKLE_OK;
+}
+
+muckle_result muckle_settings_parse(struct muckle_settings **settings, const char *path, struct muckle_bytes content,
+                                    muckle_error *err)
+{
+    MUCKLE_SETTINGS *s = NULL;
+
+    *settings = NULL;
+    MUCKLE_TRY(begin(&s, path, content, err));
+    return finish(settings, &s, false, err);
 }
 
 muckle_result muckle_settings_read(struct muckle_settings **settings, const char *path, muckle_error *err)
 {
     MUCKLE_BUFFER content = { 0 };
+    MUCKLE_SETTINGS *s = NULL;
 
     *settings = NULL;
     MUCKLE_TRY(muckle_file_read(&content, "configuration", path, MUCKLE_INI_FILE_MAX, 0, err));
-    return muckle_settings_parse(settings, path, muckle_buffer_bytes(&content), err);
+    MUCKLE_TRY(begin(&s, path, muckle_buffer_bytes(&content), err));
+    MUCKLE_TRY(muckle_drop_ins_read(&s->ini, s->node, err));
+    return finish(settings, &s, true, err);
+}
+
+muckle_result muckle_settings_renew(struct muckle_settings **settings, const struct muckle_settings *current,
+                                    muckle_error *err)
+{
+    const struct muckle_ini_file *files = current->ini.files;
+    MUCKLE_SETTINGS *s = NULL;
+
+    *settings = NULL;
+    MUCKLE_TRY(begin(&s, files[0].path, files[0].content, err));
+    for (size_t i = 1; i < current->ini.file_count; i++)
+        MUCKLE_TRY(muckle_ini_add(&s->ini, files[i].path, files[i].content, err));
+    return finish(settings, &s, true, err);
 }
 
 muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path, muckle_error *err)
@@ -241,7 +285,8 @@ muckle_result muckle_settings_need_peer(const struct muckle_settings *settings, 
     for (size_t i = 0; i < settings->peer_count; i++)
         muckle_nearest_offer(&nearest, settings->peers[i].head.name);
     if (nearest.best == NULL)
-        return muckle_fail(err, MUCKLE_ERR_UNKNOWN_PEER, "unknown peer '%.80s'; add a [peer NAME] section to %s", name,
+        return muckle_fail(err, MUCKLE_ERR_UNKNOWN_PEER,
+                           "unknown peer '%.80s'; add a [peer NAME] section to %s, or run 'muckle peer add'", name,
                            settings->ini.path);
     return muckle_fail(err, MUCKLE_ERR_UNKNOWN_PEER, "unknown peer '%.80s'; did you mean '%s'?", name, nearest.best);
 }

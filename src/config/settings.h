@@ -8,12 +8,12 @@
 
 #include <muckle/muckle.h>
 
+#include "config/card.h"
 #include "config/key_service.h"
 #include "util/ini.h"
 
+#define MUCKLE_INSTALLED_CONFIG "/etc/muckle/muckle.conf" /* the one that the systemd unit reads */
 #define MUCKLE_NODE_PEERS_MAX 16384
-#define MUCKLE_PEER_ADDRESSES_MAX 8
-#define MUCKLE_WIREGUARD_KEY_LEN 32
 #define MUCKLE_REKEY_DEFAULT (120 * MUCKLE_SECOND)
 #define MUCKLE_REKEY_MIN 100
 #define MUCKLE_REKEY_MAX MUCKLE_DAY
@@ -28,7 +28,8 @@ struct muckle_node_settings {
     struct muckle_addresses listen;
     const char *certificate, *key, *signing_certificate, *signing_key;
     struct muckle_texts trust, crl;
-    const char *state_dir, *control_socket;
+    const char *card; /* its own */
+    const char *peer_dir, *state_dir, *control_socket;
     struct muckle_address metrics;
     uint64_t fwmark; /* 0 for none */
     uint64_t handshake_timeout, command_timeout;
@@ -45,7 +46,9 @@ enum muckle_kme_method {
 
 struct muckle_kme_settings {
     struct muckle_ini_head head;
-    const char *url, *sae_id, *server_name;
+    struct muckle_texts urls;
+    const char *url; /* the first of them, or the only one in a record made from options */
+    const char *sae_id, *server_name;
     struct muckle_texts ca, pin;
     const char *certificate, *key, *passphrase_file;
     enum muckle_kme_method method;
@@ -57,6 +60,10 @@ struct muckle_peer_settings {
     struct muckle_ini_head head; /* head.name is the peer's name */
     struct muckle_addresses addresses;
     struct muckle_address address; /* the first of them */
+
+    const char *card;
+    struct muckle_cards cards; /* those of that file that count, oldest first */
+    struct muckle_texts trust, crl;
 
     const char *mode, *kem, *classical_kem, *aead, *key_algorithms; /* lists, as the library takes them */
     bool hybrid_only;
@@ -109,15 +116,20 @@ struct muckle_settings {
     struct muckle_key_service_settings *key_service; /* NULL without that section */
     struct muckle_sae_settings *saes;
     size_t kme_count, peer_count, forward_count, service_count, sae_count;
+    uint64_t stamp; /* muckle_credentials_stamp(), from before any of those files was read */
 };
 #define MUCKLE_SETTINGS MUCKLE_DEFER(muckle_settings_free) struct muckle_settings
 
-/* Reads this one file, and none that it names: config/load.h does that. */
+/* Reads this file, its drop-ins and the peers' cards. config/load.h reads the other files that they name. */
 MUCKLE_MUST_USE muckle_result muckle_settings_read(struct muckle_settings **settings, const char *path,
                                                    muckle_error *err);
+/* Reads the cards anew, but takes the settings as `current` read them, whatever has been edited since. */
+MUCKLE_MUST_USE muckle_result muckle_settings_renew(struct muckle_settings **settings,
+                                                    const struct muckle_settings *current, muckle_error *err);
 /* As much of [node] as can be read, to find the daemon of a faulty file. Free `*settings` after a failure too. */
 MUCKLE_MUST_USE muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path,
                                                    muckle_error *err);
+/* Opens no file. */
 MUCKLE_MUST_USE muckle_result muckle_settings_parse(struct muckle_settings **settings, const char *path,
                                                     struct muckle_bytes content, muckle_error *err);
 /* Sets the pointer to NULL. */

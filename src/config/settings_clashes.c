@@ -41,8 +41,7 @@ static void claim_file(struct claims *c, const struct muckle_ini_head *head, con
 {
     char real[PATH_MAX];
 
-    if (path != NULL)
-        claim(c, head, setting, "the file", realpath(path, real) != NULL ? real : path, exclusive);
+    claim(c, head, setting, "the file", realpath(path, real) != NULL ? real : path, exclusive);
 }
 
 static void claim_port(struct claims *c, const struct muckle_ini_head *head, const char *setting,
@@ -66,45 +65,31 @@ static void claim_port(struct claims *c, const struct muckle_ini_head *head, con
     }
 }
 
-/* Every path in the record's row of the table is an input, but for the key file. */
-static void claim_paths(struct claims *c, const struct muckle_ini_head *head)
+/* Every path is an input, but for a key file. */
+static void claim_path(void *claims, const struct muckle_ini_head *head, const char *setting, const char *path)
 {
-    for (size_t i = 0; i < head->section->setting_count; i++) {
-        const struct muckle_ini_setting *setting = &head->section->settings[i];
-        const void *member = (const char *)head + setting->offset;
-        const struct muckle_texts *paths = member;
-
-        if (setting->type == MUCKLE_INI_PATH)
-            claim_file(c, head, setting->name, *(const char *const *)member, strcmp(setting->name, "key_file") == 0);
-        for (size_t k = 0; setting->type == MUCKLE_INI_PATHS && k < paths->count; k++)
-            claim_file(c, head, setting->name, paths->items[k], false);
-    }
+    claim_file(claims, head, setting, path, strcmp(setting, "key_file") == 0);
 }
 
 static void claim_all(struct claims *c, const struct muckle_settings *s)
 {
-    claim_file(c, &s->node->head, "the configuration itself", s->ini.path, false);
-    claim_paths(c, &s->node->head);
+    for (size_t i = 0; i < s->ini.file_count; i++)
+        claim_file(c, &s->node->head, "the configuration itself", s->ini.files[i].path, false);
+    muckle_ini_each_path(&s->ini, claim_path, c);
     claim_port(c, &s->node->head, "metrics", &s->node->metrics);
     for (size_t i = 0; i < s->node->listen.count; i++)
         claim_port(c, &s->node->head, "listen", &s->node->listen.items[i]);
     for (size_t i = 0; i < s->forward_count; i++)
         claim_port(c, &s->forwards[i].head, "listen", &s->forwards[i].listen);
-    if (s->key_service != NULL)
-        claim_paths(c, &s->key_service->head);
     for (size_t i = 0; s->key_service != NULL && i < s->key_service->listen.count; i++)
         claim_port(c, &s->key_service->head, "listen", &s->key_service->listen.items[i]);
-    for (size_t i = 0; i < s->sae_count; i++)
-        claim_paths(c, &s->saes[i].head);
-    for (size_t i = 0; i < s->kme_count; i++)
-        claim_paths(c, &s->kmes[i].head);
     for (size_t i = 0; i < s->peer_count; i++) {
         const struct muckle_peer_settings *peer = &s->peers[i];
-        claim_paths(c, &peer->head);
         if (peer->wireguard_interface != NULL) {
             char name[80];
             snprintf(name, sizeof name, "%s on %s", peer->wireguard_peer_key, peer->wireguard_interface);
-            claim(c, &peer->head, "wireguard_peer_key", "the WireGuard peer", name, true);
+            bool from_card = muckle_ini_line(&peer->head, "wireguard_peer_key") == 0;
+            claim(c, &peer->head, from_card ? "card" : "wireguard_peer_key", "the WireGuard peer", name, true);
         }
         if (peer->ipsec_connection != NULL) {
             char name[200];
@@ -122,7 +107,7 @@ static int compare_claims(const void *first, const void *second)
     return order != 0 ? order : (a->line > b->line) - (a->line < b->line);
 }
 
-static muckle_result find_clash(struct claims *c, const char *path, muckle_error *err)
+static muckle_result find_clash(struct claims *c, const struct muckle_ini *ini, muckle_error *err)
 {
     if (c->failed || c->items == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
@@ -132,10 +117,13 @@ static muckle_result find_clash(struct claims *c, const char *path, muckle_error
         if (!(a->exclusive || b->exclusive) || strcmp(a->what, b->what) != 0)
             continue;
         if (a->line == 0)
-            return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s:%u: %s: %s is in use as %s; choose another", path, b->line,
-                               b->setting, b->what, a->setting);
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s:%u: %s: %s is in use by '%s' on line %u; give each its own",
-                           path, b->line, b->setting, b->what, a->setting, a->line);
+            muckle_error_set(err, MUCKLE_ERR_CONFIG, "%s: %s is in use as %s; choose another", b->setting, b->what,
+                             a->setting);
+        else
+            muckle_error_set(err, MUCKLE_ERR_CONFIG, "%s: %s is in use by '%s' on %s; give each its own", b->setting,
+                             b->what, a->setting, muckle_ini_place(ini, a->line, b->line).text);
+        muckle_ini_locate_line(ini, b->line, err);
+        return MUCKLE_ERR_CONFIG;
     }
     return MUCKLE_OK;
 }
@@ -145,7 +133,7 @@ muckle_result muckle_settings_find_clashes(const struct muckle_settings *s, muck
     struct claims claims = { 0 };
 
     claim_all(&claims, s);
-    muckle_result result = find_clash(&claims, s->ini.path, err);
+    muckle_result result = find_clash(&claims, &s->ini, err);
     muckle_arena_free(&claims.arena);
     return result;
 }

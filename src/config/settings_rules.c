@@ -5,8 +5,8 @@
 #include <strings.h>
 #include <sys/un.h>
 
-#include "base/base64.h"
 #include "base/text.h"
+#include "config/peer_cards.h"
 #include "util/path.h"
 
 #define RESERVED_PREFIX "muckle-"
@@ -48,6 +48,10 @@ muckle_result muckle_settings_complete_paths(struct muckle_settings *s, muckle_e
     struct muckle_node_settings *node = s->node;
     char path[PATH_MAX];
 
+    if (node->peer_dir == NULL) {
+        MUCKLE_TRY(muckle_path(path, err, "%s.peers", s->ini.path));
+        MUCKLE_TRY(keep(s, &node->peer_dir, path, err));
+    }
     if (node->state_dir == NULL) {
         MUCKLE_TRY(muckle_path_beside(path, s->ini.path, "state", err));
         MUCKLE_TRY(keep(s, &node->state_dir, path, err));
@@ -66,9 +70,34 @@ static muckle_result complete_node(struct muckle_settings *s, struct muckle_node
         return REFUSE(node, "key", "there is a key, but no 'certificate' to go with it");
     if (node->signing_key != NULL && node->signing_certificate == NULL)
         return REFUSE(node, "signing_key", "there is a signing key, but no 'signing_certificate' to go with it");
-    if (node->crl.count > 0 && node->trust.count == 0)
+    bool trusts = node->trust.count > 0;
+    for (size_t i = 0; i < s->peer_count; i++)
+        trusts |= s->peers[i].trust.count > 0;
+    if (node->crl.count > 0 && !trusts)
         return REFUSE(node, "crl", "there is a CRL, but no root to check it with; set 'trust'");
-    return muckle_settings_complete_paths(s, err);
+    return MUCKLE_OK;
+}
+
+/* A comma starts the next URL only if a scheme follows it, since a path may hold commas too. */
+static muckle_result complete_urls(struct muckle_settings *s, struct muckle_kme_settings *kme, muckle_error *err)
+{
+    struct muckle_texts *urls = &kme->urls;
+    char joined[PATH_MAX];
+    size_t count = 1;
+
+    for (size_t i = 1; i < urls->count; i++) {
+        const char *before = urls->items[count - 1], *host = strstr(before, "://");
+        if (strstr(urls->items[i], "://") != NULL || host == NULL || strchr(host + 3, '/') == NULL) {
+            urls->items[count++] = urls->items[i];
+        } else if (muckle_path(joined, NULL, "%s,%s", before, urls->items[i]) == MUCKLE_OK) {
+            MUCKLE_TRY(keep(s, &urls->items[count - 1], joined, err));
+        } else {
+            return REFUSE(kme, "url", "the URL is too long");
+        }
+    }
+    urls->count = count;
+    kme->url = urls->items[0];
+    return MUCKLE_OK;
 }
 
 static muckle_result complete_kme(struct muckle_settings *s, struct muckle_kme_settings *kme, muckle_error *err)
@@ -79,7 +108,7 @@ static muckle_result complete_kme(struct muckle_settings *s, struct muckle_kme_s
         return REFUSE(kme, NULL, "there is a key or passphrase, but no 'certificate' to go with it");
     if (kme->sae_id == NULL)
         kme->sae_id = s->node->name;
-    return MUCKLE_OK;
+    return complete_urls(s, kme, err);
 }
 
 static muckle_result choose_kme(const struct muckle_settings *s, struct muckle_peer_settings *peer, muckle_error *err)
@@ -121,18 +150,6 @@ static muckle_result complete_ages(const struct muckle_settings *s, struct muckl
     return MUCKLE_OK;
 }
 
-static bool is_wireguard_key(const char *text)
-{
-    uint8_t key[MUCKLE_WIREGUARD_KEY_LEN];
-    char again[MUCKLE_BASE64_SIZE(sizeof key)];
-    size_t len;
-
-    if (!muckle_base64_decode(key, sizeof key, &len, muckle_text(text)) || len != sizeof key)
-        return false;
-    muckle_base64_encode(again, MUCKLE_ARRAY(key));
-    return strcmp(again, text) == 0;
-}
-
 /* The errors quote no key: it could be a private one, pasted by mistake. */
 static muckle_result check_wireguard(const struct muckle_settings *s, const struct muckle_peer_settings *peer,
                                      muckle_error *err)
@@ -141,9 +158,9 @@ static muckle_result check_wireguard(const struct muckle_settings *s, const stru
     const char *keys[] = { peer->wireguard_peer_key, peer->wireguard_own_key };
 
     for (size_t i = 0; i < MUCKLE_COUNT(keys); i++) {
-        if (keys[i] != NULL && peer->wireguard_interface == NULL)
+        if (keys[i] != NULL && peer->wireguard_interface == NULL && !muckle_ini_inherits(&peer->head, settings[i]))
             return REFUSE(peer, settings[i], "%s needs 'wireguard_interface' too", settings[i]);
-        if (keys[i] != NULL && !is_wireguard_key(keys[i]))
+        if (keys[i] != NULL && !muckle_is_wireguard_key(keys[i]))
             return REFUSE(peer, settings[i],
                           "%s is not a WireGuard public key: 44 characters of base64, as "
                           "'wg show' prints them",
@@ -154,6 +171,10 @@ static muckle_result check_wireguard(const struct muckle_settings *s, const stru
     if (!muckle_is_name(muckle_text(peer->wireguard_interface), IF_NAMESIZE - 1))
         return REFUSE(peer, "wireguard_interface", "'%.80s' is not the name of an interface, such as wg0",
                       peer->wireguard_interface);
+    if (keys[0] == NULL && muckle_ini_inherits(&peer->head, "wireguard_interface"))
+        return REFUSE(peer, NULL,
+                      "[peer *] gives this peer a WireGuard interface; set 'wireguard_peer_key' here, or leave it out "
+                      "of WireGuard with the line: wireguard_interface =");
     if (keys[0] == NULL)
         return REFUSE(peer, "wireguard_interface", "set 'wireguard_peer_key' too: the peer's WireGuard public key");
     if (keys[1] != NULL && strcmp(keys[0], keys[1]) == 0)
@@ -167,8 +188,9 @@ static muckle_result complete_ipsec(const struct muckle_settings *s, struct muck
     const size_t longest = sizeof((struct sockaddr_un *)NULL)->sun_path - 1;
 
     if (peer->ipsec_connection == NULL)
-        return peer->ipsec_socket == NULL ? MUCKLE_OK
-                                          : REFUSE(peer, "ipsec_socket", "ipsec_socket needs 'ipsec_connection' too");
+        return peer->ipsec_socket == NULL || muckle_ini_inherits(&peer->head, "ipsec_socket")
+                   ? MUCKLE_OK
+                   : REFUSE(peer, "ipsec_socket", "ipsec_socket needs 'ipsec_connection' too");
     for (const char *c = peer->ipsec_connection; *c != '\0'; c++)
         if (*c <= ' ' || *c > '~')
             return REFUSE(peer, "ipsec_connection",
@@ -182,12 +204,28 @@ static muckle_result complete_ipsec(const struct muckle_settings *s, struct muck
     return MUCKLE_OK;
 }
 
-static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer_settings *peer, muckle_error *err)
+static muckle_result complete_trust(struct muckle_settings *s, struct muckle_peer_settings *peer, bool reads_cards,
+                                    muckle_error *err)
+{
+    if (peer->card == NULL)
+        return peer->crl.count == 0 || peer->trust.count + s->node->trust.count > 0
+                   ? MUCKLE_OK
+                   : REFUSE(peer, "crl", "there is a CRL, but no root to check it with; set 'trust'");
+    /* A card names the one root for its peer. Only the peer's own section can add another. */
+    if (muckle_ini_inherits(&peer->head, "trust"))
+        peer->trust = (struct muckle_texts){ 0 };
+    return reads_cards ? muckle_ini_at(&s->ini, &peer->head, "card", muckle_peer_cards_read(s, peer, err), err)
+                       : MUCKLE_OK;
+}
+
+static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer_settings *peer, bool reads_cards,
+                                   muckle_error *err)
 {
     MUCKLE_TRY(take_name(s, &peer->head, NULL, &peer->head.name, MUCKLE_NAME_MAX, err));
     if (strcmp(peer->head.name, s->node->name) == 0)
         return REFUSE(peer, NULL, "'%s' is this node's own name; a [peer] section describes the other end",
                       peer->head.name);
+    MUCKLE_TRY(complete_trust(s, peer, reads_cards, err));
     if (peer->addresses.count > 0)
         peer->address = peer->addresses.items[0];
     if (peer->sae_id == NULL)
@@ -254,13 +292,13 @@ bool muckle_service_allows(const struct muckle_service_settings *service, const 
            bsearch(&peer_name, allow->items, allow->count, sizeof *allow->items, compare_texts) != NULL;
 }
 
-muckle_result muckle_settings_complete(struct muckle_settings *s, muckle_error *err)
+muckle_result muckle_settings_complete(struct muckle_settings *s, bool reads_cards, muckle_error *err)
 {
     MUCKLE_TRY(complete_node(s, s->node, err));
     for (size_t i = 0; i < s->kme_count; i++)
         MUCKLE_TRY(complete_kme(s, &s->kmes[i], err));
     for (size_t i = 0; i < s->peer_count; i++)
-        MUCKLE_TRY(complete_peer(s, &s->peers[i], err));
+        MUCKLE_TRY(complete_peer(s, &s->peers[i], reads_cards, err));
     for (size_t i = 0; i < s->forward_count; i++)
         MUCKLE_TRY(complete_forward(s, &s->forwards[i], err));
     for (size_t i = 0; i < s->service_count; i++)

@@ -19,10 +19,7 @@
 
 struct parser {
     struct muckle_ini *ini;
-    const struct muckle_ini_section *sections;
-    size_t section_count;
     char *rest, *line; /* the text not yet read, and the whole of the line that inih has */
-    unsigned line_number;
     bool line_taken;
     struct muckle_ini_head *record;
     muckle_result result;
@@ -51,29 +48,43 @@ static const struct muckle_ini_setting *find_setting(const struct muckle_ini_sec
 static muckle_result add_record(struct parser *p, const struct muckle_ini_section *section, const char *name)
 {
     struct muckle_arena *arena = &p->ini->arena;
-    struct muckle_ini_records *records = &p->ini->records[section - p->sections];
+    struct muckle_ini_records *records = &p->ini->records[section - p->ini->sections];
 
     if (section->naming == MUCKLE_INI_NAMED && *name == '\0')
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "this section needs a name: [%s NAME]", section->name);
     if (section->naming == MUCKLE_INI_UNNAMED && *name != '\0')
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "this section takes no name; write [%s]", section->name);
+    bool every = section->shares && strcmp(name, MUCKLE_INI_EVERY) == 0;
+    if (every && (records->count > 0 || records->every != NULL))
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG,
+                           "[%s *] stands once, before every other [%s] section; move it there", section->name,
+                           section->name);
     if (records->count >= section->max_count)
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "too many [%s] sections; the limit is %zu", section->name,
                            section->max_count);
     char *items = muckle_arena_extend(arena, records->items, records->count, section->record_size);
     struct muckle_ini_head head = {
         .name = muckle_arena_text(arena, muckle_text(name)),
-        .line = p->line_number,
+        .line = p->ini->lines,
         .section = section,
         .setting_lines = muckle_arena_alloc(arena, section->setting_count * sizeof *head.setting_lines),
     };
     if (items == NULL || head.name == NULL || head.setting_lines == NULL)
         return muckle_explain(p->err, MUCKLE_ERR_MEMORY);
-    records->items = items;
-    p->record = (void *)(items + records->count++ * section->record_size);
-    if (section->defaults != NULL)
+    p->record = (void *)(items + records->count * section->record_size);
+    if (records->every != NULL) {
+        memcpy(p->record, records->every, section->record_size);
+        memcpy(head.setting_lines, records->every->setting_lines, section->setting_count * sizeof *head.setting_lines);
+    } else if (section->defaults != NULL) {
         memcpy(p->record, section->defaults, section->record_size);
+    }
     *p->record = head;
+    if (every) {
+        records->every = p->record;
+    } else {
+        records->items = items;
+        records->count++;
+    }
     return MUCKLE_OK;
 }
 
@@ -89,10 +100,10 @@ static muckle_result take_heading(struct parser *p, char *line)
     if (*name != '\0')
         *name++ = '\0';
     struct muckle_nearest nearest = { .typed = kind };
-    for (size_t i = 0; i < p->section_count; i++) {
-        if (strcasecmp(kind, p->sections[i].name) == 0)
-            return add_record(p, &p->sections[i], muckle_ini_unquote(muckle_ini_trim(name)));
-        muckle_nearest_offer(&nearest, p->sections[i].name);
+    for (size_t i = 0; i < p->ini->section_count; i++) {
+        if (strcasecmp(kind, p->ini->sections[i].name) == 0)
+            return add_record(p, &p->ini->sections[i], muckle_ini_unquote(muckle_ini_trim(name)));
+        muckle_nearest_offer(&nearest, p->ini->sections[i].name);
     }
     return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown section [%.40s]; did you mean [%s]?", kind, nearest.best);
 }
@@ -102,10 +113,10 @@ static muckle_result refuse_setting(const struct parser *p, const char *name)
     struct muckle_nearest nearest = { .typed = name };
     char homes[200] = "";
 
-    for (size_t i = 0; i < p->section_count; i++) {
+    for (size_t i = 0; i < p->ini->section_count; i++) {
         char heading[64];
-        snprintf(heading, sizeof heading, "[%s]", p->sections[i].name);
-        if (find_setting(&p->sections[i], name) != NULL)
+        snprintf(heading, sizeof heading, "[%s]", p->ini->sections[i].name);
+        if (find_setting(&p->ini->sections[i], name) != NULL)
             muckle_list_add(homes, sizeof homes, heading);
     }
     if (homes[0] != '\0')
@@ -116,7 +127,7 @@ static muckle_result refuse_setting(const struct parser *p, const char *name)
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "this line is not a setting; write: name = value");
     if (p->record == NULL)
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown setting '%s' before any heading, such as [%s]", name,
-                           p->sections[0].name);
+                           p->ini->sections[0].name);
     for (size_t i = 0; i < p->record->section->setting_count; i++)
         muckle_nearest_offer(&nearest, p->record->section->settings[i].name);
     return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown setting '%s'; did you mean '%s'?", name,
@@ -140,11 +151,20 @@ static muckle_result take_setting(struct parser *p, const char *name, char *valu
     if (setting == NULL)
         return refuse_setting(p, name);
     unsigned *line = &p->record->setting_lines[setting - p->record->section->settings];
+    if (setting->own && p->record == p->ini->records[p->record->section - p->ini->sections].every)
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "'%s' differs for each %s; set it in that one's section",
+                           setting->name, p->record->section->name);
+    if (*line != 0 && *line < p->record->line) {
+        muckle_ini_unset(setting, p->record);
+        *line = 0;
+        if (*value == '\0')
+            return MUCKLE_OK;
+    }
     if (*line != 0 && setting->type < MUCKLE_INI_TEXTS)
-        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "'%s' is already set on line %u; keep one of the two",
-                           setting->name, *line);
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "'%s' is already set on %s; keep one of the two", setting->name,
+                           muckle_ini_place(p->ini, *line, *line).text);
     if (*line == 0)
-        *line = p->line_number;
+        *line = p->ini->lines;
     muckle_result result = muckle_ini_store(p->ini, setting, p->record, value, p->err);
     return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(p->err, result, "%s", setting->name);
 }
@@ -175,7 +195,7 @@ static muckle_result next_line(struct parser *p)
     char *line = p->rest;
 
     p->rest += len + (strncmp(line + len, "\r\n", 2) == 0 ? 2 : line[len] != '\0');
-    p->line_number++;
+    p->ini->lines++;
     if (len > MUCKLE_INI_LINE_MAX)
         return muckle_fail(p->err, MUCKLE_ERR_LIMIT, "the line is longer than %zu bytes", MUCKLE_INI_LINE_MAX);
     line[len] = '\0';
@@ -233,37 +253,69 @@ static muckle_result index_records(struct muckle_ini *ini, struct muckle_ini_rec
     qsort(records->by_name, records->count, sizeof(void *), compare_names);
     for (size_t i = 1; i < records->count; i++) {
         const struct muckle_ini_head *a = records->by_name[i - 1], *b = records->by_name[i];
+        const struct muckle_ini_head *later = a->line > b->line ? a : b, *earlier = later == a ? b : a;
         if (strcasecmp(a->name, b->name) == 0)
-            return muckle_ini_fail(ini, a->line > b->line ? a : b, NULL, err,
-                                   "this heading is also on line %zu; join the two sections, or rename one",
-                                   muckle_min(a->line, b->line));
+            return muckle_ini_fail(ini, later, NULL, err,
+                                   "this heading is also on %s; join the two sections, or rename one",
+                                   muckle_ini_place(ini, earlier->line, later->line).text);
     }
     for (size_t i = 0; i < records->count; i++)
         MUCKLE_TRY(check_required(ini, records->by_name[i], err));
     return MUCKLE_OK;
 }
 
-muckle_result muckle_ini_parse(struct muckle_ini *ini, const char *path, struct muckle_bytes content,
-                               const struct muckle_ini_section *sections, size_t count, muckle_error *err)
+static muckle_result add_file(struct muckle_ini *ini, const char *path, struct muckle_bytes content, muckle_error *err)
 {
-    struct parser p = { .ini = ini, .sections = sections, .section_count = count, .line_taken = true, .err = err };
+    if (content.len > MUCKLE_INI_FILE_MAX - ini->size)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "%s: with this file, the configuration is larger than %zu bytes",
+                           path, MUCKLE_INI_FILE_MAX);
+    struct muckle_ini_file *files = muckle_arena_extend(&ini->arena, ini->files, ini->file_count, sizeof *files);
+    struct muckle_ini_file file = {
+        .path = muckle_arena_text(&ini->arena, muckle_text(path)),
+        .content = muckle_bytes_at(muckle_arena_text(&ini->arena, content), content.len),
+        .lines_before = ini->lines,
+    };
+    if (files == NULL || file.path == NULL || file.content.data == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    files[ini->file_count++] = file;
+    ini->files = files;
+    ini->path = files[0].path;
+    ini->size += content.len;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_ini_add(struct muckle_ini *ini, const char *path, struct muckle_bytes content, muckle_error *err)
+{
+    struct parser p = { .ini = ini, .line_taken = true, .err = err };
     MUCKLE_BUFFER text = { 0 };
 
+    MUCKLE_TRY(add_file(ini, path, content, err));
     muckle_put(&text, content);
     if (!text.failed && (p.result = muckle_to_utf8(&text, err)) != MUCKLE_OK)
         return muckle_fail_in(err, p.result, "%s", path);
-    muckle_put_int(&text, 0, 1);
-    ini->path = muckle_arena_text(&ini->arena, muckle_text(path));
-    if (text.failed || ini->path == NULL)
-        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(muckle_end_with_nul(&text, err));
     p.rest = (char *)text.data;
     if (ini_parse_stream(read_line, &p, on_setting, &p) != 0 && p.result == MUCKLE_OK)
         p.result = muckle_fail(err, MUCKLE_ERR_CONFIG, "this line cannot be read");
     if (!goes_on(&p))
-        return muckle_fail_in(err, p.result, "%s:%u", path, p.line_number);
-    for (size_t i = 0; i < count; i++)
-        MUCKLE_TRY(index_records(ini, &ini->records[i], &sections[i], err));
+        muckle_ini_locate_line(ini, ini->lines, err);
+    return p.result;
+}
+
+muckle_result muckle_ini_finish(struct muckle_ini *ini, muckle_error *err)
+{
+    for (size_t i = 0; i < ini->section_count; i++)
+        MUCKLE_TRY(index_records(ini, &ini->records[i], &ini->sections[i], err));
     return MUCKLE_OK;
+}
+
+muckle_result muckle_ini_parse(struct muckle_ini *ini, const char *path, struct muckle_bytes content,
+                               const struct muckle_ini_section *sections, size_t count, muckle_error *err)
+{
+    ini->sections = sections;
+    ini->section_count = count;
+    MUCKLE_TRY(muckle_ini_add(ini, path, content, err));
+    return muckle_ini_finish(ini, err);
 }
 
 muckle_result muckle_ini_read(struct muckle_ini *ini, const char *path, const struct muckle_ini_section *sections,
@@ -297,11 +349,9 @@ unsigned muckle_ini_line(const struct muckle_ini_head *head, const char *setting
     return found != NULL ? head->setting_lines[found - head->section->settings] : 0;
 }
 
-void muckle_ini_locate(const struct muckle_ini *ini, const struct muckle_ini_head *head, const char *setting,
-                       muckle_error *err)
+bool muckle_ini_inherits(const struct muckle_ini_head *head, const char *setting)
 {
-    if (head->section == NULL) /* a record made from options has no place in a file */
-        return;
-    unsigned line = setting != NULL ? muckle_ini_line(head, setting) : 0;
-    muckle_error_prefix(err, "%s:%u", ini->path, line != 0 ? line : head->line);
+    unsigned line = muckle_ini_line(head, setting);
+
+    return line != 0 && line < head->line;
 }

@@ -9,9 +9,10 @@
 #include "util/arena.h"
 #include "util/value.h"
 
-#define MUCKLE_INI_FILE_MAX ((size_t)16 << 20)
+#define MUCKLE_INI_FILE_MAX ((size_t)16 << 20) /* bytes, also of all files together */
 #define MUCKLE_INI_LINE_MAX ((size_t)1 << 20)
 #define MUCKLE_INI_SECTION_KINDS 8
+#define MUCKLE_INI_EVERY "*" /* [peer *] */
 
 struct muckle_texts {
     const char **items;
@@ -46,6 +47,7 @@ struct muckle_ini_setting {
     size_t offset;
     enum muckle_ini_type type;
     bool required;
+    bool own;                   /* it cannot be set for every record at once */
     uint64_t min, max;          /* a max of 0 sets no limit */
     const char *const *choices; /* ends with NULL */
     const char *default_host;
@@ -62,15 +64,18 @@ enum muckle_ini_naming {
 struct muckle_ini_section {
     const char *name;
     enum muckle_ini_naming naming;
-    size_t min_count, max_count;
+    unsigned min_count;
+    size_t max_count;
     const struct muckle_ini_setting *settings;
     size_t setting_count;
     size_t record_size;
     const void *defaults; /* a record to start from, or NULL for zeros */
+    bool shares;          /* a section named MUCKLE_INI_EVERY may set defaults for those behind it */
 };
 #define MUCKLE_INI_RECORD(record, table) \
     .settings = (table), .setting_count = MUCKLE_COUNT(table), .record_size = sizeof(record)
 
+/* Lines are counted through all files. A setting that was inherited has a line before its heading. */
 struct muckle_ini_head {
     const char *name; /* what follows the first word of the heading, as written; "" if nothing does */
     unsigned line;
@@ -78,15 +83,26 @@ struct muckle_ini_head {
     unsigned *setting_lines;
 };
 
+struct muckle_ini_file {
+    const char *path;
+    struct muckle_bytes content;
+    unsigned lines_before;
+};
+
 /* Starts as { 0 }, and owns all that its records point to. */
 struct muckle_ini {
-    bool lenient; /* set it beforehand to pass over the lines and sections that would be refused */
-    const char *path;
+    bool lenient;     /* set it beforehand to pass over the lines and sections that would be refused */
+    const char *path; /* of the first file */
     struct muckle_arena arena;
+    const struct muckle_ini_section *sections;
+    struct muckle_ini_file *files;
+    size_t section_count, file_count, size;
+    unsigned lines;
     struct muckle_ini_records {
         void *items; /* an array, in the file's order */
         size_t count;
         struct muckle_ini_head **by_name;
+        struct muckle_ini_head *every;   /* the defaults that the file gives, or NULL */
     } records[MUCKLE_INI_SECTION_KINDS]; /* in the order of the table of sections */
 };
 
@@ -98,6 +114,10 @@ MUCKLE_MUST_USE muckle_result muckle_ini_read(struct muckle_ini *ini, const char
 MUCKLE_MUST_USE muckle_result muckle_ini_parse(struct muckle_ini *ini, const char *path, struct muckle_bytes content,
                                                const struct muckle_ini_section *sections, size_t count,
                                                muckle_error *err);
+/* The same in steps, for several files. Set `sections` and `section_count` first. */
+MUCKLE_MUST_USE muckle_result muckle_ini_add(struct muckle_ini *ini, const char *path, struct muckle_bytes content,
+                                             muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_ini_finish(struct muckle_ini *ini, muckle_error *err);
 void muckle_ini_free(struct muckle_ini *ini);
 
 /* The record with this name, in any letter case, or NULL. Takes logarithmic time. */
@@ -105,6 +125,20 @@ void *muckle_ini_find(const struct muckle_ini *ini, size_t kind, const char *nam
 /* The line on which a record's setting was first given; 0 if it was not. */
 unsigned muckle_ini_line(const struct muckle_ini_head *head, const char *setting);
 
+bool muckle_ini_inherits(const struct muckle_ini_head *head, const char *setting);
+
+/* ini_place.c */
+const struct muckle_ini_head *muckle_ini_record(const struct muckle_ini *ini, size_t kind, size_t index);
+typedef void muckle_ini_path_fn(void *user, const struct muckle_ini_head *head, const char *setting, const char *path);
+void muckle_ini_each_path(const struct muckle_ini *ini, muckle_ini_path_fn *visit, void *user);
+const struct muckle_ini_file *muckle_ini_file_at(const struct muckle_ini *ini, unsigned line);
+const char *muckle_ini_path_of(const struct muckle_ini *ini, const struct muckle_ini_head *head);
+/* "line 4", and its file if that is not the one of the line `seen_from`. Use it within one expression. */
+struct muckle_ini_place {
+    char text[400];
+};
+struct muckle_ini_place muckle_ini_place(const struct muckle_ini *ini, unsigned line, unsigned seen_from);
+void muckle_ini_locate_line(const struct muckle_ini *ini, unsigned line, muckle_error *err);
 /* Puts "FILE:LINE: " before err's text: the setting's line, or the heading's if `setting` is NULL or was not given. */
 void muckle_ini_locate(const struct muckle_ini *ini, const struct muckle_ini_head *head, const char *setting,
                        muckle_error *err);

@@ -122,7 +122,7 @@ static muckle_result store_text(struct muckle_ini *ini, const char **to, const c
     if (is_path && is_pasted_key(text))
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "this looks like a key; put it in a file, and name that file here");
     if (is_path)
-        MUCKLE_TRY(muckle_path_beside(path, ini->path, text, err));
+        MUCKLE_TRY(muckle_path_beside(path, ini->files[ini->file_count - 1].path, text, err));
     *to = muckle_arena_text(&ini->arena, muckle_text(is_path ? path : text));
     return muckle_explain(err, *to != NULL ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
 }
@@ -180,7 +180,8 @@ static muckle_result store_command(struct muckle_ini *ini, struct muckle_texts *
 
     if (is_quoted(text)) {
         text = muckle_ini_unquote(text);
-        if (strchr(text, '/') != NULL && muckle_path_beside(path, ini->path, text, NULL) == MUCKLE_OK &&
+        if (strchr(text, '/') != NULL &&
+            muckle_path_beside(path, ini->files[ini->file_count - 1].path, text, NULL) == MUCKLE_OK &&
             muckle_path_exists(path)) {
             MUCKLE_TRY(add_text(ini, words, path, false, err));
             return add_text(ini, words, NULL, false, err);
@@ -252,4 +253,29 @@ muckle_result muckle_ini_store(struct muckle_ini *ini, const struct muckle_ini_s
     if (setting->type >= MUCKLE_INI_TEXTS)
         return store_list(ini, setting, member, text, err);
     return store_one(ini, setting, member, text, err);
+}
+
+static size_t size_of(enum muckle_ini_type type)
+{
+    switch (type) {
+    case MUCKLE_INI_BOOL:
+        return sizeof(bool);
+    case MUCKLE_INI_CHOICE:
+        return sizeof(int);
+    case MUCKLE_INI_TEXT:
+    case MUCKLE_INI_NAMES:
+    case MUCKLE_INI_PATH:
+        return sizeof(const char *);
+    case MUCKLE_INI_ADDRESS:
+        return sizeof(struct muckle_address);
+    default:
+        return type >= MUCKLE_INI_COMMAND ? sizeof(struct muckle_texts) : sizeof(uint64_t);
+    }
+}
+
+void muckle_ini_unset(const struct muckle_ini_setting *setting, struct muckle_ini_head *record)
+{
+    const char *defaults = record->section->defaults;
+
+    memcpy((char *)record + setting->offset, defaults + setting->offset, size_of(setting->type));
 }

@@ -12,5 +12,7 @@ char *muckle_ini_unquote(char *text);
 /* Parses `text`, which has no comment and gets cut up, into the setting's member of `record`. */
 MUCKLE_MUST_USE muckle_result muckle_ini_store(struct muckle_ini *ini, const struct muckle_ini_setting *setting,
                                                void *record, char *text, muckle_error *err);
+/* Back to the section's `defaults`, which it must have. */
+void muckle_ini_unset(const struct muckle_ini_setting *setting, struct muckle_ini_head *record);
 
 #endif

@@ -1,0 +1,313 @@
+#include "config/card.h"
+
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/base64.h"
+#include "base/text.h"
+#include "pki/trust.h"
+#include "util/file.h"
+#include "util/unicode.h"
+#include "util/unmail.h"
+
+#define VERSION "1"
+#define BEGIN "-----BEGIN MUCKLE CARD-----\n"
+#define END "-----END MUCKLE CARD-----\n"
+#define BARE_BEGIN "BEGINMUCKLECARD-----" /* as muckle_unmail() leaves them */
+#define BARE_END "ENDMUCKLECARD-----"
+#define BYTES_A_LINE 48
+#define SEND_AGAIN "; have it sent again, best as an attachment"
+
+bool muckle_is_wireguard_key(const char *text)
+{
+    uint8_t key[MUCKLE_WIREGUARD_KEY_LEN];
+    char again[MUCKLE_BASE64_SIZE(sizeof key)];
+    size_t len;
+
+    if (!muckle_base64_decode(key, sizeof key, &len, muckle_text(text)) || len != sizeof key)
+        return false;
+    muckle_base64_encode(again, MUCKLE_ARRAY(key));
+    return strcmp(again, text) == 0;
+}
+
+static bool is_sae_id(const char *id)
+{
+    size_t len = 0;
+
+    while (id[len] >= ' ' && id[len] <= '~')
+        len++;
+    return len > 0 && len <= MUCKLE_SAE_ID_MAX && id[len] == '\0';
+}
+
+static muckle_result check_fields(const struct muckle_card *card, muckle_error *err)
+{
+    if (!muckle_is_name(muckle_text(card->name), MUCKLE_NAME_MAX) ||
+        strpbrk(card->name, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") != NULL)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "'%.80s' cannot be the name on a card", card->name);
+    if (card->addresses.count > MUCKLE_PEER_ADDRESSES_MAX)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "a card has at most %d addresses", MUCKLE_PEER_ADDRESSES_MAX);
+    if (card->sae_id != NULL && !is_sae_id(card->sae_id))
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "the SAE ID on a card has 1 to %d printable ASCII characters",
+                           MUCKLE_SAE_ID_MAX);
+    if (card->wireguard_key != NULL && !muckle_is_wireguard_key(card->wireguard_key))
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                           "the WireGuard key on a card is a public key: 44 characters of base64");
+    return MUCKLE_OK;
+}
+
+static void put_field(struct muckle_buffer *out, const char *field, const char *value, size_t len)
+{
+    muckle_put(out, muckle_text(field));
+    muckle_put(out, muckle_text(": "));
+    muckle_put(out, muckle_bytes_at(value, len));
+    muckle_put(out, muckle_text(";\n"));
+}
+
+static void put_sae_id(struct muckle_buffer *out, const char *id)
+{
+    char escaped[3 * MUCKLE_SAE_ID_MAX + 1];
+    size_t len = 0;
+
+    for (; *id != '\0'; id++)
+        len += (size_t)snprintf(escaped + len, sizeof escaped - len,
+                                isalnum((unsigned char)*id) || strchr("._-", *id) != NULL ? "%c" : "%%%02X", *id);
+    put_field(out, "sae-id", escaped, len);
+}
+
+static void put_der(struct muckle_buffer *out, const char *field, struct muckle_bytes der)
+{
+    char line[MUCKLE_BASE64_SIZE(BYTES_A_LINE)];
+
+    muckle_put(out, muckle_text(field));
+    muckle_put_int(out, ':', 1);
+    for (size_t at = 0; at < der.len; at += BYTES_A_LINE) {
+        muckle_base64_encode(line, muckle_bytes_at(der.data + at, muckle_min(BYTES_A_LINE, der.len - at)));
+        muckle_put_int(out, '\n', 1);
+        muckle_put(out, muckle_bytes_at(line, strcspn(line, "=")));
+    }
+    muckle_put(out, muckle_text(";\n"));
+}
+
+static void put_fields(struct muckle_buffer *out, const struct muckle_card *card)
+{
+    put_field(out, "version", VERSION, strlen(VERSION));
+    put_field(out, "name", card->name, strlen(card->name));
+    for (size_t i = 0; i < card->addresses.count; i++) {
+        struct muckle_address_text address = muckle_address_text(&card->addresses.items[i]);
+        put_field(out, "address", address.text, strlen(address.text));
+    }
+    if (card->sae_id != NULL)
+        put_sae_id(out, card->sae_id);
+    if (card->wireguard_key != NULL)
+        put_field(out, "wireguard", card->wireguard_key, strcspn(card->wireguard_key, "="));
+    put_der(out, "root", card->root);
+    put_der(out, "certificate", card->certificate);
+}
+
+static muckle_result take_fingerprint(struct muckle_fingerprint *fingerprint, struct muckle_bytes bare_fields)
+{
+    struct muckle_hash hash;
+
+    MUCKLE_TRY(muckle_digest(&hash, bare_fields));
+    for (size_t group = 0; group < MUCKLE_FINGERPRINT_LEN / 2; group++) {
+        muckle_hex(fingerprint->text + 5 * group, muckle_bytes_at(hash.bytes + 2 * group, 2));
+        if (group > 0)
+            fingerprint->text[5 * group - 1] = '-';
+    }
+    return MUCKLE_OK;
+}
+
+bool muckle_fingerprint_matches(const struct muckle_fingerprint *fingerprint, const char *typed)
+{
+    for (const char *digit = fingerprint->text;; digit++, typed++) {
+        digit += *digit == '-';
+        typed += strspn(typed, "-: \t\r\n");
+        if (*digit == '\0' || *digit != tolower((unsigned char)*typed))
+            return *digit == *typed;
+    }
+}
+
+muckle_result muckle_card_write(struct muckle_buffer *out, struct muckle_card *card, muckle_error *err)
+{
+    MUCKLE_BUFFER fields = { 0 }, bare = { 0 };
+
+    MUCKLE_TRY(check_fields(card, err));
+    put_fields(&fields, card);
+    muckle_unmail(&bare, muckle_buffer_bytes(&fields));
+    MUCKLE_TRY(muckle_explain(err, take_fingerprint(&card->fingerprint, muckle_buffer_bytes(&bare))));
+    muckle_put(out, muckle_text(BEGIN));
+    muckle_put(out, muckle_buffer_bytes(&fields));
+    put_field(out, "fingerprint", card->fingerprint.text, strlen(card->fingerprint.text));
+    muckle_put(out, muckle_text(END));
+    return muckle_explain(err, fields.failed || bare.failed ? MUCKLE_ERR_MEMORY : muckle_buffer_result(out));
+}
+
+/* Cuts the value off the front of `*rest`, if this field comes next. */
+static char *take_field(char **rest, const char *field)
+{
+    size_t len = strlen(field);
+    char *end = strncmp(*rest, field, len) == 0 && (*rest)[len] == ':' ? strchr(*rest, ';') : NULL;
+
+    if (end == NULL)
+        return NULL;
+    char *value = *rest + len + 1;
+    *end = '\0';
+    *rest = end + 1;
+    return value;
+}
+
+/* In place. */
+static const char *unescape(char *text)
+{
+    char *to = text;
+
+    for (const char *from = text; *from != '\0'; to++) {
+        bool escaped = from[0] == '%' && isxdigit((unsigned char)from[1]) && isxdigit((unsigned char)from[2]);
+        *to = (char)(escaped ? strtol((char[]){ from[1], from[2], '\0' }, NULL, 16) : from[0]);
+        from += escaped ? 3 : 1;
+    }
+    *to = '\0';
+    return text;
+}
+
+static bool take_der(struct muckle_bytes *der, struct muckle_arena *arena, const char *text)
+{
+    size_t size = text != NULL ? muckle_min(strlen(text) * 3 / 4, MUCKLE_CERT_MAX) : 0;
+    uint8_t *room = size > 0 ? muckle_arena_alloc(arena, size) : NULL;
+
+    der->data = room;
+    return room != NULL && muckle_base64_decode(room, size, &der->len, muckle_text(text));
+}
+
+static muckle_result read_fields(struct muckle_card *card, struct muckle_arena *arena, char *rest, muckle_error *err)
+{
+    struct muckle_addresses *addresses = &card->addresses;
+    char padded[MUCKLE_BASE64_SIZE(MUCKLE_WIREGUARD_KEY_LEN) + 1], *value = take_field(&rest, "name");
+
+    card->name = muckle_arena_text(arena, muckle_text(value != NULL ? value : ""));
+    bool good = card->name != NULL;
+    while (good && addresses->count <= MUCKLE_PEER_ADDRESSES_MAX && (value = take_field(&rest, "address")) != NULL) {
+        addresses->items = muckle_arena_extend(arena, addresses->items, addresses->count, sizeof *addresses->items);
+        if ((good = addresses->items != NULL))
+            MUCKLE_TRY(muckle_parse_address(&addresses->items[addresses->count++], value, NULL, err));
+    }
+    if (good && (value = take_field(&rest, "sae-id")) != NULL)
+        good = (card->sae_id = muckle_arena_text(arena, muckle_text(unescape(value)))) != NULL;
+    if (good && (value = take_field(&rest, "wireguard")) != NULL) {
+        snprintf(padded, sizeof padded, "%.*s=", (int)sizeof padded - 2, value);
+        good = (card->wireguard_key = muckle_arena_text(arena, muckle_text(padded))) != NULL;
+    }
+    if (!good)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(check_fields(card, err));
+    if (!take_der(&card->root, arena, take_field(&rest, "root")) ||
+        !take_der(&card->certificate, arena, take_field(&rest, "certificate")))
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "the card lacks a field, or has one that no card has");
+    return MUCKLE_OK;
+}
+
+/* `fields` runs from the version to the end of the fingerprint, and is cut up. */
+static muckle_result read_card(struct muckle_card *card, struct muckle_arena *arena, char *fields, muckle_error *err)
+{
+    char *last = strstr(fields, ";fingerprint:");
+    struct muckle_fingerprint found = { "" };
+    MUCKLE_BUFFER again = { 0 };
+
+    if (last++ != NULL)
+        MUCKLE_TRY(muckle_explain(err, take_fingerprint(&found, muckle_bytes_at(fields, (size_t)(last - fields)))));
+    const char *claimed = found.text[0] != '\0' ? take_field(&last, "fingerprint") : NULL;
+    bool intact = claimed != NULL && strcmp(claimed, found.text) == 0 && last[strspn(last, "-")] == '\0';
+    const char *version = take_field(&fields, "version");
+    if (version != NULL && strcmp(version, VERSION) != 0)
+        return muckle_fail(err, MUCKLE_ERR_VERSION,
+                           "the card has version '%.20s', and this release reads version " VERSION "; upgrade muckle",
+                           version);
+    if (!intact)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                           "the card was altered: it does not match its own fingerprint" SEND_AGAIN);
+    MUCKLE_TRY(read_fields(card, arena, fields, err));
+    /* One card has one spelling, so nothing can hide in it unread. */
+    MUCKLE_TRY(muckle_card_write(&again, card, err));
+    if (strcmp(card->fingerprint.text, found.text) != 0)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "the card is not written as muckle writes one" SEND_AGAIN);
+    return MUCKLE_OK;
+}
+
+static muckle_result make_bare(struct muckle_buffer *bare, struct muckle_bytes text, muckle_error *err)
+{
+    muckle_unmail(bare, text);
+    if (bare->len == 0 || memmem(bare->data, bare->len, BARE_BEGIN, strlen(BARE_BEGIN)) == NULL)
+        muckle_unmail_base64(bare, text);
+    return muckle_end_with_nul(bare, err);
+}
+
+bool muckle_is_card(struct muckle_bytes text)
+{
+    MUCKLE_BUFFER bare = { 0 };
+
+    return make_bare(&bare, text, NULL) == MUCKLE_OK && strstr((const char *)bare.data, BARE_BEGIN) != NULL;
+}
+
+/* A mail may hold a card twice: as text and as HTML. */
+static muckle_result add_card(struct muckle_cards *cards, struct muckle_arena *arena, char *fields, muckle_error *err)
+{
+    struct muckle_card card = { 0 };
+
+    MUCKLE_TRY(read_card(&card, arena, fields, err));
+    for (size_t i = 0; i < cards->count; i++)
+        if (strcmp(cards->items[i].fingerprint.text, card.fingerprint.text) == 0)
+            return MUCKLE_OK;
+    if (cards->count == MUCKLE_CARDS_MAX)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "there are more than %d cards; give each a file of its own",
+                           MUCKLE_CARDS_MAX);
+    cards->items[cards->count++] = card;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_cards_parse(struct muckle_cards *cards, struct muckle_arena *arena, struct muckle_bytes text,
+                                 muckle_error *err)
+{
+    MUCKLE_BUFFER bare = { 0 };
+
+    *cards = (struct muckle_cards){ .items = muckle_arena_alloc(arena, MUCKLE_CARDS_MAX * sizeof *cards->items) };
+    if (cards->items == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(make_bare(&bare, text, err));
+    char *rest = (char *)bare.data;
+    for (char *begin; (begin = strstr(rest, BARE_BEGIN)) != NULL;) {
+        /* Only behind the fingerprint, since an SAE ID may spell anything. */
+        char *last = strstr(begin, ";fingerprint:"), *end = strstr(last != NULL ? last : begin, BARE_END);
+        if (end == NULL)
+            return muckle_fail(err, MUCKLE_ERR_TRUNCATED, "the card is cut short: its END line is missing" SEND_AGAIN);
+        *end = '\0';
+        rest = end + strlen(BARE_END);
+        MUCKLE_TRY(add_card(cards, arena, begin + strlen(BARE_BEGIN), err));
+    }
+    if (cards->count > 0)
+        return MUCKLE_OK;
+    if (strstr(rest, BARE_END) != NULL)
+        return muckle_fail(err, MUCKLE_ERR_TRUNCATED, "the card is cut short: its BEGIN line is missing" SEND_AGAIN);
+    return muckle_fail(err, MUCKLE_ERR_MALFORMED, "this is no card; give the file NAME.card that 'muckle init' wrote");
+}
+
+muckle_result muckle_cards_read(struct muckle_cards *cards, struct muckle_arena *arena, const char *path,
+                                muckle_error *err)
+{
+    MUCKLE_BUFFER text = { 0 };
+
+    MUCKLE_TRY(muckle_file_read(&text, "card", path, MUCKLE_CARD_FILE_MAX, 0, err));
+    return muckle_about(path, muckle_cards_parse(cards, arena, muckle_buffer_bytes(&text), err), err);
+}
+
+muckle_result muckle_card_verify(const struct muckle_card *card, int64_t now, muckle_error *err)
+{
+    MUCKLE_TRUST *trust = NULL;
+    MUCKLE_CHAIN chain = { 0 };
+    MUCKLE_IDENTITY *identity = NULL;
+
+    MUCKLE_TRY(muckle_explain(err, muckle_trust_new(&trust)));
+    MUCKLE_TRY(muckle_trust_add_roots(trust, card->root, err));
+    MUCKLE_TRY(muckle_explain(err, muckle_chain_add_der(&chain, card->certificate)));
+    return muckle_trust_verify(trust, &chain, card->name, now, &identity, err);
+}

@@ -1,0 +1,82 @@
+#include "config/settings_files.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+
+#include "util/file.h"
+#include "util/path.h"
+
+/* Editors and package managers leave hidden files, and files with other endings. */
+static int is_drop_in(const struct dirent *entry)
+{
+    const char *ending = strrchr(entry->d_name, '.');
+
+    return entry->d_name[0] != '.' && ending != NULL && strcmp(ending, MUCKLE_DROP_IN_ENDING) == 0;
+}
+
+static muckle_result read_drop_in(struct muckle_ini *ini, const char *folder, const char *name, muckle_error *err)
+{
+    MUCKLE_BUFFER content = { 0 };
+    char path[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path(path, err, "%s/%s", folder, name));
+    MUCKLE_TRY(muckle_file_read(&content, "configuration", path, MUCKLE_INI_FILE_MAX, 0, err));
+    return muckle_ini_add(ini, path, muckle_buffer_bytes(&content), err);
+}
+
+muckle_result muckle_drop_ins_read(struct muckle_ini *ini, struct muckle_node_settings *node, muckle_error *err)
+{
+    struct dirent **entries;
+    muckle_result result = MUCKLE_OK;
+    int count = scandir(node->peer_dir, &entries, is_drop_in, alphasort);
+
+    if (count < 0 && (errno == ENOENT || errno == ENAMETOOLONG) && muckle_ini_line(&node->head, "peer_dir") == 0)
+        return MUCKLE_OK;
+    if (count < 0)
+        return muckle_ini_fail(ini, &node->head, "peer_dir", err, "cannot read the folder %s: %s", node->peer_dir,
+                               strerror(errno));
+    for (int i = 0; i < count; i++) {
+        if (result == MUCKLE_OK)
+            result = read_drop_in(ini, node->peer_dir, entries[i]->d_name, err);
+        free(entries[i]);
+    }
+    free(entries);
+    return result;
+}
+
+static bool is_credential(const char *setting)
+{
+    static const char *const names[] = {
+        "certificate", "key", "signing_certificate", "signing_key",        "key_passphrase_file", "trust",
+        "crl",         "ca",  "client_ca",           "known_certificates", "passphrase_file",     "card",
+    };
+
+    for (size_t i = 0; i < MUCKLE_COUNT(names); i++)
+        if (strcmp(setting, names[i]) == 0)
+            return true;
+    return false;
+}
+
+static void stamp_file(void *sum, const struct muckle_ini_head *head, const char *setting, const char *path)
+{
+    uint64_t *stamp = sum;
+    struct stat info = { 0 };
+
+    (void)head;
+    if (!is_credential(setting) || (stat(path, &info) == 0 && !S_ISREG(info.st_mode)))
+        return;
+    const uint64_t facts[] = { info.st_dev, info.st_ino, (uint64_t)info.st_size, (uint64_t)info.st_ctim.tv_sec,
+                               (uint64_t)info.st_ctim.tv_nsec };
+    for (size_t i = 0; i < MUCKLE_COUNT(facts); i++)
+        *stamp = (*stamp ^ *stamp >> 32 ^ facts[i]) * UINT64_C(0x9e3779b97f4a7c15);
+}
+
+uint64_t muckle_credentials_stamp(const struct muckle_settings *s)
+{
+    uint64_t stamp = 0;
+
+    muckle_ini_each_path(&s->ini, stamp_file, &stamp);
+    return stamp;
+}

@@ -1,0 +1,18 @@
+/* The files behind the settings, other than the main one. */
+#ifndef MUCKLE_CONFIG_SETTINGS_FILES_H
+#define MUCKLE_CONFIG_SETTINGS_FILES_H
+
+#include "config/settings.h"
+
+#define MUCKLE_DROP_IN_ENDING ".conf"
+
+/* Adds each file of `peer_dir` to `ini`, in the order of their names. */
+MUCKLE_MUST_USE muckle_result muckle_drop_ins_read(struct muckle_ini *ini, struct muckle_node_settings *node,
+                                                   muckle_error *err);
+/*
+ * A number that changes when one of the certificates, CRLs, cards or their keys does, or a link on the way to it.
+ * It may block.
+ */
+uint64_t muckle_credentials_stamp(const struct muckle_settings *s);
+
+#endif
