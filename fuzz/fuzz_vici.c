@@ -22,9 +22,9 @@ static bool has_proven(const struct muckle_ipsec_view *view)
 {
     const struct muckle_ipsec_sa *sa;
 
-    MUCKLE_EACH_SA(sa, view)
-    if (sa->proof != MUCKLE_SA_UNPROVEN)
-        return true;
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->proof != MUCKLE_SA_UNPROVEN)
+            return true;
     return false;
 }
 

@@ -46,9 +46,9 @@ static struct muckle_ipsec_sa *carrier(struct ipsec *ip, enum muckle_ipsec_proof
 {
     struct muckle_ipsec_sa *sa, *first = NULL;
 
-    MUCKLE_EACH_SA(sa, &ip->charon.view)
-    if (sa->proof == proof && sa->carries && (first == NULL || strcmp(sa->spi, first->spi) < 0))
-        first = sa;
+    MUCKLE_EACH_SA (sa, &ip->charon.view)
+        if (sa->proof == proof && sa->carries && (first == NULL || strcmp(sa->spi, first->spi) < 0))
+            first = sa;
     return first;
 }
 
@@ -64,9 +64,9 @@ static bool has_strays(const struct muckle_ipsec_view *view)
 {
     const struct muckle_ipsec_sa *sa;
 
-    MUCKLE_EACH_SA(sa, view)
-    if (is_stray(view, sa))
-        return true;
+    MUCKLE_EACH_SA (sa, view)
+        if (is_stray(view, sa))
+            return true;
     return view->crowded;
 }
 
@@ -77,9 +77,9 @@ static bool end_strays(struct muckle_charon *charon)
 
     if (charon->view.crowded)
         muckle_charon_terminate(charon, NULL);
-    MUCKLE_EACH_SA(sa, &charon->view)
-    if (is_stray(&charon->view, sa))
-        muckle_charon_terminate(charon, sa);
+    MUCKLE_EACH_SA (sa, &charon->view)
+        if (is_stray(&charon->view, sa))
+            muckle_charon_terminate(charon, sa);
     return has_strays(&charon->view);
 }
 
@@ -137,9 +137,9 @@ static void answer_call(struct ipsec *ip)
         return;
     ip->output.called = false;
     ip->push_at = ip->charon.look_at = 0;
-    MUCKLE_EACH_SA(sa, &ip->charon.view)
-    if (sa->proof == MUCKLE_SA_CURRENT && sa->since + TURN_MS < muckle_output_now(&ip->output))
-        sa->proof = MUCKLE_SA_OLD;
+    MUCKLE_EACH_SA (sa, &ip->charon.view)
+        if (sa->proof == MUCKLE_SA_CURRENT && sa->since + TURN_MS < muckle_output_now(&ip->output))
+            sa->proof = MUCKLE_SA_OLD;
 }
 
 static void read_back(struct muckle_output *output)
@@ -252,8 +252,7 @@ static bool clear_way(struct ipsec *ip, uint64_t now)
     const struct muckle_ipsec_sa *sa;
     bool waits = false;
 
-    MUCKLE_EACH_SA(sa, &ip->charon.view)
-    {
+    MUCKLE_EACH_SA (sa, &ip->charon.view) {
         bool dials = sa->state == MUCKLE_SA_CONNECTING && sa->dialled;
         if (dials ? sa->since + DIAL_PATIENCE_MS <= now : sa->proof == MUCKLE_SA_OLD && !sa->carries)
             muckle_charon_terminate(&ip->charon, sa);
@@ -302,8 +301,7 @@ static muckle_result move(struct ipsec *ip)
     if (ip->moved_at == 0)
         ip->moved_at = now;
     bool patient = now < ip->moved_at + OVERLAP_MS, waits = patient && current->busy;
-    MUCKLE_EACH_SA(sa, &charon->view)
-    {
+    MUCKLE_EACH_SA (sa, &charon->view) {
         waits |= sa->proof == MUCKLE_SA_OLD;
         if (sa->proof == MUCKLE_SA_OLD && !patient)
             muckle_charon_terminate(charon, sa);
@@ -323,9 +321,9 @@ static muckle_result not_moved(struct ipsec *ip)
                           ? "IKE authentication fails; see charon's log, and check ipsec_connection at the peer"
                           : "no new IKE SA came up; see charon's log at both ends";
 
-    MUCKLE_EACH_SA(sa, &ip->charon.view)
-    if (sa->proof == MUCKLE_SA_CURRENT)
-        why = sa->carries ? "the old IKE SA does not end" : "the IKE SA has no CHILD SA; see charon's log";
+    MUCKLE_EACH_SA (sa, &ip->charon.view)
+        if (sa->proof == MUCKLE_SA_CURRENT)
+            why = sa->carries ? "the old IKE SA does not end" : "the IKE SA has no CHILD SA; see charon's log";
     ip->expects_sa = ip->output.mends;
     report(ip);
     return muckle_fail(&ip->output.err, MUCKLE_ERR_TIMEOUT, "the tunnel does not use the key: %s", why);

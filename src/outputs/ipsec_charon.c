@@ -8,6 +8,7 @@
 
 #define LOOK_EVERY_MS 1000
 #define RETRY_MS 500
+#define QUEUE_MS 10
 /* A charon that is only slow keeps its connection for this long, since a new one would miss events. */
 #define GIVE_UP_MS 30000
 
@@ -116,6 +117,24 @@ static muckle_result hear_success(struct muckle_charon *charon, struct muckle_by
     return MUCKLE_OK;
 }
 
+static void put_target(const struct muckle_charon *charon, const struct muckle_ipsec_sa *sa,
+                       struct muckle_buffer *message)
+{
+    char id[sizeof "4294967295"];
+
+    snprintf(id, sizeof id, "%" PRIu32, sa != NULL ? sa->id : 0);
+    muckle_vici_put_text(message, sa != NULL ? "ike-id" : "ike", sa != NULL ? id : connection_of(charon));
+    muckle_vici_put_text(message, "timeout", "-1"); /* do not wait for the other end */
+}
+
+/* Within the look, so that even a charon too slow to finish one in time stops the traffic. */
+static bool ask_end(struct muckle_charon *charon, struct muckle_buffer *message)
+{
+    muckle_vici_put_text(message, "force", "yes");
+    put_target(charon, NULL, message);
+    return must_load(charon) && !charon->output->keyed;
+}
+
 static bool ask_sas(struct muckle_charon *charon, struct muckle_buffer *message)
 {
     muckle_ipsec_listing(&charon->view);
@@ -153,6 +172,7 @@ static const struct request {
     { "list-conns", .ask = ask_rivals },
     { "load-shared", .ask = ask_load, .hear = hear_success },
     { "unload-shared", .ask = ask_unload, .hear = hear_success },
+    { "terminate", .ask = ask_end },
     { "list-sas", .ask = ask_sas, .hear = hear_sas },
     { "get-shared", .hear = hear_keys },
 };
@@ -186,20 +206,29 @@ static void ring(void *alarm)
     muckle_alarm_ring(alarm);
 }
 
-static muckle_result begin_look(struct muckle_charon *charon)
+static void begin_look(struct muckle_charon *charon)
 {
-    struct muckle_output *output = charon->output;
-
     charon->begun++;
     charon->looking = true;
     charon->looks_thoroughly = charon->thorough;
     charon->thorough = charon->stirred = false;
-    charon->look_at = muckle_output_now(output) + LOOK_EVERY_MS;
+    charon->look_at = muckle_output_now(charon->output) + LOOK_EVERY_MS;
     charon->request = charon->vici.socket != NULL ? ONCE : 0;
-    if (charon->vici.socket != NULL)
-        return MUCKLE_OK;
-    return muckle_vici_open(&charon->vici, output->outputs->loop, output->peer->ipsec_socket, ring, output->alarm,
-                            &charon->trouble);
+}
+
+/* charon's queue holds only three callers, and the peers of a hub all come at once. */
+static muckle_result call(struct muckle_charon *charon)
+{
+    struct muckle_output *output = charon->output;
+    muckle_error err;
+    muckle_result result =
+        muckle_vici_open(&charon->vici, output->outputs->loop, output->peer->ipsec_socket, ring, output->alarm, &err);
+
+    if (result == MUCKLE_ERR_BUSY && !muckle_alarm_due(output->alarm, charon->asked_at + MUCKLE_READ_PATIENCE_MS))
+        muckle_alarm_by(output->alarm, muckle_output_now(output) + QUEUE_MS);
+    else if (result != MUCKLE_OK)
+        return muckle_fail(&charon->trouble, MUCKLE_ERR_IO, "%s", err.text);
+    return result;
 }
 
 static muckle_result hear(struct muckle_charon *charon, const struct muckle_vici_packet *packet)
@@ -225,6 +254,8 @@ static muckle_result talk(struct muckle_charon *charon)
     while (!charon->looking || charon->request < MUCKLE_COUNT(series)) {
         if (charon->orders.failed)
             return muckle_explain(&charon->trouble, MUCKLE_ERR_MEMORY);
+        if (charon->looking && charon->vici.socket == NULL)
+            MUCKLE_TRY(call(charon));
         if (charon->vici.asked == NULL) {
             charon->asked_at = muckle_output_now(charon->output);
             if (!charon->looking && charon->orders.len > 0) {
@@ -233,7 +264,7 @@ static muckle_result talk(struct muckle_charon *charon)
                 ask_next(charon);
                 continue;
             } else if (charon->stirred || muckle_alarm_due(alarm, charon->look_at)) {
-                MUCKLE_TRY(begin_look(charon));
+                begin_look(charon);
                 continue;
             }
         }
@@ -282,11 +313,7 @@ bool muckle_charon_is_late(const struct muckle_charon *charon)
 static void order(struct muckle_charon *charon, enum order what, const struct muckle_ipsec_sa *sa,
                   struct muckle_buffer *message)
 {
-    char id[sizeof "4294967295"];
-
-    snprintf(id, sizeof id, "%" PRIu32, sa != NULL ? sa->id : 0);
-    muckle_vici_put_text(message, sa != NULL ? "ike-id" : "ike", sa != NULL ? id : connection_of(charon));
-    muckle_vici_put_text(message, "timeout", "-1"); /* do not wait for the other end */
+    put_target(charon, sa, message);
     muckle_put_int(&charon->orders, what, 1);
     muckle_put_sized(&charon->orders, muckle_buffer_bytes(message), 2);
     charon->orders.failed |= message->failed;

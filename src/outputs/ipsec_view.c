@@ -104,9 +104,9 @@ static struct muckle_ipsec_sa *sa_of(struct muckle_ipsec_view *view, struct muck
 
     fresh.dialled = muckle_vici_says(section, "initiator", "yes");
     muckle_escape(fresh.spi, sizeof fresh.spi, value_of(section, "initiator-spi"));
-    MUCKLE_EACH_SA(sa, view)
-    if (sa->id == fresh.id && strcmp(sa->spi, fresh.spi) == 0)
-        break;
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->id == fresh.id && strcmp(sa->spi, fresh.spi) == 0)
+            break;
     if (sa == view->sas + MUCKLE_IPSEC_SAS_MAX) {
         view->crowded = true;
         return NULL;
@@ -207,9 +207,9 @@ static void turn(struct muckle_ipsec_view *view, enum muckle_ipsec_proof from, e
 {
     struct muckle_ipsec_sa *sa;
 
-    MUCKLE_EACH_SA(sa, view)
-    if (sa->proof == from)
-        sa->proof = to;
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->proof == from)
+            sa->proof = to;
 }
 
 void muckle_ipsec_loading(struct muckle_ipsec_view *view, const struct muckle_ipsec_names *names, bool same)
@@ -232,16 +232,15 @@ void muckle_ipsec_listing(struct muckle_ipsec_view *view)
     struct muckle_ipsec_sa *sa;
 
     view->crowded = false;
-    MUCKLE_EACH_SA(sa, view)
-    sa->mentioned = false;
+    MUCKLE_EACH_SA (sa, view)
+        sa->mentioned = false;
 }
 
 void muckle_ipsec_listed(struct muckle_ipsec_view *view)
 {
     struct muckle_ipsec_sa *sa, *kept = view->sas;
 
-    MUCKLE_EACH_SA(sa, view)
-    {
+    MUCKLE_EACH_SA (sa, view) {
         if (sa->mentioned && view->fencing && sa->id > view->fence)
             view->fence = sa->id;
         if (sa->mentioned)

@@ -12,7 +12,8 @@ static const char *mend_for(int cause)
 {
     if (cause == EACCES || cause == EPERM)
         return "give this user access to the socket, as docs/ipsec.md shows";
-    return cause == EAGAIN ? "charon takes no more connections" : "start strongSwan, or correct ipsec_socket";
+    return cause == EAGAIN ? "it takes no more connections, so see its log"
+                           : "start strongSwan, or correct ipsec_socket";
 }
 
 muckle_result muckle_vici_open(struct muckle_vici *vici, uv_loop_t *loop, const char *path, muckle_run_fn *run,
@@ -29,8 +30,8 @@ muckle_result muckle_vici_open(struct muckle_vici *vici, uv_loop_t *loop, const 
         int cause = errno;
         close(fd);
         vici->absent = cause == ENOENT || cause == ECONNREFUSED;
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot reach charon at %s: %s; %s", path, strerror(cause),
-                           mend_for(cause));
+        return muckle_fail(err, cause == EAGAIN ? MUCKLE_ERR_BUSY : MUCKLE_ERR_IO, "cannot reach charon at %s: %s; %s",
+                           path, strerror(cause), mend_for(cause));
     }
     vici->socket = muckle_socket_new(loop, fd, run, owner);
     return muckle_explain(err, vici->socket != NULL ? MUCKLE_OK : MUCKLE_ERR_MEMORY);

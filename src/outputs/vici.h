@@ -15,7 +15,7 @@ struct muckle_vici {
     bool absent; /* the last opening failed because nothing listens there */
 };
 
-/* Never waits. `run` is called when there may be more to hear. */
+/* Never waits: MUCKLE_ERR_BUSY says that charon's queue is full. `run` is called when there may be more to hear. */
 MUCKLE_MUST_USE muckle_result muckle_vici_open(struct muckle_vici *vici, uv_loop_t *loop, const char *path,
                                                muckle_run_fn *run, void *owner, muckle_error *err);
 void muckle_vici_close(struct muckle_vici *vici);
