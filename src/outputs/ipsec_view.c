@@ -67,10 +67,15 @@ static void hear_connection(struct muckle_ipsec_view *view, struct muckle_bytes 
     copy_identity(c->names.local, value_of(section_of(section, "local-1"), "id"));
     copy_identity(c->names.remote, value_of(section_of(section, "remote-1"), "id"));
     copy_name(c->names.ppk, value_of(section, "ppk_id"));
-    while (muckle_vici_take(&children, &child))
-        if (child.kind == MUCKLE_VICI_SECTION && !muckle_vici_says(child.content, "mode", "PASS") &&
-            !muckle_vici_says(child.content, "mode", "DROP") && ++c->child_count <= MUCKLE_IPSEC_CHILDREN_MAX)
+    while (muckle_vici_take(&children, &child)) {
+        struct muckle_bytes action = value_of(child.content, "close_action");
+        if (child.kind != MUCKLE_VICI_SECTION || muckle_vici_says(child.content, "mode", "PASS") ||
+            muckle_vici_says(child.content, "mode", "DROP"))
+            continue;
+        c->restarts |= action.len > 0 && memmem(action.data, action.len, "start", strlen("start")) != NULL;
+        if (++c->child_count <= MUCKLE_IPSEC_CHILDREN_MAX)
             muckle_put_sized(&c->children, child.name, 1);
+    }
 }
 
 static void hear_connections(struct muckle_ipsec_view *view, const char *connection, struct muckle_bytes message)
@@ -287,6 +292,11 @@ muckle_result muckle_ipsec_judge(const struct muckle_ipsec_view *view, const cha
     if (*c->names.local == '\0' || *c->names.remote == '\0')
         return UNFIT("the connection '%s' does not name one %s identity; set its id in swanctl.conf, with no wildcard",
                      connection, *c->names.local == '\0' ? "local" : "remote");
+    if (c->restarts)
+        return UNFIT(
+            "the connection '%s' has close_action = start, which would add an SA with each new key; remove it, "
+            "since the daemon restarts the tunnel itself",
+            connection);
     if (c->child_count == 0 || c->child_count > MUCKLE_IPSEC_CHILDREN_MAX)
         return UNFIT("the connection '%s' has %zu children; give it 1 to %d", connection, c->child_count,
                      MUCKLE_IPSEC_CHILDREN_MAX);

@@ -18,7 +18,7 @@ struct muckle_ipsec_names {
 };
 
 struct muckle_ipsec_connection {
-    bool loaded, requires_ppk, allows_ikev1, allows_ikev2, can_dial;
+    bool loaded, requires_ppk, allows_ikev1, allows_ikev2, can_dial, restarts;
     struct muckle_ipsec_names names;
     struct muckle_buffer children; /* name<1> of each that takes an SA */
     size_t child_count;

@@ -69,7 +69,7 @@ connections {{
 }}
 secrets {{
     ike-site {{
-        secret = only-a-test-knows-this
+        secret = {psk}
     }}
     {secrets}
 }}
@@ -130,7 +130,8 @@ class Gateway:
         sections = [CHILD.format(name=name, local=self.inner[name], remote=self.other.inner[name],
                                  start_action=start_action) for name in children]
         values = dict(outer=self.outer, remote_addrs=self.other.outer, ppk_id="alice-bob.muckle", ppk_required="yes",
-                      local_id=self.name, remote_id=self.other.name, children="".join(sections), secrets="")
+                      local_id=self.name, remote_id=self.other.name, children="".join(sections), secrets="",
+                      psk="only-a-test-knows-this")
         (self.dir / "swanctl.conf").write_text(SWANCTL_CONF.format(**{**values, **changes}))
 
     def start(self, settings="make_before_break = yes"):

@@ -97,8 +97,7 @@ def test_only_sas_that_our_key_authenticated_may_stand(lab, charons):
     assert "an IKE SA that no key of ours authenticated" in alice.log()
 
 
-@pytest.mark.parametrize("request_name", ["list-conns", "list-sas", "get-shared"])
-def test_an_sa_that_someone_else_starts_counts_whenever_it_comes(lab, charons, request_name):
+def test_an_sa_that_someone_else_starts_counts_whenever_it_comes(lab, charons):
     west, _ = charons
     alice, _ = start_daemons(lab)
 
@@ -106,10 +105,17 @@ def test_an_sa_that_someone_else_starts_counts_whenever_it_comes(lab, charons, r
         del west.before[request_name]
         west.rekey({"ike-id": min(west.sas)})
         west.requests.clear()
-    west.before[request_name] = reauthenticate
-    west.tell("ike-updown", {"site": {"state": "DELETING"}})
-    wait_until(lambda: not west.before and west.requests.count("get-shared") >= 2 - (request_name == "get-shared"))
-    assert peer(lab.alice)["state"] == "up" and "lapse" not in alice.log() and "terminate" not in west.requests
+
+    def has_looked_twice():
+        with LOCK:
+            west.tell("ike-updown", {"site": {"state": "DELETING"}})
+            return not west.before and west.requests.count("get-shared") > 2
+
+    for request_name in "list-conns", "list-sas", "get-shared":
+        west.before[request_name] = reauthenticate
+        wait_until(has_looked_twice)
+        assert "lapse" not in alice.log() and "terminate" not in west.requests
+    assert peer(lab.alice)["state"] == "up"
 
 
 def test_an_end_that_cannot_dial_has_the_other_renew_the_tunnel(lab, charons):
@@ -158,6 +164,15 @@ def test_a_charon_that_stalls_holds_up_nothing_else(lab, charons):
     common_key(key_files(lab), unlike=[key])
     west.delay = 0
     wait_for_peer(lab.alice, state="up")
+
+
+def test_a_charon_too_slow_for_a_whole_step_still_ends_the_tunnel(lab, charons):
+    west, _ = charons
+    be_impatient(lab)
+    alice, _ = start_daemons(lab)
+    west.delay = 0.25
+    alice.terminate()
+    wait_until(lambda: not west.sas, "the end of the SA")
 
 
 GARBAGE = [

@@ -6,7 +6,7 @@ import time
 import pytest
 
 import charon
-from harness import configure, wait_until
+from harness import configure, run, wait_until
 from nodes import configure_both, peer, start_daemon, wait_for_peer, wait_for_stages
 
 pytestmark = charon.NEEDS
@@ -60,7 +60,7 @@ def net(lab, spawn, tmp_path):
 
 def test_the_tunnel_follows_the_keys_and_carries_nothing_without_one(lab, net):
     west, east = net.ends
-    configure_both(lab, rekey="300ms", max_key_age="6s")
+    configure_both(lab, rekey="400ms", max_key_age="6s")
     for end in net.ends:
         end.describe(start_action="start")
         end.start()
@@ -140,6 +140,29 @@ def test_stages_that_fall_into_an_outage_do_not_delay_the_healing(lab, net):
     time.sleep(4)
     net.east.start()
     net.heals("an outage of several stages")
+
+
+def test_a_failed_reauthentication_fools_no_status(lab, net):
+    west, east = net.ends
+    configure_both(lab, rekey="1s")
+    for config in lab.alice, lab.bob:
+        configure(config, "node", command_timeout="2s")
+    net.start()
+    east.describe(psk="another")
+    east.swanctl("--load-creds")
+    stale = wait_for_peer(lab.alice, state="down", reason="IKE authentication fails")
+    assert "PPK" in west.swanctl("--list-sas").stdout and west.reaches()
+    wait_until(lambda: peer(lab.alice)["failures"] > stale["failures"])
+    for config in lab.alice, lab.bob:
+        assert wait_for_peer(config, state="down")["stage_id"] == stale["stage_id"]
+
+    east.describe()
+    east.swanctl("--load-creds")
+    net.wait_until_up()
+    net.alice.stop(9)
+    assert west.reaches()
+    run("withdraw", "-c", lab.alice)
+    assert not west.sas() and net.is_closed()
 
 
 def test_an_sa_with_a_ppk_from_elsewhere_is_ended(lab, net):
