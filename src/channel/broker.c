@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/text.h"
+#include "channel/detour.h"
 #include "crypto/buffer.h"
 
 enum progress {
@@ -100,6 +101,8 @@ static void on_key(void *owner, const muckle_qkd_key *key, const muckle_error *e
         fetch->key = *key;
     else
         fetch->err = *err;
+    if (key == NULL)
+        muckle_broker_blame(fetch->remote, &fetch->err);
     fetch->held_until = muckle_node_now(node) + MUCKLE_HOLD_TIMEOUTS * muckle_node_settings(node)->handshake_timeout;
     move_on(fetch, ENDED);
     if (key == NULL && fetch->stranger && fetch->proven_id[0] != '\0') {
@@ -120,6 +123,8 @@ static void start(struct muckle_fetch *fetch, bool stranger)
     fetch->stranger = stranger;
     fetch->err.code = MUCKLE_OK;
     move_on(fetch, RUNNING);
+    if (peer != NULL)
+        muckle_kme_hosts_look_up(fetch->setup->kme_hosts, peer->kme, fetch->remote->node->outward);
     if (peer == NULL || peer->kme == NULL)
         result = muckle_fail(&err, MUCKLE_ERR_QKD, "no key manager is set for '%s'", fetch->remote->name);
     else
@@ -262,6 +267,12 @@ void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool 
         start_for_peer(fetch);
     else if (fetch->progress == ENDED)
         answer(fetch);
+}
+
+void muckle_broker_blame(const struct muckle_remote *remote, muckle_error *err)
+{
+    if (remote->settings != NULL)
+        muckle_kme_hosts_blame(remote->node->setup->kme_hosts, remote->settings->kme, err);
 }
 
 bool muckle_broker_waits_for_budget(const struct muckle_key_ask *ask)

@@ -28,6 +28,8 @@ void muckle_broker_draw(struct muckle_remote *remote, struct muckle_key_ask *ask
 /* Fetches the peer's key. Without proof it waits for the strangers' budget, where the lowest `crowd` goes first. */
 void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool proven, size_t crowd,
                          struct muckle_key_ask *ask);
+/* Adds to a failure of the peer's KME that the route to it is the cause, if it is. */
+void muckle_broker_blame(const struct muckle_remote *remote, muckle_error *err);
 bool muckle_broker_waits_for_budget(const struct muckle_key_ask *ask);
 /* Like muckle_ask_clear(), and wipes the key. */
 void muckle_broker_clear(struct muckle_key_ask *ask);

@@ -12,9 +12,9 @@
 
 static const struct muckle_channel_user nobody = { 0 };
 
-static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn *conn)
+static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn *conn, size_t address_count)
 {
-    struct muckle_channel *channel = calloc(1, sizeof *channel);
+    struct muckle_channel *channel = calloc(1, sizeof *channel + address_count * sizeof *channel->addresses);
 
     if (channel == NULL || (channel->alarm = muckle_alarm_new(&node->loop, muckle_channel_run, channel)) == NULL) {
         free(channel);
@@ -45,21 +45,22 @@ static void free_channel(struct muckle_channel *channel)
     free(channel);
 }
 
-struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const struct muckle_address *address,
+struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const struct muckle_addresses *addresses,
                                            const char *purpose, muckle_error *err)
 {
     muckle_conn *conn;
 
     if (muckle_conn_initiate(&conn, remote->node->setup->config, remote->name, purpose, err) != MUCKLE_OK)
         return NULL;
-    struct muckle_channel *channel = new_channel(remote->node, conn);
+    struct muckle_channel *channel = new_channel(remote->node, conn, addresses->count);
     if (channel == NULL) {
         muckle_explain(err, MUCKLE_ERR_MEMORY);
         return NULL;
     }
     channel->initiator = true;
     channel->remote = remote;
-    channel->address = *address;
+    channel->address_count = addresses->count;
+    memcpy(channel->addresses, addresses->items, addresses->count * sizeof *addresses->items);
     muckle_list_append(&remote->channels, &channel->peer_link);
     return channel;
 }
@@ -68,7 +69,7 @@ struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, c
 {
     muckle_conn *conn;
     struct muckle_channel *channel =
-        muckle_conn_respond(&conn, node->setup->config, NULL) == MUCKLE_OK ? new_channel(node, conn) : NULL;
+        muckle_conn_respond(&conn, node->setup->config, NULL) == MUCKLE_OK ? new_channel(node, conn, 0) : NULL;
 
     if (channel == NULL) {
         close(fd);
@@ -247,6 +248,7 @@ static void exchange(struct muckle_channel *channel)
         moved = true;
     if (!muckle_channel_alive(channel))
         return;
+    muckle_path_watch(channel);
     if (fresh.left > 0)
         muckle_put(&channel->backlog, muckle_read(&fresh, fresh.left));
     if (channel->backlog.failed)
@@ -255,32 +257,6 @@ static void exchange(struct muckle_channel *channel)
         muckle_stage_work(channel);
     else
         trim_when_idle(channel, moved);
-}
-
-static void dial(struct muckle_channel *channel)
-{
-    struct muckle_node *node = channel->node;
-    muckle_error err;
-
-    if (channel->dial == NULL && !muckle_stage_ready(channel)) {
-        muckle_timing_check(channel);
-        return;
-    }
-    if (channel->dial == NULL) {
-        muckle_timing_stage_began(channel);
-        channel->dial =
-            muckle_dial_new(&node->loop, node->lookups, &channel->address, channel->deadline, channel->alarm);
-    }
-    if (channel->dial == NULL) {
-        muckle_channel_abort(channel, MUCKLE_ERR_MEMORY, "out of memory");
-    } else if (muckle_dial_poll(channel->dial, &channel->socket, &err) != MUCKLE_OK) {
-        muckle_channel_abort(channel, err.code, "%s", err.text);
-    } else if (channel->socket != NULL) {
-        muckle_socket_hand_over(channel->socket, muckle_channel_run, channel);
-        getpeername(channel->socket->fd, (struct sockaddr *)&channel->far, &(socklen_t){ sizeof channel->far });
-        muckle_dial_free(channel->dial);
-        channel->dial = NULL;
-    }
 }
 
 static void reconfigure(struct muckle_channel *channel)
@@ -297,7 +273,16 @@ static void finish(struct muckle_channel *channel)
     if ((muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0)
         muckle_conn_abort(channel->conn, channel->verdict.code, channel->verdict.text);
     const muckle_error *err = muckle_conn_error(channel->conn);
+    muckle_error explained;
 
+    if (err != NULL && channel->socket != NULL) {
+        explained = *err;
+        muckle_path_failed(channel, &explained);
+        explained.from_peer = err->from_peer;
+        err = &explained;
+    }
+    if (err != NULL)
+        muckle_stage_failed(channel, err);
     if (channel->socket != NULL)
         flush(channel);
     /* A peer that has fallen silent would only keep us waiting again. */
@@ -321,7 +306,7 @@ void muckle_channel_run(void *owner)
     if (channel->old_config && muckle_channel_alive(channel))
         reconfigure(channel);
     if (channel->socket == NULL && muckle_channel_alive(channel))
-        dial(channel);
+        muckle_path_dial(channel);
     if (channel->socket != NULL && muckle_channel_alive(channel)) {
         muckle_stage_observe(channel);
         exchange(channel);

@@ -49,12 +49,11 @@ struct muckle_channel {
     struct sockaddr_storage far; /* the other end, once there is a socket */
     bool initiator, proven;
     bool drew_key;   /* the latest stage has used up a QKD key */
+    bool shrank;     /* its failure has made the next connection use small segments */
     uint64_t stages; /* accepted so far */
 
     /* channel.c: the wire */
     struct muckle_list link, peer_link;
-    struct muckle_address address;
-    struct muckle_dial *dial;
     struct muckle_socket *socket;
     struct muckle_buffer backlog; /* input that the connection could not take yet */
     bool input_ended, old_config;
@@ -63,7 +62,8 @@ struct muckle_channel {
 
     /* channel_stage.c: the stage under way */
     bool in_stage, holds_state, has_state;
-    uint64_t stage_began, deadline;
+    bool waited_in_vain; /* for its QKD key, so far */
+    uint64_t stage_began, deadline, do_without_at;
     struct muckle_pass pass;
     struct muckle_key_ask request;
     struct muckle_job job;
@@ -71,10 +71,16 @@ struct muckle_channel {
     /* channel_timing.c: the next stage */
     uint64_t keyed_at, last_rekey, retry_at, volume;
     struct muckle_backoff backoff;
+
+    /* channel_path.c: the way to the peer */
+    struct muckle_dial *dial;
+    bool met_silence; /* the first stage timed out while it was the peer's turn */
+    size_t address_count;
+    struct muckle_address addresses[];
 };
 
 /* Both give NULL on failure. Nothing happens before the loop's next turn, so the user can set its members first. */
-struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const struct muckle_address *address,
+struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const struct muckle_addresses *addresses,
                                            const char *purpose, muckle_error *err);
 /* Takes over `fd`. */
 struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, const struct sockaddr_storage *from);

@@ -1,4 +1,4 @@
-/* What the three files of the channel call in each other. */
+/* What the files of the channel call in each other. */
 #ifndef MUCKLE_CHANNEL_CHANNEL_PARTS_H
 #define MUCKLE_CHANNEL_CHANNEL_PARTS_H
 
@@ -12,8 +12,19 @@ void muckle_stage_observe(struct muckle_channel *channel);
 bool muckle_stage_serve(struct muckle_channel *channel);
 /* Sends the connection to a worker. */
 void muckle_stage_work(struct muckle_channel *channel);
+/* Learns from a stage, or a connection, that has failed. */
+void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err);
 /* Gives up all that the stage holds or waits for. */
 void muckle_stage_end(struct muckle_channel *channel);
+
+/* Does what can be done towards an initiator's socket. */
+void muckle_path_dial(struct muckle_channel *channel);
+/* Ends a first stage whose large packets are lost, well before its deadline. */
+void muckle_path_watch(struct muckle_channel *channel);
+/* Both take note of how a connection with a socket has fared. The second adds to `err` what the path is to blame for.
+ */
+void muckle_path_worked(struct muckle_channel *channel);
+void muckle_path_failed(struct muckle_channel *channel, muckle_error *err);
 
 void muckle_timing_stage_began(struct muckle_channel *channel);
 void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted);

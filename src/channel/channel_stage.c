@@ -6,6 +6,7 @@
 #include "util/log.h"
 
 #define BUSY_RETRY_MS 10
+#define HASTE_MAX 3
 
 void muckle_stage_end(struct muckle_channel *channel)
 {
@@ -13,20 +14,35 @@ void muckle_stage_end(struct muckle_channel *channel)
     muckle_gate_leave(&channel->pass);
     if (channel->holds_state)
         muckle_store_release(channel->remote->store);
-    channel->in_stage = channel->holds_state = channel->has_state = false;
+    channel->in_stage = channel->holds_state = channel->has_state = channel->waited_in_vain = false;
+}
+
+/* The peer's handshake_timeout may be shorter than ours. */
+void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err)
+{
+    bool peer_gave_up = err->code == MUCKLE_ERR_TRUNCATED || (err->from_peer && err->code == MUCKLE_ERR_TIMEOUT);
+
+    if (channel->waited_in_vain && peer_gave_up && channel->remote->qkd_haste < HASTE_MAX)
+        channel->remote->qkd_haste++;
 }
 
 static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
 {
+    bool first = channel->stages == 0;
+
     channel->stages = stage->number;
     if (!channel->initiator && stage->qkd_key_id[0] != '\0')
         muckle_broker_spend(channel->remote, stage->qkd_key_id);
+    if (stage->sources & MUCKLE_SOURCE_QKD)
+        channel->remote->qkd_haste = 0;
     if (stage->afresh)
         muckle_log("%s: no state in common, so the chain of stages starts afresh", channel->remote->name);
     muckle_stage_end(channel);
     muckle_timing_stage_ended(channel, true);
     if (channel->calls->accepted != NULL)
         channel->calls->accepted(channel->user, channel, stage);
+    if (first)
+        muckle_path_worked(channel);
 }
 
 void muckle_stage_observe(struct muckle_channel *channel)
@@ -41,6 +57,7 @@ void muckle_stage_observe(struct muckle_channel *channel)
     if (stage != NULL && stage->number != channel->stages)
         accepted(channel, stage);
     if (muckle_conn_take_stage_error(channel->conn, &err)) {
+        muckle_stage_failed(channel, &err);
         muckle_stage_end(channel);
         muckle_timing_stage_ended(channel, false);
         if (channel->calls->stage_failed != NULL)
@@ -165,17 +182,47 @@ static bool may_have_drawn(muckle_result fetched)
            fetched == MUCKLE_ERR_TRUNCATED || fetched == MUCKLE_ERR_TIMEOUT;
 }
 
+/* Each end may wait in turn, and the rest of the stage must still fit. */
+static uint64_t time_to_do_without(const struct muckle_channel *channel)
+{
+    uint64_t now = muckle_node_now(channel->node), left = channel->deadline > now ? channel->deadline - now : 0;
+
+    if (channel->stages > 0 && !channel->is_link)
+        left = muckle_handshake_timeout(channel);
+    return now + (channel->initiator ? left / 2 >> channel->remote->qkd_haste : left * 2 / 5);
+}
+
+/* Not while strangers hold up the fetch, or a flood could take QKD out of a stage. */
+static void do_without_if_late(struct muckle_channel *channel)
+{
+    struct muckle_key_ask *request = &channel->request;
+    muckle_error err;
+
+    if (channel->remote->settings->qkd != MUCKLE_PREFERRED ||
+        !muckle_alarm_due(channel->alarm, channel->do_without_at) || muckle_broker_waits_for_budget(request))
+        return;
+    muckle_error_set(&err, MUCKLE_ERR_TIMEOUT, "the key manager gave none in the time that handshake_timeout leaves");
+    muckle_broker_blame(channel->remote, &err);
+    muckle_broker_clear(request);
+    muckle_answer(&request->ask, &err);
+}
+
 static bool serve_qkd_key(struct muckle_channel *channel)
 {
     struct muckle_key_ask *request = &channel->request;
     const char *key_id = muckle_conn_qkd_key_id(channel->conn);
 
+    if (!muckle_ask_made(&request->ask) || muckle_broker_waits_for_budget(request))
+        channel->do_without_at = time_to_do_without(channel);
     if (!muckle_ask_made(&request->ask) && channel->initiator)
         muckle_broker_draw(channel->remote, request);
     else if (!muckle_ask_made(&request->ask))
         muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->crowd, request);
+    if (!request->ask.answered)
+        do_without_if_late(channel);
     muckle_result fetched = request->ask.answered ? request->ask.err.code : MUCKLE_ERR_TIMEOUT;
     channel->drew_key = may_have_drawn(fetched);
+    channel->waited_in_vain = fetched != MUCKLE_OK && channel->initiator;
     if (!request->ask.answered)
         return false;
     muckle_result result =

@@ -93,6 +93,9 @@ static bool check_stage(struct muckle_channel *channel)
         return false;
     }
     describe_wait(channel, &err);
+    if (muckle_conn_need(channel->conn) == MUCKLE_NEED_QKD_KEY)
+        muckle_broker_blame(channel->remote, &err);
+    channel->met_silence = channel->stages == 0 && muckle_conn_need(channel->conn) == MUCKLE_NEED_NOTHING;
     muckle_conn_abort_stage(channel->conn, err.code, err.text);
     return true;
 }

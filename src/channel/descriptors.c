@@ -5,7 +5,6 @@
 
 #include "channel/node.h"
 #include "io/acceptor.h"
-#include "io/dial.h"
 #include "util/file.h"
 #include "util/log.h"
 
@@ -37,14 +36,13 @@ static size_t for_peers(const struct muckle_settings *settings)
     size_t links = 0, names = 0;
 
     for (size_t i = 0; i < settings->peer_count; i++) {
-        const struct muckle_addresses *addresses =
-            &(struct muckle_addresses){ (void *)&settings->peers[i].address, settings->peers[i].address.port != 0 };
+        const struct muckle_addresses *addresses = &settings->peers[i].addresses;
         /* Our call may be under way while the peer's is the link. */
         links += addresses->count > 0 ? 2 : 1;
         for (size_t j = 0; j < addresses->count; j++)
             names += muckle_is_host_name(&addresses->items[j]);
     }
-    return links + muckle_dialer_descriptors(names + settings->kme_count) +
+    return links + muckle_network_descriptors(names + settings->kme_count) +
            PER_FILE * muckle_min(settings->peer_count, MUCKLE_DISK_THREADS);
 }
 
@@ -69,7 +67,7 @@ static size_t for_ports(const struct muckle_settings *settings)
         count += sockets_for(&settings->forwards[i].listen);
     for (size_t i = 0; i < settings->service_count; i++)
         names += muckle_is_host_name(&settings->services[i].address);
-    return count + muckle_dialer_descriptors(names);
+    return count + muckle_network_descriptors(names);
 }
 
 static size_t cost_of(const struct muckle_caps *caps)

@@ -208,12 +208,9 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
 static muckle_result listen_on(struct muckle_listener *listener, const struct muckle_addresses *addresses,
                                muckle_error *err)
 {
-    for (; listener->acceptor_count < addresses->count; listener->acceptor_count++) {
-        struct muckle_bound bound;
-        MUCKLE_TRY(muckle_bind(&bound, &addresses->items[listener->acceptor_count], err));
-        MUCKLE_TRY(muckle_acceptor_new(&listener->acceptors[listener->acceptor_count], &listener->node->loop, &bound,
-                                       on_connection, listener, err));
-    }
+    for (; listener->acceptor_count < addresses->count; listener->acceptor_count++)
+        MUCKLE_TRY(muckle_acceptor_open(&listener->acceptors[listener->acceptor_count], listener->node->outward,
+                                        &addresses->items[listener->acceptor_count], on_connection, listener, err));
     return MUCKLE_OK;
 }
 
@@ -254,6 +251,13 @@ void muckle_listener_free(struct muckle_listener *listener)
     summarise(listener);
     muckle_alarm_free(listener->alarm);
     free(listener);
+}
+
+void muckle_listener_announce(const struct muckle_listener *listener, const struct muckle_addresses *addresses)
+{
+    for (size_t i = 0; i < listener->acceptor_count; i++)
+        if (muckle_acceptor_awaits(listener->acceptors[i]) == NULL)
+            muckle_log("listening on %s", muckle_address_text(&addresses->items[i]).text);
 }
 
 size_t muckle_listener_strangers(const struct muckle_listener *listener)

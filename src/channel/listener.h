@@ -23,6 +23,8 @@ MUCKLE_MUST_USE muckle_result muckle_listener_new(struct muckle_listener **liste
 /* Takes NULL. Ends the strangers' connections. `adopt` may call it. */
 void muckle_listener_free(struct muckle_listener *listener);
 
+/* Logs those of its addresses that it need not wait for. */
+void muckle_listener_announce(const struct muckle_listener *listener, const struct muckle_addresses *addresses);
 size_t muckle_listener_strangers(const struct muckle_listener *listener);
 uint64_t muckle_listener_failures(const struct muckle_listener *listener);
 

@@ -4,10 +4,9 @@
 #include <stdlib.h>
 
 #include "channel/broker.h"
+#include "io/acceptor.h"
 #include "io/child.h"
 #include "util/log.h"
-
-#define LOOKUP_THREADS 16
 
 static void free_remote(struct muckle_remote *remote)
 {
@@ -66,6 +65,24 @@ muckle_result muckle_node_prepare(struct muckle_node *node, struct muckle_setup 
     return muckle_setup_attach(setup, &node->loop, err);
 }
 
+bool muckle_same_addresses(const struct muckle_addresses *a, const struct muckle_addresses *b)
+{
+    bool same = a->count == b->count;
+
+    for (size_t i = 0; same && i < a->count; i++)
+        same = muckle_same_address(&a->items[i], &b->items[i]);
+    return same;
+}
+
+static void unsettle(struct muckle_remote *remote, const struct muckle_settings *next)
+{
+    const struct muckle_peer_settings *before = remote->settings, *after = muckle_settings_peer(next, remote->name);
+
+    if (before == NULL || after == NULL || !muckle_same_addresses(&before->addresses, &after->addresses))
+        remote->memory = (struct muckle_dial_memory){ 0 };
+    remote->settings = NULL;
+}
+
 void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote **remotes)
 {
     if (node->setup != setup)
@@ -74,7 +91,7 @@ void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, st
     free(node->remotes);
     node->remotes = remotes;
     MUCKLE_EACH (item, &node->all_remotes)
-        MUCKLE_OWNER(item, struct muckle_remote, link)->settings = NULL;
+        unsettle(MUCKLE_OWNER(item, struct muckle_remote, link), setup->settings);
     for (size_t i = 0; i < setup->settings->peer_count; i++)
         remotes[i]->settings = &setup->settings->peers[i];
     muckle_descriptors_share_out(&node->descriptors, setup->settings);
@@ -84,6 +101,13 @@ void muckle_node_reserve(struct muckle_node *node, enum muckle_reserve use, size
 {
     node->descriptors.reserved[use] = count;
     muckle_descriptors_share_out(&node->descriptors, node->setup->settings);
+}
+
+const char *muckle_node_awaits(const struct muckle_node *node)
+{
+    const char *outward = muckle_acceptors_await(node->outward);
+
+    return outward != NULL ? outward : muckle_acceptors_await(node->local);
 }
 
 struct muckle_remote *muckle_node_remote(const struct muckle_node *node, const char *name)
@@ -121,11 +145,14 @@ static muckle_result start(struct muckle_node *node, const char *path, bool excl
     node->crypto = muckle_workers_new(&node->loop, uv_available_parallelism() + 1);
     node->disk = muckle_workers_new(&node->loop, MUCKLE_DISK_THREADS);
     node->reading = muckle_workers_new(&node->loop, MUCKLE_READING_THREADS);
-    node->lookups = muckle_workers_new(&node->loop, LOOKUP_THREADS);
+    node->outward = muckle_network_new(&node->loop);
+    node->local = muckle_network_new(&node->loop);
     node->broker = muckle_broker_new(node);
-    if (node->crypto == NULL || node->disk == NULL || node->reading == NULL || node->lookups == NULL ||
-        node->broker == NULL)
+    if (node->crypto == NULL || node->disk == NULL || node->reading == NULL || node->outward == NULL ||
+        node->local == NULL || node->broker == NULL)
         return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
+    node->outward->mark = (uint32_t)muckle_node_settings(node)->fwmark;
+    node->outward->patient = node->local->patient = exclusive;
     muckle_result result = muckle_node_prepare(node, node->setup, &remotes, err);
     if (result == MUCKLE_OK)
         muckle_node_commit(node, node->setup, remotes);
@@ -149,8 +176,6 @@ muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool 
     uv_prepare_init(&made->loop, &made->before_poll);
     uv_signal_init(&made->loop, &made->reaper);
     muckle_reaper_start(&made->reaper);
-    muckle_gate_init(&made->children, MUCKLE_CHILDREN_MAX);
-    muckle_gate_init(&made->withdrawing_children, MUCKLE_CHILDREN_MAX);
     muckle_list_init(&made->old_setups);
     muckle_list_init(&made->all_remotes);
     muckle_list_init(&made->channels);
@@ -207,7 +232,7 @@ void muckle_node_free(struct muckle_node **node)
         return;
     *node = NULL;
     /* A thread that hangs may wake, and still has its store or setup. */
-    if (!muckle_workers_free(old->lookups) || !muckle_workers_free(old->disk) || !muckle_workers_free(old->reading))
+    if (!muckle_workers_free(old->disk) || !muckle_workers_free(old->reading))
         return;
     muckle_alarm_free(old->clock_watch);
     muckle_broker_free(old->broker);
@@ -218,6 +243,8 @@ void muckle_node_free(struct muckle_node **node)
         muckle_setup_free(MUCKLE_OWNER(item, struct muckle_setup, link));
     muckle_setup_free(old->setup);
     muckle_workers_free(old->crypto);
+    muckle_network_free(old->outward);
+    muckle_network_free(old->local);
     muckle_state_folder_close(&old->folder);
     uv_close((uv_handle_t *)&old->before_poll, NULL);
     uv_close((uv_handle_t *)&old->reaper, NULL);

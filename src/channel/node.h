@@ -5,11 +5,11 @@
 #include "channel/descriptors.h"
 #include "channel/setup.h"
 #include "channel/store.h"
+#include "io/dial.h"
 #include "io/linger.h"
 
 #define MUCKLE_CHUNK ((size_t)2 * MUCKLE_RECORD_MAX) /* bytes of data in one read */
 #define MUCKLE_WIRE_CHUNK (MUCKLE_CHUNK + 1024)      /* and room for that much in records */
-#define MUCKLE_CHILDREN_MAX 64                       /* wg and key commands that run at once, for each gate */
 #define MUCKLE_OPENING_MAX 32                        /* resumed handshakes that we start with one peer at a time */
 #define MUCKLE_DISK_THREADS 64
 #define MUCKLE_READING_THREADS 4
@@ -31,6 +31,8 @@ struct muckle_remote {
     struct muckle_gate turn;    /* for a stage of ours that moves the chain or draws a QKD key */
     struct muckle_gate opening; /* for the other first stages */
     struct muckle_list channels, fetches;
+    struct muckle_dial_memory memory;
+    unsigned qkd_haste;               /* how often the peer has given up while we waited for the KME */
     struct muckle_source last_source; /* of its last authenticated connection */
 
     /* The newest stage of the daemon's link that both ends hold. */
@@ -54,11 +56,11 @@ struct muckle_node {
     struct muckle_setup *setup;
     struct muckle_list old_setups;
     struct muckle_state_folder folder;
-    struct muckle_workers *crypto, *disk, *lookups;
-    struct muckle_workers *reading; /* for the configuration, which must be read while the state disk hangs */
+    struct muckle_workers *crypto, *disk;
+    struct muckle_workers *reading;         /* for the configuration, which must be read while the state disk hangs */
+    struct muckle_network *outward, *local; /* for peers and KMEs; for services and our other ports */
     struct muckle_descriptors descriptors;
     struct muckle_broker *broker;
-    struct muckle_gate children, withdrawing_children; /* apart, so that commands that hang keep no stale key in */
 
     struct muckle_remote **remotes; /* in the order of the settings */
     struct muckle_list all_remotes;
@@ -84,6 +86,10 @@ void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, st
 
 /* Keeps `count` descriptors from forwards and strangers, in place of what was last reserved for this use. */
 void muckle_node_reserve(struct muckle_node *node, enum muckle_reserve use, size_t count);
+
+bool muckle_same_addresses(const struct muckle_addresses *a, const struct muckle_addresses *b);
+/* Why one of its ports is not listening yet, or NULL. */
+const char *muckle_node_awaits(const struct muckle_node *node);
 
 /* NULL for a name that is not configured. */
 struct muckle_remote *muckle_node_remote(const struct muckle_node *node, const char *name);

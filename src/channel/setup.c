@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "channel/detour.h"
 #include "config/load.h"
 
 static size_t client_count(const struct muckle_setup *setup)
@@ -14,7 +15,9 @@ static muckle_result load(struct muckle_setup *setup, const char *path, muckle_e
     MUCKLE_TRY(muckle_settings_read(&setup->settings, path, err));
     MUCKLE_TRY(muckle_load_config(&setup->config, setup->settings, err));
     setup->clients = calloc(client_count(setup) + 1, sizeof *setup->clients);
-    if (setup->clients == NULL)
+    setup->service_memories = calloc(setup->settings->service_count + 1, sizeof *setup->service_memories);
+    setup->kme_hosts = muckle_kme_hosts_new(setup->settings);
+    if (setup->clients == NULL || setup->service_memories == NULL || setup->kme_hosts == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     for (size_t i = 0; i < client_count(setup); i++)
         MUCKLE_TRY(muckle_load_qkd(&setup->clients[i].qkd, setup->settings, &setup->settings->kmes[i / 2], err));
@@ -48,6 +51,8 @@ void muckle_setup_free(struct muckle_setup *setup)
     for (size_t i = 0; setup->clients != NULL && i < client_count(setup); i++)
         muckle_kme_client_close(&setup->clients[i]);
     free(setup->clients);
+    free(setup->service_memories);
+    muckle_kme_hosts_free(setup->kme_hosts);
     muckle_config_free(setup->config);
     muckle_settings_free(&setup->settings);
     free(setup);

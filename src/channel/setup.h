@@ -4,6 +4,7 @@
 
 #include "channel/kme_client.h"
 #include "config/settings.h"
+#include "io/dial.h"
 
 struct muckle_setup {
     struct muckle_list link;
@@ -11,6 +12,8 @@ struct muckle_setup {
     struct muckle_settings *settings;
     muckle_config *config;
     struct muckle_kme_client *clients; /* two for each KME */
+    struct muckle_kme_hosts *kme_hosts;
+    struct muckle_dial_memory *service_memories;
 };
 
 /* Reads every file, so it may block. Any thread may call it. */

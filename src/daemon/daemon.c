@@ -153,8 +153,7 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     muckle_alarm_ring(daemon->rounds);
     daemon->ledger.node = node;
     muckle_ledger_update(&daemon->ledger);
-    for (size_t i = 0; i < settings->listen.count; i++)
-        muckle_log("listening on %s", muckle_address_text(&settings->listen.items[i]).text);
+    muckle_listener_announce(daemon->listener, &settings->listen);
     muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);
     return MUCKLE_OK;
 }

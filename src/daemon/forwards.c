@@ -20,6 +20,7 @@ static bool has_port(const struct muckle_settings *settings, const struct muckle
 muckle_result muckle_forwards_bind(struct muckle_forwards *forwards, const struct muckle_settings *settings,
                                    const struct muckle_settings *previous, muckle_error *err)
 {
+    forwards->settings = settings;
     forwards->ports = calloc(settings->forward_count + 1, sizeof(struct muckle_port *));
     if (forwards->ports == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
@@ -30,7 +31,7 @@ muckle_result muckle_forwards_bind(struct muckle_forwards *forwards, const struc
             continue;
         if ((forwards->ports[i] = calloc(1, sizeof(struct muckle_port))) == NULL)
             return muckle_explain(err, MUCKLE_ERR_MEMORY);
-        if (muckle_bind(&forwards->ports[i]->bound, &forward->listen, err) != MUCKLE_OK) {
+        if (previous != NULL && muckle_bind(&forwards->ports[i]->bound, &forward->listen, err) != MUCKLE_OK) {
             muckle_ini_locate(&settings->ini, &forward->head, "listen", err);
             return MUCKLE_ERR_IO;
         }
@@ -54,7 +55,15 @@ muckle_result muckle_forwards_attach(struct muckle_forwards *forwards, struct mu
         if (port == NULL)
             continue;
         port->tunnels = tunnels;
-        MUCKLE_TRY(muckle_acceptor_new(&port->acceptor, &tunnels->node->loop, &port->bound, on_connection, port, err));
+        const struct muckle_forward_settings *forward = &forwards->settings->forwards[i];
+        if (port->bound.count > 0) {
+            MUCKLE_TRY(
+                muckle_acceptor_new(&port->acceptor, &tunnels->node->loop, &port->bound, on_connection, port, err));
+        } else if (muckle_acceptor_open(&port->acceptor, tunnels->node->local, &forward->listen, on_connection, port,
+                                        err) != MUCKLE_OK) {
+            muckle_ini_locate(&forwards->settings->ini, &forward->head, "listen", err);
+            return MUCKLE_ERR_IO;
+        }
     }
     return MUCKLE_OK;
 }

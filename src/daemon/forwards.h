@@ -9,9 +9,13 @@
 struct muckle_forwards {
     struct muckle_port **ports; /* NULL where the port is still the previous setup's */
     size_t count;
+    const struct muckle_settings *settings;
 };
 
-/* Binds the ports that `previous`, which may be NULL, does not have. It may block, and any thread may call it. */
+/*
+ * Binds the ports that `previous` does not have. It may block, and any thread may call it. At the start, with NULL,
+ * that is left to the attaching, and a port may wait for its address.
+ */
 MUCKLE_MUST_USE muckle_result muckle_forwards_bind(struct muckle_forwards *forwards,
                                                    const struct muckle_settings *settings,
                                                    const struct muckle_settings *previous, muckle_error *err);

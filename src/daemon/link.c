@@ -245,7 +245,7 @@ static void dial(struct muckle_link *link)
 {
     muckle_error err;
 
-    link->dialing = muckle_channel_dial(link->remote, &link->remote->settings->address, MUCKLE_LINK_PURPOSE, &err);
+    link->dialing = muckle_channel_dial(link->remote, &link->remote->settings->addresses, MUCKLE_LINK_PURPOSE, &err);
     if (link->dialing == NULL) {
         fail(link, "no link", &err);
         link->dial_at = retry_time(link, &link->backoff, false);
@@ -263,14 +263,14 @@ static void run(void *owner)
 
     if (link->channel != NULL)
         muckle_alarm_ring(link->channel->alarm);
-    else if (link->dialing == NULL && !link->stopped && peer != NULL && peer->address.port != 0 &&
+    else if (link->dialing == NULL && !link->stopped && peer != NULL && peer->addresses.count > 0 &&
              muckle_alarm_due(link->alarm, link->dial_at))
         dial(link);
 }
 
 void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err)
 {
-    if (link->channel == NULL && link->remote->settings != NULL && link->remote->settings->address.port == 0)
+    if (link->channel == NULL && link->remote->settings != NULL && link->remote->settings->addresses.count == 0)
         muckle_error_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
 }
 

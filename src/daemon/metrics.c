@@ -112,7 +112,6 @@ muckle_result muckle_metrics_new(struct muckle_metrics **metrics, const struct m
 {
     struct muckle_metrics *made = *metrics = calloc(1, sizeof *made);
     uv_loop_t *loop = &daemon->node->loop;
-    struct muckle_bound bound;
 
     if (made == NULL || (made->alarm = muckle_alarm_new(loop, run, made)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
@@ -127,8 +126,8 @@ muckle_result muckle_metrics_new(struct muckle_metrics **metrics, const struct m
     int fd = info != NULL ? fcntl(info->epoll_fd, F_DUPFD_CLOEXEC, 0) : -1;
     if (fd < 0 || (made->events = muckle_socket_new(loop, fd, run, made)) == NULL)
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot start the HTTP server for the metrics");
-    MUCKLE_TRY(muckle_bind(&bound, &muckle_node_settings(daemon->node)->metrics, err));
-    return muckle_acceptor_new(&made->acceptor, loop, &bound, on_connection, made, err);
+    return muckle_acceptor_open(&made->acceptor, daemon->node->local, &muckle_node_settings(daemon->node)->metrics,
+                                on_connection, made, err);
 }
 
 void muckle_metrics_free(struct muckle_metrics *metrics)

@@ -4,15 +4,6 @@
 
 #include "util/log.h"
 
-static bool same_addresses(const struct muckle_addresses *a, const struct muckle_addresses *b)
-{
-    bool same = a->count == b->count;
-
-    for (size_t i = 0; same && i < a->count; i++)
-        same = muckle_same_address(&a->items[i], &b->items[i]);
-    return same;
-}
-
 static const char *needs_restart(const struct muckle_node_settings *a, const struct muckle_node_settings *b)
 {
     if (strcmp(a->name, b->name) != 0)
@@ -23,7 +14,7 @@ static const char *needs_restart(const struct muckle_node_settings *a, const str
         return "control_socket";
     if (a->fwmark != b->fwmark)
         return "fwmark";
-    if (!same_addresses(&a->listen, &b->listen))
+    if (!muckle_same_addresses(&a->listen, &b->listen))
         return "listen";
     return muckle_same_address(&a->metrics, &b->metrics) ? NULL : "metrics";
 }

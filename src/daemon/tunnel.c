@@ -52,6 +52,12 @@ static const struct muckle_service_settings *allowed_service(struct tunnel *tunn
     return NULL;
 }
 
+static struct muckle_dial_memory *memory_of(const struct muckle_node *node,
+                                            const struct muckle_service_settings *service)
+{
+    return &node->setup->service_memories[service - node->setup->settings->services];
+}
+
 static void call_service(struct tunnel *tunnel)
 {
     struct muckle_channel *channel = tunnel->channel;
@@ -63,7 +69,7 @@ static void call_service(struct tunnel *tunnel)
     log_line(tunnel, channel->remote->name, "", muckle_stage_text(muckle_conn_stage(channel->conn)).text);
     tunnel->idle_timeout = service->idle_timeout;
     tunnel->dial =
-        muckle_dial_new(&node->loop, node->lookups, &service->address,
+        muckle_dial_new(node->local, &service->address, 1, memory_of(node, service),
                         muckle_node_now(node) + muckle_node_settings(node)->handshake_timeout, channel->alarm);
     if (tunnel->dial == NULL)
         muckle_channel_abort(channel, MUCKLE_ERR_MEMORY, "out of memory");
@@ -114,6 +120,9 @@ static void finish_dial(struct tunnel *tunnel)
     if (muckle_dial_poll(tunnel->dial, &tunnel->plain, &err) != MUCKLE_OK) {
         muckle_channel_abort(tunnel->channel, MUCKLE_ERR_IO, "%s", err.text);
     } else if (tunnel->plain != NULL) {
+        const struct muckle_service_settings *service = allowed_service(tunnel);
+        if (service != NULL)
+            muckle_dial_worked(memory_of(tunnel->channel->node, service), muckle_dial_winner(tunnel->dial), false);
         muckle_socket_reset_on_close(tunnel->plain, true);
         muckle_socket_hand_over(tunnel->plain, muckle_channel_run, tunnel->channel);
         muckle_dial_free(tunnel->dial);
@@ -298,7 +307,7 @@ void muckle_tunnel_open(struct muckle_tunnels *tunnels, const struct muckle_forw
 
     muckle_socket_reset_on_close(plain, true);
     if (tunnel != NULL &&
-        (channel = muckle_channel_dial(remote, &forward->peer->address, MUCKLE_FORWARD_PURPOSE, &err)) == NULL)
+        (channel = muckle_channel_dial(remote, &forward->peer->addresses, MUCKLE_FORWARD_PURPOSE, &err)) == NULL)
         complain(tunnels, remote, err.text);
     if (channel == NULL) {
         muckle_socket_free(plain);

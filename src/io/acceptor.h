@@ -2,8 +2,8 @@
 #ifndef MUCKLE_IO_ACCEPTOR_H
 #define MUCKLE_IO_ACCEPTOR_H
 
+#include "io/network.h"
 #include "io/socket.h"
-#include "util/address.h"
 
 #define MUCKLE_BOUND_MAX 4
 
@@ -26,6 +26,18 @@ struct muckle_acceptor;
 MUCKLE_MUST_USE muckle_result muckle_acceptor_new(struct muckle_acceptor **acceptor, uv_loop_t *loop,
                                                   struct muckle_bound *bound, muckle_accept_fn *accept, void *owner,
                                                   muckle_error *err);
+/*
+ * Binds the address itself. On a patient network, one that is not assigned or does not resolve is no failure: the log
+ * says so, and it is tried again each second. It may stall the loop for a second, so a reload uses muckle_bind().
+ */
+MUCKLE_MUST_USE muckle_result muckle_acceptor_open(struct muckle_acceptor **acceptor, struct muckle_network *network,
+                                                   const struct muckle_address *address, muckle_accept_fn *accept,
+                                                   void *owner, muckle_error *err);
+/* Why it is not listening yet, or NULL. */
+const char *muckle_acceptor_awaits(const struct muckle_acceptor *acceptor);
+/* The same for the first of the network's that waits. */
+const char *muckle_acceptors_await(const struct muckle_network *network);
+void muckle_acceptors_keep_segments_small(struct muckle_network *network);
 /* Takes NULL. Not for use inside its callback. */
 void muckle_acceptor_free(struct muckle_acceptor *acceptor);
 

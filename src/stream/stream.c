@@ -17,7 +17,7 @@ struct stream {
     struct muckle_listener *listener;
 
     struct muckle_remote *remote;
-    const struct muckle_address *address;
+    struct muckle_addresses addresses;
     muckle_resume resume;
     uint64_t dial_at;
     struct muckle_backoff backoff;
@@ -78,9 +78,12 @@ static void stage_failed(void *user, struct muckle_channel *channel, const muckl
 /* These alerts are not authenticated. That does no harm, as the next attempt asks for the same or for more. */
 static bool tries_again(struct stream *stream, const struct muckle_channel *channel, const muckle_error *err)
 {
-    if (!channel->initiator || channel->stages > 0 || !err->from_peer)
+    if (!channel->initiator || channel->stages > 0 || !(err->from_peer || channel->shrank))
         return false;
-    if (err->code == MUCKLE_ERR_RESUMPTION && stream->resume != MUCKLE_RESUME_NO) {
+    if (channel->shrank) {
+        muckle_log("%s: %s; trying again", channel->remote->name, err->text);
+        stream->dial_at = 0;
+    } else if (err->code == MUCKLE_ERR_RESUMPTION && stream->resume != MUCKLE_RESUME_NO) {
         muckle_log("%s: the peer cannot resume, so this takes a full stage", channel->remote->name);
         stream->resume = MUCKLE_RESUME_NO;
         stream->dial_at = 0;
@@ -118,7 +121,7 @@ static const struct muckle_channel_user stream_calls = {
 
 static void dial(struct stream *stream)
 {
-    struct muckle_channel *channel = muckle_channel_dial(stream->remote, stream->address, "", &stream->err);
+    struct muckle_channel *channel = muckle_channel_dial(stream->remote, &stream->addresses, "", &stream->err);
 
     stream->dial_at = MUCKLE_NEVER;
     stream->ended = channel == NULL;
@@ -204,22 +207,23 @@ muckle_result muckle_stream_listen(const struct muckle_stream_options *options, 
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has no 'listen' under [node]; add one, or give --address",
                            options->config_path);
     MUCKLE_TRY(muckle_listener_new(&stream.listener, stream.node, &addresses, &calls, &stream, err));
-    for (size_t i = 0; i < addresses.count && !options->quiet; i++)
-        muckle_log("listening on %s", muckle_address_text(&addresses.items[i]).text);
+    if (!options->quiet)
+        muckle_listener_announce(stream.listener, &addresses);
     return run_stream(&stream, err);
 }
 
 muckle_result muckle_stream_connect(const struct muckle_stream_options *options, muckle_error *err)
 {
     MUCKLE_DEFER(close_stream) struct stream stream = { 0 };
+    struct muckle_address given = options->address;
     const struct muckle_peer_settings *peer;
 
     MUCKLE_TRY(open_stream(&stream, options, err));
     MUCKLE_TRY(muckle_settings_need_peer(stream.node->setup->settings, options->peer, &peer, err));
     stream.remote = muckle_node_remote(stream.node, peer->head.name);
-    stream.address = options->address.port != 0 ? &options->address : &peer->address;
+    stream.addresses = given.port != 0 ? (struct muckle_addresses){ &given, 1 } : peer->addresses;
     stream.resume = options->resume;
-    if (stream.address->port == 0)
+    if (stream.addresses.count == 0)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has no 'address' under [peer %s]; add one, or give --address",
                            options->config_path, peer->head.name);
     dial(&stream);

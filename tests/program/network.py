@@ -9,8 +9,8 @@ from harness import PATIENCE
 ALERT, RECORD = 0x40, 0x41
 
 
-def call(port, source="127.0.0.1"):
-    return socket.create_connection(("127.0.0.1", port), PATIENCE, (source, 0))
+def call(port, source="127.0.0.1", host="127.0.0.1"):
+    return socket.create_connection((host, port), PATIENCE, (source, 0))
 
 
 def read_exactly(connection, size):
@@ -100,3 +100,28 @@ class Relay(Server):
                 sink.sendall(passed)
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_WR)
+
+
+@contextlib.contextmanager
+def black_hole(host, port):
+    """An address that drops every SYN, as its queue is full."""
+    with socket.create_server((host, port), backlog=0), socket.create_connection((host, port)):
+        yield
+
+
+def echoes(connection, data=b"ping"):
+    connection.sendall(data)
+    return read_exactly(connection, len(data)) == data
+
+
+class Hosts:
+    """The names of a process with shimmed(hosts=hosts.dir). They must end in .test."""
+
+    def __init__(self, folder):
+        self.dir = folder
+        folder.mkdir()
+
+    def set(self, name, *addresses):
+        """With no address, its look-ups hang."""
+        (self.dir / "draft").write_text(" ".join(addresses))
+        (self.dir / "draft").rename(self.dir / name)

@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import PATIENCE, SANITIZED, configure, run, wait_until
-from network import Server, call, echo, read_all, read_exactly, reset
+from network import Server, call, echo, echoes, read_all, read_exactly, reset
 from nodes import (common_key, configure_both, key_files, memory_of, peer, reload, renew, sources, start_daemon,
                    start_daemons, status, wait_for_peer, wait_for_stages)
 
@@ -36,11 +36,6 @@ def forwarding(make_lab):
 def start(lab):
     lab.kme_process = lab.start_kme()
     return start_daemons(lab)
-
-
-def echoes(connection, data=b"ping"):
-    connection.sendall(data)
-    return read_exactly(connection, len(data)) == data
 
 
 def is_reset(connection):
