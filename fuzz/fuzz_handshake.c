@@ -131,7 +131,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     } else {
         insider_join(&in, sender_of(s, c.message));
         pair_run(&s->pair);
-        if (end_accepted(&s->pair.i) && muckle_conn_stage(s->pair.i.conn)->number == 1U + later)
+        /* A responder whose m2 was given the extension for seeding does not expect the receipt. */
+        const muckle_error *error = muckle_conn_error(s->pair.r.conn);
+        bool surprised = c.message == 2 && error != NULL && strstr(error->text, "kind 8 out of turn") != NULL;
+        if (end_accepted(&s->pair.i) && muckle_conn_stage(s->pair.i.conn)->number == 1U + later && !surprised)
             assert_agreed(&s->pair, 1U + later);
     }
     pair_free(&s->pair);

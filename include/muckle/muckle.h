@@ -152,7 +152,11 @@ MUCKLE_API muckle_result muckle_conn_allow_early_data(muckle_conn *conn);
 /* Frees the buffers that are empty. Worth a call when a connection goes idle. */
 MUCKLE_API void muckle_conn_trim(muckle_conn *conn);
 
-/* ---- What a stage needs. A need stays open until you answer it, abort its stage, or the connection fails. ---- */
+/*
+ * ---- What a stage needs. A need stays open until you answer it, abort its stage, or the connection fails. ----
+ *
+ * After a first contact a responder needs the state and a save once more, when the initiator's receipt comes.
+ */
 
 typedef enum muckle_need {
     MUCKLE_NEED_NOTHING = 0, /* but for bytes from the peer */

@@ -59,6 +59,7 @@ static void forget_keys(muckle_conn *conn)
     muckle_direction_free(&conn->receiving);
     muckle_direction_free(&conn->next_receiving);
     muckle_key_wipe(&conn->EMS);
+    muckle_receipt_end(conn);
     muckle_buffer_free(&conn->partial);
     muckle_buffer_free(&conn->held);
     conn->held_kind = 0;

@@ -7,6 +7,12 @@
 
 #define MUCKLE_STAGE_NUMBER_LEN 4
 
+/* What a responder keeps of a stage until the initiator's receipt has come and is stored. */
+struct muckle_receipt {
+    struct muckle_key SecState, seed; /* the first is empty if no receipt is due */
+    muckle_need need;                 /* the state and then a save, once it has come */
+};
+
 struct muckle_conn {
     enum muckle_role role;
     muckle_config *config;
@@ -23,6 +29,7 @@ struct muckle_conn {
     muckle_message messages[MUCKLE_STEPS_MAX];
     struct muckle_standing standing;
     struct muckle_key EMS;
+    struct muckle_receipt receipt;
 
     struct muckle_direction sending, receiving, next_receiving; /* the last waits for the peer's switch */
     struct muckle_buffer output, partial, data;
@@ -66,6 +73,15 @@ MUCKLE_MUST_USE muckle_result muckle_conn_put_record(muckle_conn *conn, enum muc
                                                      struct muckle_bytes payload);
 /* Acts on the held record, unless it must still wait. */
 MUCKLE_MUST_USE muckle_result muckle_conn_release_held(muckle_conn *conn);
+
+/* conn_receipt.c. The first sends or expects one, if the stage that is being accepted calls for that. */
+MUCKLE_MUST_USE muckle_result muckle_receipt_begin(muckle_conn *conn);
+/* False if none is due. */
+bool muckle_receipt_arrive(muckle_conn *conn);
+MUCKLE_MUST_USE muckle_result muckle_receipt_set_state(muckle_conn *conn, muckle_state *state);
+/* Whether what the peer sent behind its receipt has to wait. */
+bool muckle_receipt_holds_up(const muckle_conn *conn);
+void muckle_receipt_end(muckle_conn *conn);
 
 /* conn_stages.c */
 MUCKLE_MUST_USE muckle_result muckle_conn_start_stage(muckle_conn *conn);

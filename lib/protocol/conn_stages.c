@@ -7,6 +7,7 @@
 
 muckle_result muckle_conn_start_stage(muckle_conn *conn)
 {
+    muckle_receipt_end(conn);
     muckle_handshake_free(&conn->handshake);
     conn->handshake = muckle_handshake_new(conn->role, conn->config, conn->peer, &conn->cause);
     if (conn->handshake == NULL)
@@ -90,6 +91,7 @@ static muckle_result accept_stage(muckle_conn *conn)
     if (later || conn->role == MUCKLE_RESPONDER)
         MUCKLE_TRY(start_direction(conn, &conn->sending, conn->role));
     MUCKLE_TRY(start_direction(conn, later ? &conn->next_receiving : &conn->receiving, other));
+    MUCKLE_TRY(muckle_receipt_begin(conn));
     conn->EMS = conn->handshake->schedule.EMS;
     muckle_standing_copy(&conn->standing, &conn->handshake->standing);
     report(conn, conn->handshake);
@@ -112,6 +114,13 @@ static muckle_result make_progress(muckle_conn *conn)
     return muckle_handshake_accepted(hs) ? accept_stage(conn) : MUCKLE_OK;
 }
 
+static void keep_stage_error(muckle_conn *conn)
+{
+    conn->callers_words = false;
+    conn->stage_error = conn->cause;
+    conn->cause = (muckle_error){ 0 };
+}
+
 /* Ends the stage alone if the connection can go on with the keys it has; otherwise passes the failure on. */
 static muckle_result drop_stage(muckle_conn *conn, muckle_result result)
 {
@@ -122,9 +131,7 @@ static muckle_result drop_stage(muckle_conn *conn, muckle_result result)
         return result;
 
     struct muckle_alert alert = muckle_alert_for(&conn->cause, conn->callers_words);
-    conn->callers_words = false;
-    conn->stage_error = conn->cause;
-    conn->cause = (muckle_error){ 0 };
+    keep_stage_error(conn);
     muckle_handshake_free(&conn->handshake);
     return conn->stage_error.from_peer ? MUCKLE_OK : send_frames(conn, muckle_alert_frame(&alert));
 }
@@ -175,7 +182,7 @@ muckle_result muckle_conn_on_stage_record(muckle_conn *conn, struct muckle_bytes
 
 muckle_need muckle_conn_need(const muckle_conn *conn)
 {
-    return conn->handshake != NULL ? conn->handshake->need : MUCKLE_NEED_NOTHING;
+    return conn->handshake != NULL ? conn->handshake->need : conn->receipt.need;
 }
 
 static muckle_result check_need(const muckle_conn *conn, muckle_need need)
@@ -199,7 +206,9 @@ muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int6
 
     if (result == MUCKLE_ERR_USAGE || (result == MUCKLE_OK && state == NULL))
         return muckle_fail(err, MUCKLE_ERR_USAGE, "give a state when the connection has MUCKLE_NEED_STATE");
-    if (result == MUCKLE_OK) {
+    if (result == MUCKLE_OK && conn->handshake == NULL) {
+        result = after_need(conn, muckle_receipt_set_state(conn, state));
+    } else if (result == MUCKLE_OK) {
         result = muckle_handshake_set_state(conn->handshake, state, now, &harmless);
         result = harmless ? result : after_need(conn, follow(conn, result));
     }
@@ -249,14 +258,25 @@ muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
 muckle_result muckle_conn_saved(muckle_conn *conn)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_SAVE));
+    if (conn->handshake == NULL) {
+        muckle_receipt_end(conn);
+        return after_need(conn, MUCKLE_OK);
+    }
     muckle_handshake_saved(conn->handshake);
     return after_need(conn, follow(conn, MUCKLE_OK));
 }
 
 void muckle_conn_abort_stage(muckle_conn *conn, muckle_result code, const char *why)
 {
-    if (conn->handshake != NULL)
+    if (conn->handshake != NULL) {
         after_need(conn, drop_stage(conn, muckle_conn_blame(conn, code, why)));
+    } else if (conn->receipt.need != MUCKLE_NEED_NOTHING) {
+        /* The stage stands, and the next one does what its receipt would have. */
+        muckle_conn_blame(conn, code, why);
+        keep_stage_error(conn);
+        muckle_receipt_end(conn);
+        after_need(conn, MUCKLE_OK);
+    }
 }
 
 bool muckle_conn_take_stage_error(muckle_conn *conn, muckle_error *err)

@@ -49,6 +49,8 @@ static muckle_result on_control(muckle_conn *conn, unsigned kind, struct muckle_
         return on_close(conn);
     if (kind == MUCKLE_RECORD_ASK && conn->role == MUCKLE_INITIATOR)
         return muckle_conn_rekey(conn);
+    if (kind == MUCKLE_RECORD_RECEIPT && muckle_receipt_arrive(conn))
+        return MUCKLE_OK;
     if (kind == MUCKLE_RECORD_CLOSE_ACK && conn->closed && !conn->close_acked)
         conn->close_acked = true;
     else if (kind == MUCKLE_RECORD_SWITCH && muckle_direction_ready(&conn->next_receiving))
@@ -107,7 +109,7 @@ static muckle_result receive(muckle_conn *conn, struct muckle_reader *input)
 {
     if (!muckle_conn_established(conn))
         return muckle_conn_feed_stage(conn, input);
-    while (input->left > 0 && conn->held_kind == 0 && conn->data.len < DATA_PAUSE) {
+    while (input->left > 0 && conn->held_kind == 0 && conn->data.len < DATA_PAUSE && !muckle_receipt_holds_up(conn)) {
         if (muckle_conn_status(conn) & MUCKLE_FINISHED)
             muckle_read(input, input->left);
         else

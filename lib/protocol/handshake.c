@@ -130,7 +130,7 @@ static muckle_result write_message(struct muckle_handshake *hs, const struct muc
     bool sealed = step->keys != MUCKLE_IN_CLEAR;
 
     if (has_extensions(hs))
-        muckle_extensions_write(&body);
+        muckle_no_extensions_write(&body);
     MUCKLE_TRY(step->content->write(hs, &body));
     MUCKLE_TRY(muckle_buffer_result(&body));
 
@@ -201,6 +201,7 @@ static muckle_result commit(struct muckle_handshake *hs)
     struct muckle_schedule *s = &hs->schedule;
     bool resumes = muckle_handshake_resumes(hs);
     struct muckle_key id;
+    MUCKLE_WIPED struct muckle_key seed = { 0 };
 
     if (!resumes) {
         hs->standing.sources = muckle_handshake_sources(hs);
@@ -215,12 +216,16 @@ static muckle_result commit(struct muckle_handshake *hs)
     memcpy(hs->id, id.bytes, sizeof hs->id);
     if (s->k_q.len == 0)
         hs->qkd_key_id[0] = '\0';
+    if (hs->seeding.shown)
+        MUCKLE_TRY(muckle_seed(&s->prf, &seed, hs->role == MUCKLE_INITIATOR ? &s->SecState : &s->old_SecState));
 
     struct muckle_commit outcome = {
         .peer = hs->peer,
         .qkd_key_id = hs->qkd_key_id,
         .old_SecState = &s->old_SecState,
         .SecState = &s->SecState,
+        .seeding = &hs->seeding,
+        .seed = &seed,
         .RMS = hs->leaves_no_ticket ? NULL : &s->RMS,
         .id = hs->id,
         .standing = &hs->standing,

@@ -74,6 +74,7 @@ struct muckle_handshake {
     char purpose[MUCKLE_PURPOSE_MAX + 1];
     uint8_t state_id[MUCKLE_STAGE_ID_LEN]; /* of the SecState, or of the stage that is resumed */
     char qkd_key_id[MUCKLE_QKD_ID_LEN + 1];
+    struct muckle_seeding seeding;
     struct muckle_m1_fields m1;
 
     /* As they were when the QKD key was asked for: the configuration may be replaced before it comes. */
@@ -149,6 +150,8 @@ MUCKLE_MUST_USE muckle_result muckle_handshake_set_qkd_key(struct muckle_handsha
 MUCKLE_MUST_USE muckle_result muckle_handshake_no_qkd_key(struct muckle_handshake *hs, const char *why);
 /* Sets the initiator's need once its state is settled. */
 void muckle_handshake_state_settled(struct muckle_handshake *hs);
+/* Settles what a full stage's m1 says of the state. */
+MUCKLE_MUST_USE muckle_result muckle_handshake_name_state(struct muckle_handshake *hs);
 
 /* certificate.c: the digests of the certificates that a side holds for its peer. */
 void muckle_known_write(const struct muckle_handshake *hs, struct muckle_buffer *body);

@@ -56,6 +56,8 @@ static muckle_result put_mac(struct muckle_handshake *hs, enum muckle_hello_mac 
 
 static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer *body)
 {
+    if (!muckle_handshake_resumes(hs))
+        MUCKLE_TRY(muckle_handshake_name_state(hs));
     muckle_put_int(body, MUCKLE_PROTOCOL_VERSION, 1);
     for (size_t topic = 0; topic < MUCKLE_SUITE_TOPICS; topic++)
         muckle_put_int(body, hs->suite[topic], suite_widths[topic]);
@@ -73,7 +75,7 @@ static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer 
             MUCKLE_TRY(muckle_kem_generate(&hs->ephemeral[half], kem));
         muckle_put_sized(body, kem != NULL ? muckle_kem_public(hs->ephemeral[half]) : MUCKLE_NO_BYTES, 2);
     }
-    muckle_extensions_write(body);
+    muckle_seeding_write_m1(&hs->seeding, body);
 
     if (!muckle_handshake_resumes(hs))
         MUCKLE_TRY(put_mac(hs, MUCKLE_STATE_MAC, body));
@@ -125,7 +127,7 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
     muckle_known_read(hs, &r);
     for (size_t half = 0; half < MUCKLE_HALVES; half++)
         m1->pk[half] = muckle_read_sized(&r, 2);
-    muckle_extensions_skip(&r);
+    muckle_seeding_read_m1(&hs->seeding, &r);
     m1->state_mac = muckle_read(&r, muckle_handshake_resumes(hs) ? 0 : MUCKLE_HASH_LEN);
     m1->psk_mac = muckle_read(&r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
     m1->binder = muckle_read(&r, key_id.len > 0 ? MUCKLE_HASH_LEN : 0);
@@ -175,7 +177,7 @@ static muckle_result m2_write(struct muckle_handshake *hs, struct muckle_buffer 
             MUCKLE_TRY(muckle_kem_encaps(pk, body, ephemeral_secret(hs, half), hs->err));
         muckle_kem_key_free(&hs->ephemeral[half]);
     }
-    muckle_extensions_write(body);
+    muckle_seeding_write_m2(&hs->seeding, body);
     return has_psk(hs) ? put_mac(hs, MUCKLE_M2_PSK_MAC, body) : MUCKLE_OK;
 }
 
@@ -195,6 +197,8 @@ static muckle_result follow_m2(struct muckle_handshake *hs, unsigned flags)
         muckle_key_wipe(&hs->schedule.old_SecState);
         hs->standing.afresh = true;
     }
+    if (hs->seeding.taken)
+        hs->schedule.old_SecState = hs->seeding.offer;
     return MUCKLE_OK;
 }
 
@@ -208,9 +212,10 @@ static muckle_result m2_read(struct muckle_handshake *hs, struct muckle_reader *
         ct[half] = muckle_read_sized(r, 2);
         r->failed |= hs->ephemeral[half] == NULL && ct[half].len > 0;
     }
-    muckle_extensions_skip(r);
+    muckle_seeding_read_m2(&hs->seeding, r);
     struct muckle_bytes psk_mac = muckle_read(r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
-    r->failed |= (flags & ~(unsigned)M2_FLAGS) != 0 || ((flags & MUCKLE_M2_QKD_USED) && !names_qkd_key(hs));
+    r->failed |= (flags & ~(unsigned)M2_FLAGS) != 0 || ((flags & MUCKLE_M2_QKD_USED) && !names_qkd_key(hs)) ||
+                 ((flags & MUCKLE_M2_AFRESH) && hs->seeding.taken);
     MUCKLE_TRY(muckle_handshake_check_read(hs, r));
 
     if (has_psk(hs))

@@ -20,6 +20,7 @@ enum muckle_record_kind {
     MUCKLE_RECORD_STAGE = 5,
     MUCKLE_RECORD_SWITCH = 6,
     MUCKLE_RECORD_ASK = 7,
+    MUCKLE_RECORD_RECEIPT = 8,
 };
 
 /* It starts as { 0 }. */

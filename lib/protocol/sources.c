@@ -10,16 +10,6 @@ static muckle_result bind_psk(struct muckle_handshake *hs, struct muckle_bytes p
                                     initiator ? hs->peer->name : hs->config->name);
 }
 
-static muckle_result state_id(struct muckle_handshake *hs, const struct muckle_key *SecState,
-                              uint8_t id[MUCKLE_STAGE_ID_LEN])
-{
-    struct muckle_key full;
-
-    MUCKLE_TRY(muckle_f(&hs->schedule.prf, &full, muckle_key_bytes(SecState), "state id", MUCKLE_NO_BYTES));
-    memcpy(id, full.bytes, MUCKLE_STAGE_ID_LEN);
-    return MUCKLE_OK;
-}
-
 /* For a full stage: the PSK, or the certificates that the peer need not send. */
 static muckle_result take_credentials(struct muckle_handshake *hs)
 {
@@ -99,7 +89,7 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
     }
     muckle_handshake_choose_mode(hs);
     if (!resumes) {
-        MUCKLE_TRY(state_id(hs, &hs->schedule.old_SecState, hs->state_id));
+        hs->seeding.shown = true;
         MUCKLE_TRY(take_credentials(hs));
     }
     /* Once we use a state the responder drops the one before, so a crash must not take us back to that. */
@@ -110,28 +100,52 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
     return MUCKLE_OK;
 }
 
-struct inbound {
-    struct muckle_key SecStates[MUCKLE_INBOUND_STATES];
-};
-
-static void inbound_wipe(struct inbound *inbound)
+/* As late as can be: a stage from the peer may end while we wait for a QKD key, and the peer then drops the empty
+ * state. */
+muckle_result muckle_handshake_name_state(struct muckle_handshake *hs)
 {
-    muckle_wipe(inbound, sizeof *inbound);
+    MUCKLE_CHAINS chains = { 0 };
+    struct muckle_schedule *s = &hs->schedule;
+    struct muckle_seeding *seeding = &hs->seeding;
+
+    muckle_state_chains(hs->claim.state, &chains);
+    if (s->old_SecState.len == 0)
+        s->old_SecState = chains.outbound;
+    seeding->open = chains.inbound[MUCKLE_NEWER].len == 0 || chains.inbound[MUCKLE_OLDER].len == 0;
+    seeding->offered = seeding->shown && s->old_SecState.len == 0 && chains.inbound[MUCKLE_NEWER].len > 0;
+    if (seeding->offered) {
+        MUCKLE_TRY(muckle_seed(&s->prf, &seeding->offer, &chains.inbound[MUCKLE_NEWER]));
+        MUCKLE_TRY(muckle_state_id(&s->prf, seeding->offer_id, &seeding->offer));
+    }
+    return muckle_state_id(&s->prf, hs->state_id, &s->old_SecState);
+}
+
+/* Makes the inbound state with this ID the stage's, if there is one. */
+static muckle_result use_state(struct muckle_handshake *hs, const struct muckle_chains *chains,
+                               const uint8_t wanted[MUCKLE_STAGE_ID_LEN], bool *found)
+{
+    for (size_t i = 0; i < MUCKLE_INBOUND_STATES && !*found; i++) {
+        uint8_t id[MUCKLE_STAGE_ID_LEN];
+        MUCKLE_TRY(muckle_state_id(&hs->schedule.prf, id, &chains->inbound[i]));
+        if ((*found = muckle_equal(MUCKLE_ARRAY(id), muckle_bytes_at(wanted, sizeof id))))
+            hs->schedule.old_SecState = chains->inbound[i];
+    }
+    return MUCKLE_OK;
 }
 
 static muckle_result find_common_state(struct muckle_handshake *hs)
 {
-    MUCKLE_DEFER(inbound_wipe) struct inbound inbound;
+    MUCKLE_CHAINS chains = { 0 };
+    bool named = false;
 
-    muckle_claim_inbound(&hs->claim, inbound.SecStates);
-    for (size_t i = 0; i < MUCKLE_INBOUND_STATES; i++) {
-        uint8_t id[MUCKLE_STAGE_ID_LEN];
-        MUCKLE_TRY(state_id(hs, &inbound.SecStates[i], id));
-        if (muckle_equal(MUCKLE_ARRAY(id), MUCKLE_ARRAY(hs->state_id))) {
-            hs->schedule.old_SecState = inbound.SecStates[i];
-            return muckle_hello_mac_check(hs, MUCKLE_STATE_MAC, hs->m1.body, hs->m1.state_mac);
-        }
-    }
+    muckle_claim_inbound(&hs->claim, &chains);
+    if (hs->seeding.offered)
+        MUCKLE_TRY(use_state(hs, &chains, hs->seeding.offer_id, &hs->seeding.taken));
+    if (hs->seeding.taken)
+        return MUCKLE_OK;
+    MUCKLE_TRY(use_state(hs, &chains, hs->state_id, &named));
+    if (named)
+        return muckle_hello_mac_check(hs, MUCKLE_STATE_MAC, hs->m1.body, hs->m1.state_mac);
     if (hs->peer->continuity == MUCKLE_REQUIRED || !(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
         return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
                            "no common state with '%s', and continuity is required; find out why the state was lost, "
@@ -164,24 +178,25 @@ static muckle_result responder_qkd_need(struct muckle_handshake *hs)
 
 static muckle_result respond(struct muckle_handshake *hs)
 {
+    struct muckle_seeding *seeding = &hs->seeding;
+
     if (muckle_handshake_resumes(hs)) {
         MUCKLE_TRY(take_ticket(hs, hs->state_id, hs->qkd_key_id[0] != '\0'));
     } else {
         MUCKLE_TRY(find_common_state(hs));
+        seeding->answered = seeding->shown && (seeding->open || seeding->taken || hs->schedule.old_SecState.len == 0);
         MUCKLE_TRY(take_credentials(hs));
     }
     if (hs->schedule.bound_PSK.len > 0)
         MUCKLE_TRY(muckle_hello_mac_check(hs, MUCKLE_M1_PSK_MAC, hs->m1.body, hs->m1.psk_mac));
-    /* The empty state is no secret, so its MAC proves nothing. */
-    hs->proven = hs->schedule.old_SecState.len > 0 || hs->schedule.bound_PSK.len > 0;
+    /* The empty state is no secret, so its MAC proves nothing, and an offer has no MAC. */
+    hs->proven = (hs->schedule.old_SecState.len > 0 && !seeding->taken) || hs->schedule.bound_PSK.len > 0;
     return responder_qkd_need(hs);
 }
 
 muckle_result muckle_handshake_set_state(struct muckle_handshake *hs, muckle_state *state, int64_t now, bool *harmless)
 {
-    if (strcmp(state->own_name, hs->config->name) != 0 || strcmp(state->peer_name, hs->peer->name) != 0)
-        return muckle_fail(hs->err, MUCKLE_ERR_STATE, "the state is what '%s' keeps of '%s', not '%s' of '%s'",
-                           state->own_name, state->peer_name, hs->config->name, hs->peer->name);
+    MUCKLE_TRY(muckle_state_check_names(state, hs->peer, hs->err));
     hs->now = now;
     muckle_claim_end(&hs->claim);
     muckle_claim_start(&hs->claim, state);

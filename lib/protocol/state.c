@@ -1,6 +1,7 @@
 #include "protocol/state.h"
 
 #include "crypto/library.h"
+#include "protocol/config.h"
 
 void muckle_ticket_clear(struct muckle_ticket *ticket)
 {
@@ -58,6 +59,27 @@ void muckle_state_remembered(muckle_state *state, struct muckle_chain *chain)
     MUCKLE_LOCKED(state->lock);
 
     muckle_chain_copy(chain, &state->remembered);
+}
+
+muckle_result muckle_state_check_names(const muckle_state *state, const muckle_peer *peer, muckle_error *err)
+{
+    if (strcmp(state->own_name, peer->config->name) != 0 || strcmp(state->peer_name, peer->name) != 0)
+        return muckle_fail(err, MUCKLE_ERR_STATE, "the state is what '%s' keeps of '%s', not '%s' of '%s'",
+                           state->own_name, state->peer_name, peer->config->name, peer->name);
+    return MUCKLE_OK;
+}
+
+static void copy_chains(const muckle_state *state, struct muckle_chains *chains)
+{
+    chains->outbound = state->outbound;
+    memcpy(chains->inbound, state->inbound, sizeof state->inbound);
+}
+
+void muckle_state_chains(muckle_state *state, struct muckle_chains *chains)
+{
+    MUCKLE_LOCKED(state->lock);
+
+    copy_chains(state, chains);
 }
 
 static muckle_result check_unused(const muckle_state *state, const char *id, uint8_t uuid[MUCKLE_UUID_LEN],
@@ -124,12 +146,12 @@ bool muckle_claim_outbound(struct muckle_claim *claim, struct muckle_key *SecSta
     return true;
 }
 
-void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_key SecStates[MUCKLE_INBOUND_STATES])
+void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_chains *chains)
 {
     MUCKLE_LOCKED(claim->state->lock);
 
     claim->turn = ++claim->state->last_turn;
-    memcpy(SecStates, claim->state->inbound, sizeof claim->state->inbound);
+    copy_chains(claim->state, chains);
 }
 
 void muckle_claim_saved(const struct muckle_claim *claim)
@@ -165,18 +187,60 @@ static bool holds_inbound(const muckle_state *state, const struct muckle_key *Se
            muckle_equal(muckle_key_bytes(&state->inbound[MUCKLE_OLDER]), muckle_key_bytes(SecState));
 }
 
-static void advance_chain(const struct muckle_claim *claim, const struct muckle_commit *commit)
+static void fill(struct muckle_key *place, const struct muckle_key *SecState)
 {
-    muckle_state *state = claim->state;
+    if (place->len == 0)
+        *place = *SecState;
+}
 
-    if (claim->outbound) {
-        state->outbound = *commit->SecState;
-        state->outbound_unsaved = true;
-    } else {
+/*
+ * A stage from the empty state may be overtaken by one that does away with that state. It could be a thief's, so it
+ * counts only where a thief could as well start afresh.
+ */
+static bool keeps_continuity(const struct muckle_claim *claim, const struct muckle_commit *commit)
+{
+    if (commit->old_SecState->len == 0 && commit->peer->continuity != MUCKLE_REQUIRED)
+        return true;
+    if (claim->outbound)
+        return commit->old_SecState->len > 0 || claim->state->outbound.len == 0;
+    return holds_inbound(claim->state, commit->old_SecState);
+}
+
+static void advance_outbound(muckle_state *state, const struct muckle_commit *commit)
+{
+    state->outbound = *commit->SecState;
+    state->outbound_unsaved = true;
+    if (!commit->seeding->answered)
+        return;
+    if (commit->standing->afresh)
+        muckle_key_wipe(&state->inbound[MUCKLE_OLDER]);
+    fill(&state->inbound[MUCKLE_NEWER], commit->seed);
+    fill(&state->inbound[MUCKLE_OLDER], commit->seed);
+}
+
+static void advance_inbound(muckle_state *state, const struct muckle_commit *commit)
+{
+    const struct muckle_seeding *seeding = commit->seeding;
+
+    /* After an overtaken stage the older state stays: it is the seed, which the peer may go on from. */
+    if (commit->standing->afresh || holds_inbound(state, commit->old_SecState))
         state->inbound[MUCKLE_OLDER] = *commit->old_SecState;
-        state->inbound[MUCKLE_NEWER] = *commit->SecState;
-        state->accepted_turn = claim->turn;
-    }
+    state->inbound[MUCKLE_NEWER] = *commit->SecState;
+    if (seeding->shown && commit->standing->afresh)
+        muckle_key_wipe(&state->outbound);
+    /* This makes up for a receipt that was lost. */
+    if (seeding->shown && !seeding->open && commit->old_SecState->len > 0)
+        fill(&state->outbound, commit->seed);
+}
+
+void muckle_state_take_receipt(muckle_state *state, const struct muckle_key *SecState, const struct muckle_key *seed)
+{
+    MUCKLE_LOCKED(state->lock);
+
+    if (!muckle_equal(muckle_key_bytes(&state->inbound[MUCKLE_NEWER]), muckle_key_bytes(SecState)))
+        return;
+    fill(&state->inbound[MUCKLE_OLDER], SecState);
+    fill(&state->outbound, seed);
 }
 
 static muckle_result commit_full(const struct muckle_claim *claim, const struct muckle_commit *commit,
@@ -185,12 +249,17 @@ static muckle_result commit_full(const struct muckle_claim *claim, const struct 
     muckle_state *state = claim->state;
 
     MUCKLE_TRY(check_turn(claim, err));
-    if (!claim->outbound && !commit->standing->afresh && !holds_inbound(state, commit->old_SecState))
+    if (!keeps_continuity(claim, commit))
         return superseded(state, err);
     if (commit->qkd_key_id[0] != '\0')
         MUCKLE_TRY(use_key_id(state, commit->qkd_key_id, err));
 
-    advance_chain(claim, commit);
+    if (claim->outbound) {
+        advance_outbound(state, commit);
+    } else {
+        advance_inbound(state, commit);
+        state->accepted_turn = claim->turn;
+    }
     if (!commit->peer->remember)
         muckle_chain_free(&state->remembered);
     else if (commit->standing->chain.count > 0)

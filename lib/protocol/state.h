@@ -5,8 +5,8 @@
 #include <openssl/crypto.h>
 
 #include "base/text.h"
+#include "protocol/seeding.h"
 #include "protocol/standing.h"
-#include "protocol/wire.h"
 
 #define MUCKLE_USED_IDS_MAX 256
 #define MUCKLE_TICKETS_MAX 1024
@@ -24,6 +24,17 @@ enum {
     MUCKLE_OLDER,
     MUCKLE_INBOUND_STATES
 };
+
+/* A copy of a state's SecStates. */
+struct muckle_chains {
+    struct muckle_key outbound, inbound[MUCKLE_INBOUND_STATES];
+};
+#define MUCKLE_CHAINS MUCKLE_DEFER(muckle_chains_wipe) struct muckle_chains
+
+static inline void muckle_chains_wipe(struct muckle_chains *chains)
+{
+    muckle_wipe(chains, sizeof *chains);
+}
 
 struct muckle_state {
     atomic_uint holders;
@@ -54,7 +65,9 @@ struct muckle_commit {
     const char *qkd_key_id; /* or empty */
     /* The rest is for a full stage. */
     const struct muckle_key *old_SecState, *SecState;
-    const struct muckle_key *RMS; /* NULL leaves no ticket */
+    const struct muckle_seeding *seeding;
+    const struct muckle_key *seed; /* the initiator's of the new state, the responder's of the old */
+    const struct muckle_key *RMS;  /* NULL leaves no ticket */
     const uint8_t *id;
     const struct muckle_standing *standing;
 };
@@ -64,13 +77,18 @@ void muckle_claim_end(struct muckle_claim *claim);
 
 /* False while another stage has the chain. `unsaved` says that the stored state may lag behind this one. */
 bool muckle_claim_outbound(struct muckle_claim *claim, struct muckle_key *SecState, bool *unsaved);
-void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_key SecStates[MUCKLE_INBOUND_STATES]);
+void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_chains *chains);
 void muckle_claim_saved(const struct muckle_claim *claim);
 MUCKLE_MUST_USE muckle_result muckle_claim_check(const struct muckle_claim *claim, muckle_error *err);
 /* Changes all or nothing. */
 MUCKLE_MUST_USE muckle_result muckle_claim_commit(const struct muckle_claim *claim, const struct muckle_commit *commit,
                                                   muckle_error *err);
 
+/* The peer has stored this inbound state, and with it `seed`, unless that is empty. */
+void muckle_state_take_receipt(muckle_state *state, const struct muckle_key *SecState, const struct muckle_key *seed);
+void muckle_state_chains(muckle_state *state, struct muckle_chains *chains);
+MUCKLE_MUST_USE muckle_result muckle_state_check_names(const muckle_state *state, const muckle_peer *peer,
+                                                       muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_state_check_key_id(muckle_state *state, const char *id, muckle_error *err);
 void muckle_state_remembered(muckle_state *state, struct muckle_chain *chain);
 /* Copies the ticket with this ID, or with NULL the newest, unless it is older than max_age. Erases those that are. */

@@ -32,8 +32,14 @@ static inline size_t muckle_header_body_len(const uint8_t header[MUCKLE_HEADER_L
 /* Moves input to b until b holds `len` bytes, and says whether it does. */
 bool muckle_gather(struct muckle_buffer *b, size_t len, struct muckle_reader *input);
 
-/* Version 1 defines no extension: we send none, and skip those of later peers. */
-void muckle_extensions_write(struct muckle_buffer *b);
+enum muckle_extension {
+    MUCKLE_EXTENSION_SEEDING = 0x0010
+};
+
+/* Each takes a whole `extensions` field. Those that we do not know are skipped, and one that we do may come once. */
+void muckle_no_extensions_write(struct muckle_buffer *b);
+void muckle_extension_write(struct muckle_buffer *b, enum muckle_extension type, struct muckle_bytes value);
+bool muckle_extension_read(struct muckle_reader *r, enum muckle_extension wanted, struct muckle_reader *value);
 void muckle_extensions_skip(struct muckle_reader *r);
 
 #endif

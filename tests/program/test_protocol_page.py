@@ -26,7 +26,8 @@ MODES = {"kem": 1, "signature": 2, "psk": 3}
 AEADS = {"AES-256-GCM": (1, AESGCM), "ChaCha20-Poly1305": (2, ChaCha20Poly1305)}
 CLASSICAL_KEMS = {"none": 0, "X25519": 1}
 KEMS = {"ML-KEM-512": (0x0101, 800, 768), "ML-KEM-768": (0x0102, 1184, 1088), "ML-KEM-1024": (0x0103, 1568, 1568)}
-DATA, CLOSE, CLOSE_ACK, STAGE, SWITCH = 1, 2, 3, 5, 6
+VECTORS = [*MODES, "seeding"]
+DATA, CLOSE, CLOSE_ACK, STAGE, SWITCH, RECEIPT = 1, 2, 3, 5, 6, 8
 FLIGHTS = {"kem": [[1], [2, 3], [4, 5], [6], [7], [8]], "signature": [[1], [2, 3, 4, 5], [6, 7, 8], [9]],
            "psk": [[1], [2, 3], [4], [5]]}
 
@@ -132,6 +133,8 @@ class Stage:
         inputs, k, key_id = self.inputs, self.k, self.given["key_id"]
         kem, pk_len, ct_len = KEMS[inputs["kem"]]
         later = self.given["stage"] == "later"
+        seeding = inputs.get("seeding") and not self.resumes
+        self.answered = seeding and not self.before
 
         b = u(1, 1) + u(MODES[self.mode], 1) + u(kem, 2) + u(CLASSICAL_KEMS[inputs["classical_kem"]], 2)
         b += u(AEADS[inputs["aead"]][0], 1) + u((0 if key_id else 1) + 4 * self.resumes + 8 * later, 1)
@@ -139,7 +142,8 @@ class Stage:
         b += self.before.k["stage ID"] if self.resumes else F(k["SecState"], "state id")[:16]
         b += (self.before.k["stage ID"] if later else b"") + sized(key_id, 1) + self.known(R)
         own, pk_c = self.ephemeral()
-        b += sized(self.taken(len(b) + 2, pk_len), 2) + sized(pk_c, 2) + sized(b"", 2)
+        b += sized(self.taken(len(b) + 2, pk_len), 2) + sized(pk_c, 2)
+        b += sized(u(0x10, 2) + sized(u(0 if self.before else 1, 1), 2) if seeding else b"", 2)
         if not self.resumes:
             b += MAC(F(k["SecState"], "state mac"), b)
         if self.mode == "psk":
@@ -150,7 +154,8 @@ class Stage:
 
         b = u(1 if key_id else 0, 1) + self.drawn("n_R")
         c_c = self.ephemeral()[1]
-        b += sized(self.taken(len(b) + 2, ct_len), 2) + sized(c_c, 2) + sized(b"", 2)
+        b += sized(self.taken(len(b) + 2, ct_len), 2) + sized(c_c, 2)
+        b += sized(u(0x10, 2) + sized(u(0, 1), 2) if self.answered else b"", 2)
         if self.mode == "psk":
             b += MAC(F(k["PSK'"], "r psk mac"), H(self.frames[0]) + b)
         self.send(R, b)
@@ -234,7 +239,7 @@ def assert_records(stage, made):
         assert [r["frame"] for r in stage.given["records"] if r["from"] == role] == [f.hex() for f in made[role]]
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", VECTORS)
 def test_the_page_gives_every_message_key_and_export(mode):
     stages = stages_of(mode)
     assert [stage.given["stage"] for stage in stages] == ["first", "later", "resumed"]
@@ -246,16 +251,17 @@ def test_the_page_gives_every_message_key_and_export(mode):
         assert (F(E, "expand", b"\1") + F(E, "expand", b"\2"))[:64].hex() == export["key"]
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", VECTORS)
 def test_the_page_gives_every_record(mode):
     first, later, resumed = stages_of(mode)
     words = {I: b"ping", R: b"pong"}
 
     old = first.directions()
-    assert_records(first, {role: [old[role].record(DATA, words[role])] for role in (I, R)})
+    made = {I: [old[I].record(RECEIPT)] if first.answered else [], R: []}
+    assert_records(first, {role: made[role] + [old[role].record(DATA, words[role])] for role in (I, R)})
 
     made, new = {I: [], R: []}, later.directions()
-    for turn, flight in enumerate(FLIGHTS[mode]):
+    for turn, flight in enumerate(FLIGHTS[first.mode]):
         role = (I, R)[turn % 2]
         made[role].append(old[role].record(STAGE, u(1, 4) + b"".join(later.frames[number - 1] for number in flight)))
     for role in I, R:

@@ -23,7 +23,7 @@ static void state_chains_across_restarts_in_each_direction(void **state)
     (void)state;
     require_continuity(&w);
     assert_false(run_stage(&w.alice, &w.bob, NULL).sources & MUCKLE_SOURCE_STATE);
-    assert_false(run_stage(&w.bob, &w.alice, NULL).sources & MUCKLE_SOURCE_STATE);
+    assert_true(run_stage(&w.bob, &w.alice, NULL).sources & MUCKLE_SOURCE_STATE);
     node_restart(&w.alice);
     node_restart(&w.bob);
     assert_true(run_stage(&w.alice, &w.bob, NULL).sources & MUCKLE_SOURCE_STATE);

@@ -64,7 +64,7 @@ static void every_mode_reports_its_messages_and_sources(void **state)
             assert_int_equal(stage->messages[at].from_initiator, senders[m][at] == 'I');
             bytes += stage->messages[at].bytes;
         }
-        assert_int_equal(bytes, w.pair.bytes);
+        assert_int_equal(bytes + RECEIPT_BYTES, w.pair.bytes);
     }
 }
 

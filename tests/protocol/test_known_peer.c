@@ -60,7 +60,7 @@ static void bytes_stay_within_the_papers_figures(void **state)
         assert_in_range(full, 0, rows[row].paper + 2000);
         assert_in_range(partly, 0, full - 14800);
         assert_in_range(known, 0, kem->pk_len + 3 * kem->ct_len + 1300);
-        assert_int_equal(remembered, known);
+        assert_int_equal(remembered + strlen("0010000100") / 2 + RECEIPT_BYTES, known); /* m2's extension */
     }
 }
 

@@ -111,6 +111,7 @@ static void keys_ratchet_after_their_count_of_records(void **state)
     WORLD(w, "psk");
 
     (void)state;
+    run_stage(&w.alice, &w.bob, NULL); /* so that no receipt is counted */
     world_connect(&w);
     struct muckle_key first = w.pair.i.conn->sending.secret;
     for (size_t n = 0; n <= MUCKLE_RECORDS_PER_KEY; n++) {

@@ -98,6 +98,7 @@ static void swapped_key_ids_are_refused_and_burn_nothing(void **state)
         MUCKLE_DEFER(scene_free) struct scene other = { .kind = kind };
         MUCKLE_DEFER(pair_free) struct pair forged = { 0 };
 
+        s.bob.first_release = true; /* or the first of the two stages would shut out the other */
         scene_twin(&other.alice, &s.alice, kind);
         scene_call(&s);
         scene_call_between(&other, &other.alice, &s.bob);

@@ -215,6 +215,7 @@ static void unknown_extensions_are_skipped_end_to_end(void **state)
         SCENE(s, kind);
         struct insider i = { .edit = add_extensions, .context = two }, r = i;
 
+        s.alice.first_release = true; /* which sends none of its own */
         scene_settle(&s);
         scene_connect(&s);
         size_t plain = s.pair.bytes;

@@ -12,6 +12,7 @@
 #define EXPORT_LABEL "test label"
 #define EXPORT_CONTEXT "test context"
 
+static const char *const vector_names[] = { "kem", "signature", "psk", "seeding" };
 static const char *const stage_names[] = { "first", "later", "resumed" };
 static json_t *stage;             /* being described */
 static const json_t *given_stage; /* whose draws are replayed; NULL for new ones */
@@ -187,6 +188,7 @@ static json_t *describe(json_t *inputs, const json_t *given_stages)
     json_t *stages = json_array();
 
     vector_start(&s, inputs);
+    s.alice.first_release = !json_is_true(json_object_get(inputs, "seeding"));
     dice_use(draw);
     for (size_t index = 0; index < MUCKLE_COUNT(stage_names); index++) {
         given_stage = json_array_get(given_stages, index);
@@ -199,15 +201,15 @@ static json_t *describe(json_t *inputs, const json_t *given_stages)
 static void the_published_handshakes_come_out_byte_for_byte(void **state)
 {
     (void)state;
-    for (size_t mode = 0; mode < MUCKLE_COUNT(test_modes); mode++) {
-        json_t *given = vector_load(test_modes[mode]), *stages = json_object_get(given, "stages");
+    for (size_t mode = 0; mode < MUCKLE_COUNT(vector_names); mode++) {
+        json_t *given = vector_load(vector_names[mode]), *stages = json_object_get(given, "stages");
         json_t *made = describe(json_object_get(given, "inputs"), stages), *value = NULL;
         const char *name = NULL;
 
         for (size_t index = 0; index < MUCKLE_COUNT(stage_names); index++) {
             json_object_foreach(json_array_get(json_object_get(made, "stages"), index), name,
                                 value) if (!json_equal(value, json_object_get(json_array_get(stages, index), name)))
-                fail_msg("%s, %s stage: other %s", test_modes[mode], stage_names[index], name);
+                fail_msg("%s, %s stage: other %s", vector_names[mode], stage_names[index], name);
         }
         assert_true(json_equal(made, given));
         json_decref(made);
@@ -248,6 +250,7 @@ static int write_vector(enum kind kind)
                                "classical_kem", suites[kind][1], "aead", suites[kind][2], "purpose", "example", "time",
                                (json_int_t)TEST_EPOCH, "psk", hex(muckle_bytes_at(psk, kind == KIND_PSK ? 32 : 0)),
                                "root", root, "initiator", alice, "responder", bob);
+    json_object_set_new(inputs, "seeding", json_true());
     json_t *vector = describe(inputs, NULL);
     int status = json_dumpf(vector, stdout, JSON_INDENT(1)) != 0 || puts("") < 0;
 

@@ -121,6 +121,7 @@ static void steal_and_rekey(struct scene *s, struct thief *thief)
     scene_connect(s);
     const struct muckle_direction *real = &thief->robbed->conn->sending;
     assert_ok(muckle_direction_start(&thief->keys, &prf, real->aead, &real->secret));
+    thief->keys.traffic.counter = real->traffic.counter;
     assert_ok(muckle_conn_rekey(s->pair.i.conn));
     scene_run(s, follow_records, thief);
     assert_agreed(&s->pair, 2);

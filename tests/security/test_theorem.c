@@ -252,12 +252,13 @@ static bool enters_with_no_state(struct scene *s, struct node *as, struct node *
     return end_accepted(&s->pair.r);
 }
 
-/* The bounds of the claim on SecState, as docs/security.md states them. */
+/* The bounds of the claim on SecState with a peer of the first release. protocol/test_seeding.c has the others. */
 static void secstate_guards_a_direction_from_its_second_stage_on(void **state)
 {
     SCENE(s, KIND_KEM);
 
     (void)state;
+    s.alice.first_release = true;
     run_stage(&s.alice, &s.bob, NULL);
     assert_true(enters_with_no_state(&s, &s.alice, &s.bob));
     run_stage(&s.alice, &s.bob, NULL);

@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "base/text.h"
+#include "protocol/conn.h"
 
 int64_t test_now = TEST_EPOCH;
 const char *const test_modes[3] = { "kem", "signature", "psk" };
@@ -159,6 +160,8 @@ static bool answer(struct end *end)
 
     if (need == MUCKLE_NEED_NOTHING || need == end->stop_at)
         return false;
+    if (end->node->first_release && end->conn->handshake != NULL)
+        end->conn->handshake->seeding = (struct muckle_seeding){ 0 };
     if (need == MUCKLE_NEED_WORK && end->before_work != NULL)
         end->before_work(end);
     if (need == MUCKLE_NEED_STATE)

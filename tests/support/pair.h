@@ -27,6 +27,7 @@ struct node {
     muckle_state *state;
     struct muckle_buffer disk;
     bool kme_down, kme_lies;
+    bool first_release;      /* it neither sends nor sees the extension for seeding */
     const char *next_key_id; /* or NULL for a new one */
     unsigned keys_fetched;
 };
@@ -39,6 +40,9 @@ void node_configure(struct node *node);
 void node_restart(struct node *node);
 void node_lose_state(struct node *node);
 void node_free(struct node *node);
+
+/* The bytes that follow the messages of a first contact. */
+#define RECEIPT_BYTES 21
 
 struct end {
     struct node *node;

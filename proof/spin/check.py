@@ -1,0 +1,72 @@
+#!/usr/bin/python3
+"""Runs chains.pml once for each claim, and once for each twin that must fail. Takes spin and cc from PATH.
+
+    check.py [CALLS]    the bound on calls: 3 by default, or 4, which takes gigabytes and far longer
+"""
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+MODEL = Path(__file__).resolve().with_name("chains.pml")
+HOLDS, MISSING = "holds", "spin is missing"
+LOCKED_OUT, THIEF_IN, REACHED, APART = "peer locked out", "thief gets in", "reached", "chains stay apart"
+# The model's assertions, by the names in them.
+FAILURES = {"reaches": LOCKED_OUT, "kept_out": THIEF_IN, "unknown": REACHED, "healed": APART}
+
+# What is claimed, what SPIN must find, and the model's switches.
+CLAIMS = [
+    ("required: the peer is never locked out, and the thief is after one stage", HOLDS, "THIEF"),
+    ("required at one end alone: the peer is never locked out", HOLDS, "ONE_PREFERS"),
+    ("first release at either end, upgraded at any time: the same as the first", HOLDS, "UPGRADES THIEF"),
+    ("either end downgraded after one stage: the same as the first", HOLDS, "DOWNGRADES THIEF"),
+    ("preferred, any resets: one stage afresh mends both chains", HOLDS, "RESETS"),
+    ("first release's rules: the peer is never locked out", HOLDS, "FIRST_RELEASE"),
+    ("twin: both ends do get to know of a stage", REACHED, "NEVER_KNOWN"),
+    ("twin: first release's rules", THIEF_IN, "FIRST_RELEASE THIEF"),
+    ("twin: a receipt, but no seed", THIEF_IN, "NO_SEED THIEF"),
+    ("twin: an overtaken stage is accepted", THIEF_IN, "LET_OVERTAKEN_IN THIEF"),
+    ("twin: the empty state is refused once the peer has shown the extension", LOCKED_OUT, "DROP_AT_ONCE"),
+    ("twin: no offer", LOCKED_OUT, "NO_OFFER"),
+    ("twin: a lost receipt is not made up for", LOCKED_OUT, "NO_CATCHING_UP"),
+    ("twin: a state is used before it is stored", LOCKED_OUT, "USE_UNSAVED"),
+    ("twin: an old MAC is accepted after its retry", LOCKED_OUT, "NO_TURNS"),
+    ("twin: a stage afresh does not seed", APART, "RESETS NO_RESEEDING"),
+]
+
+
+def verify(switches: str, calls: int, twin: bool) -> str:
+    """A twin stops at its first failure, so it is not worth optimising."""
+    with tempfile.TemporaryDirectory() as folder:
+        def run(*command: str) -> str:
+            return subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+        shutil.copy(MODEL, folder)
+        run("spin", f"-DCALLS={calls}", *(f"-D{switch}" for switch in switches.split()), "-a", MODEL.name)
+        run("cc", "-O0" if twin else "-O1", "-w", "-DSAFETY", "-DNOREDUCE", "-DMEMLIM=4096", "pan.c", "-o", "pan")
+        report = run("./pan", "-n", f"-w{13 + 3 * calls}")
+    if failure := re.search(r"assertion violated (\w+)", report):
+        return FAILURES.get(failure[1], failure[0])
+    whole = "errors: 0" in report and not re.search("Search not completed|too small|MEMLIM", report)
+    return HOLDS if whole else "the search was not completed"
+
+
+def results(calls: int = 3) -> Iterator[tuple[str, str, str]]:
+    """Each claim, with the result that is expected and the one that was found."""
+    for claim, expected, switches in CLAIMS:
+        yield claim, expected, verify(switches, calls, expected != HOLDS) if shutil.which("spin") else MISSING
+
+
+def main() -> int:
+    surprises = 0
+    for claim, expected, found in results(*map(int, sys.argv[1:2])):
+        surprises += found != expected
+        print(f"{claim:75} {found}" + (f"; EXPECTED {expected}" if found != expected else ""), flush=True)
+    return 1 if surprises else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
