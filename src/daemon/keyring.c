@@ -203,7 +203,7 @@ bool muckle_keyring_lacks_a_place(const struct muckle_keyring *keyring)
     const struct muckle_slot *slot;
 
     EACH_SLOT (slot, keyring)
-        if (!slot->leaving && slot->output->reading == MUCKLE_ABSENT)
+        if (!slot->leaving && (slot->output->reading == MUCKLE_ABSENT || slot->output->reading == MUCKLE_UNREADABLE))
             return true;
     return false;
 }

@@ -48,7 +48,7 @@ bool muckle_keyring_reconfigure(struct muckle_keyring *keyring);
 void muckle_keyring_close(struct muckle_keyring *keyring);
 bool muckle_keyring_closed(const struct muckle_keyring *keyring);
 
-/* Whether an output's place is gone, so that a stage would be wasted. */
+/* Whether an output's place is gone or does not answer, so that a stage would be wasted. */
 bool muckle_keyring_lacks_a_place(const struct muckle_keyring *keyring);
 /* True once for each time that an output needs a new stage. */
 bool muckle_keyring_take_wish(struct muckle_keyring *keyring);

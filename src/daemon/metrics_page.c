@@ -11,7 +11,7 @@ static const struct family {
     const char *one; /* for a text: the one that counts as 1, where the others are 0 */
 } families[] = {
     /* clang-format off */
-    { "healthy", { "healthy" }, .help = "Whether every peer is up." },
+    { "healthy", { "healthy" }, .help = "Whether every peer is up, and every port listens." },
     { "reload_failed", { "reload_failed" }, .help = "Whether the last reload was refused." },
     { "peer_up", { "peers", "state" }, .one = "up",
       .help = "Whether the link stands, and the outputs of both ends hold its latest key." },

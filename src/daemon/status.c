@@ -115,7 +115,8 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
     const struct muckle_node *node = daemon->node;
     const muckle_error *reload = &daemon->reload.failure;
     json_t *peers = json_array();
-    bool healthy = true;
+    const char *awaited = muckle_node_awaits(node);
+    bool healthy = awaited == NULL;
 
     for (size_t i = 0; i < node->setup->settings->peer_count; i++) {
         healthy &= muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
@@ -125,10 +126,11 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
         }
     }
     /* clang-format off */
-    return json_pack("{si ss sb ss? sb so so s{sI sI sI} s{sI sI sI}}",
+    return json_pack("{si ss sb ss? ss? sb so so s{sI sI sI} s{sI sI sI}}",
         "version", 1,
         "name", node->folder.own_name,
         "healthy", healthy,
+        "waiting_for", awaited,
         "reload_error", reload->code != MUCKLE_OK ? reload->text : NULL,
         "reload_failed", reload->code != MUCKLE_OK,
         "peers", peers,
