@@ -3,6 +3,7 @@
 #include "base/text.h"
 #include "cli/cli.h"
 #include "cli/demo_draw.h"
+#include "crypto/hash.h"
 
 #define FINGERPRINT_LEN 8
 
@@ -54,6 +55,35 @@ static muckle_result show_impostor(struct muckle_testbed *bed, bool lacks_qkd_ke
     return MUCKLE_OK;
 }
 
+static muckle_result fingerprint_served(char hex[2 * FINGERPRINT_LEN + 1], muckle_qkd_key *key, muckle_error *err)
+{
+    struct muckle_hash hash;
+    muckle_result result = muckle_digest(&hash, MUCKLE_ARRAY(key->bytes));
+
+    muckle_wipe(key->bytes, sizeof key->bytes);
+    MUCKLE_TRY(muckle_explain(err, result));
+    muckle_hex(hex, muckle_bytes_at(hash.bytes, FINGERPRINT_LEN));
+    return MUCKLE_OK;
+}
+
+static muckle_result show_routers(const struct muckle_testbed *bed, muckle_error *err)
+{
+    MUCKLE_EXCHANGE x = { .initiator.node = &bed->alice, .responder.node = &bed->bob };
+    char drawn[2 * FINGERPRINT_LEN + 1], fetched[sizeof drawn];
+    struct muckle_routers_outcome outcome = { 0 };
+
+    muckle_demo_draw_heading("5. Two routers ask alice and bob for a key, in place of their KMEs");
+    MUCKLE_TRY(muckle_exchange_run(&x, err));
+    MUCKLE_TRY(muckle_exchange_check(x.initiator.conn, x.responder.conn, err));
+    MUCKLE_TRY(muckle_routers_run(bed->routers, x.initiator.conn, x.responder.conn, &outcome, err));
+    MUCKLE_TRY(fingerprint_served(drawn, &outcome.drawn, err));
+    MUCKLE_TRY(fingerprint_served(fetched, &outcome.fetched, err));
+    if (strcmp(drawn, fetched) != 0)
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "the routers hold different keys: %s and %s", drawn, fetched);
+    muckle_demo_draw_routers(&outcome, drawn, fetched);
+    return MUCKLE_OK;
+}
+
 static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
 {
     bool psk = lab->mode == MUCKLE_LAB_PSK;
@@ -74,13 +104,14 @@ static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
                              psk ? "has the QKD key, but not the PSK"
                                  : "has the QKD key and bob's certificate, but not his private key",
                              err));
-    return show_impostor(&bed, true,
-                         psk ? "has the PSK, but not the QKD key" : "has bob's private key, but not the QKD key", err);
+    MUCKLE_TRY(show_impostor(
+        &bed, true, psk ? "has the PSK, but not the QKD key" : "has bob's private key, but not the QKD key", err));
+    return show_routers(&bed, err);
 }
 
 static int run(const struct muckle_call *call)
 {
-    struct muckle_lab lab = { .relays = 1 };
+    struct muckle_lab lab = { .relays = 1, .key_service = true };
     const struct muckle_option options[] = {
         { "mode", "MODE", "Muckle# (default), Muckle+ or Muckle", .choice = &lab.mode, .choices = muckle_lab_modes },
         { "kem", "NAME", MUCKLE_KEM_HELP, .text = &lab.kem },
@@ -97,6 +128,7 @@ const struct muckle_command muckle_demo_command = {
     .name = "demo",
     .run = run,
     .summary = "run a whole exchange on loopback, and explain it",
-    .details = "It makes a lab with a trusted node in the middle, runs three stages over real sockets, and lets two "
-               "impostors try. It leaves nothing running or on disk. For a lab that stays, use 'muckle lab'.",
+    .details = "It makes a lab with a trusted node in the middle, runs three stages over real sockets, lets two "
+               "impostors try, and serves a key to two routers. It leaves nothing running or on disk. For a lab that "
+               "stays, use 'muckle lab'.",
 };

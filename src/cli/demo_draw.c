@@ -119,3 +119,14 @@ void muckle_demo_draw_refusal(const char *impostor, const char *reason)
     draw_label("refused", RED);
     muckle_print_wrapped(stdout, reason, TEXT_COLUMN);
 }
+
+void muckle_demo_draw_routers(const struct muckle_routers_outcome *outcome, const char *drawn, const char *fetched)
+{
+    printf("   router-a --014--> alice ~~~ one stage ~~~ bob <--014-- router-b\n");
+    draw_label("ID", PLAIN);
+    printf("%s\n", outcome->drawn.id);
+    draw_label("key", GREEN);
+    printf("router-a %s = router-b %s\n", drawn, fetched);
+    draw_label("sent", PLAIN);
+    printf("%s bytes between the nodes, and no key: each derives it\n", with_commas(outcome->link_bytes).text);
+}

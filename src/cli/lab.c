@@ -4,6 +4,7 @@
 
 #include "cli/cli.h"
 #include "config/settings.h"
+#include "keyapi/folder.h"
 #include "lab/layout.h"
 #include "util/path.h"
 
@@ -16,6 +17,17 @@ static void print_command(const char *before, const struct muckle_lab *lab, cons
     /* A user who ran build/muckle may have no muckle on PATH. */
     printf("  %s ", muckle_shell_word(program_invocation_name).text);
     printf("%s -c %s%s\n", before, muckle_shell_word(path).text, behind);
+}
+
+static void print_curl(const struct muckle_lab *lab, size_t node, const char *route)
+{
+    const char *router = muckle_lab_router_name(node);
+    const char *other = muckle_lab_router_name(node == MUCKLE_LAB_BOB ? MUCKLE_LAB_ALICE : MUCKLE_LAB_BOB);
+    struct muckle_shell_word dir = muckle_shell_word(lab->dir);
+
+    printf("  curl --cacert %s/" LAB_SERVICE_CA " --cert %s/%s/" MUCKLE_SAE_CERT " --key %s/%s/" MUCKLE_SAE_KEY,
+           dir.text, dir.text, router, dir.text, router);
+    printf(" 'https://127.0.0.1:%" PRIu64 "/api/v1/keys/%s/%s'\n", muckle_lab_service_port(lab, node), other, route);
 }
 
 static void print_next_steps(const struct muckle_lab *lab)
@@ -31,6 +43,11 @@ static void print_next_steps(const struct muckle_lab *lab)
     print_command("daemon", lab, "bob/" LAB_CONF, "");
     print_command("daemon", lab, "alice/" LAB_CONF, "");
     print_command("status", lab, "alice/" LAB_CONF, "");
+    if (!lab->key_service)
+        return;
+    printf("\nWith the daemons running, draw a key as router-a, and fetch it by its ID as router-b:\n\n");
+    print_curl(lab, MUCKLE_LAB_ALICE, "enc_keys");
+    print_curl(lab, MUCKLE_LAB_BOB, "dec_keys?key_ID=ID");
 }
 
 static int run(const struct muckle_call *call)
@@ -59,6 +76,8 @@ static int run(const struct muckle_call *call)
           .number = &lab.key_rate, .quantity = MUCKLE_RATE, .min = 1, .max = 1000000000000 },
         { "relays", "N", "trusted nodes between the two KMEs (default 0)", .number = &lab.relays,
           .max = MUCKLE_LAB_RELAYS_MAX },
+        { "key-service", NULL, "let alice serve keys to router-a on port N+6, and bob to router-b on N+7",
+          .flag = &lab.key_service },
         { "nodes", "N", "nodes in all (default 2); node3 and the rest call bob, as from behind NAT",
           .number = &lab.nodes, .min = 2, .max = MUCKLE_LAB_NODES_MAX },
     };

@@ -1,13 +1,10 @@
 #include "kme/kme.h"
 
-#include <netinet/in.h>
-#include <pthread.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
-#include "io/acceptor.h"
+#include "keyapi/host.h"
 #include "keyapi/server.h"
 #include "kme/source.h"
 #include "util/path.h"
@@ -33,17 +30,7 @@ struct muckle_kme {
     struct muckle_kme_network network;
     struct muckle_budget refusals;
 
-    uv_loop_t loop;
-    uv_async_t wake;
-    struct muckle_workers *workers;
-    pthread_t thread;
-    bool has_loop, has_thread;
-
-    pthread_mutex_t lock; /* for what other threads ask of the loop's */
-    pthread_cond_t answered;
-    struct muckle_kme_config *next;
-    muckle_error outcome;
-    bool stopping;
+    struct muckle_host host;
 };
 
 MUCKLE_PRINTF(2) static void say(const struct muckle_kme *kme, const char *format, ...)
@@ -60,7 +47,7 @@ MUCKLE_PRINTF(2) static void say(const struct muckle_kme *kme, const char *forma
 
 static bool may_log_refusal(struct muckle_kme *kme)
 {
-    return muckle_budget_take(&kme->refusals, uv_now(&kme->loop), 1000000 / REFUSALS_LOGGED_A_SECOND,
+    return muckle_budget_take(&kme->refusals, uv_now(&kme->host.loop), 1000000 / REFUSALS_LOGGED_A_SECOND,
                               REFUSALS_LOGGED_A_SECOND) == 0;
 }
 
@@ -73,7 +60,7 @@ static void admit(void *user, struct muckle_key_call *call)
 {
     struct port *port = user;
 
-    muckle_kme_network_advance(&port->kme->network, uv_now(&port->kme->loop));
+    muckle_kme_network_advance(&port->kme->network, uv_now(&port->kme->host.loop));
     muckle_kme_source.admit(user, call);
 }
 
@@ -93,53 +80,17 @@ static void turned_away(void *user, const char *address, const muckle_error *why
         say(port->kme, "node %s turned %s away: %s", name_of(port), address, why->text);
 }
 
-static void on_wake(uv_async_t *wake)
-{
-    struct muckle_kme *kme = MUCKLE_OWNER(wake, struct muckle_kme, wake);
-
-    pthread_mutex_lock(&kme->lock);
-    if (kme->next != NULL) {
-        muckle_kme_network_advance(&kme->network, uv_now(&kme->loop));
-        kme->outcome.code = muckle_kme_network_configure(&kme->network, kme->next, &kme->outcome);
-        kme->next = NULL;
-        pthread_cond_signal(&kme->answered);
-    }
-    if (kme->stopping)
-        uv_stop(&kme->loop);
-    pthread_mutex_unlock(&kme->lock);
-}
-
-static void *serve(void *owner)
-{
-    uv_run(&((struct muckle_kme *)owner)->loop, UV_RUN_DEFAULT);
-    return NULL;
-}
-
 muckle_result muckle_kme_reload(struct muckle_kme *kme, muckle_error *err)
 {
     MUCKLE_DEFER(muckle_kme_config_free) struct muckle_kme_config config = { 0 };
 
     MUCKLE_TRY(muckle_kme_config_read(&config, kme->path, MUCKLE_NO_BYTES, err));
-    pthread_mutex_lock(&kme->lock);
-    kme->next = &config;
-    uv_async_send(&kme->wake);
-    while (kme->next != NULL)
-        pthread_cond_wait(&kme->answered, &kme->lock);
-    pthread_mutex_unlock(&kme->lock);
-    if (err != NULL && kme->outcome.code != MUCKLE_OK)
-        *err = kme->outcome;
-    return kme->outcome.code;
-}
-
-/* With port 0, each of a name's addresses would get another, so the first alone is kept. */
-static void learn_port(struct muckle_bound *bound, struct muckle_address *address)
-{
-    struct sockaddr_in6 taken = { 0 }; /* the port lies in the same place for both families */
-
-    while (bound->count > 1)
-        close(bound->fds[--bound->count]);
-    getsockname(bound->fds[0], (struct sockaddr *)&taken, &(socklen_t){ sizeof taken });
-    address->port = ntohs(taken.sin6_port);
+    muckle_host_pause(&kme->host);
+    uv_update_time(&kme->host.loop);
+    muckle_kme_network_advance(&kme->network, uv_now(&kme->host.loop));
+    muckle_result result = muckle_kme_network_configure(&kme->network, &config, err);
+    MUCKLE_TRY(muckle_host_run(&kme->host, err));
+    return result;
 }
 
 static muckle_result open_port(struct muckle_kme *kme, size_t node, struct muckle_tls *tls, muckle_error *err)
@@ -148,17 +99,15 @@ static muckle_result open_port(struct muckle_kme *kme, size_t node, struct muckl
     struct muckle_bound bound;
 
     *port = (struct port){ { &kme->network, node }, kme, .address = kme->network.config.nodes[node].address };
-    port->server = (struct muckle_key_server){ .loop = &kme->loop,
-                                               .workers = kme->workers,
+    port->server = (struct muckle_key_server){ .loop = &kme->host.loop,
+                                               .workers = kme->host.workers,
                                                .source = &kme->source,
                                                .user = port,
                                                .max_connections = (size_t)kme->network.config.limits->connections };
     muckle_key_server_init(&port->server);
     muckle_key_server_use(&port->server, tls);
-    MUCKLE_TRY(muckle_bind(&bound, &port->address, err));
-    if (port->address.port == 0)
-        learn_port(&bound, &port->address);
-    return muckle_acceptor_new(&port->acceptor, &kme->loop, &bound, muckle_key_server_accept, &port->server, err);
+    MUCKLE_TRY(muckle_bind_any_port(&bound, &port->address, err));
+    return muckle_acceptor_new(&port->acceptor, &kme->host.loop, &bound, muckle_key_server_accept, &port->server, err);
 }
 
 static muckle_result open_ports(struct muckle_kme *kme, muckle_error *err)
@@ -193,15 +142,11 @@ static muckle_result start(struct muckle_kme *kme, const char *path, muckle_erro
 
     MUCKLE_TRY(muckle_path(kme->path, err, "%s", path));
     MUCKLE_TRY(muckle_kme_config_read(&config, kme->path, MUCKLE_NO_BYTES, err));
-    kme->has_loop = uv_loop_init(&kme->loop) == 0;
-    if (!kme->has_loop || uv_async_init(&kme->loop, &kme->wake, on_wake) != 0 ||
-        (kme->workers = muckle_workers_new(&kme->loop, HANDSHAKE_THREADS)) == NULL)
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot start; check the limits on open files and threads");
-    muckle_kme_network_advance(&kme->network, uv_now(&kme->loop));
+    MUCKLE_TRY(muckle_host_open(&kme->host, HANDSHAKE_THREADS, err));
+    muckle_kme_network_advance(&kme->network, uv_now(&kme->host.loop));
     MUCKLE_TRY(muckle_kme_network_configure(&kme->network, &config, err));
     MUCKLE_TRY(open_ports(kme, err));
-    kme->has_thread = pthread_create(&kme->thread, NULL, serve, kme) == 0;
-    return kme->has_thread ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
+    return muckle_host_run(&kme->host, err);
 }
 
 muckle_result muckle_kme_start(struct muckle_kme **kme, const char *config_path, muckle_kme_log_fn *log,
@@ -212,9 +157,7 @@ muckle_result muckle_kme_start(struct muckle_kme **kme, const char *config_path,
     *kme = NULL;
     if (made == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    *made = (struct muckle_kme){
-        .log = log, .source = muckle_kme_source, .lock = PTHREAD_MUTEX_INITIALIZER, .answered = PTHREAD_COND_INITIALIZER
-    };
+    *made = (struct muckle_kme){ .log = log, .source = muckle_kme_source };
     made->source.admit = admit;
     made->source.replied = replied;
     made->source.turned_away = turned_away;
@@ -233,34 +176,16 @@ uint16_t muckle_kme_port(const struct muckle_kme *kme, const char *node)
     return found != NULL ? kme->ports[found - kme->network.config.nodes].address.port : 0;
 }
 
-static void close_loop(struct muckle_kme *kme)
-{
-    for (size_t i = 0; kme->ports != NULL && i < kme->network.config.node_count; i++) {
-        muckle_acceptor_free(kme->ports[i].acceptor);
-        muckle_key_server_close(&kme->ports[i].server);
-    }
-    while (!muckle_workers_idle(kme->workers))
-        uv_run(&kme->loop, UV_RUN_ONCE);
-    muckle_workers_free(kme->workers);
-    if (kme->wake.loop != NULL)
-        uv_close((uv_handle_t *)&kme->wake, NULL);
-    while (uv_loop_close(&kme->loop) == UV_EBUSY)
-        uv_run(&kme->loop, UV_RUN_DEFAULT);
-}
-
 void muckle_kme_stop(struct muckle_kme *kme)
 {
     if (kme == NULL)
         return;
-    if (kme->has_thread) {
-        pthread_mutex_lock(&kme->lock);
-        kme->stopping = true;
-        uv_async_send(&kme->wake);
-        pthread_mutex_unlock(&kme->lock);
-        pthread_join(kme->thread, NULL);
+    muckle_host_pause(&kme->host);
+    for (size_t i = 0; kme->ports != NULL && i < kme->network.config.node_count; i++) {
+        muckle_acceptor_free(kme->ports[i].acceptor);
+        muckle_key_server_close(&kme->ports[i].server);
     }
-    if (kme->has_loop)
-        close_loop(kme);
+    muckle_host_close(&kme->host);
     free(kme->ports);
     muckle_kme_network_free(&kme->network);
     free(kme);

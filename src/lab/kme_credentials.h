@@ -2,7 +2,7 @@
 #ifndef MUCKLE_LAB_KME_CREDENTIALS_H
 #define MUCKLE_LAB_KME_CREDENTIALS_H
 
-#include <muckle/error.h>
+#include "keyapi/issuer.h"
 
 #define MUCKLE_KME_SERVER_CA "server-ca.pem" /* what SAEs trust */
 #define MUCKLE_KME_SERVER_CERT "server.pem"  /* for localhost, 127.0.0.1 and ::1; serves every node */
@@ -10,6 +10,9 @@
 #define MUCKLE_KME_CLIENT_CA "client-ca.pem" /* what the simulator trusts */
 
 struct muckle_kme_lab;
+
+/* For a server at localhost, 127.0.0.1 and ::1. */
+struct muckle_issue_terms muckle_lab_server_terms(const char *name);
 
 /* Writes the four files above into `folder`, which must exist. The keys of the CAs never reach the disk. */
 muckle_result muckle_kme_lab_new(struct muckle_kme_lab **lab, const char *folder, muckle_error *err);

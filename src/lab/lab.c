@@ -6,12 +6,14 @@
 
 #include "ca/folder.h"
 #include "config/psk_file.h"
+#include "keyapi/folder.h"
 #include "lab/kme_credentials.h"
 #include "lab/layout.h"
 #include "util/file.h"
 #include "util/path.h"
 
 #define VALID_DAYS 3650
+#define CA_FILE_MAX 65536
 #define NO_NODE SIZE_MAX
 
 struct writer {
@@ -99,29 +101,57 @@ static muckle_result write_node(const struct writer *w, size_t node)
     return put_configuration(w, name.text, LAB_CONF, node);
 }
 
+static muckle_result write_routers(const struct writer *w)
+{
+    struct muckle_issue_terms server = muckle_lab_server_terms("Lab key service");
+    char folder[PATH_MAX], path[PATH_MAX];
+    MUCKLE_BUFFER ca = { 0 };
+
+    MUCKLE_TRY(muckle_path(folder, w->err, "%s/" LAB_SERVICE_DIR, w->lab->dir));
+    MUCKLE_TRY(muckle_sae_folder_server(folder, &server, w->err));
+    MUCKLE_TRY(muckle_path(path, w->err, "%s/" MUCKLE_SAE_CA, folder));
+    MUCKLE_TRY(muckle_file_read(&ca, "CA", path, CA_FILE_MAX, 0, w->err));
+    MUCKLE_TRY(put(w, ".", LAB_SERVICE_CA, muckle_buffer_bytes(&ca), MUCKLE_WRITE_PUBLIC));
+    for (size_t node = 0; node <= MUCKLE_LAB_BOB; node++) {
+        const char *router = muckle_lab_router_name(node);
+        MUCKLE_TRY(muckle_path(path, w->err, "%s/%s", w->lab->dir, router));
+        MUCKLE_TRY(muckle_sae_folder_client(folder, router, 0, path, w->err));
+        MUCKLE_TRY(muckle_path(path, w->err, "%s/%s/" MUCKLE_SAE_PSK, w->lab->dir, router));
+        MUCKLE_TRY(muckle_sae_write_psk(path, w->err));
+    }
+    return MUCKLE_OK;
+}
+
 static muckle_result write_all(struct writer *w, const char *kme_folder)
 {
     MUCKLE_TRY(write_cas(w));
     MUCKLE_TRY(muckle_kme_lab_new(&w->kme, kme_folder, w->err));
     for (size_t node = 0; node < w->lab->nodes; node++)
         MUCKLE_TRY(write_node(w, node));
+    if (w->lab->key_service)
+        MUCKLE_TRY(write_routers(w));
     return put_configuration(w, ".", LAB_KME_CONF, NO_NODE);
 }
 
 static const char *const fixed_entries[] = { LAB_ROOT, LAB_KME_CONF, LAB_CA_DIR, LAB_KME_DIR };
+static const char *const service_entries[] = { LAB_SERVICE_DIR, LAB_SERVICE_CA, LAB_ROUTER_A, LAB_ROUTER_B };
 
-/* The entries of the lab's folder: the fixed ones, then one for each node. */
+/* The entries of the lab's folder: the fixed ones, one for each node, and then the key service's. */
 static muckle_result entry_path(char path[PATH_MAX], const struct muckle_lab *lab, size_t index, muckle_error *err)
 {
     if (index < MUCKLE_COUNT(fixed_entries))
         return muckle_path(path, err, "%s/%s", lab->dir, fixed_entries[index]);
-    return muckle_path(path, err, "%s/%s", lab->dir, muckle_lab_node_name(index - MUCKLE_COUNT(fixed_entries)).text);
+    index -= MUCKLE_COUNT(fixed_entries);
+    if (index >= lab->nodes)
+        return muckle_path(path, err, "%s/%s", lab->dir,
+                           service_entries[(index - lab->nodes) % MUCKLE_COUNT(service_entries)]);
+    return muckle_path(path, err, "%s/%s", lab->dir, muckle_lab_node_name(index).text);
 }
 
 muckle_result muckle_lab_write(const struct muckle_lab *lab, muckle_error *err)
 {
     struct writer w = { .lab = lab, .dates = muckle_days_from_now(VALID_DAYS), .err = err };
-    size_t entries = MUCKLE_COUNT(fixed_entries) + lab->nodes;
+    size_t entries = MUCKLE_COUNT(fixed_entries) + lab->nodes + (lab->key_service ? MUCKLE_COUNT(service_entries) : 0);
     char path[PATH_MAX];
 
     for (size_t i = 0; i < entries; i++) {

@@ -45,6 +45,7 @@ struct muckle_lab {
     const char *keys[2];             /* long-term, alice's and bob's: by default `kem`, or ML-DSA-87 to sign */
     bool plain;                      /* certificates with no classical half */
     uint64_t rekey;                  /* milliseconds */
+    bool key_service;                /* alice and bob each serve a router */
     uint64_t nodes;
     uint64_t relays;          /* trusted nodes between the two KMEs */
     uint64_t key_rate, delay; /* of each QKD link, in bits a second and milliseconds */
@@ -60,6 +61,9 @@ struct muckle_lab_name {
     char text[32];
 };
 struct muckle_lab_name muckle_lab_node_name(size_t node);
+/* The SAE that alice or bob serves, and the port. */
+const char *muckle_lab_router_name(size_t node);
+uint64_t muckle_lab_service_port(const struct muckle_lab *lab, size_t node);
 /* The node in kme.conf that serves this one. */
 const char *muckle_lab_kme_name(size_t node);
 

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "keyapi/folder.h"
 #include "lab/kme_credentials.h"
 #include "util/value.h"
 
@@ -29,6 +30,30 @@ static uint64_t node_port(const struct muckle_lab *lab, size_t node)
 static uint64_t kme_port(const struct muckle_lab *lab, size_t node)
 {
     return lab->port + (node == MUCKLE_LAB_BOB ? 5 : 4);
+}
+
+const char *muckle_lab_router_name(size_t node)
+{
+    return node == MUCKLE_LAB_BOB ? LAB_ROUTER_B : LAB_ROUTER_A;
+}
+
+uint64_t muckle_lab_service_port(const struct muckle_lab *lab, size_t node)
+{
+    return lab->port + (node == MUCKLE_LAB_BOB ? 7 : 6);
+}
+
+static void print_key_service(FILE *out, const struct muckle_lab *lab, size_t node)
+{
+    size_t peer = node == MUCKLE_LAB_BOB ? MUCKLE_LAB_ALICE : MUCKLE_LAB_BOB;
+    const char *own = muckle_lab_router_name(node), *far = muckle_lab_router_name(peer);
+
+    fprintf(out, "\n[key_service]\nlisten = 127.0.0.1:%" PRIu64 "\n", muckle_lab_service_port(lab, node));
+    fprintf(out, "certificate = ../" LAB_SERVICE_DIR "/" MUCKLE_SAE_SERVER_CERT "\n"
+                 "key = ../" LAB_SERVICE_DIR "/" MUCKLE_SAE_SERVER_KEY "\n"
+                 "client_ca = ../" LAB_SERVICE_DIR "/" MUCKLE_SAE_CA "\n"
+                 "crl = ../" LAB_SERVICE_DIR "/" MUCKLE_SAE_CRL "\n");
+    fprintf(out, "\n[sae %s]\nallow = %s\npsk_file = ../%s/" MUCKLE_SAE_PSK "\n", own, far, own);
+    fprintf(out, "\n[sae %s]\npeer = %s\n", far, muckle_lab_node_name(peer).text);
 }
 
 static void print_peer(FILE *out, const struct muckle_lab *lab, size_t peer)
@@ -69,6 +94,8 @@ void muckle_lab_print_node(FILE *out, const struct muckle_lab *lab, size_t node)
     fprintf(out, "ca = ../" LAB_KME_DIR "/" MUCKLE_KME_SERVER_CA "\n");
     fprintf(out, "certificate = " LAB_SAE_CERT "\nkey = " LAB_SAE_KEY "\n");
 
+    if (lab->key_service && node <= MUCKLE_LAB_BOB)
+        print_key_service(out, lab, node);
     for (size_t peer = 0; peer < lab->nodes; peer++)
         if ((peer == MUCKLE_LAB_BOB) != (node == MUCKLE_LAB_BOB))
             print_peer(out, lab, peer);

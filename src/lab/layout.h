@@ -11,6 +11,10 @@
 #define LAB_KME_CONF "kme.conf"
 #define LAB_KME_DIR "kme"
 #define LAB_CA_DIR "ca"
+#define LAB_SERVICE_DIR "service"
+#define LAB_SERVICE_CA "service-ca.pem"
+#define LAB_ROUTER_A "router-a"
+#define LAB_ROUTER_B "router-b"
 
 /* In a node's folder. The PSK for a peer is its name and this ending. */
 #define LAB_CONF "muckle.conf"

@@ -9,6 +9,7 @@
 #include "config/psk_file.h"
 #include "kme/kme.h"
 #include "lab/layout.h"
+#include "lab/routers.h"
 #include "protocol/impostor.h"
 #include "util/file.h"
 #include "util/path.h"
@@ -53,6 +54,8 @@ static muckle_result load_lab(struct muckle_testbed *bed, const struct muckle_la
     MUCKLE_TRY(muckle_kme_start(&bed->kme, path, NULL, err));
     MUCKLE_TRY(load_node(bed, lab->dir, MUCKLE_LAB_ALICE, err));
     MUCKLE_TRY(load_node(bed, lab->dir, MUCKLE_LAB_BOB, err));
+    if (lab->key_service)
+        MUCKLE_TRY(muckle_routers_load(&bed->routers, lab->dir, err));
     return load_impostor(bed, lab, err);
 }
 
@@ -129,6 +132,7 @@ void muckle_testbed_close(struct muckle_testbed *bed)
     free_node(&bed->alice);
     free_node(&bed->bob);
     muckle_config_free(bed->impostor);
+    muckle_routers_free(bed->routers);
     muckle_kme_stop(bed->kme);
     *bed = (struct muckle_testbed){ 0 };
 }

@@ -19,7 +19,8 @@ struct muckle_testbed_node {
 struct muckle_testbed {
     struct muckle_kme *kme;
     struct muckle_testbed_node alice, bob;
-    muckle_config *impostor; /* bob's configuration, but with other private keys, or another PSK */
+    struct muckle_routers *routers; /* for a lab with a key service */
+    muckle_config *impostor;        /* bob's configuration, but with other private keys, or another PSK */
 };
 #define MUCKLE_TESTBED MUCKLE_DEFER(muckle_testbed_close) struct muckle_testbed
 

@@ -14,6 +14,15 @@ static struct muckle_order *order_at(struct muckle_list *item)
     return MUCKLE_OWNER(item, struct muckle_order, link);
 }
 
+muckle_result muckle_supply_stage_of(struct muckle_supply_stage *stage, const muckle_conn *conn, uint64_t time)
+{
+    const muckle_stage *latest = muckle_conn_stage(conn);
+
+    *stage = (struct muckle_supply_stage){ .secret.len = MUCKLE_HASH_LEN, .sources = latest->sources, .time = time };
+    memcpy(stage->id, latest->id, sizeof stage->id);
+    return muckle_conn_export(conn, MUCKLE_SERVICE_LABEL, NULL, 0, stage->secret.bytes, stage->secret.len);
+}
+
 void muckle_supply_attach(struct muckle_supply *supply, struct muckle_service *service, const char *peer_name,
                           const struct muckle_supply_calls *calls, void *link)
 {
@@ -42,7 +51,7 @@ const char *muckle_supply_obstacle(const struct muckle_supply *supply)
         return "cannot be reached: the link is down";
     if (muckle_now(supply->service->loop) - talk->stage.time >= supply->peer->max_key_age)
         return "has no stage younger than max_key_age";
-    if (talk->settled && !talk->peer_serving)
+    if (talk->peer_reported && !talk->peer_serving)
         return "has no key service: it runs the first release, or has no [key_service] section";
     return NULL;
 }
@@ -189,11 +198,11 @@ void muckle_supply_confirmed(struct muckle_supply *supply, const struct muckle_s
     muckle_supply_advance(supply);
 }
 
-void muckle_supply_settled(struct muckle_supply *supply)
+void muckle_supply_reported(struct muckle_supply *supply)
 {
-    if (!supply->talk.up)
+    if (!supply->talk.up || supply->talk.peer_reported)
         return;
-    supply->talk.settled = true;
+    supply->talk.peer_reported = true;
     muckle_supply_advance(supply);
 }
 

@@ -29,7 +29,7 @@ struct muckle_supply_stage {
 /* Starts as { 0 } for each connection. */
 struct muckle_supply_talk {
     bool up, initiator;
-    bool settled; /* so a peer with a key service has said so */
+    bool peer_reported; /* so if it has a key service, it has said so */
     bool serving, peer_serving;
     uint64_t limit, peer_limit; /* keys for each stage, as each end has announced; 0 for none */
     uint64_t serial, peer_serial, partners_serial;
@@ -39,7 +39,7 @@ struct muckle_supply_talk {
     bool wants_stage;
 };
 
-/* Starts as { 0 }. The service may use it from muckle_supply_attach() until it is freed itself. */
+/* Starts as { 0 }. The service may use it from muckle_supply_attach() until it has stopped. */
 struct muckle_supply {
     struct muckle_list link;
     struct muckle_service *service;
@@ -57,14 +57,18 @@ struct muckle_supply {
     uint64_t work, work_at;
 };
 
+/* Of the connection's latest stage, which was accepted at `time`. Wipe it after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_supply_stage_of(struct muckle_supply_stage *stage, const muckle_conn *conn,
+                                                     uint64_t time);
+
 /* Does nothing the second time. */
 void muckle_supply_attach(struct muckle_supply *supply, struct muckle_service *service, const char *peer_name,
                           const struct muckle_supply_calls *calls, void *link);
 
 /* The link's events. Each does nothing to a supply that is not attached. Both ends hold this stage: */
 void muckle_supply_confirmed(struct muckle_supply *supply, const struct muckle_supply_stage *stage, bool initiator);
-/* Both ends have reported on it. */
-void muckle_supply_settled(struct muckle_supply *supply);
+/* The peer has reported on a stage. */
+void muckle_supply_reported(struct muckle_supply *supply);
 void muckle_supply_hear(struct muckle_supply *supply, unsigned type, struct muckle_bytes body);
 /* The connection has gone. Waiting keys stay. */
 void muckle_supply_lost(struct muckle_supply *supply);

@@ -34,6 +34,7 @@ def test_demo(muckle, tmp_path, mode, kem):
     assert all(f"X25519, {kem}" in line for line in secrets)
     assert [("QKD key" in line, "state" in line) for line in secrets] == [(True, False), (True, True), (False, False)]
     assert re.findall(r"refused +([\w ]+):", text) == ["authentication failed", "QKD keys differ"]
+    assert re.search(r"router-a ([0-9a-f]{16}) = router-b \1", text)[1] not in keys
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])

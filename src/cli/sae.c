@@ -1,0 +1,158 @@
+/* muckle sae: TLS credentials for the key service and its SAEs. */
+#include <arpa/inet.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/text.h"
+#include "cli/cli.h"
+#include "config/settings.h"
+#include "keyapi/folder.h"
+#include "util/log.h"
+#include "util/path.h"
+
+#define FOLDER_OPERAND(target)                                             \
+    {                                                                      \
+        NULL, "DIR", "the CA's folder", .required = true, .text = (target) \
+    }
+#define DAYS_OPTION(target)                                                                                      \
+    {                                                                                                            \
+        "days", "N", "how long the certificate lasts (default 3653)", .number = (target), .min = 1, .max = 36500 \
+    }
+
+static bool is_host(const char *host)
+{
+    struct in6_addr address;
+
+    return inet_pton(AF_INET6, host, &address) == 1 || muckle_is_name(muckle_text(host), MUCKLE_HOST_MAX);
+}
+
+/* Paths in muckle.conf start at its own folder, which we do not know. */
+static const char *full_path(char out[PATH_MAX], const char *path)
+{
+    return realpath(path, out) != NULL ? out : path;
+}
+
+static int run_server(const struct muckle_call *call)
+{
+    struct muckle_issue_terms terms = { .role = MUCKLE_ISSUED_SERVER };
+    struct muckle_words hosts = { 0 };
+    const char *folder = NULL;
+    const struct muckle_option options[] = {
+        FOLDER_OPERAND(&folder),
+        { "host", "HOST", "a name or address by which SAEs call this node; may be repeated", .required = true,
+          .words = &hosts },
+        { "rsa", NULL, "RSA keys in place of ECDSA P-256, for equipment that needs them", .flag = &terms.rsa },
+        DAYS_OPTION(&terms.days),
+    };
+    char full[PATH_MAX];
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    for (size_t i = 0; i < hosts.count; i++)
+        if (!is_host(hosts.items[i]))
+            return muckle_wrong_call(call, "'%.80s' is no host; give a name or an address, with no port",
+                                     hosts.items[i]);
+    terms.name = strlen(hosts.items[0]) <= MUCKLE_ISSUED_NAME_MAX ? hosts.items[0] : "Muckle key service";
+    terms.hosts = hosts.items;
+    terms.host_count = hosts.count;
+    if (muckle_sae_folder_server(folder, &terms, &err) != MUCKLE_OK)
+        return muckle_finish(err.code, &err);
+    folder = full_path(full, folder);
+    muckle_log("wrote the server's credentials. SAEs must trust %s/" MUCKLE_SAE_CA "; add this to muckle.conf:",
+               folder);
+    bool six = strchr(hosts.items[0], ':') != NULL;
+    printf("[key_service]\nlisten = %s%s%s:8443\n", six ? "[" : "", hosts.items[0], six ? "]" : "");
+    printf("certificate = %s/" MUCKLE_SAE_SERVER_CERT "\nkey = %s/" MUCKLE_SAE_SERVER_KEY "\n", folder, folder);
+    printf("client_ca = %s/" MUCKLE_SAE_CA "\ncrl = %s/" MUCKLE_SAE_CRL "\n", folder, folder);
+    return MUCKLE_EXIT_OK;
+}
+
+static int run_client(const struct muckle_call *call)
+{
+    const char *folder = NULL, *id = NULL, *out = NULL;
+    uint64_t days = 0;
+    const struct muckle_option options[] = {
+        FOLDER_OPERAND(&folder),
+        { NULL, "ID", "the SAE's ID, which becomes the certificate's name", .required = true, .text = &id },
+        { "out", "FOLDER", "where its files go (default DIR/ID)", .text = &out },
+        DAYS_OPTION(&days),
+    };
+    char path[PATH_MAX];
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    if (muckle_check_served_id(id, &err) != MUCKLE_OK)
+        return muckle_wrong_call(call, "%s", err.text);
+    if (strlen(id) > MUCKLE_ISSUED_NAME_MAX)
+        return muckle_wrong_call(call,
+                                 "a certificate's name has at most %d bytes; give a shorter one, and set it as "
+                                 "the SAE's certificate_name",
+                                 MUCKLE_ISSUED_NAME_MAX);
+    if (out == NULL && !muckle_is_name(muckle_text(id), MUCKLE_ISSUED_NAME_MAX))
+        return muckle_wrong_call(call, "'%s' cannot be the name of a folder; give --out", id);
+    muckle_result result =
+        out != NULL ? muckle_path(path, &err, "%s", out) : muckle_path(path, &err, "%s/%s", folder, id);
+    if (result == MUCKLE_OK && (result = muckle_sae_folder_client(folder, id, days, path, &err)) == MUCKLE_OK)
+        muckle_log("wrote " MUCKLE_SAE_CERT " and " MUCKLE_SAE_KEY
+                   " in %s; move them privately to the SAE, keep a copy "
+                   "of the first to revoke it by, and add [sae %s] to muckle.conf",
+                   path, id);
+    return muckle_finish(result, &err);
+}
+
+static int run_psk(const struct muckle_call *call)
+{
+    const char *path = NULL;
+    const struct muckle_option options[] = { { NULL, "FILE", "the new file", .required = true, .text = &path } };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    if (strcmp(path, "-") == 0)
+        return muckle_wrong_call(call, "the key goes to a file, not to standard output");
+    muckle_result result = muckle_make_folder_for(path, &err);
+    if (result == MUCKLE_OK && (result = muckle_sae_write_psk(path, &err)) == MUCKLE_OK)
+        muckle_log("wrote %s; name it as the SAE's psk_file, and give the SAE its content as a hex key", path);
+    return muckle_finish(result, &err);
+}
+
+static int run_revoke(const struct muckle_call *call)
+{
+    const char *folder = NULL, *cert = NULL;
+    const struct muckle_option options[] = {
+        FOLDER_OPERAND(&folder),
+        { NULL, "CERT", "the SAE's certificate", .required = true, .text = &cert },
+    };
+    muckle_error err;
+
+    MUCKLE_PARSE(call, options);
+    muckle_result result = muckle_sae_folder_revoke(folder, cert, &err);
+    if (result == MUCKLE_OK)
+        muckle_log("%s/" MUCKLE_SAE_CRL " lists it now; run 'muckle reload' on the node", folder);
+    return muckle_finish(result, &err);
+}
+
+static int run(const struct muckle_call *call)
+{
+    static const struct muckle_command server = {
+        "server",
+        run_server,
+        "make a CA, and the key service's certificate",
+        "It prints the section for muckle.conf. If DIR has a CA, that one issues the certificate. The node needs "
+        "every file but ca.key.",
+    };
+    static const struct muckle_command client = { "client", run_client, "make an SAE's certificate and key", NULL };
+    static const struct muckle_command psk = { "psk", run_psk, "make a TLS pre-shared key for an SAE",
+                                               "It has 256 random bits, in hex, and needs no CA." };
+    static const struct muckle_command revoke = { "revoke", run_revoke, "revoke an SAE's certificate", NULL };
+    static const struct muckle_command *const commands[] = { &server, &client, &psk, &revoke };
+
+    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+}
+
+const struct muckle_command muckle_sae_command = {
+    .name = "sae",
+    .run = run,
+    .summary = "make TLS credentials for the key service and its routers",
+    .details = "For those who have no CA of their own. These are classical certificates, as routers take them, and "
+               "serve only the hop between a node and its SAEs. No file is overwritten but the CRL.",
+};
