@@ -2,11 +2,10 @@
 
 #include <limits.h>
 
-#include <openssl/evp.h>
-
 #include "base/base64.h"
 #include "pki/container.h"
 #include "pki/der.h"
+#include "pki/scan.h"
 
 #define PEM_LINE_BYTES 48
 
@@ -32,15 +31,6 @@ static const struct {
     { "X509 CERTIFICATE", MUCKLE_KIND_CERTIFICATE },    { "X.509 CERTIFICATE", MUCKLE_KIND_CERTIFICATE },
     { "NEW CERTIFICATE REQUEST", MUCKLE_KIND_REQUEST }, { "CMS", MUCKLE_KIND_PKCS7 },
     { "PKCS #7 SIGNED DATA", MUCKLE_KIND_PKCS7 },       { "CERTIFICATE CHAIN", MUCKLE_KIND_PKCS7 },
-};
-
-/* Files that are known by their first bytes, only to be named. */
-static const struct {
-    const char *start, *name;
-} strangers[] = {
-    { "\xfe\xed\xfe\xed", "a Java key store (JKS)" },
-    { "\xce\xce\xce\xce", "a Java key store (JCEKS)" },
-    { "PK\x03\x04", "a ZIP archive" },
 };
 
 void muckle_objects_free(struct muckle_objects *objects)
@@ -77,139 +67,7 @@ struct muckle_bytes muckle_objects_first(const struct muckle_objects *objects, e
     return muckle_objects_next(objects, kind, &(size_t){ 0 }, &der) ? der : MUCKLE_NO_BYTES;
 }
 
-/* Only a CRL has a time at the top of its TBS, and a request has fewer fields than a certificate. */
-static enum muckle_kind kind_of_signed(struct muckle_bytes tbs)
-{
-    size_t sequences = 0;
-
-    for (struct muckle_reader r = muckle_reader_of(tbs); muckle_der_more(&r);) {
-        uint8_t tag = muckle_der_next(&r).tag;
-        if (tag == MUCKLE_DER_UTC_TIME || tag == MUCKLE_DER_GENERAL_TIME)
-            return MUCKLE_KIND_CRL;
-        sequences += tag == MUCKLE_DER_SEQUENCE;
-    }
-    return sequences > 2 ? MUCKLE_KIND_CERTIFICATE : sequences == 2 ? MUCKLE_KIND_REQUEST : MUCKLE_KIND_OTHER;
-}
-
-static enum muckle_kind kind_of_der(struct muckle_bytes content)
-{
-    struct muckle_reader r = muckle_reader_of(content);
-    struct muckle_der first = muckle_der_next(&r), second = muckle_der_next(&r), third = muckle_der_next(&r);
-
-    if (first.tag == MUCKLE_DER_INTEGER && second.tag == MUCKLE_DER_SEQUENCE && third.tag == MUCKLE_DER_OCTETS)
-        return MUCKLE_KIND_PRIVATE_KEY;
-    if (first.tag == MUCKLE_DER_INTEGER && second.tag == MUCKLE_DER_OCTETS)
-        return MUCKLE_KIND_SEC1;
-    if (first.tag != MUCKLE_DER_SEQUENCE)
-        return MUCKLE_KIND_OTHER;
-    if (second.tag == MUCKLE_DER_BITS)
-        return MUCKLE_KIND_PUBLIC_KEY;
-    if (second.tag == MUCKLE_DER_OCTETS)
-        return MUCKLE_KIND_ENCRYPTED_KEY;
-    return third.tag == MUCKLE_DER_BITS ? kind_of_signed(first.content) : MUCKLE_KIND_OTHER;
-}
-
-static bool starts_with(struct muckle_reader r, const char *start)
-{
-    return r.left >= strlen(start) && memcmp(r.next, start, strlen(start)) == 0;
-}
-
-/* A reader of all that follows the header of a SEQUENCE in BER; it is empty if none comes next. */
-static struct muckle_reader inside(struct muckle_reader r)
-{
-    uint64_t tag = muckle_read_int(&r, 1), len = muckle_read_int(&r, 1);
-
-    muckle_read(&r, len > 0x80 ? (size_t)len - 0x80 : 0);
-    return r.failed || tag != MUCKLE_DER_SEQUENCE ? muckle_reader_of(MUCKLE_NO_BYTES) : r;
-}
-
-/* By their first bytes, since these two may be BER. PKCS#12 is the version 3, and then PKCS#7. */
-static enum muckle_kind kind_of_container(struct muckle_reader r)
-{
-    static const char pkcs7_arc[] = "\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07", version_3[] = "\x02\x01\x03";
-    struct muckle_reader fields = inside(r);
-
-    if (!starts_with(fields, version_3))
-        return starts_with(fields, pkcs7_arc) ? MUCKLE_KIND_PKCS7 : MUCKLE_KIND_OTHER;
-    muckle_read(&fields, strlen(version_3));
-    return starts_with(inside(fields), pkcs7_arc) ? MUCKLE_KIND_PKCS12 : MUCKLE_KIND_OTHER;
-}
-
-static const char *name_of_der(struct muckle_bytes content)
-{
-    struct muckle_reader r = muckle_reader_of(content);
-
-    muckle_der_read(&r, MUCKLE_DER_INTEGER);
-    muckle_der_read(&r, MUCKLE_DER_INTEGER);
-    return r.failed ? "a DER object of an unknown format" : "an RSA key (PKCS#1) or a DSA key";
-}
-
-/* Takes a DER object if one comes next. Text may start with '0' too, but only UTF-16 has a long length behind it. */
-static bool take_der(struct muckle_objects *objects, struct muckle_reader *r, bool utf16)
-{
-    if (r->left < 2 || r->next[0] != MUCKLE_DER_SEQUENCE)
-        return false;
-    enum muckle_kind kind = kind_of_container(*r);
-    if (kind != MUCKLE_KIND_OTHER) {
-        muckle_objects_add(objects, kind, muckle_ber_next(r));
-        return true;
-    }
-    bool binary = !utf16 && r->next[1] >= 0x80 && r->next[1] <= 0x84;
-    struct muckle_reader ahead = *r;
-    struct muckle_der object = muckle_der_next(&ahead);
-    kind = kind_of_der(object.content);
-    if (!binary && kind == MUCKLE_KIND_OTHER)
-        return false;
-    muckle_objects_add(objects, kind,
-                       kind == MUCKLE_KIND_OTHER ? muckle_text(name_of_der(object.content)) : object.whole);
-    *r = ahead;
-    return true;
-}
-
-/* PEM is ASCII, so leaving out the zero bytes reads UTF-16 and UTF-32 of either byte order. Gives 0 at the end. */
-static char take_char(struct muckle_reader *r)
-{
-    char c = 0;
-
-    while (c == 0 && muckle_der_more(r))
-        c = (char)muckle_read_int(r, 1);
-    return c;
-}
-
-static bool take_text(struct muckle_reader *r, const char *text)
-{
-    struct muckle_reader ahead = *r;
-
-    if (r->left == 0 || r->next[0] != (uint8_t)text[0])
-        return false;
-    for (; *text != '\0'; text++)
-        if (take_char(&ahead) != *text)
-            return false;
-    *r = ahead;
-    return true;
-}
-
-static void skip_blanks(struct muckle_reader *r)
-{
-    while (muckle_der_more(r) && (r->next[0] == 0 || strchr(" \t\r\n", r->next[0]) != NULL))
-        muckle_read(r, 1);
-}
-
-static void take_label(char label[MUCKLE_PEM_LABEL_MAX], struct muckle_reader *r)
-{
-    size_t len = 0;
-
-    while (!r->failed && !take_text(r, "-----")) {
-        char c = (char)muckle_read_int(r, 1);
-        if (len == MUCKLE_PEM_LABEL_MAX - 1)
-            r->failed = true;
-        else if (c != 0)
-            label[len++] = c;
-    }
-    label[len] = '\0';
-}
-
-static enum muckle_kind kind_of_label(const char *label)
+enum muckle_kind muckle_kind_of_label(const char *label)
 {
     for (enum muckle_kind kind = 0; kind < MUCKLE_KIND_OTHER; kind++)
         if (strcmp(label, kinds[kind].label) == 0)
@@ -220,140 +78,11 @@ static enum muckle_kind kind_of_label(const char *label)
     return MUCKLE_KIND_OTHER;
 }
 
-/* False for what is not base64. A lack of memory shows in `der`. */
-static bool decode(struct muckle_buffer *der, const struct muckle_buffer *base64)
-{
-    size_t len = base64->len, padding = 0;
-
-    if (base64->failed || muckle_buffer_grow(der, len + 1) == NULL)
-        return der->failed = true;
-    if (len == 0 || len % 4 != 0 || EVP_DecodeBlock(der->data, base64->data, (int)len) < 0)
-        return false;
-    while (padding < 2 && base64->data[len - 1 - padding] == '=')
-        padding++;
-    der->len = len / 4 * 3 - padding;
-    return true;
-}
-
-static void add_block(struct muckle_objects *objects, enum muckle_kind kind, const struct muckle_buffer *der)
-{
-    /* Microsoft's CA calls its PKCS#7 a CERTIFICATE. */
-    if (kind == MUCKLE_KIND_CERTIFICATE &&
-        kind_of_container(muckle_reader_of(muckle_buffer_bytes(der))) == MUCKLE_KIND_PKCS7)
-        kind = MUCKLE_KIND_PKCS7;
-    muckle_objects_add(objects, kind, muckle_buffer_bytes(der));
-    objects->list.failed |= der->failed;
-}
-
-/* What follows "-----BEGIN ". */
-static bool take_block(struct muckle_objects *objects, struct muckle_reader *r)
-{
-    MUCKLE_BUFFER base64 = { 0 }, der = { 0 };
-    char label[MUCKLE_PEM_LABEL_MAX], end[MUCKLE_PEM_LABEL_MAX];
-
-    take_label(label, r);
-    for (skip_blanks(r); !take_text(r, "-----END "); skip_blanks(r)) {
-        if (!muckle_der_more(r) || take_text(r, "-----BEGIN "))
-            return false;
-        /* Web pages and mail leave no-break spaces, in UTF-8 or as one byte. */
-        if (!take_text(r, "\xc2\xa0") && !take_text(r, "\xa0"))
-            muckle_put(&base64, muckle_read(r, 1));
-    }
-    take_label(end, r);
-    enum muckle_kind kind = kind_of_label(label);
-    if (r->failed || kind_of_label(end) != kind)
-        return false;
-    if (starts_with(muckle_reader_of(muckle_buffer_bytes(&base64)), "Proc-Type:"))
-        muckle_objects_add(objects, MUCKLE_KIND_OTHER,
-                           muckle_text("a key encrypted in OpenSSL's traditional form (Proc-Type)"));
-    else if (kind != MUCKLE_KIND_OTHER && !decode(&der, &base64))
-        return false;
-    else if (kind != MUCKLE_KIND_OTHER)
-        add_block(objects, kind, &der);
-    else if (strcmp(label, "EC PARAMETERS") != 0) /* they only repeat the curve of the key that follows */
-        muckle_objects_add(objects, kind, muckle_text(label));
-    return true;
-}
-
-/* The inside of a certificate or CRL. Passed over as text, a CRL would lose its revocations without a word. */
-static bool starts_signed(const struct muckle_reader *r)
-{
-    struct muckle_reader ahead = *r;
-    struct muckle_reader tbs = muckle_der_enter(&ahead);
-
-    return !tbs.failed && muckle_der_next(&ahead).tag == MUCKLE_DER_SEQUENCE &&
-           muckle_der_next(&ahead).tag == MUCKLE_DER_BITS;
-}
-
-static unsigned take_number(struct muckle_reader *r)
-{
-    unsigned number = 0;
-
-    for (char c; number < 1000 && (c = take_char(r)) >= '0' && c <= '9';)
-        number = number * 10 + (unsigned)(c - '0');
-    return number;
-}
-
-static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
-                          muckle_error *err)
-{
-    struct muckle_reader r = muckle_reader_of(file);
-    bool in_text = false, utf16 = file.len > 0 && file.data[0] >= 0xfe;
-
-    if (file.len > MUCKLE_PKI_FILE_MAX)
-        return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file has %zu bytes, and the limit is %zu", file.len,
-                           MUCKLE_PKI_FILE_MAX);
-    for (size_t i = 0; i < MUCKLE_COUNT(strangers); i++)
-        if (starts_with(r, strangers[i].start)) {
-            muckle_objects_add(objects, MUCKLE_KIND_OTHER, muckle_text(strangers[i].name));
-            muckle_read(&r, r.left);
-        }
-    for (skip_blanks(&r); muckle_der_more(&r); skip_blanks(&r)) {
-        if (!in_text && take_der(objects, &r, utf16))
-            continue;
-        if (take_text(&r, "-----BEGIN ")) {
-            if (!take_block(objects, &r))
-                return muckle_fail(err, code, "a PEM block is damaged or cut short; copy the file again");
-            in_text = false;
-        } else if (take_text(&r, "-----END ")) {
-            return muckle_fail(err, code, "a PEM block has lost its BEGIN line; copy the file again");
-        } else if (take_text(&r, MUCKLE_PUBLIC_HEADING)) {
-            objects->version = take_number(&r);
-        } else {
-            if (starts_signed(&r))
-                return muckle_fail(err, code, "a DER object is damaged, or has text before it; save it as PEM");
-            muckle_read(&r, 1);
-            in_text = true;
-        }
-    }
-    if (r.failed)
-        return muckle_fail(err, code, "a DER object is damaged or cut short; copy the file again, as binary");
-    return muckle_explain(err, muckle_buffer_result(&objects->list));
-}
-
-/* EST and the web pages of some CAs give base64 with no BEGIN line. "MI" is the start of a long SEQUENCE. */
-static muckle_result scan_bare_base64(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
-                                      muckle_error *err)
-{
-    MUCKLE_BUFFER base64 = { 0 }, der = { 0 };
-    struct muckle_reader r = muckle_reader_of(file);
-
-    for (skip_blanks(&r); muckle_der_more(&r); skip_blanks(&r))
-        muckle_put(&base64, muckle_read(&r, 1));
-    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&base64)));
-    if (!starts_with(muckle_reader_of(muckle_buffer_bytes(&base64)), "MI") || !decode(&der, &base64))
-        return MUCKLE_OK;
-    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&der)));
-    return scan(objects, muckle_buffer_bytes(&der), code, err);
-}
-
 static muckle_result read_with(struct muckle_opener *opener, struct muckle_bytes file)
 {
     MUCKLE_OBJECTS found = { 0 };
 
-    MUCKLE_TRY(scan(&found, file, opener->code, opener->err));
-    if (found.list.len == 0)
-        MUCKLE_TRY(scan_bare_base64(&found, file, opener->code, opener->err));
+    MUCKLE_TRY(muckle_scan(&found, file, opener->code, opener->err));
     opener->objects->version = found.version;
     opener->objects->empty = file.len == 0;
     for (struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&found.list)); muckle_der_more(&r);) {

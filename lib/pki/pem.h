@@ -55,6 +55,7 @@ bool muckle_objects_next(const struct muckle_objects *objects, enum muckle_kind 
 /* Empty if there is none. */
 struct muckle_bytes muckle_objects_first(const struct muckle_objects *objects, enum muckle_kind kind);
 
+enum muckle_kind muckle_kind_of_label(const char *label);
 void muckle_put_pem(struct muckle_buffer *out, enum muckle_kind kind, struct muckle_bytes der);
 void muckle_put_objects(struct muckle_buffer *out, const struct muckle_objects *objects);
 

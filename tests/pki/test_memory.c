@@ -214,6 +214,23 @@ static muckle_result load_identity(const struct scene *scene)
     return MUCKLE_OK;
 }
 
+/* With ECDSA, OpenSSL's tables of algorithms decide what is accepted. */
+static void no_failed_allocation_lets_a_bad_p384_chain_in(void **state)
+{
+    MUCKLE_CREDENTIALS top = { 0 }, node = { 0 };
+    (void)state;
+
+    assert_passes(muckle_make_ca(&top, NULL, &(struct muckle_subject){ "R", ALWAYS, "ML-DSA-44+P-384", false }, &err));
+    assert_passes(
+        muckle_make_node(&node, &top, &(struct muckle_subject){ "bob", ALWAYS, "ML-KEM-512+P-384", false }, &err));
+    MUCKLE_CHAIN chain = as_sent(BYTES(node.cert));
+    standing = trust_in(BYTES(top.cert));
+    fail_each(check_chain, &(struct scene){ .chain = chain }, MUCKLE_OK);
+    chain.certs[0]->der[chain.certs[0]->len - 1] ^= 1;
+    fail_each(check_chain, &(struct scene){ .chain = chain }, MUCKLE_ERR_UNTRUSTED);
+    muckle_trust_free(&standing);
+}
+
 static struct muckle_credentials quick; /* a root with the cheapest signatures */
 
 /* What comes out must be right, whatever failed on the way. */
@@ -270,6 +287,7 @@ int main(void)
         cmocka_unit_test(a_cached_peer_is_small_and_a_hit_allocates_nothing),
         cmocka_unit_test(no_failed_allocation_lets_a_bad_chain_in),
         cmocka_unit_test(no_failed_allocation_makes_a_signature_right),
+        cmocka_unit_test(no_failed_allocation_lets_a_bad_p384_chain_in),
         cmocka_unit_test(no_failed_allocation_loses_a_crl),
         cmocka_unit_test(loading_and_issuing_fail_cleanly),
     };
