@@ -41,7 +41,8 @@ def test_no_ca_of_the_system_vouches_for_a_kme(pki, store):
         assert "do not trust" in inside(MUCKLE, *get(kme, pki, "other-ca.pem")).stderr
         assert not kme.requests
         assert KEY_ID in inside(MUCKLE, *get(kme, pki, "server-ca.pem")).stdout
-        assert KEY_ID in inside("env", "-i", "curl", "-sS", *pki.flags(), kme.url).stdout
+        assert KEY_ID in inside("env", "-i", "curl", "--cacert", pki / "other-ca.pem", "--capath", "/etc/ssl/certs",
+                                *pki.flags(), kme.url).stdout
 
 
 def test_the_environment_adds_no_ca_and_no_proxy(pki, store):
