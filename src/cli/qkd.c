@@ -10,7 +10,7 @@
 struct probe {
     const char *file, *peer, *peer_sae, *key_id;
     struct muckle_kme_settings kme; /* from the options */
-    struct muckle_words ca, pin;
+    struct muckle_words urls, ca, pin;
     bool use_get, show_key;
 };
 
@@ -75,6 +75,8 @@ static muckle_result ask(const struct muckle_call *call, const struct probe *pro
 
 static muckle_result ask_by_options(const struct muckle_call *call, struct probe *probe, muckle_error *err)
 {
+    probe->kme.urls = (struct muckle_texts){ probe->urls.items, probe->urls.count };
+    probe->kme.url = probe->urls.items[0];
     probe->kme.ca = (struct muckle_texts){ probe->ca.items, probe->ca.count };
     probe->kme.pin = (struct muckle_texts){ probe->pin.items, probe->pin.count };
     probe->kme.method = probe->use_get ? MUCKLE_KME_GET : MUCKLE_KME_POST;
@@ -107,7 +109,7 @@ static const char *wrong_mix(const struct probe *probe)
 {
     const struct muckle_kme_settings *kme = &probe->kme;
     bool for_key = kme->key != NULL || kme->passphrase_file != NULL;
-    bool direct = kme->url != NULL || probe->peer_sae != NULL || probe->ca.count > 0 || probe->pin.count > 0 ||
+    bool direct = probe->urls.count > 0 || probe->peer_sae != NULL || probe->ca.count > 0 || probe->pin.count > 0 ||
                   kme->server_name != NULL || kme->certificate != NULL || for_key || probe->use_get ||
                   kme->insecure_http;
 
@@ -117,7 +119,7 @@ static const char *wrong_mix(const struct probe *probe)
         return "with -c, the file says how to reach the key manager; drop -c or the options that say so too";
     if (probe->file != NULL)
         return probe->peer == NULL ? "PEER is missing" : NULL;
-    if (kme->url == NULL || probe->peer_sae == NULL || probe->peer != NULL)
+    if (probe->urls.count == 0 || probe->peer_sae == NULL || probe->peer != NULL)
         return "give either --url URL --peer-sae ID, or -c FILE PEER";
     return for_key && kme->certificate == NULL ? "--cert FILE is missing" : NULL;
 }
@@ -130,7 +132,7 @@ static int run_probe(const struct muckle_call *call)
         { "config", "FILE", "take the key manager and SAE ID of PEER from this file", .letter = 'c',
           .text = &probe.file },
         { NULL, "PEER", "a peer in that file", .text = &probe.peer },
-        { "url", "URL", "the key manager's URL, up to /api/v1/", .text = &kme->url },
+        { "url", "URL", "the key manager's URL, up to /api/v1/; a further one is a spare", .words = &probe.urls },
         { "peer-sae", "ID", "the SAE ID of the other end", .text = &probe.peer_sae },
         { "ca", "FILE", "the CA that issued the key manager's certificate", .words = &probe.ca },
         { "pin", "PIN", "its certificate or public key as a file, or sha256//BASE64", .words = &probe.pin },

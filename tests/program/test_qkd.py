@@ -167,6 +167,15 @@ def test_the_server_is_always_verified(pki):
         assert "has expired" in failure(kme.url, *pki.flags(), *ca)
 
 
+def test_a_spare_url_is_verified_like_the_first(pki):
+    flags = "--ca", pki / "server-ca.pem", "--server-name", "kme.example", *pki.flags()
+    with Mock(key_reply(), tls=pki.server()) as wrong, Mock(key_reply(), tls=pki.server("named")) as right:
+        get(wrong.url, "--url", right.url, *flags)
+        said = failure(wrong.url, "--url", wrong.url + "/other", *flags)
+    assert "for another name" in said and f"{wrong.url} failed too" in said
+    assert (len(wrong.requests), len(right.requests)) == (0, 1)
+
+
 P12 = "pkcs12", "-export", "-in", "deep.pem", "-inkey", "deep.key", "-certfile", "sub-ca.pem", "-passout"
 ENCRYPT = "-in", "alice.key", "-passout", "pass:sésame"
 
