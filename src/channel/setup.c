@@ -10,9 +10,11 @@ static size_t client_count(const struct muckle_setup *setup)
     return 2 * setup->settings->kme_count;
 }
 
-static muckle_result load(struct muckle_setup *setup, const char *path, muckle_error *err)
+static muckle_result load(struct muckle_setup *setup, const char *path, const struct muckle_settings *current,
+                          muckle_error *err)
 {
-    MUCKLE_TRY(muckle_settings_read(&setup->settings, path, err));
+    MUCKLE_TRY(current != NULL ? muckle_settings_renew(&setup->settings, current, err)
+                               : muckle_settings_read(&setup->settings, path, err));
     MUCKLE_TRY(muckle_load_config(&setup->config, setup->settings, err));
     setup->clients = calloc(client_count(setup) + 1, sizeof *setup->clients);
     setup->service_memories = calloc(setup->settings->service_count + 1, sizeof *setup->service_memories);
@@ -24,16 +26,27 @@ static muckle_result load(struct muckle_setup *setup, const char *path, muckle_e
     return MUCKLE_OK;
 }
 
-muckle_result muckle_setup_load(struct muckle_setup **setup, const char *path, muckle_error *err)
+static muckle_result make(struct muckle_setup **setup, const char *path, const struct muckle_settings *current,
+                          muckle_error *err)
 {
     *setup = calloc(1, sizeof **setup);
-    muckle_result result = *setup != NULL ? load(*setup, path, err) : muckle_explain(err, MUCKLE_ERR_MEMORY);
+    muckle_result result = *setup != NULL ? load(*setup, path, current, err) : muckle_explain(err, MUCKLE_ERR_MEMORY);
 
     if (result != MUCKLE_OK) {
         muckle_setup_free(*setup);
         *setup = NULL;
     }
     return result;
+}
+
+muckle_result muckle_setup_load(struct muckle_setup **setup, const char *path, muckle_error *err)
+{
+    return make(setup, path, NULL, err);
+}
+
+muckle_result muckle_setup_renew(struct muckle_setup **setup, const struct muckle_settings *current, muckle_error *err)
+{
+    return make(setup, NULL, current, err);
 }
 
 muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err)

@@ -18,6 +18,9 @@ struct muckle_setup {
 
 /* Reads every file, so it may block. Any thread may call it. */
 MUCKLE_MUST_USE muckle_result muckle_setup_load(struct muckle_setup **setup, const char *path, muckle_error *err);
+/* The same, with the settings as `current` read them. */
+MUCKLE_MUST_USE muckle_result muckle_setup_renew(struct muckle_setup **setup, const struct muckle_settings *current,
+                                                 muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err);
 /* Takes NULL. */
 void muckle_setup_free(struct muckle_setup *setup);
