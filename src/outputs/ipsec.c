@@ -1,17 +1,12 @@
 /* The post-quantum pre-shared key (PPK, RFC 8784) of a connection of strongSwan's. */
 #include <stdlib.h>
 
-#include "outputs/ipsec_charon.h"
 #include "outputs/ipsec_conf.h"
+#include "outputs/ipsec_tunnel.h"
 #include "util/log.h"
 
-#define STEP_LOOK_MS 100 /* between looks while a step waits for charon's work */
-#define TURN_MS 1500     /* for the end whose turn it is, before the other one tries */
-#define PUSH_EVERY_MS 3000
-#define SWEEP_EVERY_MS 250    /* at most, since a peer can bring a stray SA back at once */
-#define DIAL_PATIENCE_MS 5000 /* just over charon's first retransmission; its later ones are too far apart */
-#define OVERLAP_MS 2000       /* for charon to end the old SA by itself */
-#define ALL_CHILDREN UINT64_MAX
+#define STEP_LOOK_MS 100   /* between looks while a step waits for charon's work */
+#define SWEEP_EVERY_MS 250 /* at most, since a peer can bring a stray SA back at once */
 
 #define RENAMED "the connection's identities or its ppk_id have changed"
 #define BREAKS_FIRST                                                                                                \
@@ -31,56 +26,14 @@ struct ipsec {
     muckle_error verdict; /* on the connection, by the last look */
     struct muckle_ipsec_names names;
     bool expects_sa; /* with the key that is loaded */
-    unsigned pushes;
-    uint64_t push_at, moved_at, sweep_at;
+    struct muckle_ipsec_move move;
+    uint64_t sweep_at;
     bool warned;
 };
 
 static struct ipsec *ipsec_of(struct muckle_output *output)
 {
     return MUCKLE_OWNER(output, struct ipsec, output);
-}
-
-/* Of those that carry traffic. Both ends pick the same. */
-static struct muckle_ipsec_sa *carrier(struct ipsec *ip, enum muckle_ipsec_proof proof)
-{
-    struct muckle_ipsec_sa *sa, *first = NULL;
-
-    MUCKLE_EACH_SA (sa, &ip->charon.view)
-        if (sa->proof == proof && sa->carries && (first == NULL || strcmp(sa->spi, first->spi) < 0))
-            first = sa;
-    return first;
-}
-
-/* One that is still connecting may yet prove ours. Under a withdrawal it will fail, unless it took the key before. */
-static bool is_stray(const struct muckle_ipsec_view *view, const struct muckle_ipsec_sa *sa)
-{
-    if (sa->state == MUCKLE_SA_CONNECTING)
-        return view->holds_key && sa->id <= view->fence;
-    return sa->state != MUCKLE_SA_UNLISTED && sa->proof == MUCKLE_SA_UNPROVEN;
-}
-
-static bool has_strays(const struct muckle_ipsec_view *view)
-{
-    const struct muckle_ipsec_sa *sa;
-
-    MUCKLE_EACH_SA (sa, view)
-        if (is_stray(view, sa))
-            return true;
-    return view->crowded;
-}
-
-/* True if there were any. */
-static bool end_strays(struct muckle_charon *charon)
-{
-    const struct muckle_ipsec_sa *sa;
-
-    if (charon->view.crowded)
-        muckle_charon_terminate(charon, NULL);
-    MUCKLE_EACH_SA (sa, &charon->view)
-        if (is_stray(&charon->view, sa))
-            muckle_charon_terminate(charon, sa);
-    return has_strays(&charon->view);
 }
 
 /* True when a look has just ended. */
@@ -113,7 +66,7 @@ static void report(struct ipsec *ip)
 
     if (charon->trouble.code != MUCKLE_OK)
         muckle_output_saw(output, charon->vici.absent ? MUCKLE_ABSENT : MUCKLE_UNREADABLE, "%s", charon->trouble.text);
-    else if (has_strays(&charon->view))
+    else if (muckle_ipsec_has_strays(&charon->view))
         muckle_output_saw(output, MUCKLE_CHANGED, "there is an IKE SA that no key of ours authenticated");
     else if (ip->verdict.code != MUCKLE_OK)
         muckle_output_saw(output, charon->view.sa_count > 0 ? MUCKLE_UNREADABLE : MUCKLE_ABSENT, "%s",
@@ -122,36 +75,22 @@ static void report(struct ipsec *ip)
         muckle_output_saw(output, MUCKLE_CHANGED, RENAMED);
     else if (!muckle_charon_holds_key(charon))
         muckle_output_saw(output, MUCKLE_CHANGED, "charon does not hold our PPK");
-    else if (!output->keyed || !ip->expects_sa || carrier(ip, MUCKLE_SA_CURRENT) != NULL)
+    else if (!output->keyed || !ip->expects_sa || muckle_ipsec_carrier(&charon->view, MUCKLE_SA_CURRENT) != NULL)
         muckle_output_as_left(output);
     else if (!charon->stirred) /* otherwise the listing may have fallen between an SA and its successor */
         muckle_output_saw(output, MUCKLE_CHANGED, "no IKE SA with our key carries traffic");
-}
-
-/* The peer has no SA, and cannot make one. Any that we have is then dead, and is replaced like one with an old key. */
-static void answer_call(struct ipsec *ip)
-{
-    struct muckle_ipsec_sa *sa;
-
-    if (!ip->output.called)
-        return;
-    ip->output.called = false;
-    ip->push_at = ip->charon.look_at = 0;
-    MUCKLE_EACH_SA (sa, &ip->charon.view)
-        if (sa->proof == MUCKLE_SA_CURRENT && sa->since + TURN_MS < muckle_output_now(&ip->output))
-            sa->proof = MUCKLE_SA_OLD;
 }
 
 static void read_back(struct muckle_output *output)
 {
     struct ipsec *ip = ipsec_of(output);
 
-    answer_call(ip);
+    muckle_ipsec_answer_call(&ip->move, &ip->charon);
     if (look(ip)) {
         report(ip);
         /* A mend would do it too, but there is none while the connection is unfit. */
         if (ip->charon.trouble.code == MUCKLE_OK && muckle_output_now(output) >= ip->sweep_at &&
-            end_strays(&ip->charon))
+            muckle_ipsec_end_strays(&ip->charon))
             ip->sweep_at = muckle_output_now(output) + SWEEP_EVERY_MS;
     } else if (muckle_charon_is_late(&ip->charon)) {
         muckle_output_saw(output, MUCKLE_UNREADABLE, MUCKLE_CHARON_SILENT);
@@ -215,7 +154,8 @@ static bool run_step(struct ipsec *ip, muckle_result (*work)(struct ipsec *), mu
 static muckle_result not_swept(struct ipsec *ip)
 {
     return muckle_fail(&ip->output.err, MUCKLE_ERR_TIMEOUT, "charon %s; see its log",
-                       has_strays(&ip->charon.view) ? "keeps an IKE SA that it was told to end" : "drops the PPK");
+                       muckle_ipsec_has_strays(&ip->charon.view) ? "keeps an IKE SA that it was told to end"
+                                                                 : "drops the PPK");
 }
 
 /* A charon that is not running has no key, and has taken its SAs with it unless it crashed. */
@@ -224,7 +164,7 @@ static muckle_result sweep(struct ipsec *ip)
     struct muckle_charon *charon = &ip->charon;
     bool answered = charon->trouble.code == MUCKLE_OK;
 
-    if (answered && end_strays(charon))
+    if (answered && muckle_ipsec_end_strays(charon))
         return MUCKLE_ERR_BUSY;
     if (!ip->output.keyed && (answered || charon->vici.absent))
         return MUCKLE_OK;
@@ -246,105 +186,37 @@ static bool change(struct muckle_output *output)
     return run_step(ip, sweep, not_swept);
 }
 
-/* Clears away what would stand in the way of a new SA. True if that, or an SA that we dial, needs more time. */
-static bool clear_way(struct ipsec *ip, uint64_t now)
-{
-    const struct muckle_ipsec_sa *sa;
-    bool waits = false;
-
-    MUCKLE_EACH_SA (sa, &ip->charon.view) {
-        bool dials = sa->state == MUCKLE_SA_CONNECTING && sa->dialled;
-        if (dials ? sa->since + DIAL_PATIENCE_MS <= now : sa->proof == MUCKLE_SA_OLD && !sa->carries)
-            muckle_charon_terminate(&ip->charon, sa);
-        else
-            waits |= dials;
-    }
-    return waits;
-}
-
-/* One end goes first: the one that dialled the old SA, or else the lower name. */
-static void push(struct ipsec *ip, uint64_t now)
-{
-    struct muckle_charon *charon = &ip->charon;
-    const struct muckle_ipsec_sa *old = carrier(ip, MUCKLE_SA_OLD);
-    bool can_dial = charon->view.connection.can_dial;
-
-    if (ip->push_at == MUCKLE_NEVER)
-        ip->push_at = now + ((old != NULL ? old->dialled : can_dial && muckle_output_leads(&ip->output)) ? 0 : TURN_MS);
-    /* charon would put off the reauthentication of a busy SA by up to 15 s. */
-    if (now < ip->push_at || clear_way(ip, now) || (old != NULL && old->busy))
-        return;
-    if (old != NULL)
-        muckle_charon_reauthenticate(charon, old);
-    else if (can_dial)
-        muckle_charon_initiate(charon, ALL_CHILDREN);
-    ip->output.calls_peer |= old == NULL && (!can_dial || ip->pushes > 0);
-    ip->pushes++;
-    ip->push_at = now + PUSH_EVERY_MS;
-}
-
 static muckle_result move(struct ipsec *ip)
 {
-    struct muckle_charon *charon = &ip->charon;
-    const struct muckle_ipsec_sa *sa, *current = carrier(ip, MUCKLE_SA_CURRENT);
-    uint64_t now = muckle_output_now(&ip->output);
-
     MUCKLE_TRY(judge(ip, &ip->output.err));
-    charon->loads = !muckle_charon_holds_key(charon);
-    if (charon->loads || end_strays(charon))
+    ip->charon.loads = !muckle_charon_holds_key(&ip->charon);
+    if (ip->charon.loads || !muckle_ipsec_move(&ip->move, &ip->charon))
         return MUCKLE_ERR_BUSY;
-    if (current == NULL) {
-        if (!charon->stirred)
-            push(ip, now);
-        return MUCKLE_ERR_BUSY;
-    }
-    if (ip->moved_at == 0)
-        ip->moved_at = now;
-    bool patient = now < ip->moved_at + OVERLAP_MS, waits = patient && current->busy;
-    MUCKLE_EACH_SA (sa, &charon->view) {
-        waits |= sa->proof == MUCKLE_SA_OLD;
-        if (sa->proof == MUCKLE_SA_OLD && !patient)
-            muckle_charon_terminate(charon, sa);
-    }
-    if (waits)
-        return MUCKLE_ERR_BUSY;
-    if (current->dialled && !current->busy)
-        muckle_charon_initiate(charon, ALL_CHILDREN & ~current->children);
     ip->expects_sa = true;
     return MUCKLE_OK;
 }
 
 static muckle_result not_moved(struct ipsec *ip)
 {
-    const struct muckle_ipsec_sa *sa;
-    const char *why = ip->charon.view.refused
-                          ? "IKE authentication fails; see charon's log, and check ipsec_connection at the peer"
-                          : "no new IKE SA came up; see charon's log at both ends";
-
-    MUCKLE_EACH_SA (sa, &ip->charon.view)
-        if (sa->proof == MUCKLE_SA_CURRENT)
-            why = sa->carries ? "the old IKE SA does not end" : "the IKE SA has no CHILD SA; see charon's log";
     ip->expects_sa = ip->output.mends;
     report(ip);
-    return muckle_fail(&ip->output.err, MUCKLE_ERR_TIMEOUT, "the tunnel does not use the key: %s", why);
+    return muckle_fail(&ip->output.err, MUCKLE_ERR_TIMEOUT, "the tunnel does not use the key: %s",
+                       muckle_ipsec_why_not_moved(&ip->charon.view));
 }
 
-/* Done when an SA that this key authenticated carries traffic, and no other is left. */
 static bool activate(struct muckle_output *output)
 {
     struct ipsec *ip = ipsec_of(output);
 
     if (begin(ip, &ip->step)) {
-        ip->push_at = MUCKLE_NEVER;
-        ip->moved_at = ip->pushes = 0;
+        ip->move = (struct muckle_ipsec_move){ .began = ip->step.began, .called = output->mends && ip->move.called };
         ip->charon.view.refused = false;
     }
-    answer_call(ip);
+    muckle_ipsec_answer_call(&ip->move, &ip->charon);
     return run_step(ip, move, not_moved);
 }
 
-/* A good look at most a second old will do, since the install looks again. So a slow charon holds up no other output.
- */
+/* A recent good look will do, since the install looks again. So a slow charon holds up no other output. */
 static bool bind_names(struct muckle_output *output, struct muckle_buffer *context, muckle_error *err)
 {
     struct ipsec *ip = ipsec_of(output);

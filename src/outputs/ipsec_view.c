@@ -146,8 +146,9 @@ static void hear_listed(struct muckle_ipsec_view *view, struct muckle_ipsec_sa *
         sa->state = MUCKLE_SA_CONNECTING;
     else
         sa->state = MUCKLE_SA_ENDING;
-    sa->busy = rekeying || muckle_vici_get(section, MUCKLE_VICI_LIST, "tasks-queued").len > 0 ||
-               muckle_vici_lists(section, "tasks-active", "CHILD_CREATE");
+    sa->busy = rekeying;
+    sa->grows = muckle_vici_lists(section, "tasks-queued", "CHILD_CREATE") ||
+                muckle_vici_lists(section, "tasks-active", "CHILD_CREATE");
     sa->carries = false;
     sa->children = 0;
     while (muckle_vici_take(&children, &child)) {

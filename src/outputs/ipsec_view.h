@@ -47,7 +47,8 @@ struct muckle_ipsec_sa {
     uint64_t since;
     bool dialled;      /* this end began it, or the SA that it was rekeyed from */
     bool carries;      /* it is established and has a CHILD SA */
-    bool busy;         /* with an exchange, or with a CHILD SA that comes or goes */
+    bool busy;         /* so that charon would put a reauthentication off by up to 15 s */
+    bool grows;        /* by a CHILD SA that is being made */
     uint64_t children; /* a bit for each of the connection's */
     bool mentioned;    /* since the listing began */
 };

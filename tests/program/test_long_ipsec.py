@@ -156,6 +156,7 @@ def test_a_failed_reauthentication_fools_no_status(lab, net):
     for config in lab.alice, lab.bob:
         assert wait_for_peer(config, state="down")["stage_id"] == stale["stage_id"]
 
+    west.swanctl("--rekey --ike site")
     east.describe()
     east.swanctl("--load-creds")
     net.wait_until_up()
