@@ -11,13 +11,13 @@ _muckle_offer() {
 }
 
 _muckle_peers() {
-    local i file=
+    local i file=/etc/muckle/muckle.conf
     for ((i = 1; i < ${#COMP_WORDS[@]} - 1; i++)); do
         case ${COMP_WORDS[i]} in -c | --config) file=${COMP_WORDS[i + 1]} ;; esac
         [ "$file" != = ] || file=${COMP_WORDS[i + 2]}
     done
     file=${file/#\~/$HOME}
-    [ ! -f "$file" ] || sed -nE 's/^\s*\[\s*peer\s+([[:alnum:]._-]+)\s*\].*/\1/Ip' "$file"
+    [ ! -f "$file" ] || "$1" peer list -c "$file" 2>/dev/null | cut -d: -f1
 }
 
 _muckle() {
@@ -44,7 +44,7 @@ _muckle() {
     elif [ -n "$commands" ]; then
         _muckle_offer "$word" "$commands"
     elif grep -q '^  PEER ' <<<"$help"; then
-        _muckle_offer "$word" "$(_muckle_peers)"
+        _muckle_offer "$word" "$(_muckle_peers "${command[0]}")"
     fi
 }
 

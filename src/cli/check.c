@@ -1,87 +1,101 @@
 #include <time.h>
 
-#include "base/text.h"
 #include "cli/cli.h"
-#include "config/checkup.h"
 #include "config/load.h"
+#include "config/load_key_service.h"
+#include "site/checkup.h"
 
-/* All that a node does at its start, short of opening a port or a state file. */
-static muckle_result load_everything(const struct muckle_settings *settings, muckle_error *err)
+struct order {
+    const char *path, *peer;
+    bool strict, spends_key;
+};
+
+static void report_node(const struct muckle_node_settings *node)
 {
-    muckle_config *config;
-
-    MUCKLE_TRY(muckle_load_config(&config, settings, err));
-    muckle_config_free(config);
-    for (size_t i = 0; i < settings->kme_count; i++) {
-        muckle_qkd *qkd;
-        MUCKLE_TRY(muckle_load_qkd(&qkd, settings, &settings->kmes[i], err));
-        muckle_qkd_free(qkd);
-    }
-    return MUCKLE_OK;
-}
-
-static void report_node(const struct muckle_settings *settings)
-{
-    const struct muckle_node_settings *node = settings->node;
-    char text[1024];
-
     printf("node %s: %s", node->name, node->listen.count > 0 ? "listens on" : "does not listen");
     for (size_t i = 0; i < node->listen.count; i++)
         printf("%s %s", i > 0 ? "," : "", muckle_address_text(&node->listen.items[i]).text);
     putchar('\n');
-    for (size_t i = 0; i < settings->kme_count; i++) {
-        const struct muckle_kme_settings *kme = &settings->kmes[i];
-        muckle_escape(text, sizeof text, muckle_text(kme->url));
-        printf("kme%s%s: %s", kme->head.name[0] != '\0' ? " " : "", kme->head.name, text);
-        muckle_escape(text, sizeof text, muckle_text(kme->sae_id));
-        printf(" as SAE %s; not called\n", text);
-    }
 }
 
-static muckle_result check(struct muckle_checkup c, const char *path, bool strict, muckle_error *err)
+static muckle_result check_peer(struct muckle_checkup *c, const struct muckle_peer_settings *peer, muckle_error *err)
+{
+    printf("peer %s: %s; mode %s; QKD %s; rekey %s, max_key_age %s; keys to: %s\n", peer->head.name,
+           muckle_addresses_label(peer).text, peer->mode, muckle_policy_names[peer->qkd],
+           muckle_quantity_text(MUCKLE_DURATION, peer->rekey).text,
+           muckle_quantity_text(MUCKLE_DURATION, peer->max_key_age).text, muckle_outputs_label(peer).text);
+    return muckle_checkup_peer(c, peer, err);
+}
+
+static muckle_result conclude(const struct muckle_checkup *c, const struct order *order, muckle_error *err)
+{
+    if (c->faults > 0)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "found %u fault%s", c->faults, c->faults == 1 ? "" : "s");
+    if (c->warnings == 0)
+        printf("ok\n");
+    else if (!order->strict)
+        printf("ok, with %u warning%s\n", c->warnings, c->warnings == 1 ? "" : "s");
+    else
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has warnings, which --strict counts as errors", order->path);
+    return MUCKLE_OK;
+}
+
+static muckle_result check(struct muckle_checkup c, const struct order *order, muckle_error *err)
 {
     MUCKLE_SETTINGS *settings = NULL;
+    const struct muckle_peer_settings *only = NULL;
 
-    MUCKLE_TRY(muckle_settings_read(&settings, path, err));
-    MUCKLE_TRY(load_everything(settings, err));
+    MUCKLE_TRY(muckle_settings_read(&settings, order->path, err));
+    if (order->peer != NULL)
+        MUCKLE_TRY(muckle_settings_need_peer(settings, order->peer, &only, err));
+    MUCKLE_TRY(muckle_load_all(settings, err));
     c.settings = settings;
-    report_node(settings);
+    report_node(settings->node);
+    for (size_t i = 0; i < settings->kme_count; i++)
+        MUCKLE_TRY(muckle_checkup_kme(&c, &settings->kmes[i], err));
     MUCKLE_TRY(muckle_checkup_certificates(&c, err));
+    for (size_t i = 0; i < settings->peer_count; i++)
+        if (only == NULL || only == &settings->peers[i])
+            MUCKLE_TRY(check_peer(&c, &settings->peers[i], err));
     MUCKLE_TRY(muckle_checkup_links(&c, err));
-    if (c.warnings == 0)
-        printf("ok\n");
-    else if (!strict)
-        printf("ok, with %u warning%s\n", c.warnings, c.warnings == 1 ? "" : "s");
-    else
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has warnings, which --strict counts as errors", path);
-    return MUCKLE_OK;
+    MUCKLE_TRY(muckle_checkup_key_service(&c, err));
+    if (c.live)
+        muckle_checkup_live(&c, only, order->spends_key);
+    return conclude(&c, order, err);
 }
 
 static int run(const struct muckle_call *call)
 {
     struct muckle_checkup c = { .now = time(NULL), .report = stdout };
-    const char *path = NULL;
+    struct order order = { 0 };
     uint64_t warn_days = 30;
-    bool strict = false;
     const struct muckle_option options[] = {
-        MUCKLE_CONFIG_OPTION(&path),
+        MUCKLE_CONFIG_OPTION(&order.path),
+        { NULL, "PEER", "the one peer to look at (default: all)", .text = &order.peer },
+        { "live", NULL, "also try the KME, the outputs, the routes and the peers", .flag = &c.live },
+        { "spend-key", NULL, "with --live, draw a QKD key for each address of a peer, to try a whole stage",
+          .flag = &order.spends_key },
         { "warn-days", "N", "warn of certificates and CRLs that expire within N days (default 30)",
           .number = &warn_days, .max = 36500 },
-        { "strict", NULL, "fail on a warning too", .flag = &strict },
+        { "strict", NULL, "fail on a warning too", .flag = &order.strict },
         { "own-root", "FILE", "the root of this node's own chain, if it is not in 'trust'", .text = &c.own_root },
     };
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
+    if (order.spends_key && !c.live)
+        return muckle_wrong_call(call, "--spend-key needs --live too");
     c.horizon = c.now + (int64_t)(warn_days * MUCKLE_DAY / MUCKLE_SECOND);
-    return muckle_finish(check(c, path, strict, &err), &err);
+    return muckle_finish(check(c, &order, &err), &err);
 }
 
 const struct muckle_command muckle_check_command = {
     .name = "check",
     .run = run,
-    .summary = "check a node's configuration and the files that it names",
-    .details = "It loads what the node would load, verifies the node's own chain, and looks for folders that cannot be "
-               "written and programs that cannot be run. It changes nothing and calls nobody, so it is safe beside a "
-               "running daemon. To probe the KME, use 'muckle qkd status -c FILE PEER'.",
+    .summary = "check a node's configuration, and with --live its site",
+    .details =
+        "It loads what the node would load, verifies the node's own chain, and looks at its folders, outputs and "
+        "routes. Without --live it calls no other machine. With it, it asks each KME for its status, and calls "
+        "each peer for a stage that it breaks off, which the peer logs. It changes nothing, and spends no QKD "
+        "key unless asked, so it is safe beside a running daemon.",
 };

@@ -77,10 +77,12 @@ static muckle_result check_own_chain(struct muckle_checkup *c, struct muckle_tru
     if (path == NULL)
         return MUCKLE_OK;
     if (!muckle_trust_has_roots(trust)) {
-        muckle_checkup_warn(c, &node->head, setting, "this certificate is not verified, since 'trust' is not set");
+        muckle_checkup_warn(
+            c, &node->head, setting,
+            "this certificate is not verified, since 'trust' is not set here; name its root with --own-root");
         return MUCKLE_OK;
     }
-    MUCKLE_TRY(read_file(&file, path, err));
+    MUCKLE_TRY(muckle_read_own_file(&file, node, "certificate", path, 0, err));
     MUCKLE_TRY(muckle_chain_load(&chain, muckle_buffer_bytes(&file), err));
     muckle_result result = muckle_trust_verify(trust, &chain, node->name, c->now, &own, &cause);
     if (result != MUCKLE_OK)
@@ -92,12 +94,52 @@ static muckle_result check_own_chain(struct muckle_checkup *c, struct muckle_tru
     return MUCKLE_WITH_OPENSSL(err, check_objects(c, &node->head, setting, muckle_buffer_bytes(&file), err));
 }
 
+static muckle_result check_own_card(struct muckle_checkup *c, struct muckle_trust *trust, muckle_error *err)
+{
+    const struct muckle_settings *s = c->settings;
+    MUCKLE_DEFER(muckle_arena_free) struct muckle_arena arena = { 0 };
+    struct muckle_cards cards;
+
+    if (s->node->card == NULL)
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_cards_read(&cards, &arena, s->node->card, err));
+    const struct muckle_card *card = cards.items;
+    fprintf(c->report, "card: %s\n", card->fingerprint.text);
+    if (s->kme_count == 1 && card->sae_id != NULL && strcmp(card->sae_id, s->kmes->sae_id) != 0)
+        muckle_checkup_warn(c, &s->node->head, "card",
+                            "the card gives peers the SAE ID '%s', but this node's is '%s'; run 'muckle card new'",
+                            card->sae_id, s->kmes->sae_id);
+    return muckle_trust_add_roots(trust, card->root, err);
+}
+
+static muckle_result check_files(struct muckle_checkup *c, const struct muckle_ini_head *head, const char *setting,
+                                 struct muckle_texts paths, muckle_error *err)
+{
+    for (size_t i = 0; i < paths.count && !muckle_ini_inherits(head, setting); i++) {
+        MUCKLE_BUFFER file = { 0 };
+        MUCKLE_TRY(read_file(&file, paths.items[i], err));
+        MUCKLE_TRY(MUCKLE_WITH_OPENSSL(err, check_objects(c, head, setting, muckle_buffer_bytes(&file), err)));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result check_peer_trust(struct muckle_checkup *c, const struct muckle_peer_settings *peer,
+                                      muckle_error *err)
+{
+    for (size_t i = 0; i < peer->cards.count; i++)
+        MUCKLE_TRY(
+            MUCKLE_WITH_OPENSSL(err, check_objects(c, &peer->head, "card", peer->cards.items[i].certificate, err)));
+    MUCKLE_TRY(check_files(c, &peer->head, "trust", peer->trust, err));
+    return check_files(c, &peer->head, "crl", peer->crl, err);
+}
+
 muckle_result muckle_checkup_certificates(struct muckle_checkup *c, muckle_error *err)
 {
     const struct muckle_node_settings *node = c->settings->node;
     MUCKLE_TRUST *trust = NULL;
 
     MUCKLE_TRY(muckle_explain(err, muckle_trust_new(&trust)));
+    AT("card", check_own_card(c, trust, err));
     if (c->own_root != NULL)
         MUCKLE_TRY(add_to_trust(c, trust, muckle_trust_add_roots, NULL, c->own_root, err));
     for (size_t i = 0; i < node->trust.count; i++)
@@ -106,5 +148,9 @@ muckle_result muckle_checkup_certificates(struct muckle_checkup *c, muckle_error
         AT("crl", add_to_trust(c, trust, muckle_trust_add_crls, "crl", node->crl.items[i], err));
     AT("certificate", check_own_chain(c, trust, "certificate", node->certificate, err));
     AT("signing_certificate", check_own_chain(c, trust, "signing_certificate", node->signing_certificate, err));
+    if (c->settings->every_peer != NULL)
+        MUCKLE_TRY(check_peer_trust(c, c->settings->every_peer, err));
+    for (size_t i = 0; i < c->settings->peer_count; i++)
+        MUCKLE_TRY(check_peer_trust(c, &c->settings->peers[i], err));
     return MUCKLE_OK;
 }

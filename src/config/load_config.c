@@ -1,7 +1,9 @@
 #include "config/load.h"
 
 #include "config/psk_file.h"
+#include "pki/pem.h"
 #include "util/file.h"
+#include "util/passphrase.h"
 
 #define AT(record, setting, call) MUCKLE_TRY(muckle_ini_at(&s->ini, &(record)->head, (setting), (call), err))
 
@@ -45,6 +47,18 @@ static muckle_result add_files(void *to, add_fn *add, const char *what, struct m
     return MUCKLE_OK;
 }
 
+muckle_result muckle_read_own_file(struct muckle_buffer *file, const struct muckle_node_settings *node,
+                                   const char *what, const char *path, unsigned flags, muckle_error *err)
+{
+    MUCKLE_BUFFER passphrase = { 0 };
+
+    MUCKLE_TRY(muckle_file_read(file, what, path, MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM | flags, err));
+    if (node->key_passphrase_file == NULL)
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_passphrase_read(&passphrase, node->key_passphrase_file, err));
+    return muckle_about(path, muckle_file_unlock(file, muckle_buffer_bytes(&passphrase), err), err);
+}
+
 struct named_file {
     const char *setting, *path;
 };
@@ -57,12 +71,10 @@ static muckle_result add_identity(muckle_config *config, const struct muckle_set
 
     if (cert.path == NULL)
         return MUCKLE_OK;
-    AT(s->node, cert.setting,
-       muckle_file_read(&chain, "certificate", cert.path, MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM, err));
+    AT(s->node, cert.setting, muckle_read_own_file(&chain, s->node, "certificate", cert.path, 0, err));
     if (key.path != NULL)
         AT(s->node, key.setting,
-           muckle_file_read(&keys, "private key", key.path, MUCKLE_CREDENTIAL_FILE_MAX,
-                            MUCKLE_READ_PEM | MUCKLE_READ_PRIVATE, err));
+           muckle_read_own_file(&keys, s->node, "private key", key.path, MUCKLE_READ_PRIVATE, err));
     const struct muckle_buffer *secret = key.path != NULL ? &keys : &chain;
     muckle_result result = muckle_config_add_identity(config, chain.data, chain.len, secret->data, secret->len, err);
     if (result != MUCKLE_OK && key.path != NULL)
@@ -140,4 +152,18 @@ muckle_result muckle_load_config(muckle_config **config, const struct muckle_set
         *config = NULL;
     }
     return result;
+}
+
+muckle_result muckle_load_all(const struct muckle_settings *settings, muckle_error *err)
+{
+    muckle_config *config;
+
+    MUCKLE_TRY(muckle_load_config(&config, settings, err));
+    muckle_config_free(config);
+    for (size_t i = 0; i < settings->kme_count; i++) {
+        muckle_qkd *qkd;
+        MUCKLE_TRY(muckle_load_qkd(&qkd, settings, &settings->kmes[i], err));
+        muckle_qkd_free(qkd);
+    }
+    return MUCKLE_OK;
 }

@@ -1,5 +1,10 @@
 #include "config/load.h"
 
+#include <openssl/pem.h>
+
+#include "pki/asn1.h"
+#include "pki/label.h"
+#include "qkd/client.h"
 #include "util/file.h"
 #include "util/passphrase.h"
 #include "util/path.h"
@@ -83,4 +88,26 @@ muckle_result muckle_load_qkd(muckle_qkd **qkd, const struct muckle_settings *se
         *qkd = NULL;
     }
     return result;
+}
+
+static muckle_result read_common_name(struct muckle_sae_name *name, const struct muckle_qkd_pem *chain)
+{
+    BIO *text = BIO_new_mem_buf(chain->text, (int)chain->len);
+    MUCKLE_OWNED(X509) *leaf = text != NULL ? PEM_read_bio_X509(text, NULL, NULL, NULL) : NULL;
+
+    BIO_free(text);
+    if (leaf == NULL || X509_NAME_get_index_by_NID(X509_get_subject_name(leaf), NID_commonName, -1) < 0)
+        return MUCKLE_ERR_CERTIFICATE;
+    snprintf(name->text, sizeof name->text, "%s", muckle_name_label(X509_get_subject_name(leaf)).text);
+    return MUCKLE_OK;
+}
+
+struct muckle_sae_name muckle_sae_name(const muckle_qkd *qkd)
+{
+    const struct muckle_qkd_pem *chain = &qkd->settings.identity.chain;
+    struct muckle_sae_name name;
+
+    if (chain->len == 0 || MUCKLE_WITH_OPENSSL(NULL, read_common_name(&name, chain)) != MUCKLE_OK)
+        return (struct muckle_sae_name){ "" };
+    return name;
 }

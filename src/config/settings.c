@@ -33,6 +33,7 @@ static const struct muckle_ini_setting node_table[] = {
     { NODE(key, PATH) },
     { NODE(signing_certificate, PATH) },
     { NODE(signing_key, PATH) },
+    { NODE(key_passphrase_file, PATH) },
     { NODE(trust, PATHS), .max = 64 },
     { NODE(crl, PATHS), .max = 64 },
     { NODE(card, PATH) },
@@ -152,7 +153,7 @@ enum {
 #define SECTION(kind) MUCKLE_INI_RECORD(struct muckle_##kind##_settings, kind##_table), .defaults = &kind##_defaults
 static const struct muckle_ini_section sections[] = {
     [NODES] = { "node", MUCKLE_INI_UNNAMED, 1, 1, SECTION(node) },
-    [KMES] = { "kme", MUCKLE_INI_MAYBE_NAMED, 0, 64, SECTION(kme) },
+    [KMES] = { "kme", MUCKLE_INI_MAYBE_NAMED, 0, MUCKLE_NODE_KMES_MAX, SECTION(kme) },
     [PEERS] = { "peer", MUCKLE_INI_NAMED, 0, MUCKLE_NODE_PEERS_MAX, SECTION(peer), .shares = true },
     [FORWARDS] = { "forward", MUCKLE_INI_NAMED, 0, 4096, SECTION(forward) },
     [SERVICES] = { "service", MUCKLE_INI_NAMED, 0, 4096, SECTION(service) },
@@ -183,6 +184,7 @@ static muckle_result finish(struct muckle_settings **settings, struct muckle_set
     const struct muckle_ini_records *records = s->ini.records;
     s->kmes = records[KMES].items, s->kme_count = records[KMES].count;
     s->peers = records[PEERS].items, s->peer_count = records[PEERS].count;
+    s->every_peer = (const void *)records[PEERS].every;
     s->forwards = records[FORWARDS].items, s->forward_count = records[FORWARDS].count;
     s->services = records[SERVICES].items, s->service_count = records[SERVICES].count;
     s->key_service = records[KEY_SERVICES].items;

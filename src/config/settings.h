@@ -14,6 +14,7 @@
 
 #define MUCKLE_INSTALLED_CONFIG "/etc/muckle/muckle.conf" /* the one that the systemd unit reads */
 #define MUCKLE_NODE_PEERS_MAX 16384
+#define MUCKLE_NODE_KMES_MAX 64
 #define MUCKLE_REKEY_DEFAULT (120 * MUCKLE_SECOND)
 #define MUCKLE_REKEY_MIN 100
 #define MUCKLE_REKEY_MAX MUCKLE_DAY
@@ -26,7 +27,7 @@ struct muckle_node_settings {
     struct muckle_ini_head head;
     const char *name;
     struct muckle_addresses listen;
-    const char *certificate, *key, *signing_certificate, *signing_key;
+    const char *certificate, *key, *signing_certificate, *signing_key, *key_passphrase_file;
     struct muckle_texts trust, crl;
     const char *card; /* its own */
     const char *peer_dir, *state_dir, *control_socket;
@@ -59,7 +60,6 @@ struct muckle_kme_settings {
 struct muckle_peer_settings {
     struct muckle_ini_head head; /* head.name is the peer's name */
     struct muckle_addresses addresses;
-    struct muckle_address address; /* the first of them */
 
     const char *card;
     struct muckle_cards cards; /* those of that file that count, oldest first */
@@ -111,6 +111,7 @@ struct muckle_settings {
     struct muckle_node_settings *node;
     struct muckle_kme_settings *kmes;
     struct muckle_peer_settings *peers;
+    const struct muckle_peer_settings *every_peer; /* [peer *] as it was written, or NULL */
     struct muckle_forward_settings *forwards;
     struct muckle_service_settings *services;
     struct muckle_key_service_settings *key_service; /* NULL without that section */

@@ -226,8 +226,6 @@ static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer
         return REFUSE(peer, NULL, "'%s' is this node's own name; a [peer] section describes the other end",
                       peer->head.name);
     MUCKLE_TRY(complete_trust(s, peer, reads_cards, err));
-    if (peer->addresses.count > 0)
-        peer->address = peer->addresses.items[0];
     if (peer->sae_id == NULL)
         peer->sae_id = peer->head.name;
     if (peer->mode == NULL)

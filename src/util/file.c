@@ -9,6 +9,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "crypto/library.h"
 #include "util/path.h"
 #include "util/unicode.h"
 
@@ -165,6 +166,16 @@ muckle_result muckle_file_read(struct muckle_buffer *out, const char *what, cons
     return result;
 }
 
+bool muckle_file_holds(const char *path, struct muckle_bytes content)
+{
+    MUCKLE_BUFFER found = { 0 };
+    struct stat info;
+
+    return stat(path, &info) == 0 && S_ISREG(info.st_mode) &&
+           muckle_file_read(&found, "file", path, content.len, 0, NULL) == MUCKLE_OK &&
+           muckle_equal(muckle_buffer_bytes(&found), content);
+}
+
 bool muckle_write_all(int fd, struct muckle_bytes bytes)
 {
     for (size_t at = 0; at < bytes.len;) {
@@ -226,12 +237,20 @@ bool muckle_file_inherit_owner(int fd, const char *path)
 
 muckle_result muckle_file_write(const char *path, struct muckle_bytes content, unsigned flags, muckle_error *err)
 {
+    return muckle_file_write_as(path, content, flags, MUCKLE_OWN_ACCESS(flags & MUCKLE_WRITE_PUBLIC ? 0644 : 0600),
+                                err);
+}
+
+muckle_result muckle_file_write_as(const char *path, struct muckle_bytes content, unsigned flags,
+                                   struct muckle_access access, muckle_error *err)
+{
+    bool ours = access.user == (uid_t)-1 && access.group == (gid_t)-1;
     char draft[PATH_MAX];
     MUCKLE_DEFER(muckle_close) int fd = open_draft(draft, path, flags);
 
     if (fd < 0)
         return io_failure(err, "write", "file", path);
-    if (fchmod(fd, flags & MUCKLE_WRITE_PUBLIC ? 0644 : 0600) == 0 &&
+    if ((ours || fchown(fd, access.user, access.group) == 0) && fchmod(fd, access.mode) == 0 &&
         (!(flags & MUCKLE_WRITE_INHERIT) || muckle_file_inherit_owner(fd, path)) && muckle_write_all(fd, content) &&
         sync_file(fd) && move_into_place(draft, path, flags))
         return sync_folder_of(path, err);

@@ -3,6 +3,7 @@
 #define MUCKLE_UTIL_FILE_H
 
 #include <limits.h>
+#include <sys/types.h>
 
 #include "crypto/buffer.h"
 
@@ -34,6 +35,18 @@ enum muckle_write_flags {
 /* On success, the file and its name are on disk. Safe to call from any thread, with one writer for each path. */
 MUCKLE_MUST_USE muckle_result muckle_file_write(const char *path, struct muckle_bytes content, unsigned flags,
                                                 muckle_error *err);
+/* Who owns a file, and its mode. An ID of -1 leaves ours. */
+struct muckle_access {
+    uid_t user;
+    gid_t group;
+    mode_t mode;
+};
+#define MUCKLE_OWN_ACCESS(mode) ((struct muckle_access){ (uid_t)-1, (gid_t)-1, (mode) })
+/* The same write, for a file that has this access from the moment that it shows. */
+MUCKLE_MUST_USE muckle_result muckle_file_write_as(const char *path, struct muckle_bytes content, unsigned flags,
+                                                   struct muckle_access access, muckle_error *err);
+/* Whether there is a plain file with just this content. */
+bool muckle_file_holds(const char *path, struct muckle_bytes content);
 /* As root, gives a file that we have just made to the owner of its folder, who could not use it otherwise. */
 bool muckle_file_inherit_owner(int fd, const char *path);
 /* As durable as a write. A file that is not there is no error. */

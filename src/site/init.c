@@ -1,0 +1,372 @@
+#include "site/init.h"
+
+#include <errno.h>
+#include <grp.h>
+#include <net/if.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/text.h"
+#include "config/load.h"
+#include "qkd/url.h"
+#include "site/host.h"
+#include "site/own_card.h"
+#include "util/log.h"
+#include "util/passphrase.h"
+#include "util/path.h"
+
+#define PEER_DIR "peers"
+
+/* In the order of writing. The configuration comes last, so that it never names a file that is missing. */
+enum file_kind {
+    KME_CA,
+    SAE_CERT,
+    SAE_KEY,
+    SAE_PASSPHRASE,
+    KEY,
+    CERTIFICATE,
+    CARD,
+    UNIT,
+    CONFIG,
+    FILE_KINDS
+};
+
+struct file {
+    char name[MUCKLE_NAME_MAX + 16];
+    char path[PATH_MAX]; /* empty if this node has no such file */
+    const char *what;
+    struct muckle_buffer content;
+    bool secret, in_place; /* the latter is there already, with this content */
+};
+
+struct site {
+    const struct muckle_init_order *order;
+    struct muckle_arena arena;
+    char name[MUCKLE_NAME_MAX + 1];
+    struct muckle_sae_name sae_name;
+    struct muckle_card card;
+    struct muckle_buffer wireguard_key, fwmark;
+    struct file files[FILE_KINDS];
+    bool installed;
+    gid_t group; /* that may read the secrets; -1 for none */
+};
+
+static void site_free(struct site *site)
+{
+    for (size_t i = 0; i < FILE_KINDS; i++)
+        muckle_buffer_free(&site->files[i].content);
+    muckle_buffer_free(&site->wireguard_key);
+    muckle_buffer_free(&site->fwmark);
+    muckle_arena_free(&site->arena);
+}
+
+static muckle_result plan(struct site *site, enum file_kind kind, const char *stem, const char *ending,
+                          const char *what, muckle_error *err)
+{
+    struct file *file = &site->files[kind];
+
+    snprintf(file->name, sizeof file->name, "%s%s", stem, ending);
+    file->what = what;
+    file->secret =
+        kind == SAE_KEY || kind == SAE_PASSPHRASE || kind == KEY || (kind == SAE_CERT && site->order->sae_key == NULL);
+    return muckle_path_beside(file->path, site->order->config, file->name, err);
+}
+
+static muckle_result plan_copy(struct site *site, enum file_kind kind, const char *source, const char *name,
+                               const char *what, muckle_error *err)
+{
+    if (source == NULL)
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_file_read(&site->files[kind].content, what, source, MUCKLE_QKD_CREDENTIAL_MAX, 0, err));
+    return plan(site, kind, name, "", what, err);
+}
+
+static muckle_result try_kme(muckle_qkd **qkd, struct site *site, muckle_error *err)
+{
+    const struct muckle_init_order *order = site->order;
+    const struct muckle_buffer *ca = &site->files[KME_CA].content, *cert = &site->files[SAE_CERT].content;
+    const struct muckle_buffer *key = &site->files[SAE_KEY].content, *passphrase = &site->files[SAE_PASSPHRASE].content;
+    char advice[MUCKLE_QKD_URL_MAX + 100];
+
+    for (size_t i = 0; i < order->urls.count; i++) {
+        const char *url = order->urls.items[i];
+        MUCKLE_TRY(
+            muckle_about("--kme", i == 0 ? muckle_qkd_new(qkd, url, err) : muckle_qkd_add_url(*qkd, url, err), err));
+        if (muckle_qkd_url_advice(url, advice, sizeof advice))
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "--kme: the URL %s", advice);
+    }
+    MUCKLE_TRY(muckle_about(order->kme_ca, muckle_qkd_add_server_ca(*qkd, ca->data, ca->len, err), err));
+    if (order->kme_name != NULL)
+        MUCKLE_TRY(muckle_about("--kme-name", muckle_qkd_set_server_name(*qkd, order->kme_name, err), err));
+    muckle_result result =
+        muckle_qkd_set_identity(*qkd, cert->data, cert->len, key->data, key->len, (const char *)passphrase->data, err);
+    if (result != MUCKLE_OK)
+        return muckle_fail_in(err, result, "%s with %s", order->sae_cert,
+                              order->sae_key != NULL ? order->sae_key : "no --sae-key");
+    site->sae_name = muckle_sae_name(*qkd);
+    site->card.sae_id = order->sae_id != NULL ? order->sae_id : site->sae_name.text;
+    if (site->card.sae_id[0] == '\0')
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "%s has no common name to take as the SAE ID; give --sae-id ID",
+                           order->sae_cert);
+    return muckle_about("--kme", muckle_qkd_check(*qkd, err), err);
+}
+
+static muckle_result plan_kme(struct site *site, muckle_error *err)
+{
+    const struct muckle_init_order *order = site->order;
+    muckle_qkd *qkd = NULL;
+
+    MUCKLE_TRY(plan_copy(site, KME_CA, order->kme_ca, "kme-ca.pem", "the KME's CA", err));
+    MUCKLE_TRY(plan_copy(site, SAE_CERT, order->sae_cert, order->sae_key != NULL ? "sae-cert.pem" : "sae-identity",
+                         "the SAE's certificate", err));
+    MUCKLE_TRY(plan_copy(site, SAE_KEY, order->sae_key, "sae-key.pem", "the SAE's private key", err));
+    if (order->sae_passphrase_file != NULL) {
+        MUCKLE_TRY(muckle_passphrase_read(&site->files[SAE_PASSPHRASE].content, order->sae_passphrase_file, err));
+        MUCKLE_TRY(plan(site, SAE_PASSPHRASE, "sae-passphrase", "", "the passphrase of the SAE's key", err));
+    }
+    muckle_result result = try_kme(&qkd, site, err);
+    muckle_qkd_free(qkd);
+    return result;
+}
+
+static muckle_result plan_wireguard(struct site *site, muckle_error *err)
+{
+    const char *interface = site->order->wireguard;
+    muckle_error cause;
+
+    if (!muckle_is_name(muckle_text(interface), IF_NAMESIZE - 1))
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--wireguard: '%.80s' is not the name of an interface, such as wg0",
+                           interface);
+    site->card.wireguard_key = site->order->wireguard_key;
+    if (site->card.wireguard_key == NULL) {
+        if (muckle_wg_show(&site->wireguard_key, interface, "public-key", &cause) != MUCKLE_OK)
+            return muckle_fail(err, cause.code,
+                               "cannot read the public key of %s: %s; bring the interface up first, or give "
+                               "--wireguard-key KEY",
+                               interface, cause.text);
+        site->card.wireguard_key = (const char *)site->wireguard_key.data;
+        if (!muckle_is_wireguard_key(site->card.wireguard_key))
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has no key yet; give it its PrivateKey first", interface);
+    }
+    /* wg-quick marks an interface that takes the default route, and sends packets with that mark past it. */
+    uint64_t mark = 0;
+    if (muckle_wg_show(&site->fwmark, interface, "fwmark", &cause) != MUCKLE_OK ||
+        muckle_parse_quantity(&mark, MUCKLE_MARK, (const char *)site->fwmark.data, 1, UINT32_MAX, NULL) != MUCKLE_OK)
+        muckle_buffer_free(&site->fwmark);
+    if (!site->installed)
+        return MUCKLE_OK;
+    muckle_put_unit_drop_in(&site->files[UNIT].content, interface);
+    return plan(site, UNIT, MUCKLE_UNIT_DROP_IN, "", "lets the service set WireGuard's keys", err);
+}
+
+static muckle_result plan_keys(struct site *site, muckle_error *err)
+{
+    MUCKLE_OWN_CARD own = { 0 };
+
+    MUCKLE_TRY(muckle_own_card_make(&own, site->card, err));
+    site->card.fingerprint = own.fingerprint;
+    muckle_put(&site->files[KEY].content, muckle_buffer_bytes(&own.key));
+    muckle_put(&site->files[CERTIFICATE].content, muckle_buffer_bytes(&own.certificate));
+    muckle_put(&site->files[CARD].content, muckle_buffer_bytes(&own.card));
+    MUCKLE_TRY(plan(site, KEY, site->name, ".key", "this node's private keys", err));
+    MUCKLE_TRY(plan(site, CERTIFICATE, site->name, ".pem", "their certificate", err));
+    return plan(site, CARD, site->name, ".card", "the card, for your peers", err);
+}
+
+/* On every address of the machine, as the one on the card may be a router's. [::] takes IPv4 too. */
+static muckle_result put_listen(struct muckle_buffer *out, const struct site *site, muckle_error *err)
+{
+    const struct muckle_addresses *addresses = &site->card.addresses;
+
+    if (site->order->listen != NULL)
+        return muckle_put_setting(out, "listen", site->order->listen, err);
+    for (size_t i = 0; i < addresses->count; i++) {
+        bool first = true, six = false;
+        char text[sizeof "[::]:65535"];
+        for (size_t k = 0; k < addresses->count; k++) {
+            bool same_port = addresses->items[k].port == addresses->items[i].port;
+            first &= !same_port || k >= i;
+            six |= same_port && strchr(addresses->items[k].host, ':') != NULL;
+        }
+        snprintf(text, sizeof text, "%s%u", six ? "[::]:" : "", addresses->items[i].port);
+        if (first)
+            MUCKLE_TRY(muckle_put_setting(out, "listen", text, err));
+    }
+    return MUCKLE_OK;
+}
+
+/* A line with no name is text that stands as it is, and one with no value is left out. */
+struct line {
+    const char *name, *value;
+};
+
+static muckle_result put_lines(struct muckle_buffer *out, const struct line *lines, size_t count, muckle_error *err)
+{
+    for (const struct line *line = lines; line < lines + count; line++) {
+        if (line->name == NULL)
+            muckle_put(out, muckle_text(line->value));
+        else if (line->value != NULL && line->value[0] != '\0')
+            MUCKLE_TRY(muckle_put_setting(out, line->name, line->value, err));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result plan_config(struct site *site, muckle_error *err)
+{
+    const struct muckle_init_order *order = site->order;
+    struct file *files = site->files;
+    struct muckle_buffer *out = &files[CONFIG].content;
+    const struct line node[] = {
+        { NULL, "# Written by 'muckle init'. 'man muckle.conf' has every setting, and 'muckle check' tests them.\n" },
+        { NULL, "version = 1\n\n[node]\n" },
+        { "name", site->name },
+        { "certificate", files[CERTIFICATE].name },
+        { "key", files[KEY].name },
+        { "card", files[CARD].name },
+        { "peer_dir", PEER_DIR },
+        { "state_dir", site->installed ? MUCKLE_SERVICE_STATE_DIR : "state" },
+        { "fwmark", (const char *)site->fwmark.data },
+    }, kme[] = {
+        { "sae_id", site->card.sae_id },
+        { "ca", files[KME_CA].name },
+        { "server_name", order->kme_name },
+        { "certificate", files[SAE_CERT].name },
+        { "key", files[SAE_KEY].name },
+        { "passphrase_file", files[SAE_PASSPHRASE].name },
+    }, peers[] = {
+        { NULL, "\n# Defaults for all peers. 'muckle peer add' gives each a file in the folder " PEER_DIR ".\n" },
+        { NULL, "[peer *]\n" },
+        { "qkd", order->urls.count > 0 ? "required" : "off" },
+        { "wireguard_interface", order->wireguard },
+    };
+
+    MUCKLE_TRY(put_lines(out, node, MUCKLE_COUNT(node), err));
+    MUCKLE_TRY(put_listen(out, site, err));
+    muckle_put(out, muckle_text(order->urls.count > 0 ? "\n[kme]\n" : ""));
+    for (size_t i = 0; i < order->urls.count; i++)
+        MUCKLE_TRY(muckle_put_setting(out, "url", order->urls.items[i], err));
+    MUCKLE_TRY(put_lines(out, kme, MUCKLE_COUNT(kme), err));
+    MUCKLE_TRY(put_lines(out, peers, MUCKLE_COUNT(peers), err));
+    files[CONFIG].what = "the configuration";
+    return muckle_path(files[CONFIG].path, err, "%s", order->config);
+}
+
+static muckle_result plan_all(struct site *site, muckle_error *err)
+{
+    const struct muckle_init_order *order = site->order;
+
+    if (!muckle_is_name(muckle_text(order->name), MUCKLE_NAME_MAX))
+        return muckle_fail(err, MUCKLE_ERR_USAGE,
+                           "--name: '%.80s' cannot be a name; use up to %d letters, digits, '.', '-' and '_', and "
+                           "start with a letter or digit",
+                           order->name, MUCKLE_NAME_MAX);
+    muckle_lower(site->name, muckle_text(order->name));
+    site->card.name = site->name;
+    MUCKLE_TRY(muckle_card_addresses(&site->card.addresses, &site->arena, order->addresses, err));
+    if (order->urls.count > 0)
+        MUCKLE_TRY(plan_kme(site, err));
+    if (order->wireguard != NULL)
+        MUCKLE_TRY(plan_wireguard(site, err));
+    MUCKLE_TRY(plan_keys(site, err));
+    return plan_config(site, err);
+}
+
+static struct muckle_access access_for(const struct site *site, const struct file *file)
+{
+    if (file->secret && site->group != (gid_t)-1)
+        return (struct muckle_access){ geteuid(), site->group, 0640 };
+    return MUCKLE_OWN_ACCESS(file->secret ? 0600 : 0644);
+}
+
+static muckle_result write_file(struct muckle_draft *draft, const struct site *site, struct file *file,
+                                muckle_error *err)
+{
+    struct muckle_access access = access_for(site, file);
+
+    file->in_place = muckle_file_holds(file->path, muckle_buffer_bytes(&file->content));
+    if (!file->in_place)
+        return muckle_draft_file(draft, file->path, &file->content, access, err);
+    if (file->secret && (chown(file->path, access.user, access.group) != 0 || chmod(file->path, access.mode) != 0))
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot close %s to other users: %s", file->path, strerror(errno));
+    return MUCKLE_OK;
+}
+
+static muckle_result write_all(struct muckle_draft *draft, struct site *site, muckle_error *err)
+{
+    const char *config = site->order->config;
+    MUCKLE_SETTINGS *settings = NULL;
+    char folder[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path_beside(folder, config, "", err));
+    MUCKLE_TRY(muckle_draft_folder(draft, folder, (struct muckle_access){ (uid_t)-1, site->group, 0750 }, err));
+    MUCKLE_TRY(muckle_path_beside(folder, config, PEER_DIR, err));
+    MUCKLE_TRY(muckle_draft_folder(draft, folder, MUCKLE_OWN_ACCESS(0755), err));
+    if (site->files[UNIT].path[0] != '\0')
+        MUCKLE_TRY(muckle_draft_folder(draft, MUCKLE_UNIT_DROP_IN_DIR, MUCKLE_OWN_ACCESS(0755), err));
+    for (struct file *file = site->files; file < site->files + FILE_KINDS; file++)
+        if (file->path[0] != '\0')
+            MUCKLE_TRY(write_file(draft, site, file, err));
+    MUCKLE_TRY(muckle_settings_read(&settings, config, err));
+    return muckle_load_all(settings, err);
+}
+
+static void tell(FILE *out, const struct site *site)
+{
+    const struct muckle_init_order *order = site->order;
+    char option[PATH_MAX + 8] = "";
+
+    for (const struct file *file = site->files + FILE_KINDS; file-- > site->files;)
+        if (file->path[0] != '\0')
+            fprintf(out, "%s %s: %s\n", file->in_place ? "kept" : "wrote", file->path, file->what);
+    fflush(out);
+    if (site->installed && site->group == (gid_t)-1)
+        muckle_log("warning: there is no group '" MUCKLE_SERVICE_USER "', so the service cannot read the keys; run "
+                   "the daemon as this user, or run systemd-sysusers and start over");
+    if (site->files[UNIT].path[0] != '\0' && muckle_wg_socket_is_foreign(order->wireguard))
+        muckle_log("warning: %s runs in user space, as root. To reach it the service gets CAP_DAC_OVERRIDE, and so can "
+                   "read any file; docs/two-sites.md shows how to do without",
+                   order->wireguard);
+    if (order->urls.count == 0)
+        fprintf(out, "\nThis node uses no QKD.");
+    else
+        fprintf(out, "\nThis node's SAE ID is '%s'.", site->card.sae_id);
+    if (site->card.addresses.count == 0)
+        fprintf(out, " Its card has no address, so it calls its peers.");
+    fprintf(out, "\nThe card's fingerprint is %s\n\n", site->card.fingerprint.text);
+    fprintf(out, "Send %s to each peer, and tell them the fingerprint another way. Then, with their card:\n\n",
+            site->files[CARD].path);
+    if (!site->installed)
+        snprintf(option, sizeof option, " -c %s", muckle_shell_word(order->config).text);
+    fprintf(out, "    muckle peer add%s PEER.card%s\n", option, order->wireguard == NULL ? " --key-file PATH" : "");
+    fprintf(out, site->installed ? "    systemctl enable --now muckle%s\n" : "    muckle daemon%s\n", option);
+    fprintf(out, "\nIf the link does not come up, 'muckle check --live%s' says why.\n", option);
+}
+
+muckle_result muckle_init_check_place(const char *config, muckle_error *err)
+{
+    if (muckle_path_exists(config))
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "%s already exists, and init overwrites nothing; for new keys run 'muckle card new', or "
+                           "for another node choose a place with -c FILE",
+                           config);
+    if (muckle_is_installed_config(config) && geteuid() != 0)
+        return muckle_fail(err, MUCKLE_ERR_IO, "writing %s takes root; use sudo, or choose another place with -c FILE",
+                           config);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_init(const struct muckle_init_order *order, FILE *report, muckle_error *err)
+{
+    MUCKLE_DEFER(site_free)
+    struct site site = { .order = order, .installed = muckle_is_installed_config(order->config) };
+    const struct group *group = site.installed ? getgrnam(MUCKLE_SERVICE_USER) : NULL;
+    MUCKLE_DRAFT draft = { 0 };
+
+    site.group = group != NULL ? group->gr_gid : (gid_t)-1;
+    MUCKLE_TRY(muckle_init_check_place(order->config, err));
+    MUCKLE_TRY(plan_all(&site, err));
+    MUCKLE_TRY(write_all(&draft, &site, err));
+    draft.kept = true;
+    tell(report, &site);
+    return MUCKLE_OK;
+}
