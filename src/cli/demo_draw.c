@@ -100,13 +100,15 @@ static void draw_secrets(const muckle_stage *stage)
 void muckle_demo_draw_outcome(const struct muckle_exchange *x, const char *alice, const char *bob)
 {
     const muckle_stage *stage = muckle_conn_stage(x->initiator.conn);
+    size_t bytes = 0;
 
+    for (size_t i = 0; i < stage->message_count; i++)
+        bytes += stage->messages[i].bytes;
     draw_secrets(stage);
     draw_label("key", GREEN);
     printf("alice %s = bob %s (fingerprints match)\n", alice, bob);
     draw_label("cost", PLAIN);
-    printf("%zu messages, %s bytes, %.1f ms", stage->message_count,
-           with_commas(x->initiator.sent + x->responder.sent).text, x->seconds * 1000);
+    printf("%zu messages, %s bytes, %.1f ms", stage->message_count, with_commas(bytes).text, x->seconds * 1000);
     if (stage->sources & MUCKLE_SOURCE_QKD)
         printf(" (%.1f ms of it at the KMEs)", x->kme_seconds * 1000);
     putchar('\n');
