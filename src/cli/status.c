@@ -3,6 +3,7 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
+#include "cli/sae_status.h"
 #include "daemon/control.h"
 #include "pki/label.h"
 
@@ -114,6 +115,7 @@ static void print_status(const json_t *status)
     }
     for (size_t i = 0; i < json_array_size(peers); i++)
         print_peer(json_array_get(peers, i));
+    muckle_print_key_service(json_object_get(status, "key_service"));
 }
 
 static int run(const struct muckle_call *call)

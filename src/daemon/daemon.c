@@ -42,6 +42,7 @@ static void close_ports(struct muckle_daemon *daemon)
 {
     muckle_listener_free(daemon->listener);
     muckle_forwards_close(&daemon->forwards);
+    muckle_key_service_close(&daemon->keys);
     muckle_control_free(daemon->control);
     muckle_metrics_free(daemon->metrics);
     daemon->listener = NULL;
@@ -149,11 +150,13 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     MUCKLE_TRY(muckle_expiries_read(&daemon->expiries, node->setup, err));
     if ((daemon->rounds = muckle_alarm_new(&node->loop, make_rounds, daemon)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(muckle_key_service_start(&daemon->keys, node, err));
     MUCKLE_TRY(muckle_log_as_server(err));
     muckle_alarm_ring(daemon->rounds);
     daemon->ledger.node = node;
     muckle_ledger_update(&daemon->ledger);
     muckle_listener_announce(daemon->listener, &settings->listen);
+    muckle_key_service_log_ports(&daemon->keys);
     muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);
     return MUCKLE_OK;
 }
@@ -163,7 +166,7 @@ static bool has_stopped(void *owner)
     struct muckle_daemon *daemon = owner;
     bool left_a_key = false;
 
-    if (!daemon->stopping)
+    if (!daemon->stopping || !muckle_key_service_closed(&daemon->keys))
         return false;
     MUCKLE_EACH (item, &daemon->node->all_remotes) {
         const struct muckle_link *link = remote_at(item)->keying;
@@ -206,6 +209,7 @@ muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
         muckle_alarm_free(daemon.rounds);
         muckle_expiries_free(&daemon.expiries);
         close_ports(&daemon);
+        muckle_key_service_free(&daemon.keys);
         result = free_links(daemon.node, result, err);
         muckle_outputs_close(&daemon.outputs);
     }

@@ -4,6 +4,7 @@
 
 #include "channel/listener.h"
 #include "daemon/forwards.h"
+#include "daemon/key_service.h"
 #include "daemon/ledger.h"
 #include "daemon/link.h"
 
@@ -16,6 +17,7 @@ struct muckle_reload {
 
     struct muckle_setup *setup; /* the job has these while it runs */
     struct muckle_forwards forwards;
+    struct muckle_key_service keys;
     struct muckle_expiries expiries;
     muckle_error err;
 };
@@ -26,6 +28,7 @@ struct muckle_daemon {
     struct muckle_listener *listener;
     struct muckle_tunnels tunnels;
     struct muckle_forwards forwards;
+    struct muckle_key_service keys;
     struct muckle_control *control;
     struct muckle_job removal; /* of its socket */
     struct muckle_metrics *metrics;

@@ -31,6 +31,7 @@ static void withdraw(struct muckle_link *link)
 static void revoke_keys(struct muckle_link *link)
 {
     muckle_kept_stage_clear(&link->kept);
+    muckle_supply_revoke(&link->supply);
     withdraw(link);
 }
 

@@ -8,6 +8,7 @@
 #include "daemon/stock.h"
 #include "daemon/twin.h"
 #include "protocol/kept.h"
+#include "service/supply.h"
 
 /* What follows a stage, until both ends have said how their outputs took its keys. */
 enum muckle_link_phase {
@@ -42,6 +43,7 @@ struct muckle_link {
     struct muckle_alarm *alarm;
     struct muckle_keyring *keyring;
     struct muckle_stock stock;
+    struct muckle_supply supply;
 
     struct muckle_channel *channel; /* the established one that keys the outputs */
     struct muckle_link_talk talk;
@@ -79,6 +81,8 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
 
 /* link_talk.c: what the two ends tell each other. */
 void muckle_link_talk_begin(struct muckle_link *link);
+/* For a link that has its connection. */
+void muckle_link_talk_say(struct muckle_link *link, unsigned type, struct muckle_bytes body);
 void muckle_link_talk_ping(struct muckle_link *link);
 /* True if it did something. `*settled` says that a rekey has just ended, with its result in talk.failure. */
 bool muckle_link_talk(struct muckle_link *link, bool *settled);

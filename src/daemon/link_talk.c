@@ -1,9 +1,10 @@
+#include "daemon/key_service.h"
 #include "daemon/link.h"
 
 #define QUIET_MS MUCKLE_READ_EVERY_MS /* of silence before a ping, which also keeps a NAT's mapping alive */
 #define QUIET_UNSETTLED_MS 1000
-#define OUT_MAX 4096
-#define WILL_ASK 1 /* a flag of FAILED */
+#define OUT_MAX (4 << 20) /* the key service may have thousands of orders on their way */
+#define WILL_ASK 1        /* a flag of FAILED */
 
 enum {
     CONFIRM = 1,
@@ -39,6 +40,12 @@ static void say(struct muckle_link *link, unsigned type, struct muckle_bytes id,
     muckle_put(&link->talk.out, rest);
 }
 
+void muckle_link_talk_say(struct muckle_link *link, unsigned type, struct muckle_bytes body)
+{
+    say(link, type, MUCKLE_NO_BYTES, body);
+    muckle_alarm_ring(link->channel->alarm);
+}
+
 static void say_byte(struct muckle_link *link, unsigned type, unsigned value)
 {
     say(link, type, stage_id(link), muckle_bytes_at(&(uint8_t){ (uint8_t)value }, 1));
@@ -55,6 +62,7 @@ static void confirm(struct muckle_link *link)
     muckle_copy(remote->parent, stage_id(link));
     remote->has_parent = true;
     muckle_answer_all(&remote->parent_asks, NULL);
+    muckle_key_service_confirm(link);
 }
 
 void muckle_link_talk_begin(struct muckle_link *link)
@@ -151,6 +159,8 @@ static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes me
 
     if (type == PING)
         say(link, PONG, MUCKLE_NO_BYTES, MUCKLE_NO_BYTES);
+    else if (type >= MUCKLE_SUPPLY_FIRST_TYPE)
+        muckle_supply_hear(&link->supply, type, message);
     else if (current && type < MUCKLE_COUNT(about_a_stage) && about_a_stage[type] != NULL)
         about_a_stage[type](link, &body);
 }
@@ -275,8 +285,9 @@ static bool send_all(struct muckle_link *link)
     else if (muckle_conn_status(channel->conn) & MUCKLE_PEER_CLOSED)
         muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the peer has closed the link");
     else if (talk->out.len > 0 && muckle_channel_can_send(channel)) {
-        muckle_channel_send(channel, muckle_buffer_bytes(&talk->out));
-        muckle_buffer_drop(&talk->out, talk->out.len);
+        size_t len = muckle_min(talk->out.len, MUCKLE_CHUNK);
+        muckle_channel_send(channel, muckle_bytes_at(talk->out.data, len));
+        muckle_buffer_drop(&talk->out, len);
         return true;
     }
     return false;
@@ -295,6 +306,8 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
         talk->phase = MUCKLE_LINK_SETTLED;
         link->channel->hold_rekey = false;
     }
+    if (talk->peer_reported)
+        muckle_supply_reported(&link->supply);
     tell_news(link);
     check_times(link);
     return send_all(link) || heard;
@@ -302,6 +315,7 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
 
 void muckle_link_talk_clear(struct muckle_link *link)
 {
+    muckle_supply_lost(&link->supply);
     muckle_buffer_free(&link->talk.in);
     muckle_buffer_free(&link->talk.out);
     link->talk = (struct muckle_link_talk){ 0 };

@@ -36,6 +36,20 @@ static const struct family {
     { "stranger_failures_total", { "strangers", "failures" }, .help = "Incoming handshakes that failed." },
     { "stranger_kme_requests_total", { "strangers", "kme_requests" },
       .help = "Key fetches for handshakes that came with no proof." },
+    { "key_service_connections", { "key_service", "connections" }, .help = "Connections of SAEs, and of strangers." },
+    { "key_service_turned_away_total", { "key_service", "turned_away" }, .help = "Clients that proved to be no SAE." },
+    { "key_service_waiting_keys", { "key_service", "waiting" }, .help = "Keys that wait to be fetched." },
+    { "key_service_expired_total", { "key_service", "expired" },
+      .help = "Keys that were wiped unfetched, at their lifetime." },
+    { "sae_drawn_total", { "key_service", "saes", "drawn" }, .help = "New keys that the SAE got." },
+    { "sae_fetched_total", { "key_service", "saes", "fetched" }, .help = "Keys that it got by their IDs." },
+    { "sae_refused_total", { "key_service", "saes", "refused" }, .help = "Its requests that were refused." },
+    { "sae_waiting_keys", { "key_service", "saes", "waiting" }, .help = "Keys that wait for it by name." },
+    { "far_sae_ready", { "key_service", "far_saes", "ready" },
+      .help = "Whether keys can be drawn for an SAE at a peer." },
+    { "far_sae_key_source", { "key_service", "far_saes", "sources" }, .help = "The sources that go into them." },
+    { "far_sae_waiting_keys", { "key_service", "far_saes", "waiting" },
+      .help = "Keys that it drew, and that wait here." },
     /* clang-format on */
 };
 
@@ -44,7 +58,8 @@ static const struct {
     const char *array, *label, *member;
 } labels[] = {
     { "peers", "peer", "name" },    { "sources", "source", NULL },    { "outputs", "output", "kind" },
-    { "expiries", "what", "what" }, { "expiries", "where", "where" },
+    { "expiries", "what", "what" }, { "expiries", "where", "where" }, { "saes", "sae", "name" },
+    { "far_saes", "sae", "name" },  { "far_saes", "peer", "peer" },
 };
 
 struct walk {

@@ -28,6 +28,7 @@ static muckle_result read_all(struct muckle_reload *reload, const struct muckle_
         return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' takes a restart",
                                setting);
     MUCKLE_TRY(muckle_expiries_read(&reload->expiries, reload->setup, err));
+    MUCKLE_TRY(muckle_key_service_read(&reload->keys, next, current, err));
     return muckle_forwards_bind(&reload->forwards, next, current, err);
 }
 
@@ -45,6 +46,7 @@ static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote 
     MUCKLE_TRY(muckle_node_prepare(daemon->node, reload->setup, remotes, err));
     for (size_t i = 0; i < reload->setup->settings->peer_count; i++)
         MUCKLE_TRY(muckle_link_make((*remotes)[i], &daemon->outputs, err));
+    MUCKLE_TRY(muckle_key_service_prepare(&daemon->keys, &reload->keys, reload->setup->settings, *remotes, err));
     return muckle_forwards_attach(&reload->forwards, &daemon->tunnels, err);
 }
 
@@ -61,6 +63,8 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
     daemon->reload.expiries = (struct muckle_expiries){ 0 };
     daemon->reload.setup = NULL;
     muckle_forwards_commit(&daemon->forwards, &daemon->reload.forwards, node->setup->settings);
+    muckle_key_service_commit(&daemon->keys, &daemon->reload.keys, node);
+    muckle_key_service_log_ports(&daemon->keys);
     muckle_channels_reconfigure(node);
     MUCKLE_EACH (item, &node->all_remotes) {
         struct muckle_link *link = MUCKLE_OWNER(item, struct muckle_remote, link)->keying;
@@ -93,6 +97,7 @@ static void done(void *owner)
         take_over(daemon);
     muckle_answer_all(&reload->served, &reload->failure);
     muckle_forwards_close(&reload->forwards);
+    muckle_key_service_close(&reload->keys);
     muckle_expiries_free(&reload->expiries);
     muckle_setup_free(reload->setup);
     reload->setup = NULL;

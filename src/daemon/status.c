@@ -126,7 +126,7 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
         }
     }
     /* clang-format off */
-    return json_pack("{si ss sb ss? ss? sb so so s{sI sI sI} s{sI sI sI}}",
+    return json_pack("{si ss sb ss? ss? sb so so so? s{sI sI sI} s{sI sI sI}}",
         "version", 1,
         "name", node->folder.own_name,
         "healthy", healthy,
@@ -135,6 +135,7 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
         "reload_failed", reload->code != MUCKLE_OK,
         "peers", peers,
         "expiries", muckle_expiries_status(&daemon->expiries),
+        "key_service", muckle_service_status(daemon->keys.service),
         "forwarded",
             "open", (json_int_t)daemon->tunnels.open,
             "total", (json_int_t)daemon->tunnels.opened,
