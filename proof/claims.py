@@ -1,0 +1,271 @@
+"""What ProVerif is asked, and what it must answer. README.md explains the events."""
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+PROVED, ATTACK, REACHED = "proved", "attack", "reached"
+ROLES = ("INITIATOR", "RESPONDER")
+MODES = ("KEM", "SIGNATURE", "PSK", "RESUMED")
+FULL_MODES = MODES[:3]
+PSK_MODES = MODES[2:]
+HALVES = {"PQ": "post-quantum", "C": "classical"}
+EPHEMERALS = {"PQ": "ss_pq", "C": "ss_c"}
+
+VARIABLES = """r: role, m: mode, own: name, peer: name, n_own: bitstring, n_peer: bitstring, k_q: key, state: key,
+    shared: key, qkd_optional: bool, may_afresh: bool, held: key, s: stage, MS: key, index: bitstring,
+    any: key, i: time, j: time"""
+
+
+class Claim(NamedTuple):
+    """One row of the table. Each of its queries must give the expected result."""
+    expected: str
+    text: str
+    queries: Sequence[str]
+
+
+class Cell(NamedTuple):
+    """One run of ProVerif. The adversary picks every secret whose kind is not `kept`."""
+    name: str
+    kept: Sequence[str]
+    claims: Sequence[Claim]
+    edit: tuple[str, str] | None = None  # a fault to plant in the model: a text that occurs once, and its replacement
+    modes: Sequence[str] = MODES  # those that run
+    main: str = "network.pv"
+    variables: str = VARIABLES
+
+
+class End(NamedTuple):
+    """The end that a query is about. What is left as a variable stands for every value."""
+    mode: str = "m"
+    role: str = "r"
+    own: str = "own"
+    peer: str = "peer"
+    k_q: str = "k_q"
+    state: str = "state"
+    qkd_optional: str = "qkd_optional"
+    may_afresh: str = "may_afresh"
+    held: str = "held"
+
+    def view(self) -> str:
+        return (f"end({self.role}, {self.mode}, {self.own}, n_own, {self.peer}, n_peer), "
+                f"used({self.k_q}, {self.state}, shared), "
+                f"policy({self.qkd_optional}, {self.may_afresh}, {self.held}), s")
+
+
+def revealed(kind: str, index: str) -> str:
+    return f"event(Revealed(Secret({kind}, {index})))"
+
+
+def ephemeral(half: str) -> list[str]:
+    return [revealed(f"EPHEMERAL_{half}", "n_own"), revealed(f"EPHEMERAL_{half}", "n_peer")]
+
+
+def kem_key(half: str, holder: str = "peer", nonce: str = "n_own") -> list[str]:
+    return [revealed(f"KEM_KEY_{half}", f"named({holder})"), revealed(f"ENCAPSULATED_{half}", nonce)]
+
+
+def signing_key(half: str, holder: str = "peer") -> list[str]:
+    return [revealed(f"SIGNING_KEY_{half}", f"named({holder})")]
+
+
+SHARED = ["event(Revealed(shared))"]
+K_Q, STATE = "Secret(QKD_KEY, index)", "Secret(STATE, index)"
+SEED = f"F({STATE}, seed, nothing)"
+
+
+def unless(end: End, premise: str, *ways: str) -> str:
+    query = f"{premise} ==> {' || '.join(ways) or 'false'}"
+    return query.replace("named(own)", f"named({end.own})").replace("named(peer)", f"named({end.peer})")
+
+
+def passive(end: End, *ways: str) -> str:
+    """The peer sent its last MAC over the same transcript, so the adversary changed nothing in this stage."""
+    return unless(end, f"event(Learnt({end.view()})) && event(Sent(s, MS))", *ways)
+
+
+def secrecy(end: End, *ways: str) -> str:
+    return unless(end, f"event(Learnt({end.view()}))", *ways)
+
+
+def agreement(end: End, *ways: str) -> str:
+    return unless(end, f"inj-event(Accepted({end.view()}, MS))", "inj-event(Sent(s, MS))", *ways)
+
+
+def forward(end: End, long_term: Sequence[str], *ways: str) -> str:
+    """A long-term secret counts only if it was revealed before the end accepted."""
+    return unless(end, f"event(Learnt({end.view()})) && event(Accepted({end.view()}, MS))@i",
+                  *(f"({way}@j && j < i)" for way in long_term), *ways)
+
+
+def compromised(end: End, own_key: str, *ways: str) -> str:
+    return unless(end, f"event(Accepted({end.view()}, MS)) && {own_key}", "event(Sent(s, MS))", *ways)
+
+
+def accepts(end: End) -> str:
+    return unless(end, f"event(Accepted({end.view()}, MS))")
+
+
+def each(modes: Sequence[str], end: End = End()) -> list[End]:
+    """An attack must be found in each mode and role, and between two different nodes."""
+    return [end._replace(mode=mode, role=role, own="alice", peer="bob") for mode in modes for role in ROLES]
+
+
+def twin(queries: Sequence[str]) -> Claim:
+    return Claim(ATTACK, "  twin: once that is revealed", queries)
+
+
+def against_passive(what: str, modes: Sequence[str], ways: Sequence[str], end: End = End()) -> Iterator[Claim]:
+    yield Claim(PROVED, f"passive: keys are secret by {what}", [passive(end._replace(mode=m), *ways) for m in modes])
+    yield twin([passive(one) for one in each(modes, end)])
+
+
+def against_active(what: str, modes: Sequence[str], ways: Sequence[str], end: End = End()) -> Iterator[Claim]:
+    for text, query in (("keys are secret", secrecy), ("injective agreement", agreement)):
+        yield Claim(PROVED, f"active: {text} by {what}", [query(end._replace(mode=m), *ways) for m in modes])
+        yield twin([query(one) for one in each(modes, end)])
+
+
+def forward_secrecy(what: str, modes: Sequence[str], long_term: Sequence[str], half: str) -> Iterator[Claim]:
+    yield Claim(PROVED, f"forward secrecy by {EPHEMERALS[half]}, though {what} is revealed later",
+                [forward(End(mode), long_term, *ephemeral(half)) for mode in modes])
+    yield twin([forward(end, long_term) for end in each(modes)])
+
+
+def key_compromise(mode: str, own_key: str, ways: Sequence[str]) -> Iterator[Claim]:
+    yield Claim(PROVED, "an end's own private key lets nobody pose as its peer",
+                [compromised(End(mode), own_key, *ways)])
+    yield Claim(ATTACK, "  twin: once the peer's is revealed too", [compromised(end, own_key) for end in each([mode])])
+
+
+def ephemeral_cell(half: str) -> Cell:
+    return Cell(EPHEMERALS[half], [f"EPHEMERAL_{half}"], [*against_passive(EPHEMERALS[half], MODES, ephemeral(half))])
+
+
+def kem_cell(half: str) -> Cell:
+    ways, sort = kem_key(half), HALVES[half]
+    return Cell(f"kem-{half.lower()}", [f"KEM_KEY_{half}", f"ENCAPSULATED_{half}"], [
+        *against_passive(f"the {sort} half of the ss_I or ss_R that the end made", ["KEM"], ways),
+        *against_passive(f"the {sort} half of the one that it received", ["KEM"], kem_key(half, "own", "n_peer")),
+        *against_active(f"the peer's {sort} key and the secret encapsulated to it", ["KEM"], ways),
+        Claim(ATTACK, "limit: the private key without that secret", [secrecy(end, ways[0]) for end in each(["KEM"])]),
+        *key_compromise("KEM", kem_key(half, "own")[0], ways),
+    ])
+
+
+def kem_forward_cell(half: str, other: str) -> Cell:
+    return Cell(f"kem-{half.lower()}-{EPHEMERALS[other]}",
+                [f"KEM_KEY_{half}", f"ENCAPSULATED_{half}", f"EPHEMERAL_{other}"],
+                [*forward_secrecy(f"the peer's {HALVES[half]} key", ["KEM"], kem_key(half), other)], modes=["KEM"])
+
+
+def signature_cell(half: str, other: str) -> Cell:
+    key, what = signing_key(half), f"the peer's {HALVES[half]} signing key"
+    return Cell(f"signature-{half.lower()}-{EPHEMERALS[other]}", [f"SIGNING_KEY_{half}", f"EPHEMERAL_{other}"], [
+        *against_active(f"{what} and {EPHEMERALS[other]}", ["SIGNATURE"], key + ephemeral(other)),
+        Claim(ATTACK, f"limit: the signing key without {EPHEMERALS[other]}; m9 is forged",
+              [agreement(End("SIGNATURE", "INITIATOR", "alice", "bob"), *key)]),
+        *key_compromise("SIGNATURE", signing_key(half, "own")[0], key + ephemeral(other)),
+        *forward_secrecy("the signing key", ["SIGNATURE"], key, other),
+    ], modes=["SIGNATURE"])
+
+
+def psk_forward_cell(half: str) -> Cell:
+    return Cell(f"psk-{EPHEMERALS[half]}", ["SHARED", f"EPHEMERAL_{half}"],
+                [*forward_secrecy("the PSK or RMS", PSK_MODES, SHARED, half)], modes=PSK_MODES)
+
+
+PSK_CELL = Cell("psk", ["SHARED"], [
+    *against_passive("the PSK", ["PSK"], SHARED), *against_active("the PSK", ["PSK"], SHARED),
+    *against_passive("RMS", ["RESUMED"], SHARED), *against_active("RMS", ["RESUMED"], SHARED),
+])
+
+QKD_CELL = Cell("k_q", ["QKD_KEY"], [
+    *against_passive("k_q", MODES, ["event(Revealed(Secret(QKD_KEY, index)))"], End(k_q=K_Q)),
+    *against_active("k_q, in any stage that used one", MODES, [revealed("QKD_KEY", "index")], End(k_q=K_Q)),
+    Claim(PROVED, "QKD required: no end accepts without k_q",
+          [accepts(End(k_q="empty", qkd_optional="false"))]),
+    Claim(ATTACK, "limit: under QKD preferred, an impostor clears the flag, and needs no k_q",
+          [secrecy(end, "event(Revealed(any))") for end in each(FULL_MODES, End(qkd_optional="true"))]),
+])
+
+STATE_CELL = Cell("secstate", ["STATE"], [
+    *against_passive("SecState", FULL_MODES, [revealed("STATE", "index")], End(state=STATE)),
+    *against_active("SecState under continuity required", FULL_MODES, [revealed("STATE", "index")],
+                    End(may_afresh="false", held=STATE)),
+    *against_active("a seed under continuity required", FULL_MODES, [revealed("STATE", "index")],
+                    End(may_afresh="false", held=SEED)),
+    *against_active("a seed, in any stage that used one", FULL_MODES, [revealed("STATE", "index")], End(state=SEED)),
+    Claim(REACHED, "an offer of a seed is taken",
+          [accepts(End("KEM", "INITIATOR", "alice", "bob", state=SEED, held="empty"))]),
+    Claim(ATTACK, "limit: under continuity preferred, an impostor starts afresh",
+          [secrecy(end, "event(Revealed(any))") for end in each(FULL_MODES, End(may_afresh="true", held=STATE))]),
+])
+
+LATER_CELL = Cell("later-stage", ["SHARED"], [
+    Claim(ATTACK, "twin: a responder that ignores `previous` takes a stage from another connection",
+          [agreement(End("PSK", "RESPONDER", "alice", "bob"), *SHARED)]),
+], edit=("if named_before = previous then", ""), modes=["PSK"])
+
+FIGURE = secrecy(End("KEM", "RESPONDER", "alice", "bob"), *kem_key("PQ"))
+FIGURE_CELL = Cell("figure", ["KEM_KEY_PQ", "ENCAPSULATED_PQ"], [
+    Claim(ATTACK, "the paper's figure: RATS from dAHS leaks, though the initiator's key and ss_R hold", [FIGURE]),
+], edit=("letfun RATS(MS: key, H5: bitstring) = F(MS,",
+         "reduc forall k: key, ss_R: bitstring; dAHS_in(F(k, second_ak, ss_R)) = k [private].\n"
+         "letfun RATS(MS: key, H5: bitstring) = F(dAHS_in(MS),"), modes=["KEM"])
+
+KINDS = [f"{kind}_{half}" for kind in ("EPHEMERAL", "ENCAPSULATED", "KEM_KEY", "SIGNING_KEY") for half in HALVES]
+
+HONEST_CELL = Cell("honest", [*KINDS, "QKD_KEY", "STATE", "SHARED"], [
+    Claim(REACHED, f"each end finishes in mode {mode.lower()}, with every source and nothing revealed",
+          [accepts(End(mode, "INITIATOR", "alice", "bob")), accepts(End(mode, "RESPONDER", "bob", "alice"))])
+    for mode in MODES
+], main="honest.pv")
+
+SERVICE_VARIABLES = """ems: key, ems2: key, k: key, t: bitstring, t2: bitstring, serial: bitstring, id: bitstring,
+    size: bitstring, near: name, far: name, a: bitstring, b: bitstring"""
+NAMED = "event(Exposed(ems, terms(serial, id, size, near, far, a, sae(b))))"
+UNNAMED = "event(Exposed(ems, terms(serial, id, size, near, far, a, nothing)))"
+NAMED_WAYS = ["event(Revealed(ems))", "event(Dishonest(near, a))", "event(Dishonest(far, sae(b)))"]
+UNNAMED_WAYS = [*NAMED_WAYS[:2], "event(Dishonest(far, b))"]
+ONE_MEANING = "event(Delivered(ems, t, k)) && event(Delivered(ems2, t2, k)) ==> ems = ems2 && t = t2"
+
+
+def exposed(premise: str, ways: Sequence[str]) -> str:
+    return f"{premise} ==> {' || '.join(ways)}"
+
+
+def all_but_one(premise: str, ways: Sequence[str]) -> Claim:
+    return Claim(ATTACK, "  twin: once any one of the three is lost",
+                 [exposed(premise, [way for way in ways if way != lost]) for lost in ways])
+
+
+SERVICE_CELL = Cell("key-service", ["LINK"], [
+    Claim(REACHED, "a node delivers a key", ["event(Delivered(ems, t, k)) ==> event(Revealed(ems))"]),
+    Claim(PROVED, "ETSI 014: a key is secret while EMS is, and both SAEs are honest", [exposed(NAMED, NAMED_WAYS)]),
+    all_but_one(NAMED, NAMED_WAYS),
+    Claim(PROVED, "SKIP: the same, while every SAE of the far node is honest", [exposed(UNNAMED, UNNAMED_WAYS)]),
+    all_but_one(UNNAMED, UNNAMED_WAYS),
+    Claim(PROVED, "equal keys have the same stage, serial, ID, size, nodes and SAEs", [ONE_MEANING]),
+], main="key_service.pv", variables=SERVICE_VARIABLES)
+
+UNBOUND_CELL = Cell("key-service-unbound", ["LINK"], [
+    Claim(ATTACK, "twin: a derivation without the slave SAE gives a third SAE the key",
+          [exposed(NAMED, NAMED_WAYS), ONE_MEANING]),
+], main="key_service.pv", variables=SERVICE_VARIABLES,
+    edit=("let k = served(link_EMS, t) in",
+          "let terms(t1, t2, t3, t4, t5, t6, t7) = t in let k = served(link_EMS, (t1, t2, t3, t4, t5, t6)) in"))
+
+CELLS = [
+    HONEST_CELL,
+    *(ephemeral_cell(half) for half in HALVES),
+    QKD_CELL,
+    STATE_CELL,
+    PSK_CELL,
+    *(psk_forward_cell(half) for half in HALVES),
+    *(kem_cell(half) for half in HALVES),
+    *(kem_forward_cell(half, other) for half in HALVES for other in HALVES),
+    *(signature_cell(half, other) for half in HALVES for other in HALVES),
+    LATER_CELL,
+    FIGURE_CELL,
+    SERVICE_CELL,
+    UNBOUND_CELL,
+]
