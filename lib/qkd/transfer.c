@@ -105,7 +105,7 @@ static bool set_tls(struct muckle_qkd_transfer *transfer)
 
     if (ca.len == 0 && !pinned)
         return true; /* muckle_qkd_check() then allows plain HTTP alone */
-    /* Since libcurl 8.21, a CAPATH of NULL means the system's folder. The blob takes the place of its file. */
+    /* To libcurl 8.21 and 8.22, a NULL CAPATH means the system's folder. The blob takes the place of its file. */
     return SET(SSLVERSION, (long)CURL_SSLVERSION_TLSv1_2) && SET(CAINFO, NULL) && SET(CAPATH, "/dev/null") &&
            SET(CERTINFO, ca.len > 0 ? 1L : 0L) && (ca.len == 0 || SET(CAINFO_BLOB, &ca)) &&
            (!pinned || SET(PINNEDPUBLICKEY, settings->pins)) && SET(SSL_VERIFYPEER, ca.len > 0 ? 1L : 0L) &&

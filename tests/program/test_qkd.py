@@ -164,7 +164,7 @@ def test_the_server_is_always_verified(pki):
                       ("--pin", pki / "named.der"), ("--pin", pki / "named-chain.pem")]:
             get(kme.url, *pki.flags(), *flags)
     with Mock(key_reply(), tls=pki.server("server-expired")) as kme:
-        assert "has expired" in failure(kme.url, *pki.flags(), *ca)
+        assert "has expired" in failure(kme.url, *pki.flags(), *ca, name, "server")
 
 
 def test_a_spare_url_is_verified_like_the_first(pki):
