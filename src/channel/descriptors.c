@@ -42,8 +42,9 @@ static size_t for_peers(const struct muckle_settings *settings)
         for (size_t j = 0; j < addresses->count; j++)
             names += muckle_is_host_name(&addresses->items[j]);
     }
-    return links + muckle_network_descriptors(names + settings->kme_count) +
-           PER_FILE * muckle_min(settings->peer_count, MUCKLE_DISK_THREADS);
+    for (size_t i = 0; i < settings->kme_count; i++)
+        names += settings->kmes[i].urls.count;
+    return links + muckle_network_descriptors(names) + PER_FILE * muckle_min(settings->peer_count, MUCKLE_DISK_THREADS);
 }
 
 /* Peers and strangers each have a client, and after a reload the old two live until their requests end. */

@@ -47,7 +47,8 @@ bool muckle_detour_blame(const struct muckle_settings *settings, const struct so
 
     if (!muckle_detour_found(settings, to, &why))
         return false;
-    muckle_error_set(err, before.code, "%.400s; %s", before.text, why.text);
+    if (strstr(before.text, why.text) == NULL)
+        muckle_error_set(err, before.code, "%.400s; %s", before.text, why.text);
     return true;
 }
 
@@ -76,16 +77,20 @@ static bool keys_a_tunnel(const struct muckle_settings *settings)
 
 struct muckle_kme_hosts *muckle_kme_hosts_new(const struct muckle_settings *settings)
 {
-    size_t kme_count = keys_a_tunnel(settings) ? settings->kme_count : 0;
-    struct muckle_kme_hosts *hosts = calloc(1, sizeof *hosts + kme_count * sizeof *hosts->items);
+    size_t kme_count = keys_a_tunnel(settings) ? settings->kme_count : 0, url_count = 0;
 
+    for (size_t i = 0; i < kme_count; i++)
+        url_count += settings->kmes[i].urls.count;
+    struct muckle_kme_hosts *hosts = calloc(1, sizeof *hosts + url_count * sizeof *hosts->items);
     if (hosts == NULL)
         return NULL;
     hosts->settings = settings;
     for (size_t i = 0; i < kme_count; i++) {
-        struct kme_host *host = &hosts->items[hosts->count];
-        host->kme = &settings->kmes[i];
-        hosts->count += address_in(&host->lookup.address, host->kme->url);
+        for (size_t j = 0; j < settings->kmes[i].urls.count; j++) {
+            struct kme_host *host = &hosts->items[hosts->count];
+            host->kme = &settings->kmes[i];
+            hosts->count += address_in(&host->lookup.address, host->kme->urls.items[j]);
+        }
     }
     return hosts;
 }
