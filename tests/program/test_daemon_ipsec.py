@@ -84,15 +84,20 @@ def test_only_sas_that_our_key_authenticated_may_stand(lab, charons):
             stray = west.come_up(west.add(**fields))
         is_ended(stray)
 
-    # One comes up while our key is away, and one has taken another key just before ours is back.
+    # One comes up while our key is away, and two have taken another key just before ours is back.
     late = []
+
+    def finish(index):
+        if late and late[index]["state"] == "CONNECTING":
+            west.come_up(late[index])
+
     with LOCK:
         west.keys.clear()
         stray = west.come_up(west.add())
-        west.before["load-shared"] = lambda: late.append(west.add(state="CONNECTING"))
-        west.before["get-shared"] = lambda: late and west.come_up(late[0]) and None
-    is_ended(stray)
-    is_ended(wait_until(lambda: late)[0])
+        west.before["load-shared"] = lambda: late.extend([west.add(state="CONNECTING") for _ in range(2)])
+        west.before.update({"list-sas": lambda: finish(0), "get-shared": lambda: finish(1)})
+    for sa in stray, *wait_until(lambda: late):
+        is_ended(sa)
     assert west.sas == heir and west.key() == east.key() and peer(lab.alice)["stages"] == 1
     assert "an IKE SA that no key of ours authenticated" in alice.log()
 

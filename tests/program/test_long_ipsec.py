@@ -189,3 +189,20 @@ def test_an_sa_with_a_ppk_from_elsewhere_is_ended(lab, net):
         daemon.send_signal(signal.SIGCONT)
     wait_until(lambda: foreign[0] not in west.sas(), "the end of the SA", WITHDRAWAL)
     net.heals("an SA with another PPK")
+
+
+def test_a_charon_that_breaks_first_or_needs_no_ppk_is_named(lab, net):
+    def live_check():
+        done = net.spawn("check", "-c", lab.alice, "--live", prefix=net.west.prefix).finish(status=1)
+        return done.log() + done.output().decode()
+
+    configure_both(lab, rekey="1s")
+    net.start("make_before_break = no")
+    net.alice.wait_for_log("charon breaks before it makes")
+    assert "charon breaks before it makes" in live_check()
+
+    net.west.describe(ppk_required="no")
+    net.west.swanctl("--load-conns")
+    net.alice.wait_for_log("does not require the PPK")
+    assert "does not require the PPK" in live_check()
+    wait_for_peer(lab.alice, state="down")
