@@ -122,6 +122,7 @@ static void make_rounds(void *owner)
     uint64_t interval = muckle_systemd_interval();
 
     muckle_expiries_announce(&daemon->expiries, node);
+    muckle_watch_round(daemon);
     for (size_t i = 0; interval != 0 && i < count; i++)
         up += muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
     muckle_systemd_report("%zu of %zu peers up", up, count);

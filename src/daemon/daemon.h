@@ -7,10 +7,12 @@
 #include "daemon/key_service.h"
 #include "daemon/ledger.h"
 #include "daemon/link.h"
+#include "daemon/watch.h"
 
 /* Starts as { 0 } but for its lists. */
 struct muckle_reload {
     bool wanted;
+    bool renews, renewal_failed; /* the running one keeps the settings as they were read; `failure` is of such a one */
     struct muckle_list asks, served; /* for the next reload, and for the running one */
     struct muckle_job job;
     muckle_error failure; /* of the last one */
@@ -33,6 +35,7 @@ struct muckle_daemon {
     struct muckle_job removal; /* of its socket */
     struct muckle_metrics *metrics;
     struct muckle_reload reload;
+    struct muckle_watch watch;
     struct muckle_ledger ledger;
     struct muckle_expiries expiries;
     struct muckle_alarm *rounds;
@@ -45,5 +48,8 @@ struct muckle_daemon {
 MUCKLE_MUST_USE muckle_result muckle_daemon_run(const char *config_path, muckle_error *err);
 /* Reads the configuration again, off the loop, and takes over all of it or none. `ask` may be NULL. */
 void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask);
+/* The same for the files that the settings name: no edit of the settings is taken up. False if now is no time for it.
+ */
+bool muckle_daemon_renew(struct muckle_daemon *daemon);
 
 #endif

@@ -21,7 +21,8 @@ static const char *needs_restart(const struct muckle_node_settings *a, const str
 
 static muckle_result read_all(struct muckle_reload *reload, const struct muckle_settings *current, muckle_error *err)
 {
-    MUCKLE_TRY(muckle_setup_load(&reload->setup, current->ini.path, err));
+    MUCKLE_TRY(reload->renews ? muckle_setup_renew(&reload->setup, current, err)
+                              : muckle_setup_load(&reload->setup, current->ini.path, err));
     const struct muckle_settings *next = reload->setup->settings;
     const char *setting = needs_restart(current->node, next->node);
     if (setting != NULL)
@@ -71,7 +72,10 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
         if (link != NULL)
             muckle_link_reconfigure(link);
     }
-    muckle_log("reloaded the configuration; peers: %zu", node->setup->settings->peer_count);
+    if (daemon->reload.renews)
+        muckle_log("took up the changed certificates, CRLs and cards");
+    else
+        muckle_log("reloaded the configuration; peers: %zu", node->setup->settings->peer_count);
 }
 
 static void take_over(struct muckle_daemon *daemon)
@@ -79,13 +83,18 @@ static void take_over(struct muckle_daemon *daemon)
     struct muckle_reload *reload = &daemon->reload;
     struct muckle_remote **remotes = NULL;
 
-    reload->failure = reload->err;
-    if (reload->failure.code == MUCKLE_OK && prepare(daemon, &remotes, &reload->failure) == MUCKLE_OK) {
+    if (reload->err.code == MUCKLE_OK && prepare(daemon, &remotes, &reload->err) == MUCKLE_OK) {
         commit(daemon, remotes);
-        return;
+    } else {
+        free(remotes);
+        muckle_log("%s, so nothing has changed: %s", reload->renews ? "a changed file is refused" : "reload failed",
+                   reload->err.text);
     }
-    free(remotes);
-    muckle_log("reload failed, so nothing has changed: %s", reload->failure.text);
+    /* A renewal does not read the edits that a reload refused, so that failure stands. */
+    if (!reload->renews || reload->renewal_failed || reload->failure.code == MUCKLE_OK) {
+        reload->failure = reload->err;
+        reload->renewal_failed = reload->renews;
+    }
 }
 
 static void done(void *owner)
@@ -105,6 +114,21 @@ static void done(void *owner)
         muckle_daemon_reload(daemon, NULL);
 }
 
+static void start(struct muckle_daemon *daemon, bool renews)
+{
+    daemon->reload.renews = renews;
+    daemon->reload.job = (struct muckle_job){ .work = work, .done = done, .owner = daemon };
+    muckle_job_start(daemon->node->reading, &daemon->reload.job, false);
+}
+
+bool muckle_daemon_renew(struct muckle_daemon *daemon)
+{
+    if (daemon->stopping || daemon->reload.job.running)
+        return false;
+    start(daemon, true);
+    return true;
+}
+
 void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
 {
     struct muckle_reload *reload = &daemon->reload;
@@ -116,6 +140,5 @@ void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
     if (reload->job.running)
         return;
     muckle_list_move_all(&reload->served, &reload->asks);
-    reload->job = (struct muckle_job){ .work = work, .done = done, .owner = daemon };
-    muckle_job_start(daemon->node->reading, &reload->job, false);
+    start(daemon, false);
 }
