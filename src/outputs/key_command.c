@@ -56,7 +56,7 @@ static void close_command(struct muckle_output *output)
 static muckle_result start(struct command *command, muckle_error *err)
 {
     const struct muckle_output *output = &command->output;
-    char line[MUCKLE_BASE64_SIZE(MUCKLE_OUTPUT_KEY_LEN)], peer[sizeof "MUCKLE_PEER=" + MUCKLE_NAME_MAX];
+    char line[MUCKLE_BASE64_SIZE(MUCKLE_OUTPUT_KEY_LEN)] = "", peer[sizeof "MUCKLE_PEER=" + MUCKLE_NAME_MAX];
     char stage[sizeof "MUCKLE_STAGE=" + 2 * MUCKLE_STAGE_ID_LEN] = "MUCKLE_STAGE=";
     const char *const added[] = { peer, stage, output->keyed ? "MUCKLE_EVENT=install" : "MUCKLE_EVENT=withdraw", NULL };
     const struct muckle_child_call call = {
