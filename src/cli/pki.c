@@ -1,5 +1,8 @@
 #include "cli/pki.h"
 
+#include <stdio.h>
+
+#include "config/card.h"
 #include "util/file.h"
 #include "util/passphrase.h"
 
@@ -7,6 +10,23 @@ muckle_result muckle_pki_read(struct muckle_buffer *out, const char *what, const
 {
     MUCKLE_TRY(muckle_file_read(out, what, strcmp(path, "-") == 0 ? "/dev/stdin" : path, MUCKLE_PKI_FILE_MAX, 0, err));
     return out->len > 0 ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_MALFORMED, "%s %s is empty", what, path);
+}
+
+muckle_result muckle_pki_open_card(struct muckle_buffer *file, struct muckle_label *label, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_arena_free) struct muckle_arena arena = { 0 };
+    struct muckle_cards cards = { 0 };
+
+    if (!muckle_is_card(muckle_buffer_bytes(file)))
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_cards_parse(&cards, &arena, muckle_buffer_bytes(file), err));
+    if (cards.count > 1)
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the file holds more than one card; keep one");
+    snprintf(label->text, sizeof label->text, "card of '%.64s', fingerprint %s", cards.items->name,
+             cards.items->fingerprint.text);
+    muckle_buffer_free(file);
+    muckle_put_pem(file, MUCKLE_KIND_CERTIFICATE, cards.items->certificate);
+    return muckle_explain(err, muckle_buffer_result(file));
 }
 
 void muckle_unlocker_free(struct muckle_unlocker *unlocker)

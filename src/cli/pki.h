@@ -29,6 +29,10 @@
 MUCKLE_MUST_USE muckle_result muckle_pki_read(struct muckle_buffer *out, const char *what, const char *path,
                                               muckle_error *err);
 
+/* If the file is a card, replaces it by the card's certificate, and gives its name and fingerprint in `label`. */
+MUCKLE_MUST_USE muckle_result muckle_pki_open_card(struct muckle_buffer *file, struct muckle_label *label,
+                                                   muckle_error *err);
+
 /* A passphrase that is fetched once, when a file first needs it. It starts as { 0 }. */
 struct muckle_unlocker {
     const char *path; /* of the passphrase */

@@ -142,10 +142,12 @@ static muckle_result issue(struct request *r, muckle_error *err)
     MUCKLE_CA_FOLDER issuer = { 0 };
     MUCKLE_BUFFER public_file = { 0 }, chain = { 0 };
     MUCKLE_KEYS keys = { 0 };
+    struct muckle_label card = { "" };
     bool to_file = r->out != NULL && strcmp(r->out, "-") != 0;
 
     r->subject.dates = muckle_days_from_now(r->days);
     MUCKLE_TRY(muckle_pki_read(&public_file, "public file", r->path, err));
+    MUCKLE_TRY(muckle_about(r->path, muckle_pki_open_card(&public_file, &card, err), err));
     MUCKLE_TRY(muckle_about(
         r->path, MUCKLE_WITH_OPENSSL(err, muckle_public_file_read(&keys, muckle_buffer_bytes(&public_file), err)),
         err));
@@ -162,9 +164,11 @@ static muckle_result issue(struct request *r, muckle_error *err)
             muckle_file_write(r->out, muckle_buffer_bytes(&chain), MUCKLE_WRITE_REPLACE | MUCKLE_WRITE_PUBLIC, err));
     else
         fwrite(chain.data, 1, chain.len, stdout);
-    muckle_log("issued a %s certificate for '%s' with the key %s, valid until %s",
+    muckle_log("issued a %s certificate for '%s' with the %s%s, valid until %s",
                muckle_keys_public(&keys, MUCKLE_CLASSICAL).type.name != NULL ? "hybrid" : "plain", r->subject.name,
-               muckle_keys_label(&keys).text, muckle_date_label(r->subject.dates.not_after).text);
+               card.text[0] != '\0' ? "keys in the " : "key ",
+               card.text[0] != '\0' ? card.text : muckle_keys_label(&keys).text,
+               muckle_date_label(r->subject.dates.not_after).text);
     return MUCKLE_OK;
 }
 
@@ -177,7 +181,7 @@ static int run_issue(const struct muckle_call *call)
         MUCKLE_DAYS_OPTION("how long it is valid (default 730)", &r.days),
         { "out", "FILE", "write the chain here, and not to standard output", .letter = 'o', .text = &r.out },
         MUCKLE_PASSPHRASE_OPTION(&r.issuer_passphrase_file),
-        { NULL, "PUBLIC", "the node's public file, request (PKCS#10) or earlier chain", .required = true,
+        { NULL, "PUBLIC", "the node's public file, card, request (PKCS#10) or earlier chain", .required = true,
           .text = &r.path },
     };
     muckle_error err;

@@ -175,8 +175,14 @@ static muckle_result show_content(struct muckle_bytes file, muckle_error *err)
 static muckle_result show_file(const char *path, struct muckle_unlocker *unlocker, muckle_error *err)
 {
     MUCKLE_BUFFER file = { 0 };
+    struct muckle_label card = { "" };
 
     MUCKLE_TRY(muckle_pki_read_unlocked(&file, "file", path, unlocker, err));
+    MUCKLE_TRY(muckle_about(path, muckle_pki_open_card(&file, &card, err), err));
+    if (card.text[0] != '\0') {
+        puts(card.text);
+        return MUCKLE_OK;
+    }
     return muckle_about(path, MUCKLE_WITH_OPENSSL(err, show_content(muckle_buffer_bytes(&file), err)), err);
 }
 
