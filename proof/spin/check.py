@@ -1,8 +1,5 @@
 #!/usr/bin/python3
-"""Runs chains.pml once for each claim, and once for each twin that must fail. Takes spin and cc from PATH.
-
-    check.py [CALLS]    the bound on calls: 3 by default, or 4, which takes gigabytes and far longer
-"""
+"""Runs chains.pml once for each claim, and once for each twin that must fail. Takes spin and cc from PATH."""
 import re
 import shutil
 import subprocess
@@ -38,31 +35,31 @@ CLAIMS = [
 ]
 
 
-def verify(switches: str, calls: int, twin: bool) -> str:
+def verify(switches: str, twin: bool) -> str:
     """A twin stops at its first failure, so it is not worth optimising."""
     with tempfile.TemporaryDirectory() as folder:
         def run(*command: str) -> str:
             return subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE, text=True).stdout
 
         shutil.copy(MODEL, folder)
-        run("spin", f"-DCALLS={calls}", *(f"-D{switch}" for switch in switches.split()), "-a", MODEL.name)
+        run("spin", *(f"-D{switch}" for switch in switches.split()), "-a", MODEL.name)
         run("cc", "-O0" if twin else "-O1", "-w", "-DSAFETY", "-DNOREDUCE", "-DMEMLIM=4096", "pan.c", "-o", "pan")
-        report = run("./pan", "-n", f"-w{13 + 3 * calls}")
+        report = run("./pan", "-n", "-w22")
     if failure := re.search(r"assertion violated (\w+)", report):
         return FAILURES.get(failure[1], failure[0])
     whole = "errors: 0" in report and not re.search("Search not completed|too small|MEMLIM", report)
     return HOLDS if whole else "the search was not completed"
 
 
-def results(calls: int = 3) -> Iterator[tuple[str, str, str]]:
+def results() -> Iterator[tuple[str, str, str]]:
     """Each claim, with the result that is expected and the one that was found."""
     for claim, expected, switches in CLAIMS:
-        yield claim, expected, verify(switches, calls, expected != HOLDS) if shutil.which("spin") else MISSING
+        yield claim, expected, verify(switches, expected != HOLDS) if shutil.which("spin") else MISSING
 
 
 def main() -> int:
     surprises = 0
-    for claim, expected, found in results(*map(int, sys.argv[1:2])):
+    for claim, expected, found in results():
         surprises += found != expected
         print(f"{claim:75} {found}" + (f"; EXPECTED {expected}" if found != expected else ""), flush=True)
     return 1 if surprises else 0

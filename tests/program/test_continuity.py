@@ -6,7 +6,9 @@ import shutil
 import pytest
 
 from harness import configure, run
-from nodes import common_key, configure_both, exchange, key_files, sources, start_daemon, status, wait_for_peer
+from network import Relay
+from nodes import (common_key, configure_both, connect, exchange, key_files, listen, sources, start_daemon, status,
+                   wait_for_peer)
 
 OTHER = {"alice": "bob", "bob": "alice"}
 
@@ -32,10 +34,10 @@ def steal(lab, name):
 def call(lab, caller, name, callee, programs=({}, {})):
     """`caller` and `callee` are configurations, and `name` is the callee's. Gives the caller, once it has ended."""
     listener = lab.spawn("listen", "-c", callee, **programs[1]).wait_for_port(lab.ports[name])
-    connect = lab.spawn("connect", "-c", caller, name, **programs[0]).finish(None)
-    assert ("accepted" in (listener.finish() if connect.returncode == 0 else listener.stop()).log()) == (
-        connect.returncode == 0)
-    return connect
+    done = lab.spawn("connect", "-c", caller, name, **programs[0]).finish(None)
+    succeeded = done.returncode == 0
+    assert ("accepted" in (listener.finish() if succeeded else listener.stop()).log()) == succeeded
+    return done
 
 
 def assert_thieves_are_refused(lab, program=None):
@@ -119,13 +121,35 @@ def test_under_preferred_the_thief_gets_in_but_both_ends_say_so(lab):
     assert_both_chains_go_on(lab)
 
 
+def F(key, label):
+    return hmac.digest(key, label + b"\0", hashlib.sha384)
+
+
+def chains(lab, name):
+    """The three SecStates in its file, up to the first that is empty."""
+    stored = (lab.dir / name / "state" / f"{OTHER[name]}.state").read_bytes()
+    assert stored[:10] == b"MUCKLEST\0\1"
+    start = 10 + 2 + len("alicebob")
+    return [stored[start + 49 * n + 1:][:48] for n in range(3)]
+
+
 def test_the_stored_seed_is_as_the_protocol_page_says(lab):
-    def chains(name):
-        stored = (lab.dir / name / "state" / f"{OTHER[name]}.state").read_bytes()
-        assert stored[:10] == b"MUCKLEST\0\1"
-        start = 10 + 2 + len("alicebob")
-        return [stored[start + 49 * n + 1:][:48] for n in range(3)]
     exchange(lab)
-    state = chains("alice")[0]
-    seed = hmac.digest(state, b"seed\0", hashlib.sha384)
-    assert chains("alice") == [state, seed, seed] and chains("bob") == [seed, state, state]
+    state = chains(lab, "alice")[0]
+    seed = F(state, b"seed")
+    assert chains(lab, "alice") == [state, seed, seed] and chains(lab, "bob") == [seed, state, state]
+
+
+def test_after_a_lost_receipt_the_offer_is_as_the_protocol_page_says(lab):
+    bob = listen(lab)
+    with Relay(lab.port, lambda frame, upstream: frame if frame[0] <= 8 else None) as relay:
+        connect(lab, "--address", relay.address, status=1)
+    bob.finish(1)
+    seed = F(chains(lab, "alice")[0], b"seed")
+
+    frames = []
+    lab.spawn("listen", "-c", lab.alice).wait_for_port(lab.ports["alice"])
+    with Relay(lab.ports["alice"], lambda frame, upstream: frames.append(frame) or frame) as relay:
+        assert "state" in sources(run("connect", "-c", lab.bob, "alice", "--address", relay.address).stderr)
+    assert frames[0][:-2 * 48].endswith(bytes.fromhex("0015 0010 0011 01") + F(seed, b"state id")[:16])
+    assert frames[1].endswith(bytes.fromhex("0005 0010 0001 01"))
