@@ -1,6 +1,8 @@
 # A thin layer over CMake that also does the set-up. Packagers run cmake itself, which downloads nothing.
 BUILD ?= build
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
+# Most tests wait for timers, so more of them than cores run at once.
+TEST_JOBS ?= $(shell echo $$((3 * $(JOBS))))
 CMAKE_FLAGS ?=
 CTEST_FLAGS ?=
 CTEST_LABELS = -LE long
@@ -25,7 +27,7 @@ test:
 	@scripts/setup.sh build test
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@$(compile)
-	@ctest --test-dir $(BUILD) -j $(JOBS) --output-on-failure --no-tests=error $(CTEST_LABELS) $(CTEST_FLAGS)
+	@ctest --test-dir $(BUILD) -j $(TEST_JOBS) --output-on-failure --no-tests=error $(CTEST_LABELS) $(CTEST_FLAGS)
 
 test-long:
 	@$(MAKE) test CTEST_LABELS="-L long"
