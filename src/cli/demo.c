@@ -74,7 +74,7 @@ static muckle_result show_routers(const struct muckle_testbed *bed, muckle_error
 
     muckle_demo_draw_heading("5. Two routers ask alice and bob for a key, in place of their KMEs");
     MUCKLE_TRY(muckle_exchange_run(&x, err));
-    MUCKLE_TRY(muckle_exchange_check(x.initiator.conn, x.responder.conn, err));
+    MUCKLE_TRY(muckle_exchange_drain(&x, err));
     MUCKLE_TRY(muckle_routers_run(bed->routers, x.initiator.conn, x.responder.conn, &outcome, err));
     MUCKLE_TRY(fingerprint_served(drawn, &outcome.drawn, err));
     MUCKLE_TRY(fingerprint_served(fetched, &outcome.fetched, err));

@@ -83,7 +83,7 @@ static bool is_settled(const struct muckle_exchange_end *end)
 }
 
 /* What the connection does not take yet stays in the socket. */
-static muckle_result receive(const struct muckle_exchange_end *end, muckle_error *err)
+static muckle_result receive(struct muckle_exchange_end *end, muckle_error *err)
 {
     uint8_t bytes[65536];
     size_t used = 0;
@@ -95,6 +95,7 @@ static muckle_result receive(const struct muckle_exchange_end *end, muckle_error
         (void)muckle_conn_receive_end(end->conn);
     else
         (void)muckle_conn_receive(end->conn, bytes, (size_t)len, &used);
+    end->received += used;
     return used == 0 || recv(end->fd, bytes, used, 0) == (ssize_t)used ? MUCKLE_OK : socket_failure(err);
 }
 
@@ -141,6 +142,20 @@ muckle_result muckle_exchange_run(struct muckle_exchange *x, muckle_error *err)
     }
     x->seconds = clock_seconds() - start;
     return MUCKLE_OK;
+}
+
+muckle_result muckle_exchange_drain(struct muckle_exchange *x, muckle_error *err)
+{
+    struct muckle_exchange_end *responder = &x->responder;
+    struct pollfd wait = { responder->fd, POLLIN, 0 };
+
+    while (responder->received < x->initiator.sent && muckle_conn_error(responder->conn) == NULL) {
+        if (poll(&wait, 1, PATIENCE_MS) == 0)
+            return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the exchange on loopback stalled after its stage");
+        MUCKLE_TRY(receive(responder, err));
+        answer_needs(x, responder);
+    }
+    return muckle_exchange_check(x->initiator.conn, responder->conn, err);
 }
 
 muckle_result muckle_exchange_check(const muckle_conn *initiator, const muckle_conn *responder, muckle_error *err)

@@ -11,7 +11,7 @@ struct muckle_exchange_end {
     muckle_conn *conn;
     int fd;
     bool has_socket;
-    size_t sent; /* bytes that went into the socket */
+    size_t sent, received; /* bytes that went into the socket, and out of it */
 };
 
 /* Set each end's node, and leave the rest zero. */
@@ -25,6 +25,8 @@ struct muckle_exchange {
 
 /* Runs until each end has accepted or failed. A refusal is no failure of this call: ask the connections. */
 MUCKLE_MUST_USE muckle_result muckle_exchange_run(struct muckle_exchange *x, muckle_error *err);
+/* After a success: carries what followed the stage, such as a receipt, so that the connection can be used further. */
+MUCKLE_MUST_USE muckle_result muckle_exchange_drain(struct muckle_exchange *x, muckle_error *err);
 /* Reports the end that failed first, not the one that heard of it. */
 MUCKLE_MUST_USE muckle_result muckle_exchange_check(const muckle_conn *initiator, const muckle_conn *responder,
                                                     muckle_error *err);

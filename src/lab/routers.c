@@ -10,6 +10,8 @@
 #include "service/service.h"
 #include "util/path.h"
 
+#define PATIENCE (30 * MUCKLE_SECOND) /* nothing here is lost, but a busy machine may stall */
+
 struct site {
     struct muckle_routers *routers;
     struct muckle_settings *settings;
@@ -47,6 +49,7 @@ static muckle_result load_router(struct site *site, const char *dir, size_t node
     kme.ca = (struct muckle_texts){ (const char *[]){ ca }, 1 };
     kme.certificate = cert;
     kme.key = key;
+    kme.timeout = site->settings->key_service->timeout = PATIENCE;
     return muckle_load_qkd(&site->router, site->settings, &kme, err);
 }
 
