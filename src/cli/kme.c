@@ -40,7 +40,9 @@ static muckle_result simulate(const char *file, muckle_error *err)
 static int run(const struct muckle_call *call)
 {
     const char *file = NULL;
-    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
+    const struct muckle_option options[] = {
+        { "config", "FILE", "the simulator's file", .letter = 'c', .required = true, .text = &file },
+    };
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
