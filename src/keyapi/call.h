@@ -70,10 +70,10 @@ struct muckle_key_call {
     void *work; /* the source's own */
 
     /* The reply. */
-    unsigned status;           /* 0 while the call is open */
     struct muckle_buffer body; /* JSON; the server frees it */
-    bool takes_post;           /* for a 405 */
     muckle_error reason;       /* unless the status is 200 */
+    unsigned status;           /* 0 while the call is open */
+    bool takes_post;           /* for a 405 */
 };
 
 struct muckle_key_status {

@@ -1,0 +1,332 @@
+/* The key service's messages, one by one: its known answers, the races between its two ends, and a faulty peer. */
+#include "support/support.h"
+
+#include "base/base64.h"
+#include "daemon/two_services.h"
+#include "protocol/schedule.h"
+#include "service/order.h"
+
+#define ETSI "/api/v1/keys/"
+#define TO_B ETSI "router-b/enc_keys"
+#define TO_A ETSI "router-a/enc_keys"
+
+static uv_loop_t loop;
+static struct site alice, bob; /* alice is the initiator */
+static struct muckle_key_call calls[4];
+static uint8_t stage;
+
+static void talk(void)
+{
+    while (alice.out.len + bob.out.len > 0) {
+        site_carry(&alice, &bob);
+        site_carry(&bob, &alice);
+    }
+}
+
+/* bob hears of a stage behind all that alice has said before it. */
+static void next_stage(void)
+{
+    site_carry(&alice, &bob);
+    site_confirm(&bob, ++stage, false);
+    site_confirm(&alice, stage, true);
+}
+
+static void start(const char *alices, const char *bobs)
+{
+    site_configure(&alice, &loop, alices);
+    site_configure(&bob, &loop, bobs);
+    next_stage();
+    talk();
+}
+
+static int reset(void **state)
+{
+    (void)state;
+    for (size_t i = 0; i < MUCKLE_COUNT(calls); i++)
+        site_end_call(&calls[i]);
+    site_free(&alice);
+    site_free(&bob);
+    uv_run(&loop, UV_RUN_DEFAULT);
+    return 0;
+}
+
+static json_t *keys_of(const struct muckle_key_call *call)
+{
+    json_t *body = muckle_qkd_json_object(muckle_buffer_bytes(&call->body));
+    json_t *keys = json_incref(json_object_get(body, "keys"));
+
+    assert_int_equal(call->status, 200);
+    json_decref(body);
+    return keys;
+}
+
+static const char *text_at(const json_t *keys, size_t index, const char *member)
+{
+    return json_string_value(json_object_get(json_array_get(keys, index), member));
+}
+
+/* NULL if it is refused. */
+static json_t *fetch(struct site *site, const char *slave, const char *master, const char *id)
+{
+    struct muckle_key_call call;
+    char target[200];
+
+    snprintf(target, sizeof target, ETSI "%s/dec_keys?key_ID=%s", master, id);
+    site_call(site, &call, slave, target);
+    json_t *keys = call.status == 200 ? keys_of(&call) : NULL;
+    site_end_call(&call);
+    return keys;
+}
+
+static void assert_arrives(const struct muckle_key_call *call, struct site *far, size_t count)
+{
+    json_t *keys = keys_of(call);
+
+    assert_int_equal(json_array_size(keys), count);
+    for (size_t i = 0; i < count; i++) {
+        json_t *fetched = fetch(far, call->other, call->caller, text_at(keys, i, "key_ID"));
+        assert_true(json_equal(json_array_get(fetched, 0), json_array_get(keys, i)));
+        json_decref(fetched);
+    }
+    json_decref(keys);
+}
+
+static void known_answers(void **state)
+{
+    json_t *file = load_json(source_path("tests/vectors/key_service.json"));
+    const json_t *orders = json_object_get(file, "orders");
+    MUCKLE_BUFFER EMS = hex_member(file, "EMS"), secret = hex_member(file, "S"), id = hex_member(file, "stage_id");
+    struct muckle_supply_stage given = { .secret.len = MUCKLE_HASH_LEN, .time = muckle_now(&loop) };
+    struct muckle_key key = { .len = EMS.len };
+
+    (void)state;
+    muckle_copy(key.bytes, muckle_buffer_bytes(&EMS));
+    muckle_copy(given.id, muckle_buffer_bytes(&id));
+    assert_ok(muckle_export(&key, muckle_text(MUCKLE_SERVICE_LABEL), MUCKLE_NO_BYTES, given.secret.bytes, secret.len));
+    assert_memory_equal(given.secret.bytes, secret.data, secret.len);
+    start(ALICE_FILE(""), BOB_FILE(""));
+    muckle_supply_confirmed(bob.supplies, &given, false);
+    assert_int_equal(json_array_size(orders), 3);
+    for (size_t i = 0; i < json_array_size(orders); i++) {
+        const json_t *order = json_array_get(orders, i), *keys = json_object_get(order, "keys");
+        MUCKLE_BUFFER heard = hex_member(order, "from_alice"), said = hex_member(order, "from_bob");
+        site_hear(&bob, muckle_buffer_bytes(&heard));
+        assert_int_equal(bob.out.len, said.len);
+        assert_memory_equal(bob.out.data, said.data, said.len);
+        muckle_buffer_free(&bob.out);
+        for (size_t k = 0; k < json_array_size(keys); k++) {
+            json_t *fetched = fetch(&bob, "router-b", "router-a", text_at(keys, k, "key_ID"));
+            assert_true(json_equal(json_array_get(fetched, 0), json_array_get(keys, k)));
+            json_decref(fetched);
+        }
+    }
+    json_decref(file);
+}
+
+static void no_key_crosses_the_link(void **state)
+{
+    uint8_t key[MUCKLE_CALL_BITS_MAX / 8];
+
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&alice, &calls[0], "router-a", TO_B "?number=128&size=4096");
+    site_call(&bob, &calls[1], "router-b", TO_A "?number=128&size=4096");
+    assert_int_equal(calls[0].status + calls[1].status, 0);
+    talk();
+    assert_true(alice.said.len + bob.said.len < sizeof key / 2);
+    for (size_t i = 0; i < 2; i++) {
+        json_t *keys = keys_of(&calls[i]);
+        for (size_t k = 0; k < json_array_size(keys); k++) {
+            assert_true(muckle_base64_decode_exact(key, sizeof key, muckle_text(text_at(keys, k, "key"))));
+            for (size_t at = 0; at < sizeof key; at += 8)
+                assert_true(memmem(alice.said.data, alice.said.len, key + at, 8) == NULL &&
+                            memmem(bob.said.data, bob.said.len, key + at, 8) == NULL);
+        }
+        json_decref(keys);
+    }
+    assert_arrives(&calls[0], &bob, 128);
+    assert_arrives(&calls[1], &alice, 128);
+}
+
+static void a_stage_may_end_in_between(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&alice, &calls[0], "router-a", TO_B);
+    site_call(&bob, &calls[1], "router-b", TO_A);
+    next_stage();
+    next_stage();
+    talk();
+    assert_arrives(&calls[0], &bob, 1);
+    assert_arrives(&calls[1], &alice, 1);
+}
+
+static void an_order_outlasts_a_change_of_connection(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&alice, &calls[0], "router-a", TO_B "?number=2");
+    muckle_buffer_free(&alice.out);
+    muckle_supply_lost(alice.supplies);
+    muckle_supply_lost(bob.supplies);
+    next_stage();
+    talk();
+    assert_arrives(&calls[0], &bob, 2);
+}
+
+static void saes_take_turns_at_the_stages(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE("keys_per_stage=1\n"));
+    site_call(&alice, &calls[0], "router-a", TO_B "?number=5");
+    site_call(&alice, &calls[1], "router-a", TO_B "?number=5");
+    talk();
+    site_call(&bob, &calls[2], "router-b", TO_A);
+    talk();
+    for (unsigned keys = 1; keys < 11; keys++) {
+        assert_int_equal(alice.stages_wanted, keys);
+        assert_int_equal(calls[2].status, keys >= 2 ? 200 : 0);
+        assert_int_equal(calls[1].status, 0);
+        next_stage();
+        talk();
+    }
+    assert_arrives(&calls[0], &bob, 5);
+    assert_arrives(&calls[1], &bob, 5);
+    assert_arrives(&calls[2], &alice, 1);
+}
+
+static void the_responder_keeps_its_own_limit(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_configure(&bob, &loop, BOB_FILE("keys_per_stage=2\n"));
+    site_call(&alice, &calls[0], "router-a", TO_B "?number=3");
+    talk();
+    assert_int_equal(calls[0].status, 503);
+    assert_int_equal(bob.service->waiting.count, 0);
+}
+
+static void an_offer_that_comes_again_gives_no_key_again(void **state)
+{
+    MUCKLE_BUFFER again = { 0 };
+
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&alice, &calls[0], "router-a", TO_B);
+    muckle_put(&again, muckle_buffer_bytes(&alice.out));
+    talk();
+    assert_arrives(&calls[0], &bob, 1);
+    site_hear(&bob, muckle_buffer_bytes(&again));
+    assert_int_equal(bob.service->waiting.count, 0);
+
+    /* Under a new serial it has the same ID, and another key. */
+    size_t assign = 2 + again.data[1];
+    again.data[2 + 7]++;
+    again.data[assign + 2 + 7]++;
+    site_hear(&bob, muckle_buffer_bytes(&again));
+    json_t *first = keys_of(&calls[0]), *second = fetch(&bob, "router-b", "router-a", text_at(first, 0, "key_ID"));
+    assert_non_null(second);
+    assert_string_not_equal(text_at(first, 0, "key"), text_at(second, 0, "key"));
+    json_decref(first);
+    json_decref(second);
+}
+
+static void a_key_comes_from_the_stage_that_both_mean(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_confirm(&bob, 99, false);
+    site_call(&alice, &calls[0], "router-a", TO_B);
+    site_call(&bob, &calls[1], "router-b", TO_A);
+    talk();
+    assert_true(calls[0].status == 503 && calls[1].status == 503);
+    assert_int_equal(alice.service->waiting.count + bob.service->waiting.count, 0);
+}
+
+static void a_peer_cannot_say_that_it_holds_what_has_no_stage(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&bob, &calls[0], "router-b", TO_A);
+    site_hear(&bob, MUCKLE_ARRAY(((uint8_t[]){ MUCKLE_SAY_HELD, 8, 0, 0, 0, 0, 0, 0, 0, 1 })));
+    assert_int_equal(calls[0].status, 503);
+}
+
+static void a_peer_cannot_speak_for_the_sae_of_another(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&alice, &calls[0], "router-a", TO_B);
+    uint8_t *master = memmem(alice.out.data, alice.out.len, "router-a", 8);
+    MUCKLE_BUFFER claim = { 0 };
+    muckle_put(&claim, muckle_bytes_at(alice.out.data + 2, (size_t)(master - alice.out.data) - 3));
+    muckle_put_sized(&claim, muckle_text("far-c"), 1);
+    muckle_put_sized(&claim, muckle_text("router-b"), 1);
+    muckle_supply_hear(bob.supplies, MUCKLE_SAY_OFFER, muckle_buffer_bytes(&claim));
+    talk();
+    assert_int_equal(calls[0].status, 401);
+    assert_int_equal(bob.service->waiting.count, 0);
+}
+
+static void a_caller_that_leaves_leaves_no_key(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&alice, &calls[0], "router-a", TO_B "?number=9");
+    site_carry(&alice, &bob);
+    assert_int_equal(bob.service->waiting.count, 9);
+    site_end_call(&calls[0]);
+    talk();
+    assert_int_equal(bob.service->waiting.count, 0);
+}
+
+static void an_old_stage_gives_no_key(void **state)
+{
+    (void)state;
+    start(ALICE_FILE("rekey=1s\nmax_key_age=2s\n"), BOB_FILE(""));
+    alice.supplies->talk.stage.time -= 2000;
+    site_call(&alice, &calls[0], "router-a", TO_B);
+    assert_int_equal(calls[0].status, 503);
+    assert_contains(calls[0].reason.text, "max_key_age");
+    site_call(&bob, &calls[1], "router-b", TO_A);
+    talk();
+    assert_int_not_equal(calls[1].status, 200);
+}
+
+static void a_removal_reaches_the_peer_with_the_next_link(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    site_call(&alice, &calls[0], "router-a", TO_B);
+    talk();
+    muckle_supply_lost(alice.supplies);
+    muckle_supply_lost(bob.supplies);
+    site_configure(&alice, &loop, SITE_FILE("alice", "bob", "", "router-x", "router-b"));
+    assert_int_equal(bob.service->waiting.count, 1);
+    next_stage();
+    talk();
+    assert_int_equal(bob.service->waiting.count, 0);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(known_answers, reset),
+        cmocka_unit_test_teardown(no_key_crosses_the_link, reset),
+        cmocka_unit_test_teardown(a_stage_may_end_in_between, reset),
+        cmocka_unit_test_teardown(an_order_outlasts_a_change_of_connection, reset),
+        cmocka_unit_test_teardown(saes_take_turns_at_the_stages, reset),
+        cmocka_unit_test_teardown(the_responder_keeps_its_own_limit, reset),
+        cmocka_unit_test_teardown(an_offer_that_comes_again_gives_no_key_again, reset),
+        cmocka_unit_test_teardown(a_key_comes_from_the_stage_that_both_mean, reset),
+        cmocka_unit_test_teardown(a_peer_cannot_say_that_it_holds_what_has_no_stage, reset),
+        cmocka_unit_test_teardown(a_peer_cannot_speak_for_the_sae_of_another, reset),
+        cmocka_unit_test_teardown(a_caller_that_leaves_leaves_no_key, reset),
+        cmocka_unit_test_teardown(an_old_stage_gives_no_key, reset),
+        cmocka_unit_test_teardown(a_removal_reaches_the_peer_with_the_next_link, reset),
+    };
+
+    must(uv_loop_init(&loop) == 0);
+    int failed = cmocka_run_group_tests(tests, NULL, NULL);
+    return uv_loop_close(&loop) != 0 || failed != 0;
+}
