@@ -34,6 +34,7 @@ static const struct muckle_command *const commands[] = {
     &muckle_check_command,
     &muckle_pki_command,
     &muckle_psk_command,
+    &muckle_sae_command,
 
     /* To test and measure */
     &muckle_kme_command,

@@ -102,6 +102,7 @@ muckle_result muckle_checkup_peer(struct muckle_checkup *c, const struct muckle_
 {
     const struct muckle_node_settings *node = c->settings->node;
     muckle_error seen;
+    char text[sizeof seen.text + 64];
 
     for (size_t i = 0; i < muckle_output_kind_count; i++) {
         const struct muckle_output_kind *kind = muckle_output_kinds[i];
@@ -110,8 +111,10 @@ muckle_result muckle_checkup_peer(struct muckle_checkup *c, const struct muckle_
         if (kind->check != NULL)
             MUCKLE_TRY(
                 muckle_ini_at(&c->settings->ini, &peer->head, kind->settings[0], kind->check(node, peer, err), err));
-        if (muckle_output_inspect(kind, node, peer, &seen) != MUCKLE_OK)
-            report(c, &peer->head, kind->settings[0], seen.text);
+        if (muckle_output_inspect(kind, node, peer, &seen) == MUCKLE_OK)
+            continue;
+        snprintf(text, sizeof text, "%s: %s", kind->title, seen.text);
+        report(c, &peer->head, kind->settings[0], text);
     }
     for (size_t i = 0; i < peer->addresses.count; i++)
         check_route(c, &peer->head, "address", &peer->addresses.items[i]);

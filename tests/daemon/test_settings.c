@@ -147,7 +147,37 @@ static void marks_and_lists_of_addresses(void **state)
     assert_string_equal(hex->peers[0].addresses.items[2].host, "::1");
 }
 
+static void peers_inherit_from_the_star(void **state)
+{
+    MUCKLE_SETTINGS *s = parse(NODE "[kme]\nurl = https://a/x,y, https://b\nurl = https://c\n"
+                                    "[peer *]\nrekey = 10s\ntrust = a, b\nhybrid_only = yes\nkey_command = c\n"
+                                    "resumption_age = 0\nwireguard_interface = wg0\nwireguard_own_key = " WG_KEY "\n"
+                                    "[peer bob]\nwireguard_interface =\n"
+                                    "[peer carol]\nwireguard_interface = # none\nrekey =\ntrust = c\ntrust = d\n"
+                                    "hybrid_only = no\nkey_command = d e\n"
+                                    "[peer dave]\nwireguard_interface =\ncard = dave.card");
+    const struct muckle_peer_settings *bob = &s->peers[0], *carol = &s->peers[1];
+
+    (void)state;
+    assert_int_equal(s->peer_count, 3);
+    assert_true(bob->rekey == 10000 && bob->max_key_age == 40000 && bob->resumption_age == 0 && bob->hybrid_only);
+    assert_texts(bob->trust, "<site/a><site/b>");
+    assert_texts(bob->key_command, "<c>");
+    assert_null(bob->wireguard_interface);
+    assert_true(carol->rekey == 120000 && !carol->hybrid_only);
+    assert_texts(carol->trust, "<site/c><site/d>");
+    assert_texts(carol->key_command, "<d><e>");
+    assert_texts(s->peers[2].trust, "");
+    assert_texts(s->kmes->urls, "<https://a/x,y><https://b><https://c>");
+}
+
 static const char *const mistakes[][2] = {
+    { BOB "[peer *]", ":6: [peer *] stands once, before every other" },
+    { NODE "[peer *]\nkey_file = a", ":4: 'key_file' differs for each peer" },
+    { NODE "[peer *]\nqkd = off\nmax_key_age = 1m\n[peer bob]", ":5: for [peer bob]: every key would expire" },
+    { NODE "[peer *]\nqkd = off\n[peer bob]\nrekey =", ":6: rekey: the value is empty" },
+    { NODE "[peer *]\nqkd = off\nwireguard_interface = wg0\n[peer bob]", ":6: [peer *] gives this peer a" },
+    { BOB "crl = a", ":6: there is a CRL, but no root" },
     { BOB "ipsec_socket = s", ":6: ipsec_socket needs 'ipsec_connection'" },
     { BOB "ipsec_connection = a b", ":6: 'a b' is not the name of a connection" },
     { BOB "ipsec_connection = a\n[peer c]\nipsec_connection = a", ":8: ipsec_connection: the IPsec connection a at" },
@@ -323,6 +353,7 @@ int main(void)
         cmocka_unit_test(stored_sample_opens_however_it_is_saved),
         cmocka_unit_test(names_quotes_and_comments),
         cmocka_unit_test(defaults_hang_together),
+        cmocka_unit_test(peers_inherit_from_the_star),
         cmocka_unit_test(marks_and_lists_of_addresses),
         cmocka_unit_test(mistakes_name_their_line_and_cause),
         cmocka_unit_test(the_most_peers_with_the_longest_names),
