@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rig import Process, Rig, output_of
-from tables import Report, Table, markdown
+from tables import Report, key_service, markdown
 
 BATCH = 128
 QKD_KEYS_A_SECOND = 2000 / 256  # of a link of 2 kbit/s
@@ -109,14 +109,6 @@ def measure(muckle: Path, rounds: int = 50, many: int = 1_000_000) -> Report:
                 "qkd_links": round(batches["service"]["keys_a_second"] / QKD_KEYS_A_SECOND)}
 
 
-def table(report: Report) -> Table:
-    yield ["Source", "Keys in a request", "Keys a second", "Draw, median µs", "99th percentile", "Fetch, median µs",
-           "99th percentile"]
-    for kind, number in ("single", 1), ("batches", BATCH):
-        for source, title in ("simulator", "the simulator"), ("service", "the key service"):
-            yield [title, str(number), *(f"{value:,.0f}" for value in report[kind][source].values())]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("muckle", type=Path, help="the program")
@@ -128,7 +120,7 @@ def main() -> None:
     if options.json:
         print(json.dumps(report, indent=2))
         return
-    print(markdown(table(report), aligned=True))
+    print(markdown(key_service({"key_service": report}), aligned=True))
     print(f"Single keys: {report['single_ratio']}x the simulator's rate")
     print(f"Batches: {report['qkd_links']:,}x the rate of a 2 kbit/s QKD link")
     print(f"Both daemons, at each quarter of {report['keys']:,} keys: {report['daemons_megabytes']} MB")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import forwarding
+import key_service
 from rig import output_of
 from tables import markdown, targets
 
@@ -40,6 +41,7 @@ def main(build: Path) -> None:
         "sockets": lambda: json.loads(output_of(muckle, "bench", "--json", "--sockets", "--rounds", 101)),
         "kems": lambda: kems(build, 200),
         "forwarding": lambda: forwarding.run(build, rounds=5, seconds=2),
+        "key_service": lambda: key_service.measure(muckle),
         "peers": lambda: json.loads(output_of(sys.executable, "-B", Path(__file__).with_name("peers.py"), muckle,
                                               "--json", timeout=3600)),
     }

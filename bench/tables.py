@@ -65,6 +65,11 @@ def targets(report: Report) -> Table:
     yield at_least("New connections, resuming / classical stunnel", 2, calls["muckle"] / calls["stunnel"])
     yield at_least("New connections, a full stage each / classical stunnel", 2, calls["muckle_full"] / calls["stunnel"])
     yield from kem_targets(report)
+    served = report["key_service"]
+    yield at_least("Single keys from the key service / from the simulator", 0.5, served["single_ratio"])
+    yield at_least("Keys in batches / a QKD link of 2 kbit/s", 1000, served["qkd_links"])
+    first, *_, last = served["daemons_megabytes"]
+    yield at_most(f"Both daemons' memory after {served['keys']:,} keys / before", 1.05, last / first)
     most = report["peers"][-1]
     yield [f"The daemon's memory with {most['peers']:,} peers", "under 100 MB", f"{most['peak_mb']:.0f} MB",
            verdict(most["peak_mb"] < 100) if most["peers"] >= 1000 else "takes 1,000 peers"]
@@ -159,5 +164,13 @@ def peers(report: Report) -> Table:
         yield [f"{row[name]:,g}" for name in columns]
 
 
+def key_service(report: Report) -> Table:
+    yield ["Source", "Keys in a request", "Keys a second", "Draw, median µs", "99th percentile", "Fetch, median µs",
+           "99th percentile"]
+    for kind, number in ("single", 1), ("batches", 128):
+        for source, title in ("simulator", "the simulator"), ("service", "the key service"):
+            yield [title, str(number), *(f"{value:,.0f}" for value in report["key_service"][kind][source].values())]
+
+
 TABLES = {table.__name__: table for table in (targets, machine, handshakes, operations, paper, earlier_modes, sockets,
-                                              kems, stunnels, forwarding, peers)}
+                                              kems, stunnels, forwarding, peers, key_service)}

@@ -37,6 +37,9 @@ def measured(handshakes):
         "kems": everything.kems(BUILD, 1),
         "forwarding": {"about": {}, "gigabits": rates(muckle=13, stunnel=10, stunnel_pq=10),
                        "connections": rates(muckle=300, muckle_full=199, stunnel=100, stunnel_pq=10)},
+        "key_service": {"single_ratio": 0.5, "qkd_links": 999, "keys": 1, "daemons_megabytes": [40, 41],
+                        **dict.fromkeys(("single", "batches"), dict.fromkeys(("simulator", "service"),
+                                                                             dict.fromkeys("abcde", 1)))},
         "peers": [{"peers": 1000, "rekey_seconds": 20, "all_keyed_seconds": 9, "cpu_seconds_per_round": 1,
                    "cpu_ms_per_stage": 1, "failures": 0, "peak_mb": 100}],
     })
