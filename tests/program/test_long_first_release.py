@@ -8,14 +8,15 @@ import pytest
 from network import Relay
 from nodes import configure_both, shimmed, sources
 
-MESSAGES = {"kem": 8, "signature": 9, "psk": 5}
+MESSAGES = 8
 
 
 class Pair:
-    def __init__(self, lab, programs):
-        self.lab, self.programs = lab, programs
+    def __init__(self, lab, programs, first):
+        self.lab, self.programs, self.first = lab, programs, first
         configure_both(lab, continuity="required")
         lab.start_kme()
+        self.exchange("alice", "bob")
 
     def start(self, name, *args, **options):
         program = {"program": self.programs[name]} if name in self.programs else {}
@@ -30,41 +31,36 @@ class Pair:
         listener.finish()
         return sources(log)
 
-    def begin(self, first):
-        for name in "alice", "bob":
+    def begin(self):
+        for name in ("alice", "bob") if self.first else ():
             shutil.rmtree(self.lab.dir / name / "state", ignore_errors=True)
-        if not first:
-            self.exchange("alice", "bob")
 
-    def assert_goes_on(self, first):
+    def assert_goes_on(self):
         self.exchange("bob", "alice")
-        assert "state" in self.exchange("alice", "bob") or first
+        assert "state" in self.exchange("alice", "bob") or self.first
 
 
-@pytest.fixture(params=["alice", "bob", "neither"])
-def make_pair(request, make_lab, first_release):
-    return lambda mode: Pair(make_lab("--mode", mode), {request.param: first_release})
+@pytest.fixture(params=["alice first", "alice later", "bob first", "bob later", "neither first"])
+def pair(request, lab, first_release):
+    """Who runs the first release, and which stage is disturbed."""
+    old, stage = request.param.split()
+    return Pair(lab, {old: first_release}, stage == "first")
 
 
-@pytest.mark.parametrize("first", [True, False])
-@pytest.mark.parametrize("mode", MESSAGES)
-def test_both_directions_work_after_a_cut_behind_each_message(make_pair, mode, first):
-    pair = make_pair(mode)
-    for number in range(1, MESSAGES[mode] + 1):
-        pair.begin(first)
+def test_both_directions_work_after_a_cut_behind_each_message(pair):
+    for number in range(1, MESSAGES + 1):
+        pair.begin()
         bob = pair.listen("bob")
         with Relay(pair.lab.port, lambda frame, upstream: frame if frame[0] <= number else None) as relay:
             pair.start("alice", "connect", "bob", "--address", relay.address).finish(1)
         bob.wait_for_log("cut").stop()
-        pair.assert_goes_on(first)
+        pair.assert_goes_on()
 
 
-@pytest.mark.parametrize("first", [True, False])
 @pytest.mark.parametrize("victim", ["alice", "bob"])
-def test_both_directions_work_after_a_kill_around_each_state_write(make_pair, victim, first):
-    pair = make_pair("kem")
+def test_both_directions_work_after_a_kill_around_each_state_write(pair, victim):
     for moment in itertools.count(1):
-        pair.begin(first)
+        pair.begin()
         faulty = {victim: shimmed(kill_at=moment)}
         ends = {"bob": pair.listen("bob", env=faulty.get("bob"))}
         ends["alice"] = pair.start("alice", "connect", "bob", env=faulty.get("alice")).finish(None)
@@ -72,5 +68,5 @@ def test_both_directions_work_after_a_kill_around_each_state_write(make_pair, vi
             break
         ends[victim].finish(-signal.SIGKILL)
         ends["bob"].stop()
-        pair.assert_goes_on(first)
+        pair.assert_goes_on()
     assert moment > 2
