@@ -65,6 +65,10 @@ muckle_result muckle_checkup_key_service(struct muckle_checkup *c, muckle_error 
     }
     if (own == 0)
         muckle_checkup_warn(c, &s->key_service->head, NULL, "it serves nobody; add an [sae ID] section with 'allow'");
+    if (tls->has_crl && !tls->has_crl_of_a_ca)
+        muckle_checkup_warn(c, &s->key_service->head, "crl",
+                            "no CA in 'client_ca' signed this, so all certificates are refused but those of the CA "
+                            "that did; give the CRL of the SAEs' CA");
     check_dates(c, tls);
     return MUCKLE_OK;
 }

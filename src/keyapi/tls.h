@@ -20,9 +20,9 @@ struct muckle_tls_date {
 struct muckle_tls {
     SSL_CTX *context;
     X509_STORE *client_cas;
-    bool has_crl;
-    bool any_name;      /* a certificate's name is its SAE's ID, so none needs to be added */
-    void *names, *psks; /* trees of struct muckle_login */
+    bool has_crl, has_crl_of_a_ca; /* the second: of one that we trust, and not of one that a client must send */
+    bool any_name;                 /* a certificate's name is its SAE's ID, so none needs to be added */
+    void *names, *psks;            /* trees of struct muckle_login */
     struct muckle_tls_date *dates;
     size_t date_count;
     struct muckle_arena arena;

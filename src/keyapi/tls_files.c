@@ -112,6 +112,19 @@ muckle_result muckle_tls_load_ca(struct muckle_tls *tls, const char *path, muckl
     return note_date(tls, date, err);
 }
 
+static bool is_of_a_ca(const struct muckle_tls *tls, X509_CRL *crl)
+{
+    STACK_OF(X509) *cas = X509_STORE_get1_all_certs(tls->client_cas);
+    bool found = false;
+
+    ERR_set_mark();
+    for (int i = 0; !found && i < sk_X509_num(cas); i++)
+        found = X509_CRL_verify(crl, X509_get0_pubkey(sk_X509_value(cas, i))) > 0;
+    ERR_pop_to_mark();
+    OSSL_STACK_OF_X509_free(cas);
+    return found;
+}
+
 muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muckle_error *err)
 {
     struct muckle_tls_date date = { "SAEs' CRL", "crl", path, INT64_MAX };
@@ -125,6 +138,7 @@ muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muck
          count++) {
         bool added = X509_STORE_add_crl(tls->client_cas, crl);
         date.not_after = earlier(date.not_after, X509_CRL_get0_nextUpdate(crl));
+        tls->has_crl_of_a_ca = tls->has_crl_of_a_ca || is_of_a_ca(tls, crl);
         X509_CRL_free(crl);
         if (!added)
             return muckle_about(path, refuse("CRL", err), err);

@@ -85,6 +85,11 @@ def test_check_names_the_line_and_the_mend(lab):
         lab.alice.write_text(good)
         configure(lab.alice, section, **settings)
         assert re.search(rf"muckle.conf:\d+: .*{message}", run("check", "-c", lab.alice, status=1).stderr)
+    lab.alice.write_text(good)
+    assert run("check", "-c", lab.alice).stderr == ""
+    run("sae", "server", lab.dir / "other", "--host", "other")
+    configure(lab.alice, "key_service", crl="../other/crl.pem")
+    assert "no CA in 'client_ca' signed this" in run("check", "-c", lab.alice).stderr
 
 
 def test_the_page_lists_every_setting():
