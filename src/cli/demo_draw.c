@@ -124,7 +124,7 @@ void muckle_demo_draw_refusal(const char *impostor, const char *reason)
 
 void muckle_demo_draw_routers(const struct muckle_routers_outcome *outcome, const char *drawn, const char *fetched)
 {
-    printf("   router-a --014--> alice ~~~ one stage ~~~ bob <--014-- router-b\n");
+    printf("   router-a --- alice ~~~ one stage ~~~ bob --- router-b\n");
     draw_label("ID", PLAIN);
     printf("%s\n", outcome->drawn.id);
     draw_label("key", GREEN);

@@ -8,7 +8,7 @@ import pytest
 
 from harness import MUCKLE, PATIENCE, SOURCE, configure, run, wait_until
 from nodes import configure_both, key_files, start_daemon, wait_for_stages
-from routers import Router, Sites, service
+from routers import Router, Sites, far_sae, service
 
 sys.path.append(str(SOURCE / "bench"))
 import key_service as benchmark  # noqa: E402
@@ -54,6 +54,7 @@ def test_a_crowd_of_handshakes_stops_no_rekey_and_no_withdrawal(sites):
         sites.exchange()
         sites.kme.stop()
         wait_until(lambda: not key_files(lab)[0].exists(), "the withdrawal")
+        wait_until(lambda: not far_sae(lab.alice, "router-b")["ready"])
         assert sites.a.refusal("router-b/enc_keys").startswith("503")
         sites.alice.stop(status=0)
     finally:
