@@ -10,6 +10,7 @@
 
 #define PATIENCE_MS 10000 /* for a handshake, for a request once it has begun, and for a reply to be read */
 #define IDLE_MS 300000
+#define HALF_CLOSED_MS 1000
 #define LEAVING_MS 2000
 #define JUDGE_EVERY_MS 10000 /* certificates and CRLs expire while a connection stands */
 #define PIECE 16384
@@ -169,6 +170,7 @@ static void start_call(struct muckle_visit *visit)
     call->caller = visit->sae;
     call->chain = visit->proof.chain;
     enter(visit, MUCKLE_VISIT_CALLING, MUCKLE_NEVER);
+    visit->called_at = now_of(visit);
     if (passes(visit)) {
         muckle_crowd_join(visit, visit->sae);
         muckle_http_call(&visit->http, call);
@@ -181,6 +183,14 @@ static void start_call(struct muckle_visit *visit)
 static bool has_input(const struct muckle_visit *visit)
 {
     return visit->plain_in.len > 0 || SSL_has_pending(visit->ssl) || BIO_ctrl_pending(SSL_get_rbio(visit->ssl)) > 0;
+}
+
+static bool read_wire(struct muckle_visit *visit)
+{
+    uint8_t piece[PIECE];
+    size_t len = muckle_socket_read(visit->socket, piece, sizeof piece);
+
+    return len > 0 && BIO_write(SSL_get_rbio(visit->ssl), piece, (int)len) > 0;
 }
 
 static bool receive(struct muckle_visit *visit)
@@ -200,8 +210,7 @@ static bool receive(struct muckle_visit *visit)
             return true;
         }
     }
-    len = muckle_socket_read(visit->socket, piece, sizeof piece);
-    return len > 0 && BIO_write(SSL_get_rbio(visit->ssl), piece, (int)len) > 0;
+    return read_wire(visit);
 }
 
 static bool step_reading(struct muckle_visit *visit)
@@ -221,13 +230,22 @@ static bool step_reading(struct muckle_visit *visit)
     return true;
 }
 
+/* A client may end its direction and still read a quick reply. After that it has gone, and its call costs QKD keys. */
+static bool watch_for_end(struct muckle_visit *visit)
+{
+    if (muckle_alarm_due(visit->alarm, visit->called_at + HALF_CLOSED_MS) &&
+        BIO_ctrl_pending(SSL_get_rbio(visit->ssl)) < PIECE)
+        read_wire(visit);
+    return false;
+}
+
 static bool step_calling(struct muckle_visit *visit)
 {
     struct muckle_key_call *call = &visit->call;
     MUCKLE_BUFFER reply = { 0 };
 
     if (call->status == 0)
-        return false;
+        return watch_for_end(visit);
     /* A reload may have come while the call was open. */
     if (visit->judged_by != visit->server->tls && !passes(visit))
         muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "%s", visit->verdict.text);

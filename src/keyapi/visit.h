@@ -21,7 +21,7 @@ struct muckle_visit {
     struct muckle_socket *socket;
     struct muckle_alarm *alarm;
     enum muckle_visit_phase phase;
-    uint64_t deadline, rests_until;
+    uint64_t deadline, rests_until, called_at;
     bool slow; /* its last reply has yet to leave */
     bool shut; /* we have ended our direction */
     struct muckle_buffer wire_out, plain_in;

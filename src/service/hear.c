@@ -142,16 +142,18 @@ static void hear_accepted(struct muckle_supply *supply, struct muckle_reader *r)
 
 static void hear_assign(struct muckle_supply *supply, struct muckle_reader *r)
 {
-    const struct muckle_supply_talk *talk = &supply->talk;
+    struct muckle_supply_talk *talk = &supply->talk;
     uint64_t serial = muckle_read_int(r, 8);
     struct muckle_order *order = find_order(supply, serial, muckle_read_int(r, 1) != 0);
     struct muckle_bytes stage_id = muckle_read(r, sizeof talk->stage.id);
     size_t count = (size_t)muckle_read_int(r, 1);
 
-    if (r->failed || order == NULL || talk->initiator || count == 0)
+    if (r->failed || talk->initiator || count == 0)
         return;
-    if (!muckle_equal(stage_id, MUCKLE_ARRAY(talk->stage.id)) || count > order->terms.count - order->derived ||
-        (talk->limit != 0 && talk->used + count > talk->limit) || muckle_supply_obstacle(supply) != NULL)
+    if (order == NULL)
+        talk->used += count; /* it crossed our cancel, and the initiator has counted it */
+    else if (!muckle_equal(stage_id, MUCKLE_ARRAY(talk->stage.id)) || count > order->terms.count - order->derived ||
+             (talk->limit != 0 && talk->used + count > talk->limit) || muckle_supply_obstacle(supply) != NULL)
         muckle_order_refuse(order, MUCKLE_REFUSAL_STAGE);
     else
         muckle_order_fill(order, count);

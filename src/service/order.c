@@ -116,12 +116,15 @@ static bool hold(const struct muckle_order *order)
 
 void muckle_order_fill(struct muckle_order *order, size_t count)
 {
+    const struct muckle_service *service = order->supply->service;
     struct muckle_buffer body = { 0 };
     muckle_result result = derive(order, count);
     bool complete = order->derived == order->terms.count;
 
     muckle_wipe_openssl_stack();
     order->supply->talk.used += count;
+    /* To give up while stages still come would waste the QKD keys of those so far. */
+    order->deadline = muckle_now(service->loop) + service->settings->key_service->timeout;
     if (complete)
         muckle_list_remove(&order->queue_link);
     if (result != MUCKLE_OK || (complete && order->call == NULL && !hold(order))) {

@@ -195,6 +195,19 @@ static void saes_take_turns_at_the_stages(void **state)
     assert_arrives(&calls[2], &alice, 1);
 }
 
+static void each_stage_renews_the_patience_of_its_order(void **state)
+{
+    (void)state;
+    start(ALICE_FILE("keys_per_stage=1\n"), BOB_FILE(""));
+    site_call(&bob, &calls[0], "router-b", TO_A "?number=2");
+    ((struct muckle_order *)calls[0].work)->deadline = 0;
+    talk();
+    assert_true(((struct muckle_order *)calls[0].work)->deadline > muckle_now(&loop));
+    next_stage();
+    talk();
+    assert_arrives(&calls[0], &alice, 2);
+}
+
 static void the_responder_keeps_its_own_limit(void **state)
 {
     (void)state;
@@ -316,6 +329,7 @@ int main(void)
         cmocka_unit_test_teardown(a_stage_may_end_in_between, reset),
         cmocka_unit_test_teardown(an_order_outlasts_a_change_of_connection, reset),
         cmocka_unit_test_teardown(saes_take_turns_at_the_stages, reset),
+        cmocka_unit_test_teardown(each_stage_renews_the_patience_of_its_order, reset),
         cmocka_unit_test_teardown(the_responder_keeps_its_own_limit, reset),
         cmocka_unit_test_teardown(an_offer_that_comes_again_gives_no_key_again, reset),
         cmocka_unit_test_teardown(a_key_comes_from_the_stage_that_both_mean, reset),

@@ -247,8 +247,14 @@ def test_with_no_new_stage_a_request_gets_all_or_none(sites):
     sites.configure(timeout="300ms")
     reload(sites.bob)
     assert sites.b.refusal("router-a/enc_keys?number=2").startswith("503")
-    assert "used up keys_per_stage" in wait_until(lambda: sites.b.refusal("router-a/enc_keys"))
+    wait_until(lambda: "used up keys_per_stage" in sites.b.refusal("router-a/enc_keys"))
     assert service(lab.alice)["waiting"] == 1 and sites.a.fetch(keys) == keys
+
+    sites.configure(timeout="10m")
+    reload(sites.bob)
+    sites.b.send("router-a/enc_keys")
+    sites.b.http.close()
+    wait_until(lambda: service(lab.bob)["connections"] == 0, "the end of a call that nobody waits for")
 
 
 @pytest.mark.skipif(SANITIZED or os.geteuid() != 0, reason="takes root, and memory with no sanitizer's shadow")
