@@ -77,7 +77,7 @@ static void every_cut_and_every_changed_character_is_refused(void **state)
         uint8_t was = text.data[at];
         for (const char *c = "A0;"; *c != '\0' && at < text.len - 1; c++) {
             text.data[at] = (uint8_t)*c;
-            assert_int_equal(parse(muckle_buffer_bytes(&text), NULL) == MUCKLE_OK, was == *c);
+            assert_int_equal(parse(muckle_buffer_bytes(&text), NULL) == MUCKLE_OK, was == (uint8_t)*c);
         }
         text.data[at] = was;
     }

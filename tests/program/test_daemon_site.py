@@ -16,7 +16,7 @@ def test_cards_key_a_link_and_a_third_node_in_the_peers_name_is_refused(muckle, 
     alice, bob = make_node(lab, "alice"), make_node(lab, "bob")
     daemon = start_daemon(lab, alice.config)
     assert "the daemon has reloaded" in alice.trust(bob).stdout
-    # It has even bob's credentials for the KME, and alice trusts its root, for another name.
+    # It has even bob's credentials for the KME.
     third = make_node(lab, "bob", folder="third", port=lab.port + 2)
     third.trust(alice)
     impostor = start_daemon(lab, third.config)
