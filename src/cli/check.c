@@ -59,6 +59,7 @@ static muckle_result check(struct muckle_checkup c, const struct order *order, m
             MUCKLE_TRY(check_peer(&c, &settings->peers[i], err));
     MUCKLE_TRY(muckle_checkup_links(&c, err));
     MUCKLE_TRY(muckle_checkup_key_service(&c, err));
+    MUCKLE_TRY(muckle_checkup_service_user(&c, err));
     if (c.live)
         muckle_checkup_live(&c, only, order->spends_key);
     return conclude(&c, order, err);

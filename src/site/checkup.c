@@ -1,10 +1,15 @@
 #include "site/checkup.h"
 
+#include <errno.h>
+#include <pwd.h>
+#include <unistd.h>
+
 #include "base/text.h"
 #include "channel/detour.h"
 #include "config/load.h"
 #include "outputs/output.h"
 #include "qkd/url.h"
+#include "site/host.h"
 
 struct muckle_peer_label muckle_addresses_label(const struct muckle_peer_settings *peer)
 {
@@ -121,5 +126,24 @@ muckle_result muckle_checkup_peer(struct muckle_checkup *c, const struct muckle_
     if (peer->addresses.count == 0 && node->listen.count == 0)
         muckle_checkup_warn(c, &peer->head, NULL,
                             "neither end can call the other; set 'address' here, or 'listen' under [node]");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_checkup_service_user(struct muckle_checkup *c, muckle_error *err)
+{
+    bool applies = geteuid() == 0 && muckle_is_installed_config(c->settings->ini.path);
+    const struct passwd *user = applies ? getpwnam(MUCKLE_SERVICE_USER) : NULL;
+    MUCKLE_SETTINGS *settings = NULL;
+    gid_t group = getegid();
+    muckle_error why;
+
+    if (user == NULL)
+        return MUCKLE_OK;
+    bool changed = setegid(user->pw_gid) == 0 && seteuid(user->pw_uid) == 0;
+    if (changed && (muckle_settings_read(&settings, MUCKLE_INSTALLED_CONFIG, &why) != MUCKLE_OK ||
+                    muckle_load_all(settings, &why) != MUCKLE_OK))
+        muckle_checkup_warn(c, NULL, NULL, "the systemd service would fail: %s", why.text);
+    if (seteuid(0) != 0 || setegid(group) != 0)
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot become root again: %s", strerror(errno));
     return MUCKLE_OK;
 }

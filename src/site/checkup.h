@@ -16,6 +16,8 @@ MUCKLE_MUST_USE muckle_result muckle_checkup_kme(struct muckle_checkup *c, const
                                                  muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_checkup_peer(struct muckle_checkup *c, const struct muckle_peer_settings *peer,
                                                   muckle_error *err);
+/* For root and the installed file: whether the service's user can read what root has just read. */
+MUCKLE_MUST_USE muckle_result muckle_checkup_service_user(struct muckle_checkup *c, muckle_error *err);
 
 /* live.c. Tries the KMEs and the peers, or only `peer` if that is not NULL, and counts the faults in `c`. */
 void muckle_checkup_live(struct muckle_checkup *c, const struct muckle_peer_settings *peer, bool spends_key);

@@ -67,8 +67,8 @@ static muckle_result plan(struct site *site, enum file_kind kind, const char *st
 
     snprintf(file->name, sizeof file->name, "%s%s", stem, ending);
     file->what = what;
-    file->secret =
-        kind == SAE_KEY || kind == SAE_PASSPHRASE || kind == KEY || (kind == SAE_CERT && site->order->sae_key == NULL);
+    /* The SAE's certificate may hold its key in any form, whatever --sae-key says. */
+    file->secret = kind == SAE_CERT || kind == SAE_KEY || kind == SAE_PASSPHRASE || kind == KEY;
     return muckle_path_beside(file->path, site->order->config, file->name, err);
 }
 

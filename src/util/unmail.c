@@ -8,23 +8,23 @@
 #define TAG_MAX 1000
 #define ENTITY_MAX 10
 
-/* Dropping NULs undoes UTF-16 and UTF-32, as far as ASCII goes. A soft line break leaves only white space. */
-static void undo_encoding(struct muckle_buffer *out, struct muckle_bytes mail)
+/* Dropping NULs undoes UTF-16 and UTF-32, as far as ASCII goes. It writes at most mail.len + 1 bytes. */
+static void undo_encoding(char *out, struct muckle_bytes mail)
 {
     for (size_t at = 0; at < mail.len; at++) {
-        uint64_t c = mail.data[at];
+        char c = (char)mail.data[at];
         if (c == '=' && mail.len - at > 2 && isxdigit(mail.data[at + 1]) && isxdigit(mail.data[at + 2])) {
-            c = strtoul((char[]){ (char)mail.data[at + 1], (char)mail.data[at + 2], '\0' }, NULL, 16);
+            c = (char)strtoul((char[]){ (char)mail.data[at + 1], (char)mail.data[at + 2], '\0' }, NULL, 16);
             at += 2;
-        } else if (c == '=') {
-            c = 0;
+        } else if (c == '=') { /* a soft line break */
+            c = '\0';
             at += at + 1 < mail.len && mail.data[at + 1] == '\r';
             at += at + 1 < mail.len && mail.data[at + 1] == '\n';
         }
-        if (c != 0)
-            muckle_put_int(out, c, 1);
+        if (c != '\0')
+            *out++ = c;
     }
-    muckle_put_int(out, 0, 1);
+    *out = '\0';
 }
 
 /* The length of the tag or entity that starts here, or else 1. `*meant` is the character that it stands for. */
@@ -46,15 +46,20 @@ static size_t read_markup(const char *text, unsigned long *meant)
 void muckle_unmail(struct muckle_buffer *out, struct muckle_bytes mail)
 {
     MUCKLE_BUFFER text = { 0 };
+    char *room = (char *)muckle_buffer_grow(&text, mail.len + 1);
+    size_t len = 0;
     unsigned long c;
 
-    undo_encoding(&text, mail);
-    out->failed |= text.failed;
-    for (const char *next = text.failed ? "" : (const char *)text.data; *next != '\0';) {
+    out->failed |= room == NULL;
+    if (room == NULL)
+        return;
+    undo_encoding(room, mail);
+    for (const char *next = room; *next != '\0';) {
         next += read_markup(next, &c);
-        if (c > ' ' && c <= '~' && strchr(">|#", (int)c) == NULL)
-            muckle_put_int(out, c, 1);
+        if (c > ' ' && c <= '~' && c != '>' && c != '|' && c != '#')
+            room[len++] = (char)c;
     }
+    muckle_put(out, muckle_bytes_at(room, len));
 }
 
 static void unmail_part(struct muckle_buffer *out, struct muckle_bytes part)

@@ -1,4 +1,9 @@
 """Daemons that know each other by cards, and files that change under them."""
+import base64
+import re
+
+import pytest
+
 from harness import configure, wait_until
 from nodes import common_key, peer, read_key, renew, start_daemon, start_daemons, status, wait_for_peer
 from sites import fingerprint_in, make_node, make_pair
@@ -49,6 +54,20 @@ def test_a_peers_own_root_vouches_for_no_other(muckle, make_lab):
     wait_for_peer(lab.alice, "bob", state="up")
     muckle("pki", "revoke", "--ca", other.dir / "ca", "--name", "bob")
     wait_for_peer(lab.alice, "bob", state="down", reason="revoked", key_age=None)
+
+
+@pytest.mark.parametrize("caller", ["alice", "bob"])
+def test_a_peer_of_the_first_release_can_trust_a_cards_root(lab, first_release, caller):
+    alice = make_node(lab, "alice", qkd=False)
+    root = re.search(r"root:([^;]+)", alice.card.read_text())[1]
+    (lab.dir / "alice-root.der").write_bytes(base64.b64decode(root + "=="))
+    configure(lab.bob, "node", trust="../alice-root.der")
+    configure(lab.bob, "peer alice", qkd="off", **({} if caller == "bob" else {"address": None}))
+    configure(alice.config, "peer bob", trust=lab.root, key_file=alice.key_file,
+              address=f"127.0.0.1:{lab.port}" if caller == "alice" else None)
+    start_daemon(lab, lab.bob, program=first_release)
+    start(lab, alice)
+    common_key([alice.key_file, lab.dir / "bob/keys/alice.key"])
 
 
 def test_a_second_card_stands_beside_the_first_until_it_is_used(muckle, lab):

@@ -36,7 +36,7 @@ def test_init_makes_a_node_that_passes_its_check(muckle, lab, bob, tmp_path):
     (lab.dir / "alice/sae-key.pem").chmod(0o644)
     node = Node(tmp_path / "new folder #1/etc", "site-a", *kme_flags(lab, "alice"), "--address", "a.example", umask=0)
     for path in node.dir.rglob("*"):
-        secret = path.is_file() and b"PRIVATE KEY" in path.read_bytes()
+        secret = path.name in ("site-a.key", "sae-key.pem", "sae-cert.pem")
         assert path.stat().st_mode & 0o077 == (0 if secret else 0o055 if path.is_dir() else 0o044), path
         assert path.is_dir() or f"wrote {path}: " in node.printed
     assert sum(b"PRIVATE KEY" in (content or b"") for content in node.files().values()) == 2
