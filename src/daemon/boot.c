@@ -5,7 +5,6 @@
 #include "daemon/control.h"
 #include "daemon/ledger.h"
 #include "daemon/systemd.h"
-#include "outputs/output.h"
 #include "util/log.h"
 
 #define CLOCK_RETRY_MS 1000
@@ -19,22 +18,30 @@ static bool daemon_answers(const struct muckle_settings *settings)
     return answers;
 }
 
+static void sweep_settings(struct muckle_sweep *sweep, void *user)
+{
+    const struct muckle_settings *settings = user;
+
+    for (size_t i = 0; i < settings->peer_count; i++)
+        for (size_t k = 0; k < muckle_output_kind_count; k++)
+            if (muckle_output_place(muckle_output_kinds[k], &settings->peers[i]) != NULL)
+                muckle_sweep_add(sweep, muckle_output_kinds[k], settings->node, &settings->peers[i]);
+}
+
 /* The configuration goes first, since the ledger lies on a disk that may be what brought the daemon down. */
-static muckle_result withdraw(const char *config_path, bool by_configuration, muckle_error *err)
+static muckle_result withdraw(const char *config_path, bool names_faults, muckle_error *err)
 {
     MUCKLE_SETTINGS *settings = NULL;
     muckle_error first = { 0 };
+    bool by_configuration = muckle_settings_read(&settings, config_path, &first) == MUCKLE_OK;
 
-    if (muckle_settings_read(&settings, config_path, &first) != MUCKLE_OK) {
-        if (muckle_settings_skim(&settings, config_path, NULL) != MUCKLE_OK)
-            return muckle_fail(err, first.code, "%s", first.text);
-        if (by_configuration)
-            muckle_log("the configuration is faulty, so only the ledger counts: %s", first.text);
-        by_configuration = false;
-    }
+    if (!by_configuration && muckle_settings_skim(&settings, config_path, NULL) != MUCKLE_OK)
+        return names_faults ? muckle_fail(err, first.code, "%s", first.text) : MUCKLE_OK;
+    if (!by_configuration && names_faults)
+        muckle_log("the configuration is faulty, so only the ledger counts: %s", first.text);
     if (daemon_answers(settings))
         return muckle_fail(err, MUCKLE_ERR_BUSY, "the daemon is running, and would put its keys back; stop it");
-    first.code = by_configuration ? muckle_outputs_withdraw(settings, NULL, &first) : MUCKLE_OK;
+    first.code = by_configuration ? muckle_sweep_alone(sweep_settings, settings, &first) : MUCKLE_OK;
     MUCKLE_TRY(muckle_ledger_withdraw(settings->node->state_dir, by_configuration ? settings : NULL, err));
     if (first.code != MUCKLE_OK)
         return muckle_fail(err, first.code, "%s", first.text);
@@ -92,11 +99,8 @@ muckle_result muckle_boot(struct muckle_node **node, const char *config_path, mu
 
     if (result != MUCKLE_OK && blames_the_clock(err))
         result = wait_for_clock(node, config_path, err);
-    if (result == MUCKLE_OK && *node != NULL)
-        trouble.code = muckle_ledger_withdraw((*node)->folder.path, (*node)->setup->settings, &trouble);
-    else if (result != MUCKLE_OK && result != MUCKLE_ERR_BUSY)
-        trouble.code = withdraw(config_path, false, &trouble);
-    if (trouble.code != MUCKLE_OK && (result == MUCKLE_OK || strcmp(trouble.text, err->text) != 0))
+    if (result != MUCKLE_OK && result != MUCKLE_ERR_BUSY && withdraw(config_path, false, &trouble) != MUCKLE_OK &&
+        trouble.code != MUCKLE_ERR_BUSY)
         muckle_log("%s", trouble.text);
     return result;
 }

@@ -125,13 +125,13 @@ muckle_result muckle_control_ask_node(json_t **answer, const char *config_path, 
     MUCKLE_SETTINGS *settings = NULL;
     muckle_error fault;
 
-    if (muckle_settings_read(&settings, config_path, &fault) == MUCKLE_OK)
-        return muckle_control_ask(answer, settings->node->control_socket, request, err);
     muckle_result result = muckle_settings_skim(&settings, config_path, err);
     if (result == MUCKLE_OK)
         result = muckle_control_ask(answer, settings->node->control_socket, request, err);
-    if (result == MUCKLE_OK)
-        return MUCKLE_OK;
+    muckle_settings_free(&settings);
+    /* A fault of the file may be why the daemon cannot be found. */
+    if (result == MUCKLE_OK || muckle_settings_read(&settings, config_path, &fault) == MUCKLE_OK)
+        return result;
     *err = fault;
     return fault.code;
 }

@@ -64,6 +64,7 @@ static void stop(struct muckle_daemon *daemon)
 {
     daemon->stopping = true;
     muckle_systemd_stopping();
+    muckle_ledger_update(&daemon->ledger, NULL);
     close_ports(daemon);
     daemon->removal = (struct muckle_job){ .work = remove_socket, .done = removed, .owner = daemon };
     muckle_job_start(daemon->node->disk, &daemon->removal, false);
@@ -123,6 +124,8 @@ static void make_rounds(void *owner)
 
     muckle_expiries_announce(&daemon->expiries, node);
     muckle_watch_round(daemon);
+    if (!daemon->stopping)
+        muckle_ledger_run(&daemon->ledger);
     for (size_t i = 0; interval != 0 && i < count; i++)
         up += muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
     muckle_systemd_report("%zu of %zu peers up", up, count);
@@ -152,10 +155,9 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     if ((daemon->rounds = muckle_alarm_new(&node->loop, make_rounds, daemon)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     MUCKLE_TRY(muckle_key_service_start(&daemon->keys, node, err));
+    MUCKLE_TRY(muckle_ledger_open(&daemon->ledger, node, &daemon->outputs, err));
     MUCKLE_TRY(muckle_log_as_server(err));
     muckle_alarm_ring(daemon->rounds);
-    daemon->ledger.node = node;
-    muckle_ledger_update(&daemon->ledger);
     muckle_listener_announce(daemon->listener, &settings->listen);
     muckle_key_service_log_ports(&daemon->keys);
     muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);
@@ -165,7 +167,6 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
 static bool has_stopped(void *owner)
 {
     struct muckle_daemon *daemon = owner;
-    bool left_a_key = false;
 
     if (!daemon->stopping || !muckle_key_service_closed(&daemon->keys))
         return false;
@@ -173,11 +174,8 @@ static bool has_stopped(void *owner)
         const struct muckle_link *link = remote_at(item)->keying;
         if (link != NULL && !muckle_keyring_closed(link->keyring))
             return false;
-        left_a_key |= link != NULL && link->keyring->left_a_key;
     }
-    if (!left_a_key)
-        muckle_ledger_end(&daemon->ledger);
-    return true;
+    return muckle_ledger_run(&daemon->ledger);
 }
 
 static muckle_result free_links(struct muckle_node *node, muckle_result result, muckle_error *err)
@@ -212,6 +210,7 @@ muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
         close_ports(&daemon);
         muckle_key_service_free(&daemon.keys);
         result = free_links(daemon.node, result, err);
+        muckle_ledger_close(&daemon.ledger);
         muckle_outputs_close(&daemon.outputs);
     }
     for (size_t i = 0; i < daemon.signal_count && i < MUCKLE_COUNT(signal_numbers); i++) {

@@ -27,6 +27,8 @@ static void run_slot(struct muckle_keyring *keyring, size_t i)
         muckle_slot_run(*slot);
     if (*slot != NULL && muckle_slot_ended(*slot)) {
         keyring->left_a_key |= keyring->closing && (*slot)->state != MUCKLE_SLOT_EMPTY;
+        if ((*slot)->state == MUCKLE_SLOT_EMPTY && keyring->outputs->emptied != NULL)
+            keyring->outputs->emptied(keyring->outputs->owner, (*slot)->output);
         keyring->past_lapses += (*slot)->output->lapses;
         muckle_slot_free(*slot);
         *slot = NULL;
@@ -174,7 +176,8 @@ bool muckle_keyring_reconfigure(struct muckle_keyring *keyring)
         struct muckle_slot *slot = keyring->slots[i];
         if (slot == NULL || slot->leaving) {
             changed |= is_wanted(keyring, i);
-        } else if (!muckle_output_is_same(slot->output->kind, slot->output->peer, wanted_peer(keyring))) {
+        } else if (!muckle_output_is_same(slot->output, muckle_node_settings(keyring->remote->node),
+                                          wanted_peer(keyring))) {
             changed = slot->leaving = true;
             muckle_slot_withdraw(slot);
         }

@@ -2,212 +2,52 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <jansson.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "outputs/output.h"
 #include "util/file.h"
 #include "util/log.h"
 #include "util/path.h"
 
+#define NAME "outputs.json"
 #define VERSION 1
 #define FILE_MAX (64 << 20)
-#define BLANK "[node]\nname = a\n[peer b]\nqkd = off\n" /* gives every setting its default */
 
-static const char *const node_settings[] = { "name", "wg_command", "command_timeout", NULL };
-
-/* Paths are made absolute, since whoever reads them may run elsewhere. One that is not UTF-8 gives NULL. */
-static json_t *text_of(const char *text, bool is_path)
+/* Takes over the entry, which may be NULL. */
+static bool put(json_t *set, json_t *entry)
 {
-    char folder[PATH_MAX];
+    char *identity = muckle_entry_identity(entry);
+    bool added = identity != NULL && json_object_set(set, identity, entry) == 0;
 
-    if (is_path && text[0] != '/' && getcwd(folder, sizeof folder) != NULL)
-        return json_sprintf("%s/%s", folder, text);
-    return json_string(text);
+    free(identity);
+    json_decref(entry);
+    return added;
 }
 
-static json_t *words_of(const struct muckle_texts *command)
+static void take_out(json_t *set, json_t *others)
 {
-    json_t *words = json_array();
+    const char *identity;
+    json_t *entry;
 
-    for (size_t i = 0; i < command->count; i++) {
-        if (json_array_append_new(words, text_of(command->items[i], i == 0 && strchr(command->items[0], '/'))) != 0) {
-            json_decref(words);
-            return NULL;
-        }
-    }
-    return words;
+    json_object_foreach (others, identity, entry)
+        json_object_del(set, identity);
 }
 
-static json_t *value_of(const struct muckle_ini_setting *setting, const void *member)
+/* Takes NULL for no settings. */
+static json_t *entries_of(const struct muckle_settings *settings)
 {
-    const char *const *text = member;
+    json_t *set = json_object();
 
-    switch (setting->type) {
-    case MUCKLE_INI_TEXT:
-    case MUCKLE_INI_PATH:
-        return *text != NULL ? text_of(*text, setting->type == MUCKLE_INI_PATH) : json_null();
-    case MUCKLE_INI_COMMAND:
-        return words_of(member);
-    case MUCKLE_INI_BOOL:
-        return json_boolean(*(const bool *)member);
-    case MUCKLE_INI_DURATION:
-        return json_integer((json_int_t) * (const uint64_t *)member);
-    default:
-        return json_null();
-    }
-}
-
-static bool note_settings(json_t *object, const struct muckle_ini_head *head, const char *const *names)
-{
-    bool good = true;
-
-    for (; *names != NULL; names++) {
-        const struct muckle_ini_setting *setting = muckle_output_setting(head, *names);
-        good &= json_object_set_new(object, *names, value_of(setting, (const char *)head + setting->offset)) == 0;
-    }
-    return good;
-}
-
-/* Leaves `*text` NULL if there are no outputs. */
-static bool compose(char **text, const struct muckle_settings *settings)
-{
-    json_t *ledger = json_pack("{si s{} s{}}", "version", VERSION, "node", "peers");
-    json_t *peers = json_object_get(ledger, "peers");
-    bool good = note_settings(json_object_get(ledger, "node"), &settings->node->head, node_settings);
-
-    for (size_t i = 0; good && i < settings->peer_count; i++) {
+    for (size_t i = 0; settings != NULL && i < settings->peer_count; i++) {
         const struct muckle_peer_settings *peer = &settings->peers[i];
-        json_t *entry = json_object();
-        for (size_t k = 0; k < muckle_output_kind_count; k++)
-            if (muckle_output_place(muckle_output_kinds[k], peer) != NULL)
-                good &= note_settings(entry, &peer->head, muckle_output_kinds[k]->settings);
-        good &= json_object_size(entry) == 0 || json_object_set(peers, peer->head.name, entry) == 0;
-        json_decref(entry);
+        for (const struct muckle_output_kind *const *kind = muckle_output_kinds;
+             kind < muckle_output_kinds + muckle_output_kind_count; kind++)
+            if (muckle_output_place(*kind, peer) != NULL && !put(set, muckle_entry_new(*kind, settings->node, peer)))
+                muckle_log("warning: %s: %s: the ledger cannot list it; is its path or command UTF-8?", peer->head.name,
+                           (*kind)->title);
     }
-    if (good && json_object_size(peers) > 0)
-        good = (*text = json_dumps(ledger, JSON_INDENT(1))) != NULL;
-    json_decref(ledger);
-    return good;
-}
-
-muckle_result muckle_ledger_remove(const char *state_dir, muckle_error *err)
-{
-    char path[PATH_MAX];
-
-    MUCKLE_TRY(muckle_path(path, err, "%s/" MUCKLE_LEDGER_NAME, state_dir));
-    return muckle_path_exists(path) ? muckle_file_remove(path, err) : MUCKLE_OK;
-}
-
-static muckle_result store(const struct muckle_ledger *ledger, muckle_error *err)
-{
-    char path[PATH_MAX];
-
-    if (ledger->text == NULL)
-        return muckle_ledger_remove(ledger->node->folder.path, err);
-    MUCKLE_TRY(muckle_path(path, err, "%s/" MUCKLE_LEDGER_NAME, ledger->node->folder.path));
-    return muckle_file_write(path, muckle_text(ledger->text), MUCKLE_WRITE_REPLACE, err);
-}
-
-static void work(void *owner)
-{
-    struct muckle_ledger *ledger = owner;
-
-    ledger->err.code = store(ledger, &ledger->err);
-}
-
-static void done(void *owner)
-{
-    struct muckle_ledger *ledger = owner;
-
-    if (ledger->err.code != MUCKLE_OK)
-        muckle_log("warning: after a crash, only the configuration will say where keys are left: %s", ledger->err.text);
-    free(ledger->text);
-    ledger->text = NULL;
-    if (ledger->wanted)
-        muckle_ledger_update(ledger);
-}
-
-void muckle_ledger_update(struct muckle_ledger *ledger)
-{
-    if ((ledger->wanted = ledger->job.running))
-        return;
-    if (!ledger->ended && !compose(&ledger->text, ledger->node->setup->settings)) {
-        muckle_error_set(&ledger->err, MUCKLE_ERR_CONFIG, "memory ran out, or a path or command is not UTF-8");
-        done(ledger);
-        return;
-    }
-    ledger->job = (struct muckle_job){ .work = work, .done = done, .owner = ledger };
-    muckle_job_start(ledger->node->disk, &ledger->job, false);
-}
-
-void muckle_ledger_end(struct muckle_ledger *ledger)
-{
-    if (ledger->ended)
-        return;
-    ledger->ended = true;
-    muckle_ledger_update(ledger);
-}
-
-static bool take_words(struct muckle_texts *command, const json_t *words, struct muckle_arena *arena)
-{
-    command->count = json_array_size(words);
-    command->items = muckle_arena_alloc(arena, (command->count + 1) * sizeof *command->items);
-    for (size_t i = 0; command->items != NULL && i < command->count; i++)
-        if ((command->items[i] = json_string_value(json_array_get(words, i))) == NULL)
-            return false;
-    return command->items != NULL && command->count > 0;
-}
-
-/* The record borrows its texts from the object. */
-static bool take_settings(struct muckle_ini_head *head, const json_t *object, const char *const *names,
-                          struct muckle_arena *arena)
-{
-    for (; *names != NULL; names++) {
-        const struct muckle_ini_setting *setting = muckle_output_setting(head, *names);
-        const json_t *value = json_object_get(object, *names);
-        void *member = (char *)head + setting->offset;
-
-        if (json_is_string(value) && (setting->type == MUCKLE_INI_TEXT || setting->type == MUCKLE_INI_PATH))
-            *(const char **)member = json_string_value(value);
-        else if (json_is_boolean(value) && setting->type == MUCKLE_INI_BOOL)
-            *(bool *)member = json_is_true(value);
-        else if (json_is_integer(value) && setting->type == MUCKLE_INI_DURATION)
-            *(uint64_t *)member = (uint64_t)json_integer_value(value);
-        else if (!json_is_null(value) && !(setting->type == MUCKLE_INI_COMMAND && take_words(member, value, arena)))
-            return false;
-    }
-    return true;
-}
-
-static bool take_all(struct muckle_settings *settings, const json_t *ledger)
-{
-    struct muckle_arena *arena = &settings->ini.arena;
-    const struct muckle_peer_settings blank = settings->peers[0];
-    json_t *peers = json_object_get(ledger, "peers"), *entry;
-    const char *name;
-    bool good = take_settings(&settings->node->head, json_object_get(ledger, "node"), node_settings, arena);
-
-    settings->peer_count = 0;
-    if ((settings->peers = muckle_arena_alloc(arena, (json_object_size(peers) + 1) * sizeof blank)) == NULL)
-        return false;
-    json_object_foreach(peers, name, entry)
-    {
-        struct muckle_peer_settings *peer = &settings->peers[settings->peer_count++];
-        *peer = blank;
-        peer->head.name = name;
-        for (size_t k = 0; k < muckle_output_kind_count; k++)
-            if (json_object_get(entry, muckle_output_kinds[k]->settings[0]) != NULL)
-                good = good && take_settings(&peer->head, entry, muckle_output_kinds[k]->settings, arena);
-    }
-    return good;
-}
-
-static void drop_json(json_t **value)
-{
-    json_decref(*value);
+    return set;
 }
 
 /* It names commands to run, so root must not take one from the daemon's user. */
@@ -226,22 +66,164 @@ static muckle_result read_own(struct muckle_buffer *text, int fd, const char *pa
     return MUCKLE_OK;
 }
 
-muckle_result muckle_ledger_withdraw(const char *state_dir, const struct muckle_settings *except, muckle_error *err)
+/* A missing file lists nothing. */
+static muckle_result load(json_t *set, const char *state_dir, muckle_error *err)
 {
     MUCKLE_BUFFER text = { 0 };
-    MUCKLE_SETTINGS *settings = NULL;
     char path[PATH_MAX];
 
-    MUCKLE_TRY(muckle_path(path, err, "%s/" MUCKLE_LEDGER_NAME, state_dir));
+    MUCKLE_TRY(muckle_path(path, err, "%s/" NAME, state_dir));
     MUCKLE_DEFER(muckle_close) int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
     if (fd < 0 && (errno == ENOENT || errno == ENOTDIR))
         return MUCKLE_OK;
     MUCKLE_TRY(read_own(&text, fd, path, err));
-    MUCKLE_DEFER(drop_json) json_t *ledger = json_loadb((const char *)text.data, text.len, 0, NULL);
-    if (json_integer_value(json_object_get(ledger, "version")) > VERSION)
+    json_t *file = json_loadb((const char *)text.data, text.len, 0, NULL), *entries = json_object_get(file, "outputs");
+    json_int_t version = json_integer_value(json_object_get(file, "version"));
+    bool good = version == VERSION && json_is_array(entries);
+    for (size_t i = 0; good && i < json_array_size(entries); i++)
+        good = put(set, json_incref(json_array_get(entries, i)));
+    json_decref(file);
+    if (version > VERSION)
         return muckle_fail(err, MUCKLE_ERR_VERSION, "%s is from a newer release; withdraw with that one", path);
-    MUCKLE_TRY(muckle_settings_parse(&settings, path, muckle_text(BLANK), err));
-    if (!take_all(settings, ledger))
-        return muckle_fail(err, MUCKLE_ERR_STATE, "%s is damaged; look for keys by hand, and delete it", path);
-    return muckle_outputs_withdraw(settings, except, err);
+    return good ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_STATE, "%s is damaged; look for keys by hand", path);
+}
+
+/* A NULL `text` removes the file. */
+static muckle_result store(const char *state_dir, const char *text, muckle_error *err)
+{
+    char path[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path(path, err, "%s/" NAME, state_dir));
+    if (text != NULL)
+        return muckle_file_write(path, muckle_text(text), MUCKLE_WRITE_REPLACE, err);
+    return muckle_path_exists(path) ? muckle_file_remove(path, err) : MUCKLE_OK;
+}
+
+static void work(void *owner)
+{
+    struct muckle_ledger *ledger = owner;
+
+    ledger->err.code = store(ledger->node->folder.path, ledger->text, &ledger->err);
+}
+
+static void done(void *owner)
+{
+    struct muckle_ledger *ledger = owner;
+
+    if (ledger->err.code != MUCKLE_OK)
+        muckle_log("warning: after a crash, only the configuration will say where keys are left: %s", ledger->err.text);
+    free(ledger->text);
+    ledger->text = NULL;
+}
+
+static bool compose(struct muckle_ledger *ledger)
+{
+    json_t *file = json_pack("{si s[]}", "version", VERSION, "outputs"), *list = json_object_get(file, "outputs");
+    json_t *sets[] = { ledger->current, ledger->left }, *entry;
+    const char *identity;
+    bool good = file != NULL;
+
+    for (size_t i = 0; i < MUCKLE_COUNT(sets); i++)
+        json_object_foreach (sets[i], identity, entry)
+            good &= json_array_append(list, entry) == 0;
+    if (good && json_array_size(list) > 0)
+        good = (ledger->text = json_dumps(file, JSON_INDENT(1))) != NULL;
+    json_decref(file);
+    return good;
+}
+
+bool muckle_ledger_run(struct muckle_ledger *ledger)
+{
+    if (ledger->swept != NULL && ledger->sweep.open == 0) {
+        take_out(ledger->left, ledger->swept);
+        muckle_sweep_clear(&ledger->sweep);
+        json_decref(ledger->swept);
+        ledger->swept = NULL;
+        ledger->changed = true;
+    }
+    if (ledger->changed && !ledger->job.running && compose(ledger)) {
+        ledger->changed = false;
+        ledger->job = (struct muckle_job){ .work = work, .done = done, .owner = ledger };
+        muckle_job_start(ledger->node->disk, &ledger->job, false);
+    }
+    return ledger->swept == NULL;
+}
+
+void muckle_ledger_update(struct muckle_ledger *ledger, const struct muckle_settings *settings)
+{
+    json_object_update(ledger->left, ledger->current);
+    json_decref(ledger->current);
+    ledger->current = entries_of(settings);
+    take_out(ledger->left, ledger->current);
+    ledger->changed = true;
+}
+
+static void emptied(void *owner, const struct muckle_output *output)
+{
+    struct muckle_ledger *ledger = owner;
+    json_t *entry = muckle_entry_new(output->kind, output->node, output->peer);
+    char *identity = muckle_entry_identity(entry);
+
+    ledger->changed |= identity != NULL && json_object_del(ledger->left, identity) == 0;
+    free(identity);
+    json_decref(entry);
+}
+
+static void sweep_entries(struct muckle_sweep *sweep, void *owner)
+{
+    struct muckle_ledger *ledger = owner;
+    const char *identity;
+    json_t *entry;
+
+    json_object_foreach (ledger->swept, identity, entry) {
+        if (muckle_entry_sweep(sweep, entry, ledger->blank))
+            continue;
+        muckle_log("the ledger lists an output that this release cannot read: %s", identity);
+        muckle_error_set(&sweep->failure, MUCKLE_ERR_STATE, "a key may still be installed");
+    }
+}
+
+muckle_result muckle_ledger_open(struct muckle_ledger *ledger, struct muckle_node *node, struct muckle_outputs *outputs,
+                                 muckle_error *err)
+{
+    muckle_error trouble;
+
+    *ledger = (struct muckle_ledger){ .node = node, .left = json_object() };
+    muckle_sweep_init(&ledger->sweep, outputs);
+    MUCKLE_TRY(muckle_entry_blank(&ledger->blank, err));
+    if (load(ledger->left, node->folder.path, &trouble) != MUCKLE_OK)
+        muckle_log("%s", trouble.text);
+    muckle_ledger_update(ledger, node->setup->settings);
+    if ((ledger->swept = json_copy(ledger->left)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    outputs->emptied = emptied;
+    outputs->owner = ledger;
+    sweep_entries(&ledger->sweep, ledger);
+    return MUCKLE_OK;
+}
+
+void muckle_ledger_close(struct muckle_ledger *ledger)
+{
+    if (ledger->sweep.outputs != NULL)
+        muckle_sweep_clear(&ledger->sweep);
+    json_decref(ledger->current);
+    json_decref(ledger->left);
+    json_decref(ledger->swept);
+    muckle_settings_free(&ledger->blank);
+}
+
+muckle_result muckle_ledger_withdraw(const char *state_dir, const struct muckle_settings *except, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_ledger_close)
+    struct muckle_ledger ledger = { .current = entries_of(except), .swept = json_object() };
+
+    MUCKLE_TRY(muckle_entry_blank(&ledger.blank, err));
+    MUCKLE_TRY(load(ledger.swept, state_dir, err));
+    take_out(ledger.swept, ledger.current);
+    return muckle_sweep_alone(sweep_entries, &ledger, err);
+}
+
+muckle_result muckle_ledger_remove(const char *state_dir, muckle_error *err)
+{
+    return store(state_dir, NULL, err);
 }

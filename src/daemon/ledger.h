@@ -6,21 +6,32 @@
 #define MUCKLE_DAEMON_LEDGER_H
 
 #include "channel/node.h"
+#include "outputs/entry.h"
 
-#define MUCKLE_LEDGER_NAME "outputs.json"
-
-/* Starts as { 0 } but for `node`, and must outlast a job that hangs. */
+/* It must outlast a job that hangs. Each set is an object of entries, by their identities. */
 struct muckle_ledger {
     struct muckle_node *node;
+    json_t *current, *left; /* the second: no longer in the settings, and not known to be empty */
+    bool changed;
+
+    struct muckle_sweep sweep; /* of what an earlier daemon left. That gets this one more chance */
+    json_t *swept;
+    struct muckle_settings *blank;
+
     struct muckle_job job;
-    bool wanted, ended;
-    char *text; /* the job's; NULL removes the file */
+    char *text; /* the job's */
     muckle_error err;
 };
 
-/* Both work off the loop. The first follows the node's present settings. */
-void muckle_ledger_update(struct muckle_ledger *ledger);
-void muckle_ledger_end(struct muckle_ledger *ledger);
+/* Reads the file, so it may block. Close it after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_ledger_open(struct muckle_ledger *ledger, struct muckle_node *node,
+                                                 struct muckle_outputs *outputs, muckle_error *err);
+/* After a reload, or with NULL when the daemon begins to stop. */
+void muckle_ledger_update(struct muckle_ledger *ledger, const struct muckle_settings *settings);
+/* Call it every second or so, and at the end. It writes what has changed, off the loop. False while it still sweeps. */
+bool muckle_ledger_run(struct muckle_ledger *ledger);
+/* Takes one that is all zeros. */
+void muckle_ledger_close(struct muckle_ledger *ledger);
 
 /* Blocks. Withdraws what a ledger in `state_dir` lists, but for the outputs of `except`, which may be NULL. */
 MUCKLE_MUST_USE muckle_result muckle_ledger_withdraw(const char *state_dir, const struct muckle_settings *except,

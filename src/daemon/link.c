@@ -62,7 +62,7 @@ static void settled(struct muckle_link *link)
     }
     link->rekeyed = true;
     link->stages++;
-    link->backoff = (struct muckle_backoff){ 0 };
+    link->backoff = link->asks = (struct muckle_backoff){ 0 };
     if (channel->stages > 1)
         link->ousted = (struct muckle_backoff){ 0 };
     muckle_log("%s: link %s; both ends have the key", link->remote->name,
@@ -78,7 +78,7 @@ static void ask_when_ready(struct muckle_link *link)
         !(muckle_keyring_take_wish(link->keyring) || talk->will_ask))
         return;
     talk->will_ask = false;
-    muckle_channel_rekey_by(link->channel, 0);
+    muckle_channel_rekey_by(link->channel, retry_time(link, &link->asks, true));
 }
 
 static void look_for_twin(struct muckle_link *link)

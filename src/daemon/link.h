@@ -54,7 +54,7 @@ struct muckle_link {
 
     struct muckle_channel *dialing;
     uint64_t dial_at;
-    struct muckle_backoff backoff, ousted;
+    struct muckle_backoff backoff, ousted, asks;
     bool stopped;
 
     bool rekeyed; /* the last rekey succeeded at both ends, and its connection stands */

@@ -58,7 +58,8 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
 
     muckle_node_commit(node, daemon->reload.setup, remotes);
     muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
-    muckle_ledger_update(&daemon->ledger);
+    muckle_ledger_update(&daemon->ledger, node->setup->settings);
+    muckle_ledger_run(&daemon->ledger);
     muckle_expiries_free(&daemon->expiries);
     daemon->expiries = daemon->reload.expiries;
     daemon->reload.expiries = (struct muckle_expiries){ 0 };

@@ -4,8 +4,9 @@
 #include "io/child.h"
 #include "util/log.h"
 
-#define LEAD_MAX_MS 250   /* a withdrawal begins this early, so that it has ended by max_key_age */
-#define FAIR_TRY_MS 250   /* what an install gets, however little time its predecessor has left */
+#define LEAD_MAX_MS 500 /* a withdrawal begins this early, so that it has ended by max_key_age */
+#define FAIR_TRY_MS 250 /* what an install gets, however little time its predecessor has left */
+#define COMPLAIN_EVERY_MS 10000
 #define RETRY_MAX_MS 1500 /* after a failed mend */
 
 static uint64_t now_of(const struct muckle_slot *slot)
@@ -68,9 +69,13 @@ static void check_age(struct muckle_slot *slot)
     struct muckle_output *output = slot->output;
     const struct muckle_peer_settings *peer = slot->leaving ? output->peer : slot->remote->settings;
     uint64_t spare = (peer->max_key_age - peer->rekey) / 8;
-    uint64_t end = slot->held.time + peer->max_key_age - (spare < LEAD_MAX_MS ? spare : LEAD_MAX_MS);
+    /* A key on its way in ages too. One that could not be withdrawn must not cut short the key that replaces it. */
+    const struct muckle_key_facts *oldest =
+        is_there(&slot->held) && !(slot->replaces && slot->state == MUCKLE_SLOT_INSTALLING) ? &slot->held
+                                                                                            : &slot->in_flight.facts;
+    uint64_t end = oldest->time + peer->max_key_age - (spare < LEAD_MAX_MS ? spare : LEAD_MAX_MS);
 
-    if (is_there(&slot->held) && !slot->doomed && is_due(slot, end)) {
+    if (is_there(oldest) && !slot->doomed && is_due(slot, end)) {
         muckle_log("%s: %s: withdrawing the key, which has reached max_key_age (%s)", slot->remote->name,
                    output->kind->title, muckle_quantity_text(MUCKLE_DURATION, peer->max_key_age).text);
         doom(slot);
@@ -78,9 +83,8 @@ static void check_age(struct muckle_slot *slot)
     if (slot->state != MUCKLE_SLOT_INSTALLING && slot->state != MUCKLE_SLOT_ACTIVATING)
         return;
     uint64_t notice = 2 * spare < MUCKLE_CHILD_HURRY_MS ? 2 * spare : MUCKLE_CHILD_HURRY_MS;
-    output->hurried |=
-        slot->doomed || (slot->state == MUCKLE_SLOT_ACTIVATING && is_there(&slot->next.facts)) ||
-        (is_there(&slot->held) && is_due(slot, end - notice) && is_due(slot, slot->step_began + FAIR_TRY_MS));
+    output->hurried |= slot->doomed || (slot->state == MUCKLE_SLOT_ACTIVATING && is_there(&slot->next.facts)) ||
+                       (is_there(oldest) && is_due(slot, end - notice) && is_due(slot, slot->step_began + FAIR_TRY_MS));
 }
 
 /* With a NULL `key`, a withdrawal. */
@@ -97,6 +101,7 @@ static enum muckle_slot_state begin_install(struct muckle_slot *slot)
 {
     move_key(&slot->in_flight, &slot->next);
     slot->wants_stage = false;
+    slot->replaces = slot->state == MUCKLE_SLOT_TAINTED;
     return begin(slot, MUCKLE_SLOT_INSTALLING, &slot->in_flight, false);
 }
 
@@ -144,8 +149,12 @@ static enum muckle_slot_state withdrawing(struct muckle_slot *slot)
         return MUCKLE_SLOT_EMPTY;
     }
     slot->last_tries += slot->leaving;
-    tell(slot,
-         muckle_slot_ended(slot) ? "cannot withdraw the key, and giving up: " : "cannot withdraw the key: ", err->text);
+    if (slot->leaving || slot->backoff.last_free < MUCKLE_READ_EVERY_MS ||
+        now_of(slot) >= slot->complained_at + COMPLAIN_EVERY_MS) {
+        tell(slot, muckle_slot_ended(slot) ? "cannot withdraw the key, and giving up: " : "cannot withdraw the key: ",
+             err->text);
+        slot->complained_at = now_of(slot);
+    }
     slot->retry_at = now_of(slot) + (slot->leaving ? MUCKLE_RETRY_FIRST_MS
                                                    : muckle_backoff_next(&slot->backoff, false, MUCKLE_READ_EVERY_MS));
     return MUCKLE_SLOT_TAINTED;

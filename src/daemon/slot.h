@@ -51,11 +51,12 @@ struct muckle_slot {
     bool doomed;      /* what it holds must go */
     bool leaving;     /* and the output is no longer ours */
     bool wants_stage; /* only a new stage can key it */
+    bool replaces;    /* the latest install began in place of a withdrawal that failed */
     bool used;        /* `held` has been in use, and not merely loaded */
     bool unused;      /* its latest key could not be put to use */
     enum muckle_reading logged;
     unsigned last_tries;
-    uint64_t step_began, retry_at;
+    uint64_t step_began, retry_at, complained_at;
     struct muckle_backoff backoff;
 };
 

@@ -31,10 +31,10 @@ const struct muckle_ini_setting *muckle_output_setting(const struct muckle_ini_h
 }
 
 /* A setting of text, a path or a command, as words; none for a switch, which does not say where the key goes. */
-static struct muckle_texts words_of(const struct muckle_peer_settings *peer, const char *name)
+static struct muckle_texts words_of(const struct muckle_ini_head *head, const char *name)
 {
-    const struct muckle_ini_setting *setting = muckle_output_setting(&peer->head, name);
-    const void *member = (const char *)peer + setting->offset;
+    const struct muckle_ini_setting *setting = muckle_output_setting(head, name);
+    const void *member = (const char *)head + setting->offset;
 
     if (setting->type == MUCKLE_INI_COMMAND)
         return *(const struct muckle_texts *)member;
@@ -45,17 +45,14 @@ static struct muckle_texts words_of(const struct muckle_peer_settings *peer, con
 
 const char *muckle_output_place(const struct muckle_output_kind *kind, const struct muckle_peer_settings *peer)
 {
-    struct muckle_texts words = peer != NULL ? words_of(peer, kind->settings[0]) : (struct muckle_texts){ 0 };
+    struct muckle_texts words = peer != NULL ? words_of(&peer->head, kind->settings[0]) : (struct muckle_texts){ 0 };
 
     return words.count > 0 && words.items != NULL ? words.items[0] : NULL;
 }
 
-bool muckle_output_is_same(const struct muckle_output_kind *kind, const struct muckle_peer_settings *a,
-                           const struct muckle_peer_settings *b)
+static bool agree(const struct muckle_ini_head *a, const struct muckle_ini_head *b, const char *const *names)
 {
-    if (muckle_output_place(kind, a) == NULL || muckle_output_place(kind, b) == NULL)
-        return muckle_output_place(kind, a) == muckle_output_place(kind, b);
-    for (const char *const *name = kind->settings; *name != NULL; name++) {
+    for (const char *const *name = names; name != NULL && *name != NULL; name++) {
         struct muckle_texts ours = words_of(a, *name), theirs = words_of(b, *name);
         if (ours.count != theirs.count)
             return false;
@@ -64,6 +61,13 @@ bool muckle_output_is_same(const struct muckle_output_kind *kind, const struct m
                 return false;
     }
     return true;
+}
+
+bool muckle_output_is_same(const struct muckle_output *output, const struct muckle_node_settings *node,
+                           const struct muckle_peer_settings *peer)
+{
+    return peer != NULL && agree(&output->peer->head, &peer->head, output->kind->settings) &&
+           agree(&output->node->head, &node->head, output->kind->node_settings);
 }
 
 static int compare_places(const void *a, const void *b)

@@ -36,8 +36,9 @@ struct muckle_output_kind {
     const char *name;            /* in status and metrics */
     const char *title;           /* in the log */
     const char *const *settings; /* of a [peer], ending with NULL. The first says that it is set, and names the place */
-    const char *label;           /* for the exporter */
-    size_t size;                 /* of the row's own struct, which starts with a muckle_output and as zeros */
+    const char *const *node_settings; /* optional: those of the [node] that also say where the key goes */
+    const char *label;                /* for the exporter */
+    size_t size;                      /* of the row's own struct, which starts with a muckle_output and as zeros */
 
     /* The most descriptors that so many outputs, at so many different places, can have open at once. */
     size_t (*descriptors)(size_t outputs, size_t places);
@@ -78,6 +79,9 @@ struct muckle_outputs {
     uv_loop_t *loop;
     void *groups;                      /* see group.h */
     struct muckle_workers *threads[2]; /* for files, made on first use: those that withdraw, and the others */
+    /* Optional: hears of each output that has lost its key for good. */
+    void (*emptied)(void *owner, const struct muckle_output *output);
+    void *owner;
 };
 /* Leaves behind the threads that a disk still holds. */
 void muckle_outputs_close(struct muckle_outputs *outputs);
@@ -108,8 +112,8 @@ struct muckle_output {
 
 /* `peer` may be NULL. The place is an interface, a path or the like; NULL if the peer has no such output. */
 const char *muckle_output_place(const struct muckle_output_kind *kind, const struct muckle_peer_settings *peer);
-bool muckle_output_is_same(const struct muckle_output_kind *kind, const struct muckle_peer_settings *a,
-                           const struct muckle_peer_settings *b);
+bool muckle_output_is_same(const struct muckle_output *output, const struct muckle_node_settings *node,
+                           const struct muckle_peer_settings *peer);
 /* The row of the table of settings with this name. */
 const struct muckle_ini_setting *muckle_output_setting(const struct muckle_ini_head *head, const char *name);
 
@@ -134,12 +138,9 @@ void muckle_output_lapse(struct muckle_output *output);
 bool muckle_output_leads(const struct muckle_output *output);
 uint64_t muckle_output_now(const struct muckle_output *output);
 
-/* alone.c. Both block, on a loop of their own. The first runs the row's `inspect`, if it has one. */
+/* Blocks, on a loop of its own: runs the row's `inspect`, if it has one. */
 MUCKLE_MUST_USE muckle_result muckle_output_inspect(const struct muckle_output_kind *kind,
                                                     const struct muckle_node_settings *node,
                                                     const struct muckle_peer_settings *peer, muckle_error *err);
-/* Withdraws every key of `settings` but those whose outputs `except`, which may be NULL, has too. Logs what fails. */
-MUCKLE_MUST_USE muckle_result muckle_outputs_withdraw(const struct muckle_settings *settings,
-                                                      const struct muckle_settings *except, muckle_error *err);
 
 #endif

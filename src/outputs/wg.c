@@ -30,6 +30,7 @@ struct question {
     struct muckle_list waiting, served;
     struct muckle_child *child;
     uint64_t began, not_before;
+    uint64_t usual; /* how long the quickest good run took */
 };
 
 struct interface {
@@ -57,6 +58,11 @@ static struct muckle_wg_peer *peer_at(struct muckle_list *item)
 static struct interface *interface_of(const struct muckle_wg_peer *peer)
 {
     return MUCKLE_OWNER(peer->member.group, struct interface, group);
+}
+
+static const char *name_of(const struct interface *interface)
+{
+    return peer_at(interface->group.members.next)->output.peer->wireguard_interface;
 }
 
 static uint64_t now_of(const struct interface *interface)
@@ -129,11 +135,10 @@ static void read_answer(struct answer *answer, const struct interface *interface
     else if (answer->err.code == MUCKLE_OK)
         answer->text.data[strcspn((char *)answer->text.data, "\r\n")] = '\0';
     answer->outcome = answer->err.code == MUCKLE_OK ? MUCKLE_WG_VALUE : MUCKLE_WG_FAILED;
-    if (answer->err.code != MUCKLE_OK && says_absent(&answer->err, interface->group.name)) {
+    if (answer->err.code != MUCKLE_OK && says_absent(&answer->err, name_of(interface))) {
         answer->outcome = MUCKLE_WG_NO_INTERFACE;
         muckle_error_set(&answer->err, MUCKLE_ERR_CONFIG,
-                         "there is no interface %s; bring it up, or correct wireguard_interface",
-                         interface->group.name);
+                         "there is no interface %s; bring it up, or correct wireguard_interface", name_of(interface));
     }
 }
 
@@ -148,7 +153,7 @@ static void become_unable(struct interface *interface, bool refused)
     if (!interface->has_complained)
         muckle_log("%s: its keys cannot be read back, so a change from outside will go unnoticed; let wg_command "
                    "run 'show %s preshared-keys' too",
-                   interface->group.name, interface->group.name);
+                   name_of(interface), name_of(interface));
     interface->has_complained = true;
 }
 
@@ -199,6 +204,7 @@ static void hand_out(struct interface *interface, enum muckle_wg_field field, co
         if (ask->text.failed)
             ask->outcome = MUCKLE_WG_FAILED;
         ask->answered = true;
+        ask->answered_at = now_of(interface);
         muckle_alarm_ring(ask->peer->output.alarm);
     }
     if (field != MUCKLE_WG_PRESHARED_KEYS)
@@ -218,7 +224,7 @@ static void tell_unable(struct interface *interface)
     struct answer answer = { .outcome = MUCKLE_WG_UNABLE };
 
     muckle_error_set(&answer.err, MUCKLE_ERR_REFUSED, "wg_command does not answer 'show %s preshared-keys'",
-                     interface->group.name);
+                     name_of(interface));
     muckle_list_move_all(&question->served, &question->waiting);
     MUCKLE_EACH (item, &interface->group.members)
         peer_at(item)->in_look = peer_at(item)->watched;
@@ -233,6 +239,8 @@ static void conclude(struct interface *interface, enum muckle_wg_field field, st
     question->child = NULL;
     question->not_before = now_of(interface) + (took < REST_MAX_MS ? took : REST_MAX_MS);
     read_answer(answer, interface, field);
+    if (answer->err.code == MUCKLE_OK && (question->usual == 0 || took < question->usual))
+        question->usual = took + 1;
     judge_ability(interface, field, answer);
     if (field == MUCKLE_WG_PRESHARED_KEYS && (interface->ability == DOUBTFUL || interface->ability == UNABLE))
         muckle_list_move_all(&question->waiting, &question->served);
@@ -247,7 +255,7 @@ static void begin(struct interface *interface, enum muckle_wg_field field)
 {
     struct muckle_group *group = &interface->group;
     struct question *question = &interface->questions[field];
-    const char *const words[] = { "show", group->name, field_names[field], NULL };
+    const char *const words[] = { "show", name_of(interface), field_names[field], NULL };
     struct answer answer = { 0 };
 
     question->began = now_of(interface);
@@ -274,6 +282,12 @@ static bool is_wanted(struct interface *interface, enum muckle_wg_field field)
            (asked || muckle_alarm_due(interface->group.alarm, question->began + MUCKLE_READ_EVERY_MS));
 }
 
+/* A command that is always slow, as over ssh, is not late. */
+static uint64_t late_at(const struct question *look)
+{
+    return look->began + (2 * look->usual > MUCKLE_READ_PATIENCE_MS ? 2 * look->usual : MUCKLE_READ_PATIENCE_MS);
+}
+
 static void run(void *owner)
 {
     struct interface *interface = owner;
@@ -281,7 +295,8 @@ static void run(void *owner)
     const struct muckle_node_settings *node = peer_at(interface->group.members.previous)->output.node;
     const struct question *look = &interface->questions[MUCKLE_WG_PRESHARED_KEYS];
 
-    if (node != interface->node || (interface->ability == UNABLE && muckle_alarm_due(alarm, interface->retry_at)))
+    if (interface->ability == UNABLE && interface->retry_at != MUCKLE_NEVER &&
+        (node != interface->node || muckle_alarm_due(alarm, interface->retry_at)))
         interface->ability = UNTRIED;
     interface->node = node;
     for (enum muckle_wg_field field = 0; field < MUCKLE_WG_FIELDS; field++) {
@@ -297,7 +312,7 @@ static void run(void *owner)
     if (interface->ability == UNABLE) {
         tell_unable(interface);
         muckle_alarm_by(alarm, now_of(interface) + MUCKLE_READ_EVERY_MS);
-    } else if (look->child != NULL && muckle_alarm_due(alarm, look->began + MUCKLE_READ_PATIENCE_MS)) {
+    } else if (look->child != NULL && muckle_alarm_due(alarm, late_at(look))) {
         MUCKLE_EACH (item, &interface->group.members)
             if (peer_at(item)->output.reading != MUCKLE_UNREADABLE)
                 muckle_alarm_ring(peer_at(item)->output.alarm);
@@ -326,9 +341,16 @@ bool muckle_wg_join(struct muckle_wg_peer *peer)
 {
     static const struct muckle_group_kind kind = { sizeof(struct interface), MUCKLE_WG_ROOM, open_interface,
                                                    close_interface, run };
+    const struct muckle_texts *command = &peer->output.node->wg_command;
+    MUCKLE_BUFFER name = { 0 };
 
-    return muckle_group_join(&peer->member, peer->output.outputs, &kind,
-                             muckle_text(peer->output.peer->wireguard_interface));
+    /* Another command may lead to another machine's interface of the same name. */
+    muckle_put(&name, muckle_text(peer->output.peer->wireguard_interface));
+    for (size_t i = 0; i < command->count; i++) {
+        muckle_put(&name, muckle_text("\n"));
+        muckle_put(&name, muckle_text(command->items[i]));
+    }
+    return !name.failed && muckle_group_join(&peer->member, peer->output.outputs, &kind, muckle_buffer_bytes(&name));
 }
 
 bool muckle_wg_ask(struct muckle_wg_peer *peer, enum muckle_wg_field field, struct muckle_wg_ask *ask)
@@ -362,5 +384,5 @@ bool muckle_wg_is_late(const struct muckle_wg_peer *peer)
 {
     const struct question *look = &interface_of(peer)->questions[MUCKLE_WG_PRESHARED_KEYS];
 
-    return look->child != NULL && muckle_output_now(&peer->output) >= look->began + MUCKLE_READ_PATIENCE_MS;
+    return look->child != NULL && muckle_output_now(&peer->output) >= late_at(look);
 }

@@ -43,6 +43,7 @@ struct muckle_wg_ask {
     struct muckle_list link;
     struct muckle_wg_peer *peer;
     bool answered;
+    uint64_t answered_at;
     enum muckle_wg_outcome outcome;
     struct muckle_buffer text; /* the value, or else the cause; ends with a NUL */
 };

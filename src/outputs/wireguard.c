@@ -9,7 +9,8 @@
 #include "util/log.h"
 #include "util/path.h"
 
-#define WITHDRAWAL_PATIENCE_MS 500 /* for the look before it */
+#define WITHDRAWAL_PATIENCE_MS 200 /* for the look before it */
+#define OWN_KEY_FRESH_MS 1000
 #define NO_PEER "%s has no peer %s; add it there, or correct wireguard_peer_key"
 
 /* An install or a withdrawal goes through these in order. */
@@ -36,6 +37,7 @@ struct wireguard {
     struct muckle_child *child;
     time_t sound_at; /* when the peer was last known to have a key of ours; 0 before the first */
     uint8_t left[MUCKLE_OUTPUT_KEY_LEN];
+    bool keyless;    /* it had no key when we came, so a session may have begun without one */
     bool knows_left; /* that is what the last step set */
 };
 
@@ -89,6 +91,7 @@ static enum stage found_peer(struct wireguard *w, const char *text)
 {
     struct muckle_output *output = &w->wg.output;
 
+    w->keyless |= w->sound_at == 0 && strcmp(text, "(none)") == 0;
     if (w->knows_left && output->reading != MUCKLE_CHANGED && output->reading != MUCKLE_ABSENT) {
         compare(output, text, w->left);
         if (output->reading == MUCKLE_CHANGED && !output->mends)
@@ -125,11 +128,12 @@ static enum stage look(struct wireguard *w)
             muckle_error_set(&output->err, MUCKLE_ERR_IO, "%s", output->seen);
         return ENDED;
     }
-    if (!output->hurried &&
-        !muckle_alarm_due(output->alarm, w->began + (presses ? WITHDRAWAL_PATIENCE_MS : MUCKLE_READ_PATIENCE_MS)))
+    if (!output->keyed || !muckle_wg_can_list(&w->wg)) {
+        uint64_t patience = presses ? WITHDRAWAL_PATIENCE_MS : MUCKLE_READ_PATIENCE_MS;
+        return output->hurried || muckle_alarm_due(output->alarm, w->began + patience) ? SETTING : LOOKING;
+    }
+    if (!output->hurried)
         return LOOKING;
-    if (!output->keyed || !muckle_wg_can_list(&w->wg))
-        return SETTING;
     muckle_error_set(&output->err, MUCKLE_ERR_TIMEOUT, "wg does not say in time whether the peer is there");
     return ENDED;
 }
@@ -180,9 +184,11 @@ static enum stage set(struct wireguard *w)
     bool lapsed = output->mends || output->reading == MUCKLE_CHANGED || output->reading == MUCKLE_ABSENT;
     if (output->reading != MUCKLE_WRITE_ONLY && output->reading != MUCKLE_UNREADABLE)
         muckle_output_as_left(output);
-    if (must_end_session(output))
+    if (must_end_session(output)) {
+        w->keyless = false;
         return NOTING;
-    return lapsed && w->sound_at != 0 ? DATING : ENDED;
+    }
+    return (lapsed && (w->sound_at != 0 || output->mends)) || (w->keyless && output->keyed) ? DATING : ENDED;
 }
 
 /* The key is in place by now, so only a session that the operator asked us to end can fail the step. */
@@ -207,9 +213,11 @@ static enum stage date(struct wireguard *w)
 
     if (!muckle_wg_ask(&w->wg, MUCKLE_WG_LATEST_HANDSHAKES, &w->asks[0]))
         return w->wg.output.hurried ? ENDED : DATING;
+    time_t since = w->keyless || w->sound_at == 0 ? 1 : w->sound_at;
+    w->keyless = false;
     if (ask->outcome != MUCKLE_WG_VALUE)
         return is_absent(ask->outcome) ? ENDED : cannot_end(w, muckle_wg_text(ask));
-    if (strtoll(muckle_wg_text(ask), NULL, 10) < w->sound_at)
+    if (strtoll(muckle_wg_text(ask), NULL, 10) < since)
         return ENDED;
     muckle_log("%s: WireGuard: ending a session that may have begun without our key", w->wg.output.peer->head.name);
     return NOTING;
@@ -318,6 +326,9 @@ static bool bind_keys(struct muckle_output *output, struct muckle_buffer *contex
     uint8_t keys[2][MUCKLE_WIREGUARD_KEY_LEN] = { 0 };
     size_t own = muckle_output_leads(output) ? 0 : 1;
 
+    /* Whoever asked may have gone before the answer came. */
+    if (w->own_key.answered && muckle_output_now(output) > w->own_key.answered_at + OWN_KEY_FRESH_MS)
+        muckle_wg_ask_clear(&w->own_key);
     if (peer->wireguard_own_key != NULL)
         err->code = muckle_explain(err, decode_key(keys[own], peer->wireguard_own_key) ? MUCKLE_OK : MUCKLE_ERR_CONFIG);
     else if (muckle_wg_ask(&w->wg, MUCKLE_WG_PUBLIC_KEY, &w->own_key))
@@ -397,6 +408,7 @@ const struct muckle_output_kind muckle_wireguard_output = {
     .title = "WireGuard",
     .settings = (const char *const[]){ "wireguard_interface", "wireguard_peer_key", "wireguard_own_key",
                                        "wireguard_end_session", NULL },
+    .node_settings = (const char *const[]){ "wg_command", NULL },
     .label = "muckle wireguard 1",
     .size = sizeof(struct wireguard),
     .bind = bind_keys,

@@ -54,7 +54,7 @@ def test_a_key_goes_at_max_key_age_and_time_asleep_counts(lab, tmp_path):
     bob.stop(signal.SIGKILL)
     wait_for_peer(lab.alice, state="down")
     fall_asleep(tmp_path / "slept", 27 * 60)
-    wait_until(lambda: peer(lab.alice)["key_age"] > 27 * 60)
+    wait_until(lambda: (peer(lab.alice)["key_age"] or 0) > 27 * 60)
     assert key_files(lab)[0].exists()
     fall_asleep(tmp_path / "slept", 3 * 60)
     alice.wait_for_log("has reached max_key_age")

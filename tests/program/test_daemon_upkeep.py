@@ -121,7 +121,8 @@ def test_one_run_of_wg_checks_an_interface_and_reads_no_private_key(lab):
     times = wait_until(lambda: len(new := looks.read_text().split()[skipped:]) >= 3 and new)
     assert float(times[2]) - float(times[0]) > 2
     assert set(calls(lab, "bob")[before:]) == {"show wg0 preshared-keys"}
-    assert {call.split()[2] for call in calls(lab, "bob")} == {"preshared-keys", "public-key", "peer"}
+    fields = {call.split()[2] for call in calls(lab, "bob")}
+    assert fields == {"preshared-keys", "public-key", "latest-handshakes", "peer"}
 
 
 @pytest.mark.parametrize("otherwise", ["exit 1", "exit 0", "exec cat own"])
@@ -135,6 +136,54 @@ def test_a_wg_command_of_the_first_release_keeps_working(lab, otherwise):
     assert output(lab.alice, "wireguard").items() >= {"holds": "key", "verified": False}.items()
     assert "unverified" in run("status", "-c", lab.alice, status=None).stdout
     assert alice.stop(status=0).log().count("cannot be read back") == 1 and read_key(psks[0]) != key
+
+
+def test_a_reload_does_not_probe_a_wg_command_that_takes_any_call_for_a_key(lab):
+    psk = give_wg(lab, "alice", "bob", first=f'exec cat > peers/{PUBLIC["bob"]}')
+    configure(lab.alice, "peer bob", wireguard_own_key=PUBLIC["alice"])
+    alice, _ = start_daemons(lab)
+    key, made = read_key(psk), calls(lab, "alice")
+    reload(alice)
+    key_files(lab)[0].unlink()
+    wait_for_peer(lab.alice, state="up", lapses=1)
+    assert len(key) == 45 and (read_key(psk), calls(lab, "alice")) == (key, made)
+
+
+def test_a_slow_wg_command_keys_its_interface(lab):
+    psks = give_wg(lab, "alice", "bob", first='[ "$3" = preshared-keys ] && sleep 2.6'), give_wg(lab, "bob", "alice")
+    alice, _ = start_daemons(lab)
+    common_key(psks)
+    assert "rekey failed" not in alice.log()
+
+
+def test_another_wg_command_is_another_output(lab):
+    old, new = give_wg(lab, "alice", "bob"), give_wg(lab, "node3", "bob")
+    alice, _ = start_daemons(lab)
+    key = read_key(old)
+    configure(lab.alice, "node", wg_command=lab.dir / "node3/wg")
+    reload(alice)
+    wait_until(lambda: read_key(old) != key and len(read_key(new)) == 45)
+    wait_for_peer(lab.alice, state="up", stages=2)
+
+
+def test_a_new_key_replaces_one_that_cannot_be_withdrawn(lab):
+    psks = give_wg(lab, "alice", "bob"), give_wg(lab, "bob", "alice")
+    configure(lab.alice, "peer bob", wireguard_end_session="yes", rekey="1s", max_key_age="3s")
+    alice, bob = start_daemons(lab)
+    bob.stop(status=0)
+    alice.wait_for_log(r"(?s)reached max_key_age.*cannot end the running session")
+    start_daemon(lab, lab.bob)
+    wait_for_peer(lab.alice, state="up")
+    common_key(psks)
+
+
+def test_a_first_key_whose_command_hangs_is_withdrawn_at_its_age(lab, tmp_path):
+    command = f'echo $MUCKLE_EVENT >> {tmp_path}/events; [ $MUCKLE_EVENT = withdraw ] || exec sleep 600'
+    configure(lab.alice, "peer bob", key_command=write_script(tmp_path / "hang", command), rekey="1s", max_key_age="2s")
+    for config in lab.bob, lab.alice:
+        configure(config, "node", command_timeout="10m")
+        start_daemon(lab, config)
+    wait_until(lambda: "install\nwithdraw" in (read_key(tmp_path / "events") or ""))
 
 
 def test_a_wg_that_hangs_is_not_up_and_does_not_keep_its_key(lab):

@@ -106,8 +106,34 @@ def test_withdraw_clears_up_after_a_crash(lab, crashed, change):
 @pytest.mark.parametrize("change", list(CHANGES)[1:])
 def test_so_does_the_next_start_even_if_it_fails(lab, crashed, change):
     CHANGES[change](lab)
+    if change == "lost key":
+        (lab.dir / "alice/state/outputs.json").unlink()  # as after the first release
     lab.spawn("daemon", "-c", lab.alice)
     wait_until(crashed)
+
+
+def test_an_old_output_that_hangs_does_not_hold_up_the_start(lab, crashed, tmp_path):
+    write_script(tmp_path / "command", f"touch {tmp_path}/ran; while [ -e {tmp_path}/did ]; do sleep 0.1; done")
+    configure(lab.alice, "peer bob", key_command=None)
+    alice = start_daemon(lab, lab.alice)
+    wait_until(lambda: (tmp_path / "ran").exists() and not key_files(lab)[0].exists())
+    assert "cannot withdraw" not in alice.log()
+    (tmp_path / "did").unlink()
+    alice.stop(status=0)
+    assert not (lab.dir / "alice/state/outputs.json").exists()
+
+
+def test_an_output_that_was_given_up_stays_in_the_ledger(lab, tmp_path):
+    command = write_script(tmp_path / "command", "exit 1")
+    configure(lab.alice, "peer bob", key_command=command)
+    alice = start_daemon(lab, lab.alice)
+    configure(lab.alice, "peer bob", key_command=None)
+    reload(alice)
+    alice.wait_for_log("giving up").stop(status=0)
+    write_script(command, f"echo $MUCKLE_EVENT $MUCKLE_PEER >> {tmp_path}/did")
+    for _ in range(2):
+        run("withdraw", "-c", lab.alice)
+    assert read_key(tmp_path / "did") == "withdraw bob\n"
 
 
 def test_a_ledger_that_others_could_write_or_that_is_newer_is_not_run(lab, crashed):

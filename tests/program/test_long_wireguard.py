@@ -66,6 +66,29 @@ def test_a_session_that_began_without_our_key_is_ended(lab, sites):
     assert west.run("wg show wg0 persistent-keepalive").stdout.split()[1] == "off"
 
 
+@pytest.mark.parametrize("first", ["tunnel", "daemons"])
+def test_so_is_one_from_before_the_first_key(lab, sites, first):
+    west, east = sites
+    if first == "daemons":
+        for site in sites:
+            site.down()
+            site.daemon = start_daemon(lab, site.config, prefix=site.prefix).wait_for_log("there is no interface")
+        for site in sites:
+            site.daemon.send_signal(signal.SIGSTOP)
+            site.up()
+    wait_until(lambda: west.reaches(east))
+    keyless = last_handshake(west)
+    wait_until(lambda: time.time() > keyless + 1)
+    for site in sites:
+        if first == "daemons":
+            site.daemon.send_signal(signal.SIGCONT)
+        else:
+            start_daemon(lab, site.config, prefix=site.prefix)
+    wait_for_peer(lab.alice, state="up")
+    wait_until(lambda: west.reaches(east))
+    assert west.key() == east.key() != "(none)" and last_handshake(west) > keyless
+
+
 def test_a_removed_peer_stays_removed(lab, sites):
     configure_both(lab, rekey="3s")
     west, east = sites
