@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from harness import PATIENCE, configure, run, wait_until
+from harness import PATIENCE, SOURCE, configure, run, wait_until
 from nodes import (common_key, configure_both, fall_asleep, key_files, metrics, peer, read_key, reload, renew, shimmed,
                    start_daemon, start_daemons, status, wait_for_peer, write_script)
 
@@ -134,6 +134,14 @@ def test_an_output_that_was_given_up_stays_in_the_ledger(lab, tmp_path):
     for _ in range(2):
         run("withdraw", "-c", lab.alice)
     assert read_key(tmp_path / "did") == "withdraw bob\n"
+
+
+def test_a_stored_ledger_opens(lab, tmp_path):
+    (state := lab.dir / "alice/state").mkdir(exist_ok=True)
+    shutil.copyfile(SOURCE / "tests/stored/v1/ledger/outputs.json", state / "outputs.json")
+    (state / "outputs.json").chmod(0o600)
+    run("withdraw", "-c", lab.alice, cwd=tmp_path)
+    assert read_key(tmp_path / "event") == "withdraw carol\n" and "set wg7 peer Y2Fy" in read_key(tmp_path / "calls")
 
 
 def test_a_ledger_that_others_could_write_or_that_is_newer_is_not_run(lab, crashed):
