@@ -89,6 +89,7 @@ static void run(void *owner)
     struct muckle_service *service = owner;
 
     muckle_service_expire(service);
+    muckle_key_log_run(&service->log, service->alarm, muckle_now(service->loop));
     MUCKLE_EACH (item, &service->orders) {
         struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, own_link);
         if (muckle_alarm_due(service->alarm, order->deadline)) {
@@ -271,6 +272,7 @@ void muckle_service_stop(struct muckle_service *service)
     if (service == NULL)
         return;
     muckle_key_server_close(&service->server);
+    muckle_key_log_flush(&service->log);
     for (struct muckle_list *item; (item = muckle_list_take(&service->supplies)) != NULL;) {
         muckle_supply_lost(supply_at(item));
         muckle_buffer_free(&supply_at(item)->forgotten);

@@ -5,6 +5,7 @@
 #include "config/settings.h"
 #include "keyapi/server.h"
 #include "keyapi/waiting.h"
+#include "service/key_log.h"
 #include "service/supply.h"
 
 /* An SAE at run time. It lasts through reloads for as long as it keeps its ID and its node. */
@@ -46,6 +47,7 @@ struct muckle_service {
     struct muckle_waiting waiting;
     uint64_t turns, expired;
     struct muckle_budget complaints;
+    struct muckle_key_log log;
 };
 
 extern const struct muckle_keyapi_source muckle_service_source;

@@ -5,7 +5,6 @@
 
 #include "util/log.h"
 
-#define IDS_PER_LINE 43
 #define COMPLAINT_PERIOD_US 1000000
 #define COMPLAINT_BURST 20
 
@@ -216,24 +215,9 @@ static bool may_complain(struct muckle_service *service)
            0;
 }
 
-static void log_keys(const struct muckle_key_call *call)
+static void replied(void *user, struct muckle_key_call *call)
 {
-    bool drew = call->kind == MUCKLE_CALL_DRAW;
-    char ids[IDS_PER_LINE * sizeof(struct muckle_key_id_text) + 1], *next = ids;
-
-    for (size_t i = 0; i < call->count; i++) {
-        *next++ = ' ';
-        next = stpcpy(next, muckle_key_id_text(call, i).text);
-        if (i + 1 == call->count || (i + 1) % IDS_PER_LINE == 0) {
-            muckle_log("key service: %s %s %s%s:%s", call->caller, drew ? "drew for" : "fetched from",
-                       call->skip ? "system " : "", call->other, ids);
-            next = ids;
-        }
-    }
-}
-
-static void replied(void *service, struct muckle_key_call *call)
-{
+    struct muckle_service *service = user;
     struct muckle_sae *own = caller_of(service, call);
     bool good = call->status == MUCKLE_HTTP_OK;
 
@@ -243,9 +227,10 @@ static void replied(void *service, struct muckle_key_call *call)
         own->fetched += good && call->kind == MUCKLE_CALL_FETCH ? call->count : 0;
     }
     if (good)
-        log_keys(call);
+        muckle_key_log_add(&service->log, call);
     else if (may_complain(service))
         muckle_log("key service: answered %s with %u: %s", call->caller, call->status, call->reason.text);
+    muckle_key_log_run(&service->log, service->alarm, muckle_now(service->loop));
 }
 
 static void turned_away(void *service, const char *address, const muckle_error *why)

@@ -66,10 +66,10 @@ def test_every_client_gets_equal_keys_both_ways(sites):
     first, second = sites.a.get("/entropy?minentropy=128"), sites.a.get("/entropy")
     assert [len(first["randomStr"]), first["minentropy"], len(second["randomStr"])] == [32, 128, 64]
 
-    sites.alice.wait_for_log(f"router-a drew for router-b: {key['key_ID']}\n")
-    sites.bob.wait_for_log(f"router-b fetched from system alice: {by_skip['keyId']}\n")
+    sites.alice.wait_for_log(f"router-a drew for router-b:.* {key['key_ID']}")
+    sites.bob.wait_for_log(f"router-b fetched from system alice:.* {by_skip['keyId']}")
     logs = sites.alice.log() + sites.bob.log()
-    assert all(each["key_ID"] in logs for each in many)
+    assert all(logs.count(each["key_ID"]) == 2 for each in many)
     assert not any(text[:16] in logs for text in (key["key"], by_skip["key"], many[0]["key"], drawn["key"]))
     assert service(lab.alice)["saes"] == [
         {"name": "router-a", "drawn": 131, "fetched": 130, "refused": 2, "waiting": 0}]
