@@ -214,9 +214,11 @@ static muckle_result read_card(struct muckle_card *card, struct muckle_arena *ar
     struct muckle_fingerprint found = { "" };
     MUCKLE_BUFFER again = { 0 };
 
-    if (last++ != NULL)
+    if (last != NULL) {
+        last++;
         MUCKLE_TRY(muckle_explain(err, take_fingerprint(&found, muckle_bytes_at(fields, (size_t)(last - fields)))));
-    const char *claimed = found.text[0] != '\0' ? take_field(&last, "fingerprint") : NULL;
+    }
+    const char *claimed = last != NULL ? take_field(&last, "fingerprint") : NULL;
     bool intact = claimed != NULL && strcmp(claimed, found.text) == 0 && last[strspn(last, "-")] == '\0';
     const char *version = take_field(&fields, "version");
     if (version != NULL && strcmp(version, VERSION) != 0)
