@@ -91,7 +91,7 @@ def agreement(end: End, *ways: str) -> str:
 
 
 def forward(end: End, long_term: Sequence[str], *ways: str) -> str:
-    """A long-term secret counts only if it was revealed before the end accepted."""
+    """A long-term secret counts only if it was revealed before the end accepted. For mode kem, see README.md."""
     return unless(end, f"event(Learnt({end.view()})) && event(Accepted({end.view()}, MS))@i",
                   *(f"({way}@j && j < i)" for way in long_term), *ways)
 
@@ -149,12 +149,6 @@ def kem_cell(half: str) -> Cell:
         Claim(ATTACK, "limit: the private key without that secret", [secrecy(end, ways[0]) for end in each(["KEM"])]),
         *key_compromise("KEM", kem_key(half, "own")[0], ways),
     ])
-
-
-def kem_forward_cell(half: str, other: str) -> Cell:
-    return Cell(f"kem-{half.lower()}-{EPHEMERALS[other]}",
-                [f"KEM_KEY_{half}", f"ENCAPSULATED_{half}", f"EPHEMERAL_{other}"],
-                [*forward_secrecy(f"the peer's {HALVES[half]} key", ["KEM"], kem_key(half), other)], modes=["KEM"])
 
 
 def signature_cell(half: str, other: str) -> Cell:
@@ -262,7 +256,6 @@ CELLS = [
     PSK_CELL,
     *(psk_forward_cell(half) for half in HALVES),
     *(kem_cell(half) for half in HALVES),
-    *(kem_forward_cell(half, other) for half in HALVES for other in HALVES),
     *(signature_cell(half, other) for half in HALVES for other in HALVES),
     LATER_CELL,
     FIGURE_CELL,

@@ -63,7 +63,7 @@ def must(*command: str | Path) -> str:
 
 def failures(build: Path, test: str, case: str) -> list[str]:
     """The cases that fail. A fault that does not compile, or a test that only crashes, proves nothing."""
-    targets = ["muckle", "shim"] if test.startswith("program_") else [test]
+    targets = ["product", "shim"] if test.startswith("program_") else [test]
     must("cmake", "--build", build, "-j", str(os.cpu_count() or 1), "--target", *targets)
     done = run("ctest", "--test-dir", build, "-R", f"^{test}$", "--no-tests=error", "--output-on-failure",
                PYTEST_ADDOPTS="-x" + (f" -k test_{case}" if case else ""))
