@@ -51,14 +51,15 @@ def test_of_two_links_the_lower_name_s_wins(lab):
     configure_both(lab, continuity="required")
     configure(lab.kme, "link west-east", delay="1s")
     lab.start_kme()
-    for _ in range(2):
+    # At first contact one of the two calls may be refused, so either link may stand.
+    for roles in ({}, {}), ({"role": "initiator"}, {"role": "responder"}):
         # Each gets as far as listening while the other is stopped, so both calls are sure to be made.
         bob = start_daemon(lab, lab.bob)
         bob.send_signal(signal.SIGSTOP)
         alice = start_daemon(lab, lab.alice)
         bob.send_signal(signal.SIGCONT)
-        wait_until(lambda: (a := wait_for_peer(lab.alice, state="up", role="initiator"))
-                   and a["stage_id"] == wait_for_peer(lab.bob, state="up", role="responder")["stage_id"])
+        wait_until(lambda: (a := wait_for_peer(lab.alice, state="up", **roles[0]))
+                   and a["stage_id"] == wait_for_peer(lab.bob, state="up", **roles[1])["stage_id"])
         common_key(key_files(lab))
         alice.stop(status=0)
         bob.stop(status=0)
