@@ -1,12 +1,14 @@
 """Running a lab's nodes: listen with connect, and daemons."""
+import contextlib
 import json
 import os
 import re
 import signal
+import socket
 import urllib.request
 from pathlib import Path
 
-from harness import BUILD, configure, run, wait_until
+from harness import BUILD, PATIENCE, configure, run, wait_until
 
 HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -104,8 +106,23 @@ def metrics(port):
     return dict(line.rsplit(" ", 1) for line in page.splitlines() if not line.startswith("#"))
 
 
+def ask(config, request=b"status\n", timeout=PATIENCE):
+    """Over the control socket in its usual place; None if nothing answers there."""
+    with contextlib.suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as control:
+        control.settimeout(timeout)
+        folder = os.open(Path(config).parent / "state", os.O_PATH)  # its path may be too long for a socket
+        try:
+            control.connect(f"/proc/self/fd/{folder}/control.sock")
+        finally:
+            os.close(folder)
+        control.sendall(request)
+        with control.makefile("rb") as answer:
+            return json.load(answer)
+
+
 def peer(config, name=None):
-    return next(entry for entry in status(config)["peers"] if name in (None, entry["name"]))
+    """Tests poll this, so it starts no process where it need not."""
+    return next(entry for entry in (ask(config) or status(config))["peers"] if name in (None, entry["name"]))
 
 
 def wait_for_peer(config, name=None, reason="", **wanted):

@@ -3,17 +3,14 @@ Two daemons under a seeded mix of faults, watched from outside. MUCKLE_SOAK_SECO
 run; pytest -s prints its figures.
 """
 import collections
-import contextlib
-import json
 import os
 import random
 import signal
-import socket
 import threading
 import time
 
 from harness import configure, wait_until
-from nodes import configure_both, hang, key_files, read_key, shimmed
+from nodes import ask, configure_both, hang, key_files, read_key, shimmed
 from wireguard import NEEDS_WIREGUARD, join_sites
 
 pytestmark = NEEDS_WIREGUARD
@@ -42,16 +39,8 @@ class Node:
         if self.cleaner.poll() is not None and not self.held:
             self.daemon, self.cleaner, self.killed = self.run("daemon"), None, False
 
-    def ask(self, request):
-        """None if it does not answer."""
-        with contextlib.suppress(OSError, ValueError), socket.socket(socket.AF_UNIX) as control:
-            control.settimeout(2)
-            control.connect(str(self.folder / "state/control.sock"))
-            control.sendall(request)
-            return json.load(control.makefile())
-
     def is_up(self):
-        return bool((status := self.ask(b"status\n")) and status["healthy"])
+        return bool((status := ask(self.site.config, timeout=2)) and status["healthy"])
 
 
 class Observer(threading.Thread):
@@ -132,12 +121,12 @@ class Faults:
         node.hang_file.unlink()
 
     def reload(self, node):
-        node.ask(b"reload\n")
+        ask(node.site.config, b"reload\n", 2)
         yield
 
     def faulty_reload(self, node):
         configure(node.site.config, "node", max_strangers="many")
-        node.ask(b"reload\n")
+        ask(node.site.config, b"reload\n", 2)
         configure(node.site.config, "node", max_strangers=None)
         yield
 
