@@ -1,9 +1,11 @@
 #include <strings.h>
+#include <sys/stat.h>
 
 #include "cli/cli.h"
 #include "site/init.h"
 #include "site/own_card.h"
 #include "util/ask.h"
+#include "util/file.h"
 
 struct form {
     struct muckle_init_order order;
@@ -75,6 +77,17 @@ static muckle_result ask_for_all(struct form *form, muckle_error *err)
     return ask(form, &order->wireguard, "The WireGuard interface to key (empty for none)", false, err);
 }
 
+static bool is_pem_without_key(const char *path)
+{
+    MUCKLE_BUFFER file = { 0 };
+    struct stat info;
+
+    return stat(path, &info) == 0 && S_ISREG(info.st_mode) &&
+           muckle_file_read(&file, "file", path, MUCKLE_CARD_FILE_MAX, MUCKLE_READ_PEM, NULL) == MUCKLE_OK &&
+           strstr((const char *)file.data, "-----BEGIN") != NULL &&
+           strstr((const char *)file.data, "PRIVATE KEY") == NULL;
+}
+
 static muckle_result init(struct form *form, muckle_error *err)
 {
     if (missing(form) != NULL && contradiction(form) == NULL && muckle_can_ask()) {
@@ -84,6 +97,8 @@ static muckle_result init(struct form *form, muckle_error *err)
     const char *wrong = contradiction(form) != NULL ? contradiction(form) : missing(form);
     if (wrong != NULL)
         return muckle_fail(err, MUCKLE_ERR_USAGE, "%s", wrong);
+    if (form->order.sae_cert != NULL && muckle_can_ask() && is_pem_without_key(form->order.sae_cert))
+        MUCKLE_TRY(ask(form, &form->order.sae_key, "The file with this SAE's private key", true, err));
     form->order.addresses = (struct muckle_texts){ form->addresses.items, form->addresses.count };
     form->order.urls = (struct muckle_texts){ form->urls.items, form->urls.count };
     return muckle_init(&form->order, stdout, err);

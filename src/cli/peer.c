@@ -185,8 +185,14 @@ static muckle_result remove_peer(const char *config, const char *name, muckle_er
     bool runs;
 
     MUCKLE_TRY(muckle_peers_lock(&lock, config, err));
-    MUCKLE_TRY(muckle_peer_remove(config, name, stdout, err));
-    return muckle_tell_daemon(config, &runs, err);
+    muckle_result removed = muckle_peer_remove(config, name, stdout, err);
+    /* A call before this one may have removed the files, and failed to reload. */
+    if (removed != MUCKLE_OK && removed != MUCKLE_ERR_UNKNOWN_PEER)
+        return removed;
+    muckle_result told = muckle_tell_daemon(config, &runs, removed == MUCKLE_OK ? err : &(muckle_error){ 0 });
+    if (removed == MUCKLE_OK && told != MUCKLE_OK)
+        muckle_log("the running daemon STILL TRUSTS '%s'; mend what follows and run 'muckle reload', or stop it", name);
+    return removed != MUCKLE_OK ? removed : told;
 }
 
 static int run_remove(const struct muckle_call *call)

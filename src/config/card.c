@@ -17,6 +17,7 @@
 #define BARE_BEGIN "BEGINMUCKLECARD-----" /* as muckle_unmail() leaves them */
 #define BARE_END "ENDMUCKLECARD-----"
 #define BYTES_A_LINE 48
+#define SCRAPS_MAX 16
 #define SEND_AGAIN "; have it sent again, best as an attachment"
 
 bool muckle_is_wireguard_key(const char *text)
@@ -239,7 +240,9 @@ static muckle_result read_card(struct muckle_card *card, struct muckle_arena *ar
 static muckle_result make_bare(struct muckle_buffer *bare, struct muckle_bytes text, muckle_error *err)
 {
     muckle_unmail(bare, text);
-    if (bare->len == 0 || memmem(bare->data, bare->len, BARE_BEGIN, strlen(BARE_BEGIN)) == NULL)
+    MUCKLE_TRY(muckle_end_with_nul(bare, err));
+    if (strstr((const char *)bare->data, BARE_BEGIN) == NULL ||
+        strcasestr((const char *)bare->data, "-encoding:base64") != NULL)
         muckle_unmail_base64(bare, text);
     return muckle_end_with_nul(bare, err);
 }
@@ -277,17 +280,25 @@ muckle_result muckle_cards_parse(struct muckle_cards *cards, struct muckle_arena
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     MUCKLE_TRY(make_bare(&bare, text, err));
     char *rest = (char *)bare.data;
+    size_t scraps = 0; /* starts of cards, as a reply quotes them */
     for (char *begin; (begin = strstr(rest, BARE_BEGIN)) != NULL;) {
         /* Only behind the fingerprint, since an SAE ID may spell anything. */
         char *last = strstr(begin, ";fingerprint:"), *end = strstr(last != NULL ? last : begin, BARE_END);
-        if (end == NULL)
-            return muckle_fail(err, MUCKLE_ERR_TRUNCATED, "the card is cut short: its END line is missing" SEND_AGAIN);
+        char *next = strstr(begin + 1, BARE_BEGIN "version:");
+        if (end == NULL || (next != NULL && next < end)) {
+            if (++scraps > SCRAPS_MAX || end == NULL)
+                break;
+            rest = next;
+            continue;
+        }
         *end = '\0';
         rest = end + strlen(BARE_END);
         MUCKLE_TRY(add_card(cards, arena, begin + strlen(BARE_BEGIN), err));
     }
     if (cards->count > 0)
         return MUCKLE_OK;
+    if (scraps > 0)
+        return muckle_fail(err, MUCKLE_ERR_TRUNCATED, "the card is cut short: its END line is missing" SEND_AGAIN);
     if (strstr(rest, BARE_END) != NULL)
         return muckle_fail(err, MUCKLE_ERR_TRUNCATED, "the card is cut short: its BEGIN line is missing" SEND_AGAIN);
     return muckle_fail(err, MUCKLE_ERR_MALFORMED, "this is no card; give the file NAME.card that 'muckle init' wrote");

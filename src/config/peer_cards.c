@@ -1,7 +1,9 @@
 #include "config/peer_cards.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #include "util/file.h"
 #include "util/path.h"
@@ -34,17 +36,19 @@ muckle_result muckle_card_note_use(const struct muckle_settings *s, const struct
     return muckle_file_write(path, muckle_text(note.text), MUCKLE_WRITE_REPLACE | MUCKLE_WRITE_INHERIT, err);
 }
 
+/* The folder is the daemon's, and root reads it too: nothing there may lead it elsewhere, or stall a revocation. */
 static muckle_result drop_replaced(const struct muckle_settings *s, struct muckle_peer_settings *peer,
                                    muckle_error *err)
 {
-    MUCKLE_BUFFER note = { 0 };
+    struct note note = { "" };
     char path[PATH_MAX];
 
     MUCKLE_TRY(muckle_card_note_path(path, s, peer->head.name, err));
-    muckle_result result = muckle_file_read(&note, "note", path, sizeof(struct note), 0, err);
-    if (result != MUCKLE_OK)
-        return result == MUCKLE_ERR_IO && errno == ENOENT ? MUCKLE_OK : result;
-    if (strcmp((const char *)note.data, note_of(&peer->cards.items[1]).text) == 0)
+    MUCKLE_DEFER(muckle_close) int fd = open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+    if (fd < 0 && errno != ENOENT && errno != ELOOP && errno != ENXIO)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot read %s: %s", path, strerror(errno));
+    if (fd >= 0 && read(fd, note.text, sizeof note.text - 1) > 0 &&
+        strcmp(note.text, note_of(&peer->cards.items[1]).text) == 0)
         peer->cards = (struct muckle_cards){ peer->cards.items + 1, 1 };
     return MUCKLE_OK;
 }

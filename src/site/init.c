@@ -281,20 +281,43 @@ static struct muckle_access access_for(const struct site *site, const struct fil
 static muckle_result write_file(struct muckle_draft *draft, const struct site *site, struct file *file,
                                 muckle_error *err)
 {
-    struct muckle_access access = access_for(site, file);
-
     file->in_place = muckle_file_holds(file->path, muckle_buffer_bytes(&file->content));
-    if (!file->in_place)
-        return muckle_draft_file(draft, file->path, &file->content, access, err);
-    if (file->secret && (chown(file->path, access.user, access.group) != 0 || chmod(file->path, access.mode) != 0))
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot close %s to other users: %s", file->path, strerror(errno));
-    return MUCKLE_OK;
+    return file->in_place ? MUCKLE_OK
+                          : muckle_draft_file(draft, file->path, &file->content, access_for(site, file), err);
+}
+
+static bool set_access(const char *path, struct muckle_access access)
+{
+    return chown(path, access.user, access.group) == 0 && chmod(path, access.mode) == 0;
+}
+
+/* The operator's files that were in place get their access too, unless the node does not load. A link's target may be
+ * another service's, and stays as it is. */
+static muckle_result adopt_and_load(const struct site *site, muckle_error *err)
+{
+    MUCKLE_SETTINGS *settings = NULL;
+    struct stat before[FILE_KINDS];
+    bool changed[FILE_KINDS] = { false };
+    muckle_result result = muckle_settings_read(&settings, site->order->config, err);
+
+    for (size_t i = 0; i < FILE_KINDS && result == MUCKLE_OK; i++) {
+        const struct file *file = &site->files[i];
+        changed[i] = file->in_place && lstat(file->path, &before[i]) == 0 && S_ISREG(before[i].st_mode);
+        if (changed[i] && !set_access(file->path, access_for(site, file)))
+            result = muckle_fail(err, MUCKLE_ERR_IO, "cannot set the mode of %s: %s", file->path, strerror(errno));
+    }
+    if (result == MUCKLE_OK)
+        result = muckle_load_all(settings, err);
+    for (size_t i = 0; i < FILE_KINDS && result != MUCKLE_OK; i++)
+        if (changed[i])
+            set_access(site->files[i].path,
+                       (struct muckle_access){ before[i].st_uid, before[i].st_gid, before[i].st_mode & 07777 });
+    return result;
 }
 
 static muckle_result write_all(struct muckle_draft *draft, struct site *site, muckle_error *err)
 {
     const char *config = site->order->config;
-    MUCKLE_SETTINGS *settings = NULL;
     char folder[PATH_MAX];
 
     MUCKLE_TRY(muckle_path_beside(folder, config, "", err));
@@ -306,8 +329,7 @@ static muckle_result write_all(struct muckle_draft *draft, struct site *site, mu
     for (struct file *file = site->files; file < site->files + FILE_KINDS; file++)
         if (file->path[0] != '\0')
             MUCKLE_TRY(write_file(draft, site, file, err));
-    MUCKLE_TRY(muckle_settings_read(&settings, config, err));
-    return muckle_load_all(settings, err);
+    return adopt_and_load(site, err);
 }
 
 static void tell(FILE *out, const struct site *site)
@@ -344,11 +366,19 @@ static void tell(FILE *out, const struct site *site)
 
 muckle_result muckle_init_check_place(const char *config, muckle_error *err)
 {
+    char peers[PATH_MAX];
+
     if (muckle_path_exists(config))
         return muckle_fail(err, MUCKLE_ERR_IO,
                            "%s already exists, and init overwrites nothing; for new keys run 'muckle card new', or "
-                           "for another node choose a place with -c FILE",
+                           "for another node choose another folder with -c FILE",
                            config);
+    MUCKLE_TRY(muckle_path_beside(peers, config, PEER_DIR, err));
+    if (muckle_path_exists(peers))
+        return muckle_fail(
+            err, MUCKLE_ERR_IO,
+            "%s already exists, and a new node must not inherit another's peers; remove it, or choose another folder",
+            peers);
     if (muckle_is_installed_config(config) && geteuid() != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "writing %s takes root; use sudo, or choose another place with -c FILE",
                            config);

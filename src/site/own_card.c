@@ -2,14 +2,17 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/stat.h>
 
 #include "ca/dates.h"
 #include "config/load.h"
+#include "crypto/library.h"
 #include "pki/identity.h"
 #include "pki/issue.h"
 #include "pki/pem.h"
 #include "site/draft.h"
+#include "util/log.h"
 #include "util/path.h"
 
 #define NEXT ".next"
@@ -75,7 +78,8 @@ muckle_result muckle_own_card_read(const struct muckle_card **card, struct muckl
 
     if (s->node->card == NULL)
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "%s names no 'card' under [node]; 'muckle init' makes a node with one", s->ini.path);
+                           "%s names no 'card' under [node]; under a CA, make new keys with 'muckle pki keygen'",
+                           s->ini.path);
     MUCKLE_TRY(muckle_cards_read(&cards, &s->ini.arena, s->node->card, err));
     *card = cards.items;
     if (strcmp(cards.items->name, s->node->name) != 0)
@@ -103,6 +107,35 @@ static muckle_result find_next(struct next_files *next, const struct muckle_sett
     return muckle_path(next->card, err, "%s" NEXT, node->card);
 }
 
+/* New keys would cost the node a certificate that a CA gave it. `next` may be NULL. */
+static muckle_result check_uses_card(const struct muckle_settings *s, const struct muckle_card *card,
+                                     const struct muckle_buffer *next, muckle_error *err)
+{
+    MUCKLE_BUFFER file = { 0 };
+    MUCKLE_CHAIN chain = { 0 };
+
+    MUCKLE_TRY(muckle_read_own_file(&file, s->node, "certificate", s->node->certificate, 0, err));
+    MUCKLE_TRY(muckle_chain_load(&chain, muckle_buffer_bytes(&file), err));
+    if ((chain.count > 0 && muckle_equal(muckle_cert_der(chain.certs[0]), card->certificate)) ||
+        (next != NULL && muckle_equal(muckle_buffer_bytes(&file), muckle_buffer_bytes(next))))
+        return MUCKLE_OK;
+    return muckle_ini_fail(&s->ini, &s->node->head, "certificate", err,
+                           "this is not the card's certificate; under a CA, make new keys with 'muckle pki keygen'");
+}
+
+static void warn_of_ports(const struct muckle_addresses *addresses, const struct muckle_addresses *listen)
+{
+    for (size_t i = 0; i < addresses->count; i++) {
+        bool heard = false;
+        for (size_t k = 0; k < listen->count; k++)
+            heard |= listen->items[k].port == addresses->items[i].port;
+        if (!heard)
+            muckle_log("warning: this node does not listen on port %u; unless a router forwards it, add it to "
+                       "'listen', and restart",
+                       addresses->items[i].port);
+    }
+}
+
 muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerprint *fingerprint,
                                       struct muckle_settings *s, const struct muckle_card *changes, muckle_error *err)
 {
@@ -116,6 +149,8 @@ muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerp
     if (muckle_path_exists(next.card))
         return muckle_fail(err, MUCKLE_ERR_IO, "%s is waiting; run 'muckle card use', or remove it and %s", next.card,
                            next.key);
+    MUCKLE_TRY(check_uses_card(s, present, NULL, err));
+    warn_of_ports(&changes->addresses, &s->node->listen);
     struct muckle_card fields = *present;
     if (changes->addresses.count > 0)
         fields.addresses = changes->addresses;
@@ -134,8 +169,11 @@ muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerp
 static muckle_result replace(const char *path, const struct muckle_buffer *content, struct muckle_access access,
                              muckle_error *err)
 {
+    char real[PATH_MAX]; /* or the old key would live on behind a link */
+
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(content)));
-    return muckle_file_write_as(path, muckle_buffer_bytes(content), MUCKLE_WRITE_REPLACE, access, err);
+    return muckle_file_write_as(realpath(path, real) != NULL ? real : path, muckle_buffer_bytes(content),
+                                MUCKLE_WRITE_REPLACE, access, err);
 }
 
 static muckle_result read_next(struct muckle_own_card *own, struct muckle_settings *s, const struct next_files *next,
@@ -168,6 +206,7 @@ muckle_result muckle_own_card_switch(struct muckle_settings *s, muckle_error *er
     MUCKLE_TRY(muckle_own_card_read(&present, s, err));
     MUCKLE_TRY(find_next(&next, s, err));
     MUCKLE_TRY(read_next(&own, s, &next, err));
+    MUCKLE_TRY(check_uses_card(s, present, &own.certificate, err));
     MUCKLE_TRY(muckle_file_read(&both, "private key", node->key, MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM, err));
     muckle_put(&both, muckle_buffer_bytes(&own.key));
     MUCKLE_TRY(replace(node->key, &both, next.key_access, err));

@@ -61,11 +61,13 @@ static const struct muckle_peer_settings *defaults_of(const struct muckle_settin
     return s->every_peer != NULL ? s->every_peer : &none;
 }
 
-static muckle_result plan_new(const struct muckle_settings *s, const struct muckle_peer_order *order, muckle_error *err)
+/* `settings` are the peer's own, or for a new one the defaults. */
+static muckle_result check_qkd(const struct muckle_settings *s, const struct muckle_peer_settings *settings,
+                               const struct muckle_peer_order *order, muckle_error *err)
 {
     const struct muckle_card *card = order->card;
 
-    if (order->no_qkd || defaults_of(s)->qkd == MUCKLE_OFF)
+    if (order->no_qkd || settings->qkd == MUCKLE_OFF)
         return MUCKLE_OK;
     if (card->sae_id == NULL)
         return muckle_fail(err, MUCKLE_ERR_QKD_POLICY,
@@ -78,6 +80,12 @@ static muckle_result plan_new(const struct muckle_settings *s, const struct muck
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
                            "'%s' has this node's own SAE ID, '%s'; each site needs its own from the QKD operator",
                            card->name, card->sae_id);
+    for (const struct muckle_peer_settings *other = s->peers;
+         s->kme_count == 1 && other != NULL && other < s->peers + s->peer_count; other++)
+        if (other != settings && other->qkd != MUCKLE_OFF && strcmp(other->sae_id, card->sae_id) == 0)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                               "'%s' claims the SAE ID of peer '%s', and so its QKD keys; each site needs its own",
+                               card->name, other->head.name);
     return MUCKLE_OK;
 }
 
@@ -94,7 +102,7 @@ muckle_result muckle_peer_plan(enum muckle_peer_change *change, const struct muc
 
     *change = MUCKLE_PEER_NEW;
     if (peer == NULL)
-        return plan_new(s, order, err);
+        return check_qkd(s, defaults_of(s), order, err);
     if (peer->card == NULL)
         return muckle_ini_fail(&s->ini, &peer->head, NULL, err,
                                "'%s' is a peer already, with no card; remove that section, or set 'card' in it",
@@ -108,7 +116,7 @@ muckle_result muckle_peer_plan(enum muckle_peer_change *change, const struct muc
                            "this card of '%s' has another SAE ID than the present one, so the two cannot stand side by "
                            "side; give --replace once the peer uses it",
                            card->name);
-    return MUCKLE_OK;
+    return *change == MUCKLE_PEER_REPLACED ? check_qkd(s, peer, order, err) : MUCKLE_OK;
 }
 
 static muckle_result loads(const char *config, muckle_error *err)
@@ -264,17 +272,30 @@ static muckle_result guess_drop_in(char path[PATH_MAX], struct muckle_settings *
     return muckle_path_exists(path) ? MUCKLE_OK : MUCKLE_ERR_UNKNOWN_PEER;
 }
 
-static muckle_result take_out(const char *path, const char *config, bool must_read, muckle_error *err)
+static size_t sections_in(const struct muckle_ini *ini, const char *path)
+{
+    size_t count = 0;
+
+    for (size_t kind = 0; kind < ini->section_count; kind++)
+        for (size_t i = 0; i < ini->records[kind].count; i++)
+            count += strcmp(muckle_ini_path_of(ini, muckle_ini_record(ini, kind, i)), path) == 0;
+    return count;
+}
+
+/* A file that may hold more than the peer is kept, under another name. */
+static muckle_result take_out(const char *path, const char *config, bool must_read, bool keeps, muckle_error *err)
 {
     MUCKLE_SETTINGS *after = NULL;
     char aside[PATH_MAX];
 
-    MUCKLE_TRY(muckle_path(aside, err, "%s" MUCKLE_DRAFT_ENDING, path));
+    MUCKLE_TRY(muckle_path(aside, err, "%s%s", path, keeps ? ".removed" : MUCKLE_DRAFT_ENDING));
     if (rename(path, aside) != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot remove %s: %s", path, strerror(errno));
     muckle_result result = must_read ? muckle_settings_read(&after, config, err) : MUCKLE_OK;
+    if (result == MUCKLE_OK && keeps)
+        muckle_log("warning: any other section of %s is out of use too; the file is kept as %s", path, aside);
     if (result == MUCKLE_OK)
-        return muckle_file_remove(aside, err);
+        return keeps ? MUCKLE_OK : muckle_file_remove(aside, err);
     if (rename(aside, path) != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot put %s back: %s", aside, strerror(errno));
     return muckle_fail_in(err, result, "the peer stays, since this section would have to go first");
@@ -294,7 +315,7 @@ muckle_result muckle_peer_remove(const char *config, const char *name, FILE *rep
     else if (guess_drop_in(path, &s, config, lower) != MUCKLE_OK)
         return read;
     MUCKLE_TRY(muckle_path(card, err, "%s/%s.card", s->node->peer_dir, lower));
-    MUCKLE_TRY(take_out(path, config, read == MUCKLE_OK, err));
+    MUCKLE_TRY(take_out(path, config, read == MUCKLE_OK, read != MUCKLE_OK || sections_in(&s->ini, path) > 1, err));
     fprintf(report, "removed peer %s, with %s\n", lower, path);
     forget_note(s, lower);
     if (muckle_file_remove(card, err) != MUCKLE_OK)

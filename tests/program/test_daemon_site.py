@@ -34,7 +34,10 @@ def test_cards_key_a_link_and_a_third_node_in_the_peers_name_is_refused(muckle, 
     start(lab, bob)
     common_key([alice.key_file, bob.key_file])
     assert "qkd" in peer(bob.config)["sources"]
-    muckle("peer", "remove", "-c", alice.config, "bob")
+    (typo := alice.dir / "peers/carol.conf").write_text("nonsense")
+    assert "STILL TRUSTS 'bob'" in muckle("peer", "remove", "-c", alice.config, "bob", status=1).stderr
+    typo.unlink()
+    assert "has reloaded" in muckle("peer", "remove", "-c", alice.config, "bob", status=1).stdout
     wait_until(lambda: read_key(alice.key_file) is None, "the key's withdrawal")
     wait_for_peer(bob.config, state="down")
 

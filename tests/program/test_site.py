@@ -53,8 +53,8 @@ def test_init_overwrites_nothing_and_leaves_nothing_half_made(muckle, lab, alice
     before = alice.files()
     assert "overwrites nothing" in muckle("init", "-c", alice.config, "--name", "a", "--no-qkd", status=1).stderr
     second = alice.dir / "second.conf"
-    assert "alice.key already" in muckle("init", "-c", second, "--name", "alice", *kme_flags(lab, "alice"),
-                                         status=1).stderr
+    assert "another's peers" in muckle("init", "-c", second, "--name", "alice", *kme_flags(lab, "alice"),
+                                       status=1).stderr
     assert alice.files() == before
     good = kme_flags(lab, "alice")
     for flags, status, message in [
@@ -121,6 +121,9 @@ def test_a_card_survives_mail(muckle, alice, bob, tmp_path):
         as_mail(page, cte="quoted-printable", subtype="html") + as_mail(card),
         base64.b64encode(card.encode("utf-16")),
         (card + textwrap.indent(alice.card.read_text(), "| ")).encode(),
+        (card + "> " + alice.card.read_text()[:300] + " [snip]").encode(),
+        ("Copy from -----BEGIN MUCKLE CARD----- on:\n" + card).encode(),
+        as_mail(textwrap.indent(alice.card.read_text(), "> ")) + as_mail(card, cte="base64"),
     ]
     for form in forms:
         alice.add("-", "--fingerprint", bob.fingerprint, input=form)
@@ -150,7 +153,43 @@ def test_removing_a_peer_leaves_a_file_that_loads(muckle, alice, bob):
     alice.config.write_text(clean)
     (alice.dir / "peers/bob.card").write_text("damaged")
     muckle("peer", "remove", "-c", alice.config, "bob")
-    assert alice.peers() == ""
+    assert alice.peers() == "" and (alice.dir / "peers/bob.conf.removed").exists()
+
+
+def test_init_puts_back_the_modes_of_files_in_place(muckle, lab, tmp_path):
+    flags = kme_flags(lab, "alice")
+    (cert := lab.dir / "alice/sae-cert.pem").chmod(0o644)
+    muckle("init", "-c", lab.dir / "alice/new", "--name", "a", *flags, "--listen", "nonsense", status=1)
+    assert cert.stat().st_mode & 0o777 == 0o644
+    muckle("init", "-c", lab.dir / "alice/new", "--name", "a", *flags[:-2], stdin=typing(f"{flags[-1]}\n"))
+    assert cert.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_card_cannot_take_an_sae_id_or_shed_qkd(lab, bob, tmp_path):
+    alice = make_node(lab, "alice")
+    alice.add(make_node(lab, "bob").card, "--yes")
+    twin = Node(tmp_path / "twin", "twin", *kme_flags(lab, "bob"))
+    assert "claims the SAE ID of peer 'bob'" in alice.add(twin.card, "--yes", status=1).stderr
+    assert "has no QKD" in alice.add(bob.card, "--yes", "--replace", status=1).stderr
+
+
+def test_new_keys_behind_a_link_and_a_note_that_is_no_file(muckle, alice, bob, tmp_path):
+    old = (key := alice.dir / "alice.key").read_text()
+    key.rename(vault := tmp_path / "vault")
+    key.symlink_to(vault)
+    assert "does not listen on port 9" in muckle("card", "new", "-c", alice.config, "--address", "a:9").stderr
+    carol = Node(tmp_path / "carol", "carol", "--no-qkd")
+    for card in alice.card, alice.dir / "alice.card.next":
+        carol.add(card, "--yes")
+    (carol.dir / "state").mkdir()
+    os.mkfifo(carol.dir / "state/alice.card-used")
+    muckle("peer", "remove", "-c", carol.config, "alice")
+    configure(alice.config, "node", certificate=bob.dir / "bob.pem")
+    assert "not the card's certificate" in muckle("card", "use", "-c", alice.config, status=1).stderr
+    configure(alice.config, "node", certificate="alice.pem")
+    muckle("card", "use", "-c", alice.config)
+    assert key.is_symlink() and old not in vault.read_text()
+    muckle("check", "-c", alice.config)
 
 
 def test_a_card_joins_a_node_of_a_ca_and_a_ca_takes_a_card(muckle, lab, alice, bob):
