@@ -232,7 +232,9 @@ def test_a_failed_save_fails_the_stage_and_keeps_the_chain(lab):
 
 def test_resumption_needs_no_kme_and_leaves_the_chain_alone(lab):
     assert "resumption" not in sources(exchange(lab, "--resume"))
+    without_key_id = [path.read_bytes() for path in lab.states.values()]
     assert sources(exchange(lab, "--resume-qkd")) == {"classical", "post-quantum", "qkd", "resumption"}
+    assert all(path.read_bytes() not in without_key_id for path in lab.states.values())
     lab.kme_process.stop()
     before = [path.read_bytes() for path in lab.states.values()]
     log = exchange(lab, "--resume")
