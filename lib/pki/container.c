@@ -9,7 +9,6 @@
 #include "pki/pbe.h"
 
 MUCKLE_DEFINE_OWNED(PKCS12)
-MUCKLE_DEFINE_OWNED(PKCS7)
 
 static muckle_result damaged(const struct muckle_opener *o, const char *what)
 {
@@ -36,20 +35,54 @@ static muckle_result add_unsupported(struct muckle_opener *o, const char *what, 
     return MUCKLE_OK;
 }
 
-/* Its signature, if it has one, does not matter: each certificate and CRL has its own. */
+static muckle_result add_member(struct muckle_opener *o, enum muckle_kind kind, struct muckle_bytes ber)
+{
+    const ASN1_ITEM *type = kind == MUCKLE_KIND_CRL ? ASN1_ITEM_rptr(X509_CRL) : ASN1_ITEM_rptr(X509);
+    ASN1_VALUE *object = muckle_asn1_decode(type, ber);
+    muckle_result result = object == NULL ? damaged(o, "a PKCS#7 bundle") : add_object(o, kind, type, object);
+
+    ASN1_item_free(object, type);
+    return result;
+}
+
+/* Takes the set with this tag, if it comes next. CMS allows other members too, such as OCSP responses. */
+static muckle_result open_set(struct muckle_opener *o, struct muckle_reader *r, uint8_t tag, enum muckle_kind kind)
+{
+    if (!muckle_der_more(r) || r->next[0] != tag)
+        return MUCKLE_OK;
+    for (struct muckle_reader set = muckle_ber_enter(r, tag); muckle_der_more(&set);) {
+        struct muckle_bytes member = muckle_ber_next(&set);
+        if (member.len > 0 && member.data[0] >= MUCKLE_DER_EXPLICIT_0)
+            muckle_objects_add(o->objects, MUCKLE_KIND_OTHER, muckle_text("a member of CMS that is not X.509"));
+        else
+            MUCKLE_TRY(add_member(o, kind, member));
+    }
+    return MUCKLE_OK;
+}
+
+/*
+ * Its signers do not matter: each certificate and CRL has a signature of its own. OpenSSL's PKCS7 type would insist on
+ * reading them, and knows none of the forms that CMS (RFC 5652) added.
+ */
 static muckle_result open_pkcs7(struct muckle_opener *o, struct muckle_bytes der)
 {
-    MUCKLE_OWNED(PKCS7) *p7 = muckle_asn1_decode(ASN1_ITEM_rptr(PKCS7), der);
+    struct muckle_reader r = muckle_reader_of(der), info = muckle_ber_enter(&r, MUCKLE_DER_SEQUENCE);
+    MUCKLE_OWNED(ASN1_OBJECT) *type = muckle_asn1_decode(ASN1_ITEM_rptr(ASN1_OBJECT), muckle_ber_next(&info));
 
-    if (p7 == NULL || p7->d.ptr == NULL)
+    if (type == NULL || !muckle_read_all(&r))
         return damaged(o, "a PKCS#7 bundle");
-    if (!PKCS7_type_is_signed(p7))
-        return add_unsupported(o, "PKCS#7 of the type", muckle_oid_label(p7->type));
-    for (int i = 0; i < sk_X509_num(p7->d.sign->cert); i++)
-        MUCKLE_TRY(add_object(o, MUCKLE_KIND_CERTIFICATE, ASN1_ITEM_rptr(X509), sk_X509_value(p7->d.sign->cert, i)));
-    for (int i = 0; i < sk_X509_CRL_num(p7->d.sign->crl); i++)
-        MUCKLE_TRY(add_object(o, MUCKLE_KIND_CRL, ASN1_ITEM_rptr(X509_CRL), sk_X509_CRL_value(p7->d.sign->crl, i)));
-    return MUCKLE_OK;
+    if (OBJ_obj2nid(type) != NID_pkcs7_signed)
+        return add_unsupported(o, "PKCS#7 of the type", muckle_oid_label(type));
+    struct muckle_reader content = muckle_ber_enter(&info, MUCKLE_DER_EXPLICIT_0);
+    struct muckle_reader fields = muckle_ber_enter(&content, MUCKLE_DER_SEQUENCE);
+    muckle_ber_enter(&fields, MUCKLE_DER_INTEGER);
+    muckle_ber_enter(&fields, MUCKLE_DER_SET);      /* the digests */
+    muckle_ber_enter(&fields, MUCKLE_DER_SEQUENCE); /* what was signed */
+    MUCKLE_TRY(open_set(o, &fields, MUCKLE_DER_EXPLICIT_0, MUCKLE_KIND_CERTIFICATE));
+    MUCKLE_TRY(open_set(o, &fields, MUCKLE_DER_EXPLICIT_1, MUCKLE_KIND_CRL));
+    muckle_ber_enter(&fields, MUCKLE_DER_SET); /* the signers */
+    bool whole = muckle_read_all(&fields) && muckle_read_all(&content) && muckle_read_all(&info);
+    return whole ? MUCKLE_OK : damaged(o, "a PKCS#7 bundle");
 }
 
 /* PKCS#8 is the same key behind the name of its curve. */
@@ -228,6 +261,6 @@ muckle_result muckle_container_open(struct muckle_opener *o, enum muckle_kind ki
         return MUCKLE_WITH_OPENSSL(o->err, open_pkcs7(o, der));
     if (kind == MUCKLE_KIND_PKCS12 || (kind == MUCKLE_KIND_ENCRYPTED_KEY && o->passphrase.len > 0))
         return MUCKLE_WITH_OPENSSL(o->err, open_locked(o, kind, der));
-    muckle_objects_add(o->objects, kind, der);
+    muckle_objects_add(o->objects, kind == MUCKLE_KIND_ODD_CERTIFICATE ? MUCKLE_KIND_CERTIFICATE : kind, der);
     return MUCKLE_OK;
 }

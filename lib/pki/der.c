@@ -58,6 +58,19 @@ struct muckle_bytes muckle_ber_next(struct muckle_reader *r)
     return r->failed ? MUCKLE_NO_BYTES : muckle_bytes_at(start.next, start.left - r->left);
 }
 
+struct muckle_reader muckle_ber_enter(struct muckle_reader *r, uint8_t tag)
+{
+    struct muckle_reader inner = muckle_reader_of(muckle_ber_next(r));
+    uint64_t found = muckle_read_int(&inner, 1), len = muckle_read_int(&inner, 1);
+
+    if (len > LONG_FORM)
+        muckle_read(&inner, (size_t)len - LONG_FORM);
+    else if (len == LONG_FORM)
+        inner.left -= 2; /* the end marker */
+    r->failed = inner.failed = inner.failed || found != tag;
+    return inner;
+}
+
 struct muckle_bytes muckle_der_read(struct muckle_reader *r, uint8_t tag)
 {
     struct muckle_der element = muckle_der_next(r);

@@ -13,8 +13,10 @@ enum {
     MUCKLE_DER_UTC_TIME = 0x17,
     MUCKLE_DER_GENERAL_TIME = 0x18,
     MUCKLE_DER_SEQUENCE = 0x30,
+    MUCKLE_DER_SET = 0x31,
     MUCKLE_DER_IMPLICIT_0 = 0x80,
     MUCKLE_DER_EXPLICIT_0 = 0xa0,
+    MUCKLE_DER_EXPLICIT_1 = 0xa1,
     MUCKLE_DER_EXPLICIT_3 = 0xa3,
 };
 
@@ -34,6 +36,8 @@ struct muckle_bytes muckle_der_read_bits(struct muckle_reader *r);
 
 /* All of the next element, whose lengths may also be indefinite or padded, as in the PKCS#7 and #12 of some writers. */
 struct muckle_bytes muckle_ber_next(struct muckle_reader *r);
+/* A reader of the content of such an element, which must have this tag; if not, both readers fail. */
+struct muckle_reader muckle_ber_enter(struct muckle_reader *r, uint8_t tag);
 
 static inline bool muckle_der_more(const struct muckle_reader *r)
 {

@@ -84,14 +84,12 @@ static bool arrange(struct muckle_parsed *found, size_t placed,
     return placed == found->count;
 }
 
-static muckle_result load_chain(struct muckle_chain *chain, struct muckle_bytes file, muckle_error *err)
+static muckle_result order_chain(struct muckle_chain *chain, const struct muckle_objects *objects, muckle_error *err)
 {
-    MUCKLE_OBJECTS objects = { 0 };
     MUCKLE_PARSED found = { 0 };
     MUCKLE_CHAIN ordered = { 0 };
 
-    MUCKLE_TRY(muckle_objects_expect(&objects, file, MUCKLE_KIND_CERTIFICATE, err));
-    MUCKLE_TRY(collect(&found, &objects, err));
+    MUCKLE_TRY(collect(&found, objects, err));
     /* Names alone are enough for an order. What is wrong with such a chain is for its verification to say. */
     if (!arrange(&found, 0, muckle_x509_names_issuer) && !arrange(&found, 0, muckle_x509_has_issuer_name))
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
@@ -103,6 +101,22 @@ static muckle_result load_chain(struct muckle_chain *chain, struct muckle_bytes 
         MUCKLE_TRY(muckle_chain_add_der(&ordered, found.certs[i].der));
     muckle_chain_copy(chain, &ordered);
     return MUCKLE_OK;
+}
+
+/* A bundle beside plain certificates may hold their issuers. If it holds anything else, they stand alone. */
+static muckle_result load_chain(struct muckle_chain *chain, struct muckle_bytes file, muckle_error *err)
+{
+    MUCKLE_OBJECTS objects = { 0 }, all = { 0 };
+
+    MUCKLE_TRY(muckle_objects_expect(&objects, file, MUCKLE_KIND_CERTIFICATE, err));
+    if (objects.unopened) {
+        muckle_result result = muckle_objects_read(&all, file, MUCKLE_ERR_CERTIFICATE, NULL);
+        if (result == MUCKLE_OK)
+            result = MUCKLE_WITH_OPENSSL(NULL, order_chain(chain, &all, NULL));
+        if (result == MUCKLE_OK || result == MUCKLE_ERR_MEMORY)
+            return result;
+    }
+    return order_chain(chain, &objects, err);
 }
 
 muckle_result muckle_chain_load(struct muckle_chain *chain, struct muckle_bytes file, muckle_error *err)

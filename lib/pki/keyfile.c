@@ -198,6 +198,31 @@ muckle_result muckle_keys_settle(struct muckle_keys *keys, muckle_error *err)
     return MUCKLE_OK;
 }
 
+/* With no name, if the key is damaged or unknown. */
+static struct muckle_key_type type_of_private(struct muckle_bytes der)
+{
+    struct muckle_reader r = muckle_reader_of(der), fields = muckle_der_enter(&r);
+    struct muckle_key_type type;
+
+    muckle_der_read(&fields, MUCKLE_DER_INTEGER);
+    return muckle_key_type_read(&type, &fields) == MUCKLE_OK ? type : (struct muckle_key_type){ 0 };
+}
+
+static bool is_25519(struct muckle_key_type type)
+{
+    return type.kem == &muckle_x25519 || type.sig == &muckle_ed25519;
+}
+
+static bool holds_25519(const struct muckle_objects *objects)
+{
+    struct muckle_bytes der;
+
+    for (size_t at = 0; muckle_objects_next(objects, MUCKLE_KIND_PRIVATE_KEY, &at, &der);)
+        if (is_25519(type_of_private(der)))
+            return true;
+    return false;
+}
+
 muckle_result muckle_key_file_read(struct muckle_keys *keys, struct muckle_bytes file,
                                    const struct muckle_public *wanted, muckle_error *err)
 {
@@ -207,10 +232,14 @@ muckle_result muckle_key_file_read(struct muckle_keys *keys, struct muckle_bytes
     MUCKLE_TRY(muckle_objects_expect(&objects, file, MUCKLE_KIND_PRIVATE_KEY, err));
     if (objects.count[MUCKLE_KIND_PRIVATE_KEY] > MUCKLE_KEYS_MAX)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file holds more than %d private keys", MUCKLE_KEYS_MAX);
+    /* The first release read no other classical keys, so its files may hold some for other uses, such as TLS. */
+    bool only_25519 = wanted == NULL && holds_25519(&objects);
     for (size_t at = 0; muckle_objects_next(&objects, MUCKLE_KIND_PRIVATE_KEY, &at, &der);) {
         MUCKLE_KEYS one = { 0 };
         struct muckle_key_type type;
         MUCKLE_TRY(muckle_private_read(&one, &type, der, err));
+        if (only_25519 && type.half == MUCKLE_CLASSICAL && !is_25519(type))
+            continue;
         MUCKLE_TRY(muckle_keys_gather(keys, &one, wanted, err));
         if (type.name == NULL)
             unknown = type.id;

@@ -23,7 +23,10 @@ MUCKLE_MUST_USE muckle_result muckle_key_file_encrypt(struct muckle_buffer *out,
 /* Reads one PKCS#8 key into its half. A key of an unknown algorithm leaves `keys` empty; `type` has its ID. */
 MUCKLE_MUST_USE muckle_result muckle_private_read(struct muckle_keys *keys, struct muckle_key_type *type,
                                                   struct muckle_bytes der, muckle_error *err);
-/* Picks a certificate's keys from the file. With `wanted` NULL, the file must hold just one set of keys. */
+/*
+ * Picks a certificate's keys from the file. With `wanted` NULL, the file must hold just one set of keys, and X25519 or
+ * Ed25519 wins over other classical keys.
+ */
 MUCKLE_MUST_USE muckle_result muckle_key_file_read(struct muckle_keys *keys, struct muckle_bytes file,
                                                    const struct muckle_public *wanted, muckle_error *err);
 /* Takes public keys or requests, or else a chain, of which it gives the leaf's keys. */

@@ -21,6 +21,7 @@ static const struct {
     [MUCKLE_KIND_PKCS12] = { "PKCS12", "PKCS#12 file under a passphrase" },
     [MUCKLE_KIND_PKCS7] = { "PKCS7", "PKCS#7 bundle" },
     [MUCKLE_KIND_SEC1] = { "EC PRIVATE KEY", "private key" },
+    [MUCKLE_KIND_ODD_CERTIFICATE] = { "X509 CERTIFICATE", "certificate" },
 };
 
 /* What other writers call them (RFC 7468). */
@@ -28,9 +29,11 @@ static const struct {
     const char *label;
     enum muckle_kind kind;
 } aliases[] = {
-    { "X509 CERTIFICATE", MUCKLE_KIND_CERTIFICATE },    { "X.509 CERTIFICATE", MUCKLE_KIND_CERTIFICATE },
-    { "NEW CERTIFICATE REQUEST", MUCKLE_KIND_REQUEST }, { "CMS", MUCKLE_KIND_PKCS7 },
-    { "PKCS #7 SIGNED DATA", MUCKLE_KIND_PKCS7 },       { "CERTIFICATE CHAIN", MUCKLE_KIND_PKCS7 },
+    { "X.509 CERTIFICATE", MUCKLE_KIND_ODD_CERTIFICATE },
+    { "NEW CERTIFICATE REQUEST", MUCKLE_KIND_REQUEST },
+    { "CMS", MUCKLE_KIND_PKCS7 },
+    { "PKCS #7 SIGNED DATA", MUCKLE_KIND_PKCS7 },
+    { "CERTIFICATE CHAIN", MUCKLE_KIND_PKCS7 },
 };
 
 void muckle_objects_free(struct muckle_objects *objects)
@@ -78,16 +81,22 @@ enum muckle_kind muckle_kind_of_label(const char *label)
     return MUCKLE_KIND_OTHER;
 }
 
-static muckle_result read_with(struct muckle_opener *opener, struct muckle_bytes file)
+static muckle_result read_with(struct muckle_opener *opener, struct muckle_bytes file, bool plain_first)
 {
     MUCKLE_OBJECTS found = { 0 };
 
     MUCKLE_TRY(muckle_scan(&found, file, opener->code, opener->err));
     opener->objects->version = found.version;
     opener->objects->empty = file.len == 0;
+    opener->objects->plain = found.count[MUCKLE_KIND_CERTIFICATE] > 0;
     for (struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&found.list)); muckle_der_more(&r);) {
         enum muckle_kind kind = (enum muckle_kind)muckle_read_int(&r, 1);
-        muckle_result result = muckle_container_open(opener, kind, muckle_read_sized(&r, 4));
+        struct muckle_bytes der = muckle_read_sized(&r, 4);
+        if (plain_first && opener->objects->plain && kind >= MUCKLE_KIND_PKCS12 && kind != MUCKLE_KIND_OTHER) {
+            opener->objects->unopened = true;
+            continue;
+        }
+        muckle_result result = muckle_container_open(opener, kind, der);
         MUCKLE_TRY(result == MUCKLE_ERR_MEMORY ? muckle_explain(opener->err, result) : result);
     }
     return muckle_explain(opener->err, muckle_buffer_result(&opener->objects->list));
@@ -96,7 +105,7 @@ static muckle_result read_with(struct muckle_opener *opener, struct muckle_bytes
 muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
                                   muckle_error *err)
 {
-    return read_with(&(struct muckle_opener){ .objects = objects, .code = code, .err = err }, file);
+    return read_with(&(struct muckle_opener){ .objects = objects, .code = code, .err = err }, file, false);
 }
 
 static muckle_result code_for(enum muckle_kind kind)
@@ -107,7 +116,9 @@ static muckle_result code_for(enum muckle_kind kind)
 muckle_result muckle_objects_expect(struct muckle_objects *objects, struct muckle_bytes file, enum muckle_kind kind,
                                     muckle_error *err)
 {
-    MUCKLE_TRY(muckle_objects_read(objects, file, code_for(kind), err));
+    struct muckle_opener opener = { .objects = objects, .code = code_for(kind), .err = err };
+
+    MUCKLE_TRY(read_with(&opener, file, kind == MUCKLE_KIND_CERTIFICATE));
     return objects->count[kind] > 0 ? MUCKLE_OK : muckle_objects_lack(objects, kind, err);
 }
 
@@ -150,7 +161,7 @@ muckle_result muckle_file_unlock(struct muckle_buffer *file, struct muckle_bytes
         return MUCKLE_OK;
     if (passphrase.len == 0 || passphrase.len > INT_MAX)
         return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the passphrase is empty or too long");
-    MUCKLE_TRY(read_with(&opener, muckle_buffer_bytes(file)));
+    MUCKLE_TRY(read_with(&opener, muckle_buffer_bytes(file), false));
     muckle_buffer_free(file);
     muckle_put_objects(file, &objects);
     return muckle_explain(err, muckle_buffer_result(file));

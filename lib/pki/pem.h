@@ -15,9 +15,10 @@ enum muckle_kind {
     MUCKLE_KIND_PUBLIC_KEY,
     MUCKLE_KIND_REQUEST,
     MUCKLE_KIND_PKCS12, /* stays one only while its passphrase is missing */
-    MUCKLE_KIND_PKCS7,  /* these two give way to what they hold */
+    MUCKLE_KIND_PKCS7,  /* these three give way to what they hold */
     MUCKLE_KIND_SEC1,
-    MUCKLE_KIND_OTHER, /* not supported; in place of DER it has its name, as text */
+    MUCKLE_KIND_ODD_CERTIFICATE, /* under an old label, or with none */
+    MUCKLE_KIND_OTHER,           /* not supported; in place of DER it has its name, as text */
 };
 
 /* The DER objects of one file. It starts as { 0 }. */
@@ -25,6 +26,8 @@ struct muckle_objects {
     struct muckle_buffer list;
     size_t count[MUCKLE_KIND_OTHER + 1];
     bool empty;       /* the file had no bytes */
+    bool plain;       /* it has a certificate as DER or as a CERTIFICATE block */
+    bool unopened;    /* and a container beside it was passed over */
     unsigned version; /* from the first line of a public file; otherwise 0 */
 };
 #define MUCKLE_OBJECTS MUCKLE_DEFER(muckle_objects_free) struct muckle_objects
@@ -37,7 +40,10 @@ void muckle_objects_add(struct muckle_objects *objects, enum muckle_kind kind, s
 /* Opens the containers that need no passphrase. Gives `code` for a file that is damaged. */
 MUCKLE_MUST_USE muckle_result muckle_objects_read(struct muckle_objects *objects, struct muckle_bytes file,
                                                   muckle_result code, muckle_error *err);
-/* The same, and also for a file with no object of this kind. */
+/*
+ * The same, and also for a file with no object of this kind. Asked for certificates, it opens nothing beside plain
+ * ones: the first release did not, and a file of roots must not come to trust more than it did.
+ */
 MUCKLE_MUST_USE muckle_result muckle_objects_expect(struct muckle_objects *objects, struct muckle_bytes file,
                                                     enum muckle_kind kind, muckle_error *err);
 /* Always fails, and says what the file holds in place of this kind. */

@@ -4,6 +4,9 @@
 
 #include "pki/der.h"
 
+#define BARE_START_CHARS 8                       /* enough for a header and the tag behind it */
+#define BARE_CHARS_MAX (8 * MUCKLE_PKI_FILE_MAX) /* to try in one file, whose false starts may overlap */
+
 /* Files that are known by their first bytes, only to be named. */
 static const struct {
     const char *start, *name;
@@ -163,7 +166,7 @@ static bool decode(struct muckle_buffer *der, const struct muckle_buffer *base64
 static void add_block(struct muckle_objects *objects, enum muckle_kind kind, const struct muckle_buffer *der)
 {
     /* Microsoft's CA calls its PKCS#7 a CERTIFICATE. */
-    if (kind == MUCKLE_KIND_CERTIFICATE &&
+    if ((kind == MUCKLE_KIND_CERTIFICATE || kind == MUCKLE_KIND_ODD_CERTIFICATE) &&
         kind_of_container(muckle_reader_of(muckle_buffer_bytes(der))) == MUCKLE_KIND_PKCS7)
         kind = MUCKLE_KIND_PKCS7;
     muckle_objects_add(objects, kind, muckle_buffer_bytes(der));
@@ -210,6 +213,71 @@ static bool starts_signed(const struct muckle_reader *r)
            muckle_der_next(&ahead).tag == MUCKLE_DER_BITS;
 }
 
+/* Gives 0 where the base64 ends. */
+static char take_base64_char(struct muckle_reader *r)
+{
+    skip_blanks(r);
+    char c = (char)(muckle_der_more(r) ? r->next[0] : 0);
+    if (!((c >= 'A' && c <= 'Z') || (c >= 'a' && c <= 'z') || (c >= '0' && c <= '9') || c == '+' || c == '/'))
+        return '\0';
+    muckle_read(r, 1);
+    return c;
+}
+
+/* Decodes up to `max` characters, and gives their number. Padding ends them, but need not be there. */
+static size_t peek_base64(struct muckle_buffer *der, struct muckle_reader r, size_t max)
+{
+    MUCKLE_BUFFER base64 = { 0 };
+    size_t len = 0;
+
+    for (char c; len < max && (c = take_base64_char(&r)) != 0; len++)
+        muckle_put_int(&base64, (uint8_t)c, 1);
+    muckle_put(&base64, muckle_bytes_at("AAA", (4 - len % 4) % 4));
+    der->len = decode(der, &base64) && !der->failed ? len * 3 / 4 : 0;
+    return len;
+}
+
+/* MUCKLE_KIND_OTHER for all but a certificate, a CRL or a bundle of them. */
+static enum muckle_kind kind_of_bare(struct muckle_bytes object)
+{
+    static const char signed_data[] = "\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x07\x02";
+    struct muckle_reader r = muckle_reader_of(object);
+
+    if (starts_with(inside(r), signed_data))
+        return MUCKLE_KIND_PKCS7;
+    enum muckle_kind kind = kind_of_der(muckle_der_read(&r, MUCKLE_DER_SEQUENCE));
+    if (kind == MUCKLE_KIND_CERTIFICATE)
+        return MUCKLE_KIND_ODD_CERTIFICATE;
+    return kind == MUCKLE_KIND_CRL ? kind : MUCKLE_KIND_OTHER;
+}
+
+/* Takes base64 amid other text, as far as it decodes to signed objects. "MI" is the start of a long SEQUENCE. */
+static bool take_bare(struct muckle_objects *objects, struct muckle_reader *r, size_t *tried)
+{
+    MUCKLE_BUFFER start = { 0 }, der = { 0 };
+    struct muckle_reader ahead = *r;
+    size_t taken = 0;
+
+    if (!take_text(&ahead, "MI"))
+        return false;
+    peek_base64(&start, *r, BARE_START_CHARS);
+    ahead = inside(muckle_reader_of(muckle_buffer_bytes(&start)));
+    if (starts_with(ahead, "\x30") || starts_with(ahead, "\x06"))
+        *tried += peek_base64(&der, *r, SIZE_MAX);
+    objects->list.failed |= start.failed || der.failed;
+    for (ahead = muckle_reader_of(muckle_buffer_bytes(&der)); muckle_der_more(&ahead);) {
+        struct muckle_bytes object = muckle_ber_next(&ahead);
+        enum muckle_kind kind = kind_of_bare(object);
+        if (kind == MUCKLE_KIND_OTHER)
+            break;
+        muckle_objects_add(objects, kind, object);
+        taken += object.len;
+    }
+    for (size_t chars = (taken * 4 + 2) / 3; chars > 0; chars--)
+        take_base64_char(r);
+    return taken > 0;
+}
+
 static unsigned take_number(struct muckle_reader *r)
 {
     unsigned number = 0;
@@ -224,10 +292,8 @@ static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes fi
 {
     struct muckle_reader r = muckle_reader_of(file);
     bool in_text = false, utf16 = file.len > 0 && file.data[0] >= 0xfe;
+    size_t tried = 0;
 
-    if (file.len > MUCKLE_PKI_FILE_MAX)
-        return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file has %zu bytes, and the limit is %zu", file.len,
-                           MUCKLE_PKI_FILE_MAX);
     for (size_t i = 0; i < MUCKLE_COUNT(strangers); i++)
         if (starts_with(r, strangers[i].start)) {
             muckle_objects_add(objects, MUCKLE_KIND_OTHER, muckle_text(strangers[i].name));
@@ -244,7 +310,9 @@ static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes fi
             return muckle_fail(err, code, "a PEM block has lost its BEGIN line; copy the file again");
         } else if (take_text(&r, MUCKLE_PUBLIC_HEADING)) {
             objects->version = take_number(&r);
-        } else {
+        } else if (tried > BARE_CHARS_MAX) {
+            return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file holds too much base64 outside PEM blocks; take it out");
+        } else if (!take_bare(objects, &r, &tried)) {
             if (starts_signed(&r))
                 return muckle_fail(err, code, "a DER object is damaged, or has text before it; save it as PEM");
             muckle_read(&r, 1);
@@ -256,25 +324,22 @@ static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes fi
     return muckle_explain(err, muckle_buffer_result(&objects->list));
 }
 
-/* EST and the web pages of some CAs give base64 with no BEGIN line. "MI" is the start of a long SEQUENCE. */
-static muckle_result scan_bare_base64(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
-                                      muckle_error *err)
+/* EST and the web pages of some CAs give base64 with no BEGIN line. A file of nothing else may hold any object. */
+muckle_result muckle_scan(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
+                          muckle_error *err)
 {
     MUCKLE_BUFFER base64 = { 0 }, der = { 0 };
     struct muckle_reader r = muckle_reader_of(file);
 
-    for (skip_blanks(&r); muckle_der_more(&r); skip_blanks(&r))
+    if (file.len > MUCKLE_PKI_FILE_MAX)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file has %zu bytes, and the limit is %zu", file.len,
+                           MUCKLE_PKI_FILE_MAX);
+    skip_blanks(&r);
+    for (bool bare = starts_with(r, "M"); bare && muckle_der_more(&r); skip_blanks(&r))
         muckle_put(&base64, muckle_read(&r, 1));
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&base64)));
     if (!starts_with(muckle_reader_of(muckle_buffer_bytes(&base64)), "MI") || !decode(&der, &base64))
-        return MUCKLE_OK;
+        return scan(objects, file, code, err);
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&der)));
     return scan(objects, muckle_buffer_bytes(&der), code, err);
-}
-
-muckle_result muckle_scan(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
-                          muckle_error *err)
-{
-    MUCKLE_TRY(scan(objects, file, code, err));
-    return objects->list.len > 0 ? MUCKLE_OK : scan_bare_base64(objects, file, code, err);
 }

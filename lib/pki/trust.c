@@ -105,13 +105,18 @@ static muckle_result add_objects(struct muckle_anchors *anchors, struct muckle_b
     struct muckle_bytes der;
 
     MUCKLE_TRY(muckle_objects_expect(&objects, file, kind, err));
+    /* A bundle of roots brings its CRLs. Beside plain roots they stay unread, as in the first release. */
+    bool roots = kind == MUCKLE_KIND_CERTIFICATE,
+         crls = !roots || (!objects.plain && objects.count[MUCKLE_KIND_CRL] > 0);
     /* It may be a CRL whose label or first bytes are damaged, and skipping it would undo its revocations. */
-    if (kind == MUCKLE_KIND_CRL &&
+    if (crls &&
         objects.count[MUCKLE_KIND_OTHER] + objects.count[MUCKLE_KIND_REQUEST] + objects.count[MUCKLE_KIND_PKCS12] > 0)
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
                            "beside its CRLs, the file holds an object that cannot be read");
-    for (size_t at = 0; muckle_objects_next(&objects, kind, &at, &der);)
-        MUCKLE_TRY((kind == MUCKLE_KIND_CRL ? add_crl : add_root)(anchors, der, err));
+    for (size_t at = 0; roots && muckle_objects_next(&objects, MUCKLE_KIND_CERTIFICATE, &at, &der);)
+        MUCKLE_TRY(add_root(anchors, der, err));
+    for (size_t at = 0; crls && muckle_objects_next(&objects, MUCKLE_KIND_CRL, &at, &der);)
+        MUCKLE_TRY(add_crl(anchors, der, err));
     for (size_t i = 0; i < anchors->crl_count; i++)
         MUCKLE_TRY(find_signer(anchors->crls[i], anchors, err));
     return MUCKLE_OK;

@@ -127,3 +127,72 @@ def test_what_cannot_be_read_is_named(site, tmp_path):
                           (sealed(6, 1 << 23), "40BitRC2"), (sealed(3, 1 << 30), "10000000 rounds")]:
         text = site.verify(site.chain, "--key", private(tmp_path / "key", content), *site.unlock, status=1).stderr
         assert name in text and not re.search("damaged|wrong|internal", text)
+
+
+@pytest.fixture(scope="module")
+def revoked(site):
+    chain = site.node("revoked")
+    pki("revoke", "--ca", site.ca, chain)
+    return chain
+
+
+def test_a_crl_in_bare_base64_counts_beside_other_objects(site, revoked, tmp_path):
+    first, crl = (site.root / "crl.pem").read_bytes(), der(blocks(site.ca / "crl.pem")[0])
+    bundle = der(site.openssl("crl2pkcs7", "-in", site.ca / "crl.pem"))
+    lines, line = base64.encodebytes(crl), base64.b64encode(crl)
+
+    def verify(content, status):
+        return pki("verify", "--trust", site.trust, "--crl", private(tmp_path / "crls", content), revoked,
+                   status=status).stderr
+
+    for content in (lines, first + lines, lines + first, first + b"MIND this\n" + line.rstrip(b"=") + b"\nThe end\n",
+                    first + lines[:650] + lines, first + base64.encodebytes(der(first.decode()) + crl),
+                    first + base64.encodebytes(bundle), (first + lines).decode().encode("utf-16")):
+        assert "was revoked" in verify(content, 1)
+    for text in b"MIME-Version: 1.0\n", b"MI", lines[:650], base64.encodebytes(der(blocks(site.key)[0])):
+        verify(first + text, 0)
+    assert "too much base64" in verify(first + b"MIP///8w" * 10000, 1)
+
+
+def test_plain_roots_are_all_that_their_file_trusts(site, tmp_path):
+    pki("root", tmp_path / "other")
+    other, root = (tmp_path / "other/cert.pem").read_text(), der(site.trust.read_text())
+    bundle = site.openssl("crl2pkcs7", "-nocrl", "-certfile", site.trust)
+    for form in bundle, pem("X509 CERTIFICATE", root), base64.encodebytes(root).decode():
+        pki("verify", "--trust", private(tmp_path / "trust", form), site.chain)
+        pki("verify", "--trust", private(tmp_path / "trust", other + form), site.chain, status=1)
+    pki("verify", "--trust", private(tmp_path / "trust", site.trust.read_text() + pem("PKCS7", b"?")), site.chain)
+
+
+def test_a_bundle_of_roots_brings_its_crls(site, revoked, tmp_path):
+    bundle = private(tmp_path / "p7b", site.openssl("crl2pkcs7", "-in", site.ca / "crl.pem", "-certfile", site.trust))
+    assert "was revoked" in pki("verify", "--trust", bundle, revoked, status=1).stderr
+    assert "no CRL" not in pki("verify", "--trust", bundle, site.chain).stdout
+
+
+def test_cms_is_opened_or_named_and_spoils_no_chain(site, tmp_path):
+    key, cert = tmp_path / "key", tmp_path / "cert"
+    site.openssl("req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-noenc", "-subj", "/CN=mail",
+                 "-keyout", key, "-out", cert)
+
+    def cms(*flags):
+        block = site.openssl("cms", "-in", site.public, "-outform", "PEM", *flags)
+        site.verify(private(tmp_path / "chain", site.chain.read_text() + block))
+        return block
+
+    for flags in [], ["-nodetach", "-stream"]:
+        signed = cms("-sign", "-keyid", "-signer", cert, "-inkey", key, *flags)
+        assert pki("unpack", "-", input=signed).stdout == cert.read_text()
+    for flags in ["-recip", cert], ["-pwri_password", "sample"], ["-aes-256-gcm", "-recip", cert]:
+        assert "not supported: PKCS#7 of the type" in pki("show", "-", input=cms("-encrypt", *flags), status=1).stderr
+    issuers = site.openssl("crl2pkcs7", "-nocrl", "-certfile", site.ca / "cert.pem")
+    site.verify(private(tmp_path / "chain", blocks(site.chain)[0] + issuers))
+
+
+@pytest.mark.parametrize("algorithm", ["ML-KEM-768", "ML-DSA-44"])
+def test_25519_wins_over_other_classical_keys(site, tmp_path, algorithm):
+    pki("keygen", tmp_path / "node.key", "--algorithm", algorithm)
+    own = (tmp_path / "node.key").read_text()
+    p256, p384 = (site.openssl("genpkey", "-algorithm", "EC", "-pkeyopt", f"group:P-{bits}") for bits in (256, 384))
+    for content in own + p256, p256 + p384 + own + site.openssl("genpkey", "-algorithm", "ED448"):
+        assert pki("public", private(tmp_path / "keys", content)).stdout == (tmp_path / "node.pub").read_text()
