@@ -126,6 +126,7 @@ def test_link(lab):
     link = Connection(lab.foreign, b"muckle-link-1")
     link.say(200, b"from a later release")
     link.say(CONFIRM, bytes(16))
+    link.say(FAILED, bytes(16))  # if this were heard, the peer would never be up
     link.say(CONFIRM)
     link.say(PING)
     assert link.hear() == (PONG, b"") and peer(lab.bob)["key_age"] is None
