@@ -69,13 +69,13 @@ muckle_result muckle_check_served_id(const char *id, muckle_error *err)
 {
     size_t len = 0;
 
-    while (id[len] >= ' ' && id[len] <= '~' && id[len] != '"' && id[len] != '\\')
+    while (id[len] >= ' ' && id[len] <= '~' && strchr("\"\\,]", id[len]) == NULL)
         len++;
     if (len > 0 && len <= MUCKLE_SERVED_ID_MAX && id[len] == '\0')
         return MUCKLE_OK;
     return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                       "'%.120s' cannot be an ID; use 1 to %d printable ASCII characters, with no quote or backslash",
-                       id, MUCKLE_SERVED_ID_MAX);
+                       "'%.120s' cannot be an ID; use 1 to %d printable ASCII characters, but none of \" \\ , ]", id,
+                       MUCKLE_SERVED_ID_MAX);
 }
 
 static muckle_result complete_service(struct muckle_settings *s, struct muckle_key_service_settings *service,

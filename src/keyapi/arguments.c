@@ -103,11 +103,13 @@ static bool is_size(const char *name)
 }
 
 /* To pass over such an argument could give a shorter key than the caller meant. */
-static bool is_unknown_size(const char *name, json_int_t value)
+static bool is_unknown_size(const char *name, const json_t *value)
 {
     static const char *const hints[] = { "size", "len", "bit", "byte" };
 
-    for (size_t i = 0; value >= 0 && !is_size(name) && i < MUCKLE_COUNT(hints); i++)
+    bool counts = json_is_number(value) || (json_is_string(value) && isdigit((unsigned char)*json_string_value(value)));
+
+    for (size_t i = 0; counts && !is_size(name) && i < MUCKLE_COUNT(hints); i++)
         if (strcasestr(name, hints[i]) != NULL)
             return true;
     return false;
@@ -116,7 +118,7 @@ static bool is_unknown_size(const char *name, json_int_t value)
 bool muckle_read_size(struct muckle_key_call *call, const struct muckle_route_input *in)
 {
     for (void *at = json_object_iter(in->arguments); at != NULL; at = json_object_iter_next(in->arguments, at))
-        if (is_unknown_size(json_object_iter_key(at), number_in(json_object_iter_value(at))))
+        if (is_unknown_size(json_object_iter_key(at), json_object_iter_value(at)))
             return MUCKLE_BAD_REQUEST(call, "'%.40s' is unknown; give a key's size in bits, as 'size'",
                                       json_object_iter_key(at));
     for (size_t i = 0; i < MUCKLE_COUNT(size_names); i++)

@@ -28,6 +28,10 @@ static void entropy(struct muckle_key_call *call, struct muckle_route_input *in)
     char text[2 * sizeof random + 1];
     size_t bits = MUCKLE_CALL_BITS_DEFAULT;
 
+    if (json_object_size(in->arguments) > (muckle_argument(in, "minentropy") != NULL ? 1 : 0)) {
+        muckle_call_refuse(call, MUCKLE_HTTP_BAD_REQUEST, "/entropy takes no parameter but 'minentropy'");
+        return;
+    }
     if (!muckle_read_number(call, in, "minentropy", 1, MUCKLE_CALL_BITS_MAX, &bits))
         return;
     size_t len = (bits + 7) / 8;

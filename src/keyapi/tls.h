@@ -21,6 +21,7 @@ struct muckle_tls {
     SSL_CTX *context;
     X509_STORE *client_cas;
     bool has_crl, has_crl_of_a_ca; /* the second: of one that we trust, and not of one that a client must send */
+    size_t revocations;            /* in all its CRLs */
     bool any_name;                 /* a certificate's name is its SAE's ID, so none needs to be added */
     void *names, *psks;            /* trees of struct muckle_login */
     struct muckle_tls_date *dates;

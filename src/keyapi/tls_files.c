@@ -139,6 +139,8 @@ muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muck
         bool added = X509_STORE_add_crl(tls->client_cas, crl);
         date.not_after = earlier(date.not_after, X509_CRL_get0_nextUpdate(crl));
         tls->has_crl_of_a_ca = tls->has_crl_of_a_ca || is_of_a_ca(tls, crl);
+        tls->revocations +=
+            X509_CRL_get_REVOKED(crl) != NULL ? (size_t)sk_X509_REVOKED_num(X509_CRL_get_REVOKED(crl)) : 0;
         X509_CRL_free(crl);
         if (!added)
             return muckle_about(path, refuse("CRL", err), err);

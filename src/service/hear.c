@@ -34,11 +34,16 @@ static bool can_afford(struct muckle_supply *supply, size_t blocks)
     return supply->work <= WORK_MAX;
 }
 
-static size_t room_of(const struct muckle_sae *far)
+/* A slave that fetches nothing fills only its part of the master's share. SKIP names none. */
+static size_t room_of(const struct muckle_sae *far, const struct muckle_sae *slave)
 {
-    size_t share = muckle_sae_share(far);
+    size_t share = muckle_sae_share(far), held = far->party.as_master + far->promised;
+    size_t room = share - muckle_min(share, held), part = far->slaves > 1 ? share / far->slaves : share;
 
-    return share - muckle_min(share, far->party.as_master + far->promised);
+    if (slave == NULL)
+        return room;
+    part = part > MUCKLE_CALL_KEYS_MAX ? part : MUCKLE_CALL_KEYS_MAX;
+    return muckle_min(room, part - muckle_min(part, muckle_min(held, slave->party.as_slave + far->promised)));
 }
 
 static void hear_serving(struct muckle_supply *supply, struct muckle_reader *r)
@@ -84,7 +89,7 @@ static void accept_order(struct muckle_supply *supply, struct muckle_sae *master
     if (order != NULL && supply->talk.initiator)
         muckle_list_append(&supply->queue, &order->queue_link);
     muckle_put_int(&body, terms->serial, 8);
-    muckle_put_int(&body, room_of(master), 4);
+    muckle_put_int(&body, room_of(master, slave), 4);
     muckle_put_int(&body, muckle_sae_share(master), 4);
     muckle_supply_say(supply, MUCKLE_SAY_ACCEPTED, &body);
 }
@@ -118,7 +123,7 @@ static void hear_offer(struct muckle_supply *supply, struct muckle_reader *r)
         muckle_supply_refuse(supply, terms.serial, MUCKLE_REFUSAL_MASTER);
     else if ((slave == NULL && slave_id.len > 0) || !muckle_sae_may_fetch(slave, master))
         muckle_supply_refuse(supply, terms.serial, MUCKLE_REFUSAL_SLAVE);
-    else if (terms.count > room_of(master))
+    else if (terms.count > room_of(master, slave))
         muckle_supply_refuse(supply, terms.serial, MUCKLE_REFUSAL_FULL);
     else if (supply->far_orders >= MUCKLE_SERVED_CONNECTIONS_MAX ||
              !can_afford(supply, terms.count * (terms.len / MUCKLE_HASH_LEN + 2)))
@@ -134,6 +139,11 @@ static void hear_accepted(struct muckle_supply *supply, struct muckle_reader *r)
 
     if (r->failed || order == NULL)
         return;
+    /* The peer has read all that came before this offer. */
+    if (order->terms.serial > supply->talk.notices_serial) {
+        muckle_buffer_drop(&supply->notices, supply->talk.notices_said);
+        supply->talk.notices_said = 0;
+    }
     if (order->terms.count == 0)
         muckle_order_give_status(order, room, capacity);
     else if (supply->talk.initiator && order->derived < order->terms.count && !muckle_listed(&order->queue_link))
@@ -196,28 +206,32 @@ static void hear_cancel(struct muckle_supply *supply, struct muckle_reader *r)
         muckle_order_free(order);
         return;
     }
-    for (size_t i = 0; i < count && can_afford(supply, 1) && muckle_derive_id(id, seed.data, i) == MUCKLE_OK; i++) {
+    for (size_t i = 0; i < count && muckle_derive_id(id, seed.data, i) == MUCKLE_OK; i++) {
         struct muckle_waiting_key *key = muckle_waiting_find(waiting, id);
-        if (key != NULL && muckle_sae_of(key->master)->supply == supply)
-            muckle_waiting_remove(waiting, key);
+        if (key == NULL || muckle_sae_of(key->master)->supply != supply)
+            return;
+        muckle_waiting_remove(waiting, key);
     }
 }
 
-static bool drawn_by(const void *sae, const struct muckle_waiting_key *key)
+static bool is_of_pair(const void *user, const struct muckle_waiting_key *key)
 {
-    return muckle_sae_of(key->master) == sae;
+    const struct muckle_sae *const *pair = user;
+
+    return muckle_sae_of(key->master) == pair[0] && (key->slave == NULL || muckle_sae_of(key->slave) == pair[1]);
 }
 
 static void hear_forget(struct muckle_supply *supply, struct muckle_reader *r)
 {
     struct muckle_waiting *waiting = &supply->service->waiting;
     const struct muckle_sae *master = sae_at_peer(supply, muckle_read_sized(r, 1));
+    const struct muckle_sae *pair[] = { master, muckle_service_sae(supply->service, muckle_read_sized(r, 1)) };
 
-    if (master == NULL || master->party.as_master == 0)
+    if (r->failed || master == NULL || master->party.as_master == 0)
         return;
     (void)can_afford(supply, waiting->count / KEYS_SCANNED_PER_BLOCK); /* it is done anyway, and offers wait */
-    muckle_log("key service: wiped the waiting keys from %s, which %s has removed or revoked: %zu", master->id,
-               supply->name, muckle_waiting_remove_if(waiting, drawn_by, master));
+    muckle_log("key service: wiped the waiting keys from %s, for a pair that %s has ended: %zu", master->id,
+               supply->name, muckle_waiting_remove_if(waiting, is_of_pair, pair));
 }
 
 void muckle_supply_hear(struct muckle_supply *supply, unsigned type, struct muckle_bytes body)

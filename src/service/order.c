@@ -124,7 +124,10 @@ void muckle_order_fill(struct muckle_order *order, size_t count)
     muckle_wipe_openssl_stack();
     order->supply->talk.used += count;
     /* To give up while stages still come would waste the QKD keys of those so far. */
-    order->deadline = muckle_now(service->loop) + service->settings->key_service->timeout;
+    if (muckle_supply_limit(order->supply) != 0)
+        MUCKLE_EACH (item, &order->supply->open)
+            MUCKLE_OWNER(item, struct muckle_order, link)->deadline =
+                muckle_now(service->loop) + service->settings->key_service->timeout;
     if (complete)
         muckle_list_remove(&order->queue_link);
     if (result != MUCKLE_OK || (complete && order->call == NULL && !hold(order))) {

@@ -60,6 +60,8 @@ void muckle_supply_refuse(struct muckle_supply *supply, uint64_t serial, enum mu
 
 /* supply.c: says and does whatever can be, now. */
 void muckle_supply_advance(struct muckle_supply *supply);
+/* For a message that must arrive, on this connection or a later one. Frees `body`. */
+void muckle_supply_notify(struct muckle_supply *supply, enum muckle_supply_message type, struct muckle_buffer *body);
 /* Why it can give no key, in words that follow the peer's name; NULL if it can, or may yet. */
 const char *muckle_supply_obstacle(const struct muckle_supply *supply);
 /* The lower of the two ends' limits; 0 for none. */

@@ -6,8 +6,6 @@
 
 #include "util/log.h"
 
-#define FORGOTTEN_MAX ((size_t)MUCKLE_SERVED_SAES_MAX * (1 + MUCKLE_SERVED_ID_MAX))
-
 struct muckle_sae *muckle_service_sae(const struct muckle_service *service, struct muckle_bytes id)
 {
     char text[MUCKLE_SERVED_ID_MAX + 1];
@@ -104,11 +102,16 @@ muckle_result muckle_service_plan(struct muckle_service_plan *plan, const struct
 {
     plan->saes = calloc(settings->sae_count + 1, sizeof(struct muckle_sae *));
     plan->supplies = calloc(settings->peer_count + 1, sizeof(struct muckle_supply *));
-    while (plan->saes != NULL && plan->sae_count < settings->sae_count &&
-           (plan->saes[plan->sae_count] = calloc(1, sizeof(struct muckle_sae))) != NULL)
-        plan->sae_count++;
-    bool made = plan->saes != NULL && plan->supplies != NULL && plan->sae_count == settings->sae_count;
-    return made ? MUCKLE_OK : muckle_explain(err, MUCKLE_ERR_MEMORY);
+    if (plan->saes == NULL || plan->supplies == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    for (size_t i = 0; i < settings->sae_count; i++) {
+        struct muckle_sae *sae = plan->saes[i] = calloc(1, sizeof *sae);
+        plan->sae_count += sae != NULL;
+        if (sae == NULL ||
+            (sae->allowed = calloc(settings->saes[i].allow.count + 1, sizeof(struct muckle_sae *))) == NULL)
+            return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    }
+    return MUCKLE_OK;
 }
 
 void muckle_service_plan_free(struct muckle_service_plan *plan)
@@ -116,6 +119,7 @@ void muckle_service_plan_free(struct muckle_service_plan *plan)
     for (size_t i = 0; i < plan->sae_count; i++) {
         OSSL_STACK_OF_X509_free(plan->saes[i]->chain);
         muckle_buffer_free(&plan->saes[i]->partners);
+        free(plan->saes[i]->allowed);
         free(plan->saes[i]);
     }
     free(plan->saes);
@@ -174,12 +178,42 @@ static void carry_over(struct muckle_service *service, struct muckle_service_pla
     }
 }
 
-/* What it drew waits at the peers, where nobody must fetch a key that it knows. */
-static void tell_peers(struct muckle_service *service, const struct muckle_sae *sae)
+/* What it drew waits at the peers, where no pair that has ended must fetch it. */
+static void tell_peers(const struct muckle_sae *sae, bool of_all)
 {
-    MUCKLE_EACH (item, &service->supplies)
-        if (sae->has_ordered && supply_at(item)->has_offered && supply_at(item)->forgotten.len < FORGOTTEN_MAX)
-            muckle_put_sized(&supply_at(item)->forgotten, muckle_text(sae->id), 1);
+    for (size_t i = 0; i < sae->allowed_count; i++) {
+        const struct muckle_sae *far = sae->allowed[i];
+        struct muckle_buffer body = { 0 };
+        if (!of_all && muckle_sae_may_fetch(sae, far))
+            continue;
+        muckle_put_sized(&body, muckle_text(sae->id), 1);
+        muckle_put_sized(&body, muckle_text(far->id), 1);
+        muckle_supply_notify(far->supply, MUCKLE_SAY_FORGET, &body);
+    }
+}
+
+/* The room for each list was made with the plan, and is in `old` for an SAE that stayed. */
+static void list_pairs(const struct muckle_service *service, const struct muckle_service_plan *old)
+{
+    const struct muckle_service_plan *plan = &service->plan;
+
+    for (size_t i = 0; i < old->sae_count; i++) {
+        struct muckle_sae *fresh = old->saes[i];
+        if (fresh->settings == NULL)
+            continue;
+        struct muckle_sae *stayed = plan->saes[fresh->settings - service->settings->saes], **room = fresh->allowed;
+        fresh->allowed = stayed->allowed;
+        stayed->allowed = room;
+        stayed->slaves = 0;
+    }
+    for (size_t i = 0; i < plan->sae_count; i++) {
+        struct muckle_sae *sae = plan->saes[i];
+        sae->allowed_count = sae->settings->allow.count;
+        for (size_t k = 0; k < sae->allowed_count; k++) {
+            sae->allowed[k] = muckle_service_sae(service, muckle_text(sae->settings->allow.items[k]));
+            sae->allowed[k]->slaves++;
+        }
+    }
 }
 
 static bool nobody_may_fetch(const void *unused, const struct muckle_waiting_key *key)
@@ -224,11 +258,13 @@ static void sweep(struct muckle_service *service, const struct muckle_service_pl
     const struct muckle_service_plan *plan = &service->plan;
 
     for (size_t i = 0; i < old->sae_count; i++)
-        if (old->saes[i]->settings == NULL)
-            tell_peers(service, old->saes[i]);
-    for (size_t i = 0; i < plan->sae_count; i++)
-        if ((plan->saes[i]->revoked = muckle_tls_revokes(plan->tls, plan->saes[i]->chain)))
-            tell_peers(service, plan->saes[i]);
+        tell_peers(old->saes[i], false);
+    for (size_t i = 0; i < plan->sae_count; i++) {
+        plan->saes[i]->revoked = muckle_tls_revokes(plan->tls, plan->saes[i]->chain);
+        /* Of one that last called before a restart, we cannot tell whether the new entry is its own. */
+        tell_peers(plan->saes[i],
+                   !plan->saes[i]->has_called && old->tls != NULL && plan->tls->revocations > old->tls->revocations);
+    }
     size_t wiped = muckle_waiting_remove_if(&service->waiting, nobody_may_fetch, NULL);
     if (wiped > 0)
         muckle_log("key service: wiped the waiting keys that no SAE may fetch any more: %zu", wiped);
@@ -256,6 +292,7 @@ void muckle_service_commit(struct muckle_service *service, struct muckle_service
     service->settings = settings;
     carry_over(service, &old);
     sweep(service, &old);
+    list_pairs(service, &old);
     if (settings->key_service != NULL) {
         service->server.max_connections = (size_t)settings->key_service->max_connections;
         muckle_key_server_use(&service->server, service->plan.tls);
@@ -275,7 +312,7 @@ void muckle_service_stop(struct muckle_service *service)
     muckle_key_log_flush(&service->log);
     for (struct muckle_list *item; (item = muckle_list_take(&service->supplies)) != NULL;) {
         muckle_supply_lost(supply_at(item));
-        muckle_buffer_free(&supply_at(item)->forgotten);
+        muckle_buffer_free(&supply_at(item)->notices);
         supply_at(item)->service = NULL;
     }
     muckle_waiting_remove_if(&service->waiting, NULL, NULL);

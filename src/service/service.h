@@ -17,12 +17,15 @@ struct muckle_sae {
 
     /* Of this node. */
     uint64_t drawn, fetched, refused;
-    STACK_OF(X509) * chain; /* that it last showed */
-    bool has_ordered;
+    STACK_OF(X509) * chain;      /* that it last showed */
+    struct muckle_sae **allowed; /* so that a reload can tell which pairs it ends */
+    size_t allowed_count;
+    bool has_called;
     bool revoked; /* within a reload */
 
     /* At a peer. */
     struct muckle_supply *supply;
+    size_t slaves;                 /* our SAEs that allow it */
     size_t promised;               /* keys of its open orders */
     struct muckle_buffer partners; /* our SAEs that its own node allows it, each behind its length */
 };

@@ -32,6 +32,8 @@ static void admit(void *service, struct muckle_key_call *call)
         OSSL_STACK_OF_X509_free(sae->chain);
         sae->chain = X509_chain_up_ref(call->chain);
     }
+    if (sae != NULL)
+        sae->has_called = true;
 }
 
 static struct muckle_supply *supply_of_allowed(const struct muckle_service *service, const struct muckle_sae *own,

@@ -7,6 +7,7 @@
 #include "util/log.h"
 
 #define BODY_MAX 255
+#define NOTICES_MAX (1 << 20)
 #define RELINK_MS 500 /* an order outlasts the moment in which one connection replaces another */
 
 static struct muckle_order *order_at(struct muckle_list *item)
@@ -71,11 +72,36 @@ static void announce(struct muckle_supply *supply)
         muckle_put_int(&body, limit, 4);
         muckle_supply_say(supply, MUCKLE_SAY_SERVING, &body);
     }
-    for (struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&supply->forgotten)); r.left > 0 && !r.failed;) {
-        muckle_put_sized(&body, muckle_read_sized(&r, 1), 1);
-        muckle_supply_say(supply, MUCKLE_SAY_FORGET, &body);
+    struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&supply->notices));
+    muckle_read(&r, talk->notices_said);
+    while (r.left > 0 && !r.failed) {
+        unsigned type = (unsigned)muckle_read_int(&r, 1);
+        supply->calls->say(supply->owner, type, muckle_read_sized(&r, 1));
+        talk->notices_serial = talk->serial;
     }
-    muckle_buffer_free(&supply->forgotten);
+    talk->notices_said = supply->notices.len;
+}
+
+void muckle_supply_notify(struct muckle_supply *supply, enum muckle_supply_message type, struct muckle_buffer *body)
+{
+    if (!body->failed && supply->notices.len < NOTICES_MAX) {
+        muckle_put_int(&supply->notices, type, 1);
+        muckle_put_sized(&supply->notices, muckle_buffer_bytes(body), 1);
+    }
+    muckle_buffer_free(body);
+}
+
+/* Its keys may wait at the peer, under IDs that nobody will learn. */
+static void cancel_later(const struct muckle_order *order)
+{
+    struct muckle_buffer body = { 0 };
+
+    if (!order->sent || order->terms.count == 0)
+        return;
+    muckle_put_int(&body, 0, 8);
+    muckle_put(&body, MUCKLE_ARRAY(order->terms.seed));
+    muckle_put_int(&body, order->terms.count, 1);
+    muckle_supply_notify(order->supply, MUCKLE_SAY_CANCEL, &body);
 }
 
 /* SKIP names no slave, and yet both nodes must allow the pair. */
@@ -111,7 +137,7 @@ static void offer(struct muckle_supply *supply, struct muckle_order *order)
         return;
     }
     terms->serial = ++supply->talk.serial;
-    order->sent = order->master->has_ordered = supply->has_offered = true;
+    order->sent = true;
     muckle_list_append(&supply->open, &order->link);
     if (order->slave == NULL)
         name_partners(order);
@@ -219,6 +245,7 @@ void muckle_supply_lost(struct muckle_supply *supply)
             muckle_order_free(order);
             continue;
         }
+        cancel_later(order);
         muckle_wipe(order->keys, order->derived * order->terms.len);
         order->derived = 0;
         order->sent = false;

@@ -34,6 +34,9 @@ struct muckle_supply_talk {
     uint64_t limit, peer_limit; /* keys for each stage, as each end has announced; 0 for none */
     uint64_t serial, peer_serial, partners_serial;
 
+    size_t notices_said;     /* bytes */
+    uint64_t notices_serial; /* of our last offer before them */
+
     struct muckle_supply_stage stage;
     uint64_t used; /* keys from that stage */
     bool wants_stage;
@@ -52,8 +55,7 @@ struct muckle_supply {
     struct muckle_supply_talk talk;
     struct muckle_list unsent, open, queue; /* orders; the last are open ones that wait for a stage */
     size_t far_orders;
-    bool has_offered;
-    struct muckle_buffer forgotten; /* SAE IDs, each behind its length, that the peer has yet to hear of */
+    struct muckle_buffer notices; /* forget and cancel, as whole messages, until the peer is known to have them */
     uint64_t work, work_at;
 };
 

@@ -104,7 +104,8 @@ static void known_answers(void **state)
     muckle_copy(given.id, muckle_buffer_bytes(&id));
     assert_ok(muckle_export(&key, muckle_text(MUCKLE_SERVICE_LABEL), MUCKLE_NO_BYTES, given.secret.bytes, secret.len));
     assert_memory_equal(given.secret.bytes, secret.data, secret.len);
-    start(ALICE_FILE(""), BOB_FILE(""));
+    start(ALICE_FILE(""), "[node]\nname=bob\n[peer alice]\nqkd=off\n[peer carol]\nqkd=off\n[key_service]\nlisten=1\n"
+                          "max_waiting=300\n[sae router-b]\npsk_file=a\nallow=router-a\n[sae router-a]\npeer=alice\n");
     muckle_supply_confirmed(bob.supplies, &given, false);
     assert_int_equal(json_array_size(orders), 3);
     for (size_t i = 0; i < json_array_size(orders); i++) {
@@ -166,12 +167,14 @@ static void an_order_outlasts_a_change_of_connection(void **state)
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
     site_call(&alice, &calls[0], "router-a", TO_B "?number=2");
-    muckle_buffer_free(&alice.out);
+    site_carry(&alice, &bob);
+    muckle_buffer_free(&bob.out);
     muckle_supply_lost(alice.supplies);
     muckle_supply_lost(bob.supplies);
     next_stage();
     talk();
     assert_arrives(&calls[0], &bob, 2);
+    assert_int_equal(bob.service->waiting.count, 0);
 }
 
 static void saes_take_turns_at_the_stages(void **state)
@@ -317,6 +320,27 @@ static void a_removal_reaches_the_peer_with_the_next_link(void **state)
     site_configure(&alice, &loop, SITE_FILE("alice", "bob", "", "router-x", "router-b"));
     assert_int_equal(bob.service->waiting.count, 1);
     next_stage();
+    muckle_buffer_free(&alice.out); /* the first try is lost */
+    muckle_supply_lost(alice.supplies);
+    muckle_supply_lost(bob.supplies);
+    next_stage();
+    talk();
+    assert_int_equal(bob.service->waiting.count, 0);
+}
+
+static void a_slave_has_its_own_room_and_loses_its_keys_alone(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    for (size_t i = 0; i < 2; i++) {
+        site_call(&alice, &calls[i], "router-a", TO_B "?number=128");
+        talk();
+        assert_int_equal(calls[i].status, i == 0 ? 200 : 503);
+    }
+    site_configure(&alice, &loop, ALICE_FILE(""));
+    talk();
+    assert_int_equal(bob.service->waiting.count, 128);
+    site_configure(&alice, &loop, SITE_FILE("alice", "bob", "", "router-a", "router-x"));
     talk();
     assert_int_equal(bob.service->waiting.count, 0);
 }
@@ -336,6 +360,7 @@ int main(void)
         cmocka_unit_test_teardown(a_peer_cannot_say_that_it_holds_what_has_no_stage, reset),
         cmocka_unit_test_teardown(a_peer_cannot_speak_for_the_sae_of_another, reset),
         cmocka_unit_test_teardown(a_caller_that_leaves_leaves_no_key, reset),
+        cmocka_unit_test_teardown(a_slave_has_its_own_room_and_loses_its_keys_alone, reset),
         cmocka_unit_test_teardown(an_old_stage_gives_no_key, reset),
         cmocka_unit_test_teardown(a_removal_reaches_the_peer_with_the_next_link, reset),
     };

@@ -197,6 +197,18 @@ def test_no_key_after_an_sae_is_gone(sites, how):
         sites.exchange()
 
 
+def test_a_revocation_reaches_keys_from_before_a_restart(sites):
+    lab, b = sites.lab, sites.start().b
+    keys = sites.a.draw(number=2)
+    sites.alice.stop(status=0)
+    alice = start_daemon(lab, lab.alice)
+    assert sites.wait().b.fetch(keys[:1]) == keys[:1]
+    run("sae", "revoke", lab.dir / "service", sites.a.folder / "cert.pem")
+    reload(alice)
+    sites.bob.wait_for_log("wiped the waiting keys from router-a")
+    assert b.refusal(*b.claim(keys[1:])) == NOT_FOUND
+
+
 @pytest.mark.parametrize("linked", [True, False])
 def test_no_key_after_a_peer_is_revoked(sites, linked):
     lab, b = sites.lab, sites.start().b

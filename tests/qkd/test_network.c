@@ -213,6 +213,8 @@ static void wrong_requests_cost_no_key(void **state)
         { "/key?remoteSystemID=south&sise=512", NULL, "'sise' is unknown", 400 },
         { "/key/abc?remoteSystemID=south", NULL, "32 hex digits", 400 },
         { "/key?remoteSystemID=south", "", "GET alone", 405 },
+        { "/entropy?minEntropy=512", NULL, "but 'minentropy'", 400 },
+        { "bob/enc_keys", "{\"keysize\":512.0}", "'keysize' is unknown", 400 },
         { "/keys", NULL, "the routes are", 404 },
         { "/entropy?minentropy=4097", NULL, "from 1 to 4096", 400 },
         { "bob/enc_keys?number=0", NULL, "from 1 to 128", 400 },
