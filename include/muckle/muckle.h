@@ -152,11 +152,7 @@ MUCKLE_API muckle_result muckle_conn_allow_early_data(muckle_conn *conn);
 /* Frees the buffers that are empty. Worth a call when a connection goes idle. */
 MUCKLE_API void muckle_conn_trim(muckle_conn *conn);
 
-/*
- * ---- What a stage needs. A need stays open until you answer it, abort its stage, or the connection fails. ----
- *
- * After a first contact a responder needs the state and a save once more, when the initiator's receipt comes.
- */
+/* ---- What a stage needs. A need stays open until you answer it, abort its stage, or the connection fails. ---- */
 
 typedef enum muckle_need {
     MUCKLE_NEED_NOTHING = 0, /* but for bytes from the peer */
@@ -181,6 +177,12 @@ MUCKLE_API muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *w
 /* All public-key work happens in here, so that you can move it to another thread. */
 MUCKLE_API muckle_result muckle_conn_work(muckle_conn *conn, int64_t now);
 MUCKLE_API muckle_result muckle_conn_saved(muckle_conn *conn);
+/*
+ * Call this on a new connection if you answer needs at any time. A responder then needs the state and a save when a
+ * receipt comes, with no stage under way, and a resumed stage needs a save if it drew a QKD key. Otherwise both only
+ * change the state in memory, until its next save.
+ */
+MUCKLE_API void muckle_conn_allow_extra_saves(muckle_conn *conn);
 
 /* ---- Stages ---- */
 

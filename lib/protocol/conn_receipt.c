@@ -10,6 +10,8 @@ muckle_result muckle_receipt_begin(muckle_conn *conn)
     if (conn->role == MUCKLE_INITIATOR)
         return muckle_conn_put_record(conn, MUCKLE_RECORD_RECEIPT, MUCKLE_NO_BYTES);
     conn->receipt.SecState = hs->schedule.SecState;
+    if (!conn->extra_saves)
+        conn->receipt.state = muckle_state_hold(hs->claim.state);
     if (hs->seeding.open || hs->standing.afresh)
         MUCKLE_TRY(muckle_seed(&hs->schedule.prf, &conn->receipt.seed, &hs->schedule.SecState));
     return MUCKLE_OK;
@@ -21,7 +23,12 @@ bool muckle_receipt_arrive(muckle_conn *conn)
     if (conn->receipt.SecState.len == 0 || conn->receipt.need != MUCKLE_NEED_NOTHING ||
         muckle_direction_ready(&conn->next_receiving))
         return false;
-    conn->receipt.need = MUCKLE_NEED_STATE;
+    if (conn->receipt.state == NULL) {
+        conn->receipt.need = MUCKLE_NEED_STATE;
+    } else {
+        muckle_state_take_receipt(conn->receipt.state, &conn->receipt.SecState, &conn->receipt.seed);
+        muckle_receipt_end(conn);
+    }
     return true;
 }
 
@@ -33,7 +40,7 @@ muckle_result muckle_receipt_set_state(muckle_conn *conn, muckle_state *state)
     return MUCKLE_OK;
 }
 
-/* Otherwise little depends on it, and a program that no longer looks at needs once it is established keeps working. */
+/* Under any other policy a thief could as well start afresh, so little depends on it. */
 bool muckle_receipt_holds_up(const muckle_conn *conn)
 {
     return conn->receipt.need != MUCKLE_NEED_NOTHING && conn->peer->continuity == MUCKLE_REQUIRED;
@@ -41,5 +48,6 @@ bool muckle_receipt_holds_up(const muckle_conn *conn)
 
 void muckle_receipt_end(muckle_conn *conn)
 {
+    muckle_state_free(conn->receipt.state);
     muckle_wipe(&conn->receipt, sizeof conn->receipt);
 }

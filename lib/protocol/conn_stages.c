@@ -247,6 +247,7 @@ muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_WORK));
     conn->handshake->leaves_no_ticket = conn->leaves_no_ticket;
+    conn->handshake->extra_saves = conn->extra_saves;
     errno = 0;
     muckle_result result = muckle_handshake_work(conn->handshake, now);
     /* OpenSSL may call a certificate damaged when it could not allocate, and only malloc's errno tells. */
@@ -264,6 +265,11 @@ muckle_result muckle_conn_saved(muckle_conn *conn)
     }
     muckle_handshake_saved(conn->handshake);
     return after_need(conn, follow(conn, MUCKLE_OK));
+}
+
+void muckle_conn_allow_extra_saves(muckle_conn *conn)
+{
+    conn->extra_saves = true;
 }
 
 void muckle_conn_abort_stage(muckle_conn *conn, muckle_result code, const char *why)

@@ -232,7 +232,8 @@ static muckle_result commit(struct muckle_handshake *hs)
     };
     MUCKLE_TRY(muckle_claim_commit(&hs->claim, &outcome, hs->err));
     /* All that a resumed stage leaves is the ID of its QKD key. */
-    hs->need = resumes && hs->qkd_key_id[0] == '\0' ? MUCKLE_NEED_NOTHING : MUCKLE_NEED_SAVE;
+    if (!resumes || hs->extra_saves)
+        hs->need = resumes && hs->qkd_key_id[0] == '\0' ? MUCKLE_NEED_NOTHING : MUCKLE_NEED_SAVE;
     return MUCKLE_OK;
 }
 

@@ -100,7 +100,7 @@ struct muckle_handshake {
     struct muckle_kem_key *ephemeral[MUCKLE_HALVES];
 
     struct muckle_claim claim;
-    bool proven, leaves_no_ticket;
+    bool proven, leaves_no_ticket, extra_saves;
     struct muckle_standing standing;
     struct muckle_identity *own, *other;
     struct muckle_chain remembered, configured; /* those that we name to the peer */

@@ -26,6 +26,12 @@ static void prune_tickets(muckle_state *state, size_t most, int64_t now, uint32_
     }
 }
 
+muckle_state *muckle_state_hold(muckle_state *state)
+{
+    atomic_fetch_add(&state->holders, 1);
+    return state;
+}
+
 void muckle_state_free(muckle_state *state)
 {
     if (state == NULL || atomic_fetch_sub(&state->holders, 1) != 1)
@@ -119,8 +125,7 @@ static muckle_result use_key_id(muckle_state *state, const char *id, muckle_erro
 
 void muckle_claim_start(struct muckle_claim *claim, muckle_state *state)
 {
-    atomic_fetch_add(&state->holders, 1);
-    claim->state = state;
+    claim->state = muckle_state_hold(state);
 }
 
 void muckle_claim_end(struct muckle_claim *claim)
@@ -221,9 +226,13 @@ static void advance_outbound(muckle_state *state, const struct muckle_commit *co
 static void advance_inbound(muckle_state *state, const struct muckle_commit *commit)
 {
     const struct muckle_seeding *seeding = commit->seeding;
+    bool overtaken = !commit->standing->afresh && !holds_inbound(state, commit->old_SecState);
 
+    /* Whoever made the state that this stage displaces may be a thief, and must not come back by resuming. */
+    if (!overtaken && commit->old_SecState->len == 0 && state->inbound[MUCKLE_NEWER].len > 0)
+        prune_tickets(state, 0, 0, 0);
     /* After an overtaken stage the older state stays: it is the seed, which the peer may go on from. */
-    if (commit->standing->afresh || holds_inbound(state, commit->old_SecState))
+    if (!overtaken)
         state->inbound[MUCKLE_OLDER] = *commit->old_SecState;
     state->inbound[MUCKLE_NEWER] = *commit->SecState;
     if (seeding->shown && commit->standing->afresh)

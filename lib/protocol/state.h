@@ -72,6 +72,9 @@ struct muckle_commit {
     const struct muckle_standing *standing;
 };
 
+/* One more share, for muckle_state_free() to end. */
+muckle_state *muckle_state_hold(muckle_state *state);
+
 void muckle_claim_start(struct muckle_claim *claim, muckle_state *state);
 void muckle_claim_end(struct muckle_claim *claim);
 

@@ -24,6 +24,7 @@ static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn 
     channel->calls = &nobody;
     channel->node = node;
     channel->conn = conn;
+    muckle_conn_allow_extra_saves(conn);
     channel->pass.alarm = channel->request.ask.alarm = channel->alarm;
     channel->trim_at = MUCKLE_NEVER;
     channel->in_stage = true;

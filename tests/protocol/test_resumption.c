@@ -90,6 +90,23 @@ static void the_qkd_key_of_a_resumed_stage_never_serves_again(void **state)
     }
 }
 
+static void without_extra_saves_a_resumed_stage_keeps_its_key_id_in_memory(void **state)
+{
+    WORLD(w, "psk");
+
+    (void)state;
+    w.alice.no_extra_saves = w.bob.no_extra_saves = true;
+    allow_resumption(&w);
+    run_stage(&w.alice, &w.bob, NULL);
+    w.alice.next_key_id = "11111111-2222-4333-8444-555555555555";
+    resume(&w, &w.alice, MUCKLE_RESUME_WITH_QKD, NULL);
+    assert_agreed(&w.pair, 1);
+    assert_int_equal(w.pair.i.saves + w.pair.r.saves, 0);
+    node_restart(&w.alice);
+    resume(&w, &w.alice, MUCKLE_RESUME_WITH_QKD, NULL);
+    assert_failed(&w.pair.r, MUCKLE_ERR_QKD_REUSED, "was used before");
+}
+
 static void a_stage_from_the_future_cannot_be_resumed(void **state)
 {
     WORLD(w, "psk");
@@ -237,6 +254,7 @@ int main(void)
         cmocka_unit_test(either_side_resumes_with_the_parents_standing),
         cmocka_unit_test(a_new_qkd_key_is_a_choice_that_never_lapses),
         cmocka_unit_test(the_qkd_key_of_a_resumed_stage_never_serves_again),
+        cmocka_unit_test(without_extra_saves_a_resumed_stage_keeps_its_key_id_in_memory),
         cmocka_unit_test(a_stage_from_the_future_cannot_be_resumed),
         cmocka_unit_test(resumption_leaves_the_chain_alone_and_need_not_queue),
         cmocka_unit_test(only_resumable_stages_count_toward_the_limit),

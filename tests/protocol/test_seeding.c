@@ -264,6 +264,69 @@ static void a_receipt_that_cannot_be_stored_is_reported_and_the_connection_goes_
     assert_thieves_are_refused(&s);
 }
 
+static void without_extra_saves_a_receipt_needs_nothing_and_counts_in_memory(void **state)
+{
+    (void)state;
+    for (int required = 0; required < 2; required++) {
+        SCENE(s, KIND_PSK);
+        scene_set_policies(&s, MUCKLE_REQUIRED, required ? MUCKLE_REQUIRED : MUCKLE_PREFERRED);
+        s.bob.no_extra_saves = true;
+        stage_without_receipt(&s);
+        s.pair.r.stop_at = MUCKLE_NEED_STATE;
+        end_send(&s.pair.i, "data");
+        pair_run(&s.pair);
+        assert_int_equal(muckle_conn_need(s.pair.r.conn), MUCKLE_NEED_NOTHING);
+        assert_got(&s.pair.r, "data");
+        assert_int_equal(s.pair.r.saves, 1);
+        if (required)
+            assert_thieves_are_refused(&s);
+        assert_both_chains_go_on(&s);
+    }
+}
+
+static void without_extra_saves_a_receipt_for_a_freed_state_is_as_if_lost(void **state)
+{
+    SCENE(s, KIND_PSK);
+
+    (void)state;
+    s.bob.no_extra_saves = true;
+    stage_without_receipt(&s);
+    node_restart(&s.bob);
+    assert_ok(muckle_conn_rekey(s.pair.i.conn));
+    pair_run(&s.pair);
+    assert_agreed(&s.pair, 2);
+    assert_int_equal(s.pair.r.saves, 2);
+    restart_both(&s);
+    assert_thieves_are_refused(&s);
+    assert_both_chains_go_on(&s);
+}
+
+static void a_displaced_thief_cannot_resume(void **state)
+{
+    SCENE(s, KIND_PSK);
+    THIEF(thief, &s.alice, s.kind);
+    struct node *nodes[] = { &s.alice, &s.bob, &thief };
+
+    (void)state;
+    for (size_t at = 0; at < MUCKLE_COUNT(nodes); at++)
+        assert_ok(muckle_peer_set_resumption(nodes[at]->peer, 3600, NULL));
+    scene_call_between(&s, &thief, &s.bob);
+    pair_carry_flights(&s.pair, 4);
+    end_run(&s.pair.i);
+    assert_agreed(&s.pair, 1);
+    scene_connect(&s);
+    restart_both(&s);
+    for (int real = 0; real < 2; real++) {
+        scene_call_between(&s, real ? &s.alice : &thief, &s.bob);
+        assert_ok(muckle_conn_resume(s.pair.i.conn, MUCKLE_RESUME_WITHOUT_QKD, NULL));
+        pair_run(&s.pair);
+        if (real)
+            assert_agreed(&s.pair, 1);
+        else
+            assert_failed(&s.pair.r, MUCKLE_ERR_RESUMPTION, "");
+    }
+}
+
 static void a_later_stage_has_its_receipt_too(void **state)
 {
     SCENE(s, KIND_PSK);
@@ -414,6 +477,9 @@ int main(void)
         cmocka_unit_test(one_stage_afresh_mends_both_chains),
         cmocka_unit_test(data_waits_for_the_receipt_to_be_stored_only_under_required),
         cmocka_unit_test(a_receipt_that_cannot_be_stored_is_reported_and_the_connection_goes_on),
+        cmocka_unit_test(without_extra_saves_a_receipt_needs_nothing_and_counts_in_memory),
+        cmocka_unit_test(without_extra_saves_a_receipt_for_a_freed_state_is_as_if_lost),
+        cmocka_unit_test(a_displaced_thief_cannot_resume),
         cmocka_unit_test(a_later_stage_has_its_receipt_too),
         cmocka_unit_test(a_receipt_that_is_not_due_is_fatal),
         cmocka_unit_test(a_faulty_extension_is_refused),

@@ -109,6 +109,10 @@ void pair_start(struct pair *pair, struct node *initiator, struct node *responde
     *pair = (struct pair){ .i.node = initiator, .r.node = responder };
     assert_ok(muckle_conn_initiate(&pair->i.conn, initiator->config, initiator->peer_name, NULL, NULL));
     assert_ok(muckle_conn_respond(&pair->r.conn, responder->config, NULL));
+    if (!initiator->no_extra_saves)
+        muckle_conn_allow_extra_saves(pair->i.conn);
+    if (!responder->no_extra_saves)
+        muckle_conn_allow_extra_saves(pair->r.conn);
 }
 
 /* The key is a hash of its ID, so that the two KMEs agree with no store. */
