@@ -49,6 +49,9 @@ typedef Call {
     bool extension, open, answered, afresh;
     byte earlier;          /* a bit for each call whose m1 came before this one's */
     bool superseded;
+#ifdef DROP_UNTAKEN
+    bool untaken;          /* m1 had an offer, and R did not take it */
+#endif
 #ifdef RESETS
     bool alone;            /* nothing else has happened since it began */
 #endif
@@ -165,6 +168,9 @@ inline read_m1() {
             fi
         fi
     fi;
+#ifdef DROP_UNTAKEN
+    C.untaken = C.offer != EMPTY && C.state != C.offer;
+#endif
     C.offer = 0;
     C.answered = C.answered || C.extension && (C.state == EMPTY || C.open);
     for (k : 0 .. CALLS - 1) {
@@ -224,6 +230,9 @@ inline initiator_commits() {
     :: else ->
         memory[I].outbound = NEW;
         unsaved[I] = true;
+#ifdef DROP_UNTAKEN
+        if :: C.answered && C.untaken -> memory[I].newer = EMPTY :: else fi;
+#endif
 #ifndef NO_SEED
         if :: C.answered && memory[I].newer == EMPTY -> memory[I].newer = SEED(NEW) :: else fi;
         if :: C.answered && (memory[I].older == EMPTY || C.afresh) -> memory[I].older = SEED(NEW) :: else fi;

@@ -28,6 +28,7 @@ CLAIMS = [
     ("twin: an overtaken stage is accepted", THIEF_IN, "LET_OVERTAKEN_IN THIEF"),
     ("twin: the empty state is refused once the peer has shown the extension", LOCKED_OUT, "DROP_AT_ONCE"),
     ("twin: no offer", LOCKED_OUT, "NO_OFFER"),
+    ("twin: an offer that is not taken drops the state it came from", LOCKED_OUT, "DROP_UNTAKEN"),
     ("twin: a lost receipt is not made up for", LOCKED_OUT, "NO_CATCHING_UP"),
     ("twin: a state is used before it is stored", LOCKED_OUT, "USE_UNSAVED"),
     ("twin: an old MAC is accepted after its retry", LOCKED_OUT, "NO_TURNS"),
