@@ -6,6 +6,7 @@ TEST_JOBS ?= $(shell echo $$((3 * $(JOBS))))
 CMAKE_FLAGS ?=
 CTEST_FLAGS ?=
 CTEST_LABELS = -LE long
+TEST_TARGETS = all
 PREFIX ?= /usr/local
 export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
@@ -26,7 +27,7 @@ demo: all
 test:
 	@scripts/setup.sh build test
 	@$(call configure,-DMUCKLE_TESTS=ON)
-	@$(compile)
+	@$(compile) --target $(TEST_TARGETS)
 	@ctest --test-dir $(BUILD) -j $(TEST_JOBS) --output-on-failure --no-tests=error $(CTEST_LABELS) $(CTEST_FLAGS)
 
 test-long:

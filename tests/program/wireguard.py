@@ -20,7 +20,7 @@ class Site:
 
     def __init__(self, spawn, number):
         self.spawn, self.outer, self.inner = spawn, f"192.0.2.{number}", f"10.99.0.{number}"
-        script = "mount -t tmpfs none /run && echo ready >&2 && exec sleep 1200"
+        script = f"mount -t tmpfs none /run && echo ready >&2 && exec tail --pid={os.getpid()} -f /dev/null"
         self.holder = spawn("--net", "--mount", "sh", "-c", script, program="unshare")
         wait_until(lambda: self.holder.poll() is not None or "ready" in self.holder.log())
         if self.holder.poll() is not None:
