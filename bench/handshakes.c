@@ -25,7 +25,7 @@ static const struct contender {
     { "kem_known", &pairs[MUCKLE_LAB_KEM], false },
     { "signature_full", &pairs[MUCKLE_LAB_SIGNATURE], true },
     { "signature_known", &pairs[MUCKLE_LAB_SIGNATURE], false },
-    { "psk", &pairs[MUCKLE_LAB_PSK], true },
+    { "psk", &pairs[MUCKLE_LAB_PSK], false },
 };
 
 static struct result {

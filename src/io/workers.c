@@ -1,5 +1,6 @@
 #include "io/workers.h"
 
+#include <pthread.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -132,6 +133,8 @@ bool muckle_workers_free(struct muckle_workers *workers)
     while (workers->reporting > 0)
         uv_sleep(1);
     if (left_behind) {
+        for (unsigned i = 0; i < workers->thread_count; i++)
+            pthread_detach(workers->threads[i]);
         on_exit(exit_at_once, NULL);
         uv_close((uv_handle_t *)&workers->async, NULL);
         return false;

@@ -52,9 +52,10 @@ def test_tls_carries_two_chains_and_two_signatures(handshakes):
 
 def test_our_stages_are_those_of_muckle_bench(measured):
     report = json.loads(measured)
-    for row in report["rows"]:
-        name = "psk" if row["mode"] == "psk" else f"{row['mode']}_{row['certs']}"
-        assert report["handshakes"][name]["bytes"] == row["bytes"]
+    sizes = {f"{row['mode']}_{row['certs']}": row["bytes"] for row in report["rows"]}
+    for name in "kem_full", "kem_known", "signature_full", "signature_known":
+        assert report["handshakes"][name]["bytes"] == sizes[name]
+    assert report["handshakes"]["psk"]["bytes"] == sizes["psk_known"]
 
 
 def test_the_floor_is_the_sum_of_its_operations(handshakes):
