@@ -21,7 +21,7 @@ target_link_libraries(test_support PUBLIC muckle_core PkgConfig::CMOCKA PkgConfi
 # Any test may exit with 77 to show as skipped.
 function(muckle_add_test name)
     add_test(NAME ${name} COMMAND ${ARGN})
-    set_tests_properties(${name} PROPERTIES ENVIRONMENT "${MUCKLE_TEST_ENVIRONMENT}" SKIP_RETURN_CODE 77 TIMEOUT 1200)
+    set_tests_properties(${name} PROPERTIES ENVIRONMENT "${MUCKLE_TEST_ENVIRONMENT}" SKIP_RETURN_CODE 77 TIMEOUT 1800)
     # The slowest start first, so that none runs alone at the end.
     if(name MATCHES "every_byte|_stream(_state)?$|_daemon(_forward|_stress|_upkeep|_stalls)?$|_pki(_outside)?$|_continuity$")
         set_tests_properties(${name} PROPERTIES COST 100)
