@@ -207,9 +207,9 @@ static void the_published_handshakes_come_out_byte_for_byte(void **state)
         const char *name = NULL;
 
         for (size_t index = 0; index < MUCKLE_COUNT(stage_names); index++) {
-            json_object_foreach(json_array_get(json_object_get(made, "stages"), index), name,
-                                value) if (!json_equal(value, json_object_get(json_array_get(stages, index), name)))
-                fail_msg("%s, %s stage: other %s", vector_names[mode], stage_names[index], name);
+            json_object_foreach (json_array_get(json_object_get(made, "stages"), index), name, value)
+                if (!json_equal(value, json_object_get(json_array_get(stages, index), name)))
+                    fail_msg("%s, %s stage: other %s", vector_names[mode], stage_names[index], name);
         }
         assert_true(json_equal(made, given));
         json_decref(made);
