@@ -217,6 +217,7 @@ muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
         uv_close((uv_handle_t *)&daemon.signals[i], NULL);
         signal(signal_numbers[i], SIG_IGN);
     }
-    muckle_node_free(&daemon.node);
+    /* A job that hangs may still read daemon.node. */
+    muckle_node_free(&(struct muckle_node *){ daemon.node });
     return result;
 }
