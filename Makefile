@@ -72,7 +72,7 @@ package:
 
 prove:
 	@scripts/setup.sh prove
-	@python3 -B proof/run.py
+	@python3 -B proof/prove.py
 
 lint:
 	@scripts/setup.sh build test lint

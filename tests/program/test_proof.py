@@ -1,4 +1,4 @@
-"""The ProVerif model has the code's labels and key schedule, and proof/run.py passes only the expected results."""
+"""The ProVerif model has the code's labels and key schedule, and proof/prove.py passes only the expected results."""
 import re
 import subprocess
 import sys
@@ -64,7 +64,7 @@ def prove(tmp_path, script):
     if script is not None:
         (tmp_path / "proverif").write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / "proverif").chmod(0o755)
-    return subprocess.run([sys.executable, "-B", SOURCE / "proof" / "run.py", "key-service-unbound"],
+    return subprocess.run([sys.executable, "-B", SOURCE / "proof" / "prove.py", "key-service-unbound"],
                           env={"PATH": str(tmp_path)}, capture_output=True, text=True)
 
 
