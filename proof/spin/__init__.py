@@ -1,0 +1,1 @@
+"""The SPIN model of the state chains, and its claims."""
