@@ -9,7 +9,7 @@ from harness import SOURCE
 
 sys.path.insert(0, str(SOURCE / "proof"))
 import claims  # noqa: E402
-import prove  # noqa: E402
+import prove as runner  # noqa: E402
 
 MODEL = "".join(re.sub(r"\(\*.*?\*\)", "", path.read_text(), flags=re.S)
                 for path in sorted((SOURCE / "proof" / "proverif").iterdir()))
@@ -55,7 +55,7 @@ def test_each_step_of_the_schedule_has_the_same_output_key_label_and_input():
 
 @pytest.mark.parametrize("cell", claims.CELLS, ids=lambda cell: cell.name)
 def test_each_cell_fits_the_model_and_the_page_names_it(cell):
-    assert all(query in prove.model_of(cell) for claim in cell.claims for query in claim.queries)
+    assert all(query in runner.model_of(cell) for claim in cell.claims for query in claim.queries)
     assert f"`{cell.name}`" in (SOURCE / "docs" / "security.md").read_text()
 
 
