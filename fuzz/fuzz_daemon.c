@@ -29,6 +29,7 @@ static void start(void)
     assert_ok(muckle_settings_parse(&setup.settings, "/nonexistent/muckle.conf", muckle_text(SETTINGS), NULL));
     assert_int_equal(uv_loop_init(&node.loop), 0);
     node.setup = &setup;
+    node.descriptors.caps.forwarded = 1;
     remote.settings = &setup.settings->peers[0];
     muckle_list_init(&remote.parent_asks);
     mute = muckle_alarm_new(&node.loop, NULL, NULL);
