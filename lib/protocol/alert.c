@@ -8,8 +8,8 @@ static const char *const advice[] = {
     [MUCKLE_ERR_SUITE] = "make the settings of the two ends agree",
     [MUCKLE_ERR_UNKNOWN_PEER] = "add this node's name to its peers, or check the address",
     [MUCKLE_ERR_AUTH] = "one end lacks the private key of its certificate or the PSK, or a message was changed",
-    [MUCKLE_ERR_CERTIFICATE] = "check that our certificate suits the mode; a peer of the first release reads no "
-                               "classical keys but X25519 and Ed25519",
+    [MUCKLE_ERR_CERTIFICATE] = ("check that our certificate suits the mode; a peer of the first release reads no "
+                                "classical keys but X25519 and Ed25519"),
     [MUCKLE_ERR_UNTRUSTED] = "it must trust our root, and we must send our whole chain",
     [MUCKLE_ERR_EXPIRED] = "renew our certificate or its CRL, or check both clocks",
     [MUCKLE_ERR_REVOKED] = "this node needs a new key and certificate",
