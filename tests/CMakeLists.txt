@@ -23,7 +23,7 @@ function(muckle_add_test name)
     add_test(NAME ${name} COMMAND ${ARGN})
     set_tests_properties(${name} PROPERTIES ENVIRONMENT "${MUCKLE_TEST_ENVIRONMENT}" SKIP_RETURN_CODE 77 TIMEOUT 1800)
     # The slowest start first, so that none runs alone at the end.
-    if(name MATCHES "every_byte|_stream(_state)?$|_daemon(_forward|_stress|_upkeep|_stalls)?$|_pki(_outside)?$|_continuity$")
+    if(name MATCHES "every_byte|_stream$|_crashes$|_daemon(_forward|_stress|_upkeep|_stalls)?$|_pki(_outside)?$|_continuity$")
         set_tests_properties(${name} PROPERTIES COST 100)
     endif()
     if(name MATCHES vectors)

@@ -3,6 +3,7 @@ import pytest
 
 import harness
 from kme_mock import Credentials
+from nodes import configure_both
 
 counts = {"ran": 0, "skipped": 0}
 
@@ -68,3 +69,15 @@ def make_lab(tmp_path, ports, spawn):
 @pytest.fixture
 def lab(make_lab):
     return make_lab()
+
+
+@pytest.fixture
+def strict_lab(make_lab):
+    """Like make_lab, with its KME running and continuity required."""
+    def make(*flags):
+        lab = make_lab(*flags)
+        configure_both(lab, continuity="required")
+        lab.kme_process = lab.start_kme()
+        lab.states = {"alice": lab.dir / "alice/state/bob.state", "bob": lab.dir / "bob/state/alice.state"}
+        return lab
+    return make

@@ -1,4 +1,4 @@
-"""The cuts and kills of test_stream_state.py, with the first release's program at either end, and calls both ways."""
+"""The cuts and kills of test_long_crashes.py, with the first release's program at either end, and calls both ways."""
 import itertools
 import shutil
 import signal
