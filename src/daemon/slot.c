@@ -78,6 +78,7 @@ static void check_age(struct muckle_slot *slot)
     if (is_there(oldest) && !slot->doomed && is_due(slot, end)) {
         muckle_log("%s: %s: withdrawing the key, which has reached max_key_age (%s)", slot->remote->name,
                    output->kind->title, muckle_quantity_text(MUCKLE_DURATION, peer->max_key_age).text);
+        output->expired = true;
         doom(slot);
     }
     if (slot->state != MUCKLE_SLOT_INSTALLING && slot->state != MUCKLE_SLOT_ACTIVATING)
@@ -144,7 +145,7 @@ static enum muckle_slot_state withdrawing(struct muckle_slot *slot)
         return MUCKLE_SLOT_WITHDRAWING;
     if (err->code == MUCKLE_OK) {
         slot->held.time = slot->retry_at = 0;
-        slot->doomed = slot->used = slot->unused = slot->output->mends = false;
+        slot->doomed = slot->used = slot->unused = slot->output->mends = slot->output->expired = false;
         slot->backoff = (struct muckle_backoff){ 0 };
         return MUCKLE_SLOT_EMPTY;
     }

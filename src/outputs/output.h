@@ -99,6 +99,7 @@ struct muckle_output {
     uint8_t stage_id[MUCKLE_STAGE_ID_LEN];
     bool keyed;
     bool mends;   /* the step follows a change from outside */
+    bool expired; /* the key to withdraw has reached its age, so the step has little time to spare */
     bool hurried; /* a withdrawal or a newer key waits: an install or activation must end within a second or so */
     muckle_error err;
 

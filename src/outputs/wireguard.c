@@ -9,7 +9,7 @@
 #include "util/log.h"
 #include "util/path.h"
 
-#define WITHDRAWAL_PATIENCE_MS 200 /* for the look before it */
+#define WITHDRAWAL_PATIENCE_MS 200 /* for the look before it, at max_key_age */
 #define OWN_KEY_FRESH_MS 1000
 #define NO_PEER "%s has no peer %s; add it there, or correct wireguard_peer_key"
 
@@ -116,7 +116,7 @@ static enum stage look(struct wireguard *w)
 {
     struct muckle_output *output = &w->wg.output;
     const struct muckle_wg_ask *ask = &w->asks[0];
-    bool presses = !output->keyed && w->sound_at != 0 && output->reading != MUCKLE_ABSENT;
+    bool presses = !output->keyed && output->expired && output->reading != MUCKLE_ABSENT;
 
     if (muckle_wg_ask(&w->wg, MUCKLE_WG_PRESHARED_KEYS, &w->asks[0])) {
         if (ask->outcome == MUCKLE_WG_VALUE)
