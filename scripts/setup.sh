@@ -111,7 +111,7 @@ fetch_once() {
     echo "Unpacking from Debian 13 into the build folder: $*" >&2
     # shellcheck disable=SC2016 # apt expands this
     [ -n "$(apt-get indextargets --format '$(REPO_URI)')" ] || update_once
-    "$here/fetch-trixie.sh" "$folder" "$@"
+    "$here/fetch-debian.sh" trixie "$folder" "$@"
 }
 
 apt_offers_openssl() {

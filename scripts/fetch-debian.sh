@@ -1,9 +1,12 @@
 #!/bin/sh
-# Unpacks Debian 13 packages into a folder, from this machine's own mirror. Nothing outside the folder changes.
-# Usage: fetch-trixie.sh FOLDER PACKAGE...
+# Unpacks packages of another Debian release into a folder, from this machine's own mirror.
+# Nothing outside the folder changes.
+# Usage: fetch-debian.sh SUITE FOLDER PACKAGE...
 set -eu
 
-[ $# -ge 2 ] || { echo "usage: $0 FOLDER PACKAGE..." >&2; exit 2; }
+[ $# -ge 3 ] || { echo "usage: $0 SUITE FOLDER PACKAGE..." >&2; exit 2; }
+suite=$1
+shift
 mkdir -p "$(dirname "$1")"
 dest=$(realpath -m "$1")
 shift
@@ -23,11 +26,12 @@ main=$("$(dirname "$0")/debian-mirror.sh" Debian)
 security=$("$(dirname "$0")/debian-mirror.sh" Debian-Security)
 [ -n "$main" ] || { echo "apt knows no Debian mirror; run 'apt-get update' as root, then try again" >&2; exit 1; }
 signed='[signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]'
-echo "deb $signed $main trixie main" >"$work/sources.list"
-[ -z "$security" ] || echo "deb $signed $security trixie-security main" >>"$work/sources.list"
+echo "deb $signed $main $suite main" >"$work/sources.list"
+[ -z "$security" ] || [ "$suite" = unstable ] ||
+    echo "deb $signed $security $suite-security main" >>"$work/sources.list"
 
 private_apt update --error-on=any || {
-    echo "cannot read Debian 13's package list; check the network, and that debian-archive-keyring is up to date" >&2
+    echo "cannot read the package list of Debian $suite; check the network, and that debian-archive-keyring is up to date" >&2
     exit 1
 }
 (cd "$work/debs" && private_apt download "$@")
