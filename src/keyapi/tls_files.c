@@ -5,6 +5,7 @@
 
 #include <openssl/err.h>
 #include <openssl/pem.h>
+#include <openssl/x509v3.h>
 
 #include "qkd/credentials.h"
 #include "util/file.h"
@@ -34,6 +35,12 @@ static int64_t earlier(int64_t time, const ASN1_TIME *other)
     return other != NULL && ASN1_TIME_to_tm(other, &parts) && timegm(&parts) < time ? timegm(&parts) : time;
 }
 
+/* Sorted now, the store is only read by the handshakes' threads. */
+static void sort_store(struct muckle_tls *tls)
+{
+    sk_X509_OBJECT_sort(X509_STORE_get0_objects(tls->client_cas));
+}
+
 static muckle_result note_date(struct muckle_tls *tls, struct muckle_tls_date date, muckle_error *err)
 {
     struct muckle_tls_date *dates = muckle_arena_extend(&tls->arena, tls->dates, tls->date_count, sizeof *dates);
@@ -47,6 +54,16 @@ static muckle_result note_date(struct muckle_tls *tls, struct muckle_tls_date da
     return MUCKLE_OK;
 }
 
+/* OpenSSL fills a certificate's caches at its first use. Handshakes share it across threads, so fill them now. */
+static X509 *read_certificate(BIO *in)
+{
+    X509 *cert = PEM_read_bio_X509(in, NULL, NULL, NULL);
+
+    if (cert != NULL)
+        (void)X509_check_purpose(cert, -1, 0);
+    return cert;
+}
+
 static muckle_result use_chain(struct muckle_tls *tls, const struct muckle_qkd_pem *chain, const char *path,
                                muckle_error *err)
 {
@@ -54,7 +71,7 @@ static muckle_result use_chain(struct muckle_tls *tls, const struct muckle_qkd_p
     READER(chain->text, chain->len);
     bool leaf = true;
 
-    for (X509 *cert; (cert = PEM_read_bio_X509(in, NULL, NULL, NULL)) != NULL; leaf = false) {
+    for (X509 *cert; (cert = read_certificate(in)) != NULL; leaf = false) {
         bool used = leaf ? SSL_CTX_use_certificate(tls->context, cert) : SSL_CTX_add1_chain_cert(tls->context, cert);
         date.not_after = earlier(date.not_after, X509_get0_notAfter(cert));
         X509_free(cert);
@@ -102,13 +119,14 @@ muckle_result muckle_tls_load_ca(struct muckle_tls *tls, const char *path, muckl
     MUCKLE_TRY(muckle_file_read(&file, "client CA", path, MUCKLE_QKD_CREDENTIAL_MAX, 0, err));
     MUCKLE_TRY(muckle_about(path, muckle_qkd_read_ca(&pem, muckle_buffer_bytes(&file), err), err));
     READER(pem.text, pem.len);
-    for (X509 *cert; (cert = PEM_read_bio_X509(in, NULL, NULL, NULL)) != NULL;) {
+    for (X509 *cert; (cert = read_certificate(in)) != NULL;) {
         bool added = X509_STORE_add_cert(tls->client_cas, cert);
         date.not_after = earlier(date.not_after, X509_get0_notAfter(cert));
         X509_free(cert);
         if (!added)
             return muckle_about(path, refuse("CA", err), err);
     }
+    sort_store(tls);
     return note_date(tls, date, err);
 }
 
@@ -136,6 +154,7 @@ muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muck
     bool is_pem = file.len > 0 && strstr((const char *)file.data, "-----BEGIN ") != NULL;
     for (X509_CRL *crl; (crl = is_pem ? PEM_read_bio_X509_CRL(in, NULL, NULL, "") : d2i_X509_CRL_bio(in, NULL)) != NULL;
          count++) {
+        sk_X509_REVOKED_sort(X509_CRL_get_REVOKED(crl)); /* or the first handshakes would, on several threads */
         bool added = X509_STORE_add_crl(tls->client_cas, crl);
         date.not_after = earlier(date.not_after, X509_CRL_get0_nextUpdate(crl));
         tls->has_crl_of_a_ca = tls->has_crl_of_a_ca || is_of_a_ca(tls, crl);
@@ -149,5 +168,6 @@ muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muck
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "%s: found no CRL, or a damaged one; give it as PEM or DER",
                            path);
     tls->has_crl = true;
+    sort_store(tls);
     return note_date(tls, date, err);
 }
