@@ -33,6 +33,7 @@ if(MUCKLE_FUZZ)
     add_compile_options(-fsanitize=fuzzer-no-link)
 endif()
 
+include(cmake/AwsLc.cmake)
 add_subdirectory(lib)
 add_subdirectory(src)
 add_subdirectory(packaging)

@@ -1,5 +1,11 @@
 # A thin layer over CMake that also does the set-up. Packagers run cmake itself, which downloads nothing.
 BUILD ?= build
+# openssl or aws-lc. A build folder keeps its choice, so that `make install` installs what `make` built.
+CRYPTO ?= $(or $(shell sed -n 's/^MUCKLE_CRYPTO:STRING=//p' $(BUILD)/CMakeCache.txt 2>/dev/null),openssl)
+override CRYPTO := $(CRYPTO)
+ifeq ($(filter openssl aws-lc,$(CRYPTO)),)
+$(error CRYPTO=$(CRYPTO) is no crypto library that Muckle knows; choose openssl or aws-lc)
+endif
 JOBS ?= $(shell getconf _NPROCESSORS_ONLN)
 # Most tests wait for timers, so more of them than cores run at once.
 TEST_JOBS ?= $(shell echo $$((3 * $(JOBS))))
@@ -11,13 +17,15 @@ PREFIX ?= /usr/local
 export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
 
-configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS="$(MUCKLE_DEPS)" $(1) $(CMAKE_FLAGS) >/dev/null
+setup = scripts/setup.sh build $(filter aws-lc,$(CRYPTO))
+configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS="$(MUCKLE_DEPS)" -DMUCKLE_CRYPTO=$(CRYPTO) $(1) \
+    $(CMAKE_FLAGS) >/dev/null
 compile = $(if $(VERBOSE),,scripts/progress.sh) cmake --build $(BUILD) -j $(JOBS)
 
 .PHONY: all demo test test-long coverage bench bench-page install package prove lint clean
 
 all:
-	@scripts/setup.sh build
+	@$(setup)
 	@$(call configure)
 	@$(compile) --target product
 
@@ -25,7 +33,7 @@ demo: all
 	@$(BUILD)/muckle demo
 
 test:
-	@scripts/setup.sh build test
+	@$(setup) test
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@$(compile) --target $(TEST_TARGETS)
 	@ctest --test-dir $(BUILD) -j $(TEST_JOBS) --output-on-failure --no-tests=error $(CTEST_LABELS) $(CTEST_FLAGS)
@@ -37,7 +45,7 @@ test-long:
 # Threads race on the counters, which can leave a negative one that gcovr must skip.
 coverage: override BUILD := $(BUILD)/coverage
 coverage:
-	@scripts/setup.sh build test coverage
+	@$(setup) test coverage
 	@$(call configure,-DMUCKLE_TESTS=ON -DCMAKE_C_COMPILER=gcc -DCMAKE_BUILD_TYPE=Debug -DCMAKE_C_FLAGS="--coverage -Og")
 	@$(compile)
 	@find $(BUILD) -name '*.gcda' -delete
@@ -48,7 +56,7 @@ coverage:
 	    $(BUILD)/lib/CMakeFiles/muckle_qkd_objects.dir
 
 bench:
-	@scripts/setup.sh build test bench
+	@$(setup) test bench
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@$(compile) --target benchmarks
 	@python3 -B bench/run.py $(BUILD)
@@ -57,7 +65,7 @@ bench-page: bench
 	@python3 -B bench/page.py $(BUILD)/bench.json docs
 
 install:
-	@scripts/setup.sh build install
+	@$(setup) install
 	@$(call configure,-DCMAKE_INSTALL_PREFIX="$(PREFIX)")
 	@$(compile) --target product man_pages
 	@DESTDIR="$(DESTDIR)" packaging/install.sh $(BUILD) "$(PREFIX)"
@@ -65,7 +73,7 @@ install:
 # In a folder of its own, so that no flag of a developer's build ends up in the package.
 package: override BUILD := $(BUILD)/package
 package:
-	@scripts/setup.sh build install package
+	@$(setup) install package
 	@$(call configure,-DCMAKE_INSTALL_PREFIX=/usr -DCMAKE_C_FLAGS="-ffile-prefix-map='$(CURDIR)'=.")
 	@$(compile)
 	@packaging/make-deb.sh $(BUILD) $(BUILD)/..
@@ -75,7 +83,7 @@ prove:
 	@python3 -B proof/prove.py
 
 lint:
-	@scripts/setup.sh build test lint
+	@$(setup) test lint
 	@scripts/lint.sh
 
 clean:

@@ -1,16 +1,23 @@
 add_compile_options(-Wconversion)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 
-if(MUCKLE_OPENSSL_BUNDLED)
-    set(libssl "${MUCKLE_OPENSSL_LIBS}/libssl.a")
+add_executable(bench_stages contender.c stages.c)
+target_link_libraries(bench_stages PRIVATE muckle_program)
+string(REPLACE - _ library ${MUCKLE_CRYPTO})
+add_executable(bench_operations contender.c operations.c operations_${library}.c)
+target_link_libraries(bench_operations PRIVATE muckle_program)
+
+# The TLS of the build's own library.
+add_executable(bench_tls contender.c tls.c ${PROJECT_SOURCE_DIR}/src/lab/measure/meter.c)
+target_include_directories(bench_tls PRIVATE ${PROJECT_SOURCE_DIR}/src)
+if(TARGET muckle_aws_lc AND AWS_LC_ssl)
+    target_include_directories(bench_tls SYSTEM PRIVATE "${AWS_LC_INCLUDE}")
+    target_link_libraries(bench_tls PRIVATE "${AWS_LC_ssl}" "${AWS_LC_crypto}" stdc++ Threads::Threads)
 else()
-    find_package(OpenSSL 3.5 REQUIRED COMPONENTS SSL)
-    set(libssl OpenSSL::SSL)
+    target_link_libraries(bench_tls PRIVATE muckle_libssl)
 endif()
 
-add_executable(bench_handshakes handshakes.c operations.c tls.c)
-target_link_libraries(bench_handshakes PRIVATE ${libssl} muckle_program)
 add_executable(bench_connections connections.c)
 target_link_libraries(bench_connections PRIVATE Threads::Threads)
 
-add_custom_target(benchmarks DEPENDS muckle bench_handshakes bench_connections bench_kems)
+add_custom_target(benchmarks DEPENDS muckle bench_stages bench_operations bench_tls bench_connections bench_kems)

@@ -70,8 +70,8 @@ static void run(struct scene *s, int row)
     }
     for (size_t i = 0; i < 2; i++)
         for (size_t half = 0; half < MUCKLE_HALVES; half++)
-            require(muckle_verify(s->signers[i].sig[half], signed_part(s, i, half),
-                                  muckle_buffer_bytes(&s->signatures[i][half])));
+            require(muckle_verify(s->signers[i].sig[half]->sig, muckle_sig_public(s->signers[i].sig[half]),
+                                  signed_part(s, i, half), muckle_buffer_bytes(&s->signatures[i][half])));
 }
 
 static double now_us(void)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from chains import make_classical_chains, make_ml_dsa_chains
 from rig import Process, Rig, Word, cpu_seconds, output_of
 
 CALLERS = 8
@@ -109,22 +110,6 @@ def find(pattern: str, log: str) -> str:
     return found[0] if found else sys.exit(f"stunnel's log lacks {pattern}:\n{log}")
 
 
-def make_p256_chains(folder: Path) -> Path:
-    """Root, intermediate and leaf, as our own chains have."""
-    for name, issuer in ("root", None), ("ca", "root"), ("alice", "ca"), ("bob", "ca"):
-        (folder / name).mkdir(parents=True)
-        signer = ["-CA", f"{folder}/{issuer}/cert.pem", "-CAkey", f"{folder}/{issuer}/key.pem"] if issuer else []
-        output_of("openssl", "req", "-x509", "-config", os.devnull, "-newkey", "ec", "-pkeyopt",
-                  "ec_paramgen_curve:P-256", "-noenc", "-subj", f"/CN={name}", "-days", 2, *signer, "-addext",
-                  f"subjectAltName=DNS:{name}" if issuer == "ca" else "basicConstraints=critical,CA:TRUE",
-                  "-keyout", folder / name / "key.pem", "-out", folder / name / "cert.pem")
-        if issuer == "ca":
-            with (folder / name / "cert.pem").open("a") as chain:
-                chain.write((folder / "ca/cert.pem").read_text())
-    shutil.copy(folder / "root/cert.pem", folder / "root.pem")
-    return folder
-
-
 def with_openssl_3_5(program: str) -> list[Word]:
     """Where the system's OpenSSL is older, set-up has unpacked Debian 13's, with the loader that it needs."""
     for loader in Path(os.environ.get("MUCKLE_DEPS", "build/deps")).glob("openssl-tool/usr/lib/*/ld-linux*"):
@@ -153,12 +138,13 @@ def run(build: Path, rounds: int, seconds: int) -> dict[str, Any]:
         sys.exit("this benchmark needs stunnel and iperf3; on Debian, 'make bench' installs them")
     with Rig() as rig:
         bench = Bench(rig, build, seconds)
-        output_of(bench.muckle, "lab", rig.folder / "ml-dsa", "--mode", "signature", "--plain")
+        p256 = make_classical_chains(rig.folder / "p256", "ec", "-pkeyopt", "ec_paramgen_curve:P-256")
+        ml_dsa = make_ml_dsa_chains(bench.muckle, rig.folder / "ml-dsa")
         tunnels = bench.start_muckle()
         tunnels["stunnel"] = bench.start_stunnel(
-            Stunnel([program], "X25519", "ECDSA P-256", make_p256_chains(rig.folder / "p256")))
+            Stunnel([program], "X25519", "ECDSA P-256", p256))
         tunnels["stunnel_pq"] = bench.start_stunnel(
-            Stunnel(with_openssl_3_5(program), "X25519MLKEM768", "ML-DSA-87", rig.folder / "ml-dsa"))
+            Stunnel(with_openssl_3_5(program), "X25519MLKEM768", "ML-DSA-87", ml_dsa))
         streams = {name: (t.stream_port, t.processes) for name, t in tunnels.items() if t.stream_port is not None}
         echoes = {name: (t.echo_port, t.processes) for name, t in tunnels.items()}
         return {"rounds": rounds, "seconds": seconds, "callers": CALLERS,

@@ -1,133 +1,68 @@
-/* The floor under a stage: OpenSSL's own calls, with every context and key ready and the caches warm. */
-#include "baselines.h"
+/* Times the operations of operations_openssl.c or operations_aws_lc.c, whichever the build has. */
+#include "operations.h"
 
-#include <openssl/core_names.h>
-#include <openssl/evp.h>
+#include <muckle/muckle.h>
+
+#include "contender.h"
+#include "crypto/signature.h"
+#include "lab/measure/meter.h"
 
 /* Each is timed as a batch, so that reading the clock adds next to nothing. */
-#define BATCH 8
+#define BATCH 4
 
-static EVP_PKEY_CTX *kem_maker, *kem_importer, *encapsulator, *decapsulator, *curve_maker, *deriver;
-static uint8_t pk[1184], ct[1088];
+static struct sample {
+    struct signed_sample parts;
+    struct muckle_sig_key *key;
+    struct muckle_buffer signature;
+} ml_dsa, ed25519;
 
-static bool generate(EVP_PKEY_CTX *maker)
+/* About the mean of what a leaf's and an intermediate's signatures cover. The usual one covers the alternative one. */
+#define ALT_SIGNED_LEN 2250
+#define USUAL_SIGNED_LEN 6900
+
+static void sign(struct sample *sample, const struct muckle_sig *sig, size_t len)
 {
-    EVP_PKEY *key = NULL;
-    bool made = EVP_PKEY_keygen(maker, &key) > 0;
+    static const uint8_t seed[MUCKLE_SIG_SEED_LEN], message[USUAL_SIGNED_LEN];
 
-    EVP_PKEY_free(key);
-    return made;
+    require(muckle_sig_from_seed(&sample->key, sig, MUCKLE_ARRAY(seed)) == MUCKLE_OK &&
+                muckle_sign(sample->key, muckle_bytes_at(message, len), &sample->signature) == MUCKLE_OK,
+            sig->name);
+    sample->parts = (struct signed_sample){ muckle_sig_public(sample->key), muckle_bytes_at(message, len),
+                                            muckle_buffer_bytes(&sample->signature) };
 }
 
-static bool kem_generate(void)
+const char *contenders_open(const char *argument)
 {
-    return generate(kem_maker);
+    (void)argument;
+    sign(&ml_dsa, &muckle_ml_dsa_87, ALT_SIGNED_LEN);
+    sign(&ed25519, &muckle_ed25519, USUAL_SIGNED_LEN);
+    operations_open(&ml_dsa.parts, &ed25519.parts);
+    return muckle_crypto_version();
 }
 
-/* The first half of FIPS 203's Encaps: checking the key, hashing it and expanding its matrix. */
-static bool kem_import(void)
+void contenders_close(void)
 {
-    OSSL_PARAM params[] = { OSSL_PARAM_octet_string(OSSL_PKEY_PARAM_PUB_KEY, pk, sizeof pk), OSSL_PARAM_END };
-    EVP_PKEY *key = NULL;
-    bool made = EVP_PKEY_fromdata(kem_importer, &key, EVP_PKEY_PUBLIC_KEY, params) > 0;
-
-    EVP_PKEY_free(key);
-    return made;
+    operations_close();
+    muckle_sig_key_free(&ml_dsa.key);
+    muckle_sig_key_free(&ed25519.key);
+    muckle_buffer_free(&ml_dsa.signature);
+    muckle_buffer_free(&ed25519.signature);
 }
 
-static bool kem_encapsulate(void)
+static struct outcome run(int variant)
 {
-    uint8_t ss[32];
+    static bool (*const operations[])(void) = { kem_generate, kem_encapsulate, kem_decapsulate, curve_generate,
+                                                curve_derive, ml_dsa_verify,   ed25519_verify };
+    struct muckle_cost start = muckle_meter_start();
 
-    return EVP_PKEY_encapsulate(encapsulator, ct, &(size_t){ sizeof ct }, ss, &(size_t){ sizeof ss }) > 0;
+    for (int n = 0; n < BATCH; n++)
+        require(operations[variant](), contenders[variant].name);
+    return (struct outcome){ .cpu_us = muckle_meter_stop(start).cpu_us / BATCH };
 }
 
-static bool kem_decapsulate(void)
-{
-    uint8_t ss[32];
-
-    return EVP_PKEY_decapsulate(decapsulator, ss, &(size_t){ sizeof ss }, ct, sizeof ct) > 0;
-}
-
-static bool curve_generate(void)
-{
-    return generate(curve_maker);
-}
-
-static bool curve_derive(void)
-{
-    uint8_t ss[32];
-
-    return EVP_PKEY_derive(deriver, ss, &(size_t){ sizeof ss }) > 0;
-}
-
-/* One ephemeral and two long-term exchanges. An X25519 encapsulation makes a key and derives. */
-static const struct {
-    const char *name;
-    int count;
-    bool (*run)(void);
-} operations[] = {
-    { "ML-KEM-768 key generation", 1, kem_generate },   { "ML-KEM-768 key expansion", 1, kem_import },
-    { "ML-KEM-768 encapsulation", 3, kem_encapsulate }, { "ML-KEM-768 decapsulation", 3, kem_decapsulate },
-    { "X25519 key generation", 4, curve_generate },     { "X25519 derivation", 6, curve_derive },
+const struct contender contenders[] = {
+    { "ML-KEM-768 key generation", run, 0 }, { "ML-KEM-768 encapsulation", run, 1 },
+    { "ML-KEM-768 decapsulation", run, 2 },  { "X25519 key generation", run, 3 },
+    { "X25519 derivation", run, 4 },         { "ML-DSA-87 verification", run, 5 },
+    { "Ed25519 verification", run, 6 },      { 0 },
 };
-static struct muckle_costs costs[MUCKLE_COUNT(operations)];
-
-static EVP_PKEY *open_maker(EVP_PKEY_CTX **maker, const char *type)
-{
-    EVP_PKEY *key = NULL;
-
-    *maker = EVP_PKEY_CTX_new_from_name(NULL, type, NULL);
-    require(*maker != NULL && EVP_PKEY_keygen_init(*maker) > 0 && EVP_PKEY_keygen(*maker, &key) > 0, type);
-    return key;
-}
-
-void operations_open(void)
-{
-    EVP_PKEY *kem_key = open_maker(&kem_maker, "ML-KEM-768"), *curve_key = open_maker(&curve_maker, "X25519");
-
-    kem_importer = EVP_PKEY_CTX_new_from_name(NULL, "ML-KEM-768", NULL);
-    encapsulator = EVP_PKEY_CTX_new_from_pkey(NULL, kem_key, NULL);
-    decapsulator = EVP_PKEY_CTX_new_from_pkey(NULL, kem_key, NULL);
-    deriver = EVP_PKEY_CTX_new_from_pkey(NULL, curve_key, NULL);
-    require(EVP_PKEY_get_raw_public_key(kem_key, pk, &(size_t){ sizeof pk }) &&
-                EVP_PKEY_fromdata_init(kem_importer) > 0 && EVP_PKEY_encapsulate_init(encapsulator, NULL) > 0 &&
-                EVP_PKEY_decapsulate_init(decapsulator, NULL) > 0 && EVP_PKEY_derive_init(deriver) > 0 &&
-                EVP_PKEY_derive_set_peer(deriver, curve_key) > 0,
-            "preparing OpenSSL's operations");
-    EVP_PKEY_free(kem_key);
-    EVP_PKEY_free(curve_key);
-}
-
-void operations_run(void)
-{
-    for (size_t i = 0; i < MUCKLE_COUNT(operations); i++) {
-        require(operations[i].run(), operations[i].name);
-        struct muckle_cost start = muckle_meter_start();
-        for (int n = 0; n < BATCH; n++)
-            require(operations[i].run(), operations[i].name);
-        muckle_costs_add(&costs[i], muckle_meter_stop(start));
-    }
-}
-
-json_t *operations_report(double *sum_us)
-{
-    json_t *report = json_array();
-
-    for (size_t i = 0; i < MUCKLE_COUNT(operations); i++) {
-        double us = muckle_costs_median(&costs[i]).cpu_us / BATCH;
-        json_t *row =
-            json_pack("{s:s, s:i, s:f}", "name", operations[i].name, "count", operations[i].count, "cpu_us", us);
-        require(json_array_append_new(report, row) == 0, "making JSON");
-        *sum_us += operations[i].count * us;
-    }
-    return report;
-}
-
-void operations_close(void)
-{
-    EVP_PKEY_CTX *contexts[] = { kem_maker, kem_importer, encapsulator, decapsulator, curve_maker, deriver };
-
-    for (size_t i = 0; i < MUCKLE_COUNT(contexts); i++)
-        EVP_PKEY_CTX_free(contexts[i]);
-}

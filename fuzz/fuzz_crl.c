@@ -23,9 +23,11 @@ static muckle_result check_parts(struct muckle_bytes der, muckle_error *err)
 {
     MUCKLE_CRL crl = { 0 };
     struct muckle_label fault;
+    struct muckle_public key = { .type = muckle_key_type_of(NULL, stranger()->sig),
+                                 .pk = muckle_sig_public(stranger()) };
 
     MUCKLE_TRY(muckle_crl_read(&crl, der, err));
-    if (muckle_tbs_alt_verify(&crl.tbs, stranger(), &fault) != MUCKLE_ERR_UNTRUSTED)
+    if (muckle_tbs_alt_verify(&crl.tbs, &key, &fault) != MUCKLE_ERR_UNTRUSTED)
         abort();
     const STACK_OF(X509_REVOKED) *entries = X509_CRL_get_REVOKED(crl.x509);
     for (int i = 0; i < sk_X509_REVOKED_num(entries); i++)

@@ -11,8 +11,13 @@ function(muckle_shared name layer)
 endfunction()
 
 muckle_layer(muckle_base FOLDERS base)
-muckle_layer(muckle_core FOLDERS crypto pki protocol USES muckle_base muckle_libcrypto)
+muckle_layer(muckle_core FOLDERS crypto pki protocol USES muckle_base muckle_libcrypto $<TARGET_NAME_IF_EXISTS:muckle_aws_lc>)
 muckle_shared(muckle muckle_core)
+if(TARGET muckle_aws_lc)
+    target_sources(muckle_core_objects PRIVATE aws_lc/ops.c)
+    # AWS-LC frees a thread's errors when the thread ends, so the library must stay loaded.
+    target_link_options(libmuckle PRIVATE LINKER:-z,nodelete)
+endif()
 muckle_layer(muckle_qkd FOLDERS qkd USES muckle_base PkgConfig::CURL PkgConfig::JANSSON PkgConfig::GNUTLS Threads::Threads)
 muckle_shared(muckle-qkd muckle_qkd)
 # Jansson keeps a pointer to our function that wipes, so the library must stay loaded.

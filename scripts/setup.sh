@@ -1,6 +1,6 @@
 #!/bin/sh
 # Gets what a task needs: packages where there is apt, and on Debian 12 a newer OpenSSL.
-# Usage: setup.sh build|test|lint|ci|prove|fuzz|coverage|bench|install|package...
+# Usage: setup.sh build|aws-lc|test|lint|ci|prove|fuzz|coverage|bench|install|package...
 set -eu
 
 here=$(dirname "$0")
@@ -17,6 +17,7 @@ packages_for() {
     case $1 in
     build) echo gcc libc6-dev make cmake pkgconf libssl-dev zlib1g-dev libzstd-dev libcurl4-openssl-dev \
         libjansson-dev libuv1-dev libmicrohttpd-dev libgnutls28-dev libinih-dev libhttp-parser-dev ;;
+    aws-lc) has_aws_lc || echo g++ ;;
     test) echo libcmocka-dev python3 python3-pytest python3-cryptography openssl curl ;;
     lint) echo clang clang-format clang-tidy shellcheck flake8 mypy git ;;
     ci) echo clang libclang-rt-dev llvm valgrind gcovr ninja-build default-jdk-headless iproute2 iputils-ping \
@@ -104,13 +105,35 @@ has_openssl() {
     [ -n "${OPENSSL_ROOT_DIR:-}" ] || pkg-config --atleast-version=3.5 libcrypto 2>/dev/null
 }
 
+# The places that cmake/AwsLc.cmake looks in, which also judges a copy that the user names.
+has_aws_lc() {
+    [ -z "${AWS_LC_ROOT:-}" ] || return 0
+    for root in /usr/local /usr "$deps/aws-lc"; do
+        [ ! -f "$root/include/openssl/is_awslc.h" ] && [ ! -f "$root/include/aws-lc/openssl/is_awslc.h" ] || return 0
+    done
+    return 1
+}
+
+know_mirror() {
+    # shellcheck disable=SC2016 # apt expands this
+    [ -n "$(apt-get indextargets --format '$(REPO_URI)')" ] || update_once
+}
+
+build_aws_lc() {
+    echo "Building AWS-LC from Debian unstable's package into the build folder, which takes a minute or two" >&2
+    know_mirror
+    "$here/build-aws-lc.sh" "$deps/aws-lc" || {
+        echo "AWS-LC could not be had or built. Install it and set AWS_LC_ROOT, or build with CRYPTO=openssl." >&2
+        exit 1
+    }
+}
+
 fetch_once() {
     folder=$deps/$1
     shift
     [ ! -d "$folder" ] || return 0
     echo "Unpacking from Debian 13 into the build folder: $*" >&2
-    # shellcheck disable=SC2016 # apt expands this
-    [ -n "$(apt-get indextargets --format '$(REPO_URI)')" ] || update_once
+    know_mirror
     "$here/fetch-debian.sh" trixie "$folder" "$@"
 }
 
@@ -133,6 +156,7 @@ setup_by_apt() {
     for task in "$@"; do
         case $task in
         build) has_openssl || ! is_debian_12 || fetch_once openssl libssl-dev ;;
+        aws-lc) has_aws_lc || build_aws_lc ;;
         test) has_openssl || ! is_debian_12 || fetch_once openssl-tool openssl libssl3t64 libc6 libzstd1 zlib1g ;;
         ci) [ -z "$("$here/debian-mirror.sh" Debian)" ] ||
             fetch_once bouncy-castle libbcpkix-java libbcprov-java libbcutil-java ;;
@@ -158,6 +182,7 @@ name_missing() {
         need 'the openssl command' command -v openssl
         ;;
     esac
+    case " $* " in *' aws-lc '*) need 'AWS-LC, as a static library (set AWS_LC_ROOT to its prefix)' has_aws_lc ;; esac
     case " $* " in *' install '*) need 'Python 3, for the man pages' command -v python3 ;; esac
     case " $* " in *' package '*) need "Debian's dpkg-dev" command -v dpkg-shlibdeps ;; esac
     [ -n "$missing" ] || return 0

@@ -37,7 +37,7 @@ typedef enum muckle_policy {
     MUCKLE_OFF = 2, /* for QKD only */
 } muckle_policy;
 
-/* This library's version, and that of the OpenSSL it runs on. */
+/* This library's version, and that of the OpenSSL it runs on, with AWS-LC's if it was built with that too. */
 MUCKLE_API const char *muckle_version(void);
 MUCKLE_API const char *muckle_crypto_version(void);
 

@@ -112,18 +112,19 @@ muckle_result muckle_kem_from_public(struct muckle_kem_key **key, const struct m
     if ((*key = key_new(kem, false)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     muckle_copy((*key)->pk, pk);
+    if (kem->ops->from_public == NULL)
+        return MUCKLE_OK;
     return name_invalid(kem, "public key", keep_if_made(key, kem->ops->from_public(*key)), err);
 }
 
 muckle_result muckle_kem_from_pkey(struct muckle_kem_key **key, const struct muckle_kem *kem, EVP_PKEY *pkey)
 {
-    if (!EVP_PKEY_is_a(pkey, kem->curve != NULL ? "EC" : kem->name))
+    if (kem->ops->from_pkey == NULL || !EVP_PKEY_is_a(pkey, kem->curve != NULL ? "EC" : kem->name))
         return MUCKLE_ERR_USAGE;
     if ((*key = key_new(kem, true)) == NULL)
         return MUCKLE_ERR_MEMORY;
-    if (muckle_pkey_public(pkey, (*key)->pk, kem->pk_len) && EVP_PKEY_up_ref(pkey))
-        (*key)->inner = pkey;
-    return keep_if_made(key, muckle_openssl((*key)->inner != NULL));
+    MUCKLE_TRY(keep_if_made(key, muckle_openssl(muckle_pkey_public(pkey, (*key)->pk, kem->pk_len))));
+    return keep_if_made(key, kem->ops->from_pkey(*key, pkey));
 }
 
 muckle_result muckle_kem_encaps(const struct muckle_kem_key *key, struct muckle_buffer *ct, struct muckle_key *ss,

@@ -23,8 +23,10 @@ struct muckle_kem_key {
 struct muckle_kem_ops {
     /* Sets inner and pk. The seed is NULL for a KEM whose seed_len is 0, which then draws its own key. */
     muckle_result (*from_seed)(struct muckle_kem_key *key, const uint8_t *seed);
-    /* Sets inner from pk. */
+    /* Checks pk, and may set inner: a hub holds one for each peer. NULL if any bytes will do. */
     muckle_result (*from_public)(struct muckle_kem_key *key);
+    /* Sets inner from a private key that OpenSSL has read. NULL for a KEM that it does not know. */
+    muckle_result (*from_pkey)(struct muckle_kem_key *key, EVP_PKEY *pkey);
     muckle_result (*encaps)(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss);
     muckle_result (*decaps)(const struct muckle_kem_key *key, const uint8_t *ct, uint8_t *ss);
     /* Wipes and frees inner, which may be NULL. */
@@ -53,7 +55,7 @@ MUCKLE_MUST_USE muckle_result muckle_kem_from_seed(struct muckle_kem_key **key, 
                                                    struct muckle_bytes seed, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_kem_from_public(struct muckle_kem_key **key, const struct muckle_kem *kem,
                                                      struct muckle_bytes pk, muckle_error *err);
-/* For a private key with no seed: P-384's, or ML-KEM's when it is stored expanded. Takes its own reference. */
+/* For a private key with no seed: P-384's, or ML-KEM's when it is stored expanded. */
 MUCKLE_MUST_USE muckle_result muckle_kem_from_pkey(struct muckle_kem_key **key, const struct muckle_kem *kem,
                                                    EVP_PKEY *pkey);
 void muckle_kem_key_free(struct muckle_kem_key **key);

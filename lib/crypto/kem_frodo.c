@@ -52,7 +52,13 @@ static void free_inner(struct muckle_kem_key *key)
     muckle_release(key->inner, inner_size(key));
 }
 
-static const struct muckle_kem_ops frodo = { from_seed, from_public, encaps, decaps, free_inner };
+static const struct muckle_kem_ops frodo = {
+    .from_seed = from_seed,
+    .from_public = from_public,
+    .encaps = encaps,
+    .decaps = decaps,
+    .free = free_inner,
+};
 
 #define FRODO(n, wire_id, object_id, pk, ct, len)                                                                      \
     {                                                                                                                  \

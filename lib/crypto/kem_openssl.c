@@ -1,16 +1,10 @@
-/* The KEMs that OpenSSL implements: ML-KEM, and Diffie-Hellman on X25519 and P-384. */
-#include "crypto/kem.h"
-
+/* OpenSSL behind the table of KEMs: ML-KEM, and Diffie-Hellman on X25519 and P-384. It knows them by our names. */
 #include <openssl/core_names.h>
 #include <openssl/evp.h>
 
 #include "crypto/curve.h"
 #include "crypto/library.h"
-
-struct family {
-    const char *type;
-    const char *group; /* or NULL */
-};
+#include "crypto/standard.h"
 
 static void context_free(EVP_PKEY_CTX **context)
 {
@@ -24,10 +18,10 @@ static void pkey_free(EVP_PKEY **pkey)
 }
 #define PKEY MUCKLE_DEFER(pkey_free) EVP_PKEY
 
-static muckle_result import(EVP_PKEY **pkey, const struct family *family, int selection, const char *param,
+static muckle_result import(EVP_PKEY **pkey, const struct muckle_kem *kem, int selection, const char *param,
                             struct muckle_bytes value)
 {
-    CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, family->type, NULL);
+    CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, kem->name, NULL);
     OSSL_PARAM params[] = { OSSL_PARAM_construct_octet_string(param, (void *)value.data, value.len), OSSL_PARAM_END };
 
     MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_fromdata_init(context) > 0));
@@ -36,11 +30,9 @@ static muckle_result import(EVP_PKEY **pkey, const struct family *family, int se
 
 static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_kem *kem, const uint8_t *pk)
 {
-    const struct family *family = kem->params;
-
-    if (family->group != NULL)
-        return muckle_curve_import(pkey, family->group, muckle_bytes_at(pk, kem->pk_len));
-    return import(pkey, family, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, muckle_bytes_at(pk, kem->pk_len));
+    if (kem->curve != NULL)
+        return muckle_curve_import(pkey, kem->name, muckle_bytes_at(pk, kem->pk_len));
+    return import(pkey, kem, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, muckle_bytes_at(pk, kem->pk_len));
 }
 
 static muckle_result keep_pair(struct muckle_kem_key *key, EVP_PKEY *pkey)
@@ -56,12 +48,11 @@ static muckle_result keep_pair(struct muckle_kem_key *key, EVP_PKEY *pkey)
 
 static muckle_result dh_from_seed(struct muckle_kem_key *key, const uint8_t *seed)
 {
-    const struct family *family = key->kem->params;
     EVP_PKEY *pkey = NULL;
 
     if (seed == NULL)
-        pkey = EVP_PKEY_Q_keygen(NULL, NULL, family->type, family->group);
-    else if (import(&pkey, family, EVP_PKEY_KEYPAIR, OSSL_PKEY_PARAM_PRIV_KEY,
+        pkey = EVP_PKEY_Q_keygen(NULL, NULL, "EC", key->kem->name);
+    else if (import(&pkey, key->kem, EVP_PKEY_KEYPAIR, OSSL_PKEY_PARAM_PRIV_KEY,
                     muckle_bytes_at(seed, key->kem->seed_len)) != MUCKLE_OK)
         return MUCKLE_ERR_INTERNAL;
     return keep_pair(key, pkey);
@@ -70,8 +61,7 @@ static muckle_result dh_from_seed(struct muckle_kem_key *key, const uint8_t *see
 /* Generated, not imported: an import would test the two halves against each other, as if they came from a file. */
 static muckle_result ml_kem_from_seed(struct muckle_kem_key *key, const uint8_t *seed)
 {
-    const struct family *family = key->kem->params;
-    CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, family->type, NULL);
+    CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, key->kem->name, NULL);
     OSSL_PARAM params[] = { OSSL_PARAM_octet_string(OSSL_PKEY_PARAM_ML_KEM_SEED, (void *)seed, key->kem->seed_len),
                             OSSL_PARAM_END };
     EVP_PKEY *pkey = NULL;
@@ -81,11 +71,16 @@ static muckle_result ml_kem_from_seed(struct muckle_kem_key *key, const uint8_t 
     return keep_pair(key, pkey);
 }
 
-static muckle_result from_public(struct muckle_kem_key *key)
+static muckle_result check_point(struct muckle_kem_key *key)
 {
-    EVP_PKEY *pkey = NULL;
+    PKEY *pkey = NULL;
 
-    MUCKLE_TRY(import_public(&pkey, key->kem, key->pk));
+    return import_public(&pkey, key->kem, key->pk);
+}
+
+static muckle_result from_pkey(struct muckle_kem_key *key, EVP_PKEY *pkey)
+{
+    MUCKLE_TRY(muckle_openssl(EVP_PKEY_up_ref(pkey)));
     key->inner = pkey;
     return MUCKLE_OK;
 }
@@ -97,9 +92,11 @@ static void free_inner(struct muckle_kem_key *key)
 
 static muckle_result ml_kem_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
 {
-    CONTEXT *context = EVP_PKEY_CTX_new_from_pkey(NULL, key->inner, NULL);
+    PKEY *other = NULL;
     size_t ct_len = key->kem->ct_len, ss_len = key->kem->ss_len;
 
+    MUCKLE_TRY(import_public(&other, key->kem, key->pk));
+    CONTEXT *context = EVP_PKEY_CTX_new_from_pkey(NULL, other, NULL);
     return muckle_openssl(context != NULL && EVP_PKEY_encapsulate_init(context, NULL) > 0 &&
                           EVP_PKEY_encapsulate(context, ct, &ct_len, ss, &ss_len) > 0);
 }
@@ -124,15 +121,6 @@ static muckle_result agree(const struct muckle_kem_key *own, EVP_PKEY *other, ui
     return muckle_openssl_verdict(EVP_PKEY_derive(context, ss, &len), MUCKLE_ERR_MALFORMED);
 }
 
-static muckle_result dh_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
-{
-    MUCKLE_KEM_KEY *fresh = NULL;
-
-    MUCKLE_TRY(muckle_kem_generate(&fresh, key->kem));
-    muckle_copy(ct, muckle_kem_public(fresh));
-    return agree(fresh, key->inner, ss);
-}
-
 static muckle_result dh_decaps(const struct muckle_kem_key *key, const uint8_t *ct, uint8_t *ss)
 {
     PKEY *other = NULL;
@@ -141,43 +129,37 @@ static muckle_result dh_decaps(const struct muckle_kem_key *key, const uint8_t *
     return agree(key, other, ss);
 }
 
-static const struct muckle_kem_ops dh = { dh_from_seed, from_public, dh_encaps, dh_decaps, free_inner };
-static const struct muckle_kem_ops ml_kem = { ml_kem_from_seed, from_public, ml_kem_encaps, ml_kem_decaps, free_inner };
+static muckle_result dh_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
+{
+    MUCKLE_KEM_KEY *fresh = NULL;
 
-const struct muckle_kem muckle_x25519 = {
-    .name = "X25519",
-    .id = 0x0001,
-    .oid = "1.3.101.110",
-    .classical = true,
-    .pk_len = 32,
-    .ct_len = 32,
-    .ss_len = 32,
-    .seed_len = 32,
-    .ops = &dh,
-    .params = &(const struct family){ .type = "X25519" },
+    MUCKLE_TRY(muckle_kem_generate(&fresh, key->kem));
+    muckle_copy(ct, muckle_kem_public(fresh));
+    return dh_decaps(fresh, key->pk, ss);
+}
+
+const struct muckle_kem_ops muckle_x25519_by_openssl = {
+    .from_seed = dh_from_seed,
+    .from_pkey = from_pkey,
+    .encaps = dh_encaps,
+    .decaps = dh_decaps,
+    .free = free_inner,
 };
 
-const struct muckle_kem muckle_p384 = {
-    .name = "P-384",
-    .alias = "secp384r1",
-    .id = 0x0002,
-    .oid = MUCKLE_OID_EC,
-    .curve = MUCKLE_OID_P384,
-    .classical = true,
-    .pk_len = 97,
-    .ct_len = 97,
-    .ss_len = 48,
-    .ops = &dh,
-    .params = &(const struct family){ .type = "EC", .group = "P-384" },
+const struct muckle_kem_ops muckle_p384_by_openssl = {
+    .from_seed = dh_from_seed,
+    .from_public = check_point,
+    .from_pkey = from_pkey,
+    .encaps = dh_encaps,
+    .decaps = dh_decaps,
+    .free = free_inner,
 };
 
-#define ML_KEM(size, index, pk, ct)                                                                          \
-    {                                                                                                        \
-        .name = "ML-KEM-" #size, .alias = "MLKEM" #size, .id = 0x0100 + (index),                             \
-        .oid = "2.16.840.1.101.3.4.4." #index, .pk_len = (pk), .ct_len = (ct), .ss_len = 32, .seed_len = 64, \
-        .ops = &ml_kem, .params = &(const struct family){ .type = "ML-KEM-" #size },                         \
-    }
-
-const struct muckle_kem muckle_ml_kem_512 = ML_KEM(512, 1, 800, 768);
-const struct muckle_kem muckle_ml_kem_768 = ML_KEM(768, 2, 1184, 1088);
-const struct muckle_kem muckle_ml_kem_1024 = ML_KEM(1024, 3, 1568, 1568);
+const struct muckle_kem_ops muckle_ml_kem_by_openssl = {
+    .from_seed = ml_kem_from_seed,
+    .from_public = muckle_ml_kem_check,
+    .from_pkey = from_pkey,
+    .encaps = ml_kem_encaps,
+    .decaps = ml_kem_decaps,
+    .free = free_inner,
+};

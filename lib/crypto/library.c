@@ -7,8 +7,6 @@
 #include <openssl/evp.h>
 #include <openssl/rand.h>
 
-#include <muckle/muckle.h>
-
 static struct muckle_algorithms algorithms;
 static bool complete;
 
@@ -117,18 +115,4 @@ CRYPTO_RWLOCK *muckle_lock(CRYPTO_RWLOCK *lock)
 void muckle_unlock(CRYPTO_RWLOCK **lock)
 {
     CRYPTO_THREAD_unlock(*lock);
-}
-
-const char *muckle_version(void)
-{
-    return MUCKLE_VERSION;
-}
-
-const char *muckle_crypto_version(void)
-{
-#ifdef MUCKLE_OPENSSL_BUNDLED
-    return "OpenSSL " OPENSSL_VERSION_STR ", linked in";
-#else
-    return OpenSSL_version(OPENSSL_VERSION);
-#endif
 }

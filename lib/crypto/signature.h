@@ -8,19 +8,25 @@
 
 #define MUCKLE_SIG_SEED_LEN 32 /* of ML-DSA and Ed25519 */
 
+struct muckle_sig;
+/* The key and the signature have the lengths that the row states. */
+typedef muckle_result muckle_verifier(const struct muckle_sig *sig, struct muckle_bytes pk, struct muckle_bytes message,
+                                      struct muckle_bytes signature);
+
 struct muckle_sig {
     const char *name;
     const char *oid;
     bool classical;
     size_t pk_len, sig_len, seed_len;
     const char *curve, *digest; /* ECDSA's alone, whose keys have no seed: the curve's OID, and the hash */
+    muckle_verifier *verify;
 };
 
 /* Once made, a key does not change, so threads may share it. */
 struct muckle_sig_key {
     const struct muckle_sig *sig;
-    EVP_PKEY *pkey;
-    uint8_t pk[]; /* sig->pk_len bytes */
+    EVP_PKEY *pkey; /* a private key's alone */
+    uint8_t pk[];   /* sig->pk_len bytes */
 };
 
 /* Each gives NULL if there is none. Names match in any letter case. */
@@ -42,8 +48,8 @@ void muckle_sig_key_free(struct muckle_sig_key **key);
 MUCKLE_MUST_USE muckle_result muckle_sign(const struct muckle_sig_key *key, struct muckle_bytes message,
                                           struct muckle_buffer *signature);
 /* MUCKLE_ERR_AUTH for a signature that is wrong. */
-MUCKLE_MUST_USE muckle_result muckle_verify(const struct muckle_sig_key *key, struct muckle_bytes message,
-                                            struct muckle_bytes signature);
+MUCKLE_MUST_USE muckle_result muckle_verify(const struct muckle_sig *sig, struct muckle_bytes pk,
+                                            struct muckle_bytes message, struct muckle_bytes signature);
 
 static inline struct muckle_bytes muckle_sig_public(const struct muckle_sig_key *key)
 {

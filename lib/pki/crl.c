@@ -138,8 +138,10 @@ muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const st
                                           muckle_error *err)
 {
     struct muckle_label fault;
-    muckle_result result =
-        MUCKLE_WATCHED(X509_CRL_verify(crl->x509, X509_get0_pubkey(issuer->x509)) == 1, MUCKLE_ERR_UNTRUSTED);
+    const struct muckle_public *key = muckle_x509_pure_key(issuer);
+    muckle_result result = key != NULL ? muckle_tbs_verify(&crl->tbs, key)
+                                       : MUCKLE_WATCHED(X509_CRL_verify(crl->x509, X509_get0_pubkey(issuer->x509)) == 1,
+                                                        MUCKLE_ERR_UNTRUSTED);
 
     if (result != MUCKLE_OK)
         return refuse(crl, result, "has a wrong signature, or is from another CA of that name", err);
@@ -148,7 +150,7 @@ muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const st
                                 "signed a CRL, but has a key usage without cRLSign");
     if (issuer->tbs.alt_key.data == NULL)
         return MUCKLE_OK;
-    result = muckle_tbs_alt_verify(&crl->tbs, issuer->alt_key, &fault);
+    result = muckle_tbs_alt_verify(&crl->tbs, &issuer->keys[MUCKLE_POST_QUANTUM], &fault);
     return result == MUCKLE_ERR_UNTRUSTED ? refuse(crl, result, fault.text, err) : result;
 }
 

@@ -15,34 +15,13 @@ static void stack_free(STACK_OF(X509) * *stack)
 }
 #define STACK MUCKLE_DEFER(stack_free) STACK_OF(X509)
 
-/* OpenSSL needs the time to choose between a root and its renewal. The dates are judged by check_dates(). */
-static int leave_dates(int ok, X509_STORE_CTX *context)
-{
-    int error = X509_STORE_CTX_get_error(context);
-
-    return ok || error == X509_V_ERR_CERT_HAS_EXPIRED || error == X509_V_ERR_CERT_NOT_YET_VALID;
-}
-
 /* OpenSSL passes over an issuer with another key identifier than the certificate states, and calls it missing. */
-static bool signed_by_namesake(const X509 *cert, const struct muckle_parsed *sent)
+static const struct muckle_x509 *signed_by_namesake(const X509 *cert, const struct muckle_parsed *sent)
 {
-    for (size_t i = 1; i < sent->count; i++)
-        if (sent->certs[i - 1].x509 == cert && muckle_x509_has_issuer_name(&sent->certs[i - 1], &sent->certs[i]))
-            return X509_verify(sent->certs[i - 1].x509, X509_get0_pubkey(sent->certs[i].x509)) == 0;
-    return false;
-}
-
-static muckle_result refuse_signature(const struct muckle_x509 *cert, const struct muckle_parsed *sent,
-                                      muckle_error *err)
-{
-    struct muckle_bytes id = MUCKLE_NO_BYTES;
-
-    for (size_t i = 0; i < sent->count; i++)
-        if (sent->certs[i].x509 == cert->x509)
-            id = sent->certs[i].tbs.algorithm;
-    return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert, "has a wrong %s (%s) signature",
-                            muckle_signature_is_classical(id) ? "classical" : "post-quantum",
-                            muckle_signature_label(id).text);
+    for (const struct muckle_x509 *at = sent->certs; at + 1 < sent->certs + sent->count; at++)
+        if (at->x509 == cert && muckle_x509_has_issuer_name(at, at + 1))
+            return X509_verify(at->x509, X509_get0_pubkey(at[1].x509)) == 0 ? at : NULL;
+    return NULL;
 }
 
 static muckle_result refuse_extension(const struct muckle_x509 *cert, muckle_error *err)
@@ -63,8 +42,10 @@ static muckle_result explain_refusal(X509_STORE_CTX *context, const struct muckl
 
     if (cert->x509 == NULL || error == X509_V_ERR_OUT_OF_MEM)
         return MUCKLE_ERR_INTERNAL;
-    if (error == X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY && signed_by_namesake(cert->x509, sent))
-        error = X509_V_ERR_CERT_SIGNATURE_FAILURE;
+    const struct muckle_x509 *forged =
+        error == X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY ? signed_by_namesake(cert->x509, sent) : NULL;
+    if (forged != NULL)
+        return muckle_x509_refuse_signature(forged, err);
     switch (error) {
     case X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT:
     case X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY:
@@ -75,8 +56,6 @@ static muckle_result explain_refusal(X509_STORE_CTX *context, const struct muckl
                                 "is not trusted: its issuer '%s' is not in the chain, and no trusted root has that "
                                 "name and key",
                                 muckle_name_label(X509_get_issuer_name(cert->x509)).text);
-    case X509_V_ERR_CERT_SIGNATURE_FAILURE:
-        return refuse_signature(cert, sent, err);
     case X509_V_ERR_UNHANDLED_CRITICAL_EXTENSION:
         return refuse_extension(cert, err);
     default:
@@ -85,7 +64,7 @@ static muckle_result explain_refusal(X509_STORE_CTX *context, const struct muckl
     }
 }
 
-/* The path that OpenSSL validated must be the chain as it was sent, and then a root, which may have been sent too. */
+/* The path that OpenSSL built must be the chain as it was sent, and then a root, which may have been sent too. */
 static muckle_result follow(struct path *path, const STACK_OF(X509) * built, const struct muckle_parsed *sent,
                             const struct muckle_anchors *anchors, muckle_error *err)
 {
@@ -108,10 +87,52 @@ static muckle_result follow(struct path *path, const STACK_OF(X509) * built, con
     return MUCKLE_OK;
 }
 
-/* OpenSSL checks the usual signatures, path lengths, name constraints and critical extensions. */
+/* RFC 5280, 4.1.2.5: with seconds, with no fraction, and in UTC. */
+static bool is_strict(const ASN1_TIME *time)
+{
+    int len = ASN1_STRING_length(time);
+
+    return len == (ASN1_STRING_type(time) == V_ASN1_UTCTIME ? 13 : 15) && ASN1_STRING_get0_data(time)[len - 1] == 'Z' &&
+           strspn((const char *)ASN1_STRING_get0_data(time), "0123456789") == (size_t)len - 1;
+}
+
+struct search {
+    struct path *path;
+    const struct muckle_parsed *sent;
+    const struct muckle_anchors *anchors;
+    muckle_error *err;
+    muckle_result result; /* of check_built() */
+};
+
+static muckle_result check_built(const struct search *search, const STACK_OF(X509) * built)
+{
+    const struct path *path = search->path;
+
+    MUCKLE_TRY(follow(search->path, built, search->sent, search->anchors, search->err));
+    for (size_t i = path->count; i-- > 0;) {
+        const struct muckle_x509 *cert = path->certs[i];
+        if (i + 1 < path->count)
+            MUCKLE_TRY(muckle_x509_check_signatures(cert, path->certs[i + 1], search->err));
+        if (!is_strict(X509_get0_notBefore(cert->x509)) || !is_strict(X509_get0_notAfter(cert->x509)))
+            return muckle_x509_fail(search->err, MUCKLE_ERR_CERTIFICATE, cert, "has a malformed date");
+    }
+    return MUCKLE_OK;
+}
+
+/* Takes the place of OpenSSL's check of signatures and dates, so that they go through our table of signatures. */
+static int on_built(X509_STORE_CTX *context)
+{
+    struct search *search = X509_STORE_CTX_get_app_data(context);
+
+    search->result = check_built(search, X509_STORE_CTX_get0_chain(context));
+    return search->result == MUCKLE_OK;
+}
+
+/* OpenSSL finds the path, and checks path lengths, name constraints and critical extensions. */
 static muckle_result build(struct path *path, const struct muckle_parsed *sent, const struct muckle_anchors *anchors,
                            int64_t now, muckle_error *err)
 {
+    struct search search = { path, sent, anchors, err, MUCKLE_OK };
     STACK *roots = sk_X509_new_null();
     STACK *issuers = sk_X509_new_null();
     MUCKLE_OWNED(X509_STORE_CTX) *context = X509_STORE_CTX_new();
@@ -121,15 +142,18 @@ static muckle_result build(struct path *path, const struct muckle_parsed *sent, 
         ready = sk_X509_push(roots, anchors->roots[i]->cert.x509) > 0;
     for (size_t i = 1; ready && i < sent->count; i++)
         ready = sk_X509_push(issuers, sent->certs[i].x509) > 0;
-    if (!ready || !X509_STORE_CTX_init(context, NULL, sent->certs[0].x509, issuers))
+    if (!ready || !X509_STORE_CTX_init(context, NULL, sent->certs[0].x509, issuers) ||
+        !X509_STORE_CTX_set_app_data(context, &search))
         return MUCKLE_ERR_MEMORY;
     X509_STORE_CTX_set0_trusted_stack(context, roots);
-    X509_STORE_CTX_set_time(context, 0, (time_t)now);
-    X509_STORE_CTX_set_verify_cb(context, leave_dates);
+    X509_STORE_CTX_set_time(context, 0, (time_t)now); /* to choose between a root and its renewal */
+    X509_STORE_CTX_set_verify(context, on_built);
     muckle_result result = MUCKLE_WATCHED(X509_verify_cert(context) == 1, MUCKLE_ERR_UNTRUSTED);
-    if (result != MUCKLE_OK)
-        return result == MUCKLE_ERR_UNTRUSTED ? explain_refusal(context, sent, err) : result;
-    return follow(path, X509_STORE_CTX_get0_chain(context), sent, anchors, err);
+    if (result == MUCKLE_ERR_UNTRUSTED)
+        return search.result != MUCKLE_OK ? search.result : explain_refusal(context, sent, err);
+    MUCKLE_TRY(result);
+    /* Fails closed, should an OpenSSL ever pass over on_built(). */
+    return path->count > 0 ? search.result : MUCKLE_ERR_INTERNAL;
 }
 
 static void narrow(struct muckle_dates *dates, struct muckle_dates by)
@@ -249,8 +273,6 @@ muckle_result muckle_path_verify(struct muckle_verdict *verdict, const struct mu
     for (size_t i = 1; i < sent.count; i++)
         MUCKLE_TRY(muckle_x509_check_ca(&sent.certs[i], err));
     MUCKLE_TRY(build(&path, &sent, anchors, now, err));
-    for (size_t i = path.count; i-- > 1;)
-        MUCKLE_TRY(muckle_x509_check_alt_signature(path.certs[i - 1], path.certs[i], err));
 
     verdict->dates = (struct muckle_dates){ INT64_MIN, INT64_MAX };
     MUCKLE_TRY(check_dates(&verdict->dates, &path, now, err));

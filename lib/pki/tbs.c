@@ -58,14 +58,16 @@ static bool read_extensions(struct muckle_tbs *tbs, struct muckle_der tagged)
 
 bool muckle_tbs_read(struct muckle_tbs *tbs, struct muckle_bytes der)
 {
-    struct muckle_reader r = muckle_reader_of(der), outer = muckle_der_enter(&r), fields = muckle_der_enter(&outer);
+    struct muckle_reader r = muckle_reader_of(der), outer = muckle_der_enter(&r);
+    struct muckle_der whole = muckle_der_next(&outer), algorithm = muckle_der_next(&outer);
+    struct muckle_bytes signature = muckle_der_read_bits(&outer);
+    struct muckle_reader fields = muckle_reader_of(whole.content);
     size_t sequences = 0;
 
-    muckle_der_read(&outer, MUCKLE_DER_SEQUENCE);
-    muckle_der_read_bits(&outer);
-    if (!muckle_read_all(&r) || !muckle_read_all(&outer))
+    if (whole.tag != MUCKLE_DER_SEQUENCE || algorithm.tag != MUCKLE_DER_SEQUENCE || !muckle_read_all(&r) ||
+        !muckle_read_all(&outer))
         return false;
-    *tbs = (struct muckle_tbs){ .head.data = fields.next };
+    *tbs = (struct muckle_tbs){ whole.whole, algorithm.whole, signature, .head.data = fields.next };
     while (muckle_der_more(&fields)) {
         struct muckle_der field = muckle_der_next(&fields);
         if (sequences == 0 && field.tag != MUCKLE_DER_SEQUENCE)
@@ -100,7 +102,22 @@ muckle_result muckle_tbs_alt_message(struct muckle_buffer *message, const struct
     return muckle_buffer_result(message);
 }
 
-muckle_result muckle_tbs_alt_verify(const struct muckle_tbs *tbs, const struct muckle_sig_key *issuer,
+static muckle_result verify(const struct muckle_public *key, struct muckle_bytes message, struct muckle_bytes signature)
+{
+    muckle_result result = muckle_verify(key->type.sig, key->pk, message, signature);
+
+    return result == MUCKLE_ERR_AUTH ? MUCKLE_ERR_UNTRUSTED : result;
+}
+
+muckle_result muckle_tbs_verify(const struct muckle_tbs *tbs, const struct muckle_public *issuer)
+{
+    /* A pure scheme's signatures have the identifier of its keys. */
+    if (!muckle_equal(tbs->algorithm, issuer->type.id) || !muckle_equal(tbs->outer_algorithm, issuer->type.id))
+        return MUCKLE_ERR_UNTRUSTED;
+    return verify(issuer, tbs->whole, tbs->signature);
+}
+
+muckle_result muckle_tbs_alt_verify(const struct muckle_tbs *tbs, const struct muckle_public *issuer,
                                     struct muckle_label *fault)
 {
     MUCKLE_BUFFER message = { 0 };
@@ -118,9 +135,8 @@ muckle_result muckle_tbs_alt_verify(const struct muckle_tbs *tbs, const struct m
     if (type.sig == NULL || type.half != MUCKLE_POST_QUANTUM)
         snprintf(fault->text, sizeof fault->text, "has an alternative signature by %.128s, which is not supported",
                  muckle_signature_label(type.id).text);
-    if (type.sig != issuer->sig)
+    if (type.sig == NULL || type.sig != issuer->type.sig)
         return MUCKLE_ERR_UNTRUSTED;
     MUCKLE_TRY(muckle_tbs_alt_message(&message, tbs));
-    muckle_result result = muckle_verify(issuer, muckle_buffer_bytes(&message), signature);
-    return result == MUCKLE_ERR_AUTH ? MUCKLE_ERR_UNTRUSTED : result;
+    return verify(issuer, muckle_buffer_bytes(&message), signature);
 }

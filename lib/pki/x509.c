@@ -7,7 +7,6 @@
 void muckle_x509_free(struct muckle_x509 *cert)
 {
     X509_free(cert->x509);
-    muckle_sig_key_free(&cert->alt_key);
     *cert = (struct muckle_x509){ 0 };
 }
 
@@ -163,35 +162,50 @@ muckle_result muckle_x509_check_ca(struct muckle_x509 *cert, muckle_error *err)
                                 MUCKLE_RSA_BITS_MIN, MUCKLE_RSA_BITS_MAX);
     if ((X509_get_key_usage(cert->x509) & KU_KEY_CERT_SIGN) == 0)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key usage without keyCertSign");
-    MUCKLE_TRY(check_usual_half(cert, err));
-    return cert->tbs.alt_key.data == NULL ? MUCKLE_OK : muckle_sig_from_public(&cert->alt_key, pq->type.sig, pq->pk);
+    return check_usual_half(cert, err);
 }
 
-muckle_result muckle_x509_check_alt_signature(const struct muckle_x509 *cert, const struct muckle_x509 *issuer,
-                                              muckle_error *err)
+const struct muckle_public *muckle_x509_pure_key(const struct muckle_x509 *ca)
 {
-    struct muckle_label fault;
+    const struct muckle_public *key = &ca->keys[ca->tbs.alt_key.data != NULL ? MUCKLE_CLASSICAL : MUCKLE_POST_QUANTUM];
 
-    if (issuer->keys[MUCKLE_POST_QUANTUM].type.sig != NULL && issuer->tbs.alt_key.data == NULL)
-        return MUCKLE_OK;
-    if (issuer->alt_key == NULL)
-        return MUCKLE_ERR_INTERNAL;
-    muckle_result result = muckle_tbs_alt_verify(&cert->tbs, issuer->alt_key, &fault);
+    return key->type.sig != NULL && key->type.curve == NULL ? key : NULL;
+}
+
+static muckle_result check_alt_signature(const struct muckle_x509 *cert, const struct muckle_x509 *issuer,
+                                         muckle_error *err)
+{
+    const struct muckle_public *key = &issuer->keys[MUCKLE_POST_QUANTUM];
+    struct muckle_label fault;
+    muckle_result result = muckle_tbs_alt_verify(&cert->tbs, key, &fault);
+
     if (result != MUCKLE_ERR_UNTRUSTED)
         return result;
-    return muckle_x509_fail(err, result, cert, "%s: it needs one by the %s key of '%s'", fault.text,
-                            issuer->alt_key->sig->name, muckle_name_label(X509_get_subject_name(issuer->x509)).text);
+    return muckle_x509_fail(err, result, cert, "%s: it needs one by the %s key of '%s'", fault.text, key->type.name,
+                            muckle_name_label(X509_get_subject_name(issuer->x509)).text);
 }
 
 muckle_result muckle_x509_check_signatures(const struct muckle_x509 *cert, const struct muckle_x509 *issuer,
                                            muckle_error *err)
 {
-    muckle_result result =
-        MUCKLE_WATCHED(X509_verify(cert->x509, X509_get0_pubkey(issuer->x509)) == 1, MUCKLE_ERR_UNTRUSTED);
+    const struct muckle_public *key = muckle_x509_pure_key(issuer);
 
-    if (result != MUCKLE_OK)
-        return muckle_x509_fail(err, result, cert, "has a wrong signature");
-    return muckle_x509_check_alt_signature(cert, issuer, err);
+    if (issuer->keys[MUCKLE_POST_QUANTUM].type.sig == NULL)
+        return MUCKLE_ERR_INTERNAL;
+    muckle_result result = key != NULL ? muckle_tbs_verify(&cert->tbs, key)
+                                       : MUCKLE_WATCHED(X509_verify(cert->x509, X509_get0_pubkey(issuer->x509)) == 1,
+                                                        MUCKLE_ERR_UNTRUSTED);
+    if (result == MUCKLE_ERR_UNTRUSTED)
+        return muckle_x509_refuse_signature(cert, err);
+    MUCKLE_TRY(result);
+    return issuer->tbs.alt_key.data != NULL ? check_alt_signature(cert, issuer, err) : MUCKLE_OK;
+}
+
+muckle_result muckle_x509_refuse_signature(const struct muckle_x509 *cert, muckle_error *err)
+{
+    return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert, "has a wrong %s (%s) signature",
+                            muckle_signature_is_classical(cert->tbs.algorithm) ? "classical" : "post-quantum",
+                            muckle_signature_label(cert->tbs.algorithm).text);
 }
 
 muckle_result muckle_dates_refuse(struct muckle_dates dates, int64_t now, const char *what, muckle_error *err)

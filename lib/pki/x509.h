@@ -23,7 +23,6 @@ struct muckle_x509 {
     struct muckle_tbs tbs;
     struct muckle_dates dates;
     struct muckle_public keys[MUCKLE_HALVES]; /* set by the two checks below */
-    struct muckle_sig_key *alt_key;           /* a hybrid CA's, set by muckle_x509_check_ca() */
 };
 #define MUCKLE_X509 MUCKLE_DEFER(muckle_x509_free) struct muckle_x509
 void muckle_x509_free(struct muckle_x509 *cert);
@@ -46,11 +45,13 @@ bool muckle_x509_names_issuer(const struct muckle_x509 *cert, const struct muckl
 /* Each checks the role, the form of the keys, the algorithms and the key usage. */
 MUCKLE_MUST_USE muckle_result muckle_x509_check_leaf(struct muckle_x509 *cert, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_x509_check_ca(struct muckle_x509 *cert, muckle_error *err);
-/* Under a plain issuer the usual signature is the post-quantum one, so the first has nothing to check. */
-MUCKLE_MUST_USE muckle_result muckle_x509_check_alt_signature(const struct muckle_x509 *cert,
-                                                              const struct muckle_x509 *issuer, muckle_error *err);
+/* The key for a checked CA's usual signatures, if our table verifies them. NULL for ECDSA and RSA, which OpenSSL does.
+ */
+const struct muckle_public *muckle_x509_pure_key(const struct muckle_x509 *ca);
+/* The usual one, and under a hybrid issuer the alternative one. */
 MUCKLE_MUST_USE muckle_result muckle_x509_check_signatures(const struct muckle_x509 *cert,
                                                            const struct muckle_x509 *issuer, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_x509_refuse_signature(const struct muckle_x509 *cert, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_x509_check_dates(const struct muckle_x509 *cert, int64_t now, muckle_error *err);
 /* `what` is the label of a certificate or CRL. */
 MUCKLE_MUST_USE muckle_result muckle_dates_refuse(struct muckle_dates dates, int64_t now, const char *what,

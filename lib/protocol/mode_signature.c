@@ -34,7 +34,8 @@ static muckle_result signatures_read(struct muckle_handshake *hs, struct muckle_
     MUCKLE_TRY(muckle_handshake_check_read(hs, body));
     MUCKLE_TRY(to_be_signed(hs, &message));
     for (size_t half = 0; half < MUCKLE_HALVES && pk[half] != NULL; half++) {
-        muckle_result result = muckle_verify(pk[half], muckle_buffer_bytes(&message), signatures[half]);
+        muckle_result result =
+            muckle_verify(pk[half]->sig, muckle_sig_public(pk[half]), muckle_buffer_bytes(&message), signatures[half]);
         if (result == MUCKLE_ERR_AUTH)
             return muckle_fail(hs->err, result,
                                "authentication failed: the %s signature is wrong, so '%s' lacks the private key of "

@@ -68,6 +68,10 @@ static void print_version(void)
     puts("System updates do not reach that OpenSSL. For its security fixes, run\n"
          "'make clean' in the source folder, then build and install again.");
 #endif
+#ifdef MUCKLE_AWS_LC
+    puts("AWS-LC does ML-KEM and X25519, and verifies ML-DSA and Ed25519. It is linked in,\n"
+         "so its security fixes reach this program only through a new build.");
+#endif
 }
 
 int main(int argc, char **argv)

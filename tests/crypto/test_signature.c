@@ -28,11 +28,13 @@ static void ecdsa_takes_the_known_answer_and_nothing_near_it(void **state)
         struct muckle_sig_key *key = NULL;
 
         assert_ok(muckle_sig_from_public(&key, answers[i].sig, muckle_buffer_bytes(&point)));
-        assert_ok(muckle_verify(key, muckle_text("sample"), bytes));
-        assert_int_equal(muckle_verify(key, muckle_text("simple"), bytes), MUCKLE_ERR_AUTH);
+        assert_ok(muckle_verify(key->sig, muckle_sig_public(key), muckle_text("sample"), bytes));
+        assert_int_equal(muckle_verify(key->sig, muckle_sig_public(key), muckle_text("simple"), bytes),
+                         MUCKLE_ERR_AUTH);
         for (int fill = 0; fill <= 0xff; fill += 0xff) {
             memset(signature.data, fill, signature.len);
-            assert_int_equal(muckle_verify(key, muckle_text("sample"), bytes), MUCKLE_ERR_AUTH);
+            assert_int_equal(muckle_verify(key->sig, muckle_sig_public(key), muckle_text("sample"), bytes),
+                             MUCKLE_ERR_AUTH);
         }
         muckle_sig_key_free(&key);
         point.data[point.len - 1] ^= 1;

@@ -21,8 +21,11 @@ static void assert_usable(const struct muckle_credentials *trusted, const struct
             assert_memory_equal(&theirs, &ours, sizeof ours);
         } else {
             assert_ok(muckle_sign(own->keys.sig[half], muckle_text("yes"), &sent));
-            assert_ok(muckle_verify(peer->keys.sig[half], muckle_text("yes"), BYTES(sent)));
-            assert_int_equal(muckle_verify(peer->keys.sig[half], muckle_text("no"), BYTES(sent)), MUCKLE_ERR_AUTH);
+            assert_ok(muckle_verify(peer->keys.sig[half]->sig, muckle_sig_public(peer->keys.sig[half]),
+                                    muckle_text("yes"), BYTES(sent)));
+            assert_int_equal(muckle_verify(peer->keys.sig[half]->sig, muckle_sig_public(peer->keys.sig[half]),
+                                           muckle_text("no"), BYTES(sent)),
+                             MUCKLE_ERR_AUTH);
         }
     }
 }

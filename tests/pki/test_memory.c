@@ -161,7 +161,8 @@ static void sign_for_blank_w1(uint8_t *signature, const struct muckle_credential
 
 static muckle_result check_signature(const struct scene *scene)
 {
-    return muckle_explain(&err, muckle_verify(scene->key, muckle_text(scene->name), scene->signature));
+    return muckle_explain(&err, muckle_verify(scene->key->sig, muckle_sig_public(scene->key), muckle_text(scene->name),
+                                              scene->signature));
 }
 
 static muckle_result check_plain_chain(const struct scene *scene)

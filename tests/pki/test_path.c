@@ -50,7 +50,7 @@ static void every_link_needs_both_signatures(void **state)
         assert_blamed(verify_replacing(i, sealed(draft_for(i), issuers[i], &stranger), NULL), MUCKLE_ERR_UNTRUSTED, i,
                       "has a wrong post-quantum signature");
         assert_blamed(verify_replacing(i, sealed(draft_for(i), &stranger, issuers[i]), NULL), MUCKLE_ERR_UNTRUSTED, i,
-                      i == ROOT ? "has a wrong signature" : "has a wrong classical (Ed25519) signature");
+                      "has a wrong classical (Ed25519) signature");
     }
 }
 
