@@ -1,5 +1,5 @@
 /* Prints the library's version. Then, for each line "NAME TIMES" of the input, runs that contender once to warm the
- * processor's caches and TIMES times more, and prints the mean CPU time in microseconds and the bytes sent. */
+ * processor's caches and TIMES times more, and prints the mean CPU time in microseconds and the count. */
 #include "contender.h"
 
 #include <stdio.h>
@@ -33,7 +33,7 @@ static void serve(char *line)
         last = it->run(it->variant);
         spent_us += last.cpu_us;
     }
-    printf("%.3f %zu\n", spent_us / (double)times, last.bytes);
+    printf("%.3f %zu\n", spent_us / (double)times, last.count);
 }
 
 int main(int argc, char **argv)

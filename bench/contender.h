@@ -7,7 +7,7 @@
 
 struct outcome {
     double cpu_us;
-    size_t bytes; /* sent, by both ends */
+    size_t count; /* of the bytes that both ends sent, or of the operations */
 };
 
 struct contender {

@@ -35,13 +35,15 @@ class Stunnel:
 
 class Bench:
     def __init__(self, rig: Rig, build: Path, seconds: int) -> None:
-        self.rig, self.build, self.muckle, self.seconds = rig, build, build / "muckle", seconds
+        self.rig, self.build, self.seconds = rig, build, seconds
         self.iperf_port = rig.ports()
         self.echo_port = self.iperf_port + 1
 
-    def start_muckle(self) -> dict[str, Tunnel]:
-        rig, lab, port, local = self.rig, self.rig.folder / "lab", self.rig.ports(), self.rig.ports()
-        output_of(self.muckle, "lab", lab, "--port", port)
+    def start_muckle(self, muckle: Path) -> tuple[Tunnel, Tunnel]:
+        """One that resumes, and one with a full stage for each connection."""
+        rig, port, local = self.rig, self.rig.ports(), self.rig.ports()
+        lab = rig.folder / f"lab-{port}"
+        output_of(muckle, "lab", lab, "--port", port)
         with (lab / "bob/muckle.conf").open("a") as conf:
             for name, target in ("stream", self.iperf_port), ("echo", self.echo_port):
                 conf.write(f"\n[service {name}]\naddress = {target}\nallow = alice\n")
@@ -49,12 +51,11 @@ class Bench:
             conf.write(f"\n[forward stream]\nlisten = {local}\npeer = bob\n"
                        f"\n[forward echo]\nlisten = {local + 1}\npeer = bob\n"
                        f"\n[forward full]\nlisten = {local + 2}\npeer = bob\nservice = echo\nstage = full\n")
-        kme = rig.start(self.muckle, "kme", "-c", lab / "kme.conf", port=port + 5)
-        bob = rig.start(self.muckle, "daemon", "-c", lab / "bob/muckle.conf", port=port)
-        alice = rig.start(self.muckle, "daemon", "-c", lab / "alice/muckle.conf", port=local + 2)
+        kme = rig.start(muckle, "kme", "-c", lab / "kme.conf", port=port + 5)
+        bob = rig.start(muckle, "daemon", "-c", lab / "bob/muckle.conf", port=port)
+        alice = rig.start(muckle, "daemon", "-c", lab / "alice/muckle.conf", port=local + 2)
         rig.wait_for(alice, "the first stage", (lab / "alice/keys/bob.key").exists)
-        return {"muckle": Tunnel([alice, bob], local, local + 1, {}),
-                "muckle_full": Tunnel([alice, bob, kme], None, local + 2, {})}
+        return Tunnel([alice, bob], local, local + 1, {}), Tunnel([alice, bob, kme], None, local + 2, {})
 
     def start_stunnel_pair(self, stunnel: Stunnel, level: str) -> Tunnel:
         port, processes = self.rig.ports(), []
@@ -132,15 +133,17 @@ def take_turns(measure: Callable[[int], tuple[float, float]], entries: dict[str,
                    "cpu_ms_each": statistics.median(costs[name])} for name in entries}
 
 
-def run(build: Path, rounds: int, seconds: int) -> dict[str, Any]:
+def run(build: Path, rounds: int, seconds: int, with_aws_lc: Path | None = None) -> dict[str, Any]:
     program = shutil.which("stunnel") or shutil.which("stunnel4")
     if program is None or shutil.which("iperf3") is None:
         sys.exit("this benchmark needs stunnel and iperf3; on Debian, 'make bench' installs them")
     with Rig() as rig:
         bench = Bench(rig, build, seconds)
         p256 = make_classical_chains(rig.folder / "p256", "ec", "-pkeyopt", "ec_paramgen_curve:P-256")
-        ml_dsa = make_ml_dsa_chains(bench.muckle, rig.folder / "ml-dsa")
-        tunnels = bench.start_muckle()
+        ml_dsa = make_ml_dsa_chains(build / "muckle", rig.folder / "ml-dsa")
+        tunnels = dict(zip(("muckle", "muckle_full"), bench.start_muckle(build / "muckle")))
+        if with_aws_lc is not None:
+            tunnels["muckle_aws_lc"] = bench.start_muckle(with_aws_lc / "muckle")[0]
         tunnels["stunnel"] = bench.start_stunnel(
             Stunnel([program], "X25519", "ECDSA P-256", p256))
         tunnels["stunnel_pq"] = bench.start_stunnel(
@@ -158,5 +161,6 @@ if __name__ == "__main__":
     parser.add_argument("build", type=Path, help="the build folder")
     parser.add_argument("--rounds", type=int, default=5, choices=range(1, 100), metavar="N")
     parser.add_argument("--seconds", type=int, default=2, choices=range(1, 61), metavar="N", help="of each measurement")
+    parser.add_argument("--aws-lc", type=Path, metavar="FOLDER", help="a build with AWS-LC, to measure beside it")
     options = parser.parse_args()
-    print(json.dumps(run(options.build.resolve(), options.rounds, options.seconds), indent=2))
+    print(json.dumps(run(options.build.resolve(), options.rounds, options.seconds, options.aws_lc), indent=2))

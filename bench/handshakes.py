@@ -16,23 +16,17 @@ from chains import make_classical_chains, make_ml_dsa_chains
 from rig import Rig
 
 STAGES = ("kem_known", "kem_full", "signature_known", "signature_full", "psk")
-# How often a Muckle# stage needs each, with a known peer and at first contact. It has one ephemeral and two long-term
-# exchanges, and an X25519 encapsulation makes a key and derives. At first contact each end verifies two certificates.
-OPERATIONS = {
-    "ML-KEM-768 key generation": (1, 1),
-    "ML-KEM-768 encapsulation": (3, 3),
-    "ML-KEM-768 decapsulation": (3, 3),
-    "X25519 key generation": (4, 4),
-    "X25519 derivation": (6, 6),
-    "ML-DSA-87 verification": (0, 4),
-    "Ed25519 verification": (0, 4),
-}
+OTHER_KEMS = ("ML-KEM-512", "ML-KEM-1024", "HQC-1", "HQC-5", "FrodoKEM-640-SHAKE", "FrodoKEM-976-SHAKE",
+              "FrodoKEM-1344-SHAKE")
+KEM_OPERATIONS = ("ML-KEM-768 key generation", "ML-KEM-768 encapsulation", "ML-KEM-768 decapsulation",
+                  "X25519 key generation", "X25519 derivation")
+OPERATIONS = (*KEM_OPERATIONS, "ML-DSA-87 verification", "Ed25519 verification")
 
 
 class Program:
     """One of those that contender.h describes."""
 
-    def __init__(self, stack: ExitStack, *command: Path) -> None:
+    def __init__(self, stack: ExitStack, *command: Path | str) -> None:
         self.process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
                                                             text=True, bufsize=1))
         os.sched_setaffinity(self.process.pid, {max(os.sched_getaffinity(0))})
@@ -44,17 +38,19 @@ class Program:
 
     def run(self, name: str) -> tuple[float, int]:
         print(name, 1, file=self.process.stdin)
-        cpu_us, sent = self.line().split()
-        return float(cpu_us), int(sent)
+        cpu_us, count = self.line().split()
+        return float(cpu_us), int(count)
 
 
 def summary(runs: list[tuple[float, int]]) -> dict[str, float]:
-    return {"cpu_us": statistics.median(cpu_us for cpu_us, _ in runs), "bytes": runs[-1][1]}
+    return {"cpu_us": statistics.median(cpu_us for cpu_us, _ in runs), "count": runs[-1][1]}
 
 
-def measure(builds: dict[str, Path], rounds: int) -> dict[str, Any]:
+def measure(builds: dict[str, Path], rounds: int, other_kems: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The other KEMs run in the first build alone."""
+    first = next(iter(builds))
     with Rig() as rig, ExitStack() as stack:
-        chains = {"tls_ml_dsa": make_ml_dsa_chains(next(iter(builds.values())) / "muckle", rig.folder / "ml-dsa"),
+        chains = {"tls_ml_dsa": make_ml_dsa_chains(builds[first] / "muckle", rig.folder / "ml-dsa"),
                   "tls_ed25519": make_classical_chains(rig.folder / "ed25519", "ed25519")}
         report: dict[str, Any] = {}
         turns: dict[tuple[str, str], tuple[Program, str]] = {}
@@ -65,13 +61,15 @@ def measure(builds: dict[str, Path], rounds: int) -> dict[str, Any]:
             turns |= {(build, name): (stages, name) for name in STAGES}
             turns |= {(build, name): (program, "tls") for name, program in tls.items()}
             turns |= {(build, name): (operations, name) for name in OPERATIONS}
+        for kem in other_kems:
+            stages = Program(stack, builds[first] / "bench_stages", kem)
+            turns |= {(first, f"{name} {kem}"): (stages, name) for name in ("kem_known", "kem_full")}
         runs = [[program.run(name) for program, name in turns.values()] for _ in range(rounds)]
     for (build, name), own in zip(turns, zip(*runs)):
         report[build][name] = summary(list(own))
     for figures in report.values():
-        for column, stage in enumerate(("kem_known", "kem_full")):
-            figures[stage]["operations_us"] = sum(counts[column] * figures[name]["cpu_us"]
-                                                  for name, counts in OPERATIONS.items())
+        for stage, names in ("kem_known", KEM_OPERATIONS), ("kem_full", OPERATIONS):
+            figures[stage]["operations_us"] = sum(figures[name]["cpu_us"] for name in names)
     return report
 
 

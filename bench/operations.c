@@ -7,9 +7,6 @@
 #include "crypto/signature.h"
 #include "lab/measure/meter.h"
 
-/* Each is timed as a batch, so that reading the clock adds next to nothing. */
-#define BATCH 4
-
 static struct sample {
     struct signed_sample parts;
     struct muckle_sig_key *key;
@@ -49,15 +46,32 @@ void contenders_close(void)
     muckle_buffer_free(&ed25519.signature);
 }
 
+/* A Muckle# stage has one ephemeral and two long-term exchanges, and an X25519 encapsulation makes a key and derives.
+ * At first contact each end also verifies two certificates. */
+static const struct {
+    bool (*run)(void);
+    size_t count;
+} operations[] = { { kem_generate, 1 }, { kem_encapsulate, 3 }, { kem_decapsulate, 3 }, { curve_generate, 4 },
+                   { curve_derive, 6 }, { ml_dsa_verify, 4 },   { ed25519_verify, 4 } };
+#define MOST 6
+
+/* They take turns, as in a stage. Alone in a loop, one would have its branches learnt by the processor. */
 static struct outcome run(int variant)
 {
-    static bool (*const operations[])(void) = { kem_generate, kem_encapsulate, kem_decapsulate, curve_generate,
-                                                curve_derive, ml_dsa_verify,   ed25519_verify };
-    struct muckle_cost start = muckle_meter_start();
+    struct outcome outcome = { 0 };
 
-    for (int n = 0; n < BATCH; n++)
-        require(operations[variant](), contenders[variant].name);
-    return (struct outcome){ .cpu_us = muckle_meter_stop(start).cpu_us / BATCH };
+    for (size_t turn = 0; turn < MOST; turn++) {
+        for (size_t i = 0; i < MUCKLE_COUNT(operations); i++) {
+            if (turn >= operations[i].count)
+                continue;
+            struct muckle_cost start = muckle_meter_start();
+            require(operations[i].run(), contenders[i].name);
+            struct muckle_cost cost = muckle_meter_stop(start), idle = muckle_meter_stop(muckle_meter_start());
+            if (i == (size_t)variant)
+                outcome = (struct outcome){ outcome.cpu_us + cost.cpu_us - idle.cpu_us, outcome.count + 1 };
+        }
+    }
+    return outcome;
 }
 
 const struct contender contenders[] = {

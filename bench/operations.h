@@ -15,7 +15,6 @@ void operations_open(const struct signed_sample *ml_dsa, const struct signed_sam
 void operations_close(void);
 
 bool kem_generate(void);
-/* The whole of FIPS 203's Encaps, which checks the key, hashes it and expands its matrix. */
 bool kem_encapsulate(void);
 bool kem_decapsulate(void);
 bool curve_generate(void);

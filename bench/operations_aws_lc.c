@@ -3,13 +3,14 @@
 #include "contender.h"
 #include "operations.h"
 
-static const uint8_t seed[MUCKLE_ML_KEM_SEED_LEN] = { 1 };
+static uint8_t seed[MUCKLE_ML_KEM_SEED_LEN];
 static uint8_t ek[1184], dk[2400], ct[1088], point[32], ss[32];
 static const struct muckle_ml_kem_lengths lengths = { sizeof ek, sizeof dk, sizeof ct };
 static const struct signed_sample *ml_dsa_sample, *ed25519_sample;
 
 bool kem_generate(void)
 {
+    muckle_copy(seed, MUCKLE_ARRAY(ss)); /* another key each time */
     return muckle_aws_lc_ml_kem_keygen(lengths, ek, dk, seed) == MUCKLE_OK;
 }
 

@@ -1,4 +1,4 @@
-/* Our stages with ML-KEM-768, both ends in memory. */
+/* Our stages, both ends in memory. The argument is the post-quantum KEM. */
 #include "contender.h"
 #include "lab/measure/pair.h"
 
@@ -11,10 +11,9 @@ const char *contenders_open(const char *argument)
 {
     MUCKLE_BENCH_CAS cas = { 0 };
 
-    (void)argument;
     require(muckle_bench_cas_make(&cas, false, &err) == MUCKLE_OK, err.text);
     for (int mode = 0; mode <= MUCKLE_LAB_PSK; mode++) {
-        struct muckle_lab lab = { .mode = mode, .kem = "ML-KEM-768" };
+        struct muckle_lab lab = { .mode = mode, .kem = argument != NULL ? argument : "ML-KEM-768" };
         require(muckle_lab_complete(&lab, &err) == MUCKLE_OK &&
                     muckle_bench_pair_open(&pairs[mode], &cas, &lab, &err) == MUCKLE_OK,
                 err.text);

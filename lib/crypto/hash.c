@@ -12,6 +12,10 @@ muckle_result muckle_digest(struct muckle_hash *out, struct muckle_bytes data)
 {
     const struct muckle_algorithms *have = muckle_algorithms();
 
+    if (have != NULL && data.len == 0) { /* the schedule's H0 */
+        muckle_copy(out->bytes, MUCKLE_ARRAY(have->empty_hash));
+        return MUCKLE_OK;
+    }
     return muckle_openssl(have != NULL && EVP_Digest(data.data, data.len, out->bytes, NULL, have->sha384, NULL));
 }
 
@@ -26,21 +30,21 @@ muckle_result muckle_transcript_add(struct muckle_transcript *t, struct muckle_b
     return muckle_openssl(EVP_DigestUpdate(t->context, data.data, data.len));
 }
 
-muckle_result muckle_transcript_hash(const struct muckle_transcript *t, struct muckle_hash *out)
+muckle_result muckle_transcript_hash(struct muckle_transcript *t, struct muckle_hash *out)
 {
     if (t->context == NULL)
         return muckle_digest(out, MUCKLE_NO_BYTES);
-
-    EVP_MD_CTX *copy = EVP_MD_CTX_dup(t->context);
-    int status = copy != NULL && EVP_DigestFinal_ex(copy, out->bytes, NULL);
-    EVP_MD_CTX_free(copy);
-    return muckle_openssl(status);
+    if (t->copy == NULL)
+        t->copy = EVP_MD_CTX_new();
+    return muckle_openssl(t->copy != NULL && EVP_MD_CTX_copy_ex(t->copy, t->context) &&
+                          EVP_DigestFinal_ex(t->copy, out->bytes, NULL));
 }
 
 void muckle_transcript_free(struct muckle_transcript *t)
 {
     EVP_MD_CTX_free(t->context);
-    t->context = NULL;
+    EVP_MD_CTX_free(t->copy);
+    *t = (struct muckle_transcript){ 0 };
 }
 
 void muckle_prf_free(struct muckle_prf *prf)
@@ -81,7 +85,7 @@ static muckle_result prf_start(struct muckle_prf *prf, struct muckle_bytes k)
 
 static muckle_result prf_finish(struct muckle_prf *prf, struct muckle_key *out, struct muckle_bytes x)
 {
-    return muckle_openssl(EVP_MAC_update(prf->context, x.data, x.len) &&
+    return muckle_openssl((x.len == 0 || EVP_MAC_update(prf->context, x.data, x.len)) &&
                           EVP_MAC_final(prf->context, out->bytes, &out->len, sizeof out->bytes));
 }
 

@@ -40,10 +40,10 @@ MUCKLE_MUST_USE muckle_result muckle_digest(struct muckle_hash *out, struct muck
 
 /* A running H. It starts as { 0 }. */
 struct muckle_transcript {
-    EVP_MD_CTX *context;
+    EVP_MD_CTX *context, *copy; /* a hash so far is finished in the copy */
 };
 MUCKLE_MUST_USE muckle_result muckle_transcript_add(struct muckle_transcript *t, struct muckle_bytes data);
-MUCKLE_MUST_USE muckle_result muckle_transcript_hash(const struct muckle_transcript *t, struct muckle_hash *out);
+MUCKLE_MUST_USE muckle_result muckle_transcript_hash(struct muckle_transcript *t, struct muckle_hash *out);
 void muckle_transcript_free(struct muckle_transcript *t);
 
 /* An HMAC context for many calls; it starts as { 0 }. It holds its last key until it is freed. */

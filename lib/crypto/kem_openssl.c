@@ -1,4 +1,6 @@
 /* OpenSSL behind the table of KEMs: ML-KEM, and Diffie-Hellman on X25519 and P-384. It knows them by our names. */
+#include <stdatomic.h>
+
 #include <openssl/core_names.h>
 #include <openssl/evp.h>
 
@@ -71,11 +73,32 @@ static muckle_result ml_kem_from_seed(struct muckle_kem_key *key, const uint8_t 
     return keep_pair(key, pkey);
 }
 
-static muckle_result check_point(struct muckle_kem_key *key)
+static atomic_uint kept; /* public keys that have an `inner` */
+
+static muckle_result from_public(struct muckle_kem_key *key)
 {
     PKEY *pkey = NULL;
 
-    return import_public(&pkey, key->kem, key->pk);
+    if (!key->kem->classical)
+        MUCKLE_TRY(muckle_ml_kem_check(key));
+    bool keep = atomic_load(&kept) < MUCKLE_IMPORTED_MAX;
+    if (keep || key->kem->curve != NULL) /* the import checks a point */
+        MUCKLE_TRY(import_public(&pkey, key->kem, key->pk));
+    if (keep) {
+        atomic_fetch_add(&kept, 1);
+        key->inner = pkey;
+        pkey = NULL;
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result hold_public(EVP_PKEY **pkey, const struct muckle_kem_key *key)
+{
+    if (key->inner == NULL)
+        return import_public(pkey, key->kem, key->pk);
+    MUCKLE_TRY(muckle_openssl(EVP_PKEY_up_ref(key->inner)));
+    *pkey = key->inner;
+    return MUCKLE_OK;
 }
 
 static muckle_result from_pkey(struct muckle_kem_key *key, EVP_PKEY *pkey)
@@ -87,6 +110,8 @@ static muckle_result from_pkey(struct muckle_kem_key *key, EVP_PKEY *pkey)
 
 static void free_inner(struct muckle_kem_key *key)
 {
+    if (key->inner != NULL && !key->has_secret)
+        atomic_fetch_sub(&kept, 1);
     EVP_PKEY_free(key->inner);
 }
 
@@ -95,7 +120,7 @@ static muckle_result ml_kem_encaps(const struct muckle_kem_key *key, uint8_t *ct
     PKEY *other = NULL;
     size_t ct_len = key->kem->ct_len, ss_len = key->kem->ss_len;
 
-    MUCKLE_TRY(import_public(&other, key->kem, key->pk));
+    MUCKLE_TRY(hold_public(&other, key));
     CONTEXT *context = EVP_PKEY_CTX_new_from_pkey(NULL, other, NULL);
     return muckle_openssl(context != NULL && EVP_PKEY_encapsulate_init(context, NULL) > 0 &&
                           EVP_PKEY_encapsulate(context, ct, &ct_len, ss, &ss_len) > 0);
@@ -132,34 +157,17 @@ static muckle_result dh_decaps(const struct muckle_kem_key *key, const uint8_t *
 static muckle_result dh_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
 {
     MUCKLE_KEM_KEY *fresh = NULL;
+    PKEY *other = NULL;
 
+    MUCKLE_TRY(hold_public(&other, key));
     MUCKLE_TRY(muckle_kem_generate(&fresh, key->kem));
     muckle_copy(ct, muckle_kem_public(fresh));
-    return dh_decaps(fresh, key->pk, ss);
+    return agree(fresh, other, ss);
 }
 
-const struct muckle_kem_ops muckle_x25519_by_openssl = {
-    .from_seed = dh_from_seed,
-    .from_pkey = from_pkey,
-    .encaps = dh_encaps,
-    .decaps = dh_decaps,
-    .free = free_inner,
-};
-
-const struct muckle_kem_ops muckle_p384_by_openssl = {
-    .from_seed = dh_from_seed,
-    .from_public = check_point,
-    .from_pkey = from_pkey,
-    .encaps = dh_encaps,
-    .decaps = dh_decaps,
-    .free = free_inner,
-};
-
-const struct muckle_kem_ops muckle_ml_kem_by_openssl = {
-    .from_seed = ml_kem_from_seed,
-    .from_public = muckle_ml_kem_check,
-    .from_pkey = from_pkey,
-    .encaps = ml_kem_encaps,
-    .decaps = ml_kem_decaps,
-    .free = free_inner,
-};
+#define OPS(family)                                                                              \
+    {                                                                                            \
+        family##_from_seed, from_public, from_pkey, family##_encaps, family##_decaps, free_inner \
+    }
+const struct muckle_kem_ops muckle_x25519_by_openssl = OPS(dh), muckle_p384_by_openssl = OPS(dh);
+const struct muckle_kem_ops muckle_ml_kem_by_openssl = OPS(ml_kem);

@@ -35,7 +35,8 @@ static void fetch_algorithms(void)
     algorithms.chacha_poly = EVP_CIPHER_fetch(NULL, "ChaCha20-Poly1305", NULL); /* a FIPS provider has none */
     EVP_MAC_free(hmac);
     complete = algorithms.sha384 != NULL && algorithms.aes_gcm != NULL && algorithms.hmac != NULL &&
-               EVP_MAC_CTX_set_params(algorithms.hmac, params);
+               EVP_MAC_CTX_set_params(algorithms.hmac, params) &&
+               EVP_Digest("", 0, algorithms.empty_hash, NULL, algorithms.sha384, NULL);
     ERR_clear_error();
 }
 
@@ -102,6 +103,13 @@ __attribute__((noinline, no_sanitize_address)) void muckle_wipe_openssl_stack(vo
     uint8_t stack[32 * 1024];
 
     muckle_wipe(stack, sizeof stack);
+}
+
+__attribute__((noinline, no_sanitize_address)) void muckle_wipe_symmetric_stack(void)
+{
+    uint8_t top[8 * 1024];
+
+    muckle_wipe(top, sizeof top);
 }
 
 CRYPTO_RWLOCK *muckle_lock(CRYPTO_RWLOCK *lock)

@@ -11,6 +11,7 @@
 /* A fetch costs more than a short hash, so these are fetched once and kept. */
 struct muckle_algorithms {
     EVP_MD *sha384;
+    uint8_t empty_hash[48];
     EVP_MAC_CTX *hmac; /* set to SHA-384, to be copied */
     EVP_CIPHER *aes_gcm, *chacha_poly;
 };
@@ -44,6 +45,8 @@ bool muckle_all_zero(struct muckle_bytes secret);
 
 /* OpenSSL leaves pieces of keys on the stack. This zeroes the 32 KiB below the caller's frame, where its own were. */
 void muckle_wipe_openssl_stack(void);
+/* The same for 8 KiB, which is enough after hashes and AEADs alone. */
+void muckle_wipe_symmetric_stack(void);
 
 /* Holds the lock until the scope ends. */
 #define MUCKLE_LOCKED(lock) MUCKLE_DEFER(muckle_unlock) __attribute__((unused)) CRYPTO_RWLOCK *held = muckle_lock(lock)

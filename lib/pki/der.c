@@ -128,3 +128,54 @@ void muckle_der_put_bits(struct muckle_buffer *b, struct muckle_bytes bits)
     muckle_put(b, bits);
     muckle_der_wrap(b, start, MUCKLE_DER_BITS);
 }
+
+/* Turns a number in base 128 into decimal digits at `to`, and leaves it zero. Gives their end. */
+static char *put_arc(char *to, uint8_t *number, size_t len)
+{
+    char digits[MUCKLE_OID_TEXT_MAX];
+    size_t count = 0;
+
+    for (unsigned left = 1; left != 0;) {
+        unsigned rest = left = 0;
+        for (size_t i = 0; i < len; i++) {
+            rest = rest * 128 + (number[i] & 127U);
+            left |= number[i] = (uint8_t)(rest / 10);
+            rest %= 10;
+        }
+        digits[count++] = (char)('0' + rest);
+    }
+    while (count > 0)
+        *to++ = digits[--count];
+    return to;
+}
+
+/* OpenSSL's needs a decoded object, and so allocations, for each of a certificate's half a dozen. */
+bool muckle_der_oid_text(char text[MUCKLE_OID_TEXT_MAX], struct muckle_bytes oid)
+{
+    uint8_t arcs[MUCKLE_OID_TEXT_MAX / 4 - 1];
+
+    text[0] = '\0';
+    if (oid.len > sizeof arcs)
+        return true;
+    if (oid.len == 0 || oid.data[oid.len - 1] > 127)
+        return false;
+    for (size_t i = 0; i < oid.len; i++)
+        if (oid.data[i] == 128 && (i == 0 || oid.data[i - 1] < 128))
+            return false;
+    if (oid.data[0] > 127) /* the second arc is 48 or more */
+        return true;
+
+    muckle_copy(arcs, oid);
+    uint8_t first = arcs[0] < 80 ? arcs[0] / 40 : 2;
+    arcs[0] = (uint8_t)(arcs[0] - 40 * first);
+    *text++ = (char)('0' + first);
+    for (size_t start = 0, end = 1; start < oid.len; end++) {
+        if (oid.data[end - 1] > 127)
+            continue;
+        *text++ = '.';
+        text = put_arc(text, arcs + start, end - start);
+        start = end;
+    }
+    *text = '\0';
+    return true;
+}

@@ -34,6 +34,10 @@ struct muckle_reader muckle_der_enter(struct muckle_reader *r);
 /* The bytes of a BIT STRING with no unused bits. */
 struct muckle_bytes muckle_der_read_bits(struct muckle_reader *r);
 
+#define MUCKLE_OID_TEXT_MAX 128
+/* Writes an OID's content with dots, or "" if it can be none of ours. False if it is malformed. */
+MUCKLE_MUST_USE bool muckle_der_oid_text(char text[MUCKLE_OID_TEXT_MAX], struct muckle_bytes oid);
+
 /* All of the next element, whose lengths may also be indefinite or padded, as in the PKCS#7 and #12 of some writers. */
 struct muckle_bytes muckle_ber_next(struct muckle_reader *r);
 /* A reader of the content of such an element, which must have this tag; if not, both readers fail. */

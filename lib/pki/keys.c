@@ -6,7 +6,6 @@
 #include "pki/algorithm.h"
 #include "pki/der.h"
 
-#define OID_TEXT_MAX 128
 #define FINGERPRINT_LEN 24
 
 void muckle_keys_free(struct muckle_keys *keys)
@@ -63,27 +62,18 @@ bool muckle_key_type_stands_alone(const struct muckle_key_type *type)
     return type->kem == NULL || type->kem->classical || type->kem->ops == muckle_ml_kem_768.ops;
 }
 
-/* An OID too long for any of ours gives "". */
-static bool oid_text(char text[OID_TEXT_MAX], struct muckle_der oid)
-{
-    text[0] = '\0';
-    if (oid.content.len > OID_TEXT_MAX / 4 - 1)
-        return true;
-    MUCKLE_OWNED(ASN1_OBJECT) *object = muckle_asn1_decode(ASN1_ITEM_rptr(ASN1_OBJECT), oid.whole);
-    return object != NULL && OBJ_obj2txt(text, OID_TEXT_MAX, object, 1) > 0;
-}
-
 muckle_result muckle_key_type_read(struct muckle_key_type *type, struct muckle_reader *r)
 {
     struct muckle_reader ahead = *r, fields = muckle_der_enter(r);
     struct muckle_der oid = muckle_der_next(&fields), parameter = { 0 };
-    char text[OID_TEXT_MAX], curve_text[OID_TEXT_MAX];
+    char text[MUCKLE_OID_TEXT_MAX], curve_text[MUCKLE_OID_TEXT_MAX];
 
     *type = (struct muckle_key_type){ 0 };
     if (muckle_der_more(&fields))
         parameter = muckle_der_next(&fields);
     const char *curve = parameter.tag == MUCKLE_DER_OID ? curve_text : NULL;
-    if (oid.tag != MUCKLE_DER_OID || !oid_text(text, oid) || (curve != NULL && !oid_text(curve_text, parameter)))
+    if (oid.tag != MUCKLE_DER_OID || !muckle_der_oid_text(text, oid.content) ||
+        (curve != NULL && !muckle_der_oid_text(curve_text, parameter.content)))
         return MUCKLE_ERR_MALFORMED;
     const char *decides = curve != NULL ? curve : text;
     struct muckle_key_type row = muckle_key_type_of(muckle_kem_by_oid(decides), muckle_sig_by_oid(decides));

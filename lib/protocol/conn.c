@@ -170,7 +170,7 @@ muckle_result muckle_conn_export(const muckle_conn *conn, const char *label, con
 
     muckle_result result =
         muckle_export(&conn->EMS, muckle_text(label), muckle_bytes_at(context, context_len), key, len);
-    muckle_wipe_openssl_stack();
+    muckle_wipe_symmetric_stack();
     if (result != MUCKLE_OK)
         muckle_wipe(key, len);
     return result;

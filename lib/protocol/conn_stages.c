@@ -195,7 +195,7 @@ static muckle_result check_need(const muckle_conn *conn, muckle_need need)
 /* With its need closed, a record that waited for that can be acted on. */
 static muckle_result after_need(muckle_conn *conn, muckle_result result)
 {
-    muckle_wipe_openssl_stack();
+    muckle_wipe_symmetric_stack();
     return muckle_conn_settle(conn, result == MUCKLE_OK ? muckle_conn_release_held(conn) : result);
 }
 
@@ -250,6 +250,7 @@ muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
     conn->handshake->extra_saves = conn->extra_saves;
     errno = 0;
     muckle_result result = muckle_handshake_work(conn->handshake, now);
+    muckle_wipe_openssl_stack();
     /* OpenSSL may call a certificate damaged when it could not allocate, and only malloc's errno tells. */
     if (result != MUCKLE_OK && !is_passing(conn, result) && errno == ENOMEM)
         result = MUCKLE_ERR_MEMORY;

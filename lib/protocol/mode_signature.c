@@ -1,7 +1,7 @@
 /* Muckle+: each side signs the transcript and its role, with both keys of a hybrid certificate. */
 #include "protocol/handshake.h"
 
-static muckle_result to_be_signed(const struct muckle_handshake *hs, struct muckle_buffer *message)
+static muckle_result to_be_signed(struct muckle_handshake *hs, struct muckle_buffer *message)
 {
     const char *role = hs->mode->steps[hs->at].sender == MUCKLE_INITIATOR ? "Muckle+ initiator" : "Muckle+ responder";
     struct muckle_hash so_far;

@@ -26,7 +26,7 @@ static muckle_result ratchet_if_due(struct muckle_direction *d)
     MUCKLE_WIPED struct muckle_key next = { 0 };
     MUCKLE_TRY(muckle_f(&prf, &next, muckle_key_bytes(&d->secret), "ratchet", MUCKLE_NO_BYTES));
     muckle_result result = muckle_direction_start(d, &prf, d->aead, &next);
-    muckle_wipe_openssl_stack();
+    muckle_wipe_symmetric_stack();
     return result;
 }
 

@@ -1,6 +1,7 @@
 #include "support/support.h"
 
 #include "crypto/signature.h"
+#include "odd_points.h"
 
 /* RFC 6979, A.2.5 and A.2.6: the message "sample". They fix the hash of each curve, and the form r || s. */
 static const struct {
@@ -43,9 +44,27 @@ static void ecdsa_takes_the_known_answer_and_nothing_near_it(void **state)
     }
 }
 
+/* Under a key of low order, 1 || 0 is a right signature of at least one message in eight. */
+static void an_ed25519_key_must_be_canonical(void **state)
+{
+    MUCKLE_BUFFER signature = from_hex("01" ZEROS "0000" ZEROS "00");
+
+    (void)state;
+    for (size_t i = 0; i < MUCKLE_COUNT(ed25519_points); i++) {
+        MUCKLE_BUFFER pk = from_hex(ed25519_points[i]);
+        bool accepted = false;
+
+        for (uint8_t message[1] = { 0 }; message[0] < 64; message[0]++)
+            accepted |= muckle_verify(&muckle_ed25519, muckle_buffer_bytes(&pk), MUCKLE_ARRAY(message),
+                                      muckle_buffer_bytes(&signature)) == MUCKLE_OK;
+        assert_int_equal(accepted, i < CANONICAL_ED25519_POINTS);
+    }
+}
+
 int main(void)
 {
-    const struct CMUnitTest tests[] = { cmocka_unit_test(ecdsa_takes_the_known_answer_and_nothing_near_it) };
+    const struct CMUnitTest tests[] = { cmocka_unit_test(an_ed25519_key_must_be_canonical),
+                                        cmocka_unit_test(ecdsa_takes_the_known_answer_and_nothing_near_it) };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
