@@ -22,7 +22,7 @@ configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS="$(MUCKLE_D
     $(CMAKE_FLAGS) >/dev/null
 compile = $(if $(VERBOSE),,scripts/progress.sh) cmake --build $(BUILD) -j $(JOBS)
 
-.PHONY: all demo test test-long coverage bench bench-page install package prove lint clean
+.PHONY: all demo test test-long coverage benchmarks bench bench-page install package prove lint clean
 
 all:
 	@$(setup)
@@ -55,11 +55,17 @@ coverage:
 	    $(BUILD)/lib/CMakeFiles/muckle_base_objects.dir $(BUILD)/lib/CMakeFiles/muckle_core_objects.dir \
 	    $(BUILD)/lib/CMakeFiles/muckle_qkd_objects.dir
 
-bench:
+benchmarks:
 	@$(setup) test bench
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@$(compile) --target benchmarks
-	@python3 -B bench/run.py $(BUILD)
+
+# Both builds take turns in one run, each from a folder of its own.
+bench:
+	@$(MAKE) benchmarks CRYPTO=openssl BUILD=$(BUILD)/with-openssl
+	@if scripts/setup.sh aws-lc; then other=$(BUILD)/with-aws-lc; $(MAKE) benchmarks CRYPTO=aws-lc BUILD=$$other; \
+	else echo "SKIPPED: the build with AWS-LC"; fi && \
+	python3 -B bench/run.py $(BUILD)/bench.json $(BUILD)/with-openssl $$other
 
 bench-page: bench
 	@python3 -B bench/page.py $(BUILD)/bench.json docs

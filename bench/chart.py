@@ -2,9 +2,9 @@
 from collections.abc import Iterator
 from html import escape
 
-from tables import HANDSHAKES, TUNNELS, Report
+from tables import BUILDS, HANDSHAKES, TUNNELS, Report
 
-WIDTH, MARGIN, BARS_AT, LONGEST_BAR, ROW = 760, 20, 200, 410, 24
+WIDTH, MARGIN, BARS_AT, LONGEST_BAR, ROW = 760, 20, 250, 380, 24
 OURS, THEIRS, INK = "#1f6fb2", "#9aa3ab", "#1c2126"
 
 Bar = tuple[str, float, str]  # its name, its value, and the text at its end
@@ -26,10 +26,11 @@ def panel(top: int, title: str, bars: list[Bar]) -> Iterator[str]:
 
 
 def panels(report: Report) -> Iterator[tuple[str, list[Bar]]]:
-    rows = {title: report["handshakes"][name] for name, title in HANDSHAKES.items()}
-    yield "One handshake with ML-KEM-768: CPU time of both ends (shorter is better)", [
-        (title, row["cpu_us"], f"{row['cpu_us'] / 1e3:.2f} ms, {row['bytes'] / 1e3:.1f} kB")
-        for title, row in rows.items()]
+    for title, names in (("A first contact, against TLS with post-quantum certificates", ("kem_full", "tls_ml_dsa")),
+                         ("A known peer, against TLS with classical ones", ("kem_known", "tls_ed25519"))):
+        times = {f"{HANDSHAKES[name]} ({BUILDS[build]})": rows[name]["cpu_us"] / 1e3
+                 for build, rows in reversed(report["handshakes"].items()) for name in names}
+        yield f"{title}: CPU time (shorter is better)", [(name, ms, f"{ms:.2f} ms") for name, ms in times.items()]
     for kind, title, form in (("gigabits", "One forwarded stream", "{:.1f} Gbit/s"),
                               ("connections", "New forwarded connections", "{:,.0f} a second")):
         rates = {name: row["rate"] for name, row in report["forwarding"][kind].items()}

@@ -69,7 +69,7 @@ def measure(builds: dict[str, Path], rounds: int, other_kems: tuple[str, ...] = 
         report[build][name] = summary(list(own))
     for figures in report.values():
         for stage, names in ("kem_known", KEM_OPERATIONS), ("kem_full", OPERATIONS):
-            figures[stage]["operations_us"] = sum(figures[name]["cpu_us"] for name in names)
+            figures[f"{stage}_operations"] = {"cpu_us": sum(figures[name]["cpu_us"] for name in names)}
     return report
 
 

@@ -2,22 +2,27 @@
 from collections.abc import Iterator
 from typing import Any
 
+from handshakes import KEM_OPERATIONS, OPERATIONS, OTHER_KEMS
+
 Report = dict[str, Any]
 Table = Iterator[list[str]]
 
+BUILDS = {"openssl": "OpenSSL", "aws-lc": "AWS-LC"}
 HANDSHAKES = {
-    "tls": "TLS 1.3, full chains",
-    "signature_full": "Muckle+, full chains",
-    "signature_known": "Muckle+, known peer",
-    "kem_full": "Muckle#, full chains",
+    "kem_full": "Muckle#, first contact",
+    "tls_ml_dsa": "TLS 1.3, ML-DSA-87 chains",
     "kem_known": "Muckle#, known peer",
+    "tls_ed25519": "TLS 1.3, Ed25519 chains",
+    "signature_full": "Muckle+, first contact",
+    "signature_known": "Muckle+, known peer",
     "psk": "Muckle, pre-shared key",
 }
 TUNNELS = {
+    "muckle_aws_lc": "Muckle#, AWS-LC build",
+    "muckle": "Muckle#",
+    "muckle_full": "Muckle#, a full stage each",
     "stunnel": "stunnel, classical",
     "stunnel_pq": "stunnel, post-quantum",
-    "muckle": "Muckle#, resuming",
-    "muckle_full": "Muckle#, a full stage each",
 }
 
 
@@ -28,111 +33,53 @@ def markdown(table: Table, aligned: bool = False) -> str:
     return "".join(f"| {' | '.join(map(str.ljust, row, widths))} |\n" for row in (head, rule, *body))
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
-def at_most(what: str, limit: float, value: float) -> list[str]:
-    return [what, f"at most {limit}x", f"{value:.3f}x", verdict(value <= limit)]
-
-
-def at_least(what: str, limit: float, value: float) -> list[str]:
-    return [what, f"at least {limit}x", f"{value:.2f}x", verdict(value >= limit)]
-
-
-def kem_targets(report: Report) -> Table:
-    for name, path, limit, what in (
-            ("FrodoKEM", "avx512", 0.16, "FrodoKEM with AVX-512, worst of 9 operations / SHAKE128"),
-            ("FrodoKEM", "avx2", 0.45, "FrodoKEM with AVX2, worst of 9 operations / SHAKE128"),
-            ("HQC-1", None, 1.5, "HQC-1 / ML-KEM-768"), ("HQC-5", None, 6, "HQC-5 / ML-KEM-768")):
-        # With no path named, it is the last, which is the one that this machine uses.
-        path = path or report["kems"][-1]["path"]
-        ratios = [ratio for row in report["kems"] if row["kem"].startswith(name) and row["path"] == path
-                  for ratio in row["ratios"]]
-        yield at_most(what, limit, max(ratios)) if ratios else [what, f"at most {limit}x", "-", "cannot run here"]
-
-
-def targets(report: Report) -> Table:
-    us = {name: report["handshakes"][name]["cpu_us"] for name in (*HANDSHAKES, "operations")}
-    gigabits, calls = ({name: row["rate"] for name, row in report["forwarding"][kind].items()}
-                       for kind in ("gigabits", "connections"))
-    yield ["What", "Target", "Measured", "Verdict"]
-    yield at_most("Muckle#, full chains / TLS 1.3", 0.6, us["kem_full"] / us["tls"])
-    yield at_most("Muckle#, known peer / TLS 1.3", 0.15, us["kem_known"] / us["tls"])
-    yield at_most("Muckle#, known peer / its public-key operations", 1.2, us["kem_known"] / us["operations"])
-    yield at_most("Muckle# / Muckle+, known peer", 0.3, us["kem_known"] / us["signature_known"])
-    yield at_least("One forwarded stream / classical stunnel", 1.3, gigabits["muckle"] / gigabits["stunnel"])
-    yield at_least("New connections, resuming / classical stunnel", 2, calls["muckle"] / calls["stunnel"])
-    yield at_least("New connections, a full stage each / classical stunnel", 2, calls["muckle_full"] / calls["stunnel"])
-    yield from kem_targets(report)
-    served = report["key_service"]
-    yield at_least("Single keys from the key service / from the simulator", 0.5, served["single_ratio"])
-    yield at_least("Keys in batches / a QKD link of 2 kbit/s", 1000, served["qkd_links"])
-    first, *_, last = served["daemons_megabytes"]
-    yield at_most(f"Both daemons' memory after {served['keys']:,} keys / before", 1.05, last / first)
-    most = report["peers"][-1]
-    yield [f"The daemon's memory with {most['peers']:,} peers", "under 100 MB", f"{most['peak_mb']:.0f} MB",
-           verdict(most["peak_mb"] < 100) if most["peers"] >= 1000 else "takes 1,000 peers"]
+def cell(value: float | None, unit: float = 1, decimals: int = 0) -> str:
+    return "-" if value is None else f"{value / unit:,.{decimals}f}"
 
 
 def machine(report: Report) -> Table:
     it = report["machine"]
     family = f", family {it['family']}" if it["family"] else ""
-    yield ["Processor", "Load average at the start", "System", "Compiler", "Cryptography"]
-    yield [f"{it['cpu']}{family}; {it['cores']} {'virtual ' if it['virtual'] else ''}cores", f"{it['load']:.1f}",
-           it["system"], it["compiler"], report["handshakes"]["openssl"]]
+    yield ["Processor", "System", "Compiler", "Libraries"]
+    yield [f"{it['cpu']}{family}; {it['cores']} {'virtual ' if it['virtual'] else ''}cores", it["system"],
+           it["compiler"], "; ".join(times["tls_library"] for times in report["handshakes"].values())]
 
 
 def handshakes(report: Report) -> Table:
-    yield ["Handshake", "CPU ms", "Bytes"]
+    builds = report["handshakes"]
+    yield ["Handshake", *(f"With {BUILDS[build]}, ms" for build in builds), "Bytes"]
     for name, title in HANDSHAKES.items():
-        row = report["handshakes"][name]
-        yield [title, f"{row['cpu_us'] / 1e3:.2f}", f"{row['bytes']:,}"]
+        yield [title, *(cell(times[name]["cpu_us"], 1e3, 2) for times in builds.values()),
+               cell(builds["openssl"][name]["count"])]
 
 
-def operations(report: Report) -> Table:
-    floor = report["handshakes"]["operations"]
-    yield ["Operation", "Count", "µs each", "µs"]
-    for row in floor["each"]:
-        yield [row["name"], str(row["count"]), f"{row['cpu_us']:.1f}", f"{row['count'] * row['cpu_us']:.0f}"]
-    yield ["Sum", "", "", f"{floor['cpu_us']:.0f}"]
+def shares(report: Report) -> Table:
+    def column(times: Report, stage: str, names: tuple[str, ...]) -> list[str]:
+        parts = [times[name]["cpu_us"] if name in names else 0 for name in OPERATIONS]
+        whole = times[stage]["cpu_us"]
+        return [f"{part / whole:.0%}" if part else "-" for part in (*parts, whole - sum(parts))]
 
-
-def cell(value: float | None, unit: float = 1, decimals: int = 0) -> str:
-    return "-" if value is None else f"{value / unit:,.{decimals}f}"
-
-
-def rows_of(report: Report, mode: str, certs: str) -> list[Report]:
-    return [row for row in report["rows"] if (row["mode"], row["certs"]) == (mode, certs)]
-
-
-def paper(report: Report) -> Table:
-    cycles = "M ticks" if report["rows"][0]["counter"] == "tsc" else "M cycles"
-    yield ["KEM", "Full: ms", cycles, "bytes", "Paper: M cycles", "bytes", "Known: ms", cycles, "bytes"]
-    for full, known in zip(rows_of(report, "kem", "full"), rows_of(report, "kem", "known")):
-        first, second = ([cell(row["us"], 1e3, 2), cell(row["cycles"], 1e6, 1), cell(row["bytes"])]
-                         for row in (full, known))
-        yield [full["kem"], *first, cell(full["paper_cycles"], 1e6), cell(full["paper_bytes"]), *second]
-
-
-def earlier_modes(report: Report) -> Table:
-    yield ["Ephemeral KEM", "Muckle+, full: ms", "bytes", "Muckle+, known: ms", "bytes", "Muckle: ms", "bytes"]
-    for rows in zip(rows_of(report, "signature", "full"), rows_of(report, "signature", "known"),
-                    rows_of(report, "psk", "known")):
-        yield [rows[0]["kem"], *(text for row in rows for text in (cell(row["us"], 1e3, 2), cell(row["bytes"])))]
-
-
-def sockets(report: Report) -> Table:
-    yield ["Key rate, bit/s", "Keys a second", "Stages a second", "ms a stage", "of which for keys"]
-    for row in report["sockets"]:
-        yield [cell(row["key_rate"]) if row["key_rate"] else "no limit", cell(row["key_rate"], 256, 1),
-               cell(row["stages_per_second"], 1, 1), cell(row["us"], 1e3, 2), cell(row["kme_us"], 1e3, 2)]
+    builds = report["handshakes"]
+    columns = {f"{title}, {BUILDS[build]}": column(times, stage, names) for build, times in builds.items()
+               for title, stage, names in (("Known peer", "kem_known", KEM_OPERATIONS),
+                                           ("First contact", "kem_full", OPERATIONS))}
+    yield ["Part", *columns]
+    parts = [f"{builds['openssl'][name]['count']} × {name}" for name in OPERATIONS]
+    yield from map(list, zip([*parts, "All else"], *columns.values()))
 
 
 def kems(report: Report) -> Table:
-    yield ["KEM", "Path", "Key generation, µs", "Encapsulation", "Decapsulation", "Ratio"]
-    for row in report["kems"]:
-        yield [row["kem"], row["path"], *map(cell, row["us"]), ", ".join(f"{ratio:.2f}" for ratio in row["ratios"])]
+    yield ["KEM", "First contact, ms", "Bytes", "Known peer, ms", "Bytes"]
+    for kem in OTHER_KEMS:
+        rows = [report["handshakes"]["openssl"][f"{stage} {kem}"] for stage in ("kem_full", "kem_known")]
+        yield [kem, *(text for row in rows for text in (cell(row["cpu_us"], 1e3, 2), cell(row["count"])))]
+
+
+def sockets(report: Report) -> Table:
+    yield ["Key rate, bit/s", "Keys a second", "Stages a second"]
+    for row in report["sockets"]:
+        yield [cell(row["key_rate"]) if row["key_rate"] else "no limit", cell(row["key_rate"], 256, 1),
+               cell(row["stages_per_second"], 1, 1)]
 
 
 def stunnels(report: Report) -> Table:
@@ -151,8 +98,9 @@ def forwarding(report: Report) -> Table:
 
     yield ["Tunnel", "Gbit/s", "CPU ms a Gbit", "Connections a second", "CPU ms each"]
     for name, title in TUNNELS.items():
-        yield [title, *cells(report["forwarding"]["gigabits"].get(name), 1),
-               *cells(report["forwarding"]["connections"][name], 0)]
+        if name in report["forwarding"]["connections"]:
+            yield [title, *cells(report["forwarding"]["gigabits"].get(name), 1),
+                   *cells(report["forwarding"]["connections"][name], 0)]
 
 
 def peers(report: Report) -> Table:
@@ -172,5 +120,5 @@ def key_service(report: Report) -> Table:
             yield [title, str(number), *(f"{value:,.0f}" for value in report["key_service"][kind][source].values())]
 
 
-TABLES = {table.__name__: table for table in (targets, machine, handshakes, operations, paper, earlier_modes, sockets,
-                                              kems, stunnels, forwarding, peers, key_service)}
+TABLES = {table.__name__: table for table in (machine, handshakes, shares, kems, sockets, forwarding, stunnels, peers,
+                                              key_service)}

@@ -38,6 +38,9 @@ install(FILES ${PROJECT_SOURCE_DIR}/LICENSE TYPE DOC)
 if(MUCKLE_OPENSSL_BUNDLED)
     install(FILES ${MUCKLE_OPENSSL_USR}/share/doc/libssl-dev/copyright TYPE DOC RENAME LICENSE.openssl)
 endif()
+if(TARGET muckle_aws_lc)
+    install(FILES ${AWS_LC_FOUND_IN}/copyright TYPE DOC RENAME LICENSE.aws-lc OPTIONAL)
+endif()
 
 # The man pages are made from the program's own --help, so it has to run here.
 find_program(MUCKLE_PYTHON python3 HINTS /usr/bin)

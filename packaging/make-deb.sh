@@ -16,18 +16,25 @@ cd "$work"
 DESTDIR=$root cmake --install "$build" --strip >/dev/null
 [ -x "$root/usr/bin/muckle" ] || { echo "configure $1 with -DCMAKE_INSTALL_PREFIX=/usr" >&2; exit 1; }
 release=$("$root/usr/bin/muckle" --version | sed -n '1s/^muckle //p')
-version=$release-1 built_using=
+deps=$(sed -n 's/^MUCKLE_DEPS:[A-Z]*=//p' "$build/CMakeCache.txt")
+revision=1 built_using=
 mv "$doc/LICENSE" "$doc/copyright"
-if [ -f "$doc/LICENSE.openssl" ]; then
-    deps=$(sed -n 's/^MUCKLE_DEPS:[A-Z]*=//p' "$build/CMakeCache.txt")
-    openssl=$(awk '$1 ~ /^libssl-dev/ { sub(/\+b[0-9]+$/, "", $2); print $2 }' "$deps/openssl/versions")
-    built_using="openssl (= $openssl)"
-    # So a rebuild with a mended OpenSSL counts as an upgrade, and so does one that uses the system's.
-    version=$release-0+openssl$(echo "$openssl" | tr :- ..)
-    printf '\nOpenSSL %s is linked into the program and libmuckle, under these terms:\n\n' "$openssl" >>"$doc/copyright"
-    cat "$doc/LICENSE.openssl" >>"$doc/copyright"
-    rm "$doc/LICENSE.openssl"
-fi
+# Takes a library's name, its folder under deps, and Debian's names of its binary and source packages.
+linked_in() {
+    [ -f "$doc/LICENSE.$2" ] || return 0
+    its=$(awk -v name="$3" '$1 ~ "^" name { sub(/\+b[0-9]+$/, "", $2); print $2 }' "$deps/$2/versions")
+    built_using="${built_using:+$built_using, }$4 (= $its)"
+    # So a rebuild with a mended library counts as an upgrade.
+    revision=$revision+$(echo "$2" | tr -d -)$(echo "$its" | tr :- ..)
+    printf '\n%s, from %s %s, is linked into the program and libmuckle, under these terms:\n\n' "$1" "$4" "$its" |
+        cat - "$doc/LICENSE.$2" >>"$doc/copyright"
+    rm "$doc/LICENSE.$2"
+}
+# So does one that uses the system's OpenSSL.
+[ ! -f "$doc/LICENSE.openssl" ] || revision=0
+linked_in OpenSSL openssl libssl-dev openssl
+linked_in AWS-LC aws-lc librust-aws-lc-sys-dev rust-aws-lc-sys
+version=$release-$revision
 
 cp "$here/control" debian/control
 printf 'muckle (%s) unstable; urgency=medium\n\n  * Package of release %s.\n\n -- %s  %s\n' "$version" "$release" \

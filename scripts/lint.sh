@@ -16,6 +16,15 @@ echo "mypy"
 files '*.py' ':!tests/' | xargs -0 -r /usr/bin/python3 -m mypy --strict --cache-dir="$build/mypy"
 
 echo "clang-tidy"
-CC=clang cmake -S . -B "$build" --log-level=WARNING -DMUCKLE_DEPS="${MUCKLE_DEPS:-$PWD/build/deps}" \
-    -DMUCKLE_TESTS=ON -DMUCKLE_FUZZ=ON -DCMAKE_BUILD_TYPE=Debug >/dev/null
-files '*.c' | xargs -0 -n 1 -P "$(nproc)" clang-tidy -p "$build" --quiet 2>&1 | { grep -v ' generated\.$' || true; }
+configure() {
+    CC=clang cmake -S . -B "$build/$1" --log-level=WARNING -DMUCKLE_DEPS="${MUCKLE_DEPS:-$PWD/build/deps}" \
+        -DMUCKLE_TESTS=ON -DMUCKLE_FUZZ=ON -DCMAKE_BUILD_TYPE=Debug -DMUCKLE_CRYPTO="$1" >/dev/null
+}
+tidy() { xargs -0 -n 1 -P "$(nproc)" clang-tidy -p "$build/$1" --quiet 2>&1 | { grep -v ' generated\.$' || true; }; }
+configure openssl
+files '*.c' ':!*aws_lc*' | tidy openssl
+if configure aws-lc 2>/dev/null; then
+    { files '*aws_lc*.c' && git grep -lz MUCKLE_AWS_LC -- '*.c'; } | tidy aws-lc
+else
+    echo "SKIPPED: clang-tidy on the files that need AWS-LC; 'make CRYPTO=aws-lc' gets it"
+fi

@@ -14,6 +14,7 @@ VECTORS = Path(os.environ.get("MUCKLE_VECTORS", SOURCE.parent / "shared"))
 MUCKLE = BUILD / "muckle"
 DEPS = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps"))
 FIRST_RELEASE = DEPS / "release-1/muckle"
+CRYPTO = os.environ.get("MUCKLE_CRYPTO", "openssl")
 SANITIZED = bool(os.environ.get("MUCKLE_SANITIZE"))
 PATIENCE = 120 if SANITIZED else 60  # seconds; only a failing test waits this long
 

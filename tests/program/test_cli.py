@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from harness import every_help
+from harness import CRYPTO, every_help
 
 
 def test_every_command_has_regular_help(muckle):
@@ -18,8 +18,10 @@ def test_every_command_has_regular_help(muckle):
         assert "--help" in muckle(*words, "--no-such-option", status=2).stderr
 
 
-def test_version_names_openssl(muckle):
-    assert re.match(r"muckle \d+\.\d+\.\d+\n.*OpenSSL \d", muckle("--version").stdout)
+def test_version_names_the_crypto_libraries(muckle):
+    version = muckle("--version").stdout
+    assert re.match(r"muckle \d+\.\d+\.\d+\n.*OpenSSL \d", version)
+    assert bool(re.search(r"AWS-LC.* \d", version)) == (CRYPTO == "aws-lc")
 
 
 @pytest.mark.parametrize("words, message", [

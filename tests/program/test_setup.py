@@ -82,3 +82,22 @@ def test_cmake_names_a_library_that_is_too_old(tmp_path):
                           env={**os.environ, "PKG_CONFIG_PATH": str(tmp_path)}, capture_output=True, text=True)
     assert done.returncode != 0
     assert "needs libcurl 7.87 or later, with headers, and found 7.86.0" in " ".join(done.stderr.split())
+
+
+def test_the_default_build_never_asks_for_aws_lc(tmp_path):
+    def plan(*settings):
+        env = {name: value for name, value in os.environ.items() if name not in ("MAKEFLAGS", "CRYPTO")}
+        return subprocess.run(["make", "-n", "-C", SOURCE, f"BUILD={tmp_path}", "test", "install", *settings], env=env,
+                              capture_output=True, text=True)
+
+    assert "setup.sh build" in plan().stdout and "aws-lc" not in plan().stdout.replace(str(SOURCE), "")
+    assert "setup.sh build aws-lc" in plan("CRYPTO=aws-lc").stdout
+    assert "choose openssl or aws-lc" in plan("CRYPTO=boringssl").stderr
+    (tmp_path / "CMakeCache.txt").write_text("MUCKLE_CRYPTO:STRING=aws-lc\n")
+    assert "setup.sh build aws-lc" in plan().stdout
+
+
+def test_cmake_says_where_it_missed_aws_lc(tmp_path):
+    done = subprocess.run(["cmake", "-S", SOURCE, "-B", tmp_path, f"-DMUCKLE_DEPS={os.environ.get('MUCKLE_DEPS', '')}",
+                           "-DMUCKLE_CRYPTO=aws-lc", "-DAWS_LC_ROOT=/nowhere"], capture_output=True, text=True)
+    assert done.returncode != 0 and "Found no AWS-LC in /nowhere" in " ".join(done.stderr.split())
