@@ -204,6 +204,20 @@ static void every_link_has_dates_that_hold_to_the_second(void **state)
     }
 }
 
+static void a_date_has_one_spelling(void **state)
+{
+    static const char *const loose[] = { "4001010000Z", "400101000000+0100", "20600101000000.5Z", "40010100000xZ" };
+
+    (void)state;
+    for (enum link i = LEAF; i < ROOT; i++) {
+        for (size_t k = 0; k < MUCKLE_COUNT(loose); k++) {
+            X509 *draft = dated(i, 0, loose[k][0] == '4' ? NOW : ALWAYS.not_after);
+            assert_true(ASN1_STRING_set(X509_getm_notAfter(draft), loose[k], -1));
+            assert_blamed(verify_changed(i, draft, NULL), MUCKLE_ERR_CERTIFICATE, i, "malformed date");
+        }
+    }
+}
+
 static void a_renewed_root_serves_beside_the_expired_one(void **state)
 {
     struct muckle_buffer roots = sealed(dated(ROOT, 0, NOW - 1), &root, &root);
@@ -272,6 +286,7 @@ int main(void)
         cmocka_unit_test(names_match_exactly_and_the_common_name_comes_last),
         cmocka_unit_test(a_common_name_does_not_escape_name_constraints),
         cmocka_unit_test(every_link_has_dates_that_hold_to_the_second),
+        cmocka_unit_test(a_date_has_one_spelling),
         cmocka_unit_test(a_renewed_root_serves_beside_the_expired_one),
         cmocka_unit_test(the_chain_is_a_path_and_nothing_more),
         cmocka_unit_test(no_byte_of_a_leaf_can_change),
