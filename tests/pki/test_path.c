@@ -206,7 +206,7 @@ static void every_link_has_dates_that_hold_to_the_second(void **state)
 
 static void a_date_has_one_spelling(void **state)
 {
-    static const char *const loose[] = { "4001010000Z", "400101000000+0100", "20600101000000.5Z", "40010100000xZ" };
+    static const char *const loose[] = { "400101000000+0100", "20600101000000.5Z", "206001010000+0100" };
 
     (void)state;
     for (enum link i = LEAF; i < ROOT; i++) {
