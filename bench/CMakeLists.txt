@@ -20,4 +20,9 @@ endif()
 add_executable(bench_connections connections.c)
 target_link_libraries(bench_connections PRIVATE Threads::Threads)
 
-add_custom_target(benchmarks DEPENDS muckle bench_stages bench_operations bench_tls bench_connections bench_kems)
+add_executable(bench_spokes spokes.c)
+target_link_libraries(bench_spokes PRIVATE muckle_program)
+target_link_options(bench_spokes PRIVATE -Wl,--wrap=connect)
+
+add_custom_target(benchmarks DEPENDS muckle bench_stages bench_operations bench_tls bench_connections bench_kems
+    bench_spokes)

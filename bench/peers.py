@@ -1,73 +1,168 @@
-"""One daemon, keeping many peers keyed. Each peer is a real daemon too, and all keys come from the simulator."""
+"""One hub with thousands of peers: a first contact, a kill -9, a reload, and a whole interval of rekeys."""
 import argparse
+import dataclasses
 import json
-import re
+import os
+import signal
+import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from rig import Process, Rig, cpu_seconds, output_of
+from hub import Hub, Shape
+from rig import Rig, cpu_seconds, output_of
 
-BATCH = 10  # peers that start together; a thousand processes starting at once would leave the hub no processor
-SECONDS_PER_PEER = 0.04  # of the rekey interval: all the peers and their KME share this machine with the hub
-
-
-def peak_megabytes(process: Process) -> float:
-    found = re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())
-    return int(found[0]) * 1024 / 1e6
+Figures = dict[str, Any]
+COUNTS = 1000, 10000
+SLICES = 12  # of the interval, in which rekeys are counted
+IN_NAMESPACE = "MUCKLE_BENCH_NAMESPACE"
 
 
-def measure(muckle: Path, peers: int) -> dict[str, float]:
+class Target(NamedTuple):
+    what: str
+    measured: str
+    target: str
+    met: bool
+
+
+def stages_by_slice(hub: Hub, began: float, reload_in: int | None = None) -> list[int]:
+    counts = [hub.stages()]
+    for number in range(SLICES):
+        if number == reload_in:
+            hub.daemon.send_signal(signal.SIGHUP)
+        time.sleep(max(0, began + hub.shape.rekey * (number + 1) / SLICES - time.monotonic()))
+        counts.append(hub.stages())
+    return [after - before for before, after in zip(counts, counts[1:])]
+
+
+def crash(hub: Hub) -> tuple[float, Figures]:
+    """Does what systemd does. Gives the moment at which all were back."""
+    keys, killed = hub.keys_drawn(), time.monotonic()
+    hub.daemon.kill()
+    hub.daemon.wait()
+    output_of(hub.muckle, "withdraw", "-c", hub.config)
+    time.sleep(hub.shape.restart)
+    hub.start()
+    back = hub.wait_until_up()
+    return back, {"back_seconds": round(back - killed, 1),
+                  "back_keys_each": round((hub.keys_drawn() - keys) / hub.count, 4)}
+
+
+def run_on(hub: Hub, back: float) -> Figures:
+    """The reload falls into the first interval, which is the busier one. The CPU time is that of the second."""
+    failures = sum(peer["failures"] for peer in hub.status())
+    first = stages_by_slice(hub, back, reload_in=SLICES * 2 // 3)
+    cpu = cpu_seconds(hub.daemon)
+    second = stages_by_slice(hub, time.monotonic())
+    cpu = cpu_seconds(hub.daemon) - cpu
+    peers, log, reports = hub.status(), hub.rig.log(hub.daemon), hub.watchdog.since(back)
+    if "reloaded the configuration" not in log:
+        sys.exit(f"the hub did not reload:\n{log[-2000:]}")
+    return {
+        "stages_first_interval": first,
+        "stages_second_interval": second,
+        "cpu_ms_per_stage": round(cpu / sum(second) * 1000, 3),
+        "cpu_share": round(cpu / hub.shape.rekey, 3),
+        "lapses": log.count("withdrawing") + sum(peer["lapses"] + (peer["key_age"] is None) for peer in peers)
+        + (len(hub.unlike_key_files()) if hub.shape.output == "key_file" else 0),
+        "failures": sum(peer["failures"] for peer in peers) - failures,
+        "oldest_key_seconds": max(peer["key_age"] or 0 for peer in peers),
+        "fewest_up": min(up for _, up in reports),
+        "longest_watchdog_gap_seconds": round(max(b[0] - a[0] for a, b in zip(reports, reports[1:])), 2),
+    }
+
+
+def start(rig: Rig, build: Path, count: int, shape: Shape) -> tuple[Hub, float]:
+    hub = Hub(rig, build, count, shape)
+    hub.start_peers(hub.names)
+    hub.start()
+    return hub, hub.wait_until_up() - hub.began
+
+
+def measure_one(build: Path, count: int, shape: Shape) -> Figures:
     with Rig() as rig:
-        port, lab, interval = rig.ports(), rig.folder / "lab", max(2.0, peers * SECONDS_PER_PEER)
-        output_of(muckle, "lab", lab, "--port", port, "--nodes", peers + 1, "--rekey", f"{interval:.1f}")
-        rig.start(muckle, "kme", "-c", lab / "kme.conf", port=port + 5)
-        # As with the other peers, the hub only waits for alice's call.
-        hub_config = lab / "bob/muckle.conf"
-        hub_config.write_text(re.sub(r"(?m)^address = .*\n", "", hub_config.read_text()))
-        hub = rig.start(muckle, "daemon", "-c", hub_config, port=port)
+        lone, _ = start(rig, build, 1, shape)
+        base = lone.peak_bytes()
+        lone.stop()
+        hub, first_contact = start(rig, build, count, shape)
+        peak = hub.peak_bytes()
+        back, figures = crash(hub)
+        figures |= run_on(hub, back)
+        peak = max(peak, hub.peak_bytes())
+        return {"peers": count, **dataclasses.asdict(shape), "first_contact_seconds": round(first_contact, 1), **figures,
+                "peak_mb": round(peak / 1e6, 1), "one_peer_mb": round(base / 1e6, 1),
+                "kb_per_peer": round((peak - base) / count / 1000, 1)}
 
-        def keyed() -> list[str]:
-            time.sleep(0.1)
-            return re.findall(r"(\S+): link stage .* both ends have the key", rig.log(hub))
 
-        began, idle = time.monotonic(), peak_megabytes(hub)
-        configs = [config for config in lab.glob("*/muckle.conf") if config != hub_config]
-        for count, config in enumerate(configs, 1):
-            rig.start(muckle, "daemon", "-c", config)
-            if count % BATCH == 0 or count == peers:
-                rig.wait_for(hub, f"{count} peers with a key", lambda: len(set(keyed())) == count)
-        all_keyed = time.monotonic() - began
+def measure(build: Path, quick: bool = False) -> list[Figures]:
+    """The figures of a `quick` run have the right shape, and mean little."""
+    counts, shape = ((4, 40), Shape(rekey=1.2, restart=0)) if quick else (COUNTS, Shape())
+    return [measure_one(build, count, shape) for count in counts]
 
-        stages, cpu = len(keyed()), cpu_seconds(hub)
-        rig.wait_for(hub, "a round of rekeys", lambda: len(keyed()) >= stages + peers, timeout=60 + interval)
-        stages, cpu = len(keyed()) - stages, cpu_seconds(hub) - cpu
-        # This fails unless every peer is up.
-        status = json.loads(output_of(muckle, "status", "-c", hub_config, "--json"))
-        return {
-            "peers": peers,
-            "rekey_seconds": interval,
-            "all_keyed_seconds": round(all_keyed, 1),
-            "cpu_seconds_per_round": round(cpu / stages * peers, 3),
-            "cpu_ms_per_stage": round(cpu / stages * 1000, 2),
-            "oldest_key_seconds": max(peer["key_age"] for peer in status["peers"]),
-            "failures": sum(peer["failures"] for peer in status["peers"]),
-            "start_mb": round(idle, 1),
-            "peak_mb": round(peak_megabytes(hub), 1),
-        }
+
+def busiest(row: Figures, interval: str) -> float:
+    """The stages of the busiest slice, over a slice's even share."""
+    return float(max(row[f"stages_{interval}_interval"]) * SLICES / row["peers"])
+
+
+def table(rows: list[Figures]) -> Iterator[list[str]]:
+    """The first row is the heading."""
+    yield ["Peers", *(f"{row['peers']:,}" for row in rows)]
+    for title, name in (("First contact of all, s", "first_contact_seconds"),
+                        ("CPU a stage, with pings and read-backs, ms", "cpu_ms_per_stage"),
+                        ("Share of one core", "cpu_share"), ("Peak memory, MB", "peak_mb"),
+                        ("The same with one peer, MB", "one_peer_mb"), ("So for each peer, KB", "kb_per_peer"),
+                        ("All back after `kill -9`, s", "back_seconds"), ("QKD keys for that, each", "back_keys_each"),
+                        ("Oldest key at the end, s", "oldest_key_seconds"), ("Failed rekeys and lost links", "failures"),
+                        ("Longest time between two reports to systemd, s", "longest_watchdog_gap_seconds")):
+        yield [title, *(f"{row[name]:,g}" for row in rows)]
+    for interval in "first", "second":
+        yield [f"Busiest twelfth of the {interval} interval after that / an even share",
+               *(f"{busiest(row, interval):.2f}" for row in rows)]
+
+
+def targets(rows: list[Figures]) -> Iterator[Target]:
+    def at_most(what: str, limit: float, value: float, unit: str) -> Target:
+        return Target(what, f"{value:.4g}{unit}", f"at most {limit}{unit}", value <= limit)
+
+    few, many = rows[0], rows[-1]
+    if few is not many:
+        yield at_most(f"A hub's CPU a stage, {many['peers']:,} peers / {few['peers']:,}", 1.25,
+                      round(many["cpu_ms_per_stage"] / few["cpu_ms_per_stage"], 2), "x")
+    for row in rows:
+        hub = f"{row['peers']:,} peers"
+        yield at_most(f"{hub}: peak memory for each", 30, row["kb_per_peer"], " KB")
+        yield at_most(f"{hub}: keys that lapse, with a reload", 0, row["lapses"], "")
+        yield at_most(f"{hub}: all back after `kill -9`", 60, row["back_seconds"], " s")
+        yield at_most(f"{hub}: QKD keys for that, each", 1.05, row["back_keys_each"], "")
+        yield at_most(f"{hub}: rekeys in the busiest twelfth of an interval / an even share", 1.25,
+                      round(busiest(row, "second"), 2), "x")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("muckle", type=Path, help="the program")
-    parser.add_argument("--peers", type=int, nargs="+", default=[100, 300, 1000], help="the numbers of peers to try")
+    parser.add_argument("build", type=Path, help="the folder with muckle and bench_spokes")
+    parser.add_argument("--peers", type=int, nargs="+", default=COUNTS, help="the numbers of peers to try")
+    parser.add_argument("--calls", choices=["peers", "hub", "both"], default=Shape.calls, help="who calls")
+    parser.add_argument("--trust", choices=["ca", "roots"], default=Shape.trust, help="one CA, or a root for each peer")
+    parser.add_argument("--output", choices=["key_file", "wireguard"], default=Shape.output,
+                        help="the hub's; WireGuard takes root")
+    parser.add_argument("--one-address", action="store_true", help="all the peers call from one address")
+    parser.add_argument("--rekey", type=float, default=Shape.rekey, help="in seconds")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    rows = [measure(options.muckle.resolve(), peers) for peers in options.peers]
+    if options.output == "wireguard" and IN_NAMESPACE not in os.environ:
+        os.environ[IN_NAMESPACE] = "1"
+        os.execvp("unshare", ["unshare", "--net", "--mount", "sh", "-c",
+                              'mount -t tmpfs none /run && ip link set lo up && exec "$@"', "sh", *sys.orig_argv])
+    shape = Shape(options.calls, options.trust, options.output, options.one_address, options.rekey)
+    rows = [measure_one(options.build.resolve(), count, shape) for count in options.peers]
     if options.json:
         print(json.dumps(rows, indent=2))
         return
-    for name in rows[0]:
-        print(f"{name:<24}" + "".join(f"{row[name]:>10}" for row in rows))
+    for title, *cells in *table(rows), *([*row[:3], "met" if row.met else "MISSED"] for row in targets(rows)):
+        print(f"{title:<76}" + "".join(f"{cell:>16}" for cell in cells))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 """Running programs for a benchmark: in a scratch folder, on free loopback ports, and ended afterwards."""
+import contextlib
 import os
 import random
 import re
@@ -8,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 Word = str | int | Path
@@ -36,8 +37,8 @@ def cpu_seconds(process: Process) -> float:
 
 class Rig:
     def __enter__(self) -> "Rig":
-        self.scratch = tempfile.TemporaryDirectory(prefix="muckle-bench-")
-        self.folder = Path(self.scratch.name)
+        self.cleanups = contextlib.ExitStack()
+        self.folder = Path(self.cleanups.enter_context(tempfile.TemporaryDirectory(prefix="muckle-bench-")))
         self.logs: dict[Process, Path] = {}
         self.claims: list[socket.socket] = []
         signal.signal(signal.SIGTERM, lambda *_: sys.exit("ended by SIGTERM"))
@@ -48,7 +49,7 @@ class Rig:
             self.stop(process)
         for claim in self.claims:
             claim.close()
-        self.scratch.cleanup()
+        self.cleanups.close()
 
     def ports(self) -> int:
         """The first of ten free ports. Holding its UDP twin keeps other benchmarks and the tests off them."""
@@ -63,11 +64,12 @@ class Rig:
             return first
         sys.exit("there are no ten free ports on loopback")
 
-    def start(self, *command: Word, port: int | None = None) -> Process:
-        """Waits until it listens on the port, if one is given."""
+    def start(self, *command: Word, port: int | None = None, lines: Iterable[Word] = ()) -> Process:
+        """Waits until it listens on the port, if one is given. `lines` are its standard input."""
         path = self.folder / f"{len(self.logs)}.log"
-        with path.open("wb") as log:
-            process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        (given := path.with_suffix(".in")).write_text("".join(f"{line}\n" for line in lines))
+        with path.open("wb") as log, given.open("rb") as stdin:
+            process = subprocess.Popen(list(map(str, command)), stdin=stdin, stdout=log, stderr=log)
         self.logs[process] = path
         if port is not None:
             self.wait_for(process, f"port {port}", lambda: is_listening(port or 0))

@@ -27,12 +27,12 @@ static void start(void)
 {
     scene_start(&s, KIND_PSK);
     assert_ok(muckle_settings_parse(&setup.settings, "/nonexistent/muckle.conf", muckle_text(SETTINGS), NULL));
-    assert_int_equal(uv_loop_init(&node.loop), 0);
+    assert_int_equal(uv_loop_init(node.loop = &node.own_loop), 0);
     node.setup = &setup;
     node.descriptors.caps.forwarded = 1;
     remote.settings = &setup.settings->peers[0];
     muckle_list_init(&remote.parent_asks);
-    mute = muckle_alarm_new(&node.loop, NULL, NULL);
+    mute = muckle_alarm_new(node.loop, NULL, NULL);
 }
 
 static struct muckle_bytes stage_id(void)

@@ -7,7 +7,7 @@
 #include "pki/identity.h"
 #include "pki/x509.h"
 
-#define MUCKLE_CACHE_MAX 4096 /* chains */
+#define MUCKLE_CACHE_MAX 32768 /* chains: two for each peer that a daemon can have */
 
 /* What a verification leaves: all that the next one of the same chain needs. */
 struct muckle_verdict {
@@ -23,11 +23,13 @@ struct muckle_cached;
 struct muckle_cache {
     size_t count;
     TAILQ_HEAD(, muckle_cached) by_use; /* oldest first */
-    LIST_HEAD(, muckle_cached) buckets[MUCKLE_CACHE_MAX];
+    size_t bucket_count;                /* grows with `count` */
+    LIST_HEAD(muckle_bucket, muckle_cached) * buckets;
 };
 
 /* The memory starts zeroed. */
 void muckle_cache_init(struct muckle_cache *cache);
+/* Frees all that it holds. */
 void muckle_cache_empty(struct muckle_cache *cache);
 /* Counts as a use. The pointer holds until the cache changes. */
 const struct muckle_verdict *muckle_cache_find(struct muckle_cache *cache, const struct muckle_chain *chain);

@@ -173,7 +173,7 @@ struct muckle_broker *muckle_broker_new(struct muckle_node *node)
 {
     struct muckle_broker *broker = calloc(1, sizeof *broker);
 
-    if (broker == NULL || (broker->alarm = muckle_alarm_new(&node->loop, run, broker)) == NULL) {
+    if (broker == NULL || (broker->alarm = muckle_alarm_new(node->loop, run, broker)) == NULL) {
         free(broker);
         return NULL;
     }

@@ -16,7 +16,7 @@ static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn 
 {
     struct muckle_channel *channel = calloc(1, sizeof *channel + address_count * sizeof *channel->addresses);
 
-    if (channel == NULL || (channel->alarm = muckle_alarm_new(&node->loop, muckle_channel_run, channel)) == NULL) {
+    if (channel == NULL || (channel->alarm = muckle_alarm_new(node->loop, muckle_channel_run, channel)) == NULL) {
         free(channel);
         muckle_conn_free(conn);
         return NULL;
@@ -42,6 +42,7 @@ static void free_channel(struct muckle_channel *channel)
     muckle_list_remove(&channel->peer_link);
     muckle_dial_free(channel->dial);
     muckle_buffer_free(&channel->backlog);
+    muckle_note_clear(&channel->verdict);
     muckle_alarm_free(channel->alarm);
     free(channel);
 }
@@ -77,7 +78,7 @@ struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, c
         return NULL;
     }
     channel->far = *from;
-    channel->socket = muckle_socket_new(&node->loop, fd, muckle_channel_run, channel);
+    channel->socket = muckle_socket_new(node->loop, fd, muckle_channel_run, channel);
     if (channel->socket != NULL)
         return channel;
     free_channel(channel);
@@ -92,7 +93,7 @@ void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_c
 
 void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, const char *format, ...)
 {
-    char why[sizeof channel->verdict.text];
+    char why[sizeof((muckle_error *)NULL)->text];
     va_list args;
 
     if (channel->verdict.code != MUCKLE_OK)
@@ -100,7 +101,7 @@ void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, co
     va_start(args, format);
     vsnprintf(why, sizeof why, format, args);
     va_end(args);
-    muckle_error_set(&channel->verdict, code, "%s", why);
+    muckle_note_set(&channel->verdict, code, "%s", why);
     muckle_broker_clear(&channel->request);
     if (channel->job.running)
         muckle_job_cancel(channel->node->crypto, &channel->job);
@@ -214,11 +215,23 @@ static bool receive(struct muckle_channel *channel, struct muckle_reader *fresh)
     return used > 0;
 }
 
+static void follow_reload(struct muckle_channel *channel)
+{
+    if (!channel->old_config || (channel->check_waits && !channel->in_stage) || !muckle_channel_alive(channel))
+        return;
+    channel->old_config = false;
+    if (muckle_conn_set_config(channel->conn, channel->node->setup->config, time(NULL)) != MUCKLE_OK)
+        muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the new configuration does not allow this connection");
+    else if (channel->calls->reconfigured != NULL)
+        channel->calls->reconfigured(channel->user, channel);
+}
+
 static bool step(struct muckle_channel *channel, struct muckle_reader *fresh)
 {
     bool moved = receive(channel, fresh);
 
     muckle_stage_observe(channel);
+    follow_reload(channel);
     if (muckle_channel_alive(channel) && muckle_stage_serve(channel)) {
         muckle_stage_observe(channel);
         moved = true;
@@ -260,19 +273,10 @@ static void exchange(struct muckle_channel *channel)
         trim_when_idle(channel, moved);
 }
 
-static void reconfigure(struct muckle_channel *channel)
-{
-    channel->old_config = false;
-    if (muckle_conn_set_config(channel->conn, channel->node->setup->config, time(NULL)) != MUCKLE_OK)
-        muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the new configuration does not allow this connection");
-    else if (channel->calls->reconfigured != NULL)
-        channel->calls->reconfigured(channel->user, channel);
-}
-
 static void finish(struct muckle_channel *channel)
 {
     if ((muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0)
-        muckle_conn_abort(channel->conn, channel->verdict.code, channel->verdict.text);
+        muckle_conn_abort(channel->conn, channel->verdict.code, muckle_note_text(&channel->verdict));
     const muckle_error *err = muckle_conn_error(channel->conn);
     muckle_error explained;
 
@@ -304,8 +308,7 @@ void muckle_channel_run(void *owner)
 
     if (channel->job.running)
         return;
-    if (channel->old_config && muckle_channel_alive(channel))
-        reconfigure(channel);
+    follow_reload(channel);
     if (channel->socket == NULL && muckle_channel_alive(channel))
         muckle_path_dial(channel);
     if (channel->socket != NULL && muckle_channel_alive(channel)) {

@@ -9,6 +9,7 @@
 #include "channel/broker.h"
 #include "crypto/buffer.h"
 #include "io/dial.h"
+#include "util/note.h"
 
 #define MUCKLE_LINK_PURPOSE "muckle-link-1"
 #define MUCKLE_FORWARD_PURPOSE "muckle-forward-1"
@@ -36,10 +37,12 @@ struct muckle_channel {
     const struct muckle_channel_user *calls;
     void *user;
     muckle_resume resume;
-    bool from_link;  /* resume from the link's stage, or fail; otherwise from the newest, or run a full stage */
-    bool is_link;    /* its stages go first, and have a deadline even when nobody waits for them */
-    bool hold_rekey; /* start no stage while this is set */
-    size_t crowd;    /* a responder's rank for the strangers' budget */
+    bool from_link;   /* resume from the link's stage, or fail; otherwise from the newest, or run a full stage */
+    bool is_link;     /* its stages go first, and have a deadline even when nobody waits for them */
+    bool hold_rekey;  /* start no stage while this is set */
+    bool check_waits; /* put off the check under a new configuration, until this is cleared or a stage begins */
+    unsigned lead;    /* start the next stage early, by so many of MUCKLE_LEAD_UNIT */
+    size_t crowd;     /* a responder's rank for the strangers' budget */
 
     /* The user may read these. */
     struct muckle_node *node;
@@ -58,7 +61,7 @@ struct muckle_channel {
     struct muckle_buffer backlog; /* input that the connection could not take yet */
     bool input_ended, old_config;
     uint64_t trim_at;
-    muckle_error verdict; /* why it must end */
+    struct muckle_note verdict; /* why it must end */
 
     /* channel_stage.c: the stage under way */
     bool in_stage, holds_state, has_state;

@@ -45,6 +45,9 @@ void muckle_path_dial(struct muckle_channel *channel)
         memcpy(&channel->far, muckle_dial_winner(channel->dial), sizeof(union muckle_endpoint));
         muckle_dial_free(channel->dial);
         channel->dial = NULL;
+        /* A busy hub answers late, and what was left of the time would waste the QKD key. */
+        if (channel->is_link)
+            muckle_timing_stage_began(channel);
     }
 }
 

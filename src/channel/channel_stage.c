@@ -26,11 +26,19 @@ void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err
         channel->remote->qkd_haste++;
 }
 
+/* A hub reads it anew for each stage. Not after a failure, or any stranger could keep the disk busy. */
+static void unload_state(const struct muckle_channel *channel)
+{
+    if (muckle_node_is_hub(channel->node) && !channel->remote->resumes)
+        muckle_store_unload(channel->remote->store);
+}
+
 static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
 {
     bool first = channel->stages == 0;
 
     channel->stages = stage->number;
+    channel->remote->resumes |= strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0;
     if (!channel->initiator && stage->qkd_key_id[0] != '\0')
         muckle_broker_spend(channel->remote, stage->qkd_key_id);
     if (stage->sources & MUCKLE_SOURCE_QKD)
@@ -38,6 +46,7 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
     if (stage->afresh)
         muckle_log("%s: no state in common, so the chain of stages starts afresh", channel->remote->name);
     muckle_stage_end(channel);
+    unload_state(channel);
     muckle_timing_stage_ended(channel, true);
     if (channel->calls->accepted != NULL)
         channel->calls->accepted(channel->user, channel, stage);
@@ -64,8 +73,10 @@ void muckle_stage_observe(struct muckle_channel *channel)
             channel->calls->stage_failed(channel->user, channel, &err);
     }
     bool busy = (status & MUCKLE_IN_STAGE) || muckle_channel_takes_receipt(channel);
-    if (channel->in_stage && !busy && !(status & MUCKLE_FAILED))
+    if (channel->in_stage && !busy && !(status & MUCKLE_FAILED)) {
         muckle_stage_end(channel);
+        unload_state(channel);
+    }
     if (!channel->in_stage && busy) {
         channel->in_stage = true;
         channel->drew_key = false;

@@ -104,7 +104,8 @@ static bool check_stage(struct muckle_channel *channel)
 static bool check_rekey(struct muckle_channel *channel)
 {
     const struct muckle_peer_settings *peer = channel->remote->settings;
-    uint64_t interval = peer->rekey + (channel->initiator ? 0 : peer->rekey / 8);
+    uint64_t interval = channel->lead > 0 ? peer->rekey - peer->rekey * channel->lead / MUCKLE_LEAD_UNIT
+                                          : peer->rekey + (channel->initiator ? 0 : peer->rekey / 8);
     uint64_t volume = peer->rekey_volume * (channel->initiator ? 1 : 2);
     bool retries = channel->retry_at != MUCKLE_NEVER;
 

@@ -12,6 +12,7 @@ struct muckle_kme_client {
     uv_loop_t *loop;
     struct muckle_alarm *alarm;
     uint64_t due;
+    size_t stock_asks; /* the daemon's open requests for a status */
 };
 
 MUCKLE_MUST_USE muckle_result muckle_kme_client_attach(struct muckle_kme_client *client, uv_loop_t *loop,

@@ -1,29 +1,23 @@
 #include "channel/listener.h"
 
 #include <inttypes.h>
-#include <netinet/in.h>
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "channel/origins.h"
 #include "io/acceptor.h"
 #include "util/log.h"
 
 #define COMPLAINT_PERIOD_US 1000000
 #define SUMMARY_DELAY_MS 5000
-
-/* The strangers from one source. */
-struct crowd {
-    struct muckle_list link;
-    struct muckle_source source;
-    size_t size;
-    bool familiar; /* a peer has authenticated from there */
-};
+#define PACE_EVERY_MS 200
 
 struct stranger {
-    struct muckle_list link;
+    struct muckle_list link, place;
+    uint64_t came_at;
     struct muckle_listener *listener;
     struct muckle_channel *channel;
-    struct crowd *crowd;
+    struct muckle_origin *origin;
     struct sockaddr_storage from;
 };
 
@@ -31,8 +25,13 @@ struct muckle_listener {
     struct muckle_node *node;
     const struct muckle_listener_user *calls;
     void *user;
-    struct muckle_list strangers, crowds; /* oldest first */
+    struct muckle_list strangers; /* oldest first */
     size_t stranger_count;
+    struct muckle_origins origins;
+
+    struct muckle_alarm *pacing;
+    struct muckle_list places; /* of the strangers for whom other callers wait */
+    struct muckle_patience patience;
 
     struct muckle_alarm *alarm;
     struct muckle_budget complaints[2]; /* a flood must not hide the failures of those who are proven */
@@ -42,50 +41,76 @@ struct muckle_listener {
     struct muckle_acceptor *acceptors[];
 };
 
-/* IPv4 in its IPv6 form. One IPv6 customer has a whole /64. */
-static struct muckle_source source_of(const struct sockaddr_storage *from)
+static size_t window_of(const struct muckle_listener *listener)
 {
-    struct muckle_source source = { .bytes = { [10] = 0xff, [11] = 0xff } };
-
-    if (from->ss_family == AF_INET) {
-        memcpy(source.bytes + 12, &((const struct sockaddr_in *)(const void *)from)->sin_addr, 4);
-        return source;
-    }
-    const struct in6_addr *address = &((const struct sockaddr_in6 *)(const void *)from)->sin6_addr;
-    memcpy(source.bytes, address, sizeof source.bytes);
-    if (!IN6_IS_ADDR_V4MAPPED(address) && !IN6_IS_ADDR_LOOPBACK(address))
-        memset(source.bytes + 8, 0, 8);
-    return source;
+    return muckle_hub_window(listener->node->setup->settings->peer_count);
 }
 
-static struct crowd *crowd_of(struct muckle_listener *listener, struct muckle_source source)
+static void free_place(struct stranger *stranger, bool was_peer)
 {
-    MUCKLE_EACH (item, &listener->crowds) {
-        struct crowd *crowd = MUCKLE_OWNER(item, struct crowd, link);
-        if (memcmp(&crowd->source, &source, sizeof source) == 0)
-            return crowd;
+    if (!muckle_listed(&stranger->place))
+        return;
+    muckle_list_remove(&stranger->place);
+    stranger->origin->places--;
+    muckle_patience_note(&stranger->listener->patience, window_of(stranger->listener), was_peer);
+    muckle_alarm_ring(stranger->listener->pacing);
+}
+
+/* One that shows no sign of being a peer gives up its place, unless it is we who keep it waiting. */
+static bool has_had_its_time(const struct stranger *stranger)
+{
+    return !stranger->channel->proven && !muckle_broker_waits_for_budget(&stranger->channel->request) &&
+           muckle_node_now(stranger->listener->node) >= stranger->came_at + MUCKLE_PLACE_MS;
+}
+
+static enum muckle_intake intake_in_rush(struct muckle_listener *listener)
+{
+    const struct muckle_node *node = listener->node;
+    size_t window = window_of(listener), places = 0, crowd = 0;
+
+    MUCKLE_EACH (item, &listener->places) {
+        struct stranger *stranger = MUCKLE_OWNER(item, struct stranger, place);
+        if (has_had_its_time(stranger)) {
+            free_place(stranger, false);
+            continue;
+        }
+        places++;
+        crowd = stranger->origin->places > crowd ? stranger->origin->places : crowd;
     }
-    struct crowd *crowd = calloc(1, sizeof *crowd);
-    if (crowd == NULL)
-        return NULL;
-    crowd->source = source;
-    MUCKLE_EACH (item, &listener->node->all_remotes) {
-        const struct muckle_remote *remote = MUCKLE_OWNER(item, struct muckle_remote, link);
-        if ((crowd->familiar = memcmp(&remote->last_source, &source, sizeof source) == 0))
-            break;
-    }
-    muckle_list_append(&listener->crowds, &crowd->link);
-    return crowd;
+    if (!muckle_patience_lasts(&listener->patience, window, muckle_node_now(node)))
+        return MUCKLE_INTAKE_ALL;
+    enum muckle_intake by_all = muckle_hub_intake(places, window, node->descriptors.caps.strangers),
+                       by_one = muckle_hub_intake(crowd, window, muckle_node_settings(node)->max_strangers_per_address);
+    return by_all > by_one ? by_all : by_one;
+}
+
+static bool is_in_rush(const struct muckle_node *node)
+{
+    return node->links + MUCKLE_HUB_PEERS < node->setup->settings->peer_count;
+}
+
+static void set_intake(struct muckle_listener *listener, enum muckle_intake intake)
+{
+    for (size_t i = 0; i < listener->acceptor_count; i++)
+        muckle_acceptor_pace(listener->acceptors[i], intake);
+    if (!muckle_list_empty(&listener->places) || intake != MUCKLE_INTAKE_ALL)
+        muckle_alarm_by(listener->pacing, muckle_node_now(listener->node) + PACE_EVERY_MS);
+}
+
+/* A caller draws its QKD key once it is connected. So in a rush, those that we cannot serve soon must not connect. */
+static void pace(void *owner)
+{
+    struct muckle_listener *listener = owner;
+
+    set_intake(listener, is_in_rush(listener->node) ? intake_in_rush(listener) : MUCKLE_INTAKE_ALL);
 }
 
 static void forget(struct stranger *stranger)
 {
     if (stranger->channel != NULL)
         muckle_channel_attach(stranger->channel, NULL, NULL);
-    if (--stranger->crowd->size == 0) {
-        muckle_list_remove(&stranger->crowd->link);
-        free(stranger->crowd);
-    }
+    free_place(stranger, false);
+    muckle_origin_leave(&stranger->listener->origins, stranger->origin);
     stranger->listener->stranger_count--;
     muckle_list_remove(&stranger->link);
     free(stranger);
@@ -128,8 +153,8 @@ static void accepted(void *user, struct muckle_channel *channel, const muckle_st
     struct stranger *stranger = user;
     struct muckle_listener *listener = stranger->listener;
 
-    channel->remote->last_source = stranger->crowd->source;
-    stranger->crowd->familiar = true;
+    muckle_origin_settle(&listener->origins, &channel->remote->home, stranger->origin);
+    free_place(stranger, true);
     forget(stranger);
     listener->calls->adopt(listener->user, channel, stage);
 }
@@ -151,21 +176,21 @@ static const struct muckle_channel_user stranger_calls = { .admits = admits, .ac
 /* Proof counts for least, since a recorded m1 can be replayed from anywhere. */
 static bool goes_before(const struct stranger *a, const struct stranger *b)
 {
-    if (a->crowd->familiar != b->crowd->familiar)
-        return b->crowd->familiar;
-    if (a->crowd->size != b->crowd->size)
-        return a->crowd->size > b->crowd->size;
+    if ((a->origin->peers > 0) != (b->origin->peers > 0))
+        return b->origin->peers > 0;
+    if (a->origin->crowd != b->origin->crowd)
+        return a->origin->crowd > b->origin->crowd;
     return !a->channel->proven && b->channel->proven;
 }
 
-/* To refuse the newcomer would let a flood lock everyone out. So an older one goes, from `crowd` if that is given. */
-static void evict(struct muckle_listener *listener, const struct crowd *crowd, const char *why)
+/* To refuse the newcomer would let a flood lock everyone out. So an older one goes, from `origin` if that is given. */
+static void evict(struct muckle_listener *listener, const struct muckle_origin *origin, const char *why)
 {
     struct stranger *victim = NULL;
 
     MUCKLE_EACH (item, &listener->strangers) {
         struct stranger *stranger = MUCKLE_OWNER(item, struct stranger, link);
-        if ((crowd == NULL || stranger->crowd == crowd) && (victim == NULL || goes_before(stranger, victim)))
+        if ((origin == NULL || stranger->origin == origin) && (victim == NULL || goes_before(stranger, victim)))
             victim = stranger;
     }
     if (victim == NULL)
@@ -181,7 +206,7 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
     const struct muckle_node_settings *limits = muckle_node_settings(listener->node);
     struct stranger *stranger = calloc(1, sizeof *stranger);
 
-    if (stranger == NULL || (stranger->crowd = crowd_of(listener, source_of(from))) == NULL) {
+    if (stranger == NULL || (stranger->origin = muckle_origin_join(&listener->origins, from)) == NULL) {
         free(stranger);
         close(fd);
         return;
@@ -189,8 +214,8 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
     stranger->listener = listener;
     stranger->from = *from;
     listener->stranger_count++;
-    if (++stranger->crowd->size > limits->max_strangers_per_address)
-        evict(listener, stranger->crowd, "dropped for a newer one, at max_strangers_per_address");
+    if (stranger->origin->crowd > limits->max_strangers_per_address)
+        evict(listener, stranger->origin, "dropped for a newer one, at max_strangers_per_address");
     else if (listener->stranger_count > limits->max_strangers)
         evict(listener, NULL, "dropped for a newer one, at max_strangers");
     else if (listener->stranger_count > listener->node->descriptors.caps.strangers)
@@ -200,9 +225,15 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
         forget(stranger);
         return;
     }
-    stranger->channel->crowd = stranger->crowd->size;
+    stranger->channel->crowd = stranger->origin->crowd;
     muckle_channel_attach(stranger->channel, &stranger_calls, stranger);
     muckle_list_append(&listener->strangers, &stranger->link);
+    if (!is_in_rush(listener->node))
+        return;
+    stranger->came_at = muckle_node_now(listener->node);
+    stranger->origin->places++;
+    muckle_list_append(&listener->places, &stranger->place);
+    pace(listener);
 }
 
 static muckle_result listen_on(struct muckle_listener *listener, const struct muckle_addresses *addresses,
@@ -211,6 +242,11 @@ static muckle_result listen_on(struct muckle_listener *listener, const struct mu
     for (; listener->acceptor_count < addresses->count; listener->acceptor_count++)
         MUCKLE_TRY(muckle_acceptor_open(&listener->acceptors[listener->acceptor_count], listener->node->outward,
                                         &addresses->items[listener->acceptor_count], on_connection, listener, err));
+    /* The rest of the start, and the withdrawals that follow it, would let thousands pile up. */
+    if (is_in_rush(listener->node)) {
+        uv_update_time(listener->node->loop);
+        set_intake(listener, MUCKLE_INTAKE_ANSWERED);
+    }
     return MUCKLE_OK;
 }
 
@@ -220,16 +256,17 @@ muckle_result muckle_listener_new(struct muckle_listener **listener, struct muck
 {
     struct muckle_listener *made = calloc(1, sizeof *made + addresses->count * sizeof(struct muckle_acceptor *));
 
-    if (made == NULL || (made->alarm = muckle_alarm_new(&node->loop, summarise, made)) == NULL) {
-        free(made);
+    if (made == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    }
+    made->alarm = muckle_alarm_new(node->loop, summarise, made);
+    made->pacing = muckle_alarm_new(node->loop, pace, made);
     made->node = node;
     made->calls = calls;
     made->user = user;
     muckle_list_init(&made->strangers);
-    muckle_list_init(&made->crowds);
-    muckle_result result = listen_on(made, addresses, err);
+    muckle_list_init(&made->places);
+    muckle_result result = made->alarm != NULL && made->pacing != NULL ? listen_on(made, addresses, err)
+                                                                       : muckle_explain(err, MUCKLE_ERR_MEMORY);
     if (result == MUCKLE_OK)
         *listener = made;
     else
@@ -248,7 +285,11 @@ void muckle_listener_free(struct muckle_listener *listener)
         muckle_channel_abort(stranger->channel, MUCKLE_ERR_REFUSED, "no longer listening");
         forget(stranger);
     }
+    MUCKLE_EACH (item, &listener->node->all_remotes)
+        MUCKLE_OWNER(item, struct muckle_remote, link)->home = NULL;
+    muckle_origins_free(&listener->origins);
     summarise(listener);
+    muckle_alarm_free(listener->pacing);
     muckle_alarm_free(listener->alarm);
     free(listener);
 }

@@ -1,5 +1,6 @@
 #include "channel/node.h"
 
+#include <search.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -8,8 +9,14 @@
 #include "io/child.h"
 #include "util/log.h"
 
+static int compare_names(const void *a, const void *b)
+{
+    return strcmp(a, b);
+}
+
 static void free_remote(struct muckle_remote *remote)
 {
+    tdelete(remote->name, &remote->node->remotes_by_name, compare_names);
     muckle_list_remove(&remote->link);
     muckle_store_free(remote->store);
     free(remote);
@@ -29,8 +36,8 @@ static struct muckle_remote *new_remote(struct muckle_node *node, const char *na
     muckle_list_init(&remote->fetches);
     muckle_list_init(&remote->parent_asks);
     muckle_list_append(&node->all_remotes, &remote->link);
-    remote->store = muckle_store_new(&node->loop, node->disk, &node->folder, remote->name);
-    if (remote->store != NULL)
+    remote->store = muckle_store_new(node->loop, node->disk, &node->folder, remote->name);
+    if (remote->store != NULL && tsearch(remote->name, &node->remotes_by_name, compare_names) != NULL)
         return remote;
     free_remote(remote);
     return NULL;
@@ -38,17 +45,9 @@ static struct muckle_remote *new_remote(struct muckle_node *node, const char *na
 
 static struct muckle_remote *remote_for(struct muckle_node *node, const char *name)
 {
-    if (node->remotes == NULL)
-        return new_remote(node, name);
-    struct muckle_remote *remote = muckle_node_remote(node, name);
-    if (remote != NULL)
-        return remote;
-    MUCKLE_EACH (item, &node->all_remotes) {
-        remote = MUCKLE_OWNER(item, struct muckle_remote, link);
-        if (remote->settings == NULL && strcmp(remote->name, name) == 0)
-            return remote;
-    }
-    return new_remote(node, name);
+    char **found = tfind(name, &node->remotes_by_name, compare_names);
+
+    return found != NULL ? MUCKLE_OWNER(*found, struct muckle_remote, name) : new_remote(node, name);
 }
 
 muckle_result muckle_node_prepare(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote ***remotes,
@@ -62,7 +61,7 @@ muckle_result muckle_node_prepare(struct muckle_node *node, struct muckle_setup 
     for (size_t i = 0; i < settings->peer_count; i++)
         if (((*remotes)[i] = remote_for(node, settings->peers[i].head.name)) == NULL)
             return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    return muckle_setup_attach(setup, &node->loop, err);
+    return MUCKLE_OK;
 }
 
 bool muckle_same_addresses(const struct muckle_addresses *a, const struct muckle_addresses *b)
@@ -94,6 +93,7 @@ void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, st
         unsettle(MUCKLE_OWNER(item, struct muckle_remote, link), setup->settings);
     for (size_t i = 0; i < setup->settings->peer_count; i++)
         remotes[i]->settings = &setup->settings->peers[i];
+    muckle_gate_resize(&node->calling, (unsigned)muckle_hub_window(setup->settings->peer_count));
     muckle_descriptors_share_out(&node->descriptors, setup->settings);
 }
 
@@ -127,7 +127,7 @@ static void watch_clock(void *owner)
     struct muckle_node *node = owner;
 
     if (muckle_clock_catch_up())
-        muckle_alarms_ring(&node->loop);
+        muckle_alarms_ring(node->loop);
     muckle_alarm_by(node->clock_watch, muckle_node_now(node) + MUCKLE_CLOCK_CHECK_MS);
 }
 
@@ -137,22 +137,23 @@ static muckle_result start(struct muckle_node *node, const char *path, bool excl
 
     MUCKLE_TRY(muckle_setup_load(&node->setup, path, err));
     MUCKLE_TRY(muckle_state_folder_open(&node->folder, node->setup->settings, exclusive, err));
-    uv_update_time(&node->loop);
-    if ((node->clock_watch = muckle_alarm_new(&node->loop, watch_clock, node)) == NULL)
+    uv_update_time(node->loop);
+    if ((node->clock_watch = muckle_alarm_new(node->loop, watch_clock, node)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     watch_clock(node);
     /* One more than the cores, so that even on one core a slow KEM does not hold up the other peers. */
-    node->crypto = muckle_workers_new(&node->loop, uv_available_parallelism() + 1);
-    node->disk = muckle_workers_new(&node->loop, MUCKLE_DISK_THREADS);
-    node->reading = muckle_workers_new(&node->loop, MUCKLE_READING_THREADS);
-    node->outward = muckle_network_new(&node->loop);
-    node->local = muckle_network_new(&node->loop);
+    node->crypto = muckle_workers_new(node->loop, uv_available_parallelism() + 1);
+    node->disk = muckle_workers_new(node->loop, MUCKLE_DISK_THREADS);
+    node->reading = muckle_workers_new(node->loop, MUCKLE_READING_THREADS);
+    node->outward = muckle_network_new(node->loop);
+    node->local = muckle_network_new(node->loop);
     node->broker = muckle_broker_new(node);
     if (node->crypto == NULL || node->disk == NULL || node->reading == NULL || node->outward == NULL ||
         node->local == NULL || node->broker == NULL)
         return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
     node->outward->mark = (uint32_t)muckle_node_settings(node)->fwmark;
     node->outward->patient = node->local->patient = exclusive;
+    MUCKLE_TRY(muckle_setup_attach(node->setup, node->loop, err));
     muckle_result result = muckle_node_prepare(node, node->setup, &remotes, err);
     if (result == MUCKLE_OK)
         muckle_node_commit(node, node->setup, remotes);
@@ -161,25 +162,32 @@ static muckle_result start(struct muckle_node *node, const char *path, bool excl
     return result;
 }
 
+void muckle_node_init(struct muckle_node *node, uv_loop_t *loop)
+{
+    node->loop = loop;
+    node->give_up_at = MUCKLE_NEVER;
+    muckle_list_init(&node->old_setups);
+    muckle_list_init(&node->all_remotes);
+    muckle_list_init(&node->channels);
+    muckle_list_init(&node->lingering.sockets);
+    muckle_gate_init(&node->calling, 0);
+}
+
 muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive, muckle_error *err)
 {
     struct muckle_node *made = calloc(1, sizeof *made);
-    int status = made != NULL ? uv_loop_init(&made->loop) : UV_ENOMEM;
+    int status = made != NULL ? uv_loop_init(&made->own_loop) : UV_ENOMEM;
 
     *node = NULL;
     if (status != 0) {
         free(made);
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop: %s", uv_strerror(status));
     }
+    muckle_node_init(made, &made->own_loop);
     muckle_descriptors_init(&made->descriptors);
-    made->give_up_at = MUCKLE_NEVER;
-    uv_prepare_init(&made->loop, &made->before_poll);
-    uv_signal_init(&made->loop, &made->reaper);
+    uv_prepare_init(made->loop, &made->before_poll);
+    uv_signal_init(made->loop, &made->reaper);
     muckle_reaper_start(&made->reaper);
-    muckle_list_init(&made->old_setups);
-    muckle_list_init(&made->all_remotes);
-    muckle_list_init(&made->channels);
-    muckle_list_init(&made->lingering.sockets);
     *node = made;
     return start(made, path, exclusive, err);
 }
@@ -212,7 +220,7 @@ static void before_poll(uv_prepare_t *handle)
         muckle_descriptors_report(&node->descriptors);
     if (muckle_list_empty(&node->channels) && node->lingering.count == 0 && muckle_workers_idle(node->crypto) &&
         node->done(node->owner) && disks_have_had_time(node))
-        uv_stop(&node->loop);
+        uv_stop(node->loop);
 }
 
 void muckle_node_run(struct muckle_node *node, bool (*done)(void *owner), void *owner)
@@ -220,7 +228,7 @@ void muckle_node_run(struct muckle_node *node, bool (*done)(void *owner), void *
     node->done = done;
     node->owner = owner;
     uv_prepare_start(&node->before_poll, before_poll);
-    uv_run(&node->loop, UV_RUN_DEFAULT);
+    uv_run(node->loop, UV_RUN_DEFAULT);
     uv_prepare_stop(&node->before_poll);
 }
 
@@ -248,8 +256,8 @@ void muckle_node_free(struct muckle_node **node)
     muckle_state_folder_close(&old->folder);
     uv_close((uv_handle_t *)&old->before_poll, NULL);
     uv_close((uv_handle_t *)&old->reaper, NULL);
-    uv_run(&old->loop, UV_RUN_NOWAIT);
-    uv_loop_close(&old->loop);
+    uv_run(old->loop, UV_RUN_NOWAIT);
+    uv_loop_close(old->loop);
     muckle_wipe(old, sizeof *old);
     free(old);
 }

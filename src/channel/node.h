@@ -3,6 +3,7 @@
 #define MUCKLE_CHANNEL_NODE_H
 
 #include "channel/descriptors.h"
+#include "channel/hub.h"
 #include "channel/setup.h"
 #include "channel/store.h"
 #include "io/dial.h"
@@ -14,11 +15,6 @@
 #define MUCKLE_DISK_THREADS 64
 #define MUCKLE_READING_THREADS 4
 #define MUCKLE_DISK_GRACE_MS 2000
-
-/* Where a connection came from: an IPv4 address, or an IPv6 /64. */
-struct muckle_source {
-    uint8_t bytes[16];
-};
 
 /* A peer at run time. It outlives reloads, and even its own removal, so that a name never has two writers. */
 struct muckle_remote {
@@ -32,8 +28,9 @@ struct muckle_remote {
     struct muckle_gate opening; /* for the other first stages */
     struct muckle_list channels, fetches;
     struct muckle_dial_memory memory;
-    unsigned qkd_haste;               /* how often the peer has given up while we waited for the KME */
-    struct muckle_source last_source; /* of its last authenticated connection */
+    unsigned qkd_haste;         /* how often the peer has given up while we waited for the KME */
+    struct muckle_origin *home; /* the listener's, of its last authenticated connection */
+    bool resumes;               /* a forward has used its state, which therefore stays in memory */
 
     /* The newest stage of the daemon's link that both ends hold. */
     bool has_parent;
@@ -45,7 +42,8 @@ struct muckle_remote {
 };
 
 struct muckle_node {
-    uv_loop_t loop;
+    uv_loop_t *loop; /* its own, but for the simulated peers of a benchmark, which share one */
+    uv_loop_t own_loop;
     uv_prepare_t before_poll;
     uv_signal_t reaper;
     struct muckle_alarm *clock_watch;
@@ -64,8 +62,13 @@ struct muckle_node {
 
     struct muckle_remote **remotes; /* in the order of the settings */
     struct muckle_list all_remotes;
+    void *remotes_by_name; /* the same, as a tree */
     struct muckle_list channels;
     struct muckle_lingering lingering;
+
+    size_t links;               /* that have their connection */
+    uint32_t leads;             /* given out so far */
+    struct muckle_gate calling; /* for the first stages of links that we begin */
 
     /* Shared by all connections, each of which copies out only what it cannot use at once. */
     uint8_t wire_chunk[MUCKLE_WIRE_CHUNK], data_chunk[MUCKLE_CHUNK];
@@ -74,6 +77,8 @@ struct muckle_node {
 /* A daemon is `exclusive`: it shares its state folder with no other process. Free `*node` after a failure too. */
 MUCKLE_MUST_USE muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive,
                                               muckle_error *err);
+/* The first step of that, on zeros, for one who brings the loop and the threads. */
+void muckle_node_init(struct muckle_node *node, uv_loop_t *loop);
 /* Runs the loop until done(owner) holds, and no connection is left. Files then get MUCKLE_DISK_GRACE_MS. */
 void muckle_node_run(struct muckle_node *node, bool (*done)(void *owner), void *owner);
 void muckle_node_free(struct muckle_node **node);
@@ -101,9 +106,14 @@ static inline const struct muckle_node_settings *muckle_node_settings(const stru
     return node->setup->settings->node;
 }
 
+static inline bool muckle_node_is_hub(const struct muckle_node *node)
+{
+    return node->setup->settings->peer_count > MUCKLE_HUB_PEERS;
+}
+
 static inline uint64_t muckle_node_now(const struct muckle_node *node)
 {
-    return muckle_now(&node->loop);
+    return muckle_now(node->loop);
 }
 
 #endif

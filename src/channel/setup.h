@@ -26,6 +26,8 @@ MUCKLE_MUST_USE muckle_result muckle_setup_attach(struct muckle_setup *setup, uv
 void muckle_setup_free(struct muckle_setup *setup);
 
 /* Strangers get a client of their own, so that a peer's request never queues behind theirs. */
+struct muckle_kme_client *muckle_setup_client(const struct muckle_setup *setup, const struct muckle_kme_settings *kme,
+                                              bool stranger);
 muckle_qkd *muckle_setup_qkd(const struct muckle_setup *setup, const struct muckle_kme_settings *kme, bool stranger);
 
 #endif

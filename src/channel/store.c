@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "util/note.h"
+
 #define LOCK_RETRY_MS 10
 
 enum step {
@@ -30,8 +32,7 @@ struct muckle_store {
     muckle_policy load_continuity;
     muckle_state *loaded;
     int lock;
-    muckle_result result;
-    muckle_error err;
+    struct muckle_note failure;
 };
 
 static muckle_result take_step(struct muckle_store *store, muckle_error *err)
@@ -48,8 +49,10 @@ static muckle_result take_step(struct muckle_store *store, muckle_error *err)
 static void work(void *owner)
 {
     struct muckle_store *store = owner;
+    muckle_error err;
 
-    store->result = take_step(store, &store->err);
+    err.code = take_step(store, &err);
+    muckle_note_keep(&store->failure, &err);
 }
 
 static void let_go(struct muckle_store *store)
@@ -97,10 +100,11 @@ static void run(void *owner)
 static void done(void *owner)
 {
     struct muckle_store *store = owner;
-    const muckle_error *err = store->result == MUCKLE_OK ? NULL : &store->err;
+    muckle_error failure;
+    const muckle_error *err = muckle_note_recall(&store->failure, &failure) == MUCKLE_OK ? NULL : &failure;
 
     muckle_answer_all(&store->served, err);
-    store->locked_out = store->result == MUCKLE_ERR_BUSY;
+    store->locked_out = store->failure.code == MUCKLE_ERR_BUSY;
     if (store->locked_out)
         store->next_try = muckle_now(store->loop) + LOCK_RETRY_MS;
     else if (store->step == LOAD && err != NULL)
@@ -141,6 +145,7 @@ void muckle_store_free(struct muckle_store *store)
     if (store == NULL)
         return;
     let_go(store);
+    muckle_note_clear(&store->failure);
     muckle_alarm_free(store->alarm);
     free(store);
 }

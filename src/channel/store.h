@@ -1,6 +1,7 @@
 /*
- * One peer's state, with its file handled off the loop and one step at a time. A daemon keeps the state in memory. The
- * other commands share the file: they lock and read it for each stage, and let go of it between stages.
+ * One peer's state, with its file handled off the loop and one step at a time. A daemon keeps the state in memory until
+ * it unloads it. The other commands share the file: they lock and read it for each stage, and let go of it between
+ * stages.
  */
 #ifndef MUCKLE_CHANNEL_STORE_H
 #define MUCKLE_CHANNEL_STORE_H

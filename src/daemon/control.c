@@ -42,11 +42,16 @@ static void drop(struct client *client)
     free(client);
 }
 
-static void answer(struct client *client, json_t *object)
+static void answer_with(struct client *client, char *text)
 {
     client->answered = true;
-    client->answer = json_dumps(object, JSON_COMPACT | MUCKLE_JSON_FLAGS);
-    client->answer_len = client->answer != NULL ? strlen(client->answer) : 0;
+    client->answer = text;
+    client->answer_len = text != NULL ? strlen(text) : 0;
+}
+
+static void answer(struct client *client, json_t *object)
+{
+    answer_with(client, json_dumps(object, JSON_COMPACT));
     json_decref(object);
 }
 
@@ -90,7 +95,7 @@ static void read_request(struct client *client)
         return;
     client->request[len] = '\0';
     if (strcmp(client->request, "status") == 0)
-        answer(client, muckle_status_of(client->control->daemon));
+        answer_with(client, muckle_status_text(client->control->daemon));
     else if (strcmp(client->request, "reload") == 0)
         muckle_daemon_reload(client->control->daemon, &client->ask);
     else if (strncmp(client->request, RESET, strlen(RESET)) == 0)
@@ -130,8 +135,8 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
     }
     client->control = control;
     client->deadline = muckle_node_now(node) + MUCKLE_CONTROL_TIMEOUT_S * MUCKLE_SECOND;
-    client->socket = muckle_socket_new(&node->loop, fd, run, client);
-    client->ask.alarm = client->alarm = muckle_alarm_new(&node->loop, run, client);
+    client->socket = muckle_socket_new(node->loop, fd, run, client);
+    client->ask.alarm = client->alarm = muckle_alarm_new(node->loop, run, client);
     control->client_count++;
     muckle_list_append(&control->clients, &client->link);
     if (client->socket == NULL || client->alarm == NULL)
@@ -150,7 +155,7 @@ muckle_result muckle_control_new(struct muckle_control **control, struct muckle_
     made->daemon = daemon;
     muckle_list_init(&made->clients);
     MUCKLE_TRY(muckle_control_listen(&bound.fds[0], muckle_node_settings(daemon->node)->control_socket, err));
-    return muckle_acceptor_new(&made->acceptor, &daemon->node->loop, &bound, on_connection, made, err);
+    return muckle_acceptor_new(&made->acceptor, daemon->node->loop, &bound, on_connection, made, err);
 }
 
 void muckle_control_free(struct muckle_control *control)

@@ -94,7 +94,7 @@ static muckle_result watch_signals(struct muckle_daemon *daemon, muckle_error *e
 {
     for (size_t i = 0; i < MUCKLE_COUNT(signal_numbers); i++) {
         uv_signal_t *handle = &daemon->signals[i];
-        int status = uv_signal_init(&daemon->node->loop, handle);
+        int status = uv_signal_init(daemon->node->loop, handle);
         daemon->signal_count += status == 0;
         handle->data = daemon;
         if (status != 0 || (status = uv_signal_start(handle, on_signal, signal_numbers[i])) != 0)
@@ -138,11 +138,12 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     struct muckle_node *node = daemon->node;
     const struct muckle_node_settings *settings = muckle_node_settings(node);
 
-    daemon->outputs.loop = &node->loop;
+    daemon->outputs.loop = node->loop;
     muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
     daemon->tunnels.node = node;
     muckle_list_init(&daemon->reload.asks);
     muckle_list_init(&daemon->reload.served);
+    muckle_list_init(&daemon->reload.rechecks);
     MUCKLE_EACH (item, &node->all_remotes)
         MUCKLE_TRY(muckle_link_make(remote_at(item), &daemon->outputs, err));
     MUCKLE_TRY(watch_signals(daemon, err));
@@ -152,7 +153,8 @@ static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
     if (settings->metrics.port != 0)
         MUCKLE_TRY(muckle_metrics_new(&daemon->metrics, daemon, err));
     MUCKLE_TRY(muckle_expiries_read(&daemon->expiries, node->setup, err));
-    if ((daemon->rounds = muckle_alarm_new(&node->loop, make_rounds, daemon)) == NULL)
+    if ((daemon->rounds = muckle_alarm_new(node->loop, make_rounds, daemon)) == NULL ||
+        (daemon->reload.alarm = muckle_alarm_new(node->loop, muckle_daemon_recheck, daemon)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     MUCKLE_TRY(muckle_key_service_start(&daemon->keys, node, err));
     MUCKLE_TRY(muckle_ledger_open(&daemon->ledger, node, &daemon->outputs, err));
@@ -206,6 +208,7 @@ muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
         else
             muckle_boot_abandon(daemon.node);
         muckle_alarm_free(daemon.rounds);
+        muckle_alarm_free(daemon.reload.alarm);
         muckle_expiries_free(&daemon.expiries);
         close_ports(&daemon);
         muckle_key_service_free(&daemon.keys);

@@ -15,7 +15,9 @@ struct muckle_reload {
     bool renews, renewal_failed; /* the running one keeps the settings as they were read; `failure` is of such a one */
     struct muckle_list asks, served; /* for the next reload, and for the running one */
     struct muckle_job job;
-    muckle_error failure; /* of the last one */
+    muckle_error failure;        /* of the last one */
+    struct muckle_list rechecks; /* of links */
+    struct muckle_alarm *alarm;  /* for muckle_daemon_recheck() */
 
     struct muckle_setup *setup; /* the job has these while it runs */
     struct muckle_forwards forwards;
@@ -51,5 +53,7 @@ void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask);
 /* The same for the files that the settings name: no edit of the settings is taken up. False if now is no time for it.
  */
 bool muckle_daemon_renew(struct muckle_daemon *daemon);
+/* Has the next few peers checked under the last reload's configuration. */
+void muckle_daemon_recheck(void *owner);
 
 #endif

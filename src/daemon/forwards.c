@@ -58,7 +58,7 @@ muckle_result muckle_forwards_attach(struct muckle_forwards *forwards, struct mu
         const struct muckle_forward_settings *forward = &forwards->settings->forwards[i];
         if (port->bound.count > 0) {
             MUCKLE_TRY(
-                muckle_acceptor_new(&port->acceptor, &tunnels->node->loop, &port->bound, on_connection, port, err));
+                muckle_acceptor_new(&port->acceptor, tunnels->node->loop, &port->bound, on_connection, port, err));
         } else if (muckle_acceptor_open(&port->acceptor, tunnels->node->local, &forward->listen, on_connection, port,
                                         err) != MUCKLE_OK) {
             muckle_ini_locate(&forwards->settings->ini, &forward->head, "listen", err);

@@ -147,7 +147,7 @@ muckle_result muckle_key_service_start(struct muckle_key_service *keys, struct m
     const struct muckle_settings *settings = node->setup->settings;
     MUCKLE_DEFER(muckle_key_service_close) struct muckle_key_service first = { 0 };
 
-    if ((keys->service = muckle_service_new(&node->loop)) == NULL)
+    if ((keys->service = muckle_service_new(node->loop)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     MUCKLE_TRY(muckle_key_service_read(&first, settings, NULL, err));
     MUCKLE_TRY(muckle_key_service_prepare(keys, &first, settings, node->remotes, err));

@@ -61,7 +61,7 @@ void muckle_keyring_begin(struct muckle_keyring *keyring, const muckle_stage *st
     memcpy(facts->id, stage->id, sizeof facts->id);
     snprintf(facts->mode, sizeof facts->mode, "%s", stage->mode);
     snprintf(facts->kem, sizeof facts->kem, "%s", stage->kem);
-    keyring->failure.code = MUCKLE_OK;
+    muckle_note_clear(&keyring->failure);
     keyring->checks = (struct muckle_checks){ 0 };
     memset(keyring->exported, 0, sizeof keyring->exported);
     EACH_SLOT (slot, keyring)
@@ -139,7 +139,7 @@ muckle_result muckle_keyring_result(const struct muckle_keyring *keyring, muckle
         whole &= slot->leaving || has_newest(keyring, slot);
     }
     if (keyring->failure.code != MUCKLE_OK)
-        return muckle_fail(err, MUCKLE_ERR_IO, "%s", keyring->failure.text);
+        return muckle_note_recall(&keyring->failure, err);
     return whole ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_IO, "the key was withdrawn before each output had it");
 }
 
@@ -300,7 +300,7 @@ struct muckle_keyring *muckle_keyring_new(struct muckle_remote *remote, struct m
 {
     struct muckle_keyring *keyring = muckle_alloc(sizeof *keyring);
 
-    if (keyring == NULL || (keyring->alarm = muckle_alarm_new(&remote->node->loop, run, keyring)) == NULL) {
+    if (keyring == NULL || (keyring->alarm = muckle_alarm_new(remote->node->loop, run, keyring)) == NULL) {
         muckle_release(keyring, sizeof *keyring);
         return NULL;
     }
@@ -317,6 +317,7 @@ void muckle_keyring_free(struct muckle_keyring *keyring)
         return;
     for (size_t i = 0; i < muckle_output_kind_count; i++)
         muckle_slot_free(keyring->slots[i]);
+    muckle_note_clear(&keyring->failure);
     muckle_alarm_free(keyring->alarm);
     muckle_release(keyring, sizeof *keyring);
 }

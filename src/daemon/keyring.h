@@ -19,7 +19,7 @@ struct muckle_keyring {
     struct muckle_key_facts newest;
     bool exported[MUCKLE_OUTPUT_KINDS_MAX];
     struct muckle_checks checks;
-    muckle_error failure; /* the first with the newest */
+    struct muckle_note failure; /* the first with the newest */
 
     uint64_t past_lapses; /* of slots that have ended */
     bool closing, left_a_key;

@@ -14,12 +14,13 @@
 #define VERSION 1
 #define FILE_MAX (64 << 20)
 
-/* Takes over the entry, which may be NULL. */
+/* Takes over the entry, which may be NULL. As text it takes a fifth of the memory. */
 static bool put(json_t *set, json_t *entry)
 {
-    char *identity = muckle_entry_identity(entry);
-    bool added = identity != NULL && json_object_set(set, identity, entry) == 0;
+    char *identity = muckle_entry_identity(entry), *text = json_dumps(entry, 0);
+    bool added = identity != NULL && text != NULL && json_object_set_new(set, identity, json_string(text)) == 0;
 
+    free(text);
     free(identity);
     json_decref(entry);
     return added;
@@ -118,18 +119,28 @@ static void done(void *owner)
 
 static bool compose(struct muckle_ledger *ledger)
 {
-    json_t *file = json_pack("{si s[]}", "version", VERSION, "outputs"), *list = json_object_get(file, "outputs");
     json_t *sets[] = { ledger->current, ledger->left }, *entry;
-    const char *identity;
-    bool good = file != NULL;
+    const char *identity, *before = "";
+    size_t len = 0;
 
-    for (size_t i = 0; i < MUCKLE_COUNT(sets); i++)
-        json_object_foreach (sets[i], identity, entry)
-            good &= json_array_append(list, entry) == 0;
-    if (good && json_array_size(list) > 0)
-        good = (ledger->text = json_dumps(file, JSON_INDENT(1))) != NULL;
-    json_decref(file);
-    return good;
+    if (json_object_size(ledger->current) + json_object_size(ledger->left) == 0)
+        return true;
+    FILE *out = open_memstream(&ledger->text, &len);
+    if (out == NULL)
+        return false;
+    bool good = fprintf(out, "{\"version\": %d, \"outputs\": [", VERSION) > 0;
+    for (size_t i = 0; i < MUCKLE_COUNT(sets); i++) {
+        json_object_foreach (sets[i], identity, entry) {
+            good &= fprintf(out, "%s\n %s", before, json_string_value(entry)) > 0;
+            before = ",";
+        }
+    }
+    good &= fputs("\n]}\n", out) != EOF;
+    if (fclose(out) == 0 && good)
+        return true;
+    free(ledger->text);
+    ledger->text = NULL;
+    return false;
 }
 
 bool muckle_ledger_run(struct muckle_ledger *ledger)
@@ -138,7 +149,8 @@ bool muckle_ledger_run(struct muckle_ledger *ledger)
         take_out(ledger->left, ledger->swept);
         muckle_sweep_clear(&ledger->sweep);
         json_decref(ledger->swept);
-        ledger->swept = NULL;
+        json_decref(ledger->parsed);
+        ledger->swept = ledger->parsed = NULL;
         ledger->changed = true;
     }
     if (ledger->changed && !ledger->job.running && compose(ledger)) {
@@ -175,8 +187,10 @@ static void sweep_entries(struct muckle_sweep *sweep, void *owner)
     const char *identity;
     json_t *entry;
 
+    ledger->parsed = json_array();
     json_object_foreach (ledger->swept, identity, entry) {
-        if (muckle_entry_sweep(sweep, entry, ledger->blank))
+        json_t *parsed = json_loads(json_string_value(entry), 0, NULL);
+        if (json_array_append_new(ledger->parsed, parsed) == 0 && muckle_entry_sweep(sweep, parsed, ledger->blank))
             continue;
         muckle_log("the ledger lists an output that this release cannot read: %s", identity);
         muckle_error_set(&sweep->failure, MUCKLE_ERR_STATE, "a key may still be installed");
@@ -209,6 +223,7 @@ void muckle_ledger_close(struct muckle_ledger *ledger)
     json_decref(ledger->current);
     json_decref(ledger->left);
     json_decref(ledger->swept);
+    json_decref(ledger->parsed);
     muckle_settings_free(&ledger->blank);
 }
 

@@ -8,14 +8,14 @@
 #include "channel/node.h"
 #include "outputs/entry.h"
 
-/* It must outlast a job that hangs. Each set is an object of entries, by their identities. */
+/* It must outlast a job that hangs. Each set is an object of entries as text, by their identities. */
 struct muckle_ledger {
     struct muckle_node *node;
     json_t *current, *left; /* the second: no longer in the settings, and not known to be empty */
     bool changed;
 
     struct muckle_sweep sweep; /* of what an earlier daemon left. That gets this one more chance */
-    json_t *swept;
+    json_t *swept, *parsed;    /* the second is an array of the same entries, whose texts the sweep borrows */
     struct muckle_settings *blank;
 
     struct muckle_job job;

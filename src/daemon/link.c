@@ -7,6 +7,8 @@
 #include "channel/report.h"
 #include "util/log.h"
 
+#define UNANSWERED_MS 500
+
 static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff *backoff, bool costly)
 {
     return muckle_node_now(link->remote->node) + muckle_backoff_next(backoff, costly, link->remote->settings->rekey);
@@ -15,7 +17,7 @@ static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff
 static void fail(struct muckle_link *link, const char *what, const muckle_error *err)
 {
     link->rekeyed = false;
-    link->why = *err;
+    muckle_note_keep(&link->why, err);
     link->failures++;
     muckle_log("%s: %s: %s", link->remote->name, what, err->text);
     muckle_stock_refresh(&link->stock, link->remote);
@@ -53,14 +55,20 @@ static void check_kept_stage(struct muckle_link *link)
 static void settled(struct muckle_link *link)
 {
     struct muckle_channel *channel = link->channel;
+    muckle_error err;
 
-    if (link->talk.failure.code != MUCKLE_OK) {
-        fail(link, "rekey failed", &link->talk.failure);
+    if (muckle_note_recall(&link->talk.failure, &err) != MUCKLE_OK) {
+        fail(link, "rekey failed", &err);
         if (!link->talk.will_ask && !link->talk.peer_will_ask && (channel->initiator || link->talk.failed_late))
             muckle_channel_rekey_by(channel, retry_time(link, &link->backoff, true));
         return;
     }
+    /* Links that begin or recover together would otherwise rekey together for ever. */
+    if (!link->rekeyed)
+        link->lead = muckle_node_is_hub(channel->node) ? muckle_lead_for(channel->node->leads++) : 0;
+    channel->lead = muckle_lead_take(&link->lead);
     link->rekeyed = true;
+    muckle_note_clear(&link->why);
     link->stages++;
     link->backoff = link->asks = (struct muckle_backoff){ 0 };
     if (channel->stages > 1)
@@ -142,6 +150,12 @@ static void reconfigured(void *user, struct muckle_channel *channel)
         link->unchecked = false;
 }
 
+static void end_call(struct muckle_link *link)
+{
+    link->dialing = NULL;
+    muckle_gate_leave(&link->pass);
+}
+
 static void ended(void *user, struct muckle_channel *channel, const muckle_error *err)
 {
     static const muckle_error closed = { MUCKLE_ERR_BUSY, .text = "the peer is stopping, or starting the link anew" };
@@ -165,8 +179,9 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
         muckle_link_talk_clear(link);
         link->twin = (struct muckle_twin){ 0 };
         link->channel = NULL;
+        channel->node->links--;
     } else {
-        link->dialing = NULL;
+        end_call(link);
     }
     if (link->channel != NULL || link->stopped || link->remote->settings == NULL)
         return;
@@ -218,8 +233,8 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
 {
     if (!takes_stage(channel))
         return;
-    if (channel == link->dialing)
-        link->dialing = NULL;
+    if (channel == link->dialing || link->dialing == NULL)
+        end_call(link);
     if (loses(link, channel)) {
         /* The peer may have called because it lost the winner without our noticing. */
         muckle_link_talk_ping(link);
@@ -229,9 +244,12 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
     link->twin.suspected = false;
     if (link->channel != NULL)
         dismiss(link->channel);
-    if (link->dialing != NULL && !from_lower_name(link->dialing)) {
+    else
+        channel->node->links++;
+    /* A call that the peer has not seen need not win, and would cost another QKD key. */
+    if (link->dialing != NULL && (!from_lower_name(link->dialing) || link->dialing->socket == NULL)) {
         dismiss(link->dialing);
-        link->dialing = NULL;
+        end_call(link);
     }
     muckle_link_talk_clear(link);
     link->channel = channel;
@@ -248,31 +266,43 @@ static void dial(struct muckle_link *link)
 
     link->dialing = muckle_channel_dial(link->remote, &link->remote->settings->addresses, MUCKLE_LINK_PURPOSE, &err);
     if (link->dialing == NULL) {
+        end_call(link);
         fail(link, "no link", &err);
         link->dial_at = retry_time(link, &link->backoff, false);
         muckle_alarm_by(link->alarm, link->dial_at);
         return;
     }
+    link->dialed_at = muckle_node_now(link->remote->node);
     link->dialing->is_link = true;
     muckle_channel_attach(link->dialing, &link_calls, link);
+}
+
+/* Peers that are down or slow must not keep the others waiting. */
+static bool call_has_had_its_time(struct muckle_link *link)
+{
+    return muckle_alarm_due(link->alarm, link->dialed_at + UNANSWERED_MS) &&
+           (link->dialing->socket == NULL || muckle_alarm_due(link->alarm, link->dialed_at + MUCKLE_PLACE_MS));
 }
 
 static void run(void *owner)
 {
     struct muckle_link *link = owner;
     const struct muckle_peer_settings *peer = link->remote->settings;
+    bool calls = link->channel == NULL && !link->stopped && peer != NULL && peer->addresses.count > 0;
 
     if (link->channel != NULL)
         muckle_alarm_ring(link->channel->alarm);
-    else if (link->dialing == NULL && !link->stopped && peer != NULL && peer->addresses.count > 0 &&
-             muckle_alarm_due(link->alarm, link->dial_at))
+    if (link->dialing == NULL && calls && muckle_alarm_due(link->alarm, link->dial_at) &&
+        muckle_gate_enter(&link->remote->node->calling, &link->pass, false))
         dial(link);
+    if (link->dialing != NULL ? call_has_had_its_time(link) : !calls)
+        muckle_gate_leave(&link->pass);
 }
 
 void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err)
 {
     if (link->channel == NULL && link->remote->settings != NULL && link->remote->settings->addresses.count == 0)
-        muckle_error_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
+        muckle_note_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
 }
 
 void muckle_link_start_over(struct muckle_link *link)
@@ -290,17 +320,29 @@ void muckle_link_reconfigure(struct muckle_link *link)
         muckle_log("%s: removed; withdrawing its keys", link->remote->name);
     if (removed) {
         link->rekeyed = false;
-        muckle_error_set(&link->why, MUCKLE_ERR_BUSY, "no stage yet");
+        muckle_note_clear(&link->why);
         muckle_store_unload(link->remote->store);
     }
     if (changed)
         withdraw(link);
-    if (link->channel == NULL)
-        check_kept_stage(link);
     if (changed && link->channel != NULL)
         muckle_channel_abort(link->channel, MUCKLE_ERR_BUSY, "the outputs have changed, and need a new stage");
-    link->unchecked = link->channel != NULL;
+    link->unchecked = true;
+    if (link->channel != NULL)
+        link->channel->check_waits = true;
+    if (removed)
+        muckle_link_recheck(link);
     muckle_link_start_over(link);
+}
+
+void muckle_link_recheck(struct muckle_link *link)
+{
+    if (link->channel != NULL) {
+        link->channel->check_waits = false;
+        muckle_alarm_ring(link->channel->alarm);
+    } else if (link->unchecked) {
+        check_kept_stage(link);
+    }
 }
 
 void muckle_link_stop(struct muckle_link *link)
@@ -315,8 +357,10 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
     uint64_t now = muckle_node_now(link->remote->node);
 
     MUCKLE_TRY(muckle_twin_check(&link->twin, link->remote->name, now, err));
-    if (!link->rekeyed)
-        return muckle_fail(err, link->why.code, "%s", link->why.text);
+    if (!link->rekeyed) {
+        MUCKLE_TRY(muckle_note_recall(&link->why, err));
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "no stage yet");
+    }
     MUCKLE_TRY(muckle_keyring_health(link->keyring, err));
     if (muckle_link_talk_is_silent(link))
         return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the peer does not answer");
@@ -333,13 +377,13 @@ muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_outpu
     if (remote->keying != NULL)
         return MUCKLE_OK;
     struct muckle_link *link = remote->keying = calloc(1, sizeof *link);
-    if (link == NULL || (link->alarm = muckle_alarm_new(&remote->node->loop, run, link)) == NULL ||
+    if (link == NULL || (link->alarm = muckle_alarm_new(remote->node->loop, run, link)) == NULL ||
         (link->keyring = muckle_keyring_new(remote, outputs, link->alarm)) == NULL) {
         muckle_link_free(remote);
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     }
     link->remote = remote;
-    muckle_error_set(&link->why, MUCKLE_ERR_BUSY, "no stage yet");
+    link->pass.alarm = link->alarm;
     muckle_alarm_ring(link->alarm);
     return MUCKLE_OK;
 }
@@ -350,6 +394,9 @@ void muckle_link_free(struct muckle_remote *remote)
         return;
     muckle_keyring_free(remote->keying->keyring);
     muckle_kept_stage_clear(&remote->keying->kept);
+    muckle_note_clear(&remote->keying->why);
+    muckle_list_remove(&remote->keying->recheck);
+    muckle_gate_leave(&remote->keying->pass);
     muckle_alarm_free(remote->keying->alarm);
     free(remote->keying);
     remote->keying = NULL;

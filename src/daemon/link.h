@@ -27,8 +27,8 @@ struct muckle_link_talk {
 
     enum muckle_link_phase phase;
     uint64_t accepted_at, deadline;
-    muckle_error failure; /* of this rekey, at either end */
-    bool failed_late;     /* after our report, so the peer does not know */
+    struct muckle_note failure; /* of this rekey, at either end */
+    bool failed_late;           /* after our report, so the peer does not know */
     bool peer_reported;
     struct muckle_checks peer_checks;
 
@@ -49,16 +49,19 @@ struct muckle_link {
     struct muckle_link_talk talk;
     struct muckle_kept_stage kept; /* what the outputs' keys rest on */
     bool unchecked;                /* that has yet to pass under a new configuration */
+    struct muckle_list recheck;    /* in the reload's queue */
     struct muckle_twin twin;
     struct muckle_notice expiry_notice;
 
     struct muckle_channel *dialing;
-    uint64_t dial_at;
+    struct muckle_pass pass; /* for the node's `calling` */
+    uint64_t dial_at, dialed_at;
     struct muckle_backoff backoff, ousted, asks;
     bool stopped;
 
-    bool rekeyed; /* the last rekey succeeded at both ends, and its connection stands */
-    muckle_error why;
+    bool rekeyed;  /* the last rekey succeeded at both ends, and its connection stands */
+    unsigned lead; /* how much of its move to its place in the interval is still to come */
+    struct muckle_note why;
     uint64_t stages, failures;
 };
 
@@ -71,8 +74,10 @@ void muckle_link_free(struct muckle_remote *remote);
 void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel);
 /* Someone failed a handshake in the peer's name. It changes nothing, but may be why the link is down. */
 void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err);
-/* After muckle_node_commit(), and after a reset of the peer's state. */
+/* After muckle_channels_reconfigure(). The peer's chain is checked anew at the second, or at its next stage. */
 void muckle_link_reconfigure(struct muckle_link *link);
+void muckle_link_recheck(struct muckle_link *link);
+/* After a reset of the peer's state. */
 void muckle_link_start_over(struct muckle_link *link);
 /* The link has stopped once its keyring is closed. */
 void muckle_link_stop(struct muckle_link *link);

@@ -6,7 +6,6 @@
 #include <stdlib.h>
 
 #include "daemon/daemon.h"
-#include "daemon/status.h"
 
 #define CLIENTS_MAX 16U
 #define CLIENTS_LEAVING_MAX 240U /* displaced, and not yet cleared away */
@@ -29,18 +28,16 @@ struct client {
 
 static struct MHD_Response *page_of(const struct muckle_daemon *daemon)
 {
-    json_t *status = muckle_status_of(daemon);
     struct MHD_Response *response = NULL;
     char *text = NULL;
     size_t len = 0;
-    FILE *out = status != NULL ? open_memstream(&text, &len) : NULL;
+    FILE *out = open_memstream(&text, &len);
+    bool printed = out != NULL && muckle_metrics_print(out, daemon);
 
-    if (out != NULL)
-        muckle_metrics_print(out, status);
-    if (out != NULL && fclose(out) == 0)
-        response = MHD_create_response_from_buffer(len, text, MHD_RESPMEM_MUST_COPY);
-    free(text);
-    json_decref(status);
+    if (out != NULL && fclose(out) == 0 && printed)
+        response = MHD_create_response_from_buffer(len, text, MHD_RESPMEM_MUST_FREE);
+    if (response == NULL)
+        free(text);
     return response;
 }
 
@@ -111,7 +108,7 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
 muckle_result muckle_metrics_new(struct muckle_metrics **metrics, const struct muckle_daemon *daemon, muckle_error *err)
 {
     struct muckle_metrics *made = *metrics = calloc(1, sizeof *made);
-    uv_loop_t *loop = &daemon->node->loop;
+    uv_loop_t *loop = daemon->node->loop;
 
     if (made == NULL || (made->alarm = muckle_alarm_new(loop, run, made)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);

@@ -2,7 +2,7 @@
 #ifndef MUCKLE_DAEMON_METRICS_H
 #define MUCKLE_DAEMON_METRICS_H
 
-#include <jansson.h>
+#include <stdio.h>
 
 #include "base/error.h"
 
@@ -15,7 +15,7 @@ MUCKLE_MUST_USE muckle_result muckle_metrics_new(struct muckle_metrics **metrics
 /* Takes NULL. */
 void muckle_metrics_free(struct muckle_metrics *metrics);
 
-/* metrics_page.c */
-void muckle_metrics_print(FILE *out, const json_t *status);
+/* metrics_page.c. False without memory. */
+bool muckle_metrics_print(FILE *out, const struct muckle_daemon *daemon);
 
 #endif

@@ -1,7 +1,11 @@
 /* The status, in Prometheus's text format. */
 #include "daemon/metrics.h"
 
+#include <stdlib.h>
 #include <string.h>
+
+#include "daemon/daemon.h"
+#include "daemon/status.h"
 
 #define DEPTH_MAX 4
 
@@ -120,12 +124,41 @@ static void descend(struct walk *walk, const json_t *value, size_t depth)
         descend(walk, walk->items[depth] = json_array_get(inner, i), depth + 1);
 }
 
-void muckle_metrics_print(FILE *out, const json_t *status)
+/* A family's samples must stand together, but the peers come one at a time. */
+struct part {
+    FILE *out;
+    char *text;
+    size_t len;
+};
+
+/* Takes over `status`, which may be NULL. */
+static bool add_samples(const struct part *parts, json_t *status)
 {
+    for (size_t i = 0; i < MUCKLE_COUNT(families); i++)
+        descend(&(struct walk){ .out = parts[i].out, .family = &families[i] }, status, 0);
+    json_decref(status);
+    return status != NULL;
+}
+
+bool muckle_metrics_print(FILE *out, const struct muckle_daemon *daemon)
+{
+    const struct muckle_node *node = daemon->node;
+    struct part parts[MUCKLE_COUNT(families)] = { 0 };
+    bool good = true;
+
+    for (size_t i = 0; i < MUCKLE_COUNT(families); i++)
+        good &= (parts[i].out = open_memstream(&parts[i].text, &parts[i].len)) != NULL;
+    good = good && add_samples(parts, muckle_status_of(daemon));
+    for (size_t i = 0; good && i < node->setup->settings->peer_count; i++)
+        good = add_samples(parts, json_pack("{s[o]}", "peers", muckle_status_of_peer(node->remotes[i])));
     for (size_t i = 0; i < MUCKLE_COUNT(families); i++) {
         const struct family *family = &families[i];
-        fprintf(out, "# HELP muckle_%s %s\n# TYPE muckle_%s %s\n", family->name, family->help, family->name,
-                strstr(family->name, "_total") != NULL ? "counter" : "gauge");
-        descend(&(struct walk){ .out = out, .family = family }, status, 0);
+        good &= parts[i].out != NULL && !ferror(parts[i].out);
+        good &= parts[i].out != NULL && fclose(parts[i].out) == 0;
+        good = good &&
+               fprintf(out, "# HELP muckle_%s %s\n# TYPE muckle_%s %s\n%s", family->name, family->help, family->name,
+                       strstr(family->name, "_total") != NULL ? "counter" : "gauge", parts[i].text) > 0;
+        free(parts[i].text);
     }
+    return good;
 }

@@ -44,11 +44,26 @@ static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote 
 {
     struct muckle_reload *reload = &daemon->reload;
 
+    MUCKLE_TRY(muckle_setup_attach(reload->setup, daemon->node->loop, err));
     MUCKLE_TRY(muckle_node_prepare(daemon->node, reload->setup, remotes, err));
     for (size_t i = 0; i < reload->setup->settings->peer_count; i++)
         MUCKLE_TRY(muckle_link_make((*remotes)[i], &daemon->outputs, err));
     MUCKLE_TRY(muckle_key_service_prepare(&daemon->keys, &reload->keys, reload->setup->settings, *remotes, err));
     return muckle_forwards_attach(&reload->forwards, &daemon->tunnels, err);
+}
+
+/* A check takes up to a millisecond, so a hub's thousands must leave the loop its turns. */
+void muckle_daemon_recheck(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_list *queue = &daemon->reload.rechecks;
+
+    for (size_t i = 0; i < MUCKLE_HUB_PEERS && !muckle_list_empty(queue); i++)
+        muckle_link_recheck(MUCKLE_OWNER(muckle_list_take(queue), struct muckle_link, recheck));
+    if (!muckle_list_empty(queue))
+        muckle_alarm_by(daemon->reload.alarm, muckle_node_now(daemon->node) + 1);
+    else if (muckle_node_is_hub(daemon->node))
+        muckle_log("every peer has been checked anew");
 }
 
 /* Nothing from here on can fail. */
@@ -70,13 +85,18 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
     muckle_channels_reconfigure(node);
     MUCKLE_EACH (item, &node->all_remotes) {
         struct muckle_link *link = MUCKLE_OWNER(item, struct muckle_remote, link)->keying;
-        if (link != NULL)
-            muckle_link_reconfigure(link);
+        if (link == NULL)
+            continue;
+        muckle_link_reconfigure(link);
+        /* One that still waits keeps its place, so that frequent reloads starve none. */
+        if (link->remote->settings != NULL && !muckle_listed(&link->recheck))
+            muckle_list_append(&daemon->reload.rechecks, &link->recheck);
     }
     if (daemon->reload.renews)
         muckle_log("took up the changed certificates, CRLs and cards");
     else
         muckle_log("reloaded the configuration; peers: %zu", node->setup->settings->peer_count);
+    muckle_daemon_recheck(daemon);
 }
 
 static void take_over(struct muckle_daemon *daemon)

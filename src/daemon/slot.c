@@ -45,7 +45,7 @@ static void move_key(struct muckle_slot_key *to, struct muckle_slot_key *from)
 void muckle_slot_fail(struct muckle_slot *slot, const muckle_error *err)
 {
     if (slot->failure->code == MUCKLE_OK)
-        muckle_error_set(slot->failure, MUCKLE_ERR_IO, "%s: %s", slot->output->kind->title, err->text);
+        muckle_note_set(slot->failure, MUCKLE_ERR_IO, "%s: %s", slot->output->kind->title, err->text);
 }
 
 static void doom(struct muckle_slot *slot)
@@ -374,7 +374,8 @@ const char *muckle_slot_trouble(const struct muckle_slot *slot)
 }
 
 struct muckle_slot *muckle_slot_new(const struct muckle_output_kind *kind, struct muckle_outputs *outputs,
-                                    struct muckle_remote *remote, struct muckle_alarm *alarm, muckle_error *failure)
+                                    struct muckle_remote *remote, struct muckle_alarm *alarm,
+                                    struct muckle_note *failure)
 {
     struct muckle_setup *setup = remote->node->setup;
     struct muckle_slot *slot = muckle_alloc(sizeof *slot);

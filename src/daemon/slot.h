@@ -8,6 +8,7 @@
 #include "channel/backoff.h"
 #include "channel/node.h"
 #include "outputs/output.h"
+#include "util/note.h"
 
 /* Of the stage that a key came from. */
 struct muckle_key_facts {
@@ -46,7 +47,7 @@ struct muckle_slot {
 
     struct muckle_slot_key next, in_flight, kept; /* on a key's way in. `kept` is there to mend with */
     struct muckle_key_facts held;                 /* of the oldest key of ours that may still be in use */
-    muckle_error *failure;                        /* the keyring's, for the first one of a rekey */
+    struct muckle_note *failure;                  /* the keyring's, for the first one of a rekey */
 
     bool doomed;      /* what it holds must go */
     bool leaving;     /* and the output is no longer ours */
@@ -62,7 +63,8 @@ struct muckle_slot {
 
 /* For the peer's present settings. Call muckle_slot_run() whenever `alarm` rings. NULL without memory or threads. */
 struct muckle_slot *muckle_slot_new(const struct muckle_output_kind *kind, struct muckle_outputs *outputs,
-                                    struct muckle_remote *remote, struct muckle_alarm *alarm, muckle_error *failure);
+                                    struct muckle_remote *remote, struct muckle_alarm *alarm,
+                                    struct muckle_note *failure);
 /* Takes NULL. No step may be running. */
 void muckle_slot_free(struct muckle_slot *slot);
 void muckle_slot_run(struct muckle_slot *slot);

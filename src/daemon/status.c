@@ -1,9 +1,11 @@
 #include "daemon/status.h"
 
 #include <limits.h>
+#include <stdlib.h>
 
 #include "base/text.h"
 #include "channel/report.h"
+#include "daemon/control.h"
 #include "daemon/daemon.h"
 
 static json_t *seconds(uint64_t ms)
@@ -75,7 +77,7 @@ static json_t *outputs_of(const struct muckle_keyring *keyring)
     return outputs;
 }
 
-static json_t *peer_status(const struct muckle_remote *remote)
+json_t *muckle_status_of_peer(const struct muckle_remote *remote)
 {
     const struct muckle_link *link = remote->keying;
     const struct muckle_key_facts *key = muckle_keyring_held(link->keyring);
@@ -114,17 +116,11 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
 {
     const struct muckle_node *node = daemon->node;
     const muckle_error *reload = &daemon->reload.failure;
-    json_t *peers = json_array();
     const char *awaited = muckle_node_awaits(node);
     bool healthy = awaited == NULL;
 
-    for (size_t i = 0; i < node->setup->settings->peer_count; i++) {
-        healthy &= muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
-        if (json_array_append_new(peers, peer_status(node->remotes[i])) != 0) {
-            json_decref(peers);
-            return NULL;
-        }
-    }
+    for (size_t i = 0; healthy && i < node->setup->settings->peer_count; i++)
+        healthy = muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
     /* clang-format off */
     return json_pack("{si ss sb ss? ss? sb so so so? s{sI sI sI} s{sI sI sI}}",
         "version", 1,
@@ -133,7 +129,7 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
         "waiting_for", awaited,
         "reload_error", reload->code != MUCKLE_OK ? reload->text : NULL,
         "reload_failed", reload->code != MUCKLE_OK,
-        "peers", peers,
+        "peers", json_array(),
         "expiries", muckle_expiries_status(&daemon->expiries),
         "key_service", muckle_service_status(daemon->keys.service),
         "forwarded",
@@ -145,4 +141,43 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
             "failures", (json_int_t)muckle_listener_failures(daemon->listener),
             "kme_requests", (json_int_t)muckle_broker_stranger_fetches(node->broker));
     /* clang-format on */
+}
+
+static bool print(FILE *out, const json_t *value)
+{
+    return json_dumpf(value, out, JSON_COMPACT | JSON_ENCODE_ANY | MUCKLE_JSON_FLAGS) == 0;
+}
+
+static bool print_peers(FILE *out, const struct muckle_node *node)
+{
+    bool good = fputc('[', out) != EOF;
+
+    for (size_t i = 0; good && i < node->setup->settings->peer_count; i++) {
+        json_t *peer = muckle_status_of_peer(node->remotes[i]);
+        good = fputs(i > 0 ? "," : "", out) != EOF && print(out, peer);
+        json_decref(peer);
+    }
+    return good && fputc(']', out) != EOF;
+}
+
+char *muckle_status_text(const struct muckle_daemon *daemon)
+{
+    json_t *status = muckle_status_of(daemon), *value;
+    const char *name, *before = "{";
+    char *all = NULL;
+    size_t len = 0;
+    FILE *out = status != NULL ? open_memstream(&all, &len) : NULL;
+    bool good = out != NULL;
+
+    json_object_foreach (status, name, value) {
+        good = good && fprintf(out, "%s\"%s\":", before, name) > 0 &&
+               (strcmp(name, "peers") == 0 ? print_peers(out, daemon->node) : print(out, value));
+        before = ",";
+    }
+    good = good && fputc('}', out) != EOF;
+    json_decref(status);
+    if (out != NULL && fclose(out) == 0 && good)
+        return all;
+    free(all);
+    return NULL;
 }

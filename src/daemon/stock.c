@@ -7,6 +7,7 @@ static void on_status(void *owner, const muckle_qkd_status *status, const muckle
     (void)err;
     stock->known = status != NULL;
     stock->keys = status != NULL ? status->stored_key_count : 0;
+    stock->client->stock_asks--;
     stock->setup->users--;
     stock->setup = NULL;
 }
@@ -21,12 +22,16 @@ void muckle_stock_refresh(struct muckle_stock *stock, const struct muckle_remote
         stock->known = false;
         return;
     }
-    if (stock->setup != NULL || (stock->asked_at != 0 && now - stock->asked_at < MUCKLE_STOCK_EVERY_MS))
+    /* When a hub loses all its links, their questions must not hold up the fetches of keys. */
+    struct muckle_kme_client *client = muckle_setup_client(setup, peer->kme, false);
+    if (stock->setup != NULL || client->stock_asks >= MUCKLE_HUB_PEERS ||
+        (stock->asked_at != 0 && now - stock->asked_at < MUCKLE_STOCK_EVERY_MS))
         return;
     stock->asked_at = now;
-    if (muckle_qkd_request_status(muckle_setup_qkd(setup, peer->kme, false), peer->sae_id, on_status, stock, NULL,
-                                  NULL) != MUCKLE_OK)
+    if (muckle_qkd_request_status(client->qkd, peer->sae_id, on_status, stock, NULL, NULL) != MUCKLE_OK)
         return;
     stock->setup = setup;
+    stock->client = client;
+    client->stock_asks++;
     setup->users++;
 }

@@ -12,6 +12,7 @@ struct muckle_stock {
     int64_t keys;
     uint64_t asked_at;
     struct muckle_setup *setup; /* while a request is open */
+    struct muckle_kme_client *client;
 };
 
 void muckle_stock_refresh(struct muckle_stock *stock, const struct muckle_remote *remote);

@@ -300,7 +300,7 @@ void muckle_tunnel_open(struct muckle_tunnels *tunnels, const struct muckle_forw
 {
     struct muckle_node *node = tunnels->node;
     struct muckle_remote *remote = muckle_node_remote(node, forward->peer->head.name);
-    struct muckle_socket *plain = muckle_socket_new(&node->loop, fd, muckle_channel_run, NULL);
+    struct muckle_socket *plain = muckle_socket_new(node->loop, fd, muckle_channel_run, NULL);
     struct tunnel *tunnel = plain != NULL ? new_tunnel(tunnels, remote) : NULL;
     struct muckle_channel *channel = NULL;
     muckle_error err;

@@ -103,10 +103,22 @@ void muckle_answer_all(struct muckle_list *asks, const muckle_error *err)
         muckle_answer(MUCKLE_OWNER(item, struct muckle_ask, link), err);
 }
 
-void muckle_gate_init(struct muckle_gate *gate, unsigned room)
+void muckle_gate_init(struct muckle_gate *gate, unsigned size)
 {
-    gate->room = room;
+    gate->room = (int)(gate->size = size);
     muckle_list_init(&gate->waiting);
+}
+
+static void make_room(struct muckle_gate *gate, int more)
+{
+    for (gate->room += more; gate->room > 0 && !muckle_list_empty(&gate->waiting); gate->room--)
+        muckle_alarm_ring(MUCKLE_OWNER(muckle_list_take(&gate->waiting), struct muckle_pass, link)->alarm);
+}
+
+void muckle_gate_resize(struct muckle_gate *gate, unsigned size)
+{
+    make_room(gate, (int)size - (int)gate->size);
+    gate->size = size;
 }
 
 bool muckle_gate_enter(struct muckle_gate *gate, struct muckle_pass *pass, bool urgent)
@@ -126,15 +138,10 @@ bool muckle_gate_enter(struct muckle_gate *gate, struct muckle_pass *pass, bool 
 
 void muckle_gate_leave(struct muckle_pass *pass)
 {
-    if (muckle_listed(&pass->link)) {
+    if (muckle_listed(&pass->link))
         muckle_list_remove(&pass->link);
-    } else if (pass->gate != NULL) {
-        struct muckle_list *next = muckle_list_take(&pass->gate->waiting);
-        if (next != NULL)
-            muckle_alarm_ring(MUCKLE_OWNER(next, struct muckle_pass, link)->alarm);
-        else
-            pass->gate->room++;
-    }
+    else if (pass->gate != NULL)
+        make_room(pass->gate, 1);
     pass->gate = NULL;
 }
 

@@ -51,7 +51,8 @@ void muckle_answer_all(struct muckle_list *asks, const muckle_error *err);
 
 /* Lets a fixed number of holders through at a time, in the order in which they came. */
 struct muckle_gate {
-    unsigned room;
+    int room; /* below 0 after it has shrunk */
+    unsigned size;
     struct muckle_list waiting;
 };
 
@@ -61,7 +62,8 @@ struct muckle_pass {
     struct muckle_gate *gate;
 };
 
-void muckle_gate_init(struct muckle_gate *gate, unsigned room);
+void muckle_gate_init(struct muckle_gate *gate, unsigned size);
+void muckle_gate_resize(struct muckle_gate *gate, unsigned size);
 /* Call it until it gives true. An `urgent` pass goes to the front. A pass for another gate is given up first. */
 bool muckle_gate_enter(struct muckle_gate *gate, struct muckle_pass *pass, bool urgent);
 /* Gives up the place, inside or in the queue, if the pass has one. */

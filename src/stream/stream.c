@@ -152,8 +152,8 @@ static muckle_result open_stream(struct stream *stream, const struct muckle_stre
     stream->typed_input = isatty(STDIN_FILENO);
     stream->shown_output = isatty(STDOUT_FILENO);
     MUCKLE_TRY(muckle_node_new(&stream->node, options->config_path, false, err));
-    stream->alarm = muckle_alarm_new(&stream->node->loop, run, stream);
-    stream->stdio = muckle_stdio_new(&stream->node->loop, &stream->progress);
+    stream->alarm = muckle_alarm_new(stream->node->loop, run, stream);
+    stream->stdio = muckle_stdio_new(stream->node->loop, &stream->progress);
     return muckle_explain(err, stream->alarm != NULL && stream->stdio != NULL ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
 }
 
