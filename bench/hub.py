@@ -50,7 +50,7 @@ class Watchdog(threading.Thread):
         self.reports: list[tuple[float, int]] = []
         self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
         self.socket.bind(name := f"\0{hashlib.sha256(bytes(path)).hexdigest()}")
-        self.environment = f"NOTIFY_SOCKET=@{name[1:]}", "WATCHDOG_USEC=10000000"
+        self.environment = {"NOTIFY_SOCKET": f"@{name[1:]}", "WATCHDOG_USEC": "10000000"}
         self.start()
 
     def run(self) -> None:
@@ -139,16 +139,17 @@ class Hub:
             (host := self.lab / f"host{number}").mkdir()
             (host / "muckle.conf").write_text(re.sub(r"(?m)^\w+ = (cert|key)\.pem\n", "",
                                                      self.node_text("host", "alice", None)))
-            started.append(self.rig.start(self.spokes, "run", host / "muckle.conf", number * (not self.shape.one_address),
+            network = 0 if self.shape.one_address else number
+            started.append(self.rig.start(self.spokes, "run", host / "muckle.conf", network,
                                           lines=[self.folder / name / "muckle.conf" for name in share]))
         self.helpers += started
         for process in started:
             self.rig.wait_for(process, "its peers", lambda: "the peers are running" in self.rig.log(process), 300)
 
-    def start(self, program: Path | None = None) -> None:
+    def start(self, program: Path | None = None, env: dict[str, str] | None = None) -> None:
         self.began = time.monotonic()
-        self.daemon = self.rig.start("env", *self.watchdog.environment, program or self.muckle, "daemon", "-c",
-                                     self.config)
+        self.daemon = self.rig.start(program or self.muckle, "daemon", "-c", self.config,
+                                     env={**(env or os.environ), **self.watchdog.environment})
 
     def wait_until_up(self, timeout: float = 150) -> float:
         """Gives the moment at which the daemon first said that all were."""

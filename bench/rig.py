@@ -64,12 +64,13 @@ class Rig:
             return first
         sys.exit("there are no ten free ports on loopback")
 
-    def start(self, *command: Word, port: int | None = None, lines: Iterable[Word] = ()) -> Process:
+    def start(self, *command: Word, port: int | None = None, lines: Iterable[Word] = (),
+              env: dict[str, str] | None = None) -> Process:
         """Waits until it listens on the port, if one is given. `lines` are its standard input."""
         path = self.folder / f"{len(self.logs)}.log"
         (given := path.with_suffix(".in")).write_text("".join(f"{line}\n" for line in lines))
         with path.open("wb") as log, given.open("rb") as stdin:
-            process = subprocess.Popen(list(map(str, command)), stdin=stdin, stdout=log, stderr=log)
+            process = subprocess.Popen(list(map(str, command)), stdin=stdin, stdout=log, stderr=log, env=env)
         self.logs[process] = path
         if port is not None:
             self.wait_for(process, f"port {port}", lambda: is_listening(port or 0))

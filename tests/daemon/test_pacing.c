@@ -30,6 +30,24 @@ static void a_gate_keeps_the_order_but_for_urgent_passes(void **state)
     assert_int_equal(gate.room, 1);
 }
 
+static void a_gate_that_shrinks_waits_for_its_holders(void **state)
+{
+    struct muckle_gate gate;
+    struct muckle_pass passes[3] = { 0 };
+
+    (void)state;
+    muckle_gate_init(&gate, 0);
+    assert_false(muckle_gate_enter(&gate, &passes[0], false));
+    muckle_gate_resize(&gate, 2);
+    assert_true(muckle_gate_enter(&gate, &passes[0], false));
+    assert_true(muckle_gate_enter(&gate, &passes[1], false));
+    muckle_gate_resize(&gate, 1);
+    muckle_gate_leave(&passes[0]);
+    assert_false(muckle_gate_enter(&gate, &passes[2], false));
+    muckle_gate_leave(&passes[1]);
+    assert_true(muckle_gate_enter(&gate, &passes[2], false));
+}
+
 static void a_budget_gives_its_burst_and_then_its_rate(void **state)
 {
     struct muckle_budget budget = { 0 };
@@ -71,6 +89,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_gate_keeps_the_order_but_for_urgent_passes),
+        cmocka_unit_test(a_gate_that_shrinks_waits_for_its_holders),
         cmocka_unit_test(a_budget_gives_its_burst_and_then_its_rate),
         cmocka_unit_test(only_costly_failures_back_off_to_the_interval),
     };
