@@ -6,10 +6,11 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import tables
+import targets
 from hub import Hub, Shape
 from rig import Rig, cpu_seconds, output_of
 
@@ -17,13 +18,6 @@ Figures = dict[str, Any]
 COUNTS = 1000, 10000
 SLICES = 12  # of the interval, in which rekeys are counted
 IN_NAMESPACE = "MUCKLE_BENCH_NAMESPACE"
-
-
-class Target(NamedTuple):
-    what: str
-    measured: str
-    target: str
-    met: bool
 
 
 def stages_by_slice(hub: Hub, began: float, reload_in: int | None = None) -> list[int]:
@@ -95,49 +89,8 @@ def measure_one(build: Path, count: int, shape: Shape) -> Figures:
                 "kb_per_peer": round((peak - base) / count / 1000, 1)}
 
 
-def measure(build: Path, quick: bool = False) -> list[Figures]:
-    """The figures of a `quick` run have the right shape, and mean little."""
-    counts, shape = ((4, 40), Shape(rekey=1.2, restart=0)) if quick else (COUNTS, Shape())
-    return [measure_one(build, count, shape) for count in counts]
-
-
-def busiest(row: Figures, interval: str) -> float:
-    """The stages of the busiest slice, over a slice's even share."""
-    return float(max(row[f"stages_{interval}_interval"]) * SLICES / row["peers"])
-
-
-def table(rows: list[Figures]) -> Iterator[list[str]]:
-    """The first row is the heading."""
-    yield ["Peers", *(f"{row['peers']:,}" for row in rows)]
-    for title, name in (("First contact of all, s", "first_contact_seconds"),
-                        ("CPU a stage, with pings and read-backs, ms", "cpu_ms_per_stage"),
-                        ("Share of one core", "cpu_share"), ("Peak memory, MB", "peak_mb"),
-                        ("The same with one peer, MB", "one_peer_mb"), ("So for each peer, KB", "kb_per_peer"),
-                        ("All back after `kill -9`, s", "back_seconds"), ("QKD keys for that, each", "back_keys_each"),
-                        ("Oldest key at the end, s", "oldest_key_seconds"), ("Failed rekeys and lost links", "failures"),
-                        ("Longest time between two reports to systemd, s", "longest_watchdog_gap_seconds")):
-        yield [title, *(f"{row[name]:,g}" for row in rows)]
-    for interval in "first", "second":
-        yield [f"Busiest twelfth of the {interval} interval after that / an even share",
-               *(f"{busiest(row, interval):.2f}" for row in rows)]
-
-
-def targets(rows: list[Figures]) -> Iterator[Target]:
-    def at_most(what: str, limit: float, value: float, unit: str) -> Target:
-        return Target(what, f"{value:.4g}{unit}", f"at most {limit}{unit}", value <= limit)
-
-    few, many = rows[0], rows[-1]
-    if few is not many:
-        yield at_most(f"A hub's CPU a stage, {many['peers']:,} peers / {few['peers']:,}", 1.25,
-                      round(many["cpu_ms_per_stage"] / few["cpu_ms_per_stage"], 2), "x")
-    for row in rows:
-        hub = f"{row['peers']:,} peers"
-        yield at_most(f"{hub}: peak memory for each", 30, row["kb_per_peer"], " KB")
-        yield at_most(f"{hub}: keys that lapse, with a reload", 0, row["lapses"], "")
-        yield at_most(f"{hub}: all back after `kill -9`", 60, row["back_seconds"], " s")
-        yield at_most(f"{hub}: QKD keys for that, each", 1.05, row["back_keys_each"], "")
-        yield at_most(f"{hub}: rekeys in the busiest twelfth of an interval / an even share", 1.25,
-                      round(busiest(row, "second"), 2), "x")
+def measure(build: Path) -> list[Figures]:
+    return [measure_one(build, count, Shape()) for count in COUNTS]
 
 
 def main() -> None:
@@ -161,8 +114,8 @@ def main() -> None:
     if options.json:
         print(json.dumps(rows, indent=2))
         return
-    for title, *cells in *table(rows), *([*row[:3], "met" if row.met else "MISSED"] for row in targets(rows)):
-        print(f"{title:<76}" + "".join(f"{cell:>16}" for cell in cells))
+    for table in tables.peers({"peers": rows}), [targets.HEADING, *targets.of_hub(rows)]:
+        print(tables.markdown(iter(table), aligned=True))
 
 
 if __name__ == "__main__":

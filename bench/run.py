@@ -11,6 +11,7 @@ from typing import Any
 import forwarding
 import handshakes
 import key_service
+import peers
 from rig import output_of
 from tables import markdown
 from targets import targets
@@ -36,8 +37,7 @@ def main(figures: Path, build: Path, with_aws_lc: Path | None = None) -> None:
         "sockets": lambda: json.loads(output_of(muckle, "bench", "--json", "--sockets", "--rounds", 101)),
         "forwarding": lambda: forwarding.run(build, rounds=9, seconds=1, with_aws_lc=with_aws_lc),
         "key_service": lambda: key_service.measure(muckle),
-        "peers": lambda: json.loads(output_of(sys.executable, "-B", Path(__file__).with_name("peers.py"), muckle,
-                                              "--json", timeout=3600)),
+        "peers": lambda: peers.measure(build),
     }
     report = {}
     for number, (name, measure) in enumerate(parts.items(), 1):

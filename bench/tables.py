@@ -24,6 +24,18 @@ TUNNELS = {
     "stunnel": "stunnel, classical",
     "stunnel_pq": "stunnel, post-quantum",
 }
+HUB = {
+    "cpu_ms_per_stage": "CPU a stage, with the pings and read-backs in between, ms",
+    "cpu_share": "Cores in use",
+    "peak_mb": "Peak memory, MB",
+    "kb_per_peer": "For each peer, beyond a daemon with one, KB",
+    "first_contact_seconds": "First contact of all, s",
+    "back_seconds": "All back after `kill -9`, s",
+    "back_keys_each": "QKD keys for that, each",
+    "lapses": "Keys that lapsed or were withdrawn",
+    "failures": "Failed rekeys and lost links",
+    "longest_watchdog_gap_seconds": "Longest time between two reports to systemd, s",
+}
 
 
 def markdown(table: Table, aligned: bool = False) -> str:
@@ -103,13 +115,20 @@ def forwarding(report: Report) -> Table:
                    *cells(report["forwarding"]["connections"][name], 0)]
 
 
+def busiest(hub: Report, interval: str) -> float:
+    """The stages of the busiest slice of the interval, over a slice's even share."""
+    slices = hub[f"stages_{interval}_interval"]
+    return float(max(slices) * len(slices) / hub["peers"])
+
+
 def peers(report: Report) -> Table:
-    columns = {"peers": "Peers", "rekey_seconds": "Interval, s", "all_keyed_seconds": "All keyed after, s",
-               "cpu_seconds_per_round": "CPU s a round", "cpu_ms_per_stage": "CPU ms a stage",
-               "failures": "Failed stages", "peak_mb": "Peak MB"}
-    yield list(columns.values())
-    for row in report["peers"]:
-        yield [f"{row[name]:,g}" for name in columns]
+    hubs = report["peers"]
+    yield ["Peers", *(cell(hub["peers"]) for hub in hubs)]
+    for name, title in HUB.items():
+        yield [title, *(f"{hub[name]:,g}" for hub in hubs)]
+    for interval in "first", "second":
+        yield [f"Rekeys in the busiest twelfth of the {interval} interval, in even shares",
+               *(cell(busiest(hub, interval), 1, 2) for hub in hubs)]
 
 
 def key_service(report: Report) -> Table:

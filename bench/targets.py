@@ -1,6 +1,7 @@
 """What `make bench` prints: each target beside what was measured."""
-from tables import Report, Table
+from tables import Report, Table, busiest
 
+HEADING = ["What", "Target", "Measured", "Verdict"]
 # What, the most that it may be, the build, and the two times.
 HANDSHAKES = (
     ("First contact, AWS-LC build / AWS-LC's TLS with ML-DSA-87", 0.9, "aws-lc", "kem_full", "tls_ml_dsa"),
@@ -17,17 +18,36 @@ FORWARDING = (
     ("New connections / classical stunnel", 2, "connections", "muckle"),
     ("One forwarded stream / classical stunnel", 1.3, "gigabits", "muckle"),
 )
+# What, its figure, the most that it may be, and the unit.
+HUB = (
+    ("peak memory for each", "kb_per_peer", 30, " KB"),
+    ("keys that lapse, with a reload", "lapses", 0, ""),
+    ("all back after `kill -9`", "back_seconds", 60, " s"),
+    ("QKD keys for that, each", "back_keys_each", 1.05, ""),
+)
 
 
-def judge(what: str, bound: str, limit: float, ratio: float | None) -> list[str]:
-    if ratio is None:
+def judge(what: str, bound: str, limit: float, value: float | None, unit: str = "x") -> list[str]:
+    if value is None:
         return [what, f"{bound} {limit}x", "-", "**not measured**: no AWS-LC"]
-    met = ratio <= limit if bound == "at most" else ratio >= limit
-    return [what, f"{bound} {limit}x", f"{ratio:,.3f}x", "met" if met else "**missed**"]
+    met = value <= limit if bound == "at most" else value >= limit
+    return [what, f"{bound} {limit}{unit}", f"{round(value, 3):,g}{unit}", "met" if met else "**missed**"]
+
+
+def of_hub(hubs: list[Report]) -> Table:
+    few, many = hubs[0], hubs[-1]
+    if few is not many:
+        yield judge(f"A hub's CPU a stage, {many['peers']:,} peers / {few['peers']:,}", "at most", 1.25,
+                    many["cpu_ms_per_stage"] / few["cpu_ms_per_stage"])
+    for hub in hubs:
+        for what, name, limit, unit in HUB:
+            yield judge(f"{hub['peers']:,} peers: {what}", "at most", limit, hub[name], unit)
+        yield judge(f"{hub['peers']:,} peers: rekeys in the busiest twelfth / an even share", "at most", 1.25,
+                    busiest(hub, "second"))
 
 
 def targets(report: Report) -> Table:
-    yield ["What", "Target", "Measured", "Verdict"]
+    yield HEADING
     for what, limit, build, ours, theirs in HANDSHAKES:
         times = report["handshakes"].get(build)
         yield judge(what, "at most", limit, times[ours]["cpu_us"] / times[theirs]["cpu_us"] if times else None)
@@ -39,3 +59,4 @@ def targets(report: Report) -> Table:
     yield judge("Keys in batches / a QKD link of 2 kbit/s", "at least", 1000, served["qkd_links"])
     first, *_, last = served["daemons_megabytes"]
     yield judge(f"Both daemons' memory after {served['keys']:,} keys / before", "at most", 1.05, last / first)
+    yield from of_hub(report["peers"])

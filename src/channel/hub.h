@@ -1,4 +1,4 @@
-/* What a node with many peers does differently, in numbers. docs/daemon.md has the reasons. */
+/* What a node with many peers does differently, in numbers. docs/limits.md has the reasons. */
 #ifndef MUCKLE_CHANNEL_HUB_H
 #define MUCKLE_CHANNEL_HUB_H
 

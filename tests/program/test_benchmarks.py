@@ -37,8 +37,9 @@ def measured(times):
         "key_service": {"single_ratio": 0.5, "qkd_links": 999, "keys": 1, "daemons_megabytes": [40, 43],
                         **dict.fromkeys(("single", "batches"), dict.fromkeys(("simulator", "service"),
                                                                              dict.fromkeys("abcde", 1)))},
-        "peers": [{"peers": 1000, "rekey_seconds": 20, "all_keyed_seconds": 9, "cpu_seconds_per_round": 1,
-                   "cpu_ms_per_stage": 1, "failures": 0, "peak_mb": 100}],
+        "peers": [{**dict.fromkeys(tables.HUB, 0), "peers": 12 * even, "cpu_ms_per_stage": ms, "kb_per_peer": 24 * ms,
+                   "stages_first_interval": [even] * 12, "stages_second_interval": [even] * 11 + [last]}
+                  for even, ms, last in ((10, 1, 13), (100, 1.3, 125))],
     })
 
 
@@ -78,10 +79,12 @@ def test_targets_are_judged_in_the_right_direction(measured):
                      ("kem_full_operations", 600), ("kem_known_operations", 100), ("signature_known", 600)):
         for times in report["handshakes"].values():
             times[name]["cpu_us"] = us
-    assert [(row[2], row[3] == "met") for row in targets.targets(report)][1:14] == [
-        ("0.601x", True), ("0.802x", False), ("1.002x", True), ("1.500x", False), ("0.601x", False), ("0.150x", True),
-        ("0.250x", True), ("4.490x", False), ("2.000x", True), ("1.300x", True), ("0.500x", True),
-        ("999.000x", False), ("1.075x", False)]
+    assert [(row[2], row[3] == "met") for row in targets.targets(report)][1:] == [
+        ("0.601x", True), ("0.802x", False), ("1.002x", True), ("1.5x", False), ("0.601x", False), ("0.15x", True),
+        ("0.25x", True), ("4.49x", False), ("2x", True), ("1.3x", True), ("0.5x", True), ("999x", False),
+        ("1.075x", False), ("1.3x", False),
+        ("24 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
+        ("31.2 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)]
 
 
 def test_a_run_without_aws_lc_says_what_it_left_out(measured):

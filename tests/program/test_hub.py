@@ -12,6 +12,7 @@ from nodes import HTTP, fall_asleep, shimmed
 
 sys.path.append(str(SOURCE / "bench"))
 import peers  # noqa: E402
+import tables  # noqa: E402
 from hub import Hub, Shape  # noqa: E402
 from rig import Rig  # noqa: E402
 
@@ -84,6 +85,12 @@ def test_the_samples_of_each_metric_stand_together(make_hub):
     page = HTTP.open(f"http://127.0.0.1:{bring_up(hub).port + 9}/metrics").read().decode()
     names = [line.split()[2 if line.startswith("#") else 0].partition("{")[0] for line in page.splitlines()]
     assert len(list(itertools.groupby(names))) == len(set(names)) and names.count("muckle_peer_up") == 2 + 3
+
+
+def test_the_benchmark_gives_every_figure_of_its_table():
+    figures = peers.measure_one(BUILD, 4, Shape(rekey=1.5, restart=0))
+    assert set(tables.HUB) < set(figures) and figures["back_keys_each"] >= 1
+    assert sum(figures["stages_second_interval"]) > 0
 
 
 def test_the_first_release_is_a_hub_to_our_peers(make_hub, first_release):
