@@ -17,7 +17,7 @@ extern const struct muckle_kem_ops muckle_x25519_by_aws_lc, muckle_ml_kem_by_aws
 muckle_verifier muckle_verify_by_openssl, muckle_verify_by_aws_lc;
 
 /* OpenSSL's form of a public key saves time at each use, and with ML-KEM takes 8 kB. So only this many keep it. */
-#define MUCKLE_IMPORTED_MAX 512
+#define MUCKLE_IMPORTED_MAX 128
 
 /* For both: the modulus check of FIPS 203, 7.2. */
 MUCKLE_MUST_USE muckle_result muckle_ml_kem_check(struct muckle_kem_key *key);

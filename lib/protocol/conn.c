@@ -85,30 +85,33 @@ void muckle_conn_explain(muckle_conn *conn, muckle_result result)
 
 static void alert_peer(muckle_conn *conn)
 {
-    struct muckle_alert alert = muckle_alert_for(&conn->error, conn->callers_words);
+    const muckle_error cause = conn->cause;
+    struct muckle_alert alert = muckle_alert_for(&cause, conn->callers_words);
 
     /* If this fails too, the peer sees a cut stream instead. */
     if (muckle_direction_ready(&conn->sending))
         (void)!muckle_conn_put_record(conn, MUCKLE_RECORD_ALERT, muckle_alert_body(&alert));
     else if (!conn->records_due)
         muckle_put(&conn->output, muckle_alert_frame(&alert));
+    conn->cause = cause;
 }
 
 muckle_result muckle_conn_settle(muckle_conn *conn, muckle_result result)
 {
     if (result != MUCKLE_OK && !muckle_conn_failed(conn)) {
         muckle_conn_explain(conn, result);
-        conn->error = conn->cause;
-        if (!conn->error.from_peer)
+        conn->failure = conn->cause.code;
+        if (!conn->cause.from_peer)
             alert_peer(conn);
         forget_keys(conn);
     }
-    return conn->error.code;
+    return conn->failure;
 }
 
 void muckle_conn_abort(muckle_conn *conn, muckle_result code, const char *why)
 {
-    muckle_conn_settle(conn, muckle_conn_blame(conn, code, why));
+    if (!muckle_conn_failed(conn))
+        muckle_conn_settle(conn, muckle_conn_blame(conn, code, why));
 }
 
 muckle_result muckle_conn_blame(muckle_conn *conn, muckle_result code, const char *why)
@@ -141,7 +144,7 @@ unsigned muckle_conn_status(const muckle_conn *conn)
 
 const muckle_error *muckle_conn_error(const muckle_conn *conn)
 {
-    return muckle_conn_failed(conn) ? &conn->error : NULL;
+    return muckle_conn_failed(conn) ? &conn->cause : NULL;
 }
 
 const char *muckle_conn_peer_name(const muckle_conn *conn)
@@ -163,7 +166,7 @@ muckle_result muckle_conn_export(const muckle_conn *conn, const char *label, con
                                  uint8_t *key, size_t len)
 {
     if (muckle_conn_failed(conn))
-        return conn->error.code;
+        return conn->failure;
     if (!muckle_conn_established(conn) || label == NULL || label[0] == '\0' || strlen(label) > UINT8_MAX ||
         context_len > MUCKLE_EXPORT_MAX || len == 0 || len > MUCKLE_EXPORT_MAX)
         return MUCKLE_ERR_USAGE;
@@ -202,7 +205,7 @@ muckle_result muckle_conn_set_config(muckle_conn *conn, muckle_config *config, i
     const muckle_peer *peer = NULL;
 
     if (muckle_conn_failed(conn))
-        return conn->error.code;
+        return conn->failure;
     MUCKLE_TRY(muckle_conn_settle(conn, check_new_config(conn, config, now, &peer)));
     conn->peer = peer;
     replace(&conn->config, config);

@@ -39,9 +39,10 @@ struct muckle_conn {
     bool records_due; /* we have sent our last message of the first stage */
     bool closed, close_acked, peer_closed;
 
-    muckle_error cause; /* where a step describes its failure */
+    muckle_error cause; /* where a step describes its failure. It no longer changes once that is final */
     bool callers_words; /* the cause came from an abort */
-    muckle_error error, stage_error;
+    muckle_result failure; /* the final one */
+    muckle_error stage_error;
 };
 
 static inline bool muckle_conn_established(const muckle_conn *conn)
@@ -51,7 +52,7 @@ static inline bool muckle_conn_established(const muckle_conn *conn)
 
 static inline bool muckle_conn_failed(const muckle_conn *conn)
 {
-    return conn->error.code != MUCKLE_OK;
+    return conn->failure != MUCKLE_OK;
 }
 
 /* After its close and its acknowledgement a side sends nothing, so that no byte is left unread at the end. */

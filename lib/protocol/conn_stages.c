@@ -188,7 +188,7 @@ muckle_need muckle_conn_need(const muckle_conn *conn)
 static muckle_result check_need(const muckle_conn *conn, muckle_need need)
 {
     if (muckle_conn_failed(conn))
-        return conn->error.code;
+        return conn->failure;
     return muckle_conn_need(conn) == need ? MUCKLE_OK : MUCKLE_ERR_USAGE;
 }
 
@@ -213,7 +213,7 @@ muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int6
         result = harmless ? result : after_need(conn, follow(conn, result));
     }
     if (result != MUCKLE_OK && err != NULL)
-        *err = harmless ? conn->cause : conn->error;
+        *err = conn->cause;
     if (harmless)
         conn->cause = (muckle_error){ 0 };
     return result;
@@ -310,7 +310,7 @@ static muckle_result rekey(muckle_conn *conn)
 
 muckle_result muckle_conn_rekey(muckle_conn *conn)
 {
-    return muckle_conn_failed(conn) ? conn->error.code : muckle_conn_settle(conn, rekey(conn));
+    return muckle_conn_failed(conn) ? conn->failure : muckle_conn_settle(conn, rekey(conn));
 }
 
 muckle_result muckle_conn_resume(muckle_conn *conn, muckle_resume how, const uint8_t parent[MUCKLE_STAGE_ID_LEN])

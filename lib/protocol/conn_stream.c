@@ -121,7 +121,7 @@ static muckle_result receive(muckle_conn *conn, struct muckle_reader *input)
 muckle_result muckle_conn_receive(muckle_conn *conn, const void *bytes, size_t len, size_t *used)
 {
     struct muckle_reader input = muckle_reader_of(muckle_bytes_at(bytes, len));
-    muckle_result result = muckle_conn_failed(conn) ? conn->error.code : receive(conn, &input);
+    muckle_result result = muckle_conn_failed(conn) ? conn->failure : receive(conn, &input);
 
     *used = len - input.left;
     return muckle_conn_settle(conn, result);
@@ -130,7 +130,7 @@ muckle_result muckle_conn_receive(muckle_conn *conn, const void *bytes, size_t l
 muckle_result muckle_conn_receive_end(muckle_conn *conn)
 {
     if (muckle_conn_status(conn) & (MUCKLE_FINISHED | MUCKLE_FAILED))
-        return conn->error.code;
+        return conn->failure;
     if (!muckle_conn_established(conn))
         muckle_error_set(&conn->cause, MUCKLE_ERR_TRUNCATED, "the connection was cut during the handshake, before m%zu",
                          conn->handshake->at + conn->handshake->gathered + 1);
@@ -157,7 +157,7 @@ void muckle_conn_output_taken(muckle_conn *conn, size_t len)
 static muckle_result check_can_send(const muckle_conn *conn)
 {
     if (muckle_conn_failed(conn))
-        return conn->error.code;
+        return conn->failure;
     return muckle_conn_status(conn) & MUCKLE_CAN_SEND ? MUCKLE_OK : MUCKLE_ERR_USAGE;
 }
 
@@ -178,7 +178,7 @@ muckle_result muckle_conn_send(muckle_conn *conn, const void *data, size_t len, 
 muckle_result muckle_conn_close(muckle_conn *conn)
 {
     if (conn->closed)
-        return conn->error.code;
+        return conn->failure;
     MUCKLE_TRY(check_can_send(conn));
     MUCKLE_TRY(muckle_conn_settle(conn, muckle_conn_put_record(conn, MUCKLE_RECORD_CLOSE, MUCKLE_NO_BYTES)));
     conn->closed = true;
@@ -202,7 +202,7 @@ muckle_result muckle_conn_allow_early_data(muckle_conn *conn)
     if (conn->role != MUCKLE_INITIATOR)
         return MUCKLE_ERR_USAGE;
     conn->early_data = true;
-    return conn->error.code;
+    return conn->failure;
 }
 
 void muckle_conn_trim(muckle_conn *conn)

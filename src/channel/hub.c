@@ -4,6 +4,7 @@
 #define DOUBT_A_FAILURE 4
 #define DOUBT_FADES_MS 250
 #define LIMIT_MIN 32 /* fewer strangers could hold their places for good, and raise too little doubt */
+#define WINDOWS_MAX 4 /* further callers wait as well in the kernel, and take no memory there */
 #define GOLDEN_RATIO UINT32_C(0x9e3779b9)
 
 size_t muckle_hub_window(size_t peers)
@@ -16,7 +17,7 @@ enum muckle_intake muckle_hub_intake(size_t places, size_t window, size_t limit)
 {
     if (limit < LIMIT_MIN)
         limit = LIMIT_MIN;
-    if (places >= limit)
+    if (places >= limit || places >= WINDOWS_MAX * window)
         return MUCKLE_INTAKE_NONE;
     return places >= window || places >= limit / 2 ? MUCKLE_INTAKE_ANSWERED : MUCKLE_INTAKE_ALL;
 }

@@ -1,5 +1,6 @@
 #include "channel/node.h"
 
+#include <malloc.h>
 #include <search.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -7,6 +8,7 @@
 #include "channel/broker.h"
 #include "io/acceptor.h"
 #include "io/child.h"
+#include "protocol/config.h"
 #include "util/log.h"
 
 static int compare_names(const void *a, const void *b)
@@ -84,8 +86,11 @@ static void unsettle(struct muckle_remote *remote, const struct muckle_settings 
 
 void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote **remotes)
 {
-    if (node->setup != setup)
+    if (node->setup != setup) {
+        /* The old configuration lasts until every connection has left it, and a hub would hold two caches meanwhile. */
+        muckle_trust_empty_cache(node->setup->config->trust);
         muckle_list_append(&node->old_setups, &node->setup->link);
+    }
     node->setup = setup;
     free(node->remotes);
     node->remotes = remotes;
@@ -137,6 +142,11 @@ static muckle_result start(struct muckle_node *node, const char *path, bool excl
 
     MUCKLE_TRY(muckle_setup_load(&node->setup, path, err));
     MUCKLE_TRY(muckle_state_folder_open(&node->folder, node->setup->settings, exclusive, err));
+#ifdef M_ARENA_MAX
+    /* Or what one thread has freed is of no use to the others, and each reload leaves a hub larger. */
+    if (muckle_node_is_hub(node))
+        mallopt(M_ARENA_MAX, 1);
+#endif
     uv_update_time(node->loop);
     if ((node->clock_watch = muckle_alarm_new(node->loop, watch_clock, node)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);

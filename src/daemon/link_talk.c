@@ -298,6 +298,12 @@ static bool send_all(struct muckle_link *link)
     return false;
 }
 
+static void free_if_empty(struct muckle_buffer *buffer)
+{
+    if (buffer->len == 0 && !buffer->failed)
+        muckle_buffer_free(buffer);
+}
+
 bool muckle_link_talk(struct muckle_link *link, bool *settled)
 {
     struct muckle_link_talk *talk = &link->talk;
@@ -315,7 +321,10 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
         muckle_supply_reported(&link->supply);
     tell_news(link);
     check_times(link);
-    return send_all(link) || heard;
+    bool sent = send_all(link);
+    free_if_empty(&talk->in);
+    free_if_empty(&talk->out);
+    return sent || heard;
 }
 
 void muckle_link_talk_clear(struct muckle_link *link)

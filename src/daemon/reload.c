@@ -4,6 +4,8 @@
 
 #include "util/log.h"
 
+#define HUB_RECHECKS 2
+
 static const char *needs_restart(const struct muckle_node_settings *a, const struct muckle_node_settings *b)
 {
     if (strcmp(a->name, b->name) != 0)
@@ -52,13 +54,14 @@ static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote 
     return muckle_forwards_attach(&reload->forwards, &daemon->tunnels, err);
 }
 
-/* A check takes up to a millisecond, so a hub's thousands must leave the loop its turns. */
+/* A check takes up to a millisecond, and a rekey dozens of turns of the loop. So a hub does few in each. */
 void muckle_daemon_recheck(void *owner)
 {
     struct muckle_daemon *daemon = owner;
     struct muckle_list *queue = &daemon->reload.rechecks;
+    size_t batch = muckle_node_is_hub(daemon->node) ? HUB_RECHECKS : SIZE_MAX;
 
-    for (size_t i = 0; i < MUCKLE_HUB_PEERS && !muckle_list_empty(queue); i++)
+    for (size_t i = 0; i < batch && !muckle_list_empty(queue); i++)
         muckle_link_recheck(MUCKLE_OWNER(muckle_list_take(queue), struct muckle_link, recheck));
     if (!muckle_list_empty(queue))
         muckle_alarm_by(daemon->reload.alarm, muckle_node_now(daemon->node) + 1);

@@ -20,7 +20,7 @@ struct muckle_workers {
     uv_mutex_t mutex; /* for all that follows */
     uv_cond_t wake;
     struct muckle_list waiting, waiting_lowly, finished;
-    unsigned at_work;
+    size_t queued, at_work;
     bool ending;
 };
 
@@ -46,6 +46,7 @@ static void serve(void *pool)
     uv_mutex_lock(&workers->mutex);
     for (struct muckle_job *job; (job = next_job(workers)) != NULL;) {
         job->queued = false;
+        workers->queued--;
         workers->at_work++;
         uv_mutex_unlock(&workers->mutex);
         job->work(job->owner);
@@ -155,9 +156,9 @@ bool muckle_workers_idle(const struct muckle_workers *workers)
 void muckle_job_start(struct muckle_workers *workers, struct muckle_job *job, bool lowly)
 {
     job->running = true;
-    if (++workers->open_jobs > workers->thread_count && workers->thread_count < workers->max_threads)
-        add_thread(workers);
+    workers->open_jobs++;
     uv_mutex_lock(&workers->mutex);
+    bool lacks_thread = ++workers->queued + workers->at_work > workers->thread_count;
     job->queued = true;
     if (job->urgent)
         muckle_list_prepend(&workers->waiting, &job->link);
@@ -165,6 +166,8 @@ void muckle_job_start(struct muckle_workers *workers, struct muckle_job *job, bo
         muckle_list_append(lowly ? &workers->waiting_lowly : &workers->waiting, &job->link);
     uv_mutex_unlock(&workers->mutex);
     uv_cond_signal(&workers->wake);
+    if (lacks_thread && workers->thread_count < workers->max_threads)
+        add_thread(workers);
 }
 
 bool muckle_job_cancel(struct muckle_workers *workers, struct muckle_job *job)
@@ -174,6 +177,7 @@ bool muckle_job_cancel(struct muckle_workers *workers, struct muckle_job *job)
     if (queued)
         muckle_list_remove(&job->link);
     job->queued = false;
+    workers->queued -= queued;
     uv_mutex_unlock(&workers->mutex);
     if (queued) {
         job->running = false;

@@ -14,6 +14,8 @@ static void a_hub_stops_answering_before_anyone_is_displaced(void **state)
     assert_int_equal(muckle_hub_intake(155, 156, 512), MUCKLE_INTAKE_ALL);
     assert_int_equal(muckle_hub_intake(156, 156, 512), MUCKLE_INTAKE_ANSWERED);
     assert_int_equal(muckle_hub_intake(512, 156, 512), MUCKLE_INTAKE_NONE);
+    assert_int_equal(muckle_hub_intake(127, 32, 512), MUCKLE_INTAKE_ANSWERED);
+    assert_int_equal(muckle_hub_intake(128, 32, 512), MUCKLE_INTAKE_NONE);
     assert_int_equal(muckle_hub_intake(31, 156, 64), MUCKLE_INTAKE_ALL);
     assert_int_equal(muckle_hub_intake(32, 156, 64), MUCKLE_INTAKE_ANSWERED);
     assert_int_equal(muckle_hub_intake(64, 156, 64), MUCKLE_INTAKE_NONE);
