@@ -58,6 +58,19 @@ static void an_abort_tells_the_peer_the_code_alone(void **state)
     assert_null(strstr(muckle_conn_error(w.pair.r.conn)->text, "secret"));
 }
 
+static void a_later_abort_leaves_the_first_error(void **state)
+{
+    WORLD(w, "psk");
+
+    (void)state;
+    world_connect(&w);
+    muckle_conn_abort(w.pair.i.conn, MUCKLE_ERR_IO, "the disk is full");
+    muckle_conn_abort(w.pair.i.conn, MUCKLE_ERR_LIMIT, "too late");
+    muckle_conn_abort_stage(w.pair.i.conn, MUCKLE_ERR_LIMIT, "too late");
+    assert_int_equal(muckle_conn_receive_end(w.pair.i.conn), MUCKLE_ERR_IO);
+    assert_failed(&w.pair.i, MUCKLE_ERR_IO, "the disk is full");
+}
+
 static void early_data_is_a_choice_and_waits_for_the_save(void **state)
 {
     size_t used;
@@ -333,6 +346,7 @@ int main(void)
         cmocka_unit_test(directions_close_apart_and_are_acknowledged),
         cmocka_unit_test(a_cut_stream_is_an_error),
         cmocka_unit_test(an_abort_tells_the_peer_the_code_alone),
+        cmocka_unit_test(a_later_abort_leaves_the_first_error),
         cmocka_unit_test(early_data_is_a_choice_and_waits_for_the_save),
         cmocka_unit_test(both_sides_push_back),
         cmocka_unit_test(keys_ratchet_after_their_count_of_records),
