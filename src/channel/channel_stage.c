@@ -3,6 +3,7 @@
 
 #include <time.h>
 
+#include "protocol/light_work.h"
 #include "util/log.h"
 
 #define BUSY_RETRY_MS 10
@@ -260,6 +261,11 @@ static bool serve_save(struct muckle_channel *channel)
     return true;
 }
 
+static void work(void *owner)
+{
+    muckle_conn_work(((struct muckle_channel *)owner)->conn, time(NULL));
+}
+
 bool muckle_stage_serve(struct muckle_channel *channel)
 {
     switch (muckle_conn_need(channel->conn)) {
@@ -270,14 +276,14 @@ bool muckle_stage_serve(struct muckle_channel *channel)
         return serve_qkd_key(channel);
     case MUCKLE_NEED_SAVE:
         return serve_save(channel);
+    case MUCKLE_NEED_WORK:
+        if (!muckle_conn_work_is_light(channel->conn))
+            return false;
+        work(channel);
+        return true;
     default:
         return false;
     }
-}
-
-static void work(void *owner)
-{
-    muckle_conn_work(((struct muckle_channel *)owner)->conn, time(NULL));
 }
 
 void muckle_stage_work(struct muckle_channel *channel)

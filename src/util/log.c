@@ -130,14 +130,12 @@ muckle_result muckle_log_as_server(muckle_error *err)
     return MUCKLE_OK;
 }
 
-void muckle_log(const char *format, ...)
+/* Waits for the writer once more than `slack` bytes are queued. */
+__attribute__((format(printf, 2, 0))) static void log_with_slack(size_t slack, const char *format, va_list args)
 {
     char raw[LINE_LEN];
-    va_list args;
 
-    va_start(args, format);
     vsnprintf(raw, sizeof raw, format, args);
-    va_end(args);
     struct line line = line_of(raw);
     if (!has_writer) {
         muckle_write_all(STDERR_FILENO, muckle_bytes_at(line.text, line.len));
@@ -145,7 +143,25 @@ void muckle_log(const char *format, ...)
     }
     uv_mutex_lock(&queue.lock);
     append(&line);
-    if (!queue.stalled)
+    if (!queue.stalled && queue.len > slack)
         wait_a_little();
     uv_mutex_unlock(&queue.lock);
+}
+
+void muckle_log(const char *format, ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    log_with_slack(0, format, args);
+    va_end(args);
+}
+
+void muckle_log_routine(const char *format, ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    log_with_slack(sizeof queue.text / 4, format, args);
+    va_end(args);
 }

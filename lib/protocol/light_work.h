@@ -1,0 +1,10 @@
+/* Tells a caller with worker threads which work costs less than handing it over. */
+#ifndef MUCKLE_PROTOCOL_LIGHT_WORK_H
+#define MUCKLE_PROTOCOL_LIGHT_WORK_H
+
+#include "muckle/muckle.h"
+
+/* True if the connection needs work, and only the stage's last MACs are left to do. */
+bool muckle_conn_work_is_light(const muckle_conn *conn);
+
+#endif
