@@ -13,3 +13,8 @@ uint64_t muckle_backoff_next(struct muckle_backoff *backoff, bool costly, uint64
     uv_random(NULL, NULL, &chance, sizeof chance, 0, NULL);
     return delay - delay / 4 + chance % (delay / 2 + 1);
 }
+
+uint64_t muckle_backoff_rest(uint64_t delay, uint64_t waited)
+{
+    return delay > waited + MUCKLE_RETRY_FIRST_MS ? delay - waited : MUCKLE_RETRY_FIRST_MS;
+}

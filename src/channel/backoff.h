@@ -18,5 +18,7 @@ struct muckle_backoff {
  * rekey `interval`, so that in the long run a failing link draws no more keys than a sound one.
  */
 uint64_t muckle_backoff_next(struct muckle_backoff *backoff, bool costly, uint64_t interval);
+/* What is left of that `delay` after an attempt that itself `waited` in vain. */
+uint64_t muckle_backoff_rest(uint64_t delay, uint64_t waited);
 
 #endif

@@ -14,6 +14,15 @@ static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff
     return muckle_node_now(link->remote->node) + muckle_backoff_next(backoff, costly, link->remote->settings->rekey);
 }
 
+/* A busy hub leaves calls unanswered, and would then stand idle while its last callers paused. */
+static uint64_t retry_time_after_silence(struct muckle_link *link)
+{
+    uint64_t now = muckle_node_now(link->remote->node);
+
+    return now + muckle_backoff_rest(muckle_backoff_next(&link->backoff, false, link->remote->settings->rekey),
+                                     now - link->dialed_at);
+}
+
 static void fail(struct muckle_link *link, const char *what, const muckle_error *err)
 {
     link->rekeyed = false;
@@ -192,8 +201,12 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     if (err->code == MUCKLE_ERR_SUPERSEDED && link->ousted.last_costly != 0)
         err = &ousted;
     fail(link, was_link ? "link lost" : "no link", err);
-    link->dial_at = err->code == MUCKLE_ERR_SUPERSEDED ? retry_time(link, &link->ousted, true)
-                                                       : retry_time(link, &link->backoff, costly);
+    if (err->code == MUCKLE_ERR_SUPERSEDED)
+        link->dial_at = retry_time(link, &link->ousted, true);
+    else if (err->code == MUCKLE_ERR_TIMEOUT && !was_link && !costly)
+        link->dial_at = retry_time_after_silence(link);
+    else
+        link->dial_at = retry_time(link, &link->backoff, costly);
     muckle_alarm_ring(link->alarm);
 }
 

@@ -85,6 +85,14 @@ static void only_costly_failures_back_off_to_the_interval(void **state)
     assert_true(varies);
 }
 
+static void an_unanswered_call_counts_towards_the_pause(void **state)
+{
+    (void)state;
+    assert_int_equal(muckle_backoff_rest(12000, 10000), 2000);
+    assert_int_equal(muckle_backoff_rest(10100, 10000), 250);
+    assert_int_equal(muckle_backoff_rest(500, 10000), 250);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -92,6 +100,7 @@ int main(void)
         cmocka_unit_test(a_gate_that_shrinks_waits_for_its_holders),
         cmocka_unit_test(a_budget_gives_its_burst_and_then_its_rate),
         cmocka_unit_test(only_costly_failures_back_off_to_the_interval),
+        cmocka_unit_test(an_unanswered_call_counts_towards_the_pause),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
