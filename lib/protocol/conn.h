@@ -39,8 +39,8 @@ struct muckle_conn {
     bool records_due; /* we have sent our last message of the first stage */
     bool closed, close_acked, peer_closed;
 
-    muckle_error cause; /* where a step describes its failure. It no longer changes once that is final */
-    bool callers_words; /* the cause came from an abort */
+    muckle_error cause;    /* where a step describes its failure. It no longer changes once that is final */
+    bool callers_words;    /* the cause came from an abort */
     muckle_result failure; /* the final one */
     muckle_error stage_error;
 };

@@ -3,7 +3,7 @@
 #define PEERS_A_PLACE 64 /* so that all are back within about a minute even if a first stage takes a second */
 #define DOUBT_A_FAILURE 4
 #define DOUBT_FADES_MS 250
-#define LIMIT_MIN 32 /* fewer strangers could hold their places for good, and raise too little doubt */
+#define LIMIT_MIN 32  /* fewer strangers could hold their places for good, and raise too little doubt */
 #define WINDOWS_MAX 4 /* further callers wait as well in the kernel, and take no memory there */
 #define GOLDEN_RATIO UINT32_C(0x9e3779b9)
 
