@@ -84,8 +84,8 @@ def measure_one(build: Path, count: int, shape: Shape) -> Figures:
         back, figures = crash(hub)
         figures |= run_on(hub, back)
         peak = max(peak, hub.peak_bytes())
-        return {"peers": count, **dataclasses.asdict(shape), "first_contact_seconds": round(first_contact, 1), **figures,
-                "peak_mb": round(peak / 1e6, 1), "one_peer_mb": round(base / 1e6, 1),
+        return {"peers": count, **dataclasses.asdict(shape), "first_contact_seconds": round(first_contact, 1),
+                **figures, "peak_mb": round(peak / 1e6, 1), "one_peer_mb": round(base / 1e6, 1),
                 "kb_per_peer": round((peak - base) / count / 1000, 1)}
 
 
