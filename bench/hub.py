@@ -115,7 +115,7 @@ class Hub:
         self.config.write_text("".join(sections))
         if shape.output == "wireguard":
             self.make_interface(tunnels)
-        issuer = self.lab / "ca" if shape.trust == "ca" else "-"
+        issuer = str(self.lab / "ca") if shape.trust == "ca" else "-"
         for issuing in [self.rig.start(self.spokes, "issue", issuer, lines=[self.folder / name for name in share])
                         for share in self.shares(self.names)]:
             if issuing.wait() != 0:
