@@ -9,6 +9,17 @@
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
+static muckle_result check_own_signatures(const struct muckle_x509 *ca, muckle_error *err)
+{
+    struct muckle_label fault = { "" };
+
+    if (ca->tbs.alt_key.data != NULL &&
+        muckle_tbs_alt_verify(&ca->tbs, &ca->keys[MUCKLE_POST_QUANTUM], &fault) == MUCKLE_ERR_UNTRUSTED &&
+        fault.text[0] == '\0')
+        abort();
+    return muckle_x509_check_signatures(ca, ca, err);
+}
+
 /* A changed certificate fails at its first signature, so what lies behind that check is called directly. */
 static muckle_result check_parts(struct muckle_bytes der, muckle_error *err)
 {
@@ -23,7 +34,7 @@ static muckle_result check_parts(struct muckle_bytes der, muckle_error *err)
     if (!muckle_read_all(&r) || message.len + cert.tbs.alt_signature_extension.len >= der.len)
         abort();
     if (muckle_x509_check_ca(&cert, err) == MUCKLE_OK)
-        return muckle_x509_check_alt_signature(&cert, &cert, err);
+        return check_own_signatures(&cert, err);
     MUCKLE_TRY(muckle_x509_check_leaf(&cert, err));
     MUCKLE_TRY(muckle_keys_import(&keys, &cert.keys[MUCKLE_POST_QUANTUM]));
     MUCKLE_TRY(muckle_keys_import(&keys, &cert.keys[MUCKLE_CLASSICAL]));
