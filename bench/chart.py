@@ -4,7 +4,7 @@ from html import escape
 
 from tables import BUILDS, HANDSHAKES, TUNNELS, Report
 
-WIDTH, MARGIN, BARS_AT, LONGEST_BAR, ROW = 760, 20, 250, 380, 24
+WIDTH, MARGIN, BARS_AT, LONGEST_BAR, ROW = 760, 20, 290, 340, 24
 OURS, THEIRS, INK = "#1f6fb2", "#9aa3ab", "#1c2126"
 
 Bar = tuple[str, float, str]  # its name, its value, and the text at its end
