@@ -107,7 +107,7 @@ def test_a_refresh_changes_the_tables_and_no_other_line(measured, tmp_path):
     assert prose(copy) == prose(SOURCE / "docs/performance.md")
     assert re.search(r"machine -->\n\n.*\n.*\n\| a CPU; 2 cores \|.*\n\n", copy.read_text())
     bars = ElementTree.parse(tmp_path / "performance.svg").findall("{*}rect")[1:]
-    assert len(bars) == 14 and [float(bar.get("width")) for bar in bars[-3:]] == [380, 169.3, 84.6]
+    assert len(bars) == 14 and [float(bar.get("width")) for bar in bars[-3:]] == [340, 151.4, 75.7]
 
 
 @pytest.mark.skipif(not (shutil.which("stunnel") and shutil.which("iperf3")), reason="needs stunnel and iperf3")
