@@ -43,19 +43,25 @@ const char *muckle_result_text(muckle_result code)
     return (size_t)code < MUCKLE_COUNT(phrases) ? phrases[code] : NULL;
 }
 
-void muckle_error_set(muckle_error *err, muckle_result code, const char *format, ...)
+void muckle_error_vset(muckle_error *err, muckle_result code, const char *format, va_list args)
 {
     char raw[sizeof err->text];
-    va_list args;
 
     if (err == NULL)
         return;
-    va_start(args, format);
     vsnprintf(raw, sizeof raw, format, args);
-    va_end(args);
     err->code = code;
     err->from_peer = false;
     muckle_escape(err->text, sizeof err->text, muckle_text(raw));
+}
+
+void muckle_error_set(muckle_error *err, muckle_result code, const char *format, ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    muckle_error_vset(err, code, format, args);
+    va_end(args);
 }
 
 void muckle_error_prefix(muckle_error *err, const char *format, ...)

@@ -2,10 +2,13 @@
 #ifndef MUCKLE_BASE_ERROR_H
 #define MUCKLE_BASE_ERROR_H
 
+#include <stdarg.h>
+
 #include <muckle/error.h>
 
 #define MUCKLE_MUST_USE __attribute__((warn_unused_result))
 #define MUCKLE_PRINTF(format_at) __attribute__((format(printf, format_at, (format_at) + 1)))
+#define MUCKLE_VPRINTF(format_at) __attribute__((format(printf, format_at, 0)))
 #define MUCKLE_COUNT(array) (sizeof(array) / sizeof((array)[0]))
 
 /* Calls release(&variable) when the variable's scope ends. */
@@ -20,6 +23,7 @@
 
 /* Fills err, which may be NULL. Control characters and broken UTF-8 are escaped, so any text is safe to pass. */
 void muckle_error_set(muckle_error *err, muckle_result code, const char *format, ...) MUCKLE_PRINTF(3);
+void muckle_error_vset(muckle_error *err, muckle_result code, const char *format, va_list args) MUCKLE_VPRINTF(3);
 /* Puts "<context>: " before the text that err holds. */
 void muckle_error_prefix(muckle_error *err, const char *format, ...) MUCKLE_PRINTF(2);
 

@@ -2,7 +2,6 @@
 #include "channel/channel_parts.h"
 
 #include <stdarg.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
@@ -93,15 +92,15 @@ void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_c
 
 void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, const char *format, ...)
 {
-    char why[sizeof((muckle_error *)NULL)->text];
+    muckle_error why;
     va_list args;
 
     if (channel->verdict.code != MUCKLE_OK)
         return;
     va_start(args, format);
-    vsnprintf(why, sizeof why, format, args);
+    muckle_error_vset(&why, code, format, args);
     va_end(args);
-    muckle_note_set(&channel->verdict, code, "%s", why);
+    muckle_note_keep(&channel->verdict, &why);
     muckle_broker_clear(&channel->request);
     if (channel->job.running)
         muckle_job_cancel(channel->node->crypto, &channel->job);

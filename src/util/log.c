@@ -131,7 +131,7 @@ muckle_result muckle_log_as_server(muckle_error *err)
 }
 
 /* Waits for the writer once more than `slack` bytes are queued. */
-__attribute__((format(printf, 2, 0))) static void log_with_slack(size_t slack, const char *format, va_list args)
+MUCKLE_VPRINTF(2) static void log_with_slack(size_t slack, const char *format, va_list args)
 {
     char raw[LINE_LEN];
 

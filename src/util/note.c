@@ -1,7 +1,6 @@
 #include "util/note.h"
 
 #include <stdarg.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -14,13 +13,11 @@ void muckle_note_keep(struct muckle_note *note, const muckle_error *err)
 void muckle_note_set(struct muckle_note *note, muckle_result code, const char *format, ...)
 {
     muckle_error err;
-    char raw[sizeof err.text];
     va_list args;
 
     va_start(args, format);
-    vsnprintf(raw, sizeof raw, format, args);
+    muckle_error_vset(&err, code, format, args);
     va_end(args);
-    muckle_error_set(&err, code, "%s", raw);
     muckle_note_keep(note, &err);
 }
 
