@@ -128,7 +128,7 @@ static void start(struct muckle_fetch *fetch, bool stranger)
     if (peer == NULL || peer->kme == NULL)
         result = muckle_fail(&err, MUCKLE_ERR_QKD, "no key manager is set for '%s'", fetch->remote->name);
     else
-        result = muckle_qkd_request_key(muckle_setup_qkd(fetch->setup, peer->kme, stranger), peer->sae_id,
+        result = muckle_qkd_request_key(muckle_setup_client(fetch->setup, peer->kme, stranger)->qkd, peer->sae_id,
                                         fetch->draw ? NULL : fetch->key.id, on_key, fetch, &fetch->request, &err);
     if (result != MUCKLE_OK)
         on_key(fetch, NULL, &err);

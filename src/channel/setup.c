@@ -76,8 +76,3 @@ struct muckle_kme_client *muckle_setup_client(const struct muckle_setup *setup, 
 {
     return &setup->clients[2 * (kme - setup->settings->kmes) + stranger];
 }
-
-muckle_qkd *muckle_setup_qkd(const struct muckle_setup *setup, const struct muckle_kme_settings *kme, bool stranger)
-{
-    return muckle_setup_client(setup, kme, stranger)->qkd;
-}

@@ -28,6 +28,5 @@ void muckle_setup_free(struct muckle_setup *setup);
 /* Strangers get a client of their own, so that a peer's request never queues behind theirs. */
 struct muckle_kme_client *muckle_setup_client(const struct muckle_setup *setup, const struct muckle_kme_settings *kme,
                                               bool stranger);
-muckle_qkd *muckle_setup_qkd(const struct muckle_setup *setup, const struct muckle_kme_settings *kme, bool stranger);
 
 #endif
