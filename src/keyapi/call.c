@@ -1,7 +1,6 @@
 #include "keyapi/routes.h"
 
 #include <stdarg.h>
-#include <stdio.h>
 
 #include "base/base64.h"
 #include "io/alarm.h"
@@ -38,13 +37,11 @@ void muckle_call_give_json(struct muckle_key_call *call, json_t *value)
 
 void muckle_call_refuse(struct muckle_key_call *call, enum muckle_http_status status, const char *format, ...)
 {
-    char text[sizeof call->reason.text];
     va_list args;
 
     va_start(args, format);
-    vsnprintf(text, sizeof text, format, args);
+    muckle_error_vset(&call->reason, MUCKLE_ERR_REFUSED, format, args);
     va_end(args);
-    muckle_error_set(&call->reason, MUCKLE_ERR_REFUSED, "%s", text);
     end_with(call, status, json_pack("{ss}", "message", call->reason.text));
 }
 
