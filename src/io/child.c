@@ -150,6 +150,24 @@ static int pipe_holding(struct muckle_bytes input)
     return written ? ends[0] : -1;
 }
 
+struct streams {
+    int fds[MUCKLE_SPAWN_STREAMS_MAX];
+    int count;
+};
+_Static_assert(MUCKLE_CHILD_FIRST_PIPE + MUCKLE_CHILD_PIPES_MAX <= MUCKLE_SPAWN_STREAMS_MAX, "room for the pipes");
+
+static bool add_stream(struct streams *streams, int fd)
+{
+    streams->fds[streams->count++] = fd;
+    return fd >= 0;
+}
+
+static void close_streams(struct streams *streams)
+{
+    for (int i = 0; i < streams->count; i++)
+        muckle_close(&streams->fds[i]);
+}
+
 /* On failure errno holds the cause. */
 static bool launch(struct muckle_child *child, const struct muckle_child_call *call)
 {
@@ -158,12 +176,15 @@ static bool launch(struct muckle_child *child, const struct muckle_child_call *c
     if (shared == MAP_FAILED)
         return false;
     child->exec_failure = shared;
-    MUCKLE_DEFER(muckle_close) int input = pipe_holding(call->input);
-    MUCKLE_DEFER(muckle_close) int output = open_outflow(child, &child->output, call->capture);
-    MUCKLE_DEFER(muckle_close) int messages = open_outflow(child, &child->messages, MUCKLE_CHILD_LOG_MAX);
-    if (input < 0 || output < 0 || messages < 0 || uv_signal_start(&child->watch, reap_own, SIGCHLD) != 0)
+    MUCKLE_DEFER(close_streams) struct streams streams = { 0 };
+    bool ready = add_stream(&streams, pipe_holding(call->input)) &&
+                 add_stream(&streams, open_outflow(child, &child->output, call->capture)) &&
+                 add_stream(&streams, open_outflow(child, &child->messages, MUCKLE_CHILD_LOG_MAX));
+    for (size_t i = 0; ready && i < call->pipe_count; i++)
+        ready = add_stream(&streams, pipe_holding(call->pipes[i]));
+    if (!ready || uv_signal_start(&child->watch, reap_own, SIGCHLD) != 0)
         return false;
-    child->pid = muckle_spawn(call->argv, call->environment, (int[]){ input, output, messages }, shared);
+    child->pid = muckle_spawn(call->argv, call->environment, streams.fds, streams.count, shared);
     return child->pid > 0;
 }
 

@@ -35,26 +35,26 @@ static char **environment_with(const char *const *added)
     return all;
 }
 
-static bool take_streams(const int streams[3])
+static bool take_streams(const int *streams, int count)
 {
-    int copies[3];
+    int copies[MUCKLE_SPAWN_STREAMS_MAX];
 
-    /* By way of copies, since a stream may itself be one of the first three. */
-    for (int i = 0; i < 3; i++)
-        if ((copies[i] = streams[i] > STDERR_FILENO ? streams[i] : fcntl(streams[i], F_DUPFD_CLOEXEC, 3)) < 0)
+    /* By way of copies, since a stream may itself lie where another must go. */
+    for (int i = 0; i < count; i++)
+        if ((copies[i] = streams[i] >= count ? streams[i] : fcntl(streams[i], F_DUPFD_CLOEXEC, count)) < 0)
             return false;
-    for (int i = 0; i < 3; i++)
+    for (int i = 0; i < count; i++)
         if (dup2(copies[i], i) < 0)
             return false;
 #ifdef CLOSE_RANGE_CLOEXEC
     /* An exec that hangs must not hold our sockets and locks, and older releases of libcurl leave theirs open. */
-    close_range(STDERR_FILENO + 1, ~0U, 0);
+    close_range((unsigned)count, ~0U, 0);
 #endif
     return true;
 }
 
 /* Other threads may have held any lock at the fork, so this makes only calls that a signal handler could. */
-static void become(const char *const *argv, char **environment, const int streams[3], int *failure)
+static void become(const char *const *argv, char **environment, const int *streams, int count, int *failure)
 {
     sigset_t none;
 
@@ -63,13 +63,13 @@ static void become(const char *const *argv, char **environment, const int stream
         signal(number, SIG_DFL);
     sigemptyset(&none);
     pthread_sigmask(SIG_SETMASK, &none, NULL);
-    if (take_streams(streams))
+    if (take_streams(streams, count))
         execvpe(argv[0], (char *const *)argv, environment);
     *failure = errno;
     _exit(127);
 }
 
-pid_t muckle_spawn(const char *const *argv, const char *const *added, const int streams[3], int *failure)
+pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, int *failure)
 {
     char **environment = environment_with(added != NULL ? added : (const char *const[]){ NULL });
     sigset_t all, before;
@@ -81,7 +81,7 @@ pid_t muckle_spawn(const char *const *argv, const char *const *added, const int 
     pthread_sigmask(SIG_SETMASK, &all, &before);
     pid_t pid = fork();
     if (pid == 0)
-        become(argv, environment, streams, failure);
+        become(argv, environment, streams, count, failure);
     int cause = errno;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     free(environment);

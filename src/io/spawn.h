@@ -4,11 +4,13 @@
 
 #include <sys/types.h>
 
+#define MUCKLE_SPAWN_STREAMS_MAX 67
+
 /*
- * The process leads a session of its own, for us to kill and for Ctrl-C to miss. `streams` become its first three
+ * The process leads a session of its own, for us to kill and for Ctrl-C to miss. `streams` become its first `count`
  * descriptors, and `added` is as in muckle_child_call. If the exec fails, it puts errno into `*failure`, which must be
  * shared memory, and exits. Gives -1 and errno on failure.
  */
-pid_t muckle_spawn(const char *const *argv, const char *const *added, const int streams[3], int *failure);
+pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, int *failure);
 
 #endif

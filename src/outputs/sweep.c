@@ -82,7 +82,7 @@ void muckle_sweep_clear(struct muckle_sweep *sweep)
 
 muckle_result muckle_sweep_alone(void (*fill)(struct muckle_sweep *sweep, void *user), void *user, muckle_error *err)
 {
-    uv_loop_t loop;
+    uv_loop_t loop = { 0 };
     struct muckle_outputs outputs = { .loop = &loop };
     struct muckle_sweep sweep;
 

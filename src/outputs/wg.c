@@ -9,7 +9,10 @@
 
 #define ANSWER_MAX ((size_t)16 << 20)
 #define KEY_TEXT_LEN MUCKLE_BASE64_LEN(MUCKLE_WIREGUARD_KEY_LEN)
-#define REST_MAX_MS 200 /* between two runs for one field, so that a hub's long lists leave time for other work */
+#define REST_SLOW_MS 200
+#define REST_MAX_MS 1000
+#define PEERS_A_REST_MS 10
+#define BATCHES_OVER 32 /* peers on the interface */
 #define RETRY_FIRST_MS (10 * MUCKLE_SECOND)
 #define RETRY_LAST_MS MUCKLE_HOUR
 
@@ -36,6 +39,8 @@ struct question {
 struct interface {
     struct muckle_group group;
     struct question questions[MUCKLE_WG_FIELDS];
+    struct muckle_list batch_queues[2]; /* by whether they install */
+    size_t listed;                      /* peers in the last list */
     const struct muckle_node_settings *node; /* only compared, to notice a reload */
     enum ability ability;
     uint64_t retry_at, retry_delay;
@@ -70,22 +75,22 @@ static uint64_t now_of(const struct interface *interface)
     return muckle_now(interface->group.outputs->loop);
 }
 
-muckle_result muckle_wg_start(struct muckle_child **child, const struct muckle_output *output, const char *const *words,
-                              struct muckle_bytes input, struct muckle_alarm *alarm, muckle_error *err)
+muckle_result muckle_wg_start(struct muckle_child **child, const struct muckle_output *output, struct muckle_child_call call,
+                              struct muckle_alarm *alarm, muckle_error *err)
 {
     const struct muckle_texts *wg = &output->node->wg_command;
     size_t count = 0;
 
-    while (words[count] != NULL)
+    while (call.argv[count] != NULL)
         count++;
     const char **argv = calloc(wg->count + count + 1, sizeof *argv);
     if (argv == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     memcpy(argv, wg->items, wg->count * sizeof *argv);
-    memcpy(argv + wg->count, words, count * sizeof *argv);
-    const struct muckle_child_call call = {
-        .argv = argv, .input = input, .capture = ANSWER_MAX, .timeout = output->node->command_timeout
-    };
+    memcpy(argv + wg->count, call.argv, count * sizeof *argv);
+    call.argv = argv;
+    call.capture = ANSWER_MAX;
+    call.timeout = output->node->command_timeout;
     muckle_result result = muckle_child_start(child, output->outputs->loop, &call, alarm, err);
     free(argv);
     return result;
@@ -231,14 +236,25 @@ static void tell_unable(struct interface *interface)
     hand_out(interface, MUCKLE_WG_PRESHARED_KEYS, &answer);
 }
 
+/* Between two runs for one field. Whatever the field, wg fetches every peer, so long lists must leave time for others. */
+static uint64_t rest_after(const struct interface *interface, uint64_t took)
+{
+    uint64_t for_time = took < REST_SLOW_MS ? took : REST_SLOW_MS;
+    uint64_t for_size = muckle_min(interface->listed / PEERS_A_REST_MS, REST_MAX_MS);
+
+    return for_time > for_size ? for_time : for_size;
+}
+
 static void conclude(struct interface *interface, enum muckle_wg_field field, struct answer *answer)
 {
     struct question *question = &interface->questions[field];
     uint64_t took = now_of(interface) - question->began;
 
     question->child = NULL;
-    question->not_before = now_of(interface) + (took < REST_MAX_MS ? took : REST_MAX_MS);
     read_answer(answer, interface, field);
+    if (answer->err.code == MUCKLE_OK && field == MUCKLE_WG_PRESHARED_KEYS)
+        interface->listed = answer->count;
+    question->not_before = now_of(interface) + rest_after(interface, took);
     if (answer->err.code == MUCKLE_OK && (question->usual == 0 || took < question->usual))
         question->usual = took + 1;
     judge_ability(interface, field, answer);
@@ -264,7 +280,7 @@ static void begin(struct interface *interface, enum muckle_wg_field field)
         MUCKLE_EACH (item, &group->members)
             peer_at(item)->in_look = peer_at(item)->watched;
     /* The newest member has the newest settings. */
-    if (muckle_wg_start(&question->child, &peer_at(group->members.previous)->output, words, MUCKLE_NO_BYTES,
+    if (muckle_wg_start(&question->child, &peer_at(group->members.previous)->output, (struct muckle_child_call){ .argv = words },
                         group->alarm, &answer.err) != MUCKLE_OK)
         conclude(interface, field, &answer);
 }
@@ -328,6 +344,8 @@ static bool open_interface(struct muckle_group *group)
         muckle_list_init(&interface->questions[i].served);
         interface->questions[i].began = now_of(interface);
     }
+    for (size_t i = 0; i < MUCKLE_COUNT(interface->batch_queues); i++)
+        muckle_list_init(&interface->batch_queues[i]);
     return true;
 }
 
@@ -378,6 +396,16 @@ void muckle_wg_ask_clear(struct muckle_wg_ask *ask)
 bool muckle_wg_can_list(const struct muckle_wg_peer *peer)
 {
     return interface_of(peer)->ability == ABLE;
+}
+
+/* A command of the operator's own may know only the call for one peer, or close the descriptors that hold the keys. */
+struct muckle_list *muckle_wg_batch_queue(const struct muckle_wg_peer *peer)
+{
+    struct interface *interface = interface_of(peer);
+    const struct muckle_texts *command = &peer->output.node->wg_command;
+    bool is_wg = command->count == 1 && strcmp(command->items[0], "wg") == 0;
+
+    return is_wg && interface->listed > BATCHES_OVER ? &interface->batch_queues[peer->output.keyed] : NULL;
 }
 
 bool muckle_wg_is_late(const struct muckle_wg_peer *peer)

@@ -59,9 +59,12 @@ bool muckle_wg_can_list(const struct muckle_wg_peer *peer);
 /* Whether the periodic look is overdue. */
 bool muckle_wg_is_late(const struct muckle_wg_peer *peer);
 
-/* Starts wg_command with `words` behind it, which end with NULL. */
+/* The interface's list of those that wait for a batch like the peer's step; NULL if it takes no batches. */
+struct muckle_list *muckle_wg_batch_queue(const struct muckle_wg_peer *peer);
+
+/* Starts wg_command with the words and inputs of `call`. */
 MUCKLE_MUST_USE muckle_result muckle_wg_start(struct muckle_child **child, const struct muckle_output *output,
-                                              const char *const *words, struct muckle_bytes input,
-                                              struct muckle_alarm *alarm, muckle_error *err);
+                                              struct muckle_child_call call, struct muckle_alarm *alarm,
+                                              muckle_error *err);
 
 #endif

@@ -5,7 +5,7 @@
 
 #include "base/base64.h"
 #include "crypto/library.h"
-#include "outputs/wg.h"
+#include "outputs/wg_set.h"
 #include "util/log.h"
 #include "util/path.h"
 
@@ -33,8 +33,7 @@ struct wireguard {
     enum stage stage;
     uint64_t began;
     struct muckle_wg_ask asks[NOTES], own_key;
-    struct muckle_pass pass;
-    struct muckle_child *child;
+    struct muckle_wg_set set;
     time_t sound_at; /* when the peer was last known to have a key of ours; 0 before the first */
     uint8_t left[MUCKLE_OUTPUT_KEY_LEN];
     bool keyless;    /* it had no key when we came, so a session may have begun without one */
@@ -138,31 +137,6 @@ static enum stage look(struct wireguard *w)
     return ENDED;
 }
 
-/* Runs wg with the key on its standard input. */
-static bool run_wg(struct wireguard *w, const char *const *words)
-{
-    struct muckle_output *output = &w->wg.output;
-    char line[MUCKLE_BASE64_SIZE(MUCKLE_OUTPUT_KEY_LEN)];
-
-    if (w->child == NULL && !muckle_group_enter(w->wg.member.group, output, &w->pass))
-        return false;
-    if (w->child == NULL && output->err.code == MUCKLE_OK) {
-        muckle_base64_encode(line, MUCKLE_ARRAY(output->key));
-        line[sizeof line - 1] = '\n';
-        output->err.code = muckle_wg_start(&w->child, output, words, MUCKLE_ARRAY(line), output->alarm, &output->err);
-        muckle_wipe(line, sizeof line);
-    }
-    if (w->child != NULL && output->hurried)
-        muckle_child_hurry(w->child);
-    if (w->child != NULL && !muckle_child_poll(w->child))
-        return false;
-    if (w->child != NULL)
-        output->err.code = muckle_child_finish(w->child, NULL, &output->err);
-    w->child = NULL;
-    muckle_gate_leave(&w->pass);
-    return true;
-}
-
 static bool must_end_session(const struct muckle_output *output)
 {
     return !output->keyed && !output->mends && output->peer->wireguard_end_session;
@@ -171,12 +145,8 @@ static bool must_end_session(const struct muckle_output *output)
 static enum stage set(struct wireguard *w)
 {
     struct muckle_output *output = &w->wg.output;
-    const struct muckle_peer_settings *peer = output->peer;
-    const char *const words[] = {
-        "set", peer->wireguard_interface, "peer", peer->wireguard_peer_key, "preshared-key", "/dev/stdin", NULL,
-    };
 
-    if (!run_wg(w, words))
+    if (!muckle_wg_set_key(&w->wg, &w->set))
         return SETTING;
     memcpy(w->left, output->key, sizeof w->left);
     if (!(w->knows_left = output->err.code == MUCKLE_OK))
@@ -265,7 +235,7 @@ static enum stage replace(struct wireguard *w)
         if (strcmp(muckle_wg_text(&w->asks[i]), "(none)") != 0)
             add(words, &count, options[i], muckle_wg_text(&w->asks[i]));
     }
-    if (!run_wg(w, words))
+    if (!muckle_wg_set_words(&w->wg, &w->set, words))
         return REPLACING;
     return output->err.code == MUCKLE_OK ? ENDED : cannot_end(w, output->err.text);
 }
@@ -400,7 +370,8 @@ static muckle_result check(const struct muckle_node_settings *node, const struct
 
 static size_t descriptors(size_t outputs, size_t places)
 {
-    return MUCKLE_CHILD_DESCRIPTORS * (muckle_min(outputs, 2 * MUCKLE_WG_ROOM * places) + MUCKLE_WG_FIELDS * places);
+    return MUCKLE_CHILD_DESCRIPTORS * (muckle_min(outputs, 2 * MUCKLE_WG_ROOM * places) + MUCKLE_WG_FIELDS * places) +
+           2 * muckle_min(outputs, MUCKLE_CHILD_PIPES_MAX);
 }
 
 const struct muckle_output_kind muckle_wireguard_output = {
