@@ -38,7 +38,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
     struct muckle_reader r = muckle_reader_of(muckle_bytes_at(data, len));
     uint64_t choice = muckle_read_int(&r, 1);
     struct site bob = { 0 };
-    uv_loop_t loop;
+    uv_loop_t loop = { 0 };
 
     must(uv_loop_init(&loop) == 0);
     site_configure(&bob, &loop, files[choice / 2 % 2]);

@@ -4,7 +4,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/text.h"
 #include "io/route.h"
 
 struct kme_host {
@@ -20,8 +19,8 @@ struct muckle_kme_hosts {
 
 static bool is_keyed(const struct muckle_settings *settings, const char *interface)
 {
-    for (size_t i = 0; i < settings->peer_count; i++)
-        if (muckle_same_text(settings->peers[i].wireguard_interface, interface))
+    for (size_t i = 0; i < settings->wireguard_interfaces.count; i++)
+        if (strcmp(settings->wireguard_interfaces.items[i], interface) == 0)
             return true;
     return false;
 }
@@ -31,7 +30,8 @@ bool muckle_detour_found(const struct muckle_settings *settings, const struct so
     uint32_t mark = (uint32_t)settings->node->fwmark;
     char interface[IF_NAMESIZE], host[64] = "?";
 
-    if (!muckle_route_interface(interface, to, mark) || !is_keyed(settings, interface))
+    if (settings->wireguard_interfaces.count == 0 || !muckle_route_interface(interface, to, mark) ||
+        !is_keyed(settings, interface))
         return false;
     uv_ip_name(to, host, sizeof host);
     muckle_error_set(why, MUCKLE_ERR_CONFIG,
@@ -67,17 +67,9 @@ static bool address_in(struct muckle_address *address, const char *url)
     return muckle_parse_address(address, both, NULL, NULL) == MUCKLE_OK;
 }
 
-static bool keys_a_tunnel(const struct muckle_settings *settings)
-{
-    for (size_t i = 0; i < settings->peer_count; i++)
-        if (settings->peers[i].wireguard_interface != NULL)
-            return true;
-    return false;
-}
-
 struct muckle_kme_hosts *muckle_kme_hosts_new(const struct muckle_settings *settings)
 {
-    size_t kme_count = keys_a_tunnel(settings) ? settings->kme_count : 0, url_count = 0;
+    size_t kme_count = settings->wireguard_interfaces.count > 0 ? settings->kme_count : 0, url_count = 0;
 
     for (size_t i = 0; i < kme_count; i++)
         url_count += settings->kmes[i].urls.count;

@@ -9,7 +9,6 @@
 #include "io/acceptor.h"
 
 #define MUCKLE_HUB_PEERS 32   /* a node with more is a hub */
-#define MUCKLE_PLACE_MS 3000  /* after this, a first stage that shows no sign of being a peer's gives up its place */
 #define MUCKLE_LEAD_UNIT 1024 /* a whole rekey interval */
 
 /* How many first stages run at once in each direction, when many peers come back together. */

@@ -11,6 +11,8 @@
 #define COMPLAINT_PERIOD_US 1000000
 #define SUMMARY_DELAY_MS 5000
 #define PACE_EVERY_MS 200
+#define QUEUE_WINDOWS 3 /* more callers in the kernel's queue would time out there, each with a key drawn */
+#define PLACE_MS 10000 /* long, since slow peers that passed for a flood would bring all the others in at once */
 
 struct stranger {
     struct muckle_list link, place;
@@ -60,10 +62,11 @@ static void free_place(struct stranger *stranger, bool was_peer)
 static bool has_had_its_time(const struct stranger *stranger)
 {
     return !stranger->channel->proven && !muckle_broker_waits_for_budget(&stranger->channel->request) &&
-           muckle_node_now(stranger->listener->node) >= stranger->came_at + MUCKLE_PLACE_MS;
+           muckle_node_now(stranger->listener->node) >= stranger->came_at + PLACE_MS;
 }
 
-static enum muckle_intake intake_in_rush(struct muckle_listener *listener)
+/* Gives the limit on the kernel's queue too, unless the waiting has ended. */
+static enum muckle_intake intake_in_rush(struct muckle_listener *listener, size_t *queue)
 {
     const struct muckle_node *node = listener->node;
     size_t window = window_of(listener), places = 0, crowd = 0;
@@ -79,6 +82,7 @@ static enum muckle_intake intake_in_rush(struct muckle_listener *listener)
     }
     if (!muckle_patience_lasts(&listener->patience, window, muckle_node_now(node)))
         return MUCKLE_INTAKE_ALL;
+    *queue = QUEUE_WINDOWS * window;
     enum muckle_intake by_all = muckle_hub_intake(places, window, node->descriptors.caps.strangers),
                        by_one = muckle_hub_intake(crowd, window, muckle_node_settings(node)->max_strangers_per_address);
     return by_all > by_one ? by_all : by_one;
@@ -89,10 +93,12 @@ static bool is_in_rush(const struct muckle_node *node)
     return node->links + MUCKLE_HUB_PEERS < node->setup->settings->peer_count;
 }
 
-static void set_intake(struct muckle_listener *listener, enum muckle_intake intake)
+static void set_intake(struct muckle_listener *listener, enum muckle_intake intake, size_t queue)
 {
-    for (size_t i = 0; i < listener->acceptor_count; i++)
+    for (size_t i = 0; i < listener->acceptor_count; i++) {
+        muckle_acceptor_limit_queue(listener->acceptors[i], queue);
         muckle_acceptor_pace(listener->acceptors[i], intake);
+    }
     if (!muckle_list_empty(&listener->places) || intake != MUCKLE_INTAKE_ALL)
         muckle_alarm_by(listener->pacing, muckle_node_now(listener->node) + PACE_EVERY_MS);
 }
@@ -101,8 +107,10 @@ static void set_intake(struct muckle_listener *listener, enum muckle_intake inta
 static void pace(void *owner)
 {
     struct muckle_listener *listener = owner;
+    size_t queue = 0;
+    enum muckle_intake intake = is_in_rush(listener->node) ? intake_in_rush(listener, &queue) : MUCKLE_INTAKE_ALL;
 
-    set_intake(listener, is_in_rush(listener->node) ? intake_in_rush(listener) : MUCKLE_INTAKE_ALL);
+    set_intake(listener, intake, queue);
 }
 
 static void forget(struct stranger *stranger)
@@ -245,7 +253,7 @@ static muckle_result listen_on(struct muckle_listener *listener, const struct mu
     /* The rest of the start, and the withdrawals that follow it, would let thousands pile up. */
     if (is_in_rush(listener->node)) {
         uv_update_time(listener->node->loop);
-        set_intake(listener, MUCKLE_INTAKE_ANSWERED);
+        set_intake(listener, MUCKLE_INTAKE_ANSWERED, 0);
     }
     return MUCKLE_OK;
 }

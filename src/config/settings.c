@@ -174,6 +174,22 @@ static muckle_result begin(struct muckle_settings **s, const char *path, struct 
     return (*s)->node != NULL ? muckle_settings_complete_paths(*s, err) : muckle_ini_finish(ini, err);
 }
 
+static muckle_result list_interfaces(struct muckle_settings *s, muckle_error *err)
+{
+    const char **names = muckle_arena_alloc(&s->ini.arena, (s->peer_count + 1) * sizeof *names);
+    size_t count = 0;
+
+    if (names == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    for (size_t i = 0; i < s->peer_count; i++) {
+        const char *name = s->peers[i].wireguard_interface;
+        if (name != NULL && (count == 0 || strcmp(names[count - 1], name) != 0))
+            names[count++] = name;
+    }
+    s->wireguard_interfaces = (struct muckle_texts){ names, count };
+    return MUCKLE_OK;
+}
+
 /* On success it moves `*made` to `*settings`. */
 static muckle_result finish(struct muckle_settings **settings, struct muckle_settings **made, bool opens_files,
                             muckle_error *err)
@@ -196,6 +212,7 @@ static muckle_result finish(struct muckle_settings **settings, struct muckle_set
     MUCKLE_TRY(muckle_settings_complete(s, opens_files, err));
     MUCKLE_TRY(muckle_key_service_complete(s, err));
     MUCKLE_TRY(muckle_settings_find_clashes(s, err));
+    MUCKLE_TRY(list_interfaces(s, err));
     *settings = s;
     *made = NULL;
     return MUCKLE_OK;

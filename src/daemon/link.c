@@ -8,6 +8,7 @@
 #include "util/log.h"
 
 #define UNANSWERED_MS 500
+#define SLOW_CALL_MS 3000
 
 static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff *backoff, bool costly)
 {
@@ -15,7 +16,7 @@ static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff
 }
 
 /* A busy hub leaves calls unanswered, and would then stand idle while its last callers paused. */
-static uint64_t retry_time_after_silence(struct muckle_link *link)
+static uint64_t retry_time_after_call(struct muckle_link *link)
 {
     uint64_t now = muckle_node_now(link->remote->node);
 
@@ -203,8 +204,8 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     fail(link, was_link ? "link lost" : "no link", err);
     if (err->code == MUCKLE_ERR_SUPERSEDED)
         link->dial_at = retry_time(link, &link->ousted, true);
-    else if (err->code == MUCKLE_ERR_TIMEOUT && !was_link && !costly)
-        link->dial_at = retry_time_after_silence(link);
+    else if (!was_link && !costly)
+        link->dial_at = retry_time_after_call(link);
     else
         link->dial_at = retry_time(link, &link->backoff, costly);
     muckle_alarm_ring(link->alarm);
@@ -294,7 +295,7 @@ static void dial(struct muckle_link *link)
 static bool call_has_had_its_time(struct muckle_link *link)
 {
     return muckle_alarm_due(link->alarm, link->dialed_at + UNANSWERED_MS) &&
-           (link->dialing->socket == NULL || muckle_alarm_due(link->alarm, link->dialed_at + MUCKLE_PLACE_MS));
+           (link->dialing->socket == NULL || muckle_alarm_due(link->alarm, link->dialed_at + SLOW_CALL_MS));
 }
 
 static void run(void *owner)

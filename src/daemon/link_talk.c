@@ -2,7 +2,8 @@
 #include "daemon/link.h"
 
 #define QUIET_MS MUCKLE_READ_EVERY_MS /* of silence before a ping, which also keeps a NAT's mapping alive */
-#define QUIET_UNSETTLED_MS 1000
+#define QUIET_UNSETTLED_MS 1000U
+#define QUIET_RESPONDER_MS 250 /* more, or the pings of the two ends would cross, and double a hub's packets */
 #define OUT_MAX (4 << 20) /* the key service may have thousands of orders on their way */
 #define WILL_ASK 1        /* a flag of FAILED */
 
@@ -267,11 +268,11 @@ static void check_times(struct muckle_link *link)
     struct muckle_link_talk *talk = &link->talk;
     struct muckle_channel *channel = link->channel;
     bool waits = talk->phase == MUCKLE_LINK_UNCONFIRMED || talk->phase == MUCKLE_LINK_REPORTED;
+    uint64_t quiet = (waits ? QUIET_UNSETTLED_MS : QUIET_MS) + (channel->initiator ? 0U : QUIET_RESPONDER_MS);
 
     if (waits && muckle_alarm_due(channel->alarm, talk->deadline))
         muckle_channel_abort(channel, MUCKLE_ERR_TIMEOUT, "timed out: the peer did not acknowledge the key");
-    else if (talk->pinged_at == 0 &&
-             muckle_alarm_due(channel->alarm, talk->heard_at + (waits ? QUIET_UNSETTLED_MS : QUIET_MS)))
+    else if (talk->pinged_at == 0 && muckle_alarm_due(channel->alarm, talk->heard_at + quiet))
         muckle_link_talk_ping(link);
     else if (talk->pinged_at != 0 &&
              muckle_alarm_due(channel->alarm, talk->pinged_at + limits_of(link)->handshake_timeout))

@@ -22,6 +22,7 @@ struct muckle_acceptor {
     struct muckle_socket *sockets[MUCKLE_BOUND_MAX];
     uint64_t next_complaint;
     enum muckle_intake intake;
+    size_t queue;
     bool was_deaf; /* which the sockets that it accepts may have inherited */
     muckle_accept_fn *accept;
     void *owner;
@@ -155,8 +156,17 @@ void muckle_acceptor_pace(struct muckle_acceptor *acceptor, enum muckle_intake i
             set_deaf(acceptor->sockets[i]->fd, intake != MUCKLE_INTAKE_ALL);
 }
 
+void muckle_acceptor_limit_queue(struct muckle_acceptor *acceptor, size_t callers)
+{
+    for (size_t i = 0; i < MUCKLE_BOUND_MAX && callers != acceptor->queue; i++)
+        if (acceptor->sockets[i] != NULL)
+            listen(acceptor->sockets[i]->fd, callers > 0 && callers < BACKLOG ? (int)callers : BACKLOG);
+    acceptor->queue = callers;
+}
+
 static muckle_result take_over(struct muckle_acceptor *acceptor, struct muckle_bound *bound, muckle_error *err)
 {
+    acceptor->queue = 0;
     while (bound->count > 0) {
         size_t i = --bound->count;
         if ((acceptor->sockets[i] = muckle_socket_new(acceptor->loop, bound->fds[i], run, acceptor)) == NULL) {

@@ -2,21 +2,46 @@
 
 #include <stdlib.h>
 
+/* The alarms of one loop that are due. Among a hub's thousands of timers, moving one costs more than most calls. */
+struct bell {
+    uv_timer_t timer;
+    struct muckle_list due;
+    size_t alarms;
+};
+
 struct muckle_alarm {
     uv_timer_t timer;
+    struct muckle_list link;
     uint64_t due;
+    uint64_t timer_at; /* may be earlier: the timer is moved back only when it runs out */
     muckle_run_fn *run;
     void *owner;
 };
 
+static struct bell *bell_of(uv_loop_t *loop)
+{
+    struct bell *bell = loop->data;
+
+    if (bell == NULL && (loop->data = bell = calloc(1, sizeof *bell)) != NULL) {
+        uv_timer_init(loop, &bell->timer);
+        muckle_list_init(&bell->due);
+    }
+    return bell;
+}
+
 struct muckle_alarm *muckle_alarm_new(uv_loop_t *loop, muckle_run_fn *run, void *owner)
 {
     struct muckle_alarm *alarm = malloc(sizeof *alarm);
+    struct bell *bell = alarm != NULL ? bell_of(loop) : NULL;
 
-    if (alarm == NULL)
+    if (bell == NULL) {
+        free(alarm);
         return NULL;
-    *alarm = (struct muckle_alarm){ .due = MUCKLE_NEVER, .run = run, .owner = owner };
+    }
+    bell->alarms++;
+    *alarm = (struct muckle_alarm){ .due = MUCKLE_NEVER, .timer_at = MUCKLE_NEVER, .run = run, .owner = owner };
     uv_timer_init(loop, &alarm->timer);
+    alarm->timer.data = alarm;
     return alarm;
 }
 
@@ -27,26 +52,76 @@ void muckle_free_handle(uv_handle_t *handle)
 
 void muckle_alarm_free(struct muckle_alarm *alarm)
 {
-    if (alarm != NULL)
-        uv_close((uv_handle_t *)&alarm->timer, muckle_free_handle);
+    if (alarm == NULL)
+        return;
+    struct bell *bell = alarm->timer.loop->data;
+
+    muckle_list_remove(&alarm->link);
+    uv_close((uv_handle_t *)&alarm->timer, muckle_free_handle);
+    if (--bell->alarms == 0) {
+        alarm->timer.loop->data = NULL;
+        uv_close((uv_handle_t *)&bell->timer, muckle_free_handle);
+    }
+}
+
+static void stop_timer(struct muckle_alarm *alarm)
+{
+    uv_timer_stop(&alarm->timer);
+    alarm->timer_at = MUCKLE_NEVER;
+}
+
+/* A freed alarm keeps its memory until the loop's turn ends. */
+static void call(struct muckle_alarm *alarm)
+{
+    alarm->due = MUCKLE_NEVER;
+    alarm->run(alarm->owner);
+    if (alarm->due == MUCKLE_NEVER)
+        stop_timer(alarm);
+}
+
+static void on_bell(uv_timer_t *timer)
+{
+    struct muckle_list due;
+
+    muckle_list_init(&due);
+    muckle_list_move_all(&due, &MUCKLE_OWNER(timer, struct bell, timer)->due);
+    for (struct muckle_list *item; (item = muckle_list_take(&due)) != NULL;)
+        call(MUCKLE_OWNER(item, struct muckle_alarm, link));
+}
+
+static void on_timer(uv_timer_t *timer);
+
+static void schedule(struct muckle_alarm *alarm)
+{
+    struct bell *bell = alarm->timer.loop->data;
+    uint64_t now = muckle_now(alarm->timer.loop);
+
+    if (muckle_listed(&alarm->link))
+        return;
+    if (alarm->due <= now) {
+        if (muckle_list_empty(&bell->due))
+            uv_timer_start(&bell->timer, on_bell, 0, 0);
+        muckle_list_append(&bell->due, &alarm->link);
+    } else if (alarm->due < alarm->timer_at) {
+        alarm->timer_at = alarm->due;
+        uv_timer_start(&alarm->timer, on_timer, alarm->due - now, 0);
+    }
 }
 
 static void on_timer(uv_timer_t *timer)
 {
-    struct muckle_alarm *alarm = MUCKLE_OWNER(timer, struct muckle_alarm, timer);
+    struct muckle_alarm *alarm = timer->data;
 
-    alarm->due = MUCKLE_NEVER;
-    alarm->run(alarm->owner);
+    alarm->timer_at = MUCKLE_NEVER;
+    schedule(alarm);
 }
 
 void muckle_alarm_by(struct muckle_alarm *alarm, uint64_t time)
 {
-    uint64_t now = muckle_now(alarm->timer.loop);
-
     if (time >= alarm->due)
         return;
     alarm->due = time;
-    uv_timer_start(&alarm->timer, on_timer, time > now ? time - now : 0, 0);
+    schedule(alarm);
 }
 
 void muckle_alarm_ring(struct muckle_alarm *alarm)
@@ -58,11 +133,13 @@ void muckle_alarm_ring(struct muckle_alarm *alarm)
 static void ring_if_set(uv_handle_t *handle, void *unused)
 {
     (void)unused;
-    if (handle->type == UV_TIMER && uv_is_active(handle))
-        muckle_alarm_ring(MUCKLE_OWNER(handle, struct muckle_alarm, timer));
+    if (handle->type == UV_TIMER && uv_is_active(handle) && handle->data != NULL) {
+        stop_timer(handle->data);
+        muckle_alarm_ring(handle->data);
+    }
 }
 
-/* Every timer of a node's loop is an alarm. */
+/* Every timer of a node's loop is an alarm or their bell. */
 void muckle_alarms_ring(uv_loop_t *loop)
 {
     uv_walk(loop, ring_if_set, NULL);

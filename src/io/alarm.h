@@ -18,7 +18,7 @@
 typedef void muckle_run_fn(void *owner);
 struct muckle_alarm;
 
-/* NULL without memory. */
+/* NULL without memory. The alarms use the loop's `data`, which starts as NULL. */
 struct muckle_alarm *muckle_alarm_new(uv_loop_t *loop, muckle_run_fn *run, void *owner);
 /* Takes NULL. The owner may be freed at once. */
 void muckle_alarm_free(struct muckle_alarm *alarm);

@@ -21,6 +21,7 @@ struct folder {
     struct muckle_group group;
     struct errand *reading;
     uint64_t read_at;
+    uint64_t worked_at[2]; /* when a step last succeeded, by whether it installed */
 };
 
 struct file {
@@ -195,9 +196,13 @@ static void give_up(struct file *file)
 static bool change(struct muckle_output *output)
 {
     struct file *file = file_of(output);
+    uint64_t *worked_at = &MUCKLE_OWNER(file->member.group, struct folder, group)->worked_at[output->keyed];
 
     if (file->deadline == 0)
         file->deadline = muckle_output_now(output) + output->node->command_timeout;
+    /* A hub's queue is long, but the disk does not hang while it moves. */
+    if (!file->started && file->pass.gate != NULL && file->deadline < *worked_at + output->node->command_timeout)
+        file->deadline = *worked_at + output->node->command_timeout;
     file->place = 0;
     if (!file->started && has_turn(file) && output->err.code == MUCKLE_OK)
         start(file);
@@ -209,8 +214,10 @@ static bool change(struct muckle_output *output)
             return false;
         give_up(file);
     }
-    if (output->err.code == MUCKLE_OK)
+    if (output->err.code == MUCKLE_OK) {
         muckle_output_as_left(output);
+        *worked_at = muckle_output_now(output);
+    }
     muckle_gate_leave(&file->pass);
     file->deadline = 0;
     file->started = false;

@@ -40,7 +40,7 @@ static void stop(void *loop)
 
 muckle_result muckle_wg_show(struct muckle_buffer *out, const char *interface, const char *field, muckle_error *err)
 {
-    uv_loop_t loop;
+    uv_loop_t loop = { 0 };
 
     if (uv_loop_init(&loop) != 0)
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop");

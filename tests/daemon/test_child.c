@@ -31,7 +31,7 @@ static struct run run_program(const char *program, const char *script, size_t ca
         .timeout = 60000,
     };
     struct run run = { 0 };
-    uv_loop_t loop;
+    uv_loop_t loop = { 0 };
 
     assert_int_equal(uv_loop_init(&loop), 0);
     run.alarm = muckle_alarm_new(&loop, check, &run);
