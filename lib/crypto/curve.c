@@ -3,7 +3,7 @@
 #include <openssl/core_names.h>
 #include <openssl/evp.h>
 
-#include "crypto/library.h"
+#include "crypto/import.h"
 
 muckle_result muckle_curve_import(EVP_PKEY **pkey, const char *name, struct muckle_bytes point)
 {
@@ -12,14 +12,8 @@ muckle_result muckle_curve_import(EVP_PKEY **pkey, const char *name, struct muck
     OSSL_PARAM params[] = { OSSL_PARAM_construct_octet_string(OSSL_PKEY_PARAM_PUB_KEY, (void *)point.data, point.len),
                             OSSL_PARAM_construct_utf8_string(OSSL_PKEY_PARAM_GROUP_NAME, (char *)name, 0),
                             OSSL_PARAM_END };
-    EVP_PKEY_CTX *context = EVP_PKEY_CTX_new_from_name(NULL, "EC", NULL);
-    muckle_result result = muckle_openssl(context != NULL && EVP_PKEY_fromdata_init(context) > 0);
 
-    if (result == MUCKLE_OK)
-        result =
-            muckle_openssl_verdict(EVP_PKEY_fromdata(context, pkey, EVP_PKEY_PUBLIC_KEY, params), MUCKLE_ERR_MALFORMED);
-    EVP_PKEY_CTX_free(context);
-    return result;
+    return muckle_import(pkey, "EC", EVP_PKEY_PUBLIC_KEY, params);
 }
 
 bool muckle_pkey_public(const EVP_PKEY *pkey, uint8_t *pk, size_t len)

@@ -3,6 +3,7 @@
 #include <openssl/evp.h>
 
 #include "crypto/library.h"
+#include "crypto/machine/secret.h"
 
 enum {
     HMAC_KEY_MIN = 14
@@ -27,6 +28,7 @@ muckle_result muckle_transcript_add(struct muckle_transcript *t, struct muckle_b
         MUCKLE_TRY(
             muckle_openssl(have != NULL && t->context != NULL && EVP_DigestInit_ex2(t->context, have->sha384, NULL)));
     }
+    t->hashed = false;
     return muckle_openssl(EVP_DigestUpdate(t->context, data.data, data.len));
 }
 
@@ -36,8 +38,10 @@ muckle_result muckle_transcript_hash(struct muckle_transcript *t, struct muckle_
         return muckle_digest(out, MUCKLE_NO_BYTES);
     if (t->copy == NULL)
         t->copy = EVP_MD_CTX_new();
-    return muckle_openssl(t->copy != NULL && EVP_MD_CTX_copy_ex(t->copy, t->context) &&
-                          EVP_DigestFinal_ex(t->copy, out->bytes, NULL));
+    t->hashed = t->hashed || (t->copy != NULL && EVP_MD_CTX_copy_ex(t->copy, t->context) &&
+                              EVP_DigestFinal_ex(t->copy, t->so_far.bytes, NULL));
+    *out = t->so_far;
+    return muckle_openssl(t->hashed);
 }
 
 void muckle_transcript_free(struct muckle_transcript *t)
@@ -57,7 +61,7 @@ void muckle_prf_free(struct muckle_prf *prf)
 static muckle_result prf_start(struct muckle_prf *prf, struct muckle_bytes k)
 {
     /* The schedule derives several values from each secret, and keying is half the cost of each. */
-    if (k.len > 0 && muckle_equal(k, muckle_key_bytes(&prf->key)))
+    if (k.len > 0 && k.len == prf->key.len && muckle_ct_mask_differs(k.data, prf->key.bytes, k.len) == 0)
         return muckle_openssl(EVP_MAC_init(prf->context, NULL, 0, NULL));
 
     if (prf->context == NULL) {

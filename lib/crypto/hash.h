@@ -41,6 +41,8 @@ MUCKLE_MUST_USE muckle_result muckle_digest(struct muckle_hash *out, struct muck
 /* A running H. It starts as { 0 }. */
 struct muckle_transcript {
     EVP_MD_CTX *context, *copy; /* a hash so far is finished in the copy */
+    bool hashed;                /* nothing has been added since */
+    struct muckle_hash so_far;
 };
 MUCKLE_MUST_USE muckle_result muckle_transcript_add(struct muckle_transcript *t, struct muckle_bytes data);
 MUCKLE_MUST_USE muckle_result muckle_transcript_hash(struct muckle_transcript *t, struct muckle_hash *out);

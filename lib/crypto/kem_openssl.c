@@ -5,6 +5,7 @@
 #include <openssl/evp.h>
 
 #include "crypto/curve.h"
+#include "crypto/import.h"
 #include "crypto/library.h"
 #include "crypto/standard.h"
 
@@ -14,27 +15,12 @@ static void context_free(EVP_PKEY_CTX **context)
 }
 #define CONTEXT MUCKLE_DEFER(context_free) EVP_PKEY_CTX
 
-static void pkey_free(EVP_PKEY **pkey)
-{
-    EVP_PKEY_free(*pkey);
-}
-#define PKEY MUCKLE_DEFER(pkey_free) EVP_PKEY
-
-static muckle_result import(EVP_PKEY **pkey, const struct muckle_kem *kem, int selection, const char *param,
-                            struct muckle_bytes value)
-{
-    CONTEXT *context = EVP_PKEY_CTX_new_from_name(NULL, kem->name, NULL);
-    OSSL_PARAM params[] = { OSSL_PARAM_construct_octet_string(param, (void *)value.data, value.len), OSSL_PARAM_END };
-
-    MUCKLE_TRY(muckle_openssl(context != NULL && EVP_PKEY_fromdata_init(context) > 0));
-    return muckle_openssl_verdict(EVP_PKEY_fromdata(context, pkey, selection, params), MUCKLE_ERR_MALFORMED);
-}
-
 static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_kem *kem, const uint8_t *pk)
 {
     if (kem->curve != NULL)
         return muckle_curve_import(pkey, kem->name, muckle_bytes_at(pk, kem->pk_len));
-    return import(pkey, kem, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY, muckle_bytes_at(pk, kem->pk_len));
+    return muckle_import_bytes(pkey, kem->name, EVP_PKEY_PUBLIC_KEY, OSSL_PKEY_PARAM_PUB_KEY,
+                               muckle_bytes_at(pk, kem->pk_len));
 }
 
 static muckle_result keep_pair(struct muckle_kem_key *key, EVP_PKEY *pkey)
@@ -54,8 +40,8 @@ static muckle_result dh_from_seed(struct muckle_kem_key *key, const uint8_t *see
 
     if (seed == NULL)
         pkey = EVP_PKEY_Q_keygen(NULL, NULL, "EC", key->kem->name);
-    else if (import(&pkey, key->kem, EVP_PKEY_KEYPAIR, OSSL_PKEY_PARAM_PRIV_KEY,
-                    muckle_bytes_at(seed, key->kem->seed_len)) != MUCKLE_OK)
+    else if (muckle_import_bytes(&pkey, key->kem->name, EVP_PKEY_KEYPAIR, OSSL_PKEY_PARAM_PRIV_KEY,
+                                 muckle_bytes_at(seed, key->kem->seed_len)) != MUCKLE_OK)
         return MUCKLE_ERR_INTERNAL;
     return keep_pair(key, pkey);
 }
@@ -77,7 +63,7 @@ static atomic_uint kept; /* public keys that have an `inner` */
 
 static muckle_result from_public(struct muckle_kem_key *key)
 {
-    PKEY *pkey = NULL;
+    MUCKLE_PKEY *pkey = NULL;
 
     if (!key->kem->classical)
         MUCKLE_TRY(muckle_ml_kem_check(key));
@@ -117,7 +103,7 @@ static void free_inner(struct muckle_kem_key *key)
 
 static muckle_result ml_kem_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
 {
-    PKEY *other = NULL;
+    MUCKLE_PKEY *other = NULL;
     size_t ct_len = key->kem->ct_len, ss_len = key->kem->ss_len;
 
     MUCKLE_TRY(hold_public(&other, key));
@@ -148,7 +134,7 @@ static muckle_result agree(const struct muckle_kem_key *own, EVP_PKEY *other, ui
 
 static muckle_result dh_decaps(const struct muckle_kem_key *key, const uint8_t *ct, uint8_t *ss)
 {
-    PKEY *other = NULL;
+    MUCKLE_PKEY *other = NULL;
 
     MUCKLE_TRY(import_public(&other, key->kem, ct));
     return agree(key, other, ss);
@@ -157,7 +143,7 @@ static muckle_result dh_decaps(const struct muckle_kem_key *key, const uint8_t *
 static muckle_result dh_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)
 {
     MUCKLE_KEM_KEY *fresh = NULL;
-    PKEY *other = NULL;
+    MUCKLE_PKEY *other = NULL;
 
     MUCKLE_TRY(hold_public(&other, key));
     MUCKLE_TRY(muckle_kem_generate(&fresh, key->kem));

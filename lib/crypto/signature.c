@@ -6,6 +6,7 @@
 
 #include "base/text.h"
 #include "crypto/curve.h"
+#include "crypto/import.h"
 #include "crypto/library.h"
 #include "crypto/standard.h"
 
@@ -79,26 +80,15 @@ muckle_result muckle_sig_from_pkey(struct muckle_sig_key **key, const struct muc
     return muckle_openssl(*key != NULL);
 }
 
-static void pkey_free(EVP_PKEY **pkey)
-{
-    EVP_PKEY_free(*pkey);
-}
-#define PKEY MUCKLE_DEFER(pkey_free) EVP_PKEY
-
 static muckle_result import(EVP_PKEY **pkey, const struct muckle_sig *sig, int selection, const char *param,
                             struct muckle_bytes value)
 {
-    if (muckle_algorithms() == NULL)
-        return MUCKLE_ERR_INTERNAL;
     if (sig->curve != NULL)
         return muckle_curve_import(pkey, sig->name, value);
-    OSSL_PARAM params[] = { OSSL_PARAM_construct_octet_string(param, (void *)value.data, value.len), OSSL_PARAM_END };
-    EVP_PKEY_CTX *context = EVP_PKEY_CTX_new_from_name(NULL, sig->name, NULL);
-    muckle_result result = muckle_openssl(context != NULL && EVP_PKEY_fromdata_init(context) > 0 &&
-                                          EVP_PKEY_fromdata(context, pkey, selection, params) > 0);
+    muckle_result result = muckle_import_bytes(pkey, sig->name, selection, param, value);
 
-    EVP_PKEY_CTX_free(context);
-    return result;
+    /* Any bytes of the right length are a key. */
+    return result == MUCKLE_ERR_MALFORMED ? MUCKLE_ERR_INTERNAL : result;
 }
 
 static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_sig *sig, struct muckle_bytes pk)
@@ -108,7 +98,7 @@ static muckle_result import_public(EVP_PKEY **pkey, const struct muckle_sig *sig
 
 muckle_result muckle_sig_from_seed(struct muckle_sig_key **key, const struct muckle_sig *sig, struct muckle_bytes seed)
 {
-    PKEY *pkey = NULL;
+    MUCKLE_PKEY *pkey = NULL;
 
     if (seed.len == 0 || seed.len != sig->seed_len)
         return MUCKLE_ERR_MALFORMED;
@@ -119,7 +109,7 @@ muckle_result muckle_sig_from_seed(struct muckle_sig_key **key, const struct muc
 
 muckle_result muckle_sig_from_public(struct muckle_sig_key **key, const struct muckle_sig *sig, struct muckle_bytes pk)
 {
-    PKEY *point = NULL;
+    MUCKLE_PKEY *point = NULL;
 
     if (pk.len != sig->pk_len)
         return MUCKLE_ERR_MALFORMED;
@@ -191,7 +181,7 @@ muckle_result muckle_verify_by_openssl(const struct muckle_sig *sig, struct muck
                                        struct muckle_bytes message, struct muckle_bytes signature)
 {
     uint8_t der[ECDSA_DER_MAX];
-    PKEY *pkey = NULL;
+    MUCKLE_PKEY *pkey = NULL;
 
     MUCKLE_TRY(import_public(&pkey, sig, pk));
     if (sig->curve != NULL)
