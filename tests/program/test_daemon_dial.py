@@ -1,12 +1,13 @@
 """Finding the peer among several addresses, and ports that must wait for theirs."""
 import contextlib
 import socket
+from pathlib import Path
 
 import pytest
 
-from harness import configure
+from harness import configure, wait_until
 from network import Hosts, Server, black_hole, call, echo, echoes
-from nodes import configure_both, metrics, shimmed, start_daemon, wait_for_peer
+from nodes import configure_both, fall_asleep, metrics, shimmed, start_daemon, wait_for_peer
 
 
 @pytest.fixture
@@ -100,3 +101,22 @@ def test_ports_wait_for_their_names(pair):
     alice.wait_for_log("listening on forward.test")
     wait_for_peer(pair.alice, state="up")
     assert forwards(pair) and metrics(pair.port + 3)
+
+
+def test_an_unanswered_call_counts_towards_the_pause(pair, tmp_path):
+    """Whole pauses would add up to more than the test's patience."""
+    def calls():
+        return {line.split()[1] for line in Path("/proc/net/tcp").read_text().splitlines()
+                if f":{pair.port:04X} 02 " in line}
+
+    def ten_more_minutes_pass_for_each_call():
+        if new := calls() - seen:
+            seen.update(new)
+            fall_asleep(tmp_path / "slept", 600)
+        return len(seen) > 14
+
+    seen = set()
+    configure(pair.alice, "node", handshake_timeout="10m")
+    with black_hole("127.0.0.1", pair.port):
+        start_daemon(pair, pair.alice, env=shimmed(slept=tmp_path / "slept"))
+        wait_until(ten_more_minutes_pass_for_each_call)

@@ -2,6 +2,8 @@
 import contextlib
 import itertools
 import shutil
+import socket
+import subprocess
 import sys
 
 import pytest
@@ -35,6 +37,13 @@ def bring_up(hub, **options):
     return hub
 
 
+def queue_of(port):
+    """How many callers the kernel would answer by itself."""
+    if not shutil.which("ss"):
+        pytest.skip("this takes ss")
+    return int(subprocess.check_output(["ss", "-Hltn", f"sport = {port}"]).split()[2])
+
+
 def rekeyed(hub):
     return {peer["name"] for peer in hub.status() if peer["stages"] > 1}
 
@@ -56,6 +65,30 @@ def test_strangers_that_hold_every_place_lock_no_peer_out(make_hub):
             held.enter_context(call(hub.port, f"127.0.9.{number}"))
         hub.start_peers(hub.names)
         hub.wait_until_up(PATIENCE)
+
+
+def test_slow_callers_are_no_flood_until_their_time_is_up(make_hub, tmp_path):
+    def is_answered():
+        with contextlib.suppress(TimeoutError), socket.create_connection(("127.0.0.1", hub.port), timeout=0.5):
+            return True
+
+    def await_a_round():
+        seen = len(hub.watchdog.reports)
+        wait_until(lambda: len(hub.watchdog.reports) > seen + 1)
+
+    hub = make_hub(40)
+    configure(hub.config, "node", handshake_timeout="10m")
+    hub.start(env=shimmed(slept=tmp_path / "slept"))
+    hub.rig.wait_for(hub.daemon, "its start", lambda: "is running" in hub.rig.log(hub.daemon))
+    with contextlib.ExitStack() as held:
+        for number in range(1, 33):
+            held.enter_context(call(hub.port, f"127.0.9.{number}"))
+        assert queue_of(hub.port) == 3 * 32
+        fall_asleep(tmp_path / "slept", 3)
+        await_a_round()
+        assert not is_answered()
+        wait_until(is_answered)
+        assert queue_of(hub.port) > 3 * 32
 
 
 def test_rekeys_of_peers_that_came_together_spread_out(make_hub, tmp_path):
