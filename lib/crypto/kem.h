@@ -38,6 +38,7 @@ struct muckle_kem {
     uint16_t id;             /* on the wire */
     const char *oid, *curve; /* of a long-term key; the second only for a NIST curve */
     bool classical;
+    bool quick; /* an operation takes tens of microseconds, on any processor of today */
     size_t pk_len, ct_len, ss_len, seed_len;
     const struct muckle_kem_ops *ops;
     const void *params; /* for ops */

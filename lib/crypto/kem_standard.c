@@ -20,6 +20,7 @@ const struct muckle_kem muckle_x25519 = {
     .id = 0x0001,
     .oid = "1.3.101.110",
     .classical = true,
+    .quick = true,
     .pk_len = 32,
     .ct_len = 32,
     .ss_len = 32,
@@ -44,7 +45,7 @@ const struct muckle_kem muckle_p384 = {
     {                                                                                                        \
         .name = "ML-KEM-" #size, .alias = "MLKEM" #size, .id = 0x0100 + (index),                             \
         .oid = "2.16.840.1.101.3.4.4." #index, .pk_len = (pk), .ct_len = (ct), .ss_len = 32, .seed_len = 64, \
-        .ops = &MUCKLE_CHOSEN(ml_kem),                                                                       \
+        .quick = true, .ops = &MUCKLE_CHOSEN(ml_kem),                                                        \
     }
 
 const struct muckle_kem muckle_ml_kem_512 = ML_KEM(512, 1, 800, 768);

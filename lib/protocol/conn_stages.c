@@ -270,6 +270,21 @@ bool muckle_conn_work_is_light(const muckle_conn *conn)
     return true;
 }
 
+static bool is_quick(unsigned kem_id)
+{
+    const struct muckle_kem *kem = muckle_kem_by_id(kem_id);
+
+    return kem == NULL || kem->quick;
+}
+
+bool muckle_conn_work_is_brief(const muckle_conn *conn)
+{
+    const struct muckle_handshake *hs = conn->handshake;
+
+    return muckle_conn_need(conn) == MUCKLE_NEED_WORK && muckle_handshake_resumes(hs) &&
+           is_quick(hs->suite[MUCKLE_TOPIC_KEM]) && is_quick(hs->suite[MUCKLE_TOPIC_CLASSICAL_KEM]);
+}
+
 muckle_result muckle_conn_saved(muckle_conn *conn)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_SAVE));

@@ -1,4 +1,4 @@
-/* Tells a caller with worker threads which work costs less than handing it over. */
+/* Tells a caller with worker threads which work costs little more than handing it over. */
 #ifndef MUCKLE_PROTOCOL_LIGHT_WORK_H
 #define MUCKLE_PROTOCOL_LIGHT_WORK_H
 
@@ -6,5 +6,7 @@
 
 /* True if the connection needs work, and only the stage's last MACs are left to do. */
 bool muckle_conn_work_is_light(const muckle_conn *conn);
+/* True if it needs work for a resumed stage whose KEMs are quick. A responder has checked the MAC of m1 by then. */
+bool muckle_conn_work_is_brief(const muckle_conn *conn);
 
 #endif

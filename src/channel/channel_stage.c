@@ -266,6 +266,20 @@ static void work(void *owner)
     muckle_conn_work(((struct muckle_channel *)owner)->conn, time(NULL));
 }
 
+/* Waking a thread and then the loop costs about as much as brief work. Past the loop's share, other cores help. */
+static bool work_on_loop(struct muckle_channel *channel)
+{
+    struct muckle_share *share = &channel->node->brief_work;
+    uint64_t began = uv_hrtime() / 1000;
+
+    if (!muckle_conn_work_is_light(channel->conn) &&
+        !(muckle_conn_work_is_brief(channel->conn) && muckle_share_is_left(share, began)))
+        return false;
+    work(channel);
+    muckle_share_use(share, began, uv_hrtime() / 1000);
+    return true;
+}
+
 bool muckle_stage_serve(struct muckle_channel *channel)
 {
     switch (muckle_conn_need(channel->conn)) {
@@ -277,10 +291,7 @@ bool muckle_stage_serve(struct muckle_channel *channel)
     case MUCKLE_NEED_SAVE:
         return serve_save(channel);
     case MUCKLE_NEED_WORK:
-        if (!muckle_conn_work_is_light(channel->conn))
-            return false;
-        work(channel);
-        return true;
+        return work_on_loop(channel);
     default:
         return false;
     }

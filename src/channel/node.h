@@ -59,6 +59,7 @@ struct muckle_node {
     struct muckle_network *outward, *local; /* for peers and KMEs; for services and our other ports */
     struct muckle_descriptors descriptors;
     struct muckle_broker *broker;
+    struct muckle_share brief_work; /* of the loop's time */
 
     struct muckle_remote **remotes; /* in the order of the settings */
     struct muckle_list all_remotes;

@@ -237,3 +237,13 @@ void muckle_budget_refund(struct muckle_budget *budget, uint64_t period)
 {
     budget->full_at = budget->full_at > period ? budget->full_at - period : 0;
 }
+
+bool muckle_share_is_left(const struct muckle_share *share, uint64_t now)
+{
+    return share->paid_at < now + MUCKLE_SHARE_STRETCH;
+}
+
+void muckle_share_use(struct muckle_share *share, uint64_t began, uint64_t ended)
+{
+    share->paid_at = (share->paid_at > began ? share->paid_at : began) + 2 * (ended - began);
+}

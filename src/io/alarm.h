@@ -78,4 +78,13 @@ struct muckle_budget {
 uint64_t muckle_budget_take(struct muckle_budget *budget, uint64_t now, uint64_t period, uint64_t burst);
 void muckle_budget_refund(struct muckle_budget *budget, uint64_t period);
 
+/* Lets some work have half of the time, and MUCKLE_SHARE_STRETCH at once. In microseconds; it starts as { 0 }. */
+#define MUCKLE_SHARE_STRETCH 2000
+struct muckle_share {
+    uint64_t paid_at;
+};
+
+bool muckle_share_is_left(const struct muckle_share *share, uint64_t now);
+void muckle_share_use(struct muckle_share *share, uint64_t began, uint64_t ended);
+
 #endif

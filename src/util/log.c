@@ -12,6 +12,7 @@
 
 #define LINE_LEN 2048
 #define PATIENCE_NS 100000000
+#define GATHER_NS 20000000 /* for routine lines, since waking the writer for each costs more than the line */
 
 static bool with_time, has_writer;
 
@@ -22,7 +23,7 @@ static struct {
     char text[32 * 1024];
     size_t len;
     unsigned long lost;
-    bool stalled;
+    bool stalled, awaited;
     uint64_t rested_at; /* when we will have worked for as long as we have waited */
 } queue;
 
@@ -52,9 +53,10 @@ static void append(const struct line *line)
         queue.lost++;
         return;
     }
+    if (queue.len == 0)
+        uv_cond_signal(&queue.filled);
     memcpy(queue.text + queue.len, line->text, line->len);
     queue.len += line->len;
-    uv_cond_signal(&queue.filled);
 }
 
 static void report_loss(void)
@@ -74,10 +76,12 @@ static void write_queue(void *unused)
     uv_mutex_lock(&queue.lock);
     for (;;) {
         while (queue.len == 0) {
-            queue.stalled = false;
+            queue.stalled = queue.awaited = false;
             uv_cond_broadcast(&queue.emptied);
             uv_cond_wait(&queue.filled, &queue.lock);
         }
+        if (!queue.awaited)
+            uv_cond_timedwait(&queue.filled, &queue.lock, GATHER_NS);
         size_t len = queue.len;
         uv_mutex_unlock(&queue.lock);
         muckle_write_all(STDERR_FILENO, muckle_bytes_at(queue.text, len));
@@ -92,6 +96,8 @@ static void wait_until_written(uint64_t patience)
 {
     uint64_t deadline = uv_hrtime() + patience;
 
+    queue.awaited = queue.len > 0;
+    uv_cond_signal(&queue.filled);
     for (uint64_t now; queue.len > 0 && (now = uv_hrtime()) < deadline;)
         uv_cond_timedwait(&queue.emptied, &queue.lock, deadline - now);
     queue.stalled = queue.len > 0;

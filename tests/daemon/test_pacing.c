@@ -93,9 +93,27 @@ static void an_unanswered_call_counts_towards_the_pause(void **state)
     assert_int_equal(muckle_backoff_rest(500, 10000), 250);
 }
 
+static void a_share_is_half_of_the_time_and_short_at_a_stretch(void **state)
+{
+    struct muckle_share share = { 0 };
+    uint64_t used = 0, stretch = 0;
+
+    (void)state;
+    for (uint64_t now = 5000000; now < 6000000; now += 100) {
+        stretch = muckle_share_is_left(&share, now) ? stretch + 100 : 0;
+        assert_true(stretch <= MUCKLE_SHARE_STRETCH);
+        if (stretch > 0) {
+            muckle_share_use(&share, now, now + 100);
+            used += 100;
+        }
+    }
+    assert_in_range(used, 500000, 500000 + MUCKLE_SHARE_STRETCH);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_share_is_half_of_the_time_and_short_at_a_stretch),
         cmocka_unit_test(a_gate_keeps_the_order_but_for_urgent_passes),
         cmocka_unit_test(a_gate_that_shrinks_waits_for_its_holders),
         cmocka_unit_test(a_budget_gives_its_burst_and_then_its_rate),

@@ -1,6 +1,7 @@
 /* Stages keyed by an earlier full stage. */
 #include "support/pair.h"
 
+#include "protocol/light_work.h"
 #include "protocol/state.h"
 
 #define AGE 600
@@ -45,6 +46,46 @@ static void either_side_resumes_with_the_parents_standing(void **state)
         assert_int_equal(stage->peer_not_after, parent.peer_not_after);
         assert_memory_not_equal(stage->id, parent.id, sizeof parent.id);
         assert_int_equal(w.alice.keys_fetched + w.bob.keys_fetched, 2);
+    }
+}
+
+static void count_brief_work(struct end *end)
+{
+    *(size_t *)end->context += muckle_conn_work_is_brief(end->conn);
+}
+
+static size_t brief_works(struct world *w, muckle_resume how)
+{
+    size_t count = 0;
+
+    pair_free(&w->pair);
+    pair_start(&w->pair, &w->alice, &w->bob);
+    w->pair.i.before_work = w->pair.r.before_work = count_brief_work;
+    w->pair.i.context = w->pair.r.context = &count;
+    assert_ok(muckle_conn_resume(w->pair.i.conn, how, NULL));
+    pair_run(&w->pair);
+    assert_agreed(&w->pair, 1);
+    return count;
+}
+
+static void only_a_resumed_stage_with_quick_kems_is_brief_work(void **state)
+{
+    static const struct {
+        const char *kem, *classical;
+        size_t brief;
+    } suites[] = { { "ML-KEM-1024", "X25519", 5 },
+                   { "ML-KEM-768", "none", 5 },
+                   { "ML-KEM-768", "P-384", 0 },
+                   { "FrodoKEM-640-SHAKE", "X25519", 0 } };
+
+    (void)state;
+    for (size_t i = 0; i < MUCKLE_COUNT(suites); i++) {
+        WORLD(w, "psk");
+        allow_resumption(&w);
+        assert_ok(muckle_peer_set_suite(w.alice.peer, suites[i].kem, suites[i].classical, NULL, NULL));
+        assert_ok(muckle_peer_set_suite(w.bob.peer, suites[i].kem, suites[i].classical, NULL, NULL));
+        assert_int_equal(brief_works(&w, MUCKLE_RESUME_NO), 0);
+        assert_int_equal(brief_works(&w, MUCKLE_RESUME_WITHOUT_QKD), suites[i].brief);
     }
 }
 
@@ -252,6 +293,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(either_side_resumes_with_the_parents_standing),
+        cmocka_unit_test(only_a_resumed_stage_with_quick_kems_is_brief_work),
         cmocka_unit_test(a_new_qkd_key_is_a_choice_that_never_lapses),
         cmocka_unit_test(the_qkd_key_of_a_resumed_stage_never_serves_again),
         cmocka_unit_test(without_extra_saves_a_resumed_stage_keeps_its_key_id_in_memory),
