@@ -3,7 +3,9 @@ import argparse
 import dataclasses
 import json
 import os
+import shutil
 import signal
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -12,7 +14,7 @@ from typing import Any
 import tables
 import targets
 from hub import Hub, Shape
-from rig import Rig, cpu_seconds, output_of
+from rig import Rig, Word, cpu_seconds, output_of
 
 Figures = dict[str, Any]
 COUNTS = 1000, 10000
@@ -89,8 +91,21 @@ def measure_one(build: Path, count: int, shape: Shape) -> Figures:
                 "kb_per_peer": round((peak - base) / count / 1000, 1)}
 
 
+def can_run_wireguard() -> bool:
+    return (all(map(shutil.which, ("wg", "wireguard-go", "ip", "unshare"))) and os.path.exists("/dev/net/tun")
+            and subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode == 0)
+
+
+def measure_with_wireguard(build: Path, *options: Word) -> list[Figures]:
+    """In a process of its own, which moves into a network namespace."""
+    hubs: list[Figures] = json.loads(output_of(sys.executable, "-B", __file__, build, "--output", "wireguard", "--json",
+                                               *options, timeout=3600))
+    return hubs
+
+
 def measure(build: Path) -> list[Figures]:
-    return [measure_one(build, count, Shape()) for count in COUNTS]
+    hubs = [measure_one(build, count, Shape()) for count in COUNTS]
+    return hubs + measure_with_wireguard(build) if can_run_wireguard() else hubs
 
 
 def main() -> None:

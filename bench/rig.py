@@ -30,9 +30,9 @@ def is_listening(port: int) -> bool:
 
 
 def cpu_seconds(process: Process) -> float:
-    """In user and kernel mode, of all its threads."""
+    """In user and kernel mode, of all its threads and of the children that have ended."""
     fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
 class Rig:

@@ -24,6 +24,7 @@ TUNNELS = {
     "stunnel": "stunnel, classical",
     "stunnel_pq": "stunnel, post-quantum",
 }
+OUTPUTS = {"key_file": "key files", "wireguard": "WireGuard"}
 HUB = {
     "cpu_ms_per_stage": "CPU a stage, with the pings and read-backs in between, ms",
     "cpu_share": "Cores in use",
@@ -123,7 +124,7 @@ def busiest(hub: Report, interval: str) -> float:
 
 def peers(report: Report) -> Table:
     hubs = report["peers"]
-    yield ["Peers", *(cell(hub["peers"]) for hub in hubs)]
+    yield ["Peers", *(f"{hub['peers']:,}, {OUTPUTS[hub['output']]}" for hub in hubs)]
     for name, title in HUB.items():
         yield [title, *(f"{hub[name]:,g}" for hub in hubs)]
     for interval in "first", "second":

@@ -1,5 +1,5 @@
 """What `make bench` prints: each target beside what was measured."""
-from tables import Report, Table, busiest
+from tables import OUTPUTS, Report, Table, busiest
 
 HEADING = ["What", "Target", "Measured", "Verdict"]
 # What, the most that it may be, the build, and the two times.
@@ -36,14 +36,15 @@ def judge(what: str, bound: str, limit: float, value: float | None, unit: str = 
 
 def of_hub(hubs: list[Report]) -> Table:
     few, many = hubs[0], hubs[-1]
+    output = OUTPUTS[few["output"]]
     if few is not many:
-        yield judge(f"A hub's CPU a stage, {many['peers']:,} peers / {few['peers']:,}", "at most", 1.25,
+        yield judge(f"A hub's CPU a stage, {output}, {many['peers']:,} peers / {few['peers']:,}", "at most", 1.25,
                     many["cpu_ms_per_stage"] / few["cpu_ms_per_stage"])
     for hub in hubs:
         for what, name, limit, unit in HUB:
-            yield judge(f"{hub['peers']:,} peers: {what}", "at most", limit, hub[name], unit)
-        yield judge(f"{hub['peers']:,} peers: rekeys in the busiest twelfth / an even share", "at most", 1.25,
-                    busiest(hub, "second"))
+            yield judge(f"{hub['peers']:,} peers, {output}: {what}", "at most", limit, hub[name], unit)
+        yield judge(f"{hub['peers']:,} peers, {output}: rekeys in the busiest twelfth / an even share", "at most",
+                    1.25, busiest(hub, "second"))
 
 
 def targets(report: Report) -> Table:
@@ -59,4 +60,6 @@ def targets(report: Report) -> Table:
     yield judge("Keys in batches / a QKD link of 2 kbit/s", "at least", 1000, served["qkd_links"])
     first, *_, last = served["daemons_megabytes"]
     yield judge(f"Both daemons' memory after {served['keys']:,} keys / before", "at most", 1.05, last / first)
-    yield from of_hub(report["peers"])
+    for output, title in OUTPUTS.items():
+        hubs = [hub for hub in report["peers"] if hub["output"] == output]
+        yield from of_hub(hubs) if hubs else [[f"A hub, {title}", "-", "-", "**not measured**: it takes root and wg"]]

@@ -38,8 +38,9 @@ def measured(times):
                         **dict.fromkeys(("single", "batches"), dict.fromkeys(("simulator", "service"),
                                                                              dict.fromkeys("abcde", 1)))},
         "peers": [{**dict.fromkeys(tables.HUB, 0), "peers": 12 * even, "cpu_ms_per_stage": ms, "kb_per_peer": 24 * ms,
-                   "stages_first_interval": [even] * 12, "stages_second_interval": [even] * 11 + [last]}
-                  for even, ms, last in ((10, 1, 13), (100, 1.3, 125))],
+                   "stages_first_interval": [even] * 12, "stages_second_interval": [even] * 11 + [last],
+                   "output": output}
+                  for output in tables.OUTPUTS for even, ms, last in ((10, 1, 13), (100, 1.3, 125))],
     })
 
 
@@ -82,8 +83,8 @@ def test_targets_are_judged_in_the_right_direction(measured):
     assert [(row[2], row[3] == "met") for row in targets.targets(report)][1:] == [
         ("0.601x", True), ("0.802x", False), ("1.002x", True), ("1.5x", False), ("0.601x", False), ("0.15x", True),
         ("0.25x", True), ("4.49x", False), ("2x", True), ("1.3x", True), ("0.5x", True), ("999x", False),
-        ("1.075x", False), ("1.3x", False),
-        ("24 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
+        ("1.075x", False)] + 2 * [
+        ("1.3x", False), ("24 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
         ("31.2 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)]
 
 
@@ -94,6 +95,12 @@ def test_a_run_without_aws_lc_says_what_it_left_out(measured):
         row[0] for row in targets.targets(report) if "AWS-LC" in row[0]] != []
     assert not any("AWS-LC" in text for name in ("handshakes", "shares", "forwarding")
                    for row in tables.TABLES[name](report) for text in row)
+
+
+def test_a_run_without_wireguard_says_so(measured):
+    report = json.loads(measured)
+    del report["peers"][2:]
+    assert [row[0] for row in targets.targets(report) if "not measured" in row[3]] == ["A hub, WireGuard"]
 
 
 def test_a_refresh_changes_the_tables_and_no_other_line(measured, tmp_path):

@@ -1,12 +1,16 @@
 """A real WireGuard tunnel that something else changes."""
 import signal
+import sys
 import time
 
 import pytest
 
-from harness import configure, wait_until
+from harness import BUILD, SOURCE, configure, wait_until
 from nodes import configure_both, peer, start_daemon, wait_for_peer, wait_for_stages
 from wireguard import NEEDS_WIREGUARD, join_sites
+
+sys.path.append(str(SOURCE / "bench"))
+import peers  # noqa: E402
 
 pytestmark = NEEDS_WIREGUARD
 
@@ -126,3 +130,10 @@ def test_withdraw_closes_the_tunnel_of_a_daemon_that_was_killed(lab, sites, spaw
     configure(lab.alice, "peer bob", rekey="often")
     spawn("withdraw", "-c", lab.alice, prefix=west.prefix).finish()
     assert west.key() != key and not west.reaches(east)
+
+
+def test_a_hub_keys_its_interface_in_batches_and_reads_each_key_back():
+    if not peers.can_run_wireguard():
+        pytest.skip("no namespaces here")
+    hub, = peers.measure_with_wireguard(BUILD, "--peers", 100, "--rekey", 10)
+    assert hub["lapses"] == 0 and hub["back_keys_each"] >= 1 and sum(hub["stages_second_interval"]) > 0
