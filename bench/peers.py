@@ -73,7 +73,7 @@ def start(rig: Rig, build: Path, count: int, shape: Shape) -> tuple[Hub, float]:
     hub = Hub(rig, build, count, shape)
     hub.start_peers(hub.names)
     hub.start()
-    return hub, hub.wait_until_up() - hub.began
+    return hub, hub.wait_until_up(400) - hub.began
 
 
 def measure_one(build: Path, count: int, shape: Shape) -> Figures:
@@ -82,11 +82,12 @@ def measure_one(build: Path, count: int, shape: Shape) -> Figures:
         base = lone.peak_bytes()
         lone.stop()
         hub, first_contact = start(rig, build, count, shape)
-        peak = hub.peak_bytes()
+        peak, first_keys = hub.peak_bytes(), hub.keys_drawn()
         back, figures = crash(hub)
         figures |= run_on(hub, back)
         peak = max(peak, hub.peak_bytes())
         return {"peers": count, **dataclasses.asdict(shape), "first_contact_seconds": round(first_contact, 1),
+                "first_contact_keys_each": round(first_keys / count, 4),
                 **figures, "peak_mb": round(peak / 1e6, 1), "one_peer_mb": round(base / 1e6, 1),
                 "kb_per_peer": round((peak - base) / count / 1000, 1)}
 

@@ -11,8 +11,9 @@
 #define COMPLAINT_PERIOD_US 1000000
 #define SUMMARY_DELAY_MS 5000
 #define PACE_EVERY_MS 200
-#define QUEUE_WINDOWS 3 /* more callers in the kernel's queue would time out there, each with a key drawn */
-#define PLACE_MS 10000 /* long, since slow peers that passed for a flood would bring all the others in at once */
+#define RUSH_QUEUE 1024 /* more callers in the kernel's queue would time out there, each with a key drawn */
+#define SILENT_PLACE_MS 3000
+#define NAMED_PLACE_MS 10000 /* slow peers that passed for a flood would bring all the others in at once */
 
 struct stranger {
     struct muckle_list link, place;
@@ -61,8 +62,10 @@ static void free_place(struct stranger *stranger, bool was_peer)
 /* One that shows no sign of being a peer gives up its place, unless it is we who keep it waiting. */
 static bool has_had_its_time(const struct stranger *stranger)
 {
+    uint64_t allowed = stranger->channel->remote != NULL ? NAMED_PLACE_MS : SILENT_PLACE_MS;
+
     return !stranger->channel->proven && !muckle_broker_waits_for_budget(&stranger->channel->request) &&
-           muckle_node_now(stranger->listener->node) >= stranger->came_at + PLACE_MS;
+           muckle_node_now(stranger->listener->node) >= stranger->came_at + allowed;
 }
 
 /* Gives the limit on the kernel's queue too, unless the waiting has ended. */
@@ -82,7 +85,7 @@ static enum muckle_intake intake_in_rush(struct muckle_listener *listener, size_
     }
     if (!muckle_patience_lasts(&listener->patience, window, muckle_node_now(node)))
         return MUCKLE_INTAKE_ALL;
-    *queue = QUEUE_WINDOWS * window;
+    *queue = RUSH_QUEUE;
     enum muckle_intake by_all = muckle_hub_intake(places, window, node->descriptors.caps.strangers),
                        by_one = muckle_hub_intake(crowd, window, muckle_node_settings(node)->max_strangers_per_address);
     return by_all > by_one ? by_all : by_one;
@@ -99,7 +102,7 @@ static void set_intake(struct muckle_listener *listener, enum muckle_intake inta
         muckle_acceptor_limit_queue(listener->acceptors[i], queue);
         muckle_acceptor_pace(listener->acceptors[i], intake);
     }
-    if (!muckle_list_empty(&listener->places) || intake != MUCKLE_INTAKE_ALL)
+    if (!muckle_list_empty(&listener->places) || intake != MUCKLE_INTAKE_ALL || queue != 0)
         muckle_alarm_by(listener->pacing, muckle_node_now(listener->node) + PACE_EVERY_MS);
 }
 

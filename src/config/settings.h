@@ -118,7 +118,7 @@ struct muckle_settings {
     struct muckle_sae_settings *saes;
     size_t kme_count, peer_count, forward_count, service_count, sae_count;
     struct muckle_texts wireguard_interfaces; /* of all peers; one may stand more than once */
-    uint64_t stamp; /* muckle_credentials_stamp(), from before any of those files was read */
+    uint64_t stamp;                           /* muckle_credentials_stamp(), from before any of those files was read */
 };
 #define MUCKLE_SETTINGS MUCKLE_DEFER(muckle_settings_free) struct muckle_settings
 

@@ -4,8 +4,8 @@
 #define QUIET_MS MUCKLE_READ_EVERY_MS /* of silence before a ping, which also keeps a NAT's mapping alive */
 #define QUIET_UNSETTLED_MS 1000U
 #define QUIET_RESPONDER_MS 250 /* more, or the pings of the two ends would cross, and double a hub's packets */
-#define OUT_MAX (4 << 20) /* the key service may have thousands of orders on their way */
-#define WILL_ASK 1        /* a flag of FAILED */
+#define OUT_MAX (4 << 20)      /* the key service may have thousands of orders on their way */
+#define WILL_ASK 1             /* a flag of FAILED */
 
 enum {
     CONFIRM = 1,

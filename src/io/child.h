@@ -14,8 +14,8 @@
 
 struct muckle_child_call {
     const char *const *argv;
-    const char *const *environment; /* NAME=value, added to ours; ends with NULL, and may be NULL */
-    struct muckle_bytes input;      /* at most PIPE_BUF bytes */
+    const char *const *environment;   /* NAME=value, added to ours; ends with NULL, and may be NULL */
+    struct muckle_bytes input;        /* at most PIPE_BUF bytes */
     const struct muckle_bytes *pipes; /* further inputs like it, as the descriptors from MUCKLE_CHILD_FIRST_PIPE on */
     size_t pipe_count;
     size_t capture; /* the most output that it may give. With 0 its output is dropped, and its messages are logged */

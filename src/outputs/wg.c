@@ -11,7 +11,7 @@
 #define KEY_TEXT_LEN MUCKLE_BASE64_LEN(MUCKLE_WIREGUARD_KEY_LEN)
 #define REST_SLOW_MS 200
 #define REST_MAX_MS 1000
-#define PEERS_A_REST_MS 10
+#define PEERS_A_REST_MS 2
 #define BATCHES_OVER 32 /* peers on the interface */
 #define RETRY_FIRST_MS (10 * MUCKLE_SECOND)
 #define RETRY_LAST_MS MUCKLE_HOUR
@@ -39,8 +39,8 @@ struct question {
 struct interface {
     struct muckle_group group;
     struct question questions[MUCKLE_WG_FIELDS];
-    struct muckle_list batch_queues[2]; /* by whether they install */
-    size_t listed;                      /* peers in the last list */
+    struct muckle_list batch_queues[2];      /* by whether they install */
+    size_t listed;                           /* peers in the last list */
     const struct muckle_node_settings *node; /* only compared, to notice a reload */
     enum ability ability;
     uint64_t retry_at, retry_delay;
@@ -75,8 +75,8 @@ static uint64_t now_of(const struct interface *interface)
     return muckle_now(interface->group.outputs->loop);
 }
 
-muckle_result muckle_wg_start(struct muckle_child **child, const struct muckle_output *output, struct muckle_child_call call,
-                              struct muckle_alarm *alarm, muckle_error *err)
+muckle_result muckle_wg_start(struct muckle_child **child, const struct muckle_output *output,
+                              struct muckle_child_call call, struct muckle_alarm *alarm, muckle_error *err)
 {
     const struct muckle_texts *wg = &output->node->wg_command;
     size_t count = 0;
@@ -236,7 +236,8 @@ static void tell_unable(struct interface *interface)
     hand_out(interface, MUCKLE_WG_PRESHARED_KEYS, &answer);
 }
 
-/* Between two runs for one field. Whatever the field, wg fetches every peer, so long lists must leave time for others. */
+/* Between two runs for one field. Whatever the field, wg fetches every peer, so long lists must leave time for others.
+ */
 static uint64_t rest_after(const struct interface *interface, uint64_t took)
 {
     uint64_t for_time = took < REST_SLOW_MS ? took : REST_SLOW_MS;
@@ -280,8 +281,8 @@ static void begin(struct interface *interface, enum muckle_wg_field field)
         MUCKLE_EACH (item, &group->members)
             peer_at(item)->in_look = peer_at(item)->watched;
     /* The newest member has the newest settings. */
-    if (muckle_wg_start(&question->child, &peer_at(group->members.previous)->output, (struct muckle_child_call){ .argv = words },
-                        group->alarm, &answer.err) != MUCKLE_OK)
+    if (muckle_wg_start(&question->child, &peer_at(group->members.previous)->output,
+                        (struct muckle_child_call){ .argv = words }, group->alarm, &answer.err) != MUCKLE_OK)
         conclude(interface, field, &answer);
 }
 

@@ -64,15 +64,18 @@ static void start_batch(struct muckle_wg_set *set, struct muckle_list *queue)
     }
 }
 
-/* One peer's fault must not fail the others, so after a refusal each tries alone. A wg that hangs fails them all. */
+/* One peer's fault or hurry must not fail the others, so they then try alone. A wg that hangs fails them all. */
 static void end_batch(struct muckle_wg_set *set)
 {
     muckle_error err = set->peer->output.err;
-    bool again = err.code != MUCKLE_OK && err.code != MUCKLE_ERR_TIMEOUT;
+    bool cut_short = false;
 
     muckle_list_append(&set->carried, &set->link);
+    MUCKLE_EACH (item, &set->carried)
+        cut_short |= set_at(item)->peer->output.hurried;
     for (struct muckle_list *item; (item = muckle_list_take(&set->carried)) != NULL;) {
         struct muckle_output *output = &set_at(item)->peer->output;
+        bool again = err.code == MUCKLE_ERR_TIMEOUT ? cut_short && !output->hurried : err.code != MUCKLE_OK;
         set_at(item)->state = again ? MUCKLE_WG_SET_ALONE : MUCKLE_WG_SET_ENDED;
         set_at(item)->child = NULL;
         output->err = again ? (muckle_error){ 0 } : err;

@@ -11,14 +11,16 @@
 
 #define PEERS 150
 
-/* It takes no call that names the peer in `refused`. Each key leaves a line in `given`, and each call one in `calls`. */
-static const char stand_in[] = "#!/bin/sh\n"
-                               "cd \"${0%/*}\" && [ \"$1\" = show ] && exec cat peers\n"
-                               "echo $# >> calls\n"
-                               "case \"$*\" in *\"$(cat refused)\"*) exit 1 ;; esac\n"
-                               "[ -e hang ] && exec sleep 600\n"
-                               "shift 2\n"
-                               "while [ $# -gt 0 ]; do read -r key < \"$4\"; echo \"$2 $key\" >> given; shift 4; done\n";
+/* It takes no call that names the peer in `refused`. Each key leaves a line in `given`, and each call one in `calls`.
+ */
+static const char stand_in[] =
+    "#!/bin/sh\n"
+    "cd \"${0%/*}\" && [ \"$1\" = show ] && exec cat peers\n"
+    "echo $# >> calls\n"
+    "case \"$*\" in *\"$(cat refused)\"*) exit 1 ;; esac\n"
+    "[ -e hang ] && rm hang && exec sleep 600\n"
+    "shift 2\n"
+    "while [ $# -gt 0 ]; do read -r key < \"$4\"; echo \"$2 $key\" >> given; shift 4; done\n";
 
 extern const struct muckle_output_kind muckle_wireguard_output;
 
@@ -29,7 +31,7 @@ struct text {
 static struct step {
     struct muckle_output *output;
     bool ended;
-} steps[PEERS];
+} steps[PEERS], *hurries; /* once wg hangs */
 static char folder[] = "/tmp/muckle-wg-XXXXXX";
 static size_t open_steps, failures;
 static uv_loop_t loop;
@@ -74,6 +76,10 @@ static void run(void *owner)
 {
     struct step *step = owner;
 
+    if (step == hurries && !step->output->hurried) {
+        step->output->hurried = access(path_of("hang"), F_OK) != 0;
+        muckle_alarm_by(step->output->alarm, muckle_now(&loop) + 10);
+    }
     if (step->ended || !(step->ended = step->output->kind->install(step->output)))
         return;
     failures += step->output->err.code != MUCKLE_OK;
@@ -157,7 +163,15 @@ static void a_batch_that_hangs_is_not_run_again_for_each(void **state)
     put_file("hang", muckle_text(""));
     assert_int_equal(install_all("command_timeout = 3s", 40, "nobody"), 0);
     assert_int_equal(count_in("calls", "\n"), 1);
-    assert_int_equal(unlink(path_of("hang")), 0);
+}
+
+static void a_batch_that_one_peer_cuts_short_fails_no_other(void **state)
+{
+    (void)state;
+    put_file("hang", muckle_text(""));
+    hurries = &steps[7];
+    assert_int_equal(install_all("command_timeout = 10m", 40, "nobody"), 39);
+    hurries = NULL;
 }
 
 static void few_peers_or_another_command_get_one_call_each(void **state)
@@ -199,6 +213,7 @@ int main(void)
         cmocka_unit_test(each_peer_of_a_batch_gets_its_own_key),
         cmocka_unit_test(one_refused_peer_fails_no_other),
         cmocka_unit_test(a_batch_that_hangs_is_not_run_again_for_each),
+        cmocka_unit_test(a_batch_that_one_peer_cuts_short_fails_no_other),
         cmocka_unit_test(few_peers_or_another_command_get_one_call_each),
     };
 

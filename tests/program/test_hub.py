@@ -5,12 +5,13 @@ import shutil
 import socket
 import subprocess
 import sys
+import time
 
 import pytest
 
 from harness import BUILD, PATIENCE, SOURCE, assert_no_report, configure, run, wait_until
 from network import call
-from nodes import HTTP, fall_asleep, shimmed
+from nodes import HTTP, fall_asleep, hang, shimmed
 
 sys.path.append(str(SOURCE / "bench"))
 import peers  # noqa: E402
@@ -44,6 +45,12 @@ def queue_of(port):
     return int(subprocess.check_output(["ss", "-Hltn", f"sport = {port}"]).split()[2])
 
 
+def sleep_and_wake(hub, path, seconds):
+    fall_asleep(path, seconds)
+    seen = len(hub.watchdog.reports)
+    wait_until(lambda: len(hub.watchdog.reports) > seen + 1)
+
+
 def rekeyed(hub):
     return {peer["name"] for peer in hub.status() if peer["stages"] > 1}
 
@@ -67,28 +74,47 @@ def test_strangers_that_hold_every_place_lock_no_peer_out(make_hub):
         hub.wait_until_up(PATIENCE)
 
 
-def test_slow_callers_are_no_flood_until_their_time_is_up(make_hub, tmp_path):
+def test_peers_that_the_hub_keeps_waiting_are_no_flood_until_their_time_is_up(make_hub, tmp_path):
     def is_answered():
         with contextlib.suppress(TimeoutError), socket.create_connection(("127.0.0.1", hub.port), timeout=0.5):
             return True
 
-    def await_a_round():
-        seen = len(hub.watchdog.reports)
-        wait_until(lambda: len(hub.watchdog.reports) > seen + 1)
-
-    hub = make_hub(40)
+    hub, rules = make_hub(40), tmp_path / "hang"
     configure(hub.config, "node", handshake_timeout="10m")
-    hub.start(env=shimmed(slept=tmp_path / "slept"))
+    hub.start(env=shimmed(slept=tmp_path / "slept", hang=rules))
     hub.rig.wait_for(hub.daemon, "its start", lambda: "is running" in hub.rig.log(hub.daemon))
-    with contextlib.ExitStack() as held:
-        for number in range(1, 33):
-            held.enter_context(call(hub.port, f"127.0.9.{number}"))
-        assert queue_of(hub.port) == 3 * 32
-        fall_asleep(tmp_path / "slept", 3)
-        await_a_round()
-        assert not is_answered()
-        wait_until(is_answered)
-        assert queue_of(hub.port) > 3 * 32
+    wait_until(lambda: queue_of(hub.port) == 1024)
+    hang(rules, "state", calls=["fsync"])
+    began = time.monotonic()
+    hub.start_peers(hub.names)
+    wait_until(lambda: not is_answered())
+    sleep_and_wake(hub, tmp_path / "slept", 3)
+    assert not is_answered() or time.monotonic() - began > 10 - 3
+    fall_asleep(tmp_path / "slept", 10)
+    wait_until(is_answered)
+    rules.unlink()
+    hub.wait_until_up(PATIENCE)
+
+
+def test_a_hub_that_calls_gets_its_whole_queue_back(make_hub):
+    hub = bring_up(make_hub(40, calls="hub"))
+    wait_until(lambda: queue_of(hub.port) != 1024)
+
+
+def test_time_in_a_queue_that_moves_is_not_blamed_on_the_disk(make_hub, tmp_path):
+    hub, rules, slept = make_hub(9), tmp_path / "hang", tmp_path / "slept"
+    configure(hub.config, "node", command_timeout="10m")
+    hang(rules, "keys/peer", calls=["unlink"])
+    hub.start(env=shimmed(hang=rules, slept=slept))
+    wait_until(lambda: hub.watchdog.reports)
+    sleep_and_wake(hub, slept, 400)
+    hang(rules, "keys/peer8", calls=["unlink"])
+    wait_until(lambda: sum(peer["outputs"][0]["holds"] == "withdrawn" for peer in hub.status()) == 8)
+    sleep_and_wake(hub, slept, 400)
+    assert "could not be removed" not in hub.rig.log(hub.daemon)
+    fall_asleep(slept, 400)
+    wait_until(lambda: "peer8.key could not be removed in time" in hub.rig.log(hub.daemon))
+    rules.unlink()
 
 
 def test_rekeys_of_peers_that_came_together_spread_out(make_hub, tmp_path):
