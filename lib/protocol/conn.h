@@ -39,10 +39,11 @@ struct muckle_conn {
     bool records_due; /* we have sent our last message of the first stage */
     bool closed, close_acked, peer_closed;
 
-    muckle_error cause;    /* where a step describes its failure. It no longer changes once that is final */
-    bool callers_words;    /* the cause came from an abort */
-    muckle_result failure; /* the final one */
-    muckle_error stage_error;
+    muckle_error cause;          /* where a step describes its failure. It no longer changes once that is final */
+    bool callers_words;          /* the cause came from an abort */
+    muckle_result failure;       /* the final one */
+    muckle_result stage_failure; /* of a later stage, until it is taken */
+    muckle_error *stage_error;   /* its cause, if there was memory: a hub has thousands of connections */
 };
 
 static inline bool muckle_conn_established(const muckle_conn *conn)

@@ -118,7 +118,9 @@ static muckle_result make_progress(muckle_conn *conn)
 static void keep_stage_error(muckle_conn *conn)
 {
     conn->callers_words = false;
-    conn->stage_error = conn->cause;
+    conn->stage_failure = conn->cause.code;
+    if (conn->stage_error != NULL || (conn->stage_error = muckle_alloc(sizeof *conn->stage_error)) != NULL)
+        *conn->stage_error = conn->cause;
     conn->cause = (muckle_error){ 0 };
 }
 
@@ -132,9 +134,10 @@ static muckle_result drop_stage(muckle_conn *conn, muckle_result result)
         return result;
 
     struct muckle_alert alert = muckle_alert_for(&conn->cause, conn->callers_words);
+    bool from_peer = conn->cause.from_peer;
     keep_stage_error(conn);
     muckle_handshake_free(&conn->handshake);
-    return conn->stage_error.from_peer ? MUCKLE_OK : send_frames(conn, muckle_alert_frame(&alert));
+    return from_peer ? MUCKLE_OK : send_frames(conn, muckle_alert_frame(&alert));
 }
 
 /* These may pass, and cast no doubt on the peer. An initiator has a used key ID from its own KME. */
@@ -316,11 +319,15 @@ void muckle_conn_abort_stage(muckle_conn *conn, muckle_result code, const char *
 
 bool muckle_conn_take_stage_error(muckle_conn *conn, muckle_error *err)
 {
-    if (conn->stage_error.code == MUCKLE_OK)
+    if (conn->stage_failure == MUCKLE_OK)
         return false;
-    if (err != NULL)
-        *err = conn->stage_error;
-    conn->stage_error.code = MUCKLE_OK;
+    if (err != NULL && conn->stage_error != NULL)
+        *err = *conn->stage_error;
+    else
+        muckle_explain(err, conn->stage_failure);
+    muckle_release(conn->stage_error, sizeof *conn->stage_error);
+    conn->stage_error = NULL;
+    conn->stage_failure = MUCKLE_OK;
     return true;
 }
 

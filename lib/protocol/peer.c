@@ -27,6 +27,7 @@ muckle_peer *muckle_peer_new(muckle_config *config, const char *name)
 
 void muckle_peer_free(muckle_peer *peer)
 {
+    OPENSSL_free(peer->own_sae_id);
     muckle_buffer_free(&peer->psk);
     muckle_peer_trust_free(peer->trust);
     muckle_chain_free(&peer->known);
@@ -64,6 +65,18 @@ static bool is_sae_id(const char *id)
     return id != NULL && id[0] != '\0' && strlen(id) <= MUCKLE_SAE_ID_MAX;
 }
 
+static muckle_result keep_sae_ids(muckle_peer *peer, struct muckle_bytes own, struct muckle_bytes other)
+{
+    char *both = muckle_alloc(own.len + 1 + other.len + 1);
+
+    if (both == NULL)
+        return MUCKLE_ERR_MEMORY;
+    OPENSSL_free(peer->own_sae_id);
+    muckle_copy(peer->own_sae_id = both, own);
+    muckle_copy(peer->peer_sae_id = both + own.len + 1, other);
+    return MUCKLE_OK;
+}
+
 muckle_result muckle_peer_set_qkd(muckle_peer *peer, muckle_policy policy, const char *own_sae_id,
                                   const char *peer_sae_id, muckle_error *err)
 {
@@ -72,8 +85,7 @@ muckle_result muckle_peer_set_qkd(muckle_peer *peer, muckle_policy policy, const
         if (!is_sae_id(own_sae_id) || !is_sae_id(peer_sae_id))
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "QKD takes our SAE ID and the peer's, of 1 to %d bytes each",
                                MUCKLE_SAE_ID_MAX);
-        memcpy(peer->own_sae_id, own_sae_id, strlen(own_sae_id) + 1);
-        memcpy(peer->peer_sae_id, peer_sae_id, strlen(peer_sae_id) + 1);
+        MUCKLE_TRY(muckle_explain(err, keep_sae_ids(peer, muckle_text(own_sae_id), muckle_text(peer_sae_id))));
     } else if (policy != MUCKLE_OFF) {
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "the QKD policy is required, preferred or off");
     }
@@ -155,7 +167,7 @@ muckle_result muckle_peer_check(const muckle_peer *peer, muckle_error *err)
 {
     const struct muckle_choice *modes = &peer->allowed[MUCKLE_TOPIC_MODE];
 
-    if (peer->qkd != MUCKLE_OFF && peer->own_sae_id[0] == '\0')
+    if (peer->qkd != MUCKLE_OFF && peer->own_sae_id == NULL)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "peer '%s' has no SAE IDs; set them, or turn QKD off", peer->name);
     for (const unsigned *mode = modes->ids; mode < modes->ids + modes->count; mode++) {
         if (*mode == MUCKLE_MODE_PSK) {

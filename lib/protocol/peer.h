@@ -14,7 +14,7 @@ struct muckle_peer {
     struct muckle_choice allowed[MUCKLE_TOPICS]; /* an empty choice of long-term keys allows all */
     bool hybrid_only;
     muckle_policy qkd, continuity;
-    char own_sae_id[MUCKLE_SAE_ID_MAX + 1], peer_sae_id[MUCKLE_SAE_ID_MAX + 1];
+    char *own_sae_id, *peer_sae_id; /* NULL until they are set; the second lies behind the first */
     struct muckle_buffer psk;
     struct muckle_hash psk_id;       /* tells whether a stage ran under this PSK */
     struct muckle_peer_trust *trust; /* or NULL */

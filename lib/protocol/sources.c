@@ -49,8 +49,8 @@ static void ask_for_qkd_key(struct muckle_handshake *hs)
 {
     enum muckle_role other = hs->role == MUCKLE_INITIATOR ? MUCKLE_RESPONDER : MUCKLE_INITIATOR;
 
-    memcpy(hs->sae_ids[hs->role], hs->peer->own_sae_id, sizeof hs->sae_ids[0]);
-    memcpy(hs->sae_ids[other], hs->peer->peer_sae_id, sizeof hs->sae_ids[0]);
+    memcpy(hs->sae_ids[hs->role], hs->peer->own_sae_id, strlen(hs->peer->own_sae_id) + 1);
+    memcpy(hs->sae_ids[other], hs->peer->peer_sae_id, strlen(hs->peer->peer_sae_id) + 1);
     hs->need = MUCKLE_NEED_QKD_KEY;
 }
 
