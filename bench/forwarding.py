@@ -6,15 +6,20 @@ import re
 import shutil
 import statistics
 import sys
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from chains import make_classical_chains, make_ml_dsa_chains
-from rig import Process, Rig, Word, cpu_seconds, output_of
+from rig import Process, Rig, Word, cpu_seconds, output_of, stolen_seconds
 
 CALLERS = 8
+STOLEN_MAX = 0.02
+Measure = Callable[[int], tuple[float, float]]  # through this port: so many units in so many seconds
+Entries = dict[str, tuple[int, list[Process]]]
+Round = tuple[float, dict[str, tuple[float, float]]]
 
 
 @dataclass
@@ -118,22 +123,32 @@ def with_openssl_3_5(program: str) -> list[Word]:
     return [program]
 
 
-def take_turns(measure: Callable[[int], tuple[float, float]], entries: dict[str, tuple[int, list[Process]]],
-               rounds: int) -> dict[str, dict[str, float]]:
-    """For each entry port, the medians of the rate, and of the CPU time that its processes spent on one unit."""
-    rates: dict[str, list[float]] = {name: [] for name in entries}
-    costs: dict[str, list[float]] = {name: [] for name in entries}
-    for _ in range(rounds):
-        for name, (port, processes) in entries.items():
-            before = sum(map(cpu_seconds, processes))
-            units, seconds = measure(port)
-            rates[name].append(units / seconds)
-            costs[name].append(1e3 * (sum(map(cpu_seconds, processes)) - before) / units)
-    return {name: {"rate": statistics.median(rates[name]), "lowest": min(rates[name]), "highest": max(rates[name]),
-                   "cpu_ms_each": statistics.median(costs[name])} for name in entries}
+def one_round(measure: Measure, entries: Entries) -> Round:
+    """The share of it that a virtual machine's host took away, and each entry's rate and CPU time for one unit."""
+    began, stolen, results = time.monotonic(), stolen_seconds(), {}
+    for name, (port, processes) in entries.items():
+        before = sum(map(cpu_seconds, processes))
+        units, seconds = measure(port)
+        results[name] = units / seconds, 1e3 * (sum(map(cpu_seconds, processes)) - before) / units
+    return (stolen_seconds() - stolen) / (time.monotonic() - began), results
 
 
-def run(build: Path, rounds: int, seconds: int, with_aws_lc: Path | None = None) -> dict[str, Any]:
+def take_turns(measure: Measure, entries: Entries, rounds: int, spare_rounds: int = 0) -> dict[str, dict[str, float]]:
+    """The medians of the rounds that the host disturbed least. While it is busy, up to `spare_rounds` more are run."""
+    made: list[Round] = []
+    while len(made) < rounds + spare_rounds and sum(stolen <= STOLEN_MAX for stolen, _ in made) < rounds:
+        made.append(one_round(measure, entries))
+    kept = sorted(made, key=lambda it: it[0])[:rounds]
+    figures = {}
+    for name in entries:
+        rates, costs = zip(*(results[name] for _, results in kept))
+        figures[name] = {"rate": statistics.median(rates), "lowest": min(rates), "highest": max(rates),
+                         "cpu_ms_each": statistics.median(costs), "most_stolen": kept[-1][0]}
+    return figures
+
+
+def run(build: Path, rounds: int, seconds: int, with_aws_lc: Path | None = None,
+        spare_rounds: int = 0) -> dict[str, Any]:
     program = shutil.which("stunnel") or shutil.which("stunnel4")
     if program is None or shutil.which("iperf3") is None:
         sys.exit("this benchmark needs stunnel and iperf3; on Debian, 'make bench' installs them")
@@ -152,8 +167,8 @@ def run(build: Path, rounds: int, seconds: int, with_aws_lc: Path | None = None)
         echoes = {name: (t.echo_port, t.processes) for name, t in tunnels.items()}
         return {"rounds": rounds, "seconds": seconds, "callers": CALLERS,
                 "about": {name: t.about for name, t in tunnels.items() if t.about},
-                "gigabits": take_turns(bench.stream, streams, rounds),
-                "connections": take_turns(bench.connections, echoes, rounds)}
+                "gigabits": take_turns(bench.stream, streams, rounds, spare_rounds),
+                "connections": take_turns(bench.connections, echoes, rounds, spare_rounds)}
 
 
 if __name__ == "__main__":

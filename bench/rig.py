@@ -35,6 +35,11 @@ def cpu_seconds(process: Process) -> float:
     return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
+def stolen_seconds() -> float:
+    """For how long each core has waited for a virtual machine's host, on average."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 class Rig:
     def __enter__(self) -> "Rig":
         self.cleanups = contextlib.ExitStack()

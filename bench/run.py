@@ -35,7 +35,7 @@ def main(figures: Path, build: Path, with_aws_lc: Path | None = None) -> None:
         "machine": lambda: machine(build),
         "handshakes": lambda: handshakes.measure(builds, 501, handshakes.OTHER_KEMS),
         "sockets": lambda: json.loads(output_of(muckle, "bench", "--json", "--sockets", "--rounds", 101)),
-        "forwarding": lambda: forwarding.run(build, rounds=9, seconds=1, with_aws_lc=with_aws_lc),
+        "forwarding": lambda: forwarding.run(build, rounds=9, seconds=1, with_aws_lc=with_aws_lc, spare_rounds=27),
         "key_service": lambda: key_service.measure(muckle),
         "peers": lambda: peers.measure(build),
     }

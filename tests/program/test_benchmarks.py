@@ -117,6 +117,14 @@ def test_a_refresh_changes_the_tables_and_no_other_line(measured, tmp_path):
     assert len(bars) == 14 and [float(bar.get("width")) for bar in bars[-3:]] == [340, 151.4, 75.7]
 
 
+@pytest.mark.parametrize("spare, expected", [(0, (1, 3, 0.5)), (1, (1, 4, 0.3)), (9, (4, 6, 0.02))])
+def test_rounds_are_kept_by_the_hosts_load_and_not_by_their_result(monkeypatch, spare, expected):
+    rounds = iter([(0.3, 1), (0.5, 3), (0.01, 4), (0.02, 6), (0, 99)])
+    monkeypatch.setattr(forwarding, "one_round", lambda *_: ((it := next(rounds))[0], {"a": (it[1], 1)}))
+    row = forwarding.take_turns(None, {"a": None}, 2, spare)["a"]
+    assert (row["lowest"], row["highest"], row["most_stolen"]) == expected
+
+
 @pytest.mark.skipif(not (shutil.which("stunnel") and shutil.which("iperf3")), reason="needs stunnel and iperf3")
 def test_every_tunnel_carries_its_load():
     report = forwarding.run(BUILD, rounds=1, seconds=1, with_aws_lc=BUILD)
