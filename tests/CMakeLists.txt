@@ -67,7 +67,7 @@ target_link_options(shim PRIVATE -fno-sanitize=all)
 target_link_libraries(shim PRIVATE ${CMAKE_DL_LIBS})
 
 if(MUCKLE_SANITIZE MATCHES thread)
-    target_sources(muckle PRIVATE program/visible_close.c)
+    target_sources(muckle PRIVATE program/late_names.c program/visible_close.c)
 endif()
 
 file(GLOB scripts CONFIGURE_DEPENDS program/test_*.py)

@@ -3,8 +3,10 @@
 #include <stdlib.h>
 
 #include <openssl/core_names.h>
+#include <openssl/decoder.h>
 #include <openssl/err.h>
 #include <openssl/evp.h>
+#include <openssl/kdf.h>
 #include <openssl/rand.h>
 
 static struct muckle_algorithms algorithms;
@@ -45,6 +47,29 @@ const struct muckle_algorithms *muckle_algorithms(void)
     static CRYPTO_ONCE once = CRYPTO_ONCE_STATIC_INIT;
 
     return CRYPTO_THREAD_run_once(&once, fetch_algorithms) && complete ? &algorithms : NULL;
+}
+
+/* Fetching one algorithm loads all of its kind. What is missing here fails where it is used, with its cause. */
+static void preload(void)
+{
+    uint8_t unused;
+
+    if (muckle_random(&unused, sizeof unused) != MUCKLE_OK)
+        return;
+    EVP_KEYMGMT_free(EVP_KEYMGMT_fetch(NULL, "X25519", NULL));
+    EVP_KEYEXCH_free(EVP_KEYEXCH_fetch(NULL, "X25519", NULL));
+    EVP_KEM_free(EVP_KEM_fetch(NULL, "ML-KEM-768", NULL));
+    EVP_SIGNATURE_free(EVP_SIGNATURE_fetch(NULL, "ED25519", NULL));
+    EVP_KDF_free(EVP_KDF_fetch(NULL, "HKDF", NULL));
+    OSSL_DECODER_free(OSSL_DECODER_fetch(NULL, "DER", NULL));
+    ERR_clear_error();
+}
+
+void muckle_openssl_preload(void)
+{
+    static CRYPTO_ONCE once = CRYPTO_ONCE_STATIC_INIT;
+
+    CRYPTO_THREAD_run_once(&once, preload);
 }
 
 muckle_result muckle_openssl_verdict(int status, muckle_result refusal)

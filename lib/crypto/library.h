@@ -22,6 +22,12 @@ MUCKLE_MUST_USE muckle_result muckle_openssl_check(muckle_error *err);
 /* Starts libcrypto on first use; call it before any other OpenSSL function. NULL if an algorithm is missing. */
 const struct muckle_algorithms *muckle_algorithms(void);
 
+/*
+ * Call before starting a thread. OpenSSL enters each kind of algorithm in a table of names at first use, and guards the
+ * table with atomics that ThreadSanitizer cannot see. After this, threads only read it.
+ */
+void muckle_openssl_preload(void);
+
 /* Turns an OpenSSL status into ours, and leaves nothing in the thread's error queue. */
 MUCKLE_MUST_USE muckle_result muckle_openssl(int status);
 /* The same for a call that judges the peer's bytes: its failure is `refusal`, unless memory ran out. */

@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "crypto/library.h"
 #include "util/log.h"
 
 #define STACK_SIZE ((size_t)2 << 20)
@@ -103,6 +104,7 @@ struct muckle_workers *muckle_workers_new(uv_loop_t *loop, unsigned max_threads)
     muckle_list_init(&workers->waiting);
     muckle_list_init(&workers->waiting_lowly);
     muckle_list_init(&workers->finished);
+    muckle_openssl_preload();
     /* With one thread certain, starting a job cannot fail. */
     add_thread(workers);
     if (workers->thread_count > 0)
