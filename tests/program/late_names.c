@@ -1,6 +1,6 @@
 /*
- * Linked into the program under ThreadSanitizer. When one thread adds to OpenSSL's table of names while another reads it,
- * the sanitizer reports a race, but only in the rare run in which they meet. This makes every late name a failure.
+ * Linked into the program under ThreadSanitizer. When one thread adds to OpenSSL's table of names while another reads
+ * it, the sanitizer reports a race, but only in the rare run in which they meet. This makes every late name a failure.
  */
 #include <stdio.h>
 #include <stdlib.h>
