@@ -84,9 +84,27 @@ static void push(struct muckle_ipsec_move *move, struct muckle_charon *charon, u
     move->called = false;
 }
 
+/* True while any is left. Each keeps its own time, since stages may come faster than the overlap lasts. */
+static bool end_replaced(struct muckle_charon *charon, uint64_t now)
+{
+    struct muckle_ipsec_sa *sa;
+    bool any = false;
+
+    MUCKLE_EACH_SA (sa, &charon->view) {
+        if (sa->proof != MUCKLE_SA_OLD)
+            continue;
+        any = true;
+        if (sa->replaced_at == 0)
+            sa->replaced_at = now;
+        if (now >= sa->replaced_at + OVERLAP_MS)
+            muckle_charon_terminate(charon, sa);
+    }
+    return any;
+}
+
 bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *charon)
 {
-    const struct muckle_ipsec_sa *sa, *current = muckle_ipsec_carrier(&charon->view, MUCKLE_SA_CURRENT);
+    const struct muckle_ipsec_sa *current = muckle_ipsec_carrier(&charon->view, MUCKLE_SA_CURRENT);
     uint64_t now = muckle_output_now(charon->output);
 
     if (muckle_ipsec_end_strays(charon))
@@ -98,12 +116,7 @@ bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *cha
     }
     if (move->arrived_at == 0)
         move->arrived_at = now;
-    bool patient = now < move->arrived_at + OVERLAP_MS, waits = patient && current->grows;
-    MUCKLE_EACH_SA (sa, &charon->view) {
-        waits |= sa->proof == MUCKLE_SA_OLD;
-        if (sa->proof == MUCKLE_SA_OLD && !patient)
-            muckle_charon_terminate(charon, sa);
-    }
+    bool waits = end_replaced(charon, now) || (current->grows && now < move->arrived_at + OVERLAP_MS);
     if (!waits && current->dialled && !current->grows)
         muckle_charon_initiate(charon, ALL_CHILDREN & ~current->children);
     return !waits;

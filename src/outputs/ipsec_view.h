@@ -45,12 +45,13 @@ struct muckle_ipsec_sa {
     enum muckle_ipsec_proof proof;
     enum muckle_ipsec_state state;
     uint64_t since;
-    bool dialled;      /* this end began it, or the SA that it was rekeyed from */
-    bool carries;      /* it is established and has a CHILD SA */
-    bool busy;         /* so that charon would put a reauthentication off by up to 15 s */
-    bool grows;        /* by a CHILD SA that is being made */
-    uint64_t children; /* a bit for each of the connection's */
-    bool mentioned;    /* since the listing began */
+    uint64_t replaced_at; /* when an SA with a later key first carried traffic; 0 until then */
+    bool dialled;         /* this end began it, or the SA that it was rekeyed from */
+    bool carries;         /* it is established and has a CHILD SA */
+    bool busy;            /* so that charon would put a reauthentication off by up to 15 s */
+    bool grows;           /* by a CHILD SA that is being made */
+    uint64_t children;    /* a bit for each of the connection's */
+    bool mentioned;       /* since the listing began */
 };
 
 /* Starts as { 0 }. */

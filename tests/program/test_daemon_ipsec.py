@@ -134,6 +134,23 @@ def test_an_end_that_cannot_dial_has_the_other_renew_the_tunnel(lab, charons):
     assert wait_for_peer(lab.bob, state="up")["stages"] == 1 and "initiate" not in east.requests
 
 
+def test_an_old_sa_that_lingers_is_ended_however_often_the_key_changes(lab, charons):
+    west, _ = charons
+    configure_both(lab, rekey="200ms")
+    alice, _ = start_daemons(lab)
+    lingering = []
+
+    def add_one():
+        """Bob's charon knows nothing of it, and with the highest SPI it is never the one to reauthenticate."""
+        del west.before["rekey"]
+        lingering.append(west.come_up(west.add("f" * 16)))
+
+    west.before["rekey"] = add_one
+    wait_until(lambda: lingering and lingering[0]["uniqueid"] not in west.sas, "the end of the old SA")
+    wait_for_stages(lab.alice, 2)
+    assert "lapse" not in alice.log() and peer(lab.alice)["failures"] == 0
+
+
 @pytest.mark.parametrize("change", [{"remote-1": {"id": "carol"}}, {"ppk_id": "other.muckle"}])
 def test_two_ends_that_disagree_say_so(lab, charons, change):
     west, east = charons
