@@ -170,6 +170,8 @@ class Hub:
 
     def status(self) -> list[dict[str, Any]]:
         done = subprocess.run([self.muckle, "status", "-c", self.config, "--json"], capture_output=True, timeout=60)
+        if not done.stdout:
+            sys.exit(f"the hub gave no status: {done.stderr.decode()}")
         peers: list[dict[str, Any]] = json.loads(done.stdout)["peers"]
         return peers
 

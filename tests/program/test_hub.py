@@ -46,6 +46,7 @@ def queue_of(port):
 
 
 def sleep_and_wake(hub, path, seconds):
+    """A request for the status that is under way when the clock jumps would time out."""
     fall_asleep(path, seconds)
     seen = len(hub.watchdog.reports)
     wait_until(lambda: len(hub.watchdog.reports) > seen + 1)
@@ -119,10 +120,10 @@ def test_time_in_a_queue_that_moves_is_not_blamed_on_the_disk(make_hub, tmp_path
 
 def test_rekeys_of_peers_that_came_together_spread_out(make_hub, tmp_path):
     hub = bring_up(make_hub(64), env=shimmed(slept=tmp_path / "slept"))
-    fall_asleep(tmp_path / "slept", HOUR * 5 // 8)
+    sleep_and_wake(hub, tmp_path / "slept", HOUR * 5 // 8)
     wait_until(lambda: len(rekeyed(hub)) >= 14)
     assert len(rekeyed(hub)) <= 20
-    fall_asleep(tmp_path / "slept", HOUR // 4)
+    sleep_and_wake(hub, tmp_path / "slept", HOUR // 4)
     wait_until(lambda: len(rekeyed(hub)) >= 46)
     assert len(rekeyed(hub)) <= 52 and hub.unlike_key_files() == []
 
@@ -168,6 +169,6 @@ def test_peers_of_the_first_release_wait_their_turn_and_follow_our_lead(make_hub
     hub.start(env=shimmed(slept=tmp_path / "slept"))
     hub.wait_until_up(PATIENCE)
     assert hub.keys_drawn() <= 105
-    fall_asleep(tmp_path / "slept", HOUR)
+    sleep_and_wake(hub, tmp_path / "slept", HOUR)
     wait_until(lambda: len(rekeyed(hub) & set(old)) >= len(old) - 1)
     assert hub.unlike_key_files() == []
