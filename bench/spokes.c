@@ -9,10 +9,10 @@
 #include <stdlib.h>
 #include <sys/prctl.h>
 
-#include "channel/detour.h"
-#include "channel/listener.h"
 #include "config/load.h"
-#include "daemon/link.h"
+#include "engine/channel/detour.h"
+#include "engine/channel/listener.h"
+#include "engine/link/link.h"
 #include "pki/issue.h"
 #include "util/file.h"
 #include "util/log.h"

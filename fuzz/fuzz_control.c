@@ -18,7 +18,7 @@
 #include <unistd.h>
 
 #include "config/psk_file.h"
-#include "daemon/daemon.h"
+#include "engine/daemon.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

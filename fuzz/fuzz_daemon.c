@@ -9,8 +9,8 @@
 #include "support/scene.h"
 
 #include "base/text.h"
-#include "daemon/link.h"
-#include "daemon/tunnel.h"
+#include "engine/forward/tunnel.h"
+#include "engine/link/link.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

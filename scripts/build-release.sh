@@ -1,13 +1,13 @@
 #!/bin/sh
-# Builds the first release's program from the git history, for the tests that run it beside today's.
+# Builds the last release's program from the git history, for the tests that run it beside today's.
 set -eu
 cd "$(dirname "$0")/.."
 
-commit=9962abc
+commit=6d32005
 deps=${MUCKLE_DEPS:-$PWD/build/deps}
-[ ! -x "$deps/release-1/muckle" ] || exit 0
+[ ! -x "$deps/release/muckle" ] || exit 0
 if ! git cat-file -e "$commit^{commit}" 2>/dev/null; then
-    echo "SKIPPED: this copy lacks commit $commit, so the tests against the first release will be skipped" >&2
+    echo "SKIPPED: this copy lacks commit $commit, so the tests against the last release will be skipped" >&2
     exit 0
 fi
 
@@ -16,4 +16,4 @@ trap 'rm -rf "$work"' EXIT
 git archive "$commit" | tar -x -C "$work"
 cmake -S "$work" -B "$work/build" --log-level=WARNING -DMUCKLE_DEPS="$deps" >/dev/null
 cmake --build "$work/build" -j "$(nproc)" --target muckle >/dev/null
-install -D "$work/build/muckle" "$deps/release-1/muckle"
+install -D "$work/build/muckle" "$deps/release/muckle"

@@ -1,4 +1,4 @@
-#include "daemon/daemon.h"
+#include "engine/daemon.h"
 #include "cli/cli.h"
 
 static int run(const struct muckle_call *call)

@@ -1,5 +1,5 @@
 #include "cli/cli.h"
-#include "daemon/control.h"
+#include "engine/control.h"
 
 static int run(const struct muckle_call *call)
 {

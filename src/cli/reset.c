@@ -3,10 +3,10 @@
 #include <unistd.h>
 #include <uv.h>
 
-#include "channel/state_file.h"
 #include "cli/cli.h"
 #include "config/settings.h"
-#include "daemon/control.h"
+#include "engine/channel/state_file.h"
+#include "engine/control.h"
 #include "util/file.h"
 #include "util/log.h"
 

@@ -4,7 +4,7 @@
 #include "base/text.h"
 #include "cli/cli.h"
 #include "cli/sae_status.h"
-#include "daemon/control.h"
+#include "engine/control.h"
 #include "pki/label.h"
 
 static const char *text_of(const json_t *object, const char *member)

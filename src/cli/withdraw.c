@@ -2,7 +2,7 @@
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "daemon/boot.h"
+#include "engine/boot.h"
 
 static int run(const struct muckle_call *call)
 {

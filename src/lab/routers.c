@@ -4,10 +4,10 @@
 
 #include "config/load.h"
 #include "config/load_key_service.h"
+#include "engine/service/service.h"
 #include "keyapi/folder.h"
 #include "keyapi/host.h"
 #include "lab/layout.h"
-#include "service/service.h"
 #include "util/path.h"
 
 #define PATIENCE (30 * MUCKLE_SECOND) /* nothing here is lost, but a busy machine may stall */

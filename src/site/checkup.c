@@ -5,9 +5,9 @@
 #include <unistd.h>
 
 #include "base/text.h"
-#include "channel/detour.h"
 #include "config/load.h"
-#include "outputs/output.h"
+#include "engine/channel/detour.h"
+#include "keeper/outputs/output.h"
 #include "qkd/url.h"
 #include "site/host.h"
 

@@ -6,8 +6,8 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "channel/channel.h"
 #include "config/load.h"
+#include "engine/channel/channel.h"
 #include "io/network.h"
 #include "util/file.h"
 

@@ -2,7 +2,7 @@
 #ifndef MUCKLE_SITE_RUNNING_H
 #define MUCKLE_SITE_RUNNING_H
 
-#include "daemon/control.h"
+#include "engine/control.h"
 
 /* Like muckle_control_ask_node(), but a daemon that is not running is no failure, and leaves `*answer` NULL. */
 MUCKLE_MUST_USE muckle_result muckle_ask_if_running(json_t **answer, const char *config, const char *request,

@@ -5,7 +5,7 @@
 #ifndef MUCKLE_STREAM_STDIO_PUMP_H
 #define MUCKLE_STREAM_STDIO_PUMP_H
 
-#include "channel/channel.h"
+#include "engine/channel/channel.h"
 #include "stream/progress.h"
 
 struct muckle_stdio;

@@ -2,8 +2,8 @@
 
 #include <unistd.h>
 
-#include "channel/listener.h"
-#include "channel/report.h"
+#include "engine/channel/listener.h"
+#include "engine/channel/report.h"
 #include "stream/stdio_pump.h"
 #include "util/log.h"
 

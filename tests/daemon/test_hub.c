@@ -3,8 +3,8 @@
 
 #include <arpa/inet.h>
 
-#include "channel/hub.h"
-#include "channel/origins.h"
+#include "engine/channel/hub.h"
+#include "engine/channel/origins.h"
 
 static void a_hub_stops_answering_before_anyone_is_displaced(void **state)
 {

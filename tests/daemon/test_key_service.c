@@ -3,8 +3,8 @@
 
 #include "base/base64.h"
 #include "daemon/two_services.h"
+#include "engine/service/order.h"
 #include "protocol/schedule.h"
-#include "service/order.h"
 
 #define ETSI "/api/v1/keys/"
 #define TO_B ETSI "router-b/enc_keys"

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "base/base64.h"
-#include "outputs/output.h"
+#include "keeper/outputs/output.h"
 
 #define PEERS 150
 

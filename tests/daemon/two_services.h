@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "engine/service/service.h"
 #include "qkd/json.h"
-#include "service/service.h"
 
 #define SITE_FILE(own, peer, more, near, far)                                                               \
     "[node]\nname=" own "\n[peer " peer "]\nqkd=off\n" more "[peer carol]\nqkd=off\n"                       \

@@ -31,11 +31,11 @@ def muckle():
 
 
 @pytest.fixture(scope="session")
-def first_release():
-    """The first release's program, for spawn(..., program=first_release)."""
-    if not harness.FIRST_RELEASE.exists():
-        pytest.skip("the first release is not built; run scripts/build-release.sh")
-    return harness.FIRST_RELEASE
+def release():
+    """The release's program, for spawn(..., program=release)."""
+    if not harness.RELEASE.exists():
+        pytest.skip("the release is not built; run scripts/build-release.sh")
+    return harness.RELEASE
 
 
 @pytest.fixture(scope="module")

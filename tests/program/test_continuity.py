@@ -59,9 +59,9 @@ def test_listen_and_connect_refuse_the_thief_after_one_stage(lab):
     assert_both_chains_go_on(lab)
 
 
-def test_a_thief_gains_nothing_by_running_the_first_release(lab, first_release):
+def test_a_thief_gains_nothing_by_running_the_release(lab, release):
     exchange(lab)
-    assert_thieves_are_refused(lab, first_release)
+    assert_thieves_are_refused(lab, release)
 
 
 def test_daemons_refuse_the_thief_after_one_stage(lab):
@@ -87,17 +87,17 @@ def test_daemons_refuse_the_thief_after_one_stage(lab):
 
 
 @pytest.mark.parametrize("old", OTHER)
-def test_a_chain_of_the_first_release_goes_on_and_one_more_stage_guards_both_directions(lab, first_release, old):
-    programs = [{"program": first_release} if end == old else {} for end in ("alice", "bob")]
+def test_a_chain_of_the_release_goes_on_and_one_more_stage_guards_both_directions(lab, release, old):
+    programs = [{"program": release} if end == old else {} for end in ("alice", "bob")]
     assert "state" not in sources(call(lab, lab.alice, "bob", lab.bob, programs).log())
     assert "state" in sources(exchange(lab))
     assert_thieves_are_refused(lab)
 
 
 @pytest.mark.parametrize("old", OTHER)
-def test_a_node_can_go_back_to_the_first_release(lab, first_release, old):
+def test_a_node_can_go_back_to_the_release(lab, release, old):
     exchange(lab)
-    assert_both_chains_go_on(lab, **{old: first_release})
+    assert_both_chains_go_on(lab, **{old: release})
     assert_both_chains_go_on(lab)
 
 

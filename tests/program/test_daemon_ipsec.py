@@ -222,14 +222,14 @@ def test_a_charon_that_sends_garbage_holds_up_nothing_else(lab, charons):
 
 
 @pytest.mark.parametrize("role", ["initiator", "responder"])
-def test_a_peer_of_the_first_release_keeps_its_link(lab, charons, first_release, role):
+def test_a_peer_of_the_release_keeps_its_link(lab, charons, release, role):
     be_impatient(lab)
     configure(lab.bob, "node", command_timeout="10s")
     configure(lab.bob, "peer alice", ipsec_connection=None, ipsec_socket=None)
     if role == "responder":
         configure(lab.alice, "peer bob", address=None)
         configure(lab.bob, "peer alice", address=f"127.0.0.1:{lab.port + 1}")
-    start_daemon(lab, lab.bob, program=first_release)
+    start_daemon(lab, lab.bob, program=release)
     start_daemon(lab, lab.alice).wait_for_log("IKE authentication fails; .* check ipsec_connection at the peer")
     wait_for_peer(lab.alice, state="down", role=role, key_age=None)
     common_key(key_files(lab))

@@ -288,7 +288,7 @@ def test_keys_leave_memory(sites):
 
 
 @pytest.mark.parametrize("old", ["alice", "bob"])
-def test_a_peer_of_the_first_release(sites, first_release, old):
+def test_a_peer_of_the_release(sites, release, old):
     lab = sites.lab
     own, router = (lab.bob, sites.b) if old == "alice" else (lab.alice, sites.a)
     older = lab.dir / old / "muckle.conf"
@@ -296,11 +296,11 @@ def test_a_peer_of_the_first_release(sites, first_release, old):
         remove_section(older, section)
     configure_both(lab, rekey="100ms", max_key_age="10m")
     lab.start_kme()
-    start_daemon(lab, older, program=first_release)
+    start_daemon(lab, older, program=release)
     start_daemon(lab, own)
     wait_for_stages(own, 2)
     for route in f"{router.far}/enc_keys", f"/key?remoteSystemID={old}":
-        assert router.refusal(route).startswith(f"503 peer {old} has no key service: it runs the first release")
+        assert router.refusal(route).startswith(f"503 peer {old} has no key service: it runs the release")
     wait_for_stages(own, 2)
 
 

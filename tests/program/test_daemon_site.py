@@ -60,7 +60,7 @@ def test_a_peers_own_root_vouches_for_no_other(muckle, make_lab):
 
 
 @pytest.mark.parametrize("caller", ["alice", "bob"])
-def test_a_peer_of_the_first_release_can_trust_a_cards_root(lab, first_release, caller):
+def test_a_peer_of_the_release_can_trust_a_cards_root(lab, release, caller):
     alice = make_node(lab, "alice", qkd=False)
     root = re.search(r"root:([^;]+)", alice.card.read_text())[1]
     (lab.dir / "alice-root.der").write_bytes(base64.b64decode(root + "=="))
@@ -68,7 +68,7 @@ def test_a_peer_of_the_first_release_can_trust_a_cards_root(lab, first_release, 
     configure(lab.bob, "peer alice", qkd="off", **({} if caller == "bob" else {"address": None}))
     configure(alice.config, "peer bob", trust=lab.root, key_file=alice.key_file,
               address=f"127.0.0.1:{lab.port}" if caller == "alice" else None)
-    start_daemon(lab, lab.bob, program=first_release)
+    start_daemon(lab, lab.bob, program=release)
     start(lab, alice)
     common_key([alice.key_file, lab.dir / "bob/keys/alice.key"])
 

@@ -126,7 +126,7 @@ def test_one_run_of_wg_checks_an_interface_and_reads_no_private_key(lab):
 
 
 @pytest.mark.parametrize("otherwise", ["exit 1", "exit 0", "exec cat own"])
-def test_a_wg_command_of_the_first_release_keeps_working(lab, otherwise):
+def test_a_wg_command_of_the_release_keeps_working(lab, otherwise):
     psks = (give_wg(lab, "alice", "bob", first=f'[ "$1" = set -o "$3" = public-key ] || {otherwise}'),
             give_wg(lab, "bob", "alice"))
     configure_both(lab, rekey="0.3s")
@@ -223,10 +223,10 @@ def test_a_reload_judges_a_peer_whose_link_is_down(lab):
 
 
 @pytest.mark.parametrize("old", ["alice", "bob"])
-def test_a_peer_of_the_first_release_bears_our_lapses(lab, first_release, old):
+def test_a_peer_of_the_release_bears_our_lapses(lab, release, old):
     new = "bob" if old == "alice" else "alice"
     psks = {new: give_wg(lab, new, old), old: give_wg(lab, old, new)}
-    daemon = start_daemon(lab, getattr(lab, old), program=first_release)
+    daemon = start_daemon(lab, getattr(lab, old), program=release)
     start_daemon(lab, getattr(lab, new))
     wait_for_peer(getattr(lab, new), old, state="up")
     psks[new].unlink()

@@ -107,7 +107,7 @@ def test_withdraw_clears_up_after_a_crash(lab, crashed, change):
 def test_so_does_the_next_start_even_if_it_fails(lab, crashed, change):
     CHANGES[change](lab)
     if change == "lost key":
-        (lab.dir / "alice/state/outputs.json").unlink()  # as after the first release
+        (lab.dir / "alice/state/outputs.json").unlink()  # as after the release
     lab.spawn("daemon", "-c", lab.alice)
     wait_until(crashed)
 

@@ -153,18 +153,18 @@ def test_the_benchmark_gives_every_figure_of_its_table():
     assert sum(figures["stages_second_interval"]) > 0
 
 
-def test_the_first_release_is_a_hub_to_our_peers(make_hub, first_release):
+def test_the_release_is_a_hub_to_our_peers(make_hub, release):
     hub = make_hub(40)
     hub.start_peers(hub.names)
-    hub.start(first_release)
+    hub.start(release)
     wait_until(lambda: hub.unlike_key_files() == [])
 
 
-def test_peers_of_the_first_release_wait_their_turn_and_follow_our_lead(make_hub, first_release, tmp_path):
+def test_peers_of_the_release_wait_their_turn_and_follow_our_lead(make_hub, release, tmp_path):
     hub = make_hub(100, one_address=True)
     old = hub.names[:10]
     for name in old:
-        hub.rig.start(first_release, "daemon", "-c", hub.folder / name / "muckle.conf")
+        hub.rig.start(release, "daemon", "-c", hub.folder / name / "muckle.conf")
     hub.start_peers(hub.names[len(old):])
     hub.start(env=shimmed(slept=tmp_path / "slept"))
     hub.wait_until_up(PATIENCE)

@@ -74,7 +74,7 @@ def test_a_link_comes_up_on_a_path_that_drops_large_packets(sites, request, old,
     start_kme(lab)
     for name, site in ("bob", lab.east), ("alice", lab.west):
         configure(getattr(lab, name), "node", handshake_timeout="5s")
-        program = request.getfixturevalue("first_release") if name == old else MUCKLE
+        program = request.getfixturevalue("release") if name == old else MUCKLE
         daemons[name] = start_daemon(lab, getattr(lab, name), prefix=site.prefix, program=program)
     daemons["alice"].wait_for_log("both ends have the key", 2)
     assert 1 <= daemons["alice"].log().count("no link") <= 2

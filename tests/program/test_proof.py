@@ -27,7 +27,7 @@ def spelt(label):
 
 
 def test_the_model_has_the_labels_of_the_code():
-    text = code("lib/protocol/*.c", "lib/crypto/aead.c", "src/service/*.c")
+    text = code("lib/protocol/*.c", "lib/crypto/aead.c", "src/engine/service/*.c")
     in_code = {label for call in re.findall(r"\b(?:muckle_f|f_hash|f_key)\([^;{]*;", text)
                for label in re.findall(r'"([^"]+)"', call)}
     in_code |= set(re.findall(r'\] = "([^"]+)"', code("lib/protocol/hello_macs.c")))
@@ -39,7 +39,7 @@ def test_the_model_has_the_labels_of_the_code():
 
 def test_the_model_has_the_texts_that_are_signed_and_exported():
     texts = re.findall(r'"(Muckle\+ \w+|muckle key [\w ]+)"',
-                       code("lib/protocol/mode_signature.c", "src/service/derive.?"))
+                       code("lib/protocol/mode_signature.c", "src/engine/service/derive.?"))
     assert len(texts) == 4
     assert {spelt(text) for text in texts} == set(re.findall(r"\b[Mm]uckle_\w+", MODEL))
 

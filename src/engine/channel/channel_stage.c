@@ -1,0 +1,306 @@
+/* Answers what a stage needs: its turn, the state, a QKD key, public-key work and a save. */
+#include "engine/channel/channel_parts.h"
+
+#include <time.h>
+
+#include "protocol/light_work.h"
+#include "util/log.h"
+
+#define BUSY_RETRY_MS 10
+#define HASTE_MAX 3
+
+void muckle_stage_end(struct muckle_channel *channel)
+{
+    muckle_broker_clear(&channel->request);
+    muckle_gate_leave(&channel->pass);
+    if (channel->holds_state)
+        muckle_store_release(channel->remote->store);
+    channel->in_stage = channel->holds_state = channel->has_state = channel->waited_in_vain = false;
+}
+
+/* The peer's handshake_timeout may be shorter than ours. */
+void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err)
+{
+    bool peer_gave_up = err->code == MUCKLE_ERR_TRUNCATED || (err->from_peer && err->code == MUCKLE_ERR_TIMEOUT);
+
+    if (channel->waited_in_vain && peer_gave_up && channel->remote->qkd_haste < HASTE_MAX)
+        channel->remote->qkd_haste++;
+}
+
+/* A hub reads it anew for each stage. Not after a failure, or any stranger could keep the disk busy. */
+static void unload_state(const struct muckle_channel *channel)
+{
+    if (muckle_node_is_hub(channel->node) && !channel->remote->resumes)
+        muckle_store_unload(channel->remote->store);
+}
+
+static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
+{
+    bool first = channel->stages == 0;
+
+    channel->stages = stage->number;
+    channel->remote->resumes |= strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0;
+    if (!channel->initiator && stage->qkd_key_id[0] != '\0')
+        muckle_broker_spend(channel->remote, stage->qkd_key_id);
+    if (stage->sources & MUCKLE_SOURCE_QKD)
+        channel->remote->qkd_haste = 0;
+    if (stage->afresh)
+        muckle_log("%s: no state in common, so the chain of stages starts afresh", channel->remote->name);
+    muckle_stage_end(channel);
+    unload_state(channel);
+    muckle_timing_stage_ended(channel, true);
+    if (channel->calls->accepted != NULL)
+        channel->calls->accepted(channel->user, channel, stage);
+    if (first)
+        muckle_path_worked(channel);
+}
+
+void muckle_stage_observe(struct muckle_channel *channel)
+{
+    const muckle_stage *stage = muckle_conn_stage(channel->conn);
+    unsigned status = muckle_conn_status(channel->conn);
+    muckle_error err;
+
+    if (channel->verdict.code != MUCKLE_OK)
+        return;
+    channel->proven = status & MUCKLE_PROVEN;
+    if (stage != NULL && stage->number != channel->stages)
+        accepted(channel, stage);
+    if (muckle_conn_take_stage_error(channel->conn, &err)) {
+        muckle_stage_failed(channel, &err);
+        muckle_stage_end(channel);
+        muckle_timing_stage_ended(channel, false);
+        if (channel->calls->stage_failed != NULL)
+            channel->calls->stage_failed(channel->user, channel, &err);
+    }
+    bool busy = (status & MUCKLE_IN_STAGE) || muckle_channel_takes_receipt(channel);
+    if (channel->in_stage && !busy && !(status & MUCKLE_FAILED)) {
+        muckle_stage_end(channel);
+        unload_state(channel);
+    }
+    if (!channel->in_stage && busy) {
+        channel->in_stage = true;
+        channel->drew_key = false;
+        muckle_timing_stage_began(channel);
+    }
+}
+
+/* True once the answer is a yes. A no ends the stage. */
+static bool granted(struct muckle_channel *channel)
+{
+    struct muckle_ask *ask = &channel->request.ask;
+    bool yes = ask->answered && ask->err.code == MUCKLE_OK;
+
+    if (ask->answered && !yes)
+        muckle_conn_abort_stage(channel->conn, ask->err.code, ask->err.text);
+    if (ask->answered)
+        muckle_ask_clear(ask);
+    return yes;
+}
+
+static bool has_parent(struct muckle_channel *channel)
+{
+    struct muckle_ask *ask = &channel->request.ask;
+
+    if (channel->holds_state || channel->resume == MUCKLE_RESUME_NO || !channel->from_link)
+        return true;
+    muckle_ask_clear(ask);
+    if (!channel->remote->has_parent)
+        muckle_list_append(&channel->remote->parent_asks, &ask->link);
+    return channel->remote->has_parent;
+}
+
+static bool has_turn(struct muckle_channel *channel)
+{
+    if (channel->resume != MUCKLE_RESUME_WITHOUT_QKD)
+        return muckle_gate_enter(&channel->remote->turn, &channel->pass, channel->is_link);
+    return channel->stages > 0 || muckle_gate_enter(&channel->remote->opening, &channel->pass, false);
+}
+
+static bool has_state(struct muckle_channel *channel)
+{
+    struct muckle_remote *remote = channel->remote;
+
+    if (!channel->holds_state) {
+        channel->holds_state = true;
+        muckle_store_hold(remote->store, remote->settings->continuity, &channel->request.ask);
+    }
+    return channel->has_state || (channel->has_state = granted(channel));
+}
+
+bool muckle_stage_ready(struct muckle_channel *channel)
+{
+    return has_parent(channel) && has_turn(channel) && has_state(channel);
+}
+
+static bool admit(struct muckle_channel *channel)
+{
+    const char *name = muckle_conn_peer_name(channel->conn), *purpose = muckle_conn_purpose(channel->conn);
+
+    channel->remote = muckle_node_remote(channel->node, name);
+    if (channel->remote == NULL) {
+        muckle_channel_abort(channel, MUCKLE_ERR_UNKNOWN_PEER, "'%s' is not among the peers", name);
+        return false;
+    }
+    muckle_list_append(&channel->remote->channels, &channel->peer_link);
+    if (channel->calls->admits != NULL && channel->calls->admits(channel->user, purpose))
+        return true;
+    muckle_channel_abort(channel, MUCKLE_ERR_REFUSED,
+                         "refused a connection for '%s': 'muckle connect' talks to 'muckle listen', and a daemon to a "
+                         "daemon",
+                         purpose[0] != '\0' ? purpose : "muckle listen");
+    return false;
+}
+
+static bool give_state_to_initiator(struct muckle_channel *channel)
+{
+    struct muckle_remote *remote = channel->remote;
+    bool resumes = channel->resume != MUCKLE_RESUME_NO;
+    muckle_error err;
+
+    muckle_conn_resume(channel->conn, channel->resume, resumes && channel->from_link ? remote->parent : NULL);
+    muckle_result result = muckle_conn_set_state(channel->conn, muckle_store_state(remote->store), time(NULL), &err);
+    if (result == MUCKLE_ERR_BUSY) {
+        muckle_alarm_by(channel->alarm, muckle_node_now(channel->node) + BUSY_RETRY_MS);
+        return false;
+    }
+    if (result == MUCKLE_ERR_RESUMPTION && channel->from_link)
+        muckle_conn_abort_stage(channel->conn, result, err.text);
+    else if (result == MUCKLE_ERR_RESUMPTION)
+        channel->resume = MUCKLE_RESUME_NO;
+    else if (result == MUCKLE_ERR_USAGE)
+        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its state");
+    return true;
+}
+
+static bool serve_state(struct muckle_channel *channel)
+{
+    /* Forwards resume from the link's stage, which their own full stages must not push out. */
+    muckle_conn_set_resumable(channel->conn, strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) != 0);
+    if (channel->initiator)
+        return muckle_stage_ready(channel) && give_state_to_initiator(channel);
+    if ((channel->remote == NULL && !admit(channel)) || !has_state(channel))
+        return false;
+    if (muckle_conn_set_state(channel->conn, muckle_store_state(channel->remote->store), time(NULL), NULL) ==
+        MUCKLE_ERR_USAGE)
+        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its state");
+    return true;
+}
+
+/* A reply that is faulty, does not come, or comes after the stage has ended, may hold a key. */
+static bool may_have_drawn(muckle_result fetched)
+{
+    return fetched == MUCKLE_OK || fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_QKD_REUSED ||
+           fetched == MUCKLE_ERR_TRUNCATED || fetched == MUCKLE_ERR_TIMEOUT;
+}
+
+/* Each end may wait in turn, and the rest of the stage must still fit. */
+static uint64_t time_to_do_without(const struct muckle_channel *channel)
+{
+    uint64_t now = muckle_node_now(channel->node), left = channel->deadline > now ? channel->deadline - now : 0;
+
+    if (channel->stages > 0 && !channel->is_link)
+        left = muckle_handshake_timeout(channel);
+    return now + (channel->initiator ? left / 2 >> channel->remote->qkd_haste : left * 2 / 5);
+}
+
+/* Not while strangers hold up the fetch, or a flood could take QKD out of a stage. */
+static void do_without_if_late(struct muckle_channel *channel)
+{
+    struct muckle_key_ask *request = &channel->request;
+    muckle_error err;
+
+    if (channel->remote->settings->qkd != MUCKLE_PREFERRED ||
+        !muckle_alarm_due(channel->alarm, channel->do_without_at) || muckle_broker_waits_for_budget(request))
+        return;
+    muckle_error_set(&err, MUCKLE_ERR_TIMEOUT, "the key manager gave none in the time that handshake_timeout leaves");
+    muckle_broker_blame(channel->remote, &err);
+    muckle_broker_clear(request);
+    muckle_answer(&request->ask, &err);
+}
+
+static bool serve_qkd_key(struct muckle_channel *channel)
+{
+    struct muckle_key_ask *request = &channel->request;
+    const char *key_id = muckle_conn_qkd_key_id(channel->conn);
+
+    if (!muckle_ask_made(&request->ask) || muckle_broker_waits_for_budget(request))
+        channel->do_without_at = time_to_do_without(channel);
+    if (!muckle_ask_made(&request->ask) && channel->initiator)
+        muckle_broker_draw(channel->remote, request);
+    else if (!muckle_ask_made(&request->ask))
+        muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->crowd, request);
+    if (!request->ask.answered)
+        do_without_if_late(channel);
+    muckle_result fetched = request->ask.answered ? request->ask.err.code : MUCKLE_ERR_TIMEOUT;
+    channel->drew_key = may_have_drawn(fetched);
+    channel->waited_in_vain = fetched != MUCKLE_OK && channel->initiator;
+    if (!request->ask.answered)
+        return false;
+    muckle_result result =
+        fetched == MUCKLE_OK
+            ? muckle_conn_set_qkd_key(channel->conn, key_id != NULL ? key_id : request->key.id, request->key.bytes)
+            : muckle_conn_no_qkd_key(channel->conn, request->ask.err.text);
+    if (result == MUCKLE_ERR_USAGE)
+        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its QKD key");
+    else if (fetched != MUCKLE_OK && channel->remote->settings->qkd == MUCKLE_PREFERRED &&
+             (channel->initiator || channel->stages > 0))
+        muckle_log("%s: no QKD key for this stage: %s", channel->remote->name, request->ask.err.text);
+    muckle_broker_clear(request);
+    return true;
+}
+
+static bool serve_save(struct muckle_channel *channel)
+{
+    if (!muckle_ask_made(&channel->request.ask))
+        muckle_store_save(channel->remote->store, &channel->request.ask);
+    if (!channel->request.ask.answered)
+        return false;
+    if (granted(channel))
+        muckle_conn_saved(channel->conn);
+    return true;
+}
+
+static void work(void *owner)
+{
+    muckle_conn_work(((struct muckle_channel *)owner)->conn, time(NULL));
+}
+
+/* Waking a thread and then the loop costs about as much as brief work. Past the loop's share, other cores help. */
+static bool work_on_loop(struct muckle_channel *channel)
+{
+    struct muckle_share *share = &channel->node->brief_work;
+    uint64_t began = uv_hrtime() / 1000;
+
+    if (!muckle_conn_work_is_light(channel->conn) &&
+        !(muckle_conn_work_is_brief(channel->conn) && muckle_share_is_left(share, began)))
+        return false;
+    work(channel);
+    muckle_share_use(share, began, uv_hrtime() / 1000);
+    return true;
+}
+
+bool muckle_stage_serve(struct muckle_channel *channel)
+{
+    switch (muckle_conn_need(channel->conn)) {
+    case MUCKLE_NEED_STATE:
+        /* A refusal of the state has ended the stage, which is news too. */
+        return serve_state(channel) || muckle_conn_need(channel->conn) != MUCKLE_NEED_STATE;
+    case MUCKLE_NEED_QKD_KEY:
+        return serve_qkd_key(channel);
+    case MUCKLE_NEED_SAVE:
+        return serve_save(channel);
+    case MUCKLE_NEED_WORK:
+        return work_on_loop(channel);
+    default:
+        return false;
+    }
+}
+
+void muckle_stage_work(struct muckle_channel *channel)
+{
+    channel->job =
+        (struct muckle_job){ .work = work, .done = muckle_channel_run, .owner = channel, .urgent = channel->is_link };
+    muckle_job_start(channel->node->crypto, &channel->job,
+                     !channel->initiator && !channel->proven && channel->stages == 0);
+}

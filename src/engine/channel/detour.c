@@ -1,0 +1,118 @@
+#include "engine/channel/detour.h"
+
+#include <curl/curl.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "io/route.h"
+
+struct kme_host {
+    const struct muckle_kme_settings *kme;
+    struct muckle_lookup_ask lookup;
+};
+
+struct muckle_kme_hosts {
+    const struct muckle_settings *settings;
+    size_t count;
+    struct kme_host items[];
+};
+
+static bool is_keyed(const struct muckle_settings *settings, const char *interface)
+{
+    for (size_t i = 0; i < settings->wireguard_interfaces.count; i++)
+        if (strcmp(settings->wireguard_interfaces.items[i], interface) == 0)
+            return true;
+    return false;
+}
+
+bool muckle_detour_found(const struct muckle_settings *settings, const struct sockaddr *to, muckle_error *why)
+{
+    uint32_t mark = (uint32_t)settings->node->fwmark;
+    char interface[IF_NAMESIZE], host[64] = "?";
+
+    if (settings->wireguard_interfaces.count == 0 || !muckle_route_interface(interface, to, mark) ||
+        !is_keyed(settings, interface))
+        return false;
+    uv_ip_name(to, host, sizeof host);
+    muckle_error_set(why, MUCKLE_ERR_CONFIG,
+                     "the route to %s leads into %s, which carries nothing without the key that we make; %s 'fwmark' "
+                     "under [node] to what 'wg show %s fwmark' prints, or route that address past the tunnel",
+                     host, interface, mark != 0 ? "change" : "set", interface);
+    return true;
+}
+
+bool muckle_detour_blame(const struct muckle_settings *settings, const struct sockaddr *to, muckle_error *err)
+{
+    muckle_error why, before = *err;
+
+    if (!muckle_detour_found(settings, to, &why))
+        return false;
+    if (strstr(before.text, why.text) == NULL)
+        muckle_error_set(err, before.code, "%.400s; %s", before.text, why.text);
+    return true;
+}
+
+static bool address_in(struct muckle_address *address, const char *url)
+{
+    char *host = NULL, *port = NULL, both[sizeof(struct muckle_address_text)] = "";
+    CURLU *parsed = curl_url();
+
+    if (parsed != NULL && curl_url_set(parsed, CURLUPART_URL, url, 0) == CURLUE_OK &&
+        curl_url_get(parsed, CURLUPART_HOST, &host, 0) == CURLUE_OK &&
+        curl_url_get(parsed, CURLUPART_PORT, &port, CURLU_DEFAULT_PORT) == CURLUE_OK)
+        snprintf(both, sizeof both, "%s:%s", host, port);
+    curl_free(host);
+    curl_free(port);
+    curl_url_cleanup(parsed);
+    return muckle_parse_address(address, both, NULL, NULL) == MUCKLE_OK;
+}
+
+struct muckle_kme_hosts *muckle_kme_hosts_new(const struct muckle_settings *settings)
+{
+    size_t kme_count = settings->wireguard_interfaces.count > 0 ? settings->kme_count : 0, url_count = 0;
+
+    for (size_t i = 0; i < kme_count; i++)
+        url_count += settings->kmes[i].urls.count;
+    struct muckle_kme_hosts *hosts = calloc(1, sizeof *hosts + url_count * sizeof *hosts->items);
+    if (hosts == NULL)
+        return NULL;
+    hosts->settings = settings;
+    for (size_t i = 0; i < kme_count; i++) {
+        for (size_t j = 0; j < settings->kmes[i].urls.count; j++) {
+            struct kme_host *host = &hosts->items[hosts->count];
+            host->kme = &settings->kmes[i];
+            hosts->count += address_in(&host->lookup.address, host->kme->urls.items[j]);
+        }
+    }
+    return hosts;
+}
+
+void muckle_kme_hosts_free(struct muckle_kme_hosts *hosts)
+{
+    for (size_t i = 0; hosts != NULL && i < hosts->count; i++)
+        muckle_ask_clear(&hosts->items[i].lookup.ask);
+    free(hosts);
+}
+
+void muckle_kme_hosts_look_up(struct muckle_kme_hosts *hosts, const struct muckle_kme_settings *kme,
+                              struct muckle_network *network)
+{
+    for (size_t i = 0; i < hosts->count; i++)
+        if (hosts->items[i].kme == kme && !muckle_ask_made(&hosts->items[i].lookup.ask))
+            muckle_network_look_up(network, &hosts->items[i].lookup);
+}
+
+void muckle_kme_hosts_blame(struct muckle_kme_hosts *hosts, const struct muckle_kme_settings *kme, muckle_error *err)
+{
+    bool blamed = false;
+
+    for (size_t i = 0; i < hosts->count; i++) {
+        struct muckle_lookup_ask *lookup = &hosts->items[i].lookup;
+        if (hosts->items[i].kme != kme)
+            continue;
+        for (size_t j = 0; j < lookup->found.count && !blamed; j++)
+            blamed = muckle_detour_blame(hosts->settings, &lookup->found.items[j].any, err);
+        /* The KME may have moved, so the next request looks again. */
+        lookup->ask.answered = false;
+    }
+}

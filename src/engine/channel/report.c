@@ -1,0 +1,36 @@
+#include "engine/channel/report.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/text.h"
+
+const struct muckle_key_source muckle_key_sources[MUCKLE_KEY_SOURCE_COUNT] = {
+    { MUCKLE_SOURCE_CLASSICAL, "classical" },
+    { MUCKLE_SOURCE_POST_QUANTUM, "post-quantum" },
+    { MUCKLE_SOURCE_QKD, "qkd" },
+    { MUCKLE_SOURCE_STATE, "state" },
+    { MUCKLE_SOURCE_PSK, "psk" },
+    { MUCKLE_SOURCE_RESUMPTION, "resumption" },
+};
+
+struct muckle_stage_text muckle_stage_text(const muckle_stage *stage)
+{
+    struct muckle_stage_text out;
+    char id[2 * MUCKLE_STAGE_ID_LEN + 1], sources[96] = "", note[64] = "";
+    uint64_t bytes = 0;
+
+    muckle_hex(id, MUCKLE_ARRAY(stage->id));
+    for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
+        if (stage->sources & muckle_key_sources[i].bit)
+            muckle_list_add(sources, sizeof sources, muckle_key_sources[i].name);
+    for (size_t i = 0; i < stage->message_count; i++)
+        bytes += stage->messages[i].bytes;
+    if (stage->qkd_time == 0)
+        snprintf(note, sizeof note, "; WITHOUT QKD");
+    else if (!(stage->sources & MUCKLE_SOURCE_QKD))
+        snprintf(note, sizeof note, "; its QKD key is %" PRId64 " s old", stage->time - stage->qkd_time);
+    snprintf(out.text, sizeof out.text, "stage %" PRIu64 " accepted: id %s, mode %s, %s, %" PRIu64 " bytes; from %s%s",
+             stage->number, id, stage->mode, stage->kem, bytes, sources, note);
+    return out;
+}

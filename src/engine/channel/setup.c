@@ -1,0 +1,78 @@
+#include "engine/channel/setup.h"
+
+#include <stdlib.h>
+
+#include "config/load.h"
+#include "engine/channel/detour.h"
+
+static size_t client_count(const struct muckle_setup *setup)
+{
+    return 2 * setup->settings->kme_count;
+}
+
+static muckle_result load(struct muckle_setup *setup, const char *path, const struct muckle_settings *current,
+                          muckle_error *err)
+{
+    MUCKLE_TRY(current != NULL ? muckle_settings_renew(&setup->settings, current, err)
+                               : muckle_settings_read(&setup->settings, path, err));
+    MUCKLE_TRY(muckle_load_config(&setup->config, setup->settings, err));
+    setup->clients = calloc(client_count(setup) + 1, sizeof *setup->clients);
+    setup->service_memories = calloc(setup->settings->service_count + 1, sizeof *setup->service_memories);
+    setup->kme_hosts = muckle_kme_hosts_new(setup->settings);
+    if (setup->clients == NULL || setup->service_memories == NULL || setup->kme_hosts == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    for (size_t i = 0; i < client_count(setup); i++)
+        MUCKLE_TRY(muckle_load_qkd(&setup->clients[i].qkd, setup->settings, &setup->settings->kmes[i / 2], err));
+    return MUCKLE_OK;
+}
+
+static muckle_result make(struct muckle_setup **setup, const char *path, const struct muckle_settings *current,
+                          muckle_error *err)
+{
+    *setup = calloc(1, sizeof **setup);
+    muckle_result result = *setup != NULL ? load(*setup, path, current, err) : muckle_explain(err, MUCKLE_ERR_MEMORY);
+
+    if (result != MUCKLE_OK) {
+        muckle_setup_free(*setup);
+        *setup = NULL;
+    }
+    return result;
+}
+
+muckle_result muckle_setup_load(struct muckle_setup **setup, const char *path, muckle_error *err)
+{
+    return make(setup, path, NULL, err);
+}
+
+muckle_result muckle_setup_renew(struct muckle_setup **setup, const struct muckle_settings *current, muckle_error *err)
+{
+    return make(setup, NULL, current, err);
+}
+
+muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err)
+{
+    for (size_t i = 0; i < client_count(setup); i++)
+        MUCKLE_TRY(muckle_kme_client_attach(&setup->clients[i], loop, err));
+    return MUCKLE_OK;
+}
+
+void muckle_setup_free(struct muckle_setup *setup)
+{
+    if (setup == NULL)
+        return;
+    muckle_list_remove(&setup->link);
+    for (size_t i = 0; setup->clients != NULL && i < client_count(setup); i++)
+        muckle_kme_client_close(&setup->clients[i]);
+    free(setup->clients);
+    free(setup->service_memories);
+    muckle_kme_hosts_free(setup->kme_hosts);
+    muckle_config_free(setup->config);
+    muckle_settings_free(&setup->settings);
+    free(setup);
+}
+
+struct muckle_kme_client *muckle_setup_client(const struct muckle_setup *setup, const struct muckle_kme_settings *kme,
+                                              bool stranger)
+{
+    return &setup->clients[2 * (kme - setup->settings->kmes) + stranger];
+}

@@ -1,0 +1,32 @@
+/* All that one reading of the configuration gives. After a reload the old one lives on for as long as it has users. */
+#ifndef MUCKLE_ENGINE_CHANNEL_SETUP_H
+#define MUCKLE_ENGINE_CHANNEL_SETUP_H
+
+#include "config/settings.h"
+#include "engine/channel/kme_client.h"
+#include "io/dial.h"
+
+struct muckle_setup {
+    struct muckle_list link;
+    size_t users;
+    struct muckle_settings *settings;
+    muckle_config *config;
+    struct muckle_kme_client *clients; /* two for each KME */
+    struct muckle_kme_hosts *kme_hosts;
+    struct muckle_dial_memory *service_memories;
+};
+
+/* Reads every file, so it may block. Any thread may call it. */
+MUCKLE_MUST_USE muckle_result muckle_setup_load(struct muckle_setup **setup, const char *path, muckle_error *err);
+/* The same, with the settings as `current` read them. */
+MUCKLE_MUST_USE muckle_result muckle_setup_renew(struct muckle_setup **setup, const struct muckle_settings *current,
+                                                 muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err);
+/* Takes NULL. */
+void muckle_setup_free(struct muckle_setup *setup);
+
+/* Strangers get a client of their own, so that a peer's request never queues behind theirs. */
+struct muckle_kme_client *muckle_setup_client(const struct muckle_setup *setup, const struct muckle_kme_settings *kme,
+                                              bool stranger);
+
+#endif

@@ -1,0 +1,169 @@
+#include "engine/control.h"
+
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "engine/daemon.h"
+#include "engine/status/status.h"
+#include "util/log.h"
+
+#define RESET "reset "
+
+struct muckle_control {
+    struct muckle_daemon *daemon;
+    struct muckle_acceptor *acceptor;
+    struct muckle_list clients;
+    size_t client_count;
+};
+
+struct client {
+    struct muckle_list link;
+    struct muckle_control *control;
+    struct muckle_socket *socket;
+    struct muckle_alarm *alarm;
+    uint64_t deadline;
+    char request[128];
+    size_t request_len;
+    struct muckle_remote *resetting;
+    struct muckle_ask ask; /* for a reset or a reload */
+    bool answered;
+    char *answer; /* NULL without memory */
+    size_t sent, answer_len;
+};
+
+static void drop(struct client *client)
+{
+    client->control->client_count--;
+    muckle_list_remove(&client->link);
+    muckle_ask_clear(&client->ask);
+    muckle_socket_free(client->socket);
+    muckle_alarm_free(client->alarm);
+    free(client->answer);
+    free(client);
+}
+
+static void answer_with(struct client *client, char *text)
+{
+    client->answered = true;
+    client->answer = text;
+    client->answer_len = text != NULL ? strlen(text) : 0;
+}
+
+static void answer(struct client *client, json_t *object)
+{
+    answer_with(client, json_dumps(object, JSON_COMPACT));
+    json_decref(object);
+}
+
+static void refuse(struct client *client, const char *why)
+{
+    answer(client, json_pack("{ss}", "error", why));
+}
+
+static void begin_reset(struct client *client, const char *name)
+{
+    struct muckle_remote *remote = muckle_node_remote(client->control->daemon->node, name);
+
+    if (remote == NULL) {
+        refuse(client, "the running daemon has no such peer; reload it first");
+        return;
+    }
+    muckle_log("%s: resetting its state", remote->name);
+    muckle_channels_abort(remote, MUCKLE_ERR_BUSY, "the peer's state is being reset");
+    remote->has_parent = false;
+    client->resetting = remote;
+    muckle_store_reset(remote->store, &client->ask);
+}
+
+static void end_ask(struct client *client)
+{
+    if (client->resetting != NULL)
+        muckle_link_start_over(client->resetting->keying);
+    if (client->ask.err.code == MUCKLE_OK)
+        answer(client, json_object());
+    else
+        refuse(client, client->ask.err.text);
+}
+
+static void read_request(struct client *client)
+{
+    size_t room = sizeof client->request - 1 - client->request_len;
+
+    client->request_len += muckle_socket_read(client->socket, (uint8_t *)client->request + client->request_len, room);
+    size_t len = strcspn(client->request, "\r\n");
+    if (len == client->request_len && !client->socket->ended && len < sizeof client->request - 1)
+        return;
+    client->request[len] = '\0';
+    if (strcmp(client->request, "status") == 0)
+        answer_with(client, muckle_status_text(client->control->daemon));
+    else if (strcmp(client->request, "reload") == 0)
+        muckle_daemon_reload(client->control->daemon, &client->ask);
+    else if (strncmp(client->request, RESET, strlen(RESET)) == 0)
+        begin_reset(client, client->request + strlen(RESET));
+    else
+        refuse(client, "the running daemon does not know this request");
+}
+
+static void run(void *owner)
+{
+    struct client *client = owner;
+
+    if (!client->answered && !muckle_ask_made(&client->ask))
+        read_request(client);
+    if (!client->answered && client->ask.answered)
+        end_ask(client);
+    if (client->answer != NULL)
+        client->sent += muckle_socket_write(
+            client->socket, muckle_bytes_at(client->answer + client->sent, client->answer_len - client->sent));
+    if ((client->answered && client->sent == client->answer_len) || client->socket->write_error != 0 ||
+        muckle_alarm_due(client->alarm, client->deadline))
+        drop(client);
+}
+
+static void on_connection(void *owner, int fd, const struct sockaddr_storage *from)
+{
+    struct muckle_control *control = owner;
+    struct muckle_node *node = control->daemon->node;
+
+    (void)from;
+    if (control->client_count == MUCKLE_CONTROL_CLIENTS_MAX)
+        drop(MUCKLE_OWNER(control->clients.next, struct client, link));
+    struct client *client = calloc(1, sizeof *client);
+    if (client == NULL) {
+        close(fd);
+        return;
+    }
+    client->control = control;
+    client->deadline = muckle_node_now(node) + MUCKLE_CONTROL_TIMEOUT_S * MUCKLE_SECOND;
+    client->socket = muckle_socket_new(node->loop, fd, run, client);
+    client->ask.alarm = client->alarm = muckle_alarm_new(node->loop, run, client);
+    control->client_count++;
+    muckle_list_append(&control->clients, &client->link);
+    if (client->socket == NULL || client->alarm == NULL)
+        drop(client);
+    else
+        muckle_alarm_by(client->alarm, client->deadline);
+}
+
+muckle_result muckle_control_new(struct muckle_control **control, struct muckle_daemon *daemon, muckle_error *err)
+{
+    struct muckle_control *made = *control = calloc(1, sizeof *made);
+    struct muckle_bound bound = { .count = 1 };
+
+    if (made == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    made->daemon = daemon;
+    muckle_list_init(&made->clients);
+    MUCKLE_TRY(muckle_control_listen(&bound.fds[0], muckle_node_settings(daemon->node)->control_socket, err));
+    return muckle_acceptor_new(&made->acceptor, daemon->node->loop, &bound, on_connection, made, err);
+}
+
+void muckle_control_free(struct muckle_control *control)
+{
+    if (control == NULL)
+        return;
+    muckle_acceptor_free(control->acceptor);
+    MUCKLE_EACH (item, &control->clients)
+        drop(MUCKLE_OWNER(item, struct client, link));
+    free(control);
+}

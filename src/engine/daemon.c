@@ -1,0 +1,226 @@
+#include "engine/daemon.h"
+
+#include <signal.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+#include "engine/boot.h"
+#include "engine/control.h"
+#include "engine/status/metrics.h"
+#include "engine/systemd.h"
+#include "util/log.h"
+
+static const int signal_numbers[] = { SIGHUP, SIGTERM, SIGINT };
+
+static struct muckle_remote *remote_at(struct muckle_list *item)
+{
+    return MUCKLE_OWNER(item, struct muckle_remote, link);
+}
+
+static bool admits(const char *purpose)
+{
+    return strcmp(purpose, MUCKLE_LINK_PURPOSE) == 0 || strcmp(purpose, MUCKLE_FORWARD_PURPOSE) == 0;
+}
+
+static void adopt(void *user, struct muckle_channel *channel, const muckle_stage *stage)
+{
+    struct muckle_daemon *daemon = user;
+
+    (void)stage;
+    if (strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0)
+        muckle_tunnel_adopt(&daemon->tunnels, channel);
+    else
+        muckle_link_adopt(channel->remote->keying, channel);
+}
+
+static void refused(struct muckle_remote *remote, const muckle_error *err)
+{
+    muckle_link_hear_of(remote->keying, err);
+}
+
+static void close_ports(struct muckle_daemon *daemon)
+{
+    muckle_listener_free(daemon->listener);
+    muckle_forwards_close(&daemon->forwards);
+    muckle_key_service_close(&daemon->keys);
+    muckle_control_free(daemon->control);
+    muckle_metrics_free(daemon->metrics);
+    daemon->listener = NULL;
+    daemon->control = NULL;
+    daemon->metrics = NULL;
+}
+
+static void remove_socket(void *owner)
+{
+    unlink(muckle_node_settings(((struct muckle_daemon *)owner)->node)->control_socket);
+}
+
+static void removed(void *owner)
+{
+    (void)owner;
+}
+
+static void stop(struct muckle_daemon *daemon)
+{
+    daemon->stopping = true;
+    muckle_systemd_stopping();
+    muckle_ledger_update(&daemon->ledger, NULL);
+    close_ports(daemon);
+    daemon->removal = (struct muckle_job){ .work = remove_socket, .done = removed, .owner = daemon };
+    muckle_job_start(daemon->node->disk, &daemon->removal, false);
+    MUCKLE_EACH (item, &daemon->node->all_remotes) {
+        struct muckle_remote *remote = remote_at(item);
+        muckle_channels_abort(remote, MUCKLE_ERR_BUSY, "the daemon is stopping");
+        if (remote->keying != NULL)
+            muckle_link_stop(remote->keying);
+    }
+}
+
+static void on_signal(uv_signal_t *handle, int number)
+{
+    struct muckle_daemon *daemon = handle->data;
+
+    if (daemon->stopping)
+        return;
+    if (number == SIGHUP) {
+        muckle_daemon_reload(daemon, NULL);
+    } else {
+        muckle_log("stopping: withdrawing all keys");
+        stop(daemon);
+    }
+}
+
+static muckle_result watch_signals(struct muckle_daemon *daemon, muckle_error *err)
+{
+    for (size_t i = 0; i < MUCKLE_COUNT(signal_numbers); i++) {
+        uv_signal_t *handle = &daemon->signals[i];
+        int status = uv_signal_init(daemon->node->loop, handle);
+        daemon->signal_count += status == 0;
+        handle->data = daemon;
+        if (status != 0 || (status = uv_signal_start(handle, on_signal, signal_numbers[i])) != 0)
+            return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot watch for signals: %s", uv_strerror(status));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result open_forwards(struct muckle_daemon *daemon, muckle_error *err)
+{
+    const struct muckle_settings *settings = daemon->node->setup->settings;
+    MUCKLE_DEFER(muckle_forwards_close) struct muckle_forwards forwards = { 0 };
+
+    MUCKLE_TRY(muckle_forwards_bind(&forwards, settings, NULL, err));
+    MUCKLE_TRY(muckle_forwards_attach(&forwards, &daemon->tunnels, err));
+    muckle_forwards_commit(&daemon->forwards, &forwards, settings);
+    return MUCKLE_OK;
+}
+
+/* The watchdog is fed from the loop, since that is what must run for keys to be withdrawn. */
+static void make_rounds(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_node *node = daemon->node;
+    size_t count = node->setup->settings->peer_count, up = 0;
+    uint64_t interval = muckle_systemd_interval();
+
+    muckle_expiries_announce(&daemon->expiries, node);
+    muckle_watch_round(daemon);
+    if (!daemon->stopping)
+        muckle_ledger_run(&daemon->ledger);
+    for (size_t i = 0; interval != 0 && i < count; i++)
+        up += muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
+    muckle_systemd_report("%zu of %zu peers up", up, count);
+    muckle_alarm_by(daemon->rounds, muckle_node_now(node) + (interval != 0 ? interval : MUCKLE_SECOND));
+}
+
+static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
+{
+    static const struct muckle_listener_user calls = { .admits = admits, .adopt = adopt, .refused = refused };
+    struct muckle_node *node = daemon->node;
+    const struct muckle_node_settings *settings = muckle_node_settings(node);
+
+    daemon->outputs.loop = node->loop;
+    muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
+    daemon->tunnels.node = node;
+    muckle_list_init(&daemon->reload.asks);
+    muckle_list_init(&daemon->reload.served);
+    muckle_list_init(&daemon->reload.rechecks);
+    MUCKLE_EACH (item, &node->all_remotes)
+        MUCKLE_TRY(muckle_link_make(remote_at(item), &daemon->outputs, err));
+    MUCKLE_TRY(watch_signals(daemon, err));
+    MUCKLE_TRY(muckle_control_new(&daemon->control, daemon, err));
+    MUCKLE_TRY(muckle_listener_new(&daemon->listener, node, &settings->listen, &calls, daemon, err));
+    MUCKLE_TRY(open_forwards(daemon, err));
+    if (settings->metrics.port != 0)
+        MUCKLE_TRY(muckle_metrics_new(&daemon->metrics, daemon, err));
+    MUCKLE_TRY(muckle_expiries_read(&daemon->expiries, node->setup, err));
+    if ((daemon->rounds = muckle_alarm_new(node->loop, make_rounds, daemon)) == NULL ||
+        (daemon->reload.alarm = muckle_alarm_new(node->loop, muckle_daemon_recheck, daemon)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(muckle_key_service_start(&daemon->keys, node, err));
+    MUCKLE_TRY(muckle_ledger_open(&daemon->ledger, node, &daemon->outputs, err));
+    MUCKLE_TRY(muckle_log_as_server(err));
+    muckle_alarm_ring(daemon->rounds);
+    muckle_listener_announce(daemon->listener, &settings->listen);
+    muckle_key_service_log_ports(&daemon->keys);
+    muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);
+    return MUCKLE_OK;
+}
+
+static bool has_stopped(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+
+    if (!daemon->stopping || !muckle_key_service_closed(&daemon->keys))
+        return false;
+    MUCKLE_EACH (item, &daemon->node->all_remotes) {
+        const struct muckle_link *link = remote_at(item)->keying;
+        if (link != NULL && !muckle_keyring_closed(link->keyring))
+            return false;
+    }
+    return muckle_ledger_run(&daemon->ledger);
+}
+
+static muckle_result free_links(struct muckle_node *node, muckle_result result, muckle_error *err)
+{
+    MUCKLE_EACH (item, &node->all_remotes) {
+        struct muckle_remote *remote = remote_at(item);
+        if (result == MUCKLE_OK && remote->keying != NULL && remote->keying->keyring->left_a_key)
+            result = muckle_fail(err, MUCKLE_ERR_IO, "the key for '%s' may still be installed", remote->name);
+        muckle_link_free(remote);
+    }
+    return result;
+}
+
+muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
+{
+    static struct muckle_daemon daemon; /* a job that hangs may outlast this call */
+
+    /* A core limit of 0 does not stop a dump to a pipe. This does, and keeps other processes out of our memory. */
+    prctl(PR_SET_DUMPABLE, 0);
+    /* A reload asked for while we start must not end us. */
+    signal(SIGHUP, SIG_IGN);
+    muckle_systemd_open();
+    muckle_result result = muckle_boot(&daemon.node, config_path, err);
+    if (result == MUCKLE_OK && daemon.node != NULL) {
+        result = start(&daemon, err);
+        if (result == MUCKLE_OK)
+            muckle_node_run(daemon.node, has_stopped, &daemon);
+        else
+            muckle_boot_abandon(daemon.node);
+        muckle_alarm_free(daemon.rounds);
+        muckle_alarm_free(daemon.reload.alarm);
+        muckle_expiries_free(&daemon.expiries);
+        close_ports(&daemon);
+        muckle_key_service_free(&daemon.keys);
+        result = free_links(daemon.node, result, err);
+        muckle_ledger_close(&daemon.ledger);
+        muckle_outputs_close(&daemon.outputs);
+    }
+    for (size_t i = 0; i < daemon.signal_count && i < MUCKLE_COUNT(signal_numbers); i++) {
+        uv_close((uv_handle_t *)&daemon.signals[i], NULL);
+        signal(signal_numbers[i], SIG_IGN);
+    }
+    /* A job that hangs may still read daemon.node. */
+    muckle_node_free(&(struct muckle_node *){ daemon.node });
+    return result;
+}

@@ -1,0 +1,417 @@
+/* Which connection keys a peer's outputs, and when to make a new one. */
+#include "engine/link/link.h"
+
+#include <stdlib.h>
+#include <time.h>
+
+#include "engine/channel/report.h"
+#include "util/log.h"
+
+#define UNANSWERED_MS 500
+#define SLOW_CALL_MS 3000
+
+static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff *backoff, bool costly)
+{
+    return muckle_node_now(link->remote->node) + muckle_backoff_next(backoff, costly, link->remote->settings->rekey);
+}
+
+/* A busy hub leaves calls unanswered, and would then stand idle while its last callers paused. */
+static uint64_t retry_time_after_call(struct muckle_link *link)
+{
+    uint64_t now = muckle_node_now(link->remote->node);
+
+    return now + muckle_backoff_rest(muckle_backoff_next(&link->backoff, false, link->remote->settings->rekey),
+                                     now - link->dialed_at);
+}
+
+static void fail(struct muckle_link *link, const char *what, const muckle_error *err)
+{
+    link->rekeyed = false;
+    muckle_note_keep(&link->why, err);
+    link->failures++;
+    muckle_log("%s: %s: %s", link->remote->name, what, err->text);
+    muckle_stock_refresh(&link->stock, link->remote);
+}
+
+static void withdraw(struct muckle_link *link)
+{
+    link->remote->has_parent = false;
+    muckle_keyring_withdraw(link->keyring);
+}
+
+/* The peer is no longer allowed the keys that it has. */
+static void revoke_keys(struct muckle_link *link)
+{
+    muckle_kept_stage_clear(&link->kept);
+    muckle_supply_revoke(&link->supply);
+    withdraw(link);
+}
+
+/* With no connection to check, the stage that the keys came from is judged by the new configuration. */
+static void check_kept_stage(struct muckle_link *link)
+{
+    struct muckle_remote *remote = link->remote;
+    muckle_error err;
+
+    link->unchecked = false;
+    if (link->kept.peer_name[0] == '\0' ||
+        muckle_kept_stage_check(&link->kept, remote->node->setup->config, time(NULL), &err) == MUCKLE_OK)
+        return;
+    if (remote->settings != NULL)
+        muckle_log("%s: withdrawing its keys, which the new configuration does not allow: %s", remote->name, err.text);
+    revoke_keys(link);
+}
+
+static void settled(struct muckle_link *link)
+{
+    struct muckle_channel *channel = link->channel;
+    muckle_error err;
+
+    if (muckle_note_recall(&link->talk.failure, &err) != MUCKLE_OK) {
+        fail(link, "rekey failed", &err);
+        if (!link->talk.will_ask && !link->talk.peer_will_ask && (channel->initiator || link->talk.failed_late))
+            muckle_channel_rekey_by(channel, retry_time(link, &link->backoff, true));
+        return;
+    }
+    /* Links that begin or recover together would otherwise rekey together for ever. */
+    if (!link->rekeyed)
+        link->lead = muckle_node_is_hub(channel->node) ? muckle_lead_for(channel->node->leads++) : 0;
+    channel->lead = muckle_lead_take(&link->lead);
+    link->rekeyed = true;
+    muckle_note_clear(&link->why);
+    link->stages++;
+    link->backoff = link->asks = (struct muckle_backoff){ 0 };
+    if (channel->stages > 1)
+        link->ousted = (struct muckle_backoff){ 0 };
+    muckle_log("%s: link %s; both ends have the key", link->remote->name,
+               muckle_stage_text(muckle_conn_stage(channel->conn)).text);
+    muckle_stock_refresh(&link->stock, link->remote);
+}
+
+static void ask_when_ready(struct muckle_link *link)
+{
+    struct muckle_link_talk *talk = &link->talk;
+
+    if (talk->phase != MUCKLE_LINK_SETTLED || muckle_keyring_lacks_a_place(link->keyring) ||
+        !(muckle_keyring_take_wish(link->keyring) || talk->will_ask))
+        return;
+    talk->will_ask = false;
+    muckle_channel_rekey_by(link->channel, retry_time(link, &link->asks, true));
+}
+
+static void look_for_twin(struct muckle_link *link)
+{
+    const struct muckle_remote *remote = link->remote;
+    uint64_t now = muckle_node_now(remote->node);
+    muckle_error err;
+
+    if (link->talk.pinged_at != 0 ||
+        !muckle_twin_note_answer(&link->twin, &link->channel->far, now, remote->settings->rekey))
+        return;
+    muckle_twin_check(&link->twin, remote->name, now, &err);
+    muckle_log("%s: %s", remote->name, err.text);
+    link->failures++;
+}
+
+static bool pump(void *user, struct muckle_channel *channel)
+{
+    struct muckle_link *link = user;
+    bool has_settled = false;
+
+    if (channel != link->channel)
+        return false;
+    bool moved = muckle_link_talk(link, &has_settled);
+    if (has_settled)
+        settled(link);
+    ask_when_ready(link);
+    look_for_twin(link);
+    return moved;
+}
+
+/* A resumed stage would make an old QKD key look like a new one. */
+static bool takes_stage(struct muckle_channel *channel)
+{
+    bool resumed = muckle_conn_stage(channel->conn)->sources & MUCKLE_SOURCE_RESUMPTION;
+
+    if (resumed)
+        muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the peer resumed, but a link takes full stages");
+    return !resumed;
+}
+
+static void accepted(void *user, struct muckle_channel *channel, const muckle_stage *stage)
+{
+    if (stage->number == 1)
+        muckle_link_adopt(user, channel);
+    else if (takes_stage(channel))
+        muckle_link_talk_begin(user);
+}
+
+static void stage_failed(void *user, struct muckle_channel *channel, const muckle_error *err)
+{
+    (void)channel;
+    fail(user, "rekey failed", err);
+}
+
+static void reconfigured(void *user, struct muckle_channel *channel)
+{
+    struct muckle_link *link = user;
+
+    if (channel == link->channel)
+        link->unchecked = false;
+}
+
+static void end_call(struct muckle_link *link)
+{
+    link->dialing = NULL;
+    muckle_gate_leave(&link->pass);
+}
+
+static void ended(void *user, struct muckle_channel *channel, const muckle_error *err)
+{
+    static const muckle_error closed = { MUCKLE_ERR_BUSY, .text = "the peer is stopping, or starting the link anew" };
+    static const muckle_error ousted = {
+        MUCKLE_ERR_SUPERSEDED,
+        .text = "superseded again: the peer keeps another link in our name, as from a duplicate of this node; its "
+                "log has both addresses",
+    };
+    struct muckle_link *link = user;
+    bool was_link = channel == link->channel;
+    /* A connection that breaks between stages has wasted no key. */
+    bool costly = channel->drew_key && (channel->in_stage || link->talk.phase != MUCKLE_LINK_SETTLED);
+
+    if (err == NULL || (was_link && err->from_peer && err->code == MUCKLE_ERR_BUSY))
+        err = &closed;
+    if (was_link) {
+        if (!err->from_peer && err->code == MUCKLE_ERR_REVOKED)
+            revoke_keys(link);
+        if (link->unchecked)
+            check_kept_stage(link);
+        muckle_link_talk_clear(link);
+        link->twin = (struct muckle_twin){ 0 };
+        link->channel = NULL;
+        channel->node->links--;
+    } else {
+        end_call(link);
+    }
+    if (link->channel != NULL || link->stopped || link->remote->settings == NULL)
+        return;
+    /* The peer has chosen the call of ours that is about to succeed. */
+    if (link->dialing != NULL && err->code == MUCKLE_ERR_SUPERSEDED)
+        return;
+    /* Two nodes of one name would oust each other for ever, each time after a success. */
+    if (err->code == MUCKLE_ERR_SUPERSEDED && link->ousted.last_costly != 0)
+        err = &ousted;
+    fail(link, was_link ? "link lost" : "no link", err);
+    if (err->code == MUCKLE_ERR_SUPERSEDED)
+        link->dial_at = retry_time(link, &link->ousted, true);
+    else if (!was_link && !costly)
+        link->dial_at = retry_time_after_call(link);
+    else
+        link->dial_at = retry_time(link, &link->backoff, costly);
+    muckle_alarm_ring(link->alarm);
+}
+
+static const struct muckle_channel_user link_calls = {
+    .pump = pump,
+    .accepted = accepted,
+    .stage_failed = stage_failed,
+    .reconfigured = reconfigured,
+    .ended = ended,
+};
+
+static void dismiss(struct muckle_channel *channel)
+{
+    muckle_channel_attach(channel, NULL, NULL);
+    muckle_channel_abort(channel, MUCKLE_ERR_SUPERSEDED, "another link between the two has won");
+}
+
+static bool from_lower_name(const struct muckle_channel *channel)
+{
+    return channel->initiator == muckle_node_outranks(channel->remote);
+}
+
+/* Both ends decide alike: the lower name's link wins, and of two from one end the newer, unless that is a twin's. */
+static bool loses(struct muckle_link *link, const struct muckle_channel *channel)
+{
+    if (link->channel == NULL)
+        return false;
+    bool again =
+        !channel->initiator && muckle_twin_note_call(&link->twin, &channel->far, muckle_node_now(channel->node),
+                                                     link->remote->settings->rekey);
+    if (from_lower_name(link->channel) != from_lower_name(channel))
+        return from_lower_name(link->channel);
+    return again && !muckle_link_talk_is_silent(link);
+}
+
+void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
+{
+    if (!takes_stage(channel))
+        return;
+    if (channel == link->dialing || link->dialing == NULL)
+        end_call(link);
+    if (loses(link, channel)) {
+        /* The peer may have called because it lost the winner without our noticing. */
+        muckle_link_talk_ping(link);
+        dismiss(channel);
+        return;
+    }
+    link->twin.suspected = false;
+    if (link->channel != NULL)
+        dismiss(link->channel);
+    else
+        channel->node->links++;
+    /* A call that the peer has not seen need not win, and would cost another QKD key. */
+    if (link->dialing != NULL && (!from_lower_name(link->dialing) || link->dialing->socket == NULL)) {
+        dismiss(link->dialing);
+        end_call(link);
+    }
+    muckle_link_talk_clear(link);
+    link->channel = channel;
+    if (link->unchecked)
+        check_kept_stage(link);
+    channel->is_link = true;
+    muckle_channel_attach(channel, &link_calls, link);
+    muckle_link_talk_begin(link);
+}
+
+static void dial(struct muckle_link *link)
+{
+    muckle_error err;
+
+    link->dialing = muckle_channel_dial(link->remote, &link->remote->settings->addresses, MUCKLE_LINK_PURPOSE, &err);
+    if (link->dialing == NULL) {
+        end_call(link);
+        fail(link, "no link", &err);
+        link->dial_at = retry_time(link, &link->backoff, false);
+        muckle_alarm_by(link->alarm, link->dial_at);
+        return;
+    }
+    link->dialed_at = muckle_node_now(link->remote->node);
+    link->dialing->is_link = true;
+    muckle_channel_attach(link->dialing, &link_calls, link);
+}
+
+/* Peers that are down or slow must not keep the others waiting. */
+static bool call_has_had_its_time(struct muckle_link *link)
+{
+    return muckle_alarm_due(link->alarm, link->dialed_at + UNANSWERED_MS) &&
+           (link->dialing->socket == NULL || muckle_alarm_due(link->alarm, link->dialed_at + SLOW_CALL_MS));
+}
+
+static void run(void *owner)
+{
+    struct muckle_link *link = owner;
+    const struct muckle_peer_settings *peer = link->remote->settings;
+    bool calls = link->channel == NULL && !link->stopped && peer != NULL && peer->addresses.count > 0;
+
+    if (link->channel != NULL)
+        muckle_alarm_ring(link->channel->alarm);
+    if (link->dialing == NULL && calls && muckle_alarm_due(link->alarm, link->dial_at) &&
+        muckle_gate_enter(&link->remote->node->calling, &link->pass, false))
+        dial(link);
+    if (link->dialing != NULL ? call_has_had_its_time(link) : !calls)
+        muckle_gate_leave(&link->pass);
+}
+
+void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err)
+{
+    if (link->channel == NULL && link->remote->settings != NULL && link->remote->settings->addresses.count == 0)
+        muckle_note_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
+}
+
+void muckle_link_start_over(struct muckle_link *link)
+{
+    link->backoff = link->ousted = (struct muckle_backoff){ 0 };
+    link->dial_at = 0;
+    muckle_alarm_ring(link->alarm);
+}
+
+void muckle_link_reconfigure(struct muckle_link *link)
+{
+    bool removed = link->remote->settings == NULL, changed = muckle_keyring_reconfigure(link->keyring);
+
+    if (removed && changed)
+        muckle_log("%s: removed; withdrawing its keys", link->remote->name);
+    if (removed) {
+        link->rekeyed = false;
+        muckle_note_clear(&link->why);
+        muckle_store_unload(link->remote->store);
+    }
+    if (changed)
+        withdraw(link);
+    if (changed && link->channel != NULL)
+        muckle_channel_abort(link->channel, MUCKLE_ERR_BUSY, "the outputs have changed, and need a new stage");
+    link->unchecked = true;
+    if (link->channel != NULL)
+        link->channel->check_waits = true;
+    if (removed)
+        muckle_link_recheck(link);
+    muckle_link_start_over(link);
+}
+
+void muckle_link_recheck(struct muckle_link *link)
+{
+    if (link->channel != NULL) {
+        link->channel->check_waits = false;
+        muckle_alarm_ring(link->channel->alarm);
+    } else if (link->unchecked) {
+        check_kept_stage(link);
+    }
+}
+
+void muckle_link_stop(struct muckle_link *link)
+{
+    link->stopped = true;
+    muckle_keyring_close(link->keyring);
+}
+
+muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *err)
+{
+    const struct muckle_link_talk *talk = &link->talk;
+    uint64_t now = muckle_node_now(link->remote->node);
+
+    MUCKLE_TRY(muckle_twin_check(&link->twin, link->remote->name, now, err));
+    if (!link->rekeyed) {
+        MUCKLE_TRY(muckle_note_recall(&link->why, err));
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "no stage yet");
+    }
+    MUCKLE_TRY(muckle_keyring_health(link->keyring, err));
+    if (muckle_link_talk_is_silent(link))
+        return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the peer does not answer");
+    if (talk->peer_lapsed)
+        return muckle_fail(err, MUCKLE_ERR_REFUSED, "an output at the peer lacks the key; see its status");
+    if (talk->phase != MUCKLE_LINK_SETTLED && now >= talk->accepted_at + MUCKLE_READ_EVERY_MS + MUCKLE_READ_PATIENCE_MS)
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "an output %s is slow to take the new key",
+                           talk->phase == MUCKLE_LINK_REPORTED ? "at the peer" : "here");
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_outputs *outputs, muckle_error *err)
+{
+    if (remote->keying != NULL)
+        return MUCKLE_OK;
+    struct muckle_link *link = remote->keying = calloc(1, sizeof *link);
+    if (link == NULL || (link->alarm = muckle_alarm_new(remote->node->loop, run, link)) == NULL ||
+        (link->keyring = muckle_keyring_new(remote, outputs, link->alarm)) == NULL) {
+        muckle_link_free(remote);
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    }
+    link->remote = remote;
+    link->pass.alarm = link->alarm;
+    muckle_alarm_ring(link->alarm);
+    return MUCKLE_OK;
+}
+
+void muckle_link_free(struct muckle_remote *remote)
+{
+    if (remote->keying == NULL)
+        return;
+    muckle_keyring_free(remote->keying->keyring);
+    muckle_kept_stage_clear(&remote->keying->kept);
+    muckle_note_clear(&remote->keying->why);
+    muckle_list_remove(&remote->keying->recheck);
+    muckle_gate_leave(&remote->keying->pass);
+    muckle_alarm_free(remote->keying->alarm);
+    free(remote->keying);
+    remote->keying = NULL;
+}

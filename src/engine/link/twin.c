@@ -1,0 +1,47 @@
+#include "engine/link/twin.h"
+
+#include <stdio.h>
+
+#include "io/acceptor.h"
+
+#define MARGIN_MS 10000
+
+/* A twin that is turned away doubles its wait each time, up to `rekey`, give or take a quarter. */
+static uint64_t longest_gap(uint64_t rekey)
+{
+    return rekey + rekey / 4 + MARGIN_MS;
+}
+
+bool muckle_twin_note_call(struct muckle_twin *twin, const struct sockaddr_storage *from, uint64_t now, uint64_t rekey)
+{
+    twin->suspected = twin->called_at != 0 && now - twin->called_at < longest_gap(rekey);
+    twin->gap = now - twin->called_at;
+    twin->called_at = now;
+    twin->caller = *from;
+    return twin->suspected;
+}
+
+bool muckle_twin_note_answer(struct muckle_twin *twin, const struct sockaddr_storage *from, uint64_t now,
+                             uint64_t rekey)
+{
+    uint64_t next_gap = 4 * twin->gap + MARGIN_MS;
+    const struct sockaddr_storage *ends[] = { from, &twin->caller };
+
+    if (!twin->suspected)
+        return false;
+    twin->suspected = false;
+    twin->known_until = now + (next_gap < longest_gap(rekey) ? next_gap : longest_gap(rekey));
+    for (size_t i = 0; i < MUCKLE_COUNT(ends); i++)
+        snprintf(twin->addresses[i], sizeof twin->addresses[i], "%.53s", muckle_sockaddr_text(ends[i]).text);
+    return true;
+}
+
+muckle_result muckle_twin_check(const struct muckle_twin *twin, const char *name, uint64_t now, muckle_error *err)
+{
+    if (now >= twin->known_until)
+        return MUCKLE_OK;
+    return muckle_fail(err, MUCKLE_ERR_SUPERSEDED,
+                       "duplicate node: two machines run as '%s', at %s and at %s; stop one, or give it a name and "
+                       "keys of its own",
+                       name, twin->addresses[0], twin->addresses[1]);
+}

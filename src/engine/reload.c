@@ -1,0 +1,168 @@
+#include "engine/daemon.h"
+
+#include <stdlib.h>
+
+#include "util/log.h"
+
+#define HUB_RECHECKS 2
+
+static const char *needs_restart(const struct muckle_node_settings *a, const struct muckle_node_settings *b)
+{
+    if (strcmp(a->name, b->name) != 0)
+        return "name";
+    if (strcmp(a->state_dir, b->state_dir) != 0)
+        return "state_dir";
+    if (strcmp(a->control_socket, b->control_socket) != 0)
+        return "control_socket";
+    if (a->fwmark != b->fwmark)
+        return "fwmark";
+    if (!muckle_same_addresses(&a->listen, &b->listen))
+        return "listen";
+    return muckle_same_address(&a->metrics, &b->metrics) ? NULL : "metrics";
+}
+
+static muckle_result read_all(struct muckle_reload *reload, const struct muckle_settings *current, muckle_error *err)
+{
+    MUCKLE_TRY(reload->renews ? muckle_setup_renew(&reload->setup, current, err)
+                              : muckle_setup_load(&reload->setup, current->ini.path, err));
+    const struct muckle_settings *next = reload->setup->settings;
+    const char *setting = needs_restart(current->node, next->node);
+    if (setting != NULL)
+        return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' takes a restart",
+                               setting);
+    MUCKLE_TRY(muckle_expiries_read(&reload->expiries, reload->setup, err));
+    MUCKLE_TRY(muckle_key_service_read(&reload->keys, next, current, err));
+    return muckle_forwards_bind(&reload->forwards, next, current, err);
+}
+
+static void work(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+
+    daemon->reload.err.code = read_all(&daemon->reload, daemon->node->setup->settings, &daemon->reload.err);
+}
+
+static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote ***remotes, muckle_error *err)
+{
+    struct muckle_reload *reload = &daemon->reload;
+
+    MUCKLE_TRY(muckle_setup_attach(reload->setup, daemon->node->loop, err));
+    MUCKLE_TRY(muckle_node_prepare(daemon->node, reload->setup, remotes, err));
+    for (size_t i = 0; i < reload->setup->settings->peer_count; i++)
+        MUCKLE_TRY(muckle_link_make((*remotes)[i], &daemon->outputs, err));
+    MUCKLE_TRY(muckle_key_service_prepare(&daemon->keys, &reload->keys, reload->setup->settings, *remotes, err));
+    return muckle_forwards_attach(&reload->forwards, &daemon->tunnels, err);
+}
+
+/* A check takes up to a millisecond, and a rekey dozens of turns of the loop. So a hub does few in each. */
+void muckle_daemon_recheck(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_list *queue = &daemon->reload.rechecks;
+    size_t batch = muckle_node_is_hub(daemon->node) ? HUB_RECHECKS : SIZE_MAX;
+
+    for (size_t i = 0; i < batch && !muckle_list_empty(queue); i++)
+        muckle_link_recheck(MUCKLE_OWNER(muckle_list_take(queue), struct muckle_link, recheck));
+    if (!muckle_list_empty(queue))
+        muckle_alarm_by(daemon->reload.alarm, muckle_node_now(daemon->node) + 1);
+    else if (muckle_node_is_hub(daemon->node))
+        muckle_log("every peer has been checked anew");
+}
+
+/* Nothing from here on can fail. */
+static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
+{
+    struct muckle_node *node = daemon->node;
+
+    muckle_node_commit(node, daemon->reload.setup, remotes);
+    muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
+    muckle_ledger_update(&daemon->ledger, node->setup->settings);
+    muckle_ledger_run(&daemon->ledger);
+    muckle_expiries_free(&daemon->expiries);
+    daemon->expiries = daemon->reload.expiries;
+    daemon->reload.expiries = (struct muckle_expiries){ 0 };
+    daemon->reload.setup = NULL;
+    muckle_forwards_commit(&daemon->forwards, &daemon->reload.forwards, node->setup->settings);
+    muckle_key_service_commit(&daemon->keys, &daemon->reload.keys, node);
+    muckle_key_service_log_ports(&daemon->keys);
+    muckle_channels_reconfigure(node);
+    MUCKLE_EACH (item, &node->all_remotes) {
+        struct muckle_link *link = MUCKLE_OWNER(item, struct muckle_remote, link)->keying;
+        if (link == NULL)
+            continue;
+        muckle_link_reconfigure(link);
+        /* One that still waits keeps its place, so that frequent reloads starve none. */
+        if (link->remote->settings != NULL && !muckle_listed(&link->recheck))
+            muckle_list_append(&daemon->reload.rechecks, &link->recheck);
+    }
+    if (daemon->reload.renews)
+        muckle_log("took up the changed certificates, CRLs and cards");
+    else
+        muckle_log("reloaded the configuration; peers: %zu", node->setup->settings->peer_count);
+    muckle_daemon_recheck(daemon);
+}
+
+static void take_over(struct muckle_daemon *daemon)
+{
+    struct muckle_reload *reload = &daemon->reload;
+    struct muckle_remote **remotes = NULL;
+
+    if (reload->err.code == MUCKLE_OK && prepare(daemon, &remotes, &reload->err) == MUCKLE_OK) {
+        commit(daemon, remotes);
+    } else {
+        free(remotes);
+        muckle_log("%s, so nothing has changed: %s", reload->renews ? "a changed file is refused" : "reload failed",
+                   reload->err.text);
+    }
+    /* A renewal does not read the edits that a reload refused, so that failure stands. */
+    if (!reload->renews || reload->renewal_failed || reload->failure.code == MUCKLE_OK) {
+        reload->failure = reload->err;
+        reload->renewal_failed = reload->renews;
+    }
+}
+
+static void done(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_reload *reload = &daemon->reload;
+
+    if (!daemon->stopping)
+        take_over(daemon);
+    muckle_answer_all(&reload->served, &reload->failure);
+    muckle_forwards_close(&reload->forwards);
+    muckle_key_service_close(&reload->keys);
+    muckle_expiries_free(&reload->expiries);
+    muckle_setup_free(reload->setup);
+    reload->setup = NULL;
+    if (reload->wanted && !daemon->stopping)
+        muckle_daemon_reload(daemon, NULL);
+}
+
+static void start(struct muckle_daemon *daemon, bool renews)
+{
+    daemon->reload.renews = renews;
+    daemon->reload.job = (struct muckle_job){ .work = work, .done = done, .owner = daemon };
+    muckle_job_start(daemon->node->reading, &daemon->reload.job, false);
+}
+
+bool muckle_daemon_renew(struct muckle_daemon *daemon)
+{
+    if (daemon->stopping || daemon->reload.job.running)
+        return false;
+    start(daemon, true);
+    return true;
+}
+
+void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
+{
+    struct muckle_reload *reload = &daemon->reload;
+
+    if (ask != NULL)
+        muckle_list_append(&reload->asks, &ask->link);
+    /* The files may have changed again since the running job read them. */
+    reload->wanted = reload->job.running;
+    if (reload->job.running)
+        return;
+    muckle_list_move_all(&reload->served, &reload->asks);
+    start(daemon, false);
+}

@@ -1,0 +1,65 @@
+#include "engine/service/order.h"
+
+#include "engine/channel/report.h"
+
+json_t *muckle_supply_sources(const struct muckle_supply *supply)
+{
+    json_t *names = json_array();
+
+    for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
+        if (supply->talk.stage.sources & muckle_key_sources[i].bit)
+            json_array_append_new(names, json_string(muckle_key_sources[i].name));
+    return names;
+}
+
+static const char *reason_of(const struct muckle_supply *supply)
+{
+    const char *obstacle = muckle_supply_obstacle(supply);
+
+    return obstacle != NULL || supply->talk.peer_serving ? obstacle : "has yet to say whether it has a key service";
+}
+
+static json_t *own_status(const struct muckle_sae *sae)
+{
+    return json_pack("{ss sI sI sI sI}", "name", sae->id, "drawn", (json_int_t)sae->drawn, "fetched",
+                     (json_int_t)sae->fetched, "refused", (json_int_t)sae->refused, "waiting",
+                     (json_int_t)sae->party.as_slave);
+}
+
+static json_t *far_status(const struct muckle_sae *sae)
+{
+    const struct muckle_supply *supply = sae->supply;
+    const char *reason = reason_of(supply);
+    uint64_t limit = muckle_supply_limit(supply);
+
+    /* clang-format off */
+    return json_pack("{ss ss sb so? so so? sI}",
+        "name", sae->id,
+        "peer", supply->name,
+        "ready", reason == NULL,
+        "reason", reason != NULL ? json_sprintf("peer %s %s", supply->name, reason) : NULL,
+        "sources", muckle_supply_sources(supply),
+        "keys_per_stage", limit != 0 ? json_integer((json_int_t)limit) : NULL,
+        "waiting", (json_int_t)sae->party.as_master);
+    /* clang-format on */
+}
+
+json_t *muckle_service_status(const struct muckle_service *service)
+{
+    if (service->plan.tls == NULL)
+        return NULL;
+    json_t *own = json_array(), *far = json_array();
+    for (size_t i = 0; i < service->plan.sae_count; i++) {
+        const struct muckle_sae *sae = service->plan.saes[i];
+        json_array_append_new(sae->supply != NULL ? far : own, sae->supply != NULL ? far_status(sae) : own_status(sae));
+    }
+    /* clang-format off */
+    return json_pack("{sI sI sI sI so so}",
+        "connections", (json_int_t)service->server.connections,
+        "turned_away", (json_int_t)service->server.turned_away,
+        "waiting", (json_int_t)service->waiting.count,
+        "expired", (json_int_t)service->expired,
+        "saes", own,
+        "far_saes", far);
+    /* clang-format on */
+}

@@ -1,0 +1,183 @@
+#include "engine/status/status.h"
+
+#include <limits.h>
+#include <stdlib.h>
+
+#include "base/text.h"
+#include "engine/channel/report.h"
+#include "engine/control.h"
+#include "engine/daemon.h"
+
+static json_t *seconds(uint64_t ms)
+{
+    return json_real((double)ms / 1000);
+}
+
+static json_t *sources_of(const struct muckle_key_facts *key)
+{
+    json_t *names = json_array();
+
+    for (size_t i = 0; key != NULL && i < MUCKLE_KEY_SOURCE_COUNT; i++)
+        if (key->sources & muckle_key_sources[i].bit)
+            json_array_append_new(names, json_string(muckle_key_sources[i].name));
+    return names;
+}
+
+/* A path need not be UTF-8, and JSON must be. */
+static json_t *text(const char *raw)
+{
+    char escaped[PATH_MAX];
+
+    muckle_escape(escaped, sizeof escaped, muckle_text(raw));
+    return json_string(escaped);
+}
+
+static const char *holding_of(const struct muckle_slot *slot)
+{
+    enum muckle_reading reading = slot->output->reading;
+
+    if (reading == MUCKLE_UNREADABLE)
+        return "unknown";
+    if (muckle_slot_held(slot) != NULL)
+        return "key";
+    if (reading == MUCKLE_CHANGED)
+        return "other";
+    if (reading == MUCKLE_ABSENT)
+        return "absent";
+    return slot->state == MUCKLE_SLOT_EMPTY ? "withdrawn" : "unknown";
+}
+
+static json_t *output_status(const struct muckle_slot *slot)
+{
+    const struct muckle_output *output = slot->output;
+    const struct muckle_key_facts *key = muckle_slot_held(slot);
+
+    /* clang-format off */
+    return json_pack("{ss so ss sb ss? so? sI}",
+        "kind", output->kind->name,
+        "place", text(muckle_output_place(output->kind, output->peer)),
+        "holds", holding_of(slot),
+        "verified", output->reading != MUCKLE_WRITE_ONLY && output->reading != MUCKLE_UNREADABLE,
+        "note", output->reading != MUCKLE_AS_LEFT ? output->seen : NULL,
+        "key_age", key != NULL ? seconds(muckle_node_now(slot->remote->node) - key->time) : NULL,
+        "lapses", (json_int_t)output->lapses);
+    /* clang-format on */
+}
+
+static json_t *outputs_of(const struct muckle_keyring *keyring)
+{
+    json_t *outputs = json_array();
+
+    for (size_t i = 0; i < muckle_output_kind_count; i++) {
+        if (keyring->slots[i] != NULL && json_array_append_new(outputs, output_status(keyring->slots[i])) != 0) {
+            json_decref(outputs);
+            return NULL;
+        }
+    }
+    return outputs;
+}
+
+json_t *muckle_status_of_peer(const struct muckle_remote *remote)
+{
+    const struct muckle_link *link = remote->keying;
+    const struct muckle_key_facts *key = muckle_keyring_held(link->keyring);
+    const char *role = link->channel == NULL ? NULL : link->channel->initiator ? "initiator" : "responder";
+    uint64_t now = muckle_node_now(remote->node);
+    char id[2 * MUCKLE_STAGE_ID_LEN + 1];
+    muckle_error why;
+    bool up = muckle_link_health(link, &why) == MUCKLE_OK;
+
+    if (key != NULL)
+        muckle_hex(id, MUCKLE_ARRAY(key->id));
+    /* clang-format off */
+    return json_pack("{ss ss ss? ss? sI sI so? so ss? ss? ss? so so? so? so? so sI sb}",
+        "name", remote->name,
+        "state", up ? "up" : "down",
+        "reason", up ? NULL : why.text,
+        "role", role,
+        "stages", (json_int_t)link->stages,
+        "failures", (json_int_t)link->failures,
+        "key_age", key != NULL ? seconds(now - key->time) : NULL,
+        "max_key_age", seconds(remote->settings->max_key_age),
+        "stage_id", key != NULL ? id : NULL,
+        "mode", key != NULL ? key->mode : NULL,
+        "kem", key != NULL ? key->kem : NULL,
+        "sources", sources_of(key),
+        "certificate_expires", key != NULL && key->peer_not_after != 0 ? json_integer(key->peer_not_after) : NULL,
+        "kme_stock", link->stock.known ? json_integer(link->stock.keys) : NULL,
+        "kme_stock_age", link->stock.known ? seconds(now - link->stock.asked_at) : NULL,
+        "outputs", outputs_of(link->keyring),
+        "lapses", (json_int_t)muckle_keyring_lapses(link->keyring),
+        "duplicate", muckle_twin_check(&link->twin, remote->name, now, NULL) != MUCKLE_OK);
+    /* clang-format on */
+}
+
+json_t *muckle_status_of(const struct muckle_daemon *daemon)
+{
+    const struct muckle_node *node = daemon->node;
+    const muckle_error *reload = &daemon->reload.failure;
+    const char *awaited = muckle_node_awaits(node);
+    bool healthy = awaited == NULL;
+
+    for (size_t i = 0; healthy && i < node->setup->settings->peer_count; i++)
+        healthy = muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
+    /* clang-format off */
+    return json_pack("{si ss sb ss? ss? sb so so so? s{sI sI sI} s{sI sI sI}}",
+        "version", 1,
+        "name", node->folder.own_name,
+        "healthy", healthy,
+        "waiting_for", awaited,
+        "reload_error", reload->code != MUCKLE_OK ? reload->text : NULL,
+        "reload_failed", reload->code != MUCKLE_OK,
+        "peers", json_array(),
+        "expiries", muckle_expiries_status(&daemon->expiries),
+        "key_service", muckle_service_status(daemon->keys.service),
+        "forwarded",
+            "open", (json_int_t)daemon->tunnels.open,
+            "total", (json_int_t)daemon->tunnels.opened,
+            "failures", (json_int_t)daemon->tunnels.failed,
+        "strangers",
+            "open", (json_int_t)muckle_listener_strangers(daemon->listener),
+            "failures", (json_int_t)muckle_listener_failures(daemon->listener),
+            "kme_requests", (json_int_t)muckle_broker_stranger_fetches(node->broker));
+    /* clang-format on */
+}
+
+static bool print(FILE *out, const json_t *value)
+{
+    return json_dumpf(value, out, JSON_COMPACT | JSON_ENCODE_ANY | MUCKLE_JSON_FLAGS) == 0;
+}
+
+static bool print_peers(FILE *out, const struct muckle_node *node)
+{
+    bool good = fputc('[', out) != EOF;
+
+    for (size_t i = 0; good && i < node->setup->settings->peer_count; i++) {
+        json_t *peer = muckle_status_of_peer(node->remotes[i]);
+        good = fputs(i > 0 ? "," : "", out) != EOF && print(out, peer);
+        json_decref(peer);
+    }
+    return good && fputc(']', out) != EOF;
+}
+
+char *muckle_status_text(const struct muckle_daemon *daemon)
+{
+    json_t *status = muckle_status_of(daemon), *value;
+    const char *name, *before = "{";
+    char *all = NULL;
+    size_t len = 0;
+    FILE *out = status != NULL ? open_memstream(&all, &len) : NULL;
+    bool good = out != NULL;
+
+    json_object_foreach (status, name, value) {
+        good = good && fprintf(out, "%s\"%s\":", before, name) > 0 &&
+               (strcmp(name, "peers") == 0 ? print_peers(out, daemon->node) : print(out, value));
+        before = ",";
+    }
+    good = good && fputc('}', out) != EOF;
+    json_decref(status);
+    if (out != NULL && fclose(out) == 0 && good)
+        return all;
+    free(all);
+    return NULL;
+}

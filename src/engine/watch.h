@@ -1,0 +1,29 @@
+/*
+ * Takes up certificates, CRLs and cards that change on disk, and retires a peer's card once its next one was used.
+ * It looks by stat(), since inotify misses a swapped symbolic link further up the path, and network file systems.
+ */
+#ifndef MUCKLE_ENGINE_WATCH_H
+#define MUCKLE_ENGINE_WATCH_H
+
+#include "engine/channel/node.h"
+
+#define MUCKLE_WATCH_RETRY MUCKLE_MINUTE /* for files that were refused, and have not changed since */
+
+struct muckle_daemon;
+
+/* Starts as { 0 }, and needs no freeing. */
+struct muckle_watch {
+    struct muckle_job job;
+    uint64_t look_at, retry_at;
+    uint64_t seen_before, tried; /* stamps */
+
+    struct muckle_setup *setup;                  /* the job has these while it runs */
+    const struct muckle_peer_settings *moved_on; /* a peer that has used its second card */
+    uint64_t seen;
+    muckle_error err;
+};
+
+/* Call it every second or so. */
+void muckle_watch_round(struct muckle_daemon *daemon);
+
+#endif

@@ -1,0 +1,27 @@
+/* What to tell charon, after a look, so that the connection's SAs are those of the key that it holds. */
+#ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_TUNNEL_H
+#define MUCKLE_KEEPER_OUTPUTS_IPSEC_TUNNEL_H
+
+#include "keeper/outputs/ipsec_charon.h"
+
+/* One attempt to bring the tunnel onto the key. Starts as { 0 } but for `began`. */
+struct muckle_ipsec_move {
+    uint64_t began, pushed_at, arrived_at;
+    unsigned pushes;
+    bool called; /* by the peer, since the last push */
+};
+
+/* An SA with this proof that carries traffic, or NULL. Both ends pick the same. */
+const struct muckle_ipsec_sa *muckle_ipsec_carrier(const struct muckle_ipsec_view *view, enum muckle_ipsec_proof proof);
+
+/* A stray is an SA that no key of ours authenticated, or only a withdrawn one. Both say whether there are any. */
+bool muckle_ipsec_has_strays(const struct muckle_ipsec_view *view);
+bool muckle_ipsec_end_strays(struct muckle_charon *charon);
+
+/* Call it after each look until it gives true: an SA of the current key carries traffic, and no other is left. */
+bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *charon);
+const char *muckle_ipsec_why_not_moved(const struct muckle_ipsec_view *view);
+/* The peer has no SA, and cannot make one. Any that we have is then dead, and is replaced like one with an old key. */
+void muckle_ipsec_answer_call(struct muckle_ipsec_move *move, struct muckle_charon *charon);
+
+#endif

@@ -1,0 +1,305 @@
+#include "keeper/outputs/ipsec_view.h"
+
+#include "base/text.h"
+
+static struct muckle_bytes value_of(struct muckle_bytes section, const char *name)
+{
+    return muckle_vici_get(section, MUCKLE_VICI_VALUE, name);
+}
+
+static struct muckle_bytes section_of(struct muckle_bytes section, const char *name)
+{
+    return muckle_vici_get(section, MUCKLE_VICI_SECTION, name);
+}
+
+static bool holds(struct muckle_bytes text, char c)
+{
+    return text.len > 0 && memchr(text.data, c, text.len) != NULL;
+}
+
+static void copy_name(char out[MUCKLE_IPSEC_TEXT_MAX + 1], struct muckle_bytes name)
+{
+    memset(out, 0, MUCKLE_IPSEC_TEXT_MAX + 1);
+    if (name.len <= MUCKLE_IPSEC_TEXT_MAX && !holds(name, '\0') && !holds(name, '*') && !muckle_vici_is(name, "%any"))
+        muckle_copy(out, name);
+}
+
+/* IKE compares host names and most others without regard to case. */
+static void copy_identity(char out[MUCKLE_IPSEC_TEXT_MAX + 1], struct muckle_bytes identity)
+{
+    copy_name(out, identity);
+    muckle_lower(out, muckle_text(out));
+}
+
+static bool names_a_host(struct muckle_bytes addresses)
+{
+    static const char *const anywhere[] = { "%any", "%any4", "%any6", "0.0.0.0", "::" };
+    struct muckle_vici_element address;
+
+    while (muckle_vici_take(&addresses, &address)) {
+        bool is_host = !holds(address.content, '/');
+        for (size_t i = 0; i < MUCKLE_COUNT(anywhere); i++)
+            is_host &= !muckle_vici_is(address.content, anywhere[i]);
+        if (is_host)
+            return true;
+    }
+    return false;
+}
+
+void muckle_ipsec_forget_connection(struct muckle_ipsec_view *view)
+{
+    muckle_buffer_free(&view->connection.children);
+    view->connection = (struct muckle_ipsec_connection){ 0 };
+}
+
+static void hear_connection(struct muckle_ipsec_view *view, struct muckle_bytes section)
+{
+    struct muckle_ipsec_connection *c = &view->connection;
+    struct muckle_bytes children = section_of(section, "children");
+    struct muckle_vici_element child;
+
+    muckle_ipsec_forget_connection(view);
+    c->loaded = true;
+    c->requires_ppk = muckle_vici_says(section, "ppk_required", "yes");
+    c->allows_ikev1 = !muckle_vici_says(section, "version", "IKEv2");
+    c->allows_ikev2 = !muckle_vici_says(section, "version", "IKEv1");
+    c->can_dial = names_a_host(muckle_vici_get(section, MUCKLE_VICI_LIST, "remote_addrs"));
+    copy_identity(c->names.local, value_of(section_of(section, "local-1"), "id"));
+    copy_identity(c->names.remote, value_of(section_of(section, "remote-1"), "id"));
+    copy_name(c->names.ppk, value_of(section, "ppk_id"));
+    while (muckle_vici_take(&children, &child)) {
+        struct muckle_bytes action = value_of(child.content, "close_action");
+        if (child.kind != MUCKLE_VICI_SECTION || muckle_vici_says(child.content, "mode", "PASS") ||
+            muckle_vici_says(child.content, "mode", "DROP"))
+            continue;
+        c->restarts |= action.len > 0 && memmem(action.data, action.len, "start", strlen("start")) != NULL;
+        if (++c->child_count <= MUCKLE_IPSEC_CHILDREN_MAX)
+            muckle_put_sized(&c->children, child.name, 1);
+    }
+}
+
+static void hear_connections(struct muckle_ipsec_view *view, const char *connection, struct muckle_bytes message)
+{
+    const char *ppk = view->connection.names.ppk;
+    struct muckle_vici_element one;
+
+    while (muckle_vici_take(&message, &one)) {
+        if (one.kind == MUCKLE_VICI_SECTION && muckle_vici_is(one.name, connection))
+            hear_connection(view, one.content);
+        else if (one.kind == MUCKLE_VICI_SECTION && *ppk != '\0' &&
+                 muckle_same_name(value_of(one.content, "ppk_id"), ppk))
+            muckle_escape(view->rival, sizeof view->rival, one.name);
+    }
+}
+
+static uint32_t number_of(struct muckle_bytes digits)
+{
+    uint64_t number = 0;
+
+    for (size_t i = 0; i < digits.len; i++)
+        if (digits.data[i] < '0' || digits.data[i] > '9' || (number = 10 * number + digits.data[i] - '0') > UINT32_MAX)
+            return 0;
+    return (uint32_t)number;
+}
+
+/* Adds it if it is new. NULL if there is no room. */
+static struct muckle_ipsec_sa *sa_of(struct muckle_ipsec_view *view, struct muckle_bytes section, uint64_t now)
+{
+    struct muckle_ipsec_sa *sa, fresh = { .id = number_of(value_of(section, "uniqueid")), .since = now };
+
+    fresh.dialled = muckle_vici_says(section, "initiator", "yes");
+    muckle_escape(fresh.spi, sizeof fresh.spi, value_of(section, "initiator-spi"));
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->id == fresh.id && strcmp(sa->spi, fresh.spi) == 0)
+            break;
+    if (sa == view->sas + MUCKLE_IPSEC_SAS_MAX) {
+        view->crowded = true;
+        return NULL;
+    }
+    if (sa == view->sas + view->sa_count)
+        view->sas[view->sa_count++] = fresh;
+    sa->mentioned = true;
+    return sa;
+}
+
+static uint64_t bit_of(const struct muckle_ipsec_connection *connection, struct muckle_bytes child)
+{
+    struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&connection->children));
+
+    for (uint64_t bit = 1; r.left > 0 && !r.failed; bit <<= 1) {
+        struct muckle_bytes name = muckle_read_sized(&r, 1);
+        if (name.len == child.len && name.len > 0 && memcmp(name.data, child.data, name.len) == 0)
+            return bit;
+    }
+    return 0;
+}
+
+static void hear_listed(struct muckle_ipsec_view *view, struct muckle_ipsec_sa *sa, struct muckle_bytes section)
+{
+    struct muckle_bytes children = section_of(section, "child-sas");
+    struct muckle_vici_element child;
+    bool rekeying = muckle_vici_says(section, "state", "REKEYING");
+
+    if (rekeying || muckle_vici_says(section, "state", "ESTABLISHED"))
+        sa->state = MUCKLE_SA_ESTABLISHED;
+    else if (muckle_vici_says(section, "state", "CONNECTING") || muckle_vici_says(section, "state", "CREATED"))
+        sa->state = MUCKLE_SA_CONNECTING;
+    else
+        sa->state = MUCKLE_SA_ENDING;
+    sa->busy = rekeying;
+    sa->grows = muckle_vici_lists(section, "tasks-queued", "CHILD_CREATE") ||
+                muckle_vici_lists(section, "tasks-active", "CHILD_CREATE");
+    sa->carries = false;
+    sa->children = 0;
+    while (muckle_vici_take(&children, &child)) {
+        bool installed = muckle_vici_says(child.content, "state", "INSTALLED");
+        sa->busy |= !installed && !muckle_vici_says(child.content, "state", "REKEYED");
+        if (installed || muckle_vici_says(child.content, "state", "REKEYING")) {
+            sa->carries = sa->state == MUCKLE_SA_ESTABLISHED;
+            sa->children |= bit_of(&view->connection, value_of(child.content, "name"));
+        }
+    }
+}
+
+/* charon raises this event at the end of IKE_AUTH, where a PPK is used, and never for a rekey. */
+static void hear_up(const struct muckle_ipsec_view *view, struct muckle_ipsec_sa *sa, struct muckle_bytes section)
+{
+    struct muckle_ipsec_names names;
+
+    copy_identity(names.local, value_of(section, "local-id"));
+    copy_identity(names.remote, value_of(section, "remote-id"));
+    if (view->holds_key && view->keyed && !view->fencing && sa->id > view->fence &&
+        muckle_vici_says(section, "ppk", "yes") && strcmp(names.local, view->names.local) == 0 &&
+        strcmp(names.remote, view->names.remote) == 0)
+        sa->proof = MUCKLE_SA_HEARD;
+}
+
+/* A rekey passes the old SA's secret on, whatever PPK is loaded. */
+static void hear_rekey(struct muckle_ipsec_view *view, struct muckle_bytes section, uint64_t now)
+{
+    const struct muckle_ipsec_sa *old = sa_of(view, section_of(section, "old"), now);
+    struct muckle_ipsec_sa *heir = sa_of(view, section_of(section, "new"), now);
+
+    if (old != NULL && heir != NULL) {
+        heir->proof = old->proof;
+        heir->dialled = old->dialled;
+    }
+}
+
+void muckle_ipsec_hear(struct muckle_ipsec_view *view, const char *connection, const struct muckle_vici_packet *event,
+                       uint64_t now)
+{
+    struct muckle_bytes section = section_of(event->message, connection);
+    bool updown = muckle_vici_is(event->name, "ike-updown");
+    struct muckle_ipsec_sa *sa;
+
+    if (muckle_vici_is(event->name, "list-conn")) {
+        hear_connections(view, connection, event->message);
+    } else if (section.len == 0) {
+        return;
+    } else if (muckle_vici_is(event->name, "ike-rekey")) {
+        hear_rekey(view, section, now);
+    } else if (updown && !muckle_vici_says(event->message, "up", "yes")) {
+        view->refused |= muckle_vici_says(section, "state", "CONNECTING");
+        view->breaks_first |= muckle_vici_lists(section, "tasks-active", "IKE_REAUTH");
+    } else if (updown && (sa = sa_of(view, section, now)) != NULL) {
+        hear_up(view, sa, section);
+    } else if (muckle_vici_is(event->name, "list-sa") && (sa = sa_of(view, section, now)) != NULL) {
+        hear_listed(view, sa, section);
+    }
+}
+
+static void turn(struct muckle_ipsec_view *view, enum muckle_ipsec_proof from, enum muckle_ipsec_proof to)
+{
+    struct muckle_ipsec_sa *sa;
+
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->proof == from)
+            sa->proof = to;
+}
+
+void muckle_ipsec_loading(struct muckle_ipsec_view *view, const struct muckle_ipsec_names *names, bool same)
+{
+    muckle_ipsec_answered(view, false);
+    if (!same || names == NULL)
+        turn(view, MUCKLE_SA_CURRENT, MUCKLE_SA_OLD);
+    /* An SA reauthenticates under the names that it began with, so it cannot follow a change of them. */
+    if (names == NULL || memcmp(names, &view->names, sizeof *names) != 0)
+        turn(view, MUCKLE_SA_OLD, MUCKLE_SA_UNPROVEN);
+    if (names != NULL)
+        view->names = *names;
+    view->keyed = names != NULL;
+    view->holds_key = view->fencing = true;
+    view->fence = 0;
+}
+
+void muckle_ipsec_listing(struct muckle_ipsec_view *view)
+{
+    struct muckle_ipsec_sa *sa;
+
+    view->crowded = false;
+    MUCKLE_EACH_SA (sa, view)
+        sa->mentioned = false;
+}
+
+void muckle_ipsec_listed(struct muckle_ipsec_view *view)
+{
+    struct muckle_ipsec_sa *sa, *kept = view->sas;
+
+    MUCKLE_EACH_SA (sa, view) {
+        if (sa->mentioned && view->fencing && sa->id > view->fence)
+            view->fence = sa->id;
+        if (sa->mentioned)
+            *kept++ = *sa;
+    }
+    view->sa_count = (size_t)(kept - view->sas);
+    if (view->crowded && view->fencing)
+        muckle_ipsec_answered(view, false);
+    view->fencing = false;
+}
+
+void muckle_ipsec_asking(struct muckle_ipsec_view *view)
+{
+    turn(view, MUCKLE_SA_HEARD, MUCKLE_SA_ASKED);
+}
+
+/* Only we put the key back. So if it is there now, it was there for each SA that came up since we did. */
+void muckle_ipsec_answered(struct muckle_ipsec_view *view, bool key_is_there)
+{
+    view->holds_key &= key_is_there && (!view->keyed || strcmp(view->connection.names.ppk, view->names.ppk) == 0);
+    turn(view, MUCKLE_SA_ASKED, view->holds_key ? MUCKLE_SA_CURRENT : MUCKLE_SA_UNPROVEN);
+    if (!view->holds_key)
+        turn(view, MUCKLE_SA_HEARD, MUCKLE_SA_UNPROVEN);
+}
+
+#define UNFIT(...) muckle_fail(err, MUCKLE_ERR_CONFIG, __VA_ARGS__)
+
+muckle_result muckle_ipsec_judge(const struct muckle_ipsec_view *view, const char *connection, muckle_error *err)
+{
+    const struct muckle_ipsec_connection *c = &view->connection;
+
+    if (!c->loaded)
+        return UNFIT("charon has no connection '%s'; run 'swanctl --load-all', or correct ipsec_connection",
+                     connection);
+    if (!c->allows_ikev2)
+        return UNFIT("the connection '%s' uses IKEv1, which has no PPK; set version = 2 in swanctl.conf", connection);
+    if (!c->requires_ppk)
+        return UNFIT("the connection '%s' does not require the PPK; set %sppk_required = yes in swanctl.conf",
+                     connection, *c->names.ppk == '\0' ? "a ppk_id and " : "");
+    if (*c->names.ppk == '\0')
+        return UNFIT("the connection '%s' needs a ppk_id with no wildcard; set the same one at both ends", connection);
+    if (*view->rival != '\0')
+        return UNFIT("the connections '%s' and '%s' have the same ppk_id; give each its own", connection, view->rival);
+    if (*c->names.local == '\0' || *c->names.remote == '\0')
+        return UNFIT("the connection '%s' does not name one %s identity; set its id in swanctl.conf, with no wildcard",
+                     connection, *c->names.local == '\0' ? "local" : "remote");
+    if (c->restarts)
+        return UNFIT(
+            "the connection '%s' has close_action = start, which would add an SA with each new key; remove it, "
+            "since the daemon restarts the tunnel itself",
+            connection);
+    if (c->child_count == 0 || c->child_count > MUCKLE_IPSEC_CHILDREN_MAX)
+        return UNFIT("the connection '%s' has %zu children; give it 1 to %d", connection, c->child_count,
+                     MUCKLE_IPSEC_CHILDREN_MAX);
+    return muckle_explain(err, muckle_buffer_result(&c->children));
+}

@@ -1,0 +1,147 @@
+/*
+ * The places where a key can go. Each kind is one row of a table, in a file of its own, and nothing else knows it by
+ * name. Nothing here blocks, or shares a thread or a queue with other work.
+ */
+#ifndef MUCKLE_KEEPER_OUTPUTS_OUTPUT_H
+#define MUCKLE_KEEPER_OUTPUTS_OUTPUT_H
+
+#include "config/settings.h"
+#include "crypto/buffer.h"
+#include "io/workers.h"
+
+#define MUCKLE_OUTPUT_KEY_LEN 32
+#define MUCKLE_OUTPUT_CHECK_LEN 16
+#define MUCKLE_OUTPUT_KINDS_MAX 6
+#define MUCKLE_OUTPUT_LAST_TRIES 3 /* to withdraw a key from an output that is no longer ours to look after */
+
+/* Together under the 5 s within which a change must show. */
+#define MUCKLE_READ_EVERY_MS 2000
+#define MUCKLE_READ_PATIENCE_MS 2500
+
+/* What reading an output back has shown. */
+enum muckle_reading {
+    MUCKLE_AS_LEFT,    /* it holds what we last put there */
+    MUCKLE_CHANGED,    /* it holds something else, or nothing: putting ours back will mend it */
+    MUCKLE_ABSENT,     /* the place itself is gone, so it holds no key and can take none */
+    MUCKLE_UNREADABLE, /* it should be readable, but has failed or is late */
+    MUCKLE_WRITE_ONLY, /* there is no way to read it */
+};
+
+struct muckle_output;
+
+/* The row's steps are called again each time the output's alarm rings, until they give true with output->err set. */
+typedef bool muckle_output_step(struct muckle_output *output);
+
+struct muckle_output_kind {
+    const char *name;            /* in status and metrics */
+    const char *title;           /* in the log */
+    const char *const *settings; /* of a [peer], ending with NULL. The first says that it is set, and names the place */
+    const char *const *node_settings; /* optional: those of the [node] that also say where the key goes */
+    const char *label;                /* for the exporter */
+    size_t size;                      /* of the row's own struct, which starts with a muckle_output and as zeros */
+
+    /* The most descriptors that so many outputs, at so many different places, can have open at once. */
+    size_t (*descriptors)(size_t outputs, size_t places);
+
+    /*
+     * Optional: what is bound into the key, as the exporter's context. It is a step like the others, but may run beside
+     * any of them, so it fails through `err`. With a `check_label`, the two ends compare a value made from the same
+     * context: it travels under `check_number`, and `mismatch` is the error if they differ.
+     */
+    bool (*bind)(struct muckle_output *output, struct muckle_buffer *context, muckle_error *err);
+    const char *check_label, *mismatch;
+    uint8_t check_number;
+
+    /* Optional. Neither waits, and `close` comes only between steps, but for `bind`. */
+    muckle_result (*open)(struct muckle_output *output);
+    void (*close)(struct muckle_output *output);
+
+    /* One at a time. Each ends by itself, in about command_timeout. */
+    muckle_output_step *install;
+    muckle_output_step *withdraw;
+    /* Optional: once both ends have reported, and after each mend. The key before stays in use until it succeeds. */
+    muckle_output_step *activate;
+
+    /* Optional: called between steps, whenever the alarm rings. A row reports through muckle_output_saw(). */
+    void (*read_back)(struct muckle_output *output);
+
+    /* Optional, for `muckle check`. The first looks at files, and may block. The second asks, and changes nothing. */
+    muckle_result (*check)(const struct muckle_node_settings *node, const struct muckle_peer_settings *peer,
+                           muckle_error *err);
+    muckle_output_step *inspect;
+};
+
+extern const struct muckle_output_kind *const muckle_output_kinds[];
+extern const size_t muckle_output_kind_count;
+
+/* What the outputs on one loop share. Starts as { 0 } but for `loop`, and outlasts them. */
+struct muckle_outputs {
+    uv_loop_t *loop;
+    void *groups;                      /* see group.h */
+    struct muckle_workers *threads[2]; /* for files, made on first use: those that withdraw, and the others */
+    /* Optional: hears of each output that has lost its key for good. */
+    void (*emptied)(void *owner, const struct muckle_output *output);
+    void *owner;
+};
+/* Leaves behind the threads that a disk still holds. */
+void muckle_outputs_close(struct muckle_outputs *outputs);
+
+struct muckle_output {
+    const struct muckle_output_kind *kind;
+    struct muckle_outputs *outputs;
+    struct muckle_alarm *alarm;
+    /* After a reload that leaves the row's `settings` alone, the owner points these at the new ones between steps. */
+    const struct muckle_node_settings *node;
+    const struct muckle_peer_settings *peer;
+
+    /* What the output is to hold, during a step and after it. To withdraw, the key is random and `keyed` false. */
+    uint8_t key[MUCKLE_OUTPUT_KEY_LEN];
+    uint8_t stage_id[MUCKLE_STAGE_ID_LEN];
+    bool keyed;
+    bool mends;   /* the step follows a change from outside */
+    bool expired; /* the key to withdraw has reached its age, so the step has little time to spare */
+    bool hurried; /* a withdrawal or a newer key waits: an install or activation must end within a second or so */
+    muckle_error err;
+
+    enum muckle_reading reading;
+    char seen[240]; /* the reading in words, unless it is MUCKLE_AS_LEFT */
+    uint64_t lapses;
+
+    /* A row with a check may set the first, which sets the second of the same row at the peer, for that to clear. */
+    bool calls_peer, called;
+};
+
+/* `peer` may be NULL. The place is an interface, a path or the like; NULL if the peer has no such output. */
+const char *muckle_output_place(const struct muckle_output_kind *kind, const struct muckle_peer_settings *peer);
+bool muckle_output_is_same(const struct muckle_output *output, const struct muckle_node_settings *node,
+                           const struct muckle_peer_settings *peer);
+/* The row of the table of settings with this name. */
+const struct muckle_ini_setting *muckle_output_setting(const struct muckle_ini_head *head, const char *name);
+
+size_t muckle_outputs_descriptors(const struct muckle_settings *settings);
+
+/* NULL without memory or threads. */
+struct muckle_output *muckle_output_new(const struct muckle_output_kind *kind, struct muckle_outputs *outputs,
+                                        const struct muckle_node_settings *node,
+                                        const struct muckle_peer_settings *peer, struct muckle_alarm *alarm);
+/* Takes NULL. */
+void muckle_output_free(struct muckle_output *output);
+/* Before a step. With a NULL `key`, it draws the random one of a withdrawal. */
+void muckle_output_prepare(struct muckle_output *output, const uint8_t *key, const uint8_t *stage_id);
+
+/* For rows, also at the end of a step that has changed the reading. Rings the alarm if that is news. */
+void muckle_output_saw(struct muckle_output *output, enum muckle_reading reading, const char *format, ...)
+    MUCKLE_PRINTF(3);
+void muckle_output_as_left(struct muckle_output *output);
+/* Logs and counts what was seen as a lapse. The owner does that for a reading; a row, for what a step comes upon. */
+void muckle_output_lapse(struct muckle_output *output);
+/* Whether this node has the lower name, so that its part of a context comes first. */
+bool muckle_output_leads(const struct muckle_output *output);
+uint64_t muckle_output_now(const struct muckle_output *output);
+
+/* Blocks, on a loop of its own: runs the row's `inspect`, if it has one. */
+MUCKLE_MUST_USE muckle_result muckle_output_inspect(const struct muckle_output_kind *kind,
+                                                    const struct muckle_node_settings *node,
+                                                    const struct muckle_peer_settings *peer, muckle_error *err);
+
+#endif
