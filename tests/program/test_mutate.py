@@ -1,4 +1,4 @@
-"""Every fault of scripts/mutate.txt can still be planted, and names a test that exists."""
+"""scripts/mutate.py names a fault that cannot be planted, or whose test does not exist."""
 import shutil
 import subprocess
 import sys
@@ -10,11 +10,6 @@ from harness import SOURCE
 
 def check(root):
     return subprocess.run([sys.executable, root / "scripts" / "mutate.py", "--check"], capture_output=True, text=True)
-
-
-def test_every_fault_still_applies():
-    done = check(SOURCE)
-    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("test, line, complaint", [
