@@ -20,7 +20,6 @@ muckle_need(JANSSON jansson 2.14)
 muckle_need(GNUTLS gnutls 3.7)
 muckle_need(UV libuv 1.44)
 muckle_need(MHD libmicrohttpd 0.9.75 gnutls)
-muckle_need(INIH inih 55)
 
 # No header tells which TLS library libcurl has, so ask it as the client does when it runs.
 if(NOT CMAKE_CROSSCOMPILING)

@@ -14,6 +14,8 @@ fi
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 git archive "$commit" | tar -x -C "$work"
+# The release needs other libraries than we do, and its own script knows which.
+MUCKLE_DEPS=$deps "$work/scripts/setup.sh" build
 cmake -S "$work" -B "$work/build" --log-level=WARNING -DMUCKLE_DEPS="$deps" >/dev/null
 cmake --build "$work/build" -j "$(nproc)" --target muckle >/dev/null
 install -D "$work/build/muckle" "$deps/release/muckle"

@@ -1,13 +1,8 @@
-/*
- * inih splits the lines into names and values. As packaged, it cuts lines at 200 bytes and headings at 50, and passes
- * over empty sections. So it sees only the start of each line, and the headings are taken here.
- */
 #include "util/ini.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 #include <strings.h>
-
-#include <ini.h>
 
 #include "base/text.h"
 #include "util/file.h"
@@ -16,13 +11,11 @@
 #include "util/unicode.h"
 
 #define FORMAT_VERSION "1"
+#define NOT_A_SETTING "this line is not a setting; write: name = value, or start a comment with '#'"
 
 struct parser {
     struct muckle_ini *ini;
-    char *rest, *line; /* the text not yet read, and the whole of the line that inih has */
-    bool line_taken;
-    struct muckle_ini_head *record;
-    muckle_result result;
+    struct muckle_ini_head *record; /* of the last heading */
     muckle_error *err;
 };
 
@@ -124,7 +117,7 @@ static muckle_result refuse_setting(const struct parser *p, const char *name)
                            homes);
     /* What precedes the '=' of a key in base64 is the key. */
     if (strlen(name) > 32)
-        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "this line is not a setting; write: name = value");
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, NOT_A_SETTING);
     if (p->record == NULL)
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "unknown setting '%s' before any heading, such as [%s]", name,
                            p->ini->sections[0].name);
@@ -169,58 +162,32 @@ static muckle_result take_setting(struct parser *p, const char *name, char *valu
     return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(p->err, result, "%s", setting->name);
 }
 
-static bool goes_on(struct parser *p)
+static muckle_result take_line(struct parser *p, char *line)
 {
-    if (p->ini->lenient)
-        p->result = MUCKLE_OK;
-    return p->result == MUCKLE_OK;
-}
-
-static int on_setting(void *user, const char *section, const char *name, const char *start_of_value)
-{
-    struct parser *p = user;
-    char *separator = p->line + strcspn(p->line, "=:");
-
-    (void)section, (void)name, (void)start_of_value;
-    *separator = '\0';
-    p->line_taken = true;
-    p->result = take_setting(p, muckle_ini_trim(p->line), muckle_ini_drop_comment(muckle_ini_trim(separator + 1)));
-    return goes_on(p);
-}
-
-/* Moves on to the next line, whichever of LF, CRLF and CR ends this one. */
-static muckle_result next_line(struct parser *p)
-{
-    size_t len = strcspn(p->rest, "\r\n");
-    char *line = p->rest;
-
-    p->rest += len + (strncmp(line + len, "\r\n", 2) == 0 ? 2 : line[len] != '\0');
-    p->ini->lines++;
-    if (len > MUCKLE_INI_LINE_MAX)
+    if (strlen(line) > MUCKLE_INI_LINE_MAX)
         return muckle_fail(p->err, MUCKLE_ERR_LIMIT, "the line is longer than %zu bytes", MUCKLE_INI_LINE_MAX);
-    line[len] = '\0';
     /* Files that were joined keep their byte-order marks. */
     while (strncmp(line = muckle_ini_trim(line), "\xef\xbb\xbf", 3) == 0)
         line += 3;
-    p->line = line;
-    p->line_taken = *line == '\0' || strchr("[;#", *line) != NULL;
-    return *line == '[' ? take_heading(p, line) : MUCKLE_OK;
+    if (*line == '\0' || *line == ';' || *line == '#')
+        return MUCKLE_OK;
+    if (*line == '[')
+        return take_heading(p, line);
+    char *separator = strpbrk(line, "=:");
+    if (separator == NULL)
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, NOT_A_SETTING);
+    *separator = '\0';
+    return take_setting(p, muckle_ini_trim(line), muckle_ini_drop_comment(muckle_ini_trim(separator + 1)));
 }
 
-static char *read_line(char *out, int size, void *user)
+/* Cuts the first line off `*rest`, whichever of LF, CRLF and CR ends it. */
+static char *next_line(char **rest)
 {
-    struct parser *p = user;
+    char *line = *rest, *end = line + strcspn(line, "\r\n");
 
-    if (p->result == MUCKLE_OK && !p->line_taken)
-        p->result = muckle_fail(p->err, MUCKLE_ERR_CONFIG,
-                                "this line is not a setting; write: name = value, or start a comment with '#'");
-    if (!goes_on(p) || *p->rest == '\0')
-        return NULL;
-    p->result = next_line(p);
-    if (!goes_on(p))
-        return NULL;
-    snprintf(out, (size_t)size, "%.*s\n", size - 3, p->line_taken ? "" : p->line);
-    return out;
+    *rest = end + (strncmp(end, "\r\n", 2) == 0 ? 2 : *end != '\0');
+    *end = '\0';
+    return line;
 }
 
 static int compare_names(const void *a, const void *b)
@@ -286,20 +253,23 @@ static muckle_result add_file(struct muckle_ini *ini, const char *path, struct m
 
 muckle_result muckle_ini_add(struct muckle_ini *ini, const char *path, struct muckle_bytes content, muckle_error *err)
 {
-    struct parser p = { .ini = ini, .line_taken = true, .err = err };
+    struct parser p = { .ini = ini, .err = err };
     MUCKLE_BUFFER text = { 0 };
+    muckle_result result;
 
     MUCKLE_TRY(add_file(ini, path, content, err));
     muckle_put(&text, content);
-    if (!text.failed && (p.result = muckle_to_utf8(&text, err)) != MUCKLE_OK)
-        return muckle_fail_in(err, p.result, "%s", path);
+    if (!text.failed && (result = muckle_to_utf8(&text, err)) != MUCKLE_OK)
+        return muckle_fail_in(err, result, "%s", path);
     MUCKLE_TRY(muckle_end_with_nul(&text, err));
-    p.rest = (char *)text.data;
-    if (ini_parse_stream(read_line, &p, on_setting, &p) != 0 && p.result == MUCKLE_OK)
-        p.result = muckle_fail(err, MUCKLE_ERR_CONFIG, "this line cannot be read");
-    if (!goes_on(&p))
-        muckle_ini_locate_line(ini, ini->lines, err);
-    return p.result;
+    for (char *rest = (char *)text.data; *rest != '\0';) {
+        ini->lines++;
+        if ((result = take_line(&p, next_line(&rest))) != MUCKLE_OK && !ini->lenient) {
+            muckle_ini_locate_line(ini, ini->lines, err);
+            return result;
+        }
+    }
+    return MUCKLE_OK;
 }
 
 muckle_result muckle_ini_finish(struct muckle_ini *ini, muckle_error *err)
