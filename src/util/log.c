@@ -12,7 +12,6 @@
 
 #define LINE_LEN 2048
 #define PATIENCE_NS 100000000
-#define GATHER_NS 20000000 /* for routine lines, since waking the writer for each costs more than the line */
 
 static bool with_time, has_writer;
 
@@ -23,7 +22,7 @@ static struct {
     char text[32 * 1024];
     size_t len;
     unsigned long lost;
-    bool stalled, awaited;
+    bool stalled;
     uint64_t rested_at; /* when we will have worked for as long as we have waited */
 } queue;
 
@@ -76,12 +75,10 @@ static void write_queue(void *unused)
     uv_mutex_lock(&queue.lock);
     for (;;) {
         while (queue.len == 0) {
-            queue.stalled = queue.awaited = false;
+            queue.stalled = false;
             uv_cond_broadcast(&queue.emptied);
             uv_cond_wait(&queue.filled, &queue.lock);
         }
-        if (!queue.awaited)
-            uv_cond_timedwait(&queue.filled, &queue.lock, GATHER_NS);
         size_t len = queue.len;
         uv_mutex_unlock(&queue.lock);
         muckle_write_all(STDERR_FILENO, muckle_bytes_at(queue.text, len));
@@ -96,8 +93,6 @@ static void wait_until_written(uint64_t patience)
 {
     uint64_t deadline = uv_hrtime() + patience;
 
-    queue.awaited = queue.len > 0;
-    uv_cond_signal(&queue.filled);
     for (uint64_t now; queue.len > 0 && (now = uv_hrtime()) < deadline;)
         uv_cond_timedwait(&queue.emptied, &queue.lock, deadline - now);
     queue.stalled = queue.len > 0;
@@ -136,12 +131,14 @@ muckle_result muckle_log_as_server(muckle_error *err)
     return MUCKLE_OK;
 }
 
-/* Waits for the writer once more than `slack` bytes are queued. */
-MUCKLE_VPRINTF(2) static void log_with_slack(size_t slack, const char *format, va_list args)
+void muckle_log(const char *format, ...)
 {
     char raw[LINE_LEN];
+    va_list args;
 
+    va_start(args, format);
     vsnprintf(raw, sizeof raw, format, args);
+    va_end(args);
     struct line line = line_of(raw);
     if (!has_writer) {
         muckle_write_all(STDERR_FILENO, muckle_bytes_at(line.text, line.len));
@@ -149,25 +146,7 @@ MUCKLE_VPRINTF(2) static void log_with_slack(size_t slack, const char *format, v
     }
     uv_mutex_lock(&queue.lock);
     append(&line);
-    if (!queue.stalled && queue.len > slack)
+    if (!queue.stalled && queue.len > 0)
         wait_a_little();
     uv_mutex_unlock(&queue.lock);
-}
-
-void muckle_log(const char *format, ...)
-{
-    va_list args;
-
-    va_start(args, format);
-    log_with_slack(0, format, args);
-    va_end(args);
-}
-
-void muckle_log_routine(const char *format, ...)
-{
-    va_list args;
-
-    va_start(args, format);
-    log_with_slack(sizeof queue.text / 4, format, args);
-    va_end(args);
 }

@@ -6,8 +6,6 @@
 
 /* Writes "muckle: " and the text as one whole line, with control characters escaped. Any thread may call it. */
 void muckle_log(const char *format, ...) MUCKLE_PRINTF(1);
-/* For a line that comes with each connection: the caller goes on before it is written, so a crash can lose it. */
-void muckle_log_routine(const char *format, ...) MUCKLE_PRINTF(1);
 /*
  * From now on lines start with the time in UTC instead, unless the journal adds its own. And while the reader is
  * stalled they are queued, then counted and dropped: a server that waited could not withdraw a stale key. Call it once.

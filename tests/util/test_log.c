@@ -1,6 +1,7 @@
-/* A server's routine lines, which it gathers. The log is the whole process's, so each test has a child write it. */
+/* A server's log. It is the whole process's, so each test has a child write it. */
 #include "support/support.h"
 
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -61,31 +62,39 @@ static void assert_clean_end(struct server *server)
     fclose(server->log);
 }
 
-static void log_one(void)
+static void log_and_crash(void)
 {
-    muckle_log_routine("alone");
+    muckle_log("last words");
+    raise(SIGKILL);
 }
 
-static void a_routine_line_needs_no_other_to_leave(void **state)
+/* A server waits only a moment for its writer. A crowded machine may not run it in time, so there are several tries. */
+static void a_line_outlasts_a_crash(void **state)
 {
-    struct server server = start_server(log_one);
+    bool written = false;
 
     (void)state;
-    assert_string_equal(next_line(&server), "muckle: alone\n");
-    assert_clean_end(&server);
+    for (int tries = 0; !written && tries < 20; tries++) {
+        struct server server = start_server(log_and_crash);
+        written = strcmp(next_line(&server), "muckle: last words\n") == 0;
+        assert_int_equal(waitpid(server.pid, NULL, 0), server.pid);
+        close(server.leash);
+        fclose(server.log);
+    }
+    assert_true(written);
 }
 
-static void log_both_kinds_and_exit(void)
+static void log_three_and_exit(void)
 {
-    muckle_log_routine("first");
+    muckle_log("first");
     muckle_log("second");
-    muckle_log_routine("third");
+    muckle_log("third");
     exit(0);
 }
 
 static void lines_keep_their_order_and_outlast_an_exit(void **state)
 {
-    struct server server = start_server(log_both_kinds_and_exit);
+    struct server server = start_server(log_three_and_exit);
 
     (void)state;
     assert_string_equal(next_line(&server), "muckle: first\n");
@@ -97,7 +106,7 @@ static void lines_keep_their_order_and_outlast_an_exit(void **state)
 static void log_a_flood(void)
 {
     for (unsigned i = 0; i < FLOOD; i++)
-        muckle_log_routine("%u", i);
+        muckle_log("%u", i);
 }
 
 static void each_line_of_an_unread_flood_is_written_or_counted(void **state)
@@ -127,7 +136,7 @@ static void each_line_of_an_unread_flood_is_written_or_counted(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(a_routine_line_needs_no_other_to_leave),
+        cmocka_unit_test(a_line_outlasts_a_crash),
         cmocka_unit_test(lines_keep_their_order_and_outlast_an_exit),
         cmocka_unit_test(each_line_of_an_unread_flood_is_written_or_counted),
     };

@@ -32,8 +32,8 @@ static void log_line(const struct tunnel *tunnel, const char *peer, const char *
 {
     const char *name = is_client(tunnel) ? tunnel->forward : tunnel->service;
 
-    muckle_log_routine("%s: %s%s%s: %s%s", peer, is_client(tunnel) ? "forward" : "service", name[0] != '\0' ? " " : "",
-                       name, what, text);
+    muckle_log("%s: %s%s%s: %s%s", peer, is_client(tunnel) ? "forward" : "service", name[0] != '\0' ? " " : "", name,
+               what, text);
 }
 
 /* The peer learns the same in both cases, so it cannot list the services of others. */
