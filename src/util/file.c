@@ -199,8 +199,15 @@ static muckle_result sync_folder_of(const char *path, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static bool move_into_place(const char *draft, const char *path, unsigned flags)
+/* An empty `draft` is a file that has no name yet. */
+static bool move_into_place(int fd, const char *draft, const char *path, unsigned flags)
 {
+    char nameless[sizeof "/proc/self/fd/2147483647"];
+
+    if (draft[0] == '\0') {
+        snprintf(nameless, sizeof nameless, "/proc/self/fd/%d", fd);
+        return linkat(AT_FDCWD, nameless, AT_FDCWD, path, AT_SYMLINK_FOLLOW) == 0;
+    }
     if (flags & MUCKLE_WRITE_REPLACE)
         return rename(draft, path) == 0;
     if (renameat2(AT_FDCWD, draft, AT_FDCWD, path, RENAME_NOREPLACE) == 0)
@@ -209,17 +216,23 @@ static bool move_into_place(const char *draft, const char *path, unsigned flags)
     return (errno == EINVAL || errno == ENOSYS) && link(draft, path) == 0 && unlink(draft) == 0;
 }
 
-/* A file that is replaced has one draft name, so that the next write clears away what a crash left of a secret. */
+/*
+ * A new file has no name until it is whole, so a crash leaves nothing of it. Replacing a file takes a name, and so do
+ * NFS and a system without /proc. That name is always the same, so the next write clears away what a crash left.
+ */
 static int open_draft(char draft[PATH_MAX], const char *path, unsigned flags)
 {
-    bool replace = flags & MUCKLE_WRITE_REPLACE;
+    bool nameless = !(flags & MUCKLE_WRITE_REPLACE) && access("/proc/self/fd", X_OK) == 0 &&
+                    muckle_path_beside(draft, path, ".", NULL) == MUCKLE_OK;
+    int fd = nameless ? open(draft, O_WRONLY | O_TMPFILE | O_CLOEXEC, 0600) : -1;
 
-    if (snprintf(draft, PATH_MAX, replace ? "%s" MUCKLE_DRAFT_ENDING : "%s.XXXXXX", path) >= PATH_MAX) {
+    draft[0] = '\0';
+    if (fd >= 0)
+        return fd;
+    if (snprintf(draft, PATH_MAX, "%s" MUCKLE_DRAFT_ENDING, path) >= PATH_MAX) {
         errno = ENAMETOOLONG;
         return -1;
     }
-    if (!replace)
-        return mkostemp(draft, O_CLOEXEC);
     unlink(draft);
     return open(draft, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
 }
@@ -252,10 +265,11 @@ muckle_result muckle_file_write_as(const char *path, struct muckle_bytes content
         return io_failure(err, "write", "file", path);
     if ((ours || fchown(fd, access.user, access.group) == 0) && fchmod(fd, access.mode) == 0 &&
         (!(flags & MUCKLE_WRITE_INHERIT) || muckle_file_inherit_owner(fd, path)) && muckle_write_all(fd, content) &&
-        sync_file(fd) && move_into_place(draft, path, flags))
+        sync_file(fd) && move_into_place(fd, draft, path, flags))
         return sync_folder_of(path, err);
     int cause = errno;
-    unlink(draft);
+    if (draft[0] != '\0')
+        unlink(draft);
     errno = cause;
     if (cause == EEXIST)
         return muckle_fail(err, MUCKLE_ERR_IO,

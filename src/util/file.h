@@ -22,7 +22,10 @@ MUCKLE_MUST_USE muckle_result muckle_file_read(struct muckle_buffer *out, const 
 /* The check of MUCKLE_READ_PRIVATE alone. */
 MUCKLE_MUST_USE muckle_result muckle_file_check_private(const char *what, const char *path, muckle_error *err);
 
-/* A file that is replaced is first written under its name with this ending, where a crash may leave it. */
+/*
+ * A file that is replaced is first written under its name with this ending, where a crash may leave it. A new file has
+ * no name until it is whole, so write a private key as a new file.
+ */
 #define MUCKLE_DRAFT_ENDING ".draft~"
 
 enum muckle_write_flags {

@@ -2,8 +2,11 @@
 
 #include <errno.h>
 #include <glob.h>
+#include <signal.h>
 #include <stdio.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "util/file.h"
@@ -53,6 +56,25 @@ static void writes_replace_only_when_asked(void **state)
     assert_ok(muckle_file_remove("key", NULL));
     assert_ok(muckle_file_remove("key", NULL));
     assert_int_equal(glob("*", 0, NULL, &found), GLOB_NOMATCH);
+    globfree(&found);
+}
+
+static void a_write_that_is_killed_leaves_no_part_of_a_new_file(void **state)
+{
+    glob_t found;
+    int status;
+
+    (void)state;
+    pid_t child = fork();
+    if (child == 0) {
+        signal(SIGXFSZ, SIG_DFL);
+        setrlimit(RLIMIT_CORE, &(struct rlimit){ 0, 0 });
+        setrlimit(RLIMIT_FSIZE, &(struct rlimit){ 3, 3 });
+        _exit(muckle_file_write("cut", muckle_text("secret"), MUCKLE_WRITE_NEW, NULL) == MUCKLE_OK);
+    }
+    assert_int_equal(waitpid(child, &status, 0), child);
+    assert_true(WIFSIGNALED(status));
+    assert_int_equal(glob("cut*", 0, NULL, &found), GLOB_NOMATCH);
     globfree(&found);
 }
 
@@ -130,6 +152,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         TEST(writes_replace_only_when_asked),
+        TEST(a_write_that_is_killed_leaves_no_part_of_a_new_file),
         TEST(writes_follow_no_link),
         TEST(reads_stop_at_the_limit),
         TEST(passphrases_come_from_pipes_and_private_files),
