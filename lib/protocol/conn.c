@@ -73,6 +73,7 @@ void muckle_conn_free(muckle_conn *conn)
     muckle_buffer_free(&conn->output);
     muckle_buffer_free(&conn->data);
     muckle_chain_free(&conn->standing.chain);
+    muckle_chain_free(&conn->own_chain);
     muckle_release(conn->stage_error, sizeof *conn->stage_error);
     muckle_config_free(conn->config);
     muckle_release(conn, sizeof *conn);

@@ -29,6 +29,7 @@ struct muckle_conn {
     muckle_stage stage;
     muckle_message messages[MUCKLE_STEPS_MAX];
     struct muckle_standing standing;
+    struct muckle_chain own_chain; /* that we showed in the latest stage; empty if that was resumed, or by PSK */
     struct muckle_key EMS;
     struct muckle_receipt receipt;
 

@@ -95,6 +95,9 @@ static muckle_result accept_stage(muckle_conn *conn)
     MUCKLE_TRY(muckle_receipt_begin(conn));
     conn->EMS = conn->handshake->schedule.EMS;
     muckle_standing_copy(&conn->standing, &conn->handshake->standing);
+    muckle_chain_free(&conn->own_chain);
+    if (conn->handshake->own != NULL)
+        muckle_chain_copy(&conn->own_chain, &conn->handshake->own->chain);
     report(conn, conn->handshake);
     muckle_handshake_free(&conn->handshake);
     return MUCKLE_OK;

@@ -1,5 +1,6 @@
 #include "protocol/kept.h"
 
+#include "crypto/library.h"
 #include "protocol/conn.h"
 
 void muckle_kept_stage_take(struct muckle_kept_stage *kept, const muckle_conn *conn)
@@ -7,13 +8,25 @@ void muckle_kept_stage_take(struct muckle_kept_stage *kept, const muckle_conn *c
     memcpy(kept->own_name, conn->config->name, sizeof kept->own_name);
     memcpy(kept->peer_name, conn->peer_name, sizeof kept->peer_name);
     muckle_standing_copy(&kept->standing, &conn->standing);
+    muckle_chain_copy(&kept->own_chain, &conn->own_chain);
     kept->sources = conn->stage.sources;
 }
 
 void muckle_kept_stage_clear(struct muckle_kept_stage *kept)
 {
     muckle_chain_free(&kept->standing.chain);
+    muckle_chain_free(&kept->own_chain);
     *kept = (struct muckle_kept_stage){ 0 };
+}
+
+bool muckle_kept_stage_is_like(const struct muckle_kept_stage *kept, const muckle_conn *conn)
+{
+    const struct muckle_standing *a = &kept->standing, *b = &conn->standing;
+
+    return a->mode == b->mode && a->sources == b->sources && a->afresh == b->afresh &&
+           kept->sources == conn->stage.sources && muckle_chain_equal(&a->chain, &b->chain) &&
+           muckle_chain_equal(&kept->own_chain, &conn->own_chain) &&
+           muckle_equal(muckle_hash_bytes(&a->psk_id), muckle_hash_bytes(&b->psk_id));
 }
 
 muckle_result muckle_kept_stage_check(const struct muckle_kept_stage *kept, muckle_config *config, int64_t now,
@@ -26,6 +39,14 @@ muckle_result muckle_kept_stage_check(const struct muckle_kept_stage *kept, muck
     MUCKLE_TRY(muckle_config_follows(config, kept->own_name, err));
     MUCKLE_TRY(muckle_config_find(config, muckle_text(kept->peer_name), &peer, err));
     return muckle_peer_still_accepts(peer, &kept->standing, kept->sources, now, err);
+}
+
+bool muckle_kept_stage_revokes_us(const struct muckle_kept_stage *kept, muckle_config *config, int64_t now)
+{
+    MUCKLE_IDENTITY *own = NULL;
+
+    return kept->own_chain.count > 0 &&
+           muckle_trust_verify(config->trust, &kept->own_chain, NULL, now, &own, NULL) == MUCKLE_ERR_REVOKED;
 }
 
 const struct muckle_hash *muckle_conn_peer_leaf(const muckle_conn *conn)
