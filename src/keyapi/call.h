@@ -57,9 +57,9 @@ struct muckle_key_call {
     /* The server sets these, and zeroes the rest. */
     const struct muckle_keyapi_source *source;
     void *user;
-    const char *caller;          /* the ID of an authenticated SAE */
-    struct stack_st_X509 *chain; /* that it showed, leaf first; NULL with a PSK */
-    struct muckle_alarm *alarm;  /* rung when the call ends; may be NULL */
+    const char *caller;               /* the ID of an authenticated SAE */
+    const struct muckle_proof *proof; /* that it showed; NULL without TLS */
+    struct muckle_alarm *alarm;       /* rung when the call ends; may be NULL */
 
     /* For the source. */
     enum muckle_call_kind kind;

@@ -168,7 +168,7 @@ static void start_call(struct muckle_visit *visit)
 
     *call = (struct muckle_key_call){ .source = visit->server->source, .user = visit->server->user };
     call->caller = visit->sae;
-    call->chain = visit->proof.chain;
+    call->proof = &visit->proof;
     enter(visit, MUCKLE_VISIT_CALLING, MUCKLE_NEVER);
     visit->called_at = now_of(visit);
     if (passes(visit)) {

@@ -15,6 +15,11 @@ struct muckle_waiting_key {
     struct muckle_party *master, *slave; /* SKIP names no slave */
     size_t node;                         /* where the slave is; the simulator's */
     uint64_t drawn_at, arrives_at;
+    struct muckle_key_trust {
+        uint64_t basis;      /* of the stage that it came from */
+        uint64_t run;        /* of the master's daemon */
+        uint64_t credential; /* that the master showed, as its node numbers them */
+    } trust;                 /* what it was made under; the key service's */
     struct muckle_list by_age;
     size_t len;
     uint8_t bytes[];

@@ -205,7 +205,7 @@ def test_a_revocation_reaches_keys_from_before_a_restart(sites):
     assert sites.wait().b.fetch(keys[:1]) == keys[:1]
     run("sae", "revoke", lab.dir / "service", sites.a.folder / "cert.pem")
     reload(alice)
-    sites.bob.wait_for_log("wiped the waiting keys from router-a")
+    wait_until(lambda: service(lab.bob)["waiting"] == 0)
     assert b.refusal(*b.claim(keys[1:])) == NOT_FOUND
 
 
@@ -290,18 +290,16 @@ def test_keys_leave_memory(sites):
 @pytest.mark.parametrize("old", ["alice", "bob"])
 def test_a_peer_of_the_release(sites, release, old):
     lab = sites.lab
-    own, router = (lab.bob, sites.b) if old == "alice" else (lab.alice, sites.a)
-    older = lab.dir / old / "muckle.conf"
-    for section in "key_service", "sae router-a", "sae router-b":
-        remove_section(older, section)
-    configure_both(lab, rekey="100ms", max_key_age="10m")
     lab.start_kme()
-    start_daemon(lab, older, program=release)
-    start_daemon(lab, own)
-    wait_for_stages(own, 2)
-    for route in f"{router.far}/enc_keys", f"/key?remoteSystemID={old}":
-        assert router.refusal(route).startswith(f"503 peer {old} has no key service: it runs the release")
-    wait_for_stages(own, 2)
+    daemons = {name: start_daemon(lab, getattr(lab, name), **({"program": release} if name == old else {}))
+               for name in ("bob", "alice")}
+    sites.wait().exchange()
+    own, router, far = ("bob", sites.b, sites.a) if old == "alice" else ("alice", sites.a, sites.b)
+    keys = router.draw()
+    run("sae", "revoke", lab.dir / "service", router.folder / "cert.pem")
+    reload(daemons[own])
+    daemons[old].wait_for_log("wiped the waiting keys")
+    assert far.refusal(*far.claim(keys)) == NOT_FOUND
 
 
 def test_a_reload_adds_moves_and_removes_the_service(sites):

@@ -75,7 +75,7 @@ static void hear_partners(struct muckle_supply *supply, struct muckle_reader *r)
 }
 
 static void accept_order(struct muckle_supply *supply, struct muckle_sae *master, struct muckle_sae *slave,
-                         const struct muckle_terms *terms)
+                         const struct muckle_terms *terms, uint64_t credential)
 {
     struct muckle_order *order = terms->count > 0 ? muckle_order_new(supply, master, slave, terms) : NULL;
     struct muckle_buffer body = { 0 };
@@ -84,8 +84,10 @@ static void accept_order(struct muckle_supply *supply, struct muckle_sae *master
         muckle_supply_refuse(supply, terms->serial, MUCKLE_REFUSAL_OTHER);
         return;
     }
-    if (order != NULL)
+    if (order != NULL) {
+        order->credential = credential;
         muckle_list_append(&supply->open, &order->link);
+    }
     if (order != NULL && supply->talk.initiator)
         muckle_list_append(&supply->queue, &order->queue_link);
     muckle_put_int(&body, terms->serial, 8);
@@ -98,6 +100,12 @@ static bool is_sound(const struct muckle_terms *terms)
 {
     return terms->count <= MUCKLE_CALL_KEYS_MAX && terms->len >= MUCKLE_CALL_BITS_MIN / 8 &&
            terms->len <= MUCKLE_CALL_BITS_MAX / 8;
+}
+
+/* The last field of a message, which may be left out. */
+static uint64_t read_credential(struct muckle_reader *r)
+{
+    return r->left >= 8 ? muckle_read_int(r, 8) : 0;
 }
 
 static void hear_offer(struct muckle_supply *supply, struct muckle_reader *r)
@@ -129,7 +137,7 @@ static void hear_offer(struct muckle_supply *supply, struct muckle_reader *r)
              !can_afford(supply, terms.count * (terms.len / MUCKLE_HASH_LEN + 2)))
         muckle_supply_refuse(supply, terms.serial, MUCKLE_REFUSAL_BUSY);
     else
-        accept_order(supply, master, slave, &terms);
+        accept_order(supply, master, slave, &terms, read_credential(r));
 }
 
 static void hear_accepted(struct muckle_supply *supply, struct muckle_reader *r)
@@ -214,32 +222,82 @@ static void hear_cancel(struct muckle_supply *supply, struct muckle_reader *r)
     }
 }
 
-static bool is_of_pair(const void *user, const struct muckle_waiting_key *key)
+/* It is done whatever it costs, and offers wait. */
+static size_t wipe_if(struct muckle_supply *supply, bool (*goes)(const void *, const struct muckle_waiting_key *),
+                      const void *user)
 {
-    const struct muckle_sae *const *pair = user;
+    (void)can_afford(supply, supply->service->waiting.count / KEYS_SCANNED_PER_BLOCK);
+    return muckle_waiting_remove_if(&supply->service->waiting, goes, user);
+}
 
-    return muckle_sae_of(key->master) == pair[0] && (key->slave == NULL || muckle_sae_of(key->slave) == pair[1]);
+struct forgotten {
+    const struct muckle_sae *master, *slave;
+    uint64_t credential; /* 0 for any */
+};
+
+static bool is_forgotten(const void *user, const struct muckle_waiting_key *key)
+{
+    const struct forgotten *what = user;
+
+    return muckle_sae_of(key->master) == what->master &&
+           (key->slave == NULL || muckle_sae_of(key->slave) == what->slave) &&
+           (what->credential == 0 || what->credential == key->trust.credential);
 }
 
 static void hear_forget(struct muckle_supply *supply, struct muckle_reader *r)
 {
-    struct muckle_waiting *waiting = &supply->service->waiting;
-    const struct muckle_sae *master = sae_at_peer(supply, muckle_read_sized(r, 1));
-    const struct muckle_sae *pair[] = { master, muckle_service_sae(supply->service, muckle_read_sized(r, 1)) };
+    struct forgotten what = { .master = sae_at_peer(supply, muckle_read_sized(r, 1)) };
 
-    if (r->failed || master == NULL || master->party.as_master == 0)
+    what.slave = muckle_service_sae(supply->service, muckle_read_sized(r, 1));
+    what.credential = read_credential(r);
+    if (r->failed || what.master == NULL || what.master->party.as_master == 0)
         return;
-    (void)can_afford(supply, waiting->count / KEYS_SCANNED_PER_BLOCK); /* it is done anyway, and offers wait */
-    muckle_log("key service: wiped the waiting keys from %s, for a pair that %s has ended: %zu", master->id,
-               supply->name, muckle_waiting_remove_if(waiting, is_of_pair, pair));
+    muckle_log("key service: wiped the waiting keys from %s, for a %s that %s has ended: %zu", what.master->id,
+               what.credential != 0 ? "certificate or PSK" : "pair", supply->name,
+               wipe_if(supply, is_forgotten, &what));
+}
+
+static void hear_distrust(struct muckle_supply *supply, struct muckle_reader *r)
+{
+    struct muckle_bytes digest = muckle_read(r, MUCKLE_HASH_LEN);
+
+    if (!r->failed)
+        muckle_supply_hear_distrust(supply, digest);
+}
+
+static bool is_of_an_earlier_run(const void *user, const struct muckle_waiting_key *key)
+{
+    const struct muckle_supply *supply = user;
+
+    return muckle_sae_of(key->master)->supply == supply && key->trust.run != supply->peer_run;
+}
+
+/* A daemon forgets at a restart who drew what, so it cannot say which of those keys its new rules forbid. */
+static void hear_rules(struct muckle_supply *supply, struct muckle_reader *r)
+{
+    uint64_t run = muckle_read_int(r, 8);
+    struct muckle_bytes rules = muckle_read(r, MUCKLE_RULES_LEN);
+
+    if (r->failed)
+        return;
+    supply->peer_run = run;
+    if (muckle_equal(rules, MUCKLE_ARRAY(supply->peer_rules)))
+        return;
+    muckle_copy(supply->peer_rules, rules);
+    size_t wiped = supply->sae_count > 0 ? wipe_if(supply, is_of_an_earlier_run, supply) : 0;
+    if (wiped > 0)
+        muckle_log("key service: wiped the waiting keys from before %s restarted, since its SAEs, their CAs or the "
+                   "CRLs have changed: %zu",
+                   supply->name, wiped);
 }
 
 void muckle_supply_hear(struct muckle_supply *supply, unsigned type, struct muckle_bytes body)
 {
     static void (*const hearers[])(struct muckle_supply *, struct muckle_reader *) = {
-        [MUCKLE_SAY_SERVING] = hear_serving, [MUCKLE_SAY_OFFER] = hear_offer,   [MUCKLE_SAY_ACCEPTED] = hear_accepted,
-        [MUCKLE_SAY_ASSIGN] = hear_assign,   [MUCKLE_SAY_HELD] = hear_held,     [MUCKLE_SAY_REFUSED] = hear_refused,
-        [MUCKLE_SAY_CANCEL] = hear_cancel,   [MUCKLE_SAY_FORGET] = hear_forget, [MUCKLE_SAY_PARTNERS] = hear_partners,
+        [MUCKLE_SAY_SERVING] = hear_serving,   [MUCKLE_SAY_OFFER] = hear_offer,   [MUCKLE_SAY_ACCEPTED] = hear_accepted,
+        [MUCKLE_SAY_ASSIGN] = hear_assign,     [MUCKLE_SAY_HELD] = hear_held,     [MUCKLE_SAY_REFUSED] = hear_refused,
+        [MUCKLE_SAY_CANCEL] = hear_cancel,     [MUCKLE_SAY_FORGET] = hear_forget, [MUCKLE_SAY_PARTNERS] = hear_partners,
+        [MUCKLE_SAY_DISTRUST] = hear_distrust, [MUCKLE_SAY_RULES] = hear_rules,
     };
     struct muckle_reader r = muckle_reader_of(body);
 

@@ -1,7 +1,5 @@
 #include "engine/service/key_service.h"
 
-#include <time.h>
-
 #include "config/load_key_service.h"
 #include "engine/link/link.h"
 #include "util/log.h"
@@ -33,7 +31,8 @@ void muckle_key_service_confirm(struct muckle_link *link)
     const muckle_conn *conn = link->channel->conn;
     struct muckle_supply_stage stage;
 
-    if (muckle_supply_stage_of(&stage, conn, link->talk.accepted_at) == MUCKLE_OK)
+    if (muckle_supply_stage_of(&stage, conn, link->talk.accepted_at) == MUCKLE_OK &&
+        muckle_supply_note_basis(&link->supply, conn))
         muckle_supply_confirmed(&link->supply, &stage, link->channel->initiator);
     else
         muckle_channel_abort(link->channel, MUCKLE_ERR_MEMORY, "cannot export the key service's secret");
@@ -54,6 +53,7 @@ muckle_result muckle_key_service_read(struct muckle_key_service *next, const str
 {
     MUCKLE_TRY(muckle_service_plan(&next->plan, settings, err));
     MUCKLE_TRY(muckle_load_key_service(&next->plan.tls, settings, err));
+    MUCKLE_TRY(muckle_service_digest_rules(&next->plan, settings, err));
     while (settings->key_service != NULL && next->port_count < settings->key_service->listen.count) {
         struct muckle_key_port *port = &next->ports[next->port_count];
         port->address = settings->key_service->listen.items[next->port_count++];
@@ -124,9 +124,9 @@ static void check_peers(const struct muckle_node *node)
 {
     for (size_t i = 0; i < node->setup->settings->peer_count; i++) {
         struct muckle_link *link = node->remotes[i]->keying;
-        if (link->supply.sae_count > 0 && link->kept.peer_name[0] != '\0' &&
-            muckle_kept_stage_check(&link->kept, node->setup->config, time(NULL), NULL) != MUCKLE_OK)
-            muckle_supply_revoke(&link->supply);
+        /* If it was our own certificate, the link stands, and a stage with the new one lets it serve again. */
+        if (muckle_supply_judge(&link->supply, node->setup->config) && link->channel != NULL)
+            want_stage(link);
     }
 }
 

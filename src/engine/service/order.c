@@ -4,7 +4,7 @@
 
 static size_t size_of(const struct muckle_terms *terms)
 {
-    return sizeof(struct muckle_order) + terms->count * (MUCKLE_UUID_LEN + terms->len);
+    return sizeof(struct muckle_order) + terms->count * (sizeof(uint64_t) + MUCKLE_UUID_LEN + terms->len);
 }
 
 void muckle_supply_say(struct muckle_supply *supply, enum muckle_supply_message type, struct muckle_buffer *body)
@@ -31,7 +31,8 @@ struct muckle_order *muckle_order_new(struct muckle_supply *supply, struct muckl
     if (order == NULL)
         return NULL;
     *order = (struct muckle_order){ .supply = supply, .master = master, .slave = slave, .terms = *terms };
-    order->ids = (void *)(order + 1);
+    order->bases = (void *)(order + 1);
+    order->ids = (void *)(order->bases + terms->count);
     order->keys = (uint8_t *)(order->ids + terms->count);
     if (master->supply != NULL) {
         master->promised += terms->count;
@@ -86,6 +87,7 @@ static muckle_result derive(struct muckle_order *order, size_t count)
     terms.master = order->master->id;
     terms.slave = order->slave != NULL ? order->slave->id : "";
     for (size_t i = order->derived; i < order->derived + count; i++) {
+        order->bases[i] = muckle_supply_use_basis(order->supply);
         MUCKLE_TRY(muckle_derive_id(order->ids[i], terms.seed, i));
         MUCKLE_TRY(muckle_derive_key(&prf, order->keys + i * terms.len, &order->supply->talk.stage.secret, &terms,
                                      order->ids[i]));
@@ -100,10 +102,12 @@ static bool hold(const struct muckle_order *order)
     struct muckle_service *service = order->supply->service;
     struct muckle_waiting_key head = { .master = &order->master->party,
                                        .slave = order->slave != NULL ? &order->slave->party : NULL,
-                                       .drawn_at = muckle_now(service->loop) };
+                                       .drawn_at = muckle_now(service->loop),
+                                       .trust = { .run = order->supply->peer_run, .credential = order->credential } };
     size_t len = order->terms.len, held = 0;
 
     for (; held < order->terms.count; held++) {
+        head.trust.basis = order->bases[held];
         memcpy(head.id, order->ids[held], sizeof head.id);
         if (!muckle_waiting_add(&service->waiting, &head, muckle_bytes_at(order->keys + held * len, len)))
             break;

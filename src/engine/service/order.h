@@ -15,6 +15,8 @@ enum muckle_supply_message {
     MUCKLE_SAY_CANCEL,
     MUCKLE_SAY_FORGET,
     MUCKLE_SAY_PARTNERS,
+    MUCKLE_SAY_DISTRUST,
+    MUCKLE_SAY_RULES,
 };
 
 /* The numbers go on the wire. */
@@ -36,9 +38,11 @@ struct muckle_order {
     struct muckle_sae *master, *slave; /* SKIP names no slave */
     struct muckle_key_call *call;      /* NULL for the order of an SAE at the peer */
     struct muckle_terms terms;         /* a count of 0 asks for the status */
+    uint64_t credential;               /* that the master showed; 0 if that is not known */
     bool sent;
     uint64_t deadline;
     size_t derived;
+    uint64_t *bases; /* of each key's stage */
     uint8_t (*ids)[MUCKLE_UUID_LEN];
     uint8_t *keys;
 };
@@ -67,6 +71,23 @@ const char *muckle_supply_obstacle(const struct muckle_supply *supply);
 /* The lower of the two ends' limits; 0 for none. */
 uint64_t muckle_supply_limit(const struct muckle_supply *supply);
 
+/* basis.c. The number of the latest stage's basis, under which a key is being made. */
+uint64_t muckle_supply_use_basis(struct muckle_supply *supply);
+/* Ends what was made under the peers' certificates that have expired. */
+void muckle_service_expire_bases(struct muckle_service *service);
+/* The peer does not accept our certificate with this digest. */
+void muckle_supply_hear_distrust(struct muckle_supply *supply, struct muckle_bytes digest);
+void muckle_supply_free_bases(struct muckle_supply *supply);
+
+/* credentials.c. Makes it the SAE's first. False without memory. */
+bool muckle_sae_note_credential(struct muckle_service *service, struct muckle_sae *sae,
+                                const struct muckle_proof *proof);
+/* Ends what the SAE drew with credentials that do not pass now, and sets `revoked`. */
+void muckle_sae_judge_credentials(struct muckle_service *service, struct muckle_sae *sae);
+/* Tells the peer to wipe what `own` drew for `far` with this credential, or with 0 all of it. */
+void muckle_sae_forget(const struct muckle_sae *own, const struct muckle_sae *far, uint64_t credential);
+void muckle_sae_free_credentials(struct muckle_sae *sae);
+
 /* service.c */
 struct muckle_sae *muckle_service_sae(const struct muckle_service *service, struct muckle_bytes id);
 /* Whether `own` may fetch what `far` draws; with NULL, whether any of our SAEs may fetch what it draws by SKIP. */
@@ -84,6 +105,8 @@ static inline struct muckle_sae *muckle_sae_of(struct muckle_party *party)
 void muckle_order_give_keys(struct muckle_order *order);
 void muckle_order_give_status(struct muckle_order *order, uint64_t room, uint64_t capacity);
 void muckle_order_give_refusal(struct muckle_order *order, enum muckle_refusal cause);
+/* Also cancels it at the peer. */
+void muckle_order_disallow(struct muckle_order *order);
 /* `why` follows the peer's name. */
 void muckle_order_give_up(struct muckle_order *order, enum muckle_http_status status, const char *why);
 

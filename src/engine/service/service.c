@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "crypto/library.h"
 #include "util/log.h"
 
 struct muckle_sae *muckle_service_sae(const struct muckle_service *service, struct muckle_bytes id)
@@ -38,13 +39,17 @@ bool muckle_sae_is_partner(const struct muckle_sae *own, const struct muckle_sae
     return partner != NULL;
 }
 
+static bool is_allowed(const struct muckle_sae *own, const struct muckle_sae *far)
+{
+    return own->settings != NULL && far->settings != NULL && muckle_sae_allows(own->settings, far->id);
+}
+
 bool muckle_sae_may_fetch(const struct muckle_sae *own, const struct muckle_sae *far)
 {
     struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&far->partners));
 
     if (own != NULL)
-        return own->settings != NULL && far->settings != NULL && !own->revoked &&
-               muckle_sae_allows(own->settings, far->id);
+        return !own->revoked && is_allowed(own, far);
     while ((own = next_partner(far, &r)) != NULL)
         if (muckle_sae_may_fetch(own, far))
             return true;
@@ -62,8 +67,8 @@ size_t muckle_sae_share(const struct muckle_sae *far)
 
 void muckle_service_expire(struct muckle_service *service)
 {
+    muckle_service_expire_bases(service);
     size_t before = service->waiting.count;
-
     if (before == 0)
         return;
     muckle_alarm_by(service->alarm, muckle_waiting_expire(&service->waiting, muckle_now(service->loop),
@@ -117,7 +122,7 @@ muckle_result muckle_service_plan(struct muckle_service_plan *plan, const struct
 void muckle_service_plan_free(struct muckle_service_plan *plan)
 {
     for (size_t i = 0; i < plan->sae_count; i++) {
-        OSSL_STACK_OF_X509_free(plan->saes[i]->chain);
+        muckle_sae_free_credentials(plan->saes[i]);
         muckle_buffer_free(&plan->saes[i]->partners);
         free(plan->saes[i]->allowed);
         free(plan->saes[i]);
@@ -132,11 +137,15 @@ struct muckle_service *muckle_service_new(uv_loop_t *loop)
 {
     struct muckle_service *service = calloc(1, sizeof *service);
 
-    if (service == NULL || (service->alarm = muckle_alarm_new(loop, run, service)) == NULL) {
+    if (service == NULL || muckle_random((uint8_t *)&service->run, sizeof service->run) != MUCKLE_OK ||
+        (service->alarm = muckle_alarm_new(loop, run, service)) == NULL) {
         free(service);
         return NULL;
     }
     service->loop = loop;
+    /* A peer may hold keys with the numbers of an earlier run. */
+    service->last_number = service->run >> 1;
+    service->first_expiry = INT64_MAX;
     service->server = (struct muckle_key_server){ .loop = loop, .source = &muckle_service_source, .user = service };
     muckle_key_server_init(&service->server);
     muckle_list_init(&service->supplies);
@@ -179,17 +188,11 @@ static void carry_over(struct muckle_service *service, struct muckle_service_pla
 }
 
 /* What it drew waits at the peers, where no pair that has ended must fetch it. */
-static void tell_peers(const struct muckle_sae *sae, bool of_all)
+static void tell_peers(const struct muckle_sae *sae)
 {
-    for (size_t i = 0; i < sae->allowed_count; i++) {
-        const struct muckle_sae *far = sae->allowed[i];
-        struct muckle_buffer body = { 0 };
-        if (!of_all && muckle_sae_may_fetch(sae, far))
-            continue;
-        muckle_put_sized(&body, muckle_text(sae->id), 1);
-        muckle_put_sized(&body, muckle_text(far->id), 1);
-        muckle_supply_notify(far->supply, MUCKLE_SAY_FORGET, &body);
-    }
+    for (size_t i = 0; i < sae->allowed_count; i++)
+        if (!is_allowed(sae, sae->allowed[i]))
+            muckle_sae_forget(sae, sae->allowed[i], 0);
 }
 
 /* The room for each list was made with the plan, and is in `old` for an SAE that stayed. */
@@ -229,8 +232,8 @@ static bool may_go_on(const struct muckle_order *order)
     if (order->call == NULL)
         return muckle_sae_may_fetch(order->slave, master);
     if (order->slave != NULL)
-        return muckle_sae_may_fetch(master, order->slave);
-    for (size_t i = 0; master->settings != NULL && !master->revoked && i < master->settings->allow.count; i++)
+        return is_allowed(master, order->slave);
+    for (size_t i = 0; master->settings != NULL && i < master->settings->allow.count; i++)
         if (muckle_service_sae(order->supply->service, muckle_text(master->settings->allow.items[i]))->supply ==
             order->supply)
             return true;
@@ -243,13 +246,10 @@ static void end_orders(struct muckle_list *orders)
         struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, link);
         if (may_go_on(order))
             continue;
-        if (order->call == NULL) {
+        if (order->call == NULL)
             muckle_order_refuse(order, MUCKLE_REFUSAL_SLAVE);
-            continue;
-        }
-        muckle_order_cancel(order);
-        muckle_call_refuse(order->call, MUCKLE_HTTP_UNAUTHORIZED, "a new configuration does not allow these keys");
-        muckle_order_free(order);
+        else
+            muckle_order_disallow(order);
     }
 }
 
@@ -258,12 +258,10 @@ static void sweep(struct muckle_service *service, const struct muckle_service_pl
     const struct muckle_service_plan *plan = &service->plan;
 
     for (size_t i = 0; i < old->sae_count; i++)
-        tell_peers(old->saes[i], false);
+        tell_peers(old->saes[i]);
     for (size_t i = 0; i < plan->sae_count; i++) {
-        plan->saes[i]->revoked = muckle_tls_revokes(plan->tls, plan->saes[i]->chain);
-        /* Of one that last called before a restart, we cannot tell whether the new entry is its own. */
-        tell_peers(plan->saes[i],
-                   !plan->saes[i]->has_called && old->tls != NULL && plan->tls->revocations > old->tls->revocations);
+        tell_peers(plan->saes[i]);
+        muckle_sae_judge_credentials(service, plan->saes[i]);
     }
     size_t wiped = muckle_waiting_remove_if(&service->waiting, nobody_may_fetch, NULL);
     if (wiped > 0)
@@ -273,13 +271,8 @@ static void sweep(struct muckle_service *service, const struct muckle_service_pl
         end_orders(&supply_at(item)->open);
     }
     /* It may come back with a new certificate. */
-    for (size_t i = 0; i < plan->sae_count; i++) {
-        if (plan->saes[i]->revoked) {
-            OSSL_STACK_OF_X509_free(plan->saes[i]->chain);
-            plan->saes[i]->chain = NULL;
-            plan->saes[i]->revoked = false;
-        }
-    }
+    for (size_t i = 0; i < plan->sae_count; i++)
+        plan->saes[i]->revoked = false;
 }
 
 void muckle_service_commit(struct muckle_service *service, struct muckle_service_plan *plan,
@@ -313,6 +306,7 @@ void muckle_service_stop(struct muckle_service *service)
     for (struct muckle_list *item; (item = muckle_list_take(&service->supplies)) != NULL;) {
         muckle_supply_lost(supply_at(item));
         muckle_buffer_free(&supply_at(item)->notices);
+        muckle_supply_free_bases(supply_at(item));
         supply_at(item)->service = NULL;
     }
     muckle_waiting_remove_if(&service->waiting, NULL, NULL);

@@ -8,6 +8,15 @@
 #include "keyapi/server.h"
 #include "keyapi/waiting.h"
 
+/* A certificate or PSK that an SAE of this node has shown. */
+struct muckle_credential {
+    struct muckle_credential *older;
+    uint64_t number;
+    struct muckle_proof proof;
+    struct muckle_login psk; /* the proof's own copy */
+    bool has_drawn;
+};
+
 /* An SAE at run time. It lasts through reloads for as long as it keeps its ID and its node. */
 struct muckle_sae {
     struct muckle_party party;
@@ -17,11 +26,10 @@ struct muckle_sae {
 
     /* Of this node. */
     uint64_t drawn, fetched, refused;
-    STACK_OF(X509) * chain;      /* that it last showed */
-    struct muckle_sae **allowed; /* so that a reload can tell which pairs it ends */
+    struct muckle_credential *credentials; /* the first is the one that it last showed */
+    struct muckle_sae **allowed;           /* so that a reload can tell which pairs it ends */
     size_t allowed_count;
-    bool has_called;
-    bool revoked; /* within a reload */
+    bool revoked; /* within a reload: the credential that it last showed no longer passes */
 
     /* At a peer. */
     struct muckle_supply *supply;
@@ -32,8 +40,9 @@ struct muckle_sae {
 
 /* What a configuration needs. Starts as { 0 }. */
 struct muckle_service_plan {
-    struct muckle_tls *tls;   /* NULL without a key service */
-    struct muckle_sae **saes; /* in the order of the settings */
+    struct muckle_tls *tls;          /* NULL without a key service */
+    uint8_t rules[MUCKLE_RULES_LEN]; /* see muckle_service_digest_rules() */
+    struct muckle_sae **saes;        /* in the order of the settings */
     size_t sae_count;
     struct muckle_supply **supplies; /* the same for the peers; the owner fills it in */
 };
@@ -49,6 +58,9 @@ struct muckle_service {
     struct muckle_list orders; /* of our own SAEs */
     struct muckle_waiting waiting;
     uint64_t turns, expired;
+    uint64_t run;         /* random, to tell this run of the daemon from its earlier ones */
+    uint64_t last_number; /* given to a basis or a credential */
+    int64_t first_expiry; /* no basis expires before this */
     struct muckle_budget complaints;
     struct muckle_key_log log;
 };
@@ -59,6 +71,9 @@ extern const struct muckle_keyapi_source muckle_service_source;
 MUCKLE_MUST_USE muckle_result muckle_service_plan(struct muckle_service_plan *plan,
                                                   const struct muckle_settings *settings, muckle_error *err);
 void muckle_service_plan_free(struct muckle_service_plan *plan);
+/* credentials.c, for a plan that has its `tls`: a digest of all that decides which SAE may draw for which. */
+MUCKLE_MUST_USE muckle_result muckle_service_digest_rules(struct muckle_service_plan *plan,
+                                                          const struct muckle_settings *settings, muckle_error *err);
 
 /* NULL without memory. It serves nobody before its first commit. */
 struct muckle_service *muckle_service_new(uv_loop_t *loop);

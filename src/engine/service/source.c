@@ -26,14 +26,10 @@ static void admit(void *service, struct muckle_key_call *call)
 {
     struct muckle_sae *sae = call->work = caller_of(service, call);
 
-    if (sae == NULL) {
+    if (sae == NULL)
         muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "'%s' is no SAE of this node", call->caller);
-    } else if (call->chain != NULL && sk_X509_value(call->chain, 0) != sk_X509_value(sae->chain, 0)) {
-        OSSL_STACK_OF_X509_free(sae->chain);
-        sae->chain = X509_chain_up_ref(call->chain);
-    }
-    if (sae != NULL)
-        sae->has_called = true;
+    else if (call->proof != NULL && !muckle_sae_note_credential(service, sae, call->proof))
+        muckle_call_refuse(call, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
 }
 
 static struct muckle_supply *supply_of_allowed(const struct muckle_service *service, const struct muckle_sae *own,
@@ -129,6 +125,13 @@ void muckle_order_give_refusal(struct muckle_order *order, enum muckle_refusal c
     muckle_order_give_up(order, denied ? MUCKLE_HTTP_UNAUTHORIZED : MUCKLE_HTTP_UNAVAILABLE, causes[cause]);
 }
 
+void muckle_order_disallow(struct muckle_order *order)
+{
+    muckle_order_cancel(order);
+    muckle_call_refuse(order->call, MUCKLE_HTTP_UNAUTHORIZED, "a new configuration does not allow these keys");
+    muckle_order_free(order);
+}
+
 void muckle_order_give_keys(struct muckle_order *order)
 {
     size_t len = order->terms.len;
@@ -157,6 +160,10 @@ static void place_order(void *user, struct muckle_key_call *call)
         return;
     }
     order->call = call;
+    if (call->proof != NULL) {
+        order->credential = ends.own->credentials->number;
+        ends.own->credentials->has_drawn |= call->count > 0;
+    }
     order->deadline = muckle_now(service->loop) + limits->timeout;
     muckle_alarm_by(service->alarm, order->deadline);
     muckle_list_append(&service->orders, &order->own_link);

@@ -2,6 +2,7 @@
 #include "engine/service/order.h"
 
 #include <stdio.h>
+#include <time.h>
 
 #include "crypto/library.h"
 #include "util/log.h"
@@ -19,7 +20,9 @@ muckle_result muckle_supply_stage_of(struct muckle_supply_stage *stage, const mu
 {
     const muckle_stage *latest = muckle_conn_stage(conn);
 
-    *stage = (struct muckle_supply_stage){ .secret.len = MUCKLE_HASH_LEN, .sources = latest->sources, .time = time };
+    *stage = (struct muckle_supply_stage){
+        .secret.len = MUCKLE_HASH_LEN, .sources = latest->sources, .time = time, .not_after = latest->peer_not_after
+    };
     memcpy(stage->id, latest->id, sizeof stage->id);
     return muckle_conn_export(conn, MUCKLE_SERVICE_LABEL, NULL, 0, stage->secret.bytes, stage->secret.len);
 }
@@ -52,12 +55,14 @@ const char *muckle_supply_obstacle(const struct muckle_supply *supply)
         return "cannot be reached: the link is down";
     if (muckle_now(supply->service->loop) - talk->stage.time >= supply->peer->max_key_age)
         return "has no stage younger than max_key_age";
+    if (talk->distrusted || (talk->stage.not_after != 0 && time(NULL) > talk->stage.not_after))
+        return "has no new stage yet, and the last used a certificate or PSK that is revoked, removed or expired";
     if (talk->peer_reported && !talk->peer_serving)
-        return "has no key service: it runs the first release, or has no [key_service] section";
+        return "has no key service: it has no [key_service] section";
     return NULL;
 }
 
-/* A node that never had a key service says nothing, like one of the first release. */
+/* A node that never had a key service says nothing. */
 static void announce(struct muckle_supply *supply)
 {
     struct muckle_supply_talk *talk = &supply->talk;
@@ -71,6 +76,12 @@ static void announce(struct muckle_supply *supply)
         muckle_put_int(&body, serving, 1);
         muckle_put_int(&body, limit, 4);
         muckle_supply_say(supply, MUCKLE_SAY_SERVING, &body);
+    }
+    if (serving && memcmp(talk->rules_said, supply->service->plan.rules, MUCKLE_RULES_LEN) != 0) {
+        memcpy(talk->rules_said, supply->service->plan.rules, MUCKLE_RULES_LEN);
+        muckle_put_int(&body, supply->service->run, 8);
+        muckle_put(&body, MUCKLE_ARRAY(talk->rules_said));
+        muckle_supply_say(supply, MUCKLE_SAY_RULES, &body);
     }
     struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&supply->notices));
     muckle_read(&r, talk->notices_said);
@@ -147,6 +158,8 @@ static void offer(struct muckle_supply *supply, struct muckle_order *order)
     muckle_put_int(&body, terms->len, 2);
     muckle_put_sized(&body, muckle_text(order->master->id), 1);
     muckle_put_sized(&body, muckle_text(order->slave != NULL ? order->slave->id : ""), 1);
+    if (order->credential != 0)
+        muckle_put_int(&body, order->credential, 8);
     muckle_supply_say(supply, MUCKLE_SAY_OFFER, &body);
     /* Under a limit it waits to be accepted, so that a refusal wastes no stage. */
     if (supply->talk.initiator && terms->count > 0 && muckle_supply_limit(supply) == 0)
@@ -229,6 +242,9 @@ void muckle_supply_reported(struct muckle_supply *supply)
     if (!supply->talk.up || supply->talk.peer_reported)
         return;
     supply->talk.peer_reported = true;
+    /* It may have come back from a restart without its key service, and so without its SAEs. */
+    if (!supply->talk.peer_serving && supply->sae_count > 0)
+        muckle_supply_revoke(supply);
     muckle_supply_advance(supply);
 }
 
@@ -267,5 +283,5 @@ void muckle_supply_revoke(struct muckle_supply *supply)
         return;
     size_t wiped = muckle_waiting_remove_if(&supply->service->waiting, came_by, supply);
     if (wiped > 0)
-        muckle_log("key service: wiped the waiting keys from %s, which is trusted no longer: %zu", supply->name, wiped);
+        muckle_log("key service: wiped the waiting keys from %s, whose SAEs are shut out: %zu", supply->name, wiped);
 }

@@ -1,0 +1,175 @@
+/* What an SAE of this node has drawn goes with the certificate or PSK that it showed. */
+#include "engine/service/order.h"
+
+#include <sys/stat.h>
+
+#include "config/load.h"
+#include "crypto/library.h"
+#include "util/file.h"
+
+#define CREDENTIALS_MAX 16 /* of one SAE. The keys of one that drops out are wiped, as nothing could judge them */
+#define PSK_MARK_LEN 4     /* enough to show a change, and too little for a peer to find the PSK by */
+
+static void free_first(struct muckle_credential **list)
+{
+    struct muckle_credential *credential = *list;
+
+    *list = credential->older;
+    muckle_proof_free(&credential->proof);
+    muckle_release(credential, sizeof *credential);
+}
+
+void muckle_sae_free_credentials(struct muckle_sae *sae)
+{
+    while (sae->credentials != NULL)
+        free_first(&sae->credentials);
+}
+
+void muckle_sae_forget(const struct muckle_sae *own, const struct muckle_sae *far, uint64_t credential)
+{
+    struct muckle_buffer body = { 0 };
+
+    muckle_put_sized(&body, muckle_text(own->id), 1);
+    muckle_put_sized(&body, muckle_text(far->id), 1);
+    if (credential != 0)
+        muckle_put_int(&body, credential, 8);
+    muckle_supply_notify(far->supply, MUCKLE_SAY_FORGET, &body);
+}
+
+static void end_credential(struct muckle_service *service, const struct muckle_sae *sae,
+                           struct muckle_credential **place)
+{
+    uint64_t number = (*place)->number;
+
+    MUCKLE_EACH (item, &service->orders) {
+        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, own_link);
+        if (order->credential == number)
+            muckle_order_disallow(order);
+    }
+    for (size_t i = 0; (*place)->has_drawn && i < sae->allowed_count; i++)
+        muckle_sae_forget(sae, sae->allowed[i], number);
+    free_first(place);
+}
+
+static bool is_same(const struct muckle_proof *a, const struct muckle_proof *b)
+{
+    if (a->psk != NULL || b->psk != NULL)
+        return a->psk != NULL && b->psk != NULL && strcmp(a->psk->name, b->psk->name) == 0 &&
+               muckle_equal(muckle_bytes_at(a->psk->psk, a->psk->psk_len),
+                            muckle_bytes_at(b->psk->psk, b->psk->psk_len));
+    bool same = sk_X509_num(a->chain) == sk_X509_num(b->chain);
+    for (int i = 0; same && i < sk_X509_num(a->chain); i++)
+        same = X509_cmp(sk_X509_value(a->chain, i), sk_X509_value(b->chain, i)) == 0;
+    return same;
+}
+
+static struct muckle_credential *new_credential(struct muckle_service *service, const struct muckle_proof *proof)
+{
+    struct muckle_credential *credential = muckle_alloc(sizeof *credential);
+
+    if (credential == NULL)
+        return NULL;
+    credential->number = ++service->last_number;
+    if (proof->psk != NULL) {
+        credential->psk = *proof->psk;
+        credential->proof.psk = &credential->psk;
+    } else if ((credential->proof.chain = X509_chain_up_ref(proof->chain)) == NULL) {
+        free_first(&credential);
+    }
+    return credential;
+}
+
+bool muckle_sae_note_credential(struct muckle_service *service, struct muckle_sae *sae,
+                                const struct muckle_proof *proof)
+{
+    struct muckle_credential *shown = NULL;
+    size_t others = 0;
+
+    for (struct muckle_credential **place = &sae->credentials; shown == NULL && *place != NULL;) {
+        if (is_same(&(*place)->proof, proof)) {
+            shown = *place;
+            *place = shown->older;
+        } else if (++others == CREDENTIALS_MAX) {
+            end_credential(service, sae, place);
+        } else {
+            place = &(*place)->older;
+        }
+    }
+    if (shown == NULL && (shown = new_credential(service, proof)) == NULL)
+        return false;
+    shown->older = sae->credentials;
+    sae->credentials = shown;
+    return true;
+}
+
+void muckle_sae_judge_credentials(struct muckle_service *service, struct muckle_sae *sae)
+{
+    char id[MUCKLE_SAE_ID_MAX + 1];
+
+    for (struct muckle_credential **place = &sae->credentials; *place != NULL;) {
+        if (muckle_tls_identify(service->plan.tls, &(*place)->proof, id, NULL) == MUCKLE_OK &&
+            strcmp(id, sae->id) == 0) {
+            place = &(*place)->older;
+        } else {
+            sae->revoked |= place == &sae->credentials;
+            end_credential(service, sae, place);
+        }
+    }
+}
+
+/* They have loaded a moment ago. A pipe cannot be read again. */
+static muckle_result put_files(struct muckle_buffer *rules, struct muckle_texts paths, muckle_error *err)
+{
+    for (size_t i = 0; i < paths.count; i++) {
+        MUCKLE_BUFFER file = { 0 };
+        struct muckle_hash digest;
+        struct stat info;
+
+        if (stat(paths.items[i], &info) != 0 || !S_ISREG(info.st_mode))
+            continue;
+        MUCKLE_TRY(muckle_file_read(&file, "file", paths.items[i], MUCKLE_CRL_FILE_MAX, 0, err));
+        MUCKLE_TRY(muckle_explain(err, muckle_digest(&digest, muckle_buffer_bytes(&file))));
+        muckle_put(rules, muckle_hash_bytes(&digest));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result put_sae(struct muckle_buffer *rules, const struct muckle_tls *tls,
+                             const struct muckle_sae_settings *sae)
+{
+    const struct muckle_login *login =
+        sae->psk_file != NULL ? muckle_tls_find_psk(tls, muckle_text(sae->psk_identity)) : NULL;
+    struct muckle_hash digest;
+
+    muckle_put_sized(rules, muckle_text(sae->head.name), 2);
+    muckle_put_sized(rules, muckle_text(sae->certificate_name), 2);
+    muckle_put_int(rules, sae->allow.count, 4);
+    for (size_t i = 0; i < sae->allow.count; i++)
+        muckle_put_sized(rules, muckle_text(sae->allow.items[i]), 2);
+    if (login == NULL)
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_digest(&digest, muckle_bytes_at(login->psk, login->psk_len)));
+    muckle_put_sized(rules, muckle_text(login->name), 2);
+    muckle_put(rules, muckle_bytes_at(digest.bytes, PSK_MARK_LEN));
+    muckle_wipe(&digest, sizeof digest);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_service_digest_rules(struct muckle_service_plan *plan, const struct muckle_settings *settings,
+                                          muckle_error *err)
+{
+    MUCKLE_BUFFER rules = { 0 };
+    struct muckle_hash digest;
+
+    if (plan->tls == NULL)
+        return MUCKLE_OK;
+    MUCKLE_TRY(put_files(&rules, settings->key_service->client_ca, err));
+    MUCKLE_TRY(put_files(&rules, settings->key_service->crl, err));
+    for (size_t i = 0; i < settings->sae_count; i++)
+        if (settings->saes[i].peer == NULL)
+            MUCKLE_TRY(muckle_explain(err, put_sae(&rules, plan->tls, &settings->saes[i])));
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&rules)));
+    MUCKLE_TRY(muckle_explain(err, muckle_digest(&digest, muckle_buffer_bytes(&rules))));
+    memcpy(plan->rules, digest.bytes, sizeof plan->rules);
+    return MUCKLE_OK;
+}

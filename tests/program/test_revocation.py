@@ -1,0 +1,142 @@
+"""Whatever was made under a certificate, a root or a PSK goes with it, even after it has been replaced."""
+import json
+import shutil
+
+import pytest
+
+from harness import configure, run, wait_until
+from nodes import configure_both, peer, reload, renew, shimmed, start_daemon, wait_for_peer, wait_for_stages
+from routers import Router, Sites, remove_section, service
+
+NOT_FOUND = "400 one or more keys specified are not found on KME"
+
+
+@pytest.fixture
+def sites(make_lab):
+    sites = Sites(make_lab("--key-service"))
+    configure_both(sites.lab, rekey="200ms", max_key_age="10m")
+    return sites
+
+
+def is_gone(router, keys):
+    return router.refusal(*router.claim(keys)) == NOT_FOUND
+
+
+def replace_certificate(lab, name, daemon, days=30):
+    """Gives the old one, once both ends have a stage with the new."""
+    old = shutil.copy(lab.dir / name / "cert.pem", lab.dir / f"{name}-old.pem")
+    renew(lab, name, days)
+    reload(daemon)
+    wait_for_stages(lab.alice, 3)
+    return old
+
+
+def revoke_at(lab, config, certificate):
+    """No other node learns of it."""
+    shutil.copytree(lab.dir / "ca", lab.dir / "ca-copy")
+    run("pki", "revoke", "--ca", lab.dir / "ca-copy", certificate)
+    configure(config, "node", crl="../ca-copy/crl.pem")
+
+
+@pytest.mark.parametrize("name", ["alice", "bob"])
+def test_waiting_keys_go_with_the_certificate_that_they_were_made_under(sites, name):
+    lab, a, b = sites.start().lab, sites.a, sites.b
+    at_bob, at_alice = a.draw(number=2), b.draw(number=2)
+    old = replace_certificate(lab, name, getattr(sites, name))
+    assert b.fetch(at_bob[1:]) == at_bob[1:] and a.fetch(at_alice[1:]) == at_alice[1:]
+    new_at_bob, new_at_alice = a.draw(), b.draw()
+
+    other = "bob" if name == "alice" else "alice"
+    revoke_at(lab, getattr(lab, other), old)
+    reload(getattr(sites, other))
+    sites.exchange()
+    assert is_gone(b, at_bob[:1]) and is_gone(a, at_alice[:1])
+    assert b.fetch(new_at_bob) == new_at_bob and a.fetch(new_at_alice) == new_at_alice
+    assert peer(lab.alice)["failures"] == 0
+
+
+def test_a_node_heeds_the_revocation_of_its_own_certificate(sites):
+    lab, b = sites.lab, sites.b
+    configure_both(lab, rekey="5m")
+    keys = sites.start().a.draw()
+    revoke_at(lab, lab.bob, lab.dir / "bob/cert.pem")
+    renew(lab, "bob", 30)
+    reload(sites.bob)
+    assert is_gone(b, keys)
+    wait_for_peer(lab.alice, stages=2)
+    sites.wait().exchange()
+
+
+def test_waiting_keys_go_when_their_certificate_expires(sites):
+    lab, b = sites.lab, sites.b
+    lasting = (lab.dir / "alice/cert.pem").read_text()
+    renew(lab, "alice", 1)
+    lab.start_kme()
+    start_daemon(lab, lab.bob, env=shimmed(clock=2 * 86400, clock_while=lab.dir / "later"))
+    alice = start_daemon(lab, lab.alice)
+    early = sites.wait().a.draw()
+    (lab.dir / "alice/cert.pem").write_text(lasting)
+    reload(alice)
+    wait_for_stages(lab.alice, 3)
+    late = sites.a.draw()
+    (lab.dir / "later").touch()
+    assert is_gone(b, early) and b.fetch(late) == late
+
+
+def test_waiting_keys_go_with_the_psk_of_their_stage(make_lab):
+    sites = Sites(lab := make_lab("--key-service", "--mode", "psk"))
+    configure_both(lab, rekey="200ms", max_key_age="10m", mode="psk, kem")
+    early = sites.start().a.draw()
+    configure(lab.alice, "peer bob", mode="kem, psk")
+    reload(sites.alice)
+    wait_for_peer(lab.bob, mode="kem")
+    late = sites.a.draw()
+    configure(lab.bob, "peer alice", mode="kem", psk_file=None)
+    reload(sites.bob)
+    assert is_gone(sites.b, early) and sites.b.fetch(late) == late
+
+
+def draw_by_psk(router):
+    return json.loads(router.by_psk(f"/api/v1/keys/{router.far}/enc_keys")[0].partition("\n\n")[2])["keys"]
+
+
+def replace_psk(router):
+    (router.folder / "psk").unlink()
+    run("sae", "psk", router.folder / "psk")
+
+
+def test_a_routers_keys_go_with_the_credential_that_drew_them(sites):
+    lab, old, b = sites.start().lab, sites.a, sites.b
+    run("sae", "client", lab.dir / "service", "router-a", "--out", lab.dir / "new")
+    sites.a = new = Router(lab, "router-a", old.port, "router-b", "bob", lab.dir / "new")
+    by_old, by_psk, by_new, for_it = old.draw(), draw_by_psk(old) + draw_by_psk(old), new.draw(number=2), b.draw()
+
+    run("sae", "revoke", lab.dir / "service", old.folder / "cert.pem")
+    reload(sites.alice)
+    sites.exchange()
+    assert is_gone(b, by_old) and b.fetch([by_psk[0], by_new[0]]) == [by_psk[0], by_new[0]]
+    replace_psk(old)
+    reload(sites.alice)
+    sites.exchange()
+    assert is_gone(b, by_psk[1:]) and b.fetch(by_new[1:]) == by_new[1:] and new.fetch(for_it) == for_it
+
+
+def revoke_router(sites):
+    run("sae", "revoke", sites.lab.dir / "service", sites.a.folder / "cert.pem")
+
+
+def remove_key_service(sites):
+    for section in "key_service", "sae router-a", "sae router-b":
+        remove_section(sites.lab.alice, section)
+
+
+@pytest.mark.parametrize("change", [revoke_router, lambda sites: replace_psk(sites.a), remove_key_service,
+                                    lambda sites: remove_section(sites.lab.alice, "sae router-a")])
+def test_a_restart_in_place_of_a_reload_reaches_a_routers_keys(sites, change):
+    lab = sites.start().lab
+    keys = sites.a.draw() + draw_by_psk(sites.a)
+    sites.alice.stop(status=0)
+    change(sites)
+    start_daemon(lab, lab.alice)
+    wait_until(lambda: service(lab.bob)["waiting"] == 0)
+    assert is_gone(sites.b, keys[:1]) and is_gone(sites.b, keys[1:])
