@@ -10,6 +10,7 @@
 #include <sys/prctl.h>
 
 #include "config/load.h"
+#include "engine/channel/broker.h"
 #include "engine/channel/detour.h"
 #include "engine/channel/listener.h"
 #include "engine/link/link.h"

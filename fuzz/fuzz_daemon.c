@@ -9,6 +9,7 @@
 #include "support/scene.h"
 
 #include "base/text.h"
+#include "engine/channel/channel_parts.h"
 #include "engine/forward/tunnel.h"
 #include "engine/link/link.h"
 
@@ -58,7 +59,7 @@ static void play_link(struct muckle_channel *channel, struct muckle_reader *scri
     bool settled;
 
     muckle_link_talk_begin(&link);
-    while (script->left > 0 && channel->verdict.code == MUCKLE_OK) {
+    while (script->left > 0 && channel->life->verdict.code == MUCKLE_OK) {
         send_record(script, &sent);
         while (muckle_link_talk(&link, &settled))
             continue;
@@ -73,7 +74,7 @@ static void play_link(struct muckle_channel *channel, struct muckle_reader *scri
 
 static void pump(struct muckle_channel *channel)
 {
-    while (channel->verdict.code == MUCKLE_OK && channel->calls->pump(channel->user, channel))
+    while (channel->life->verdict.code == MUCKLE_OK && channel->life->calls->pump(channel->life->user, channel))
         continue;
 }
 
@@ -83,7 +84,7 @@ static void play_forward(struct muckle_channel *channel, struct muckle_reader *s
     MUCKLE_BUFFER sent = { 0 };
 
     muckle_tunnel_adopt(&tunnels, channel);
-    while (script->left > 0 && channel->verdict.code == MUCKLE_OK) {
+    while (script->left > 0 && channel->life->verdict.code == MUCKLE_OK) {
         send_record(script, &sent);
         pump(channel);
     }
@@ -95,8 +96,8 @@ static void play_forward(struct muckle_channel *channel, struct muckle_reader *s
     struct muckle_reader stream = muckle_reader_of(muckle_buffer_bytes(&sent));
     struct muckle_bytes name = muckle_read_sized(&stream, 1);
     bool named = !stream.failed && muckle_is_name(name, MUCKLE_NAME_MAX);
-    assert_int_equal(channel->verdict.code, named ? MUCKLE_ERR_REFUSED : MUCKLE_ERR_MALFORMED);
-    channel->calls->ended(channel->user, channel, NULL);
+    assert_int_equal(channel->life->verdict.code, named ? MUCKLE_ERR_REFUSED : MUCKLE_ERR_MALFORMED);
+    channel->life->calls->ended(channel->life->user, channel, NULL);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -112,13 +113,21 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     scene_connect(&s);
     s.pair.r.reads_nothing = true;
     struct muckle_channel channel = {
-        .node = &node, .remote = &remote, .conn = s.pair.r.conn, .alarm = mute, .socket = &socket, .stages = 1
+        .node = &node,
+        .remote = &remote,
+        .conn = s.pair.r.conn,
+        .alarm = mute,
+        .stages = 1,
+        .life = &(struct muckle_channel_life){ 0 },
+        .wire = &(struct muckle_channel_wire){ .socket = &socket },
+        .stage = &(struct muckle_channel_stage){ 0 },
+        .timing = &(struct muckle_channel_timing){ 0 },
     };
     if (muckle_read_int(&script, 1) % 2 == 0)
         play_link(&channel, &script);
     else
         play_forward(&channel, &script);
-    muckle_note_clear(&channel.verdict);
+    muckle_note_clear(&channel.life->verdict);
     pair_free(&s.pair);
     return 0;
 }

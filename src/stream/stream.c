@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include "engine/channel/backoff.h"
 #include "engine/channel/listener.h"
 #include "engine/channel/report.h"
 #include "stream/stdio_pump.h"
@@ -78,9 +79,9 @@ static void stage_failed(void *user, struct muckle_channel *channel, const muckl
 /* These alerts are not authenticated. That does no harm, as the next attempt asks for the same or for more. */
 static bool tries_again(struct stream *stream, const struct muckle_channel *channel, const muckle_error *err)
 {
-    if (!channel->initiator || channel->stages > 0 || !(err->from_peer || channel->shrank))
+    if (!channel->initiator || channel->stages > 0 || !(err->from_peer || muckle_channel_shrank(channel)))
         return false;
-    if (channel->shrank) {
+    if (muckle_channel_shrank(channel)) {
         muckle_log("%s: %s; trying again", channel->remote->name, err->text);
         stream->dial_at = 0;
     } else if (err->code == MUCKLE_ERR_RESUMPTION && stream->resume != MUCKLE_RESUME_NO) {

@@ -49,12 +49,12 @@ static void links_that_begin_together_end_up_evenly_apart(void **state)
     for (size_t run = 0; run < MUCKLE_COUNT(firsts); run++) {
         unsigned in_eighth[8] = { 0 };
         for (uint64_t i = 0; i < 1000; i++) {
-            unsigned lead = muckle_lead_for((uint32_t)(firsts[run] + i));
-            unsigned first = muckle_lead_take(&lead), second = muckle_lead_take(&lead);
-            assert_in_range(first, 0, MUCKLE_LEAD_UNIT / 2);
-            assert_in_range(second, 0, MUCKLE_LEAD_UNIT / 2);
-            assert_int_equal(muckle_lead_take(&lead), 0);
-            in_eighth[(first + second) * 8 / MUCKLE_LEAD_UNIT]++;
+            unsigned jitter = muckle_jitter_for((uint32_t)(firsts[run] + i));
+            unsigned first = muckle_jitter_take(&jitter), second = muckle_jitter_take(&jitter);
+            assert_in_range(first, 0, MUCKLE_JITTER_UNIT / 2);
+            assert_in_range(second, 0, MUCKLE_JITTER_UNIT / 2);
+            assert_int_equal(muckle_jitter_take(&jitter), 0);
+            in_eighth[(first + second) * 8 / MUCKLE_JITTER_UNIT]++;
         }
         for (size_t i = 0; i < MUCKLE_COUNT(in_eighth); i++)
             assert_in_range(in_eighth[i], 120, 130);
@@ -79,12 +79,12 @@ static void an_origin_is_an_address_or_a_whole_ipv6_network(void **state)
     struct muckle_origins origins = { 0 };
 
     (void)state;
-    assert_int_equal(join(&origins, "192.0.2.1")->crowd, 1);
-    assert_int_equal(join(&origins, "::ffff:192.0.2.1")->crowd, 2);
-    assert_int_equal(join(&origins, "::ffff:192.0.2.2")->crowd, 1);
-    assert_int_equal(join(&origins, "2001:db8::1")->crowd, 1);
-    assert_int_equal(join(&origins, "2001:db8::ffff:0:0:2")->crowd, 2);
-    assert_int_equal(join(&origins, "2001:db8:0:1::1")->crowd, 1);
+    assert_int_equal(join(&origins, "192.0.2.1")->strangers, 1);
+    assert_int_equal(join(&origins, "::ffff:192.0.2.1")->strangers, 2);
+    assert_int_equal(join(&origins, "::ffff:192.0.2.2")->strangers, 1);
+    assert_int_equal(join(&origins, "2001:db8::1")->strangers, 1);
+    assert_int_equal(join(&origins, "2001:db8::ffff:0:0:2")->strangers, 2);
+    assert_int_equal(join(&origins, "2001:db8:0:1::1")->strangers, 1);
     muckle_origins_free(&origins);
 }
 

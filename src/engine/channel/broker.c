@@ -21,8 +21,8 @@ struct muckle_fetch {
     enum progress progress;
     bool draw, stranger;
     char proven_id[MUCKLE_QKD_ID_LEN + 1]; /* as a proven m1 spelled it, if one came while a stranger's fetch ran */
-    size_t crowd;
-    struct muckle_setup *setup; /* while it runs */
+    size_t at_address;                     /* the fewest strangers at an address that has named this key */
+    struct muckle_setup *setup;            /* while it runs */
     muckle_qkd_request *request;
     uint64_t held_until;
     muckle_qkd_key key;
@@ -134,13 +134,13 @@ static void start(struct muckle_fetch *fetch, bool stranger)
         on_key(fetch, NULL, &err);
 }
 
-static struct muckle_fetch *least_crowded(struct muckle_list *queued)
+static struct muckle_fetch *from_quietest_address(struct muckle_list *queued)
 {
     struct muckle_fetch *best = MUCKLE_OWNER(queued->next, struct muckle_fetch, link);
 
     MUCKLE_EACH (item, queued) {
         struct muckle_fetch *fetch = MUCKLE_OWNER(item, struct muckle_fetch, link);
-        if (fetch->crowd < best->crowd)
+        if (fetch->at_address < best->at_address)
             best = fetch;
     }
     return best;
@@ -165,7 +165,7 @@ static void run(void *owner)
             break;
         }
         broker->stranger_fetches++;
-        start(least_crowded(&broker->fetches[QUEUED]), true);
+        start(from_quietest_address(&broker->fetches[QUEUED]), true);
     }
 }
 
@@ -245,7 +245,7 @@ static bool has_reserve(struct muckle_remote *remote)
     return used < MUCKLE_PROVEN_FETCHES_MAX;
 }
 
-void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool proven, size_t crowd,
+void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool proven, size_t at_address,
                          struct muckle_key_ask *ask)
 {
     struct muckle_fetch *fetch = find(remote, key_id);
@@ -254,12 +254,12 @@ void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool 
         if ((fetch = new_fetch(remote, ask)) == NULL)
             return;
         fetch->stranger = true;
-        fetch->crowd = crowd;
+        fetch->at_address = at_address;
         snprintf(fetch->key.id, sizeof fetch->key.id, "%s", key_id);
         muckle_list_append(&remote->fetches, &fetch->peer_link);
     }
     join(fetch, ask);
-    fetch->crowd = muckle_min(fetch->crowd, crowd);
+    fetch->at_address = muckle_min(fetch->at_address, at_address);
     bool promoted = proven && fetch->stranger && has_reserve(remote);
     if (promoted)
         snprintf(fetch->proven_id, sizeof fetch->proven_id, "%s", key_id);

@@ -25,8 +25,11 @@ void muckle_broker_free(struct muckle_broker *broker);
 
 /* Draws a new key. The caller has the peer's turn, which keeps one key in flight. */
 void muckle_broker_draw(struct muckle_remote *remote, struct muckle_key_ask *ask);
-/* Fetches the peer's key. Without proof it waits for the strangers' budget, where the lowest `crowd` goes first. */
-void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool proven, size_t crowd,
+/*
+ * Fetches the peer's key. Without proof it waits for the strangers' budget. There, the handshake whose address has the
+ * fewest strangers, `at_address`, goes first.
+ */
+void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool proven, size_t at_address,
                          struct muckle_key_ask *ask);
 /* Adds to a failure of the peer's KME that the route to it is the cause, if it is. */
 void muckle_broker_blame(const struct muckle_remote *remote, muckle_error *err);

@@ -1,4 +1,4 @@
-/* A channel's life, and its bytes on the wire. */
+/* A channel's life: its start, the turns in which its parts run, a new configuration, and its end. */
 #include "engine/channel/channel_parts.h"
 
 #include <stdarg.h>
@@ -6,29 +6,47 @@
 #include <time.h>
 #include <unistd.h>
 
-#define STRANGER_CHUNK 16384 /* the most that an unauthenticated connection can make us keep in its backlog */
-#define IDLE_MS 250
+/* One allocation. It starts with the channel, so that is what is freed. */
+struct whole {
+    struct muckle_channel channel;
+    struct muckle_channel_life life;
+    struct muckle_channel_wire wire;
+    struct muckle_channel_stage stage;
+    struct muckle_channel_timing timing;
+    struct muckle_channel_path path;
+    struct muckle_address addresses[];
+};
 
 static const struct muckle_channel_user nobody = { 0 };
 
 static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn *conn, size_t address_count)
 {
-    struct muckle_channel *channel = calloc(1, sizeof *channel + address_count * sizeof *channel->addresses);
+    struct whole *whole = calloc(1, sizeof *whole + address_count * sizeof *whole->addresses);
+    struct muckle_alarm *alarm = whole != NULL ? muckle_alarm_new(node->loop, muckle_channel_run, whole) : NULL;
 
-    if (channel == NULL || (channel->alarm = muckle_alarm_new(node->loop, muckle_channel_run, channel)) == NULL) {
-        free(channel);
+    if (alarm == NULL) {
+        free(whole);
         muckle_conn_free(conn);
         return NULL;
     }
-    channel->calls = &nobody;
-    channel->node = node;
-    channel->conn = conn;
+    struct muckle_channel *channel = &whole->channel;
+    *whole = (struct whole){
+        .channel = { .node = node,
+                     .conn = conn,
+                     .alarm = alarm,
+                     .life = &whole->life,
+                     .wire = &whole->wire,
+                     .stage = &whole->stage,
+                     .timing = &whole->timing,
+                     .path = &whole->path },
+        .life = { .channel = channel, .calls = &nobody },
+        .wire = { .trim_at = MUCKLE_NEVER },
+        .stage = { .phase = MUCKLE_STAGE_BEGUN, .pass.alarm = alarm, .request.ask.alarm = alarm },
+        .path = { .addresses = whole->addresses, .address_count = address_count },
+    };
     muckle_conn_allow_extra_saves(conn);
-    channel->pass.alarm = channel->request.ask.alarm = channel->alarm;
-    channel->trim_at = MUCKLE_NEVER;
-    channel->in_stage = true;
     muckle_timing_stage_began(channel);
-    muckle_list_append(&node->channels, &channel->link);
+    muckle_list_append(&node->channels, &channel->life->link);
     muckle_alarm_ring(channel->alarm);
     return channel;
 }
@@ -37,11 +55,10 @@ static void free_channel(struct muckle_channel *channel)
 {
     muckle_conn_free(channel->conn);
     muckle_stage_end(channel);
-    muckle_list_remove(&channel->link);
-    muckle_list_remove(&channel->peer_link);
-    muckle_dial_free(channel->dial);
-    muckle_buffer_free(&channel->backlog);
-    muckle_note_clear(&channel->verdict);
+    muckle_list_remove(&channel->life->link);
+    muckle_list_remove(&channel->life->peer_link);
+    muckle_dial_free(channel->path->dial);
+    muckle_note_clear(&channel->life->verdict);
     muckle_alarm_free(channel->alarm);
     free(channel);
 }
@@ -60,9 +77,8 @@ struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const s
     }
     channel->initiator = true;
     channel->remote = remote;
-    channel->address_count = addresses->count;
-    memcpy(channel->addresses, addresses->items, addresses->count * sizeof *addresses->items);
-    muckle_list_append(&remote->channels, &channel->peer_link);
+    memcpy(channel->path->addresses, addresses->items, addresses->count * sizeof *addresses->items);
+    muckle_list_append(&remote->channels, &channel->life->peer_link);
     return channel;
 }
 
@@ -77,8 +93,8 @@ struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, c
         return NULL;
     }
     channel->far = *from;
-    channel->socket = muckle_socket_new(node->loop, fd, muckle_channel_run, channel);
-    if (channel->socket != NULL)
+    channel->wire->socket = muckle_socket_new(node->loop, fd, muckle_channel_run, channel);
+    if (channel->wire->socket != NULL)
         return channel;
     free_channel(channel);
     return NULL;
@@ -86,8 +102,8 @@ struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, c
 
 void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_channel_user *calls, void *user)
 {
-    channel->calls = calls != NULL ? calls : &nobody;
-    channel->user = user;
+    channel->life->calls = calls != NULL ? calls : &nobody;
+    channel->life->user = user;
 }
 
 void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, const char *format, ...)
@@ -95,139 +111,64 @@ void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, co
     muckle_error why;
     va_list args;
 
-    if (channel->verdict.code != MUCKLE_OK)
+    if (channel->life->verdict.code != MUCKLE_OK)
         return;
     va_start(args, format);
     muckle_error_vset(&why, code, format, args);
     va_end(args);
-    muckle_note_keep(&channel->verdict, &why);
-    muckle_broker_clear(&channel->request);
-    if (channel->job.running)
-        muckle_job_cancel(channel->node->crypto, &channel->job);
+    muckle_note_keep(&channel->life->verdict, &why);
+    muckle_broker_clear(&channel->stage->request);
+    if (channel->stage->job.running)
+        muckle_job_cancel(channel->node->crypto, &channel->stage->job);
     muckle_alarm_ring(channel->alarm);
 }
 
 void muckle_channels_abort(struct muckle_remote *remote, muckle_result code, const char *why)
 {
     MUCKLE_EACH (item, &remote->channels)
-        muckle_channel_abort(MUCKLE_OWNER(item, struct muckle_channel, peer_link), code, "%s", why);
+        muckle_channel_abort(MUCKLE_OWNER(item, struct muckle_channel_life, peer_link)->channel, code, "%s", why);
 }
 
 void muckle_channels_reconfigure(struct muckle_node *node)
 {
     MUCKLE_EACH (item, &node->channels) {
-        struct muckle_channel *channel = MUCKLE_OWNER(item, struct muckle_channel, link);
-        channel->old_config = true;
+        struct muckle_channel *channel = MUCKLE_OWNER(item, struct muckle_channel_life, link)->channel;
+        channel->life->config = MUCKLE_CONFIG_OLD;
         if (channel->remote != NULL && channel->remote->settings == NULL)
             muckle_channel_abort(channel, MUCKLE_ERR_UNKNOWN_PEER, "the peer was removed from the configuration");
         muckle_alarm_ring(channel->alarm);
     }
 }
 
-bool muckle_channel_can_send(const struct muckle_channel *channel)
+void muckle_channel_defer_check(struct muckle_channel *channel)
 {
-    size_t waiting;
-
-    muckle_conn_output(channel->conn, &waiting);
-    return waiting < MUCKLE_RECORD_MAX && (muckle_conn_status(channel->conn) & MUCKLE_CAN_SEND) &&
-           channel->socket->write_error == 0;
+    channel->life->config = MUCKLE_CONFIG_DEFERRED;
 }
 
-void muckle_channel_send(struct muckle_channel *channel, struct muckle_bytes data)
+void muckle_channel_check_now(struct muckle_channel *channel)
 {
-    size_t used = 0;
-
-    muckle_conn_send(channel->conn, data.data, data.len, &used);
-    channel->volume += used;
-    if (used != data.len)
-        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection took only a part of the data");
-}
-
-struct muckle_bytes muckle_channel_data(const struct muckle_channel *channel)
-{
-    struct muckle_bytes data;
-
-    data.data = muckle_conn_data(channel->conn, &data.len);
-    return data;
-}
-
-void muckle_channel_take(struct muckle_channel *channel, size_t len)
-{
-    muckle_conn_data_taken(channel->conn, len);
-    channel->volume += len;
-}
-
-static struct muckle_bytes output_of(const struct muckle_channel *channel)
-{
-    struct muckle_bytes output;
-
-    output.data = muckle_conn_output(channel->conn, &output.len);
-    return output;
-}
-
-/* A failed write ends nothing yet: the peer's alert may be waiting to be read, and the end of the input follows. */
-static bool flush(struct muckle_channel *channel)
-{
-    struct muckle_bytes output = output_of(channel);
-    size_t len = muckle_socket_write(channel->socket, output);
-
-    if (channel->socket->write_error != 0)
-        len = output.len;
-    if (len > 0)
-        muckle_conn_output_taken(channel->conn, len);
-    return len > 0;
-}
-
-static bool end_input(struct muckle_channel *channel)
-{
-    muckle_need need = muckle_conn_need(channel->conn);
-
-    /* Work may yet show what was wrong with the last message, and a save completes the stage. */
-    if (!channel->socket->ended || channel->input_ended || need == MUCKLE_NEED_WORK || need == MUCKLE_NEED_SAVE)
-        return false;
-    channel->input_ended = true;
-    muckle_conn_receive_end(channel->conn);
-    return true;
-}
-
-/* `fresh` is what is left of the last read, in the node's buffer. It and the backlog are never both in use. */
-static bool receive(struct muckle_channel *channel, struct muckle_reader *fresh)
-{
-    size_t used = 0;
-
-    if (muckle_channel_data(channel).len > 0)
-        return false;
-    if (channel->backlog.len > 0) {
-        muckle_conn_receive(channel->conn, channel->backlog.data, channel->backlog.len, &used);
-        muckle_buffer_drop(&channel->backlog, used);
-        return used > 0;
-    }
-    if (fresh->left == 0) {
-        uint8_t *chunk = channel->node->wire_chunk;
-        size_t size = channel->stages > 0 ? MUCKLE_WIRE_CHUNK : STRANGER_CHUNK;
-        *fresh = muckle_reader_of(muckle_bytes_at(chunk, muckle_socket_read(channel->socket, chunk, size)));
-    }
-    if (fresh->left == 0)
-        return end_input(channel);
-    muckle_conn_receive(channel->conn, fresh->next, fresh->left, &used);
-    muckle_read(fresh, used);
-    return used > 0;
+    if (channel->life->config == MUCKLE_CONFIG_DEFERRED)
+        channel->life->config = MUCKLE_CONFIG_OLD;
+    muckle_alarm_ring(channel->alarm);
 }
 
 static void follow_reload(struct muckle_channel *channel)
 {
-    if (!channel->old_config || (channel->check_waits && !channel->in_stage) || !muckle_channel_alive(channel))
+    struct muckle_channel_life *life = channel->life;
+
+    if (life->config == MUCKLE_CONFIG_CURRENT || !muckle_channel_alive(channel) ||
+        (life->config == MUCKLE_CONFIG_DEFERRED && !muckle_channel_in_stage(channel)))
         return;
-    channel->old_config = false;
+    life->config = MUCKLE_CONFIG_CURRENT;
     if (muckle_conn_set_config(channel->conn, channel->node->setup->config, time(NULL)) != MUCKLE_OK)
         muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the new configuration does not allow this connection");
-    else if (channel->calls->reconfigured != NULL)
-        channel->calls->reconfigured(channel->user, channel);
+    else if (life->calls->reconfigured != NULL)
+        life->calls->reconfigured(life->user, channel);
 }
 
 static bool step(struct muckle_channel *channel, struct muckle_reader *fresh)
 {
-    bool moved = receive(channel, fresh);
+    bool moved = muckle_wire_receive(channel, fresh);
 
     muckle_stage_observe(channel);
     follow_reload(channel);
@@ -235,21 +176,9 @@ static bool step(struct muckle_channel *channel, struct muckle_reader *fresh)
         muckle_stage_observe(channel);
         moved = true;
     }
-    if (muckle_channel_alive(channel) && channel->calls->pump != NULL)
-        moved |= channel->calls->pump(channel->user, channel);
-    return flush(channel) || moved;
-}
-
-static void trim_when_idle(struct muckle_channel *channel, bool moved)
-{
-    if (moved)
-        channel->trim_at = muckle_node_now(channel->node) + (channel->is_link ? 0 : IDLE_MS);
-    if (!muckle_alarm_due(channel->alarm, channel->trim_at))
-        return;
-    channel->trim_at = MUCKLE_NEVER;
-    muckle_conn_trim(channel->conn);
-    if (channel->backlog.len == 0)
-        muckle_buffer_free(&channel->backlog);
+    if (muckle_channel_alive(channel) && channel->life->calls->pump != NULL)
+        moved |= channel->life->calls->pump(channel->life->user, channel);
+    return muckle_wire_flush(channel) || moved;
 }
 
 static void exchange(struct muckle_channel *channel)
@@ -262,24 +191,22 @@ static void exchange(struct muckle_channel *channel)
     if (!muckle_channel_alive(channel))
         return;
     muckle_path_watch(channel);
-    if (fresh.left > 0)
-        muckle_put(&channel->backlog, muckle_read(&fresh, fresh.left));
-    if (channel->backlog.failed)
+    if (!muckle_wire_keep(channel, &fresh))
         muckle_channel_abort(channel, MUCKLE_ERR_MEMORY, "out of memory");
     else if (muckle_conn_need(channel->conn) == MUCKLE_NEED_WORK)
         muckle_stage_work(channel);
     else
-        trim_when_idle(channel, moved);
+        muckle_wire_trim(channel, moved);
 }
 
 static void finish(struct muckle_channel *channel)
 {
     if ((muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0)
-        muckle_conn_abort(channel->conn, channel->verdict.code, muckle_note_text(&channel->verdict));
+        muckle_conn_abort(channel->conn, channel->life->verdict.code, muckle_note_text(&channel->life->verdict));
     const muckle_error *err = muckle_conn_error(channel->conn);
     muckle_error explained;
 
-    if (err != NULL && channel->socket != NULL) {
+    if (err != NULL && muckle_channel_connected(channel)) {
         explained = *err;
         muckle_path_failed(channel, &explained);
         explained.from_peer = err->from_peer;
@@ -287,17 +214,9 @@ static void finish(struct muckle_channel *channel)
     }
     if (err != NULL)
         muckle_stage_failed(channel, err);
-    if (channel->socket != NULL)
-        flush(channel);
-    /* A peer that has fallen silent would only keep us waiting again. */
-    if (channel->socket == NULL || (err != NULL && err->code == MUCKLE_ERR_TIMEOUT))
-        muckle_socket_free(channel->socket);
-    else
-        muckle_linger(&channel->node->lingering, channel->node->descriptors.caps.lingering, channel->socket,
-                      output_of(channel));
-    channel->socket = NULL;
-    if (channel->calls->ended != NULL)
-        channel->calls->ended(channel->user, channel, err);
+    muckle_wire_close(channel, err);
+    if (channel->life->calls->ended != NULL)
+        channel->life->calls->ended(channel->life->user, channel, err);
     free_channel(channel);
 }
 
@@ -305,15 +224,15 @@ void muckle_channel_run(void *owner)
 {
     struct muckle_channel *channel = owner;
 
-    if (channel->job.running)
+    if (channel->stage->job.running)
         return;
     follow_reload(channel);
-    if (channel->socket == NULL && muckle_channel_alive(channel))
+    if (!muckle_channel_connected(channel) && muckle_channel_alive(channel))
         muckle_path_dial(channel);
-    if (channel->socket != NULL && muckle_channel_alive(channel)) {
+    if (muckle_channel_connected(channel) && muckle_channel_alive(channel)) {
         muckle_stage_observe(channel);
         exchange(channel);
     }
-    if (!channel->job.running && !muckle_channel_alive(channel))
+    if (!channel->stage->job.running && !muckle_channel_alive(channel))
         finish(channel);
 }

@@ -5,11 +5,7 @@
 #ifndef MUCKLE_ENGINE_CHANNEL_CHANNEL_H
 #define MUCKLE_ENGINE_CHANNEL_CHANNEL_H
 
-#include "crypto/buffer.h"
-#include "engine/channel/backoff.h"
-#include "engine/channel/broker.h"
-#include "io/dial.h"
-#include "util/note.h"
+#include "engine/channel/node.h"
 
 #define MUCKLE_LINK_PURPOSE "muckle-link-1"
 #define MUCKLE_FORWARD_PURPOSE "muckle-forward-1"
@@ -32,54 +28,34 @@ struct muckle_channel_user {
     void (*ended)(void *user, struct muckle_channel *channel, const muckle_error *err);
 };
 
+enum muckle_channel_use {
+    MUCKLE_FOR_STREAM,  /* resumes from the newest stage, or else runs a full one */
+    MUCKLE_FOR_LINK,    /* its stages go first, and have a deadline even when nobody waits for them */
+    MUCKLE_FOR_FORWARD, /* resumes from the link's stage, or fails */
+};
+
 struct muckle_channel {
     /* The user may set these. */
-    const struct muckle_channel_user *calls;
-    void *user;
+    enum muckle_channel_use use;
     muckle_resume resume;
-    bool from_link;   /* resume from the link's stage, or fail; otherwise from the newest, or run a full stage */
-    bool is_link;     /* its stages go first, and have a deadline even when nobody waits for them */
-    bool hold_rekey;  /* start no stage while this is set */
-    bool check_waits; /* put off the check under a new configuration, until this is cleared or a stage begins */
-    unsigned lead;    /* start the next stage early, by so many of MUCKLE_LEAD_UNIT */
-    size_t crowd;     /* a responder's rank for the strangers' budget */
+    unsigned jitter;  /* start the next stage early, by so many of MUCKLE_JITTER_UNIT */
+    size_t strangers; /* for a responder: how many its address had when it came. See muckle_broker_fetch() */
 
     /* The user may read these. */
     struct muckle_node *node;
     struct muckle_remote *remote; /* NULL for a responder until m1 names a peer */
     muckle_conn *conn;
     struct muckle_alarm *alarm;
-    struct sockaddr_storage far; /* the other end, once there is a socket */
+    struct sockaddr_storage far; /* the other end, once it is connected */
     bool initiator, proven;
-    bool drew_key;   /* the latest stage has used up a QKD key */
-    bool shrank;     /* its failure has made the next connection use small segments */
     uint64_t stages; /* accepted so far */
 
-    /* channel.c: the wire */
-    struct muckle_list link, peer_link;
-    struct muckle_socket *socket;
-    struct muckle_buffer backlog; /* input that the connection could not take yet */
-    bool input_ended, old_config;
-    uint64_t trim_at;
-    struct muckle_note verdict; /* why it must end */
-
-    /* channel_stage.c: the stage under way */
-    bool in_stage, holds_state, has_state;
-    bool waited_in_vain; /* for its QKD key, so far */
-    uint64_t stage_began, deadline, do_without_at;
-    struct muckle_pass pass;
-    struct muckle_key_ask request;
-    struct muckle_job job;
-
-    /* channel_timing.c: the next stage */
-    uint64_t keyed_at, last_rekey, retry_at, volume;
-    struct muckle_backoff backoff;
-
-    /* channel_path.c: the way to the peer */
-    struct muckle_dial *dial;
-    bool met_silence; /* the first stage timed out while it was the peer's turn */
-    size_t address_count;
-    struct muckle_address addresses[];
+    /* Private. channel_parts.h has them. */
+    struct muckle_channel_life *life;
+    struct muckle_channel_wire *wire;
+    struct muckle_channel_stage *stage;
+    struct muckle_channel_timing *timing;
+    struct muckle_channel_path *path;
 };
 
 /* Both give NULL on failure. Nothing happens before the loop's next turn, so the user can set its members first. */
@@ -97,7 +73,21 @@ void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, co
 void muckle_channels_abort(struct muckle_remote *remote, muckle_result code, const char *why);
 /* After muckle_node_commit(): checks each connection's peer again, and ends those that no longer pass. */
 void muckle_channels_reconfigure(struct muckle_node *node);
+/* Puts that check off until muckle_channel_check_now(), or until a stage begins. */
+void muckle_channel_defer_check(struct muckle_channel *channel);
+void muckle_channel_check_now(struct muckle_channel *channel);
 void muckle_channel_rekey_by(struct muckle_channel *channel, uint64_t time);
+/* While it is held, this end starts no stage. */
+void muckle_channel_hold_rekey(struct muckle_channel *channel, bool held);
+
+bool muckle_channel_connected(const struct muckle_channel *channel);
+bool muckle_channel_in_stage(const struct muckle_channel *channel);
+/* Whether the latest stage may have used up a QKD key. */
+bool muckle_channel_drew_key(const struct muckle_channel *channel);
+/* Whether its fetch of a QKD key waits for the strangers' budget. */
+bool muckle_channel_waits_for_budget(const struct muckle_channel *channel);
+/* Whether its failure has made the next connection use small segments. */
+bool muckle_channel_shrank(const struct muckle_channel *channel);
 
 /* For a pump. When the channel can send, it takes up to MUCKLE_CHUNK bytes whole. */
 bool muckle_channel_can_send(const struct muckle_channel *channel);

@@ -1,8 +1,86 @@
-/* What the files of the channel call in each other. */
+/* A channel's private parts. Each has a file of its own, and these are the functions that they call in each other. */
 #ifndef MUCKLE_ENGINE_CHANNEL_CHANNEL_PARTS_H
 #define MUCKLE_ENGINE_CHANNEL_CHANNEL_PARTS_H
 
+#include "crypto/buffer.h"
+#include "engine/channel/backoff.h"
+#include "engine/channel/broker.h"
 #include "engine/channel/channel.h"
+#include "io/dial.h"
+#include "util/note.h"
+
+/* channel.c: whose it is, under which configuration it runs, and why it ends. */
+struct muckle_channel_life {
+    struct muckle_channel *channel;
+    struct muckle_list link, peer_link;
+    const struct muckle_channel_user *calls;
+    void *user;
+    enum {
+        MUCKLE_CONFIG_CURRENT,
+        MUCKLE_CONFIG_OLD,      /* the peer is checked under the new one at the next turn */
+        MUCKLE_CONFIG_DEFERRED, /* or, in this state, when a stage begins */
+    } config;
+    struct muckle_note verdict; /* why it must end */
+};
+
+/* channel_wire.c: the bytes on the socket. */
+struct muckle_channel_wire {
+    struct muckle_socket *socket;
+    struct muckle_buffer backlog; /* input that the connection could not take yet */
+    bool input_ended;
+    uint64_t trim_at;
+};
+
+/* channel_stage.c: what the stage under way holds or waits for. */
+struct muckle_channel_stage {
+    enum {
+        MUCKLE_STAGE_NONE,
+        MUCKLE_STAGE_BEGUN,   /* an initiator waits for its turn, and a responder for the peer's name */
+        MUCKLE_STAGE_LOADING, /* it holds the peer's store, which has yet to give the state */
+        MUCKLE_STAGE_LOADED,
+    } phase;
+    /* This one outlasts the stage, until the next begins. */
+    enum {
+        MUCKLE_QKD_KEY_UNASKED,
+        MUCKLE_QKD_KEY_GIVEN,
+        MUCKLE_QKD_KEY_MISSING, /* it has not come, but the KME may have given it out */
+        MUCKLE_QKD_KEY_REFUSED,
+    } qkd_key;
+    uint64_t do_without_at;
+    struct muckle_pass pass;
+    struct muckle_key_ask request;
+    struct muckle_job job;
+};
+
+/* channel_timing.c: the deadline of this stage, and the time for the next. */
+struct muckle_channel_timing {
+    uint64_t stage_began, deadline;
+    uint64_t keyed_at, last_rekey, retry_at, volume;
+    struct muckle_backoff backoff;
+    bool held;
+};
+
+/* channel_path.c: the way to the peer. */
+struct muckle_channel_path {
+    struct muckle_dial *dial;
+    struct muckle_address *addresses;
+    size_t address_count;
+    enum {
+        MUCKLE_PATH_UNSUSPECTED,
+        MUCKLE_PATH_SILENT, /* the first stage timed out while it was the peer's turn */
+        MUCKLE_PATH_SHRUNK, /* the next connection uses small segments */
+    } finding;
+};
+
+/* `fresh` is what is left of the last read, in the node's buffer. These two give true if they moved any bytes. */
+bool muckle_wire_receive(struct muckle_channel *channel, struct muckle_reader *fresh);
+bool muckle_wire_flush(struct muckle_channel *channel);
+/* Keeps `fresh` for a later turn. False without memory. */
+bool muckle_wire_keep(struct muckle_channel *channel, struct muckle_reader *fresh);
+/* Gives the buffers back once nothing has moved for a while. */
+void muckle_wire_trim(struct muckle_channel *channel, bool moved);
+/* Sends what is left, and gives up the socket, if there is one. `err` is NULL after an orderly end. */
+void muckle_wire_close(struct muckle_channel *channel, const muckle_error *err);
 
 /* An initiator gets its turn and its state before it dials, so that it never keeps the peer waiting. */
 bool muckle_stage_ready(struct muckle_channel *channel);
@@ -21,10 +99,11 @@ void muckle_stage_end(struct muckle_channel *channel);
 void muckle_path_dial(struct muckle_channel *channel);
 /* Ends a first stage whose large packets are lost, well before its deadline. */
 void muckle_path_watch(struct muckle_channel *channel);
-/* Both take note of how a connection with a socket has fared. The second adds to `err` what the path is to blame for.
- */
+/* Both note how a connection with a socket has fared. The second adds to `err` what the path is to blame for. */
 void muckle_path_worked(struct muckle_channel *channel);
 void muckle_path_failed(struct muckle_channel *channel, muckle_error *err);
+/* The first stage has taken too long while we waited for the peer. */
+void muckle_path_met_silence(struct muckle_channel *channel);
 
 void muckle_timing_stage_began(struct muckle_channel *channel);
 void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted);
@@ -40,7 +119,7 @@ static inline bool muckle_channel_takes_receipt(const struct muckle_channel *cha
 
 static inline bool muckle_channel_alive(const struct muckle_channel *channel)
 {
-    return channel->verdict.code == MUCKLE_OK &&
+    return channel->life->verdict.code == MUCKLE_OK &&
            ((muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0 ||
             muckle_channel_takes_receipt(channel));
 }

@@ -9,21 +9,39 @@
 #define BUSY_RETRY_MS 10
 #define HASTE_MAX 3
 
+bool muckle_channel_in_stage(const struct muckle_channel *channel)
+{
+    return channel->stage->phase != MUCKLE_STAGE_NONE;
+}
+
+bool muckle_channel_drew_key(const struct muckle_channel *channel)
+{
+    return channel->stage->qkd_key == MUCKLE_QKD_KEY_GIVEN || channel->stage->qkd_key == MUCKLE_QKD_KEY_MISSING;
+}
+
+bool muckle_channel_waits_for_budget(const struct muckle_channel *channel)
+{
+    return muckle_broker_waits_for_budget(&channel->stage->request);
+}
+
 void muckle_stage_end(struct muckle_channel *channel)
 {
-    muckle_broker_clear(&channel->request);
-    muckle_gate_leave(&channel->pass);
-    if (channel->holds_state)
+    muckle_broker_clear(&channel->stage->request);
+    muckle_gate_leave(&channel->stage->pass);
+    if (channel->stage->phase >= MUCKLE_STAGE_LOADING)
         muckle_store_release(channel->remote->store);
-    channel->in_stage = channel->holds_state = channel->has_state = channel->waited_in_vain = false;
+    channel->stage->phase = MUCKLE_STAGE_NONE;
 }
 
 /* The peer's handshake_timeout may be shorter than ours. */
 void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err)
 {
     bool peer_gave_up = err->code == MUCKLE_ERR_TRUNCATED || (err->from_peer && err->code == MUCKLE_ERR_TIMEOUT);
+    bool lacks_key =
+        channel->stage->qkd_key == MUCKLE_QKD_KEY_MISSING || channel->stage->qkd_key == MUCKLE_QKD_KEY_REFUSED;
 
-    if (channel->waited_in_vain && peer_gave_up && channel->remote->qkd_haste < HASTE_MAX)
+    if (channel->initiator && muckle_channel_in_stage(channel) && lacks_key && peer_gave_up &&
+        channel->remote->qkd_haste < HASTE_MAX)
         channel->remote->qkd_haste++;
 }
 
@@ -49,8 +67,8 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
     muckle_stage_end(channel);
     unload_state(channel);
     muckle_timing_stage_ended(channel, true);
-    if (channel->calls->accepted != NULL)
-        channel->calls->accepted(channel->user, channel, stage);
+    if (channel->life->calls->accepted != NULL)
+        channel->life->calls->accepted(channel->life->user, channel, stage);
     if (first)
         muckle_path_worked(channel);
 }
@@ -61,7 +79,7 @@ void muckle_stage_observe(struct muckle_channel *channel)
     unsigned status = muckle_conn_status(channel->conn);
     muckle_error err;
 
-    if (channel->verdict.code != MUCKLE_OK)
+    if (channel->life->verdict.code != MUCKLE_OK)
         return;
     channel->proven = status & MUCKLE_PROVEN;
     if (stage != NULL && stage->number != channel->stages)
@@ -70,17 +88,17 @@ void muckle_stage_observe(struct muckle_channel *channel)
         muckle_stage_failed(channel, &err);
         muckle_stage_end(channel);
         muckle_timing_stage_ended(channel, false);
-        if (channel->calls->stage_failed != NULL)
-            channel->calls->stage_failed(channel->user, channel, &err);
+        if (channel->life->calls->stage_failed != NULL)
+            channel->life->calls->stage_failed(channel->life->user, channel, &err);
     }
     bool busy = (status & MUCKLE_IN_STAGE) || muckle_channel_takes_receipt(channel);
-    if (channel->in_stage && !busy && !(status & MUCKLE_FAILED)) {
+    if (muckle_channel_in_stage(channel) && !busy && !(status & MUCKLE_FAILED)) {
         muckle_stage_end(channel);
         unload_state(channel);
     }
-    if (!channel->in_stage && busy) {
-        channel->in_stage = true;
-        channel->drew_key = false;
+    if (!muckle_channel_in_stage(channel) && busy) {
+        channel->stage->phase = MUCKLE_STAGE_BEGUN;
+        channel->stage->qkd_key = MUCKLE_QKD_KEY_UNASKED;
         muckle_timing_stage_began(channel);
     }
 }
@@ -88,7 +106,7 @@ void muckle_stage_observe(struct muckle_channel *channel)
 /* True once the answer is a yes. A no ends the stage. */
 static bool granted(struct muckle_channel *channel)
 {
-    struct muckle_ask *ask = &channel->request.ask;
+    struct muckle_ask *ask = &channel->stage->request.ask;
     bool yes = ask->answered && ask->err.code == MUCKLE_OK;
 
     if (ask->answered && !yes)
@@ -100,9 +118,10 @@ static bool granted(struct muckle_channel *channel)
 
 static bool has_parent(struct muckle_channel *channel)
 {
-    struct muckle_ask *ask = &channel->request.ask;
+    struct muckle_ask *ask = &channel->stage->request.ask;
 
-    if (channel->holds_state || channel->resume == MUCKLE_RESUME_NO || !channel->from_link)
+    if (channel->stage->phase >= MUCKLE_STAGE_LOADING || channel->resume == MUCKLE_RESUME_NO ||
+        channel->use != MUCKLE_FOR_FORWARD)
         return true;
     muckle_ask_clear(ask);
     if (!channel->remote->has_parent)
@@ -113,19 +132,21 @@ static bool has_parent(struct muckle_channel *channel)
 static bool has_turn(struct muckle_channel *channel)
 {
     if (channel->resume != MUCKLE_RESUME_WITHOUT_QKD)
-        return muckle_gate_enter(&channel->remote->turn, &channel->pass, channel->is_link);
-    return channel->stages > 0 || muckle_gate_enter(&channel->remote->opening, &channel->pass, false);
+        return muckle_gate_enter(&channel->remote->turn, &channel->stage->pass, channel->use == MUCKLE_FOR_LINK);
+    return channel->stages > 0 || muckle_gate_enter(&channel->remote->opening, &channel->stage->pass, false);
 }
 
 static bool has_state(struct muckle_channel *channel)
 {
     struct muckle_remote *remote = channel->remote;
 
-    if (!channel->holds_state) {
-        channel->holds_state = true;
-        muckle_store_hold(remote->store, remote->settings->continuity, &channel->request.ask);
+    if (channel->stage->phase < MUCKLE_STAGE_LOADING) {
+        channel->stage->phase = MUCKLE_STAGE_LOADING;
+        muckle_store_hold(remote->store, remote->settings->continuity, &channel->stage->request.ask);
     }
-    return channel->has_state || (channel->has_state = granted(channel));
+    if (channel->stage->phase == MUCKLE_STAGE_LOADING && granted(channel))
+        channel->stage->phase = MUCKLE_STAGE_LOADED;
+    return channel->stage->phase == MUCKLE_STAGE_LOADED;
 }
 
 bool muckle_stage_ready(struct muckle_channel *channel)
@@ -142,8 +163,8 @@ static bool admit(struct muckle_channel *channel)
         muckle_channel_abort(channel, MUCKLE_ERR_UNKNOWN_PEER, "'%s' is not among the peers", name);
         return false;
     }
-    muckle_list_append(&channel->remote->channels, &channel->peer_link);
-    if (channel->calls->admits != NULL && channel->calls->admits(channel->user, purpose))
+    muckle_list_append(&channel->remote->channels, &channel->life->peer_link);
+    if (channel->life->calls->admits != NULL && channel->life->calls->admits(channel->life->user, purpose))
         return true;
     muckle_channel_abort(channel, MUCKLE_ERR_REFUSED,
                          "refused a connection for '%s': 'muckle connect' talks to 'muckle listen', and a daemon to a "
@@ -158,13 +179,14 @@ static bool give_state_to_initiator(struct muckle_channel *channel)
     bool resumes = channel->resume != MUCKLE_RESUME_NO;
     muckle_error err;
 
-    muckle_conn_resume(channel->conn, channel->resume, resumes && channel->from_link ? remote->parent : NULL);
+    muckle_conn_resume(channel->conn, channel->resume,
+                       resumes && channel->use == MUCKLE_FOR_FORWARD ? remote->parent : NULL);
     muckle_result result = muckle_conn_set_state(channel->conn, muckle_store_state(remote->store), time(NULL), &err);
     if (result == MUCKLE_ERR_BUSY) {
         muckle_alarm_by(channel->alarm, muckle_node_now(channel->node) + BUSY_RETRY_MS);
         return false;
     }
-    if (result == MUCKLE_ERR_RESUMPTION && channel->from_link)
+    if (result == MUCKLE_ERR_RESUMPTION && channel->use == MUCKLE_FOR_FORWARD)
         muckle_conn_abort_stage(channel->conn, result, err.text);
     else if (result == MUCKLE_ERR_RESUMPTION)
         channel->resume = MUCKLE_RESUME_NO;
@@ -190,16 +212,17 @@ static bool serve_state(struct muckle_channel *channel)
 /* A reply that is faulty, does not come, or comes after the stage has ended, may hold a key. */
 static bool may_have_drawn(muckle_result fetched)
 {
-    return fetched == MUCKLE_OK || fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_QKD_REUSED ||
-           fetched == MUCKLE_ERR_TRUNCATED || fetched == MUCKLE_ERR_TIMEOUT;
+    return fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_QKD_REUSED || fetched == MUCKLE_ERR_TRUNCATED ||
+           fetched == MUCKLE_ERR_TIMEOUT;
 }
 
 /* Each end may wait in turn, and the rest of the stage must still fit. */
 static uint64_t time_to_do_without(const struct muckle_channel *channel)
 {
-    uint64_t now = muckle_node_now(channel->node), left = channel->deadline > now ? channel->deadline - now : 0;
+    uint64_t now = muckle_node_now(channel->node),
+             left = channel->timing->deadline > now ? channel->timing->deadline - now : 0;
 
-    if (channel->stages > 0 && !channel->is_link)
+    if (channel->stages > 0 && channel->use != MUCKLE_FOR_LINK)
         left = muckle_handshake_timeout(channel);
     return now + (channel->initiator ? left / 2 >> channel->remote->qkd_haste : left * 2 / 5);
 }
@@ -207,11 +230,11 @@ static uint64_t time_to_do_without(const struct muckle_channel *channel)
 /* Not while strangers hold up the fetch, or a flood could take QKD out of a stage. */
 static void do_without_if_late(struct muckle_channel *channel)
 {
-    struct muckle_key_ask *request = &channel->request;
+    struct muckle_key_ask *request = &channel->stage->request;
     muckle_error err;
 
     if (channel->remote->settings->qkd != MUCKLE_PREFERRED ||
-        !muckle_alarm_due(channel->alarm, channel->do_without_at) || muckle_broker_waits_for_budget(request))
+        !muckle_alarm_due(channel->alarm, channel->stage->do_without_at) || muckle_broker_waits_for_budget(request))
         return;
     muckle_error_set(&err, MUCKLE_ERR_TIMEOUT, "the key manager gave none in the time that handshake_timeout leaves");
     muckle_broker_blame(channel->remote, &err);
@@ -221,20 +244,22 @@ static void do_without_if_late(struct muckle_channel *channel)
 
 static bool serve_qkd_key(struct muckle_channel *channel)
 {
-    struct muckle_key_ask *request = &channel->request;
+    struct muckle_key_ask *request = &channel->stage->request;
     const char *key_id = muckle_conn_qkd_key_id(channel->conn);
 
     if (!muckle_ask_made(&request->ask) || muckle_broker_waits_for_budget(request))
-        channel->do_without_at = time_to_do_without(channel);
+        channel->stage->do_without_at = time_to_do_without(channel);
     if (!muckle_ask_made(&request->ask) && channel->initiator)
         muckle_broker_draw(channel->remote, request);
     else if (!muckle_ask_made(&request->ask))
-        muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->crowd, request);
+        muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->strangers,
+                            request);
     if (!request->ask.answered)
         do_without_if_late(channel);
     muckle_result fetched = request->ask.answered ? request->ask.err.code : MUCKLE_ERR_TIMEOUT;
-    channel->drew_key = may_have_drawn(fetched);
-    channel->waited_in_vain = fetched != MUCKLE_OK && channel->initiator;
+    channel->stage->qkd_key = fetched == MUCKLE_OK      ? MUCKLE_QKD_KEY_GIVEN
+                              : may_have_drawn(fetched) ? MUCKLE_QKD_KEY_MISSING
+                                                        : MUCKLE_QKD_KEY_REFUSED;
     if (!request->ask.answered)
         return false;
     muckle_result result =
@@ -252,9 +277,9 @@ static bool serve_qkd_key(struct muckle_channel *channel)
 
 static bool serve_save(struct muckle_channel *channel)
 {
-    if (!muckle_ask_made(&channel->request.ask))
-        muckle_store_save(channel->remote->store, &channel->request.ask);
-    if (!channel->request.ask.answered)
+    if (!muckle_ask_made(&channel->stage->request.ask))
+        muckle_store_save(channel->remote->store, &channel->stage->request.ask);
+    if (!channel->stage->request.ask.answered)
         return false;
     if (granted(channel))
         muckle_conn_saved(channel->conn);
@@ -299,8 +324,9 @@ bool muckle_stage_serve(struct muckle_channel *channel)
 
 void muckle_stage_work(struct muckle_channel *channel)
 {
-    channel->job =
-        (struct muckle_job){ .work = work, .done = muckle_channel_run, .owner = channel, .urgent = channel->is_link };
-    muckle_job_start(channel->node->crypto, &channel->job,
+    channel->stage->job = (struct muckle_job){
+        .work = work, .done = muckle_channel_run, .owner = channel, .urgent = channel->use == MUCKLE_FOR_LINK
+    };
+    muckle_job_start(channel->node->crypto, &channel->stage->job,
                      !channel->initiator && !channel->proven && channel->stages == 0);
 }

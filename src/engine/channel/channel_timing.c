@@ -6,9 +6,9 @@
 
 void muckle_timing_stage_began(struct muckle_channel *channel)
 {
-    channel->stage_began = muckle_node_now(channel->node);
-    channel->deadline = channel->stage_began + muckle_handshake_timeout(channel);
-    channel->volume = 0;
+    channel->timing->stage_began = muckle_node_now(channel->node);
+    channel->timing->deadline = channel->timing->stage_began + muckle_handshake_timeout(channel);
+    channel->timing->volume = 0;
 }
 
 /* Only the initiator retries: both ends learn of a failure, and each attempt may cost a QKD key. */
@@ -16,26 +16,32 @@ void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted)
 {
     uint64_t now = muckle_node_now(channel->node);
 
-    channel->last_rekey = now;
-    channel->retry_at = MUCKLE_NEVER;
+    channel->timing->last_rekey = now;
+    channel->timing->retry_at = MUCKLE_NEVER;
     if (accepted) {
-        channel->keyed_at = now;
-        channel->backoff = (struct muckle_backoff){ 0 };
+        channel->timing->keyed_at = now;
+        channel->timing->backoff = (struct muckle_backoff){ 0 };
     } else if (channel->initiator) {
-        channel->retry_at =
-            now + muckle_backoff_next(&channel->backoff, channel->drew_key, channel->remote->settings->rekey);
+        channel->timing->retry_at =
+            now + muckle_backoff_next(&channel->timing->backoff, muckle_channel_drew_key(channel),
+                                      channel->remote->settings->rekey);
     }
 }
 
 void muckle_channel_rekey_by(struct muckle_channel *channel, uint64_t time)
 {
-    channel->retry_at = time;
+    channel->timing->retry_at = time;
     muckle_alarm_ring(channel->alarm);
+}
+
+void muckle_channel_hold_rekey(struct muckle_channel *channel, bool held)
+{
+    channel->timing->held = held;
 }
 
 static bool is_locked_out(const struct muckle_channel *channel)
 {
-    return channel->holds_state && !channel->has_state && muckle_store_locked_out(channel->remote->store);
+    return channel->stage->phase == MUCKLE_STAGE_LOADING && muckle_store_locked_out(channel->remote->store);
 }
 
 static void describe_wait(const struct muckle_channel *channel, muckle_error *err)
@@ -43,16 +49,16 @@ static void describe_wait(const struct muckle_channel *channel, muckle_error *er
     muckle_need need = muckle_conn_need(channel->conn);
     struct muckle_quantity_text limit = muckle_quantity_text(MUCKLE_DURATION, muckle_handshake_timeout(channel));
 
-    if (muckle_listed(&channel->pass.link))
+    if (muckle_listed(&channel->stage->pass.link))
         muckle_error_set(err, MUCKLE_ERR_BUSY, "timed out behind other stages with this peer");
     else if (is_locked_out(channel))
         muckle_error_set(err, MUCKLE_ERR_BUSY, "another muckle process keeps %s/%s.lock locked; try again",
                          channel->node->folder.path, channel->remote->name);
-    else if (need == MUCKLE_NEED_STATE && channel->initiator && !channel->holds_state)
+    else if (need == MUCKLE_NEED_STATE && channel->initiator && channel->stage->phase == MUCKLE_STAGE_BEGUN)
         muckle_error_set(err, MUCKLE_ERR_RESUMPTION, "the link has no stage to resume from; see 'muckle status'");
     else if (need == MUCKLE_NEED_STATE || need == MUCKLE_NEED_SAVE)
         muckle_error_set(err, MUCKLE_ERR_TIMEOUT, "timed out after %s, waiting for the disk", limit.text);
-    else if (muckle_broker_waits_for_budget(&channel->request))
+    else if (muckle_channel_waits_for_budget(channel))
         muckle_error_set(err, MUCKLE_ERR_BUSY, "strangers have used up stranger_kme_requests");
     else if (need == MUCKLE_NEED_QKD_KEY)
         muckle_error_set(err, MUCKLE_ERR_TIMEOUT, "timed out after %s, waiting for the key manager", limit.text);
@@ -65,21 +71,21 @@ static uint64_t deadline_of(const struct muckle_channel *channel)
 {
     uint64_t timeout = muckle_handshake_timeout(channel);
 
-    if (channel->socket == NULL && muckle_listed(&channel->pass.link))
-        return channel->stage_began + MUCKLE_QUEUE_TIMEOUTS * timeout;
-    /* When two nodes call each other at once, each one's connect holds the lock that its listen needs. One gives way.
-     */
-    if (!channel->initiator && channel->holds_state && !channel->has_state && !channel->node->folder.exclusive &&
+    if (!muckle_channel_connected(channel) && muckle_listed(&channel->stage->pass.link))
+        return channel->timing->stage_began + MUCKLE_QUEUE_TIMEOUTS * timeout;
+    /* When two nodes dial at once, each one's connect holds the lock that its listen needs. One gives way. */
+    if (!channel->initiator && channel->stage->phase == MUCKLE_STAGE_LOADING && !channel->node->folder.exclusive &&
         muckle_node_outranks(channel->remote))
-        return channel->stage_began + timeout / YIELD_SHARE;
-    return channel->deadline;
+        return channel->timing->stage_began + timeout / YIELD_SHARE;
+    return channel->timing->deadline;
 }
 
 /* Stage records queue behind data, so a slow reader slows a later stage. That is no failure while it harms nobody. */
 static bool may_take_longer(const struct muckle_channel *channel)
 {
-    return channel->stages > 0 && !channel->is_link && muckle_conn_need(channel->conn) != MUCKLE_NEED_STATE &&
-           (channel->pass.gate == NULL || muckle_list_empty(&channel->pass.gate->waiting));
+    return channel->stages > 0 && channel->use != MUCKLE_FOR_LINK &&
+           muckle_conn_need(channel->conn) != MUCKLE_NEED_STATE &&
+           (channel->stage->pass.gate == NULL || muckle_list_empty(&channel->stage->pass.gate->waiting));
 }
 
 static bool check_stage(struct muckle_channel *channel)
@@ -95,7 +101,8 @@ static bool check_stage(struct muckle_channel *channel)
     describe_wait(channel, &err);
     if (muckle_conn_need(channel->conn) == MUCKLE_NEED_QKD_KEY)
         muckle_broker_blame(channel->remote, &err);
-    channel->met_silence = channel->stages == 0 && muckle_conn_need(channel->conn) == MUCKLE_NEED_NOTHING;
+    if (channel->stages == 0 && muckle_conn_need(channel->conn) == MUCKLE_NEED_NOTHING)
+        muckle_path_met_silence(channel);
     muckle_conn_abort_stage(channel->conn, err.code, err.text);
     return true;
 }
@@ -104,18 +111,18 @@ static bool check_stage(struct muckle_channel *channel)
 static bool check_rekey(struct muckle_channel *channel)
 {
     const struct muckle_peer_settings *peer = channel->remote->settings;
-    uint64_t interval = channel->lead > 0 ? peer->rekey - peer->rekey * channel->lead / MUCKLE_LEAD_UNIT
-                                          : peer->rekey + (channel->initiator ? 0 : peer->rekey / 8);
+    uint64_t interval = channel->jitter > 0 ? peer->rekey - peer->rekey * channel->jitter / MUCKLE_JITTER_UNIT
+                                            : peer->rekey + (channel->initiator ? 0 : peer->rekey / 8);
     uint64_t volume = peer->rekey_volume * (channel->initiator ? 1 : 2);
-    bool retries = channel->retry_at != MUCKLE_NEVER;
+    bool retries = channel->timing->retry_at != MUCKLE_NEVER;
 
-    if (channel->hold_rekey ||
-        ((retries || channel->volume < volume) &&
-         !muckle_alarm_due(channel->alarm, retries ? channel->retry_at : channel->last_rekey + interval)))
+    if (channel->timing->held || ((retries || channel->timing->volume < volume) &&
+                                  !muckle_alarm_due(channel->alarm, retries ? channel->timing->retry_at
+                                                                            : channel->timing->last_rekey + interval)))
         return false;
-    channel->last_rekey = muckle_node_now(channel->node);
-    channel->retry_at = MUCKLE_NEVER;
-    channel->volume = 0;
+    channel->timing->last_rekey = muckle_node_now(channel->node);
+    channel->timing->retry_at = MUCKLE_NEVER;
+    channel->timing->volume = 0;
     muckle_conn_rekey(channel->conn);
     return true;
 }
@@ -124,7 +131,7 @@ static bool check_key_age(struct muckle_channel *channel)
 {
     uint64_t limit = channel->remote->settings->max_key_age;
 
-    if (!muckle_alarm_due(channel->alarm, channel->keyed_at + limit))
+    if (!muckle_alarm_due(channel->alarm, channel->timing->keyed_at + limit))
         return false;
     muckle_channel_abort(channel, MUCKLE_ERR_TIMEOUT, "no new stage succeeded before the keys reached max_key_age (%s)",
                          muckle_quantity_text(MUCKLE_DURATION, limit).text);
@@ -136,7 +143,7 @@ bool muckle_timing_check(struct muckle_channel *channel)
     if (!muckle_channel_alive(channel))
         return false;
     bool acted = (channel->stages > 0 && check_key_age(channel)) ||
-                 (channel->in_stage ? check_stage(channel) : check_rekey(channel));
+                 (muckle_channel_in_stage(channel) ? check_stage(channel) : check_rekey(channel));
     if (acted)
         muckle_stage_observe(channel);
     return acted;

@@ -3,7 +3,7 @@
 #define PEERS_A_PLACE 64 /* so that all are back within about a minute even if a first stage takes a second */
 #define DOUBT_A_FAILURE 4
 #define DOUBT_FADES_MS 250
-#define LIMIT_MIN 32  /* fewer strangers could hold their places for good, and raise too little doubt */
+#define LIMIT_MIN 32  /* with fewer places, a few silent strangers could fill them all and never count as a flood */
 #define WINDOWS_MAX 4 /* further callers wait as well in the kernel, and take no memory there */
 #define GOLDEN_RATIO UINT32_C(0x9e3779b9)
 
@@ -12,7 +12,7 @@ size_t muckle_hub_window(size_t peers)
     return peers / PEERS_A_PLACE > MUCKLE_HUB_PEERS ? peers / PEERS_A_PLACE : MUCKLE_HUB_PEERS;
 }
 
-/* Half of the limit is for the calls that are under way when we stop answering. */
+/* Half of the limit is for the connections that are under way when we stop answering. */
 enum muckle_intake muckle_hub_intake(size_t places, size_t window, size_t limit)
 {
     if (limit < LIMIT_MIN)
@@ -42,16 +42,16 @@ bool muckle_patience_lasts(struct muckle_patience *patience, size_t window, uint
     return patience->doubt < 2 * window;
 }
 
-unsigned muckle_lead_for(uint32_t turn)
+unsigned muckle_jitter_for(uint32_t turn)
 {
-    return (unsigned)((uint64_t)(uint32_t)(turn * (uint64_t)GOLDEN_RATIO) * MUCKLE_LEAD_UNIT >> 32);
+    return (unsigned)((uint64_t)(uint32_t)(turn * (uint64_t)GOLDEN_RATIO) * MUCKLE_JITTER_UNIT >> 32);
 }
 
 /* The odd part goes first. That way the rekeys are even from one interval after the rush on. */
-unsigned muckle_lead_take(unsigned *lead)
+unsigned muckle_jitter_take(unsigned *jitter)
 {
-    unsigned part = *lead > MUCKLE_LEAD_UNIT / 2 ? *lead - MUCKLE_LEAD_UNIT / 2 : *lead;
+    unsigned part = *jitter > MUCKLE_JITTER_UNIT / 2 ? *jitter - MUCKLE_JITTER_UNIT / 2 : *jitter;
 
-    *lead -= part;
+    *jitter -= part;
     return part;
 }

@@ -8,8 +8,8 @@
 
 #include "io/acceptor.h"
 
-#define MUCKLE_HUB_PEERS 32   /* a node with more is a hub */
-#define MUCKLE_LEAD_UNIT 1024 /* a whole rekey interval */
+#define MUCKLE_HUB_PEERS 32     /* a node with more is a hub */
+#define MUCKLE_JITTER_UNIT 1024 /* a whole rekey interval */
 
 /* How many first stages run at once in each direction, when many peers come back together. */
 size_t muckle_hub_window(size_t peers);
@@ -27,8 +27,8 @@ void muckle_patience_note(struct muckle_patience *patience, size_t window, bool 
 bool muckle_patience_lasts(struct muckle_patience *patience, size_t window, uint64_t now);
 
 /* How far a new link moves its rekeys forward. Any run of `turn`s covers the interval evenly. */
-unsigned muckle_lead_for(uint32_t turn);
+unsigned muckle_jitter_for(uint32_t turn);
 /* Takes off the part for the next rekey. That is at most a half, so no rekey adds to the rush that began the link. */
-unsigned muckle_lead_take(unsigned *lead);
+unsigned muckle_jitter_take(unsigned *jitter);
 
 #endif

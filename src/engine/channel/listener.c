@@ -64,7 +64,7 @@ static bool has_had_its_time(const struct stranger *stranger)
 {
     uint64_t allowed = stranger->channel->remote != NULL ? NAMED_PLACE_MS : SILENT_PLACE_MS;
 
-    return !stranger->channel->proven && !muckle_broker_waits_for_budget(&stranger->channel->request) &&
+    return !stranger->channel->proven && !muckle_channel_waits_for_budget(stranger->channel) &&
            muckle_node_now(stranger->listener->node) >= stranger->came_at + allowed;
 }
 
@@ -72,7 +72,7 @@ static bool has_had_its_time(const struct stranger *stranger)
 static enum muckle_intake intake_in_rush(struct muckle_listener *listener, size_t *queue)
 {
     const struct muckle_node *node = listener->node;
-    size_t window = window_of(listener), places = 0, crowd = 0;
+    size_t window = window_of(listener), places = 0, most_at_one = 0;
 
     MUCKLE_EACH (item, &listener->places) {
         struct stranger *stranger = MUCKLE_OWNER(item, struct stranger, place);
@@ -81,13 +81,14 @@ static enum muckle_intake intake_in_rush(struct muckle_listener *listener, size_
             continue;
         }
         places++;
-        crowd = stranger->origin->places > crowd ? stranger->origin->places : crowd;
+        most_at_one = stranger->origin->places > most_at_one ? stranger->origin->places : most_at_one;
     }
     if (!muckle_patience_lasts(&listener->patience, window, muckle_node_now(node)))
         return MUCKLE_INTAKE_ALL;
     *queue = RUSH_QUEUE;
     enum muckle_intake by_all = muckle_hub_intake(places, window, node->descriptors.caps.strangers),
-                       by_one = muckle_hub_intake(crowd, window, muckle_node_settings(node)->max_strangers_per_address);
+                       by_one = muckle_hub_intake(most_at_one, window,
+                                                  muckle_node_settings(node)->max_strangers_per_address);
     return by_all > by_one ? by_all : by_one;
 }
 
@@ -189,8 +190,8 @@ static bool goes_before(const struct stranger *a, const struct stranger *b)
 {
     if ((a->origin->peers > 0) != (b->origin->peers > 0))
         return b->origin->peers > 0;
-    if (a->origin->crowd != b->origin->crowd)
-        return a->origin->crowd > b->origin->crowd;
+    if (a->origin->strangers != b->origin->strangers)
+        return a->origin->strangers > b->origin->strangers;
     return !a->channel->proven && b->channel->proven;
 }
 
@@ -225,7 +226,7 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
     stranger->listener = listener;
     stranger->from = *from;
     listener->stranger_count++;
-    if (stranger->origin->crowd > limits->max_strangers_per_address)
+    if (stranger->origin->strangers > limits->max_strangers_per_address)
         evict(listener, stranger->origin, "dropped for a newer one, at max_strangers_per_address");
     else if (listener->stranger_count > limits->max_strangers)
         evict(listener, NULL, "dropped for a newer one, at max_strangers");
@@ -236,7 +237,7 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
         forget(stranger);
         return;
     }
-    stranger->channel->crowd = stranger->origin->crowd;
+    stranger->channel->strangers = stranger->origin->strangers;
     muckle_channel_attach(stranger->channel, &stranger_calls, stranger);
     muckle_list_append(&listener->strangers, &stranger->link);
     if (!is_in_rush(listener->node))

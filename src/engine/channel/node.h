@@ -68,7 +68,7 @@ struct muckle_node {
     struct muckle_lingering lingering;
 
     size_t links;               /* that have their connection */
-    uint32_t leads;             /* given out so far */
+    uint32_t jitters;           /* given out so far */
     struct muckle_gate calling; /* for the first stages of links that we begin */
 
     /* Shared by all connections, each of which copies out only what it cannot use at once. */

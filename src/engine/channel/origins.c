@@ -36,7 +36,7 @@ struct muckle_origin *muckle_origin_join(struct muckle_origins *origins, const s
     struct muckle_origin **found = tsearch(made, &origins->tree, compare_prefixes);
     struct muckle_origin *origin = found != NULL ? *found : NULL;
     if (origin != NULL)
-        origin->crowd++;
+        origin->strangers++;
     if (origin != made)
         free(made);
     return origin;
@@ -44,7 +44,7 @@ struct muckle_origin *muckle_origin_join(struct muckle_origins *origins, const s
 
 static void end_if_empty(struct muckle_origins *origins, struct muckle_origin *origin)
 {
-    if (origin->crowd > 0 || origin->peers > 0)
+    if (origin->strangers > 0 || origin->peers > 0)
         return;
     tdelete(origin, &origins->tree, compare_prefixes);
     free(origin);
@@ -52,7 +52,7 @@ static void end_if_empty(struct muckle_origins *origins, struct muckle_origin *o
 
 void muckle_origin_leave(struct muckle_origins *origins, struct muckle_origin *origin)
 {
-    origin->crowd--;
+    origin->strangers--;
     end_if_empty(origins, origin);
 }
 

@@ -315,7 +315,7 @@ void muckle_tunnel_open(struct muckle_tunnels *tunnels, const struct muckle_forw
         return;
     }
     channel->resume = forward->stage;
-    channel->from_link = true;
+    channel->use = MUCKLE_FOR_FORWARD;
     /* In a resumed stage the responder's MAC comes before ours, so this saves a round trip and gives up nothing. */
     if (forward->stage != MUCKLE_RESUME_NO)
         muckle_conn_allow_early_data(channel->conn);

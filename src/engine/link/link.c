@@ -75,8 +75,8 @@ static void settled(struct muckle_link *link)
     }
     /* Links that begin or recover together would otherwise rekey together for ever. */
     if (!link->rekeyed)
-        link->lead = muckle_node_is_hub(channel->node) ? muckle_lead_for(channel->node->leads++) : 0;
-    channel->lead = muckle_lead_take(&link->lead);
+        link->jitter = muckle_node_is_hub(channel->node) ? muckle_jitter_for(channel->node->jitters++) : 0;
+    channel->jitter = muckle_jitter_take(&link->jitter);
     link->rekeyed = true;
     muckle_note_clear(&link->why);
     link->stages++;
@@ -177,7 +177,8 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     struct muckle_link *link = user;
     bool was_link = channel == link->channel;
     /* A connection that breaks between stages has wasted no key. */
-    bool costly = channel->drew_key && (channel->in_stage || link->talk.phase != MUCKLE_LINK_SETTLED);
+    bool costly = muckle_channel_drew_key(channel) &&
+                  (muckle_channel_in_stage(channel) || link->talk.phase != MUCKLE_LINK_SETTLED);
 
     if (err == NULL || (was_link && err->from_peer && err->code == MUCKLE_ERR_BUSY))
         err = &closed;
@@ -261,7 +262,7 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
     else
         channel->node->links++;
     /* A call that the peer has not seen need not win, and would cost another QKD key. */
-    if (link->dialing != NULL && (!from_lower_name(link->dialing) || link->dialing->socket == NULL)) {
+    if (link->dialing != NULL && (!from_lower_name(link->dialing) || !muckle_channel_connected(link->dialing))) {
         dismiss(link->dialing);
         end_call(link);
     }
@@ -269,7 +270,7 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
     link->channel = channel;
     if (link->unchecked)
         check_kept_stage(link);
-    channel->is_link = true;
+    channel->use = MUCKLE_FOR_LINK;
     muckle_channel_attach(channel, &link_calls, link);
     muckle_link_talk_begin(link);
 }
@@ -287,7 +288,7 @@ static void dial(struct muckle_link *link)
         return;
     }
     link->dialed_at = muckle_node_now(link->remote->node);
-    link->dialing->is_link = true;
+    link->dialing->use = MUCKLE_FOR_LINK;
     muckle_channel_attach(link->dialing, &link_calls, link);
 }
 
@@ -295,7 +296,7 @@ static void dial(struct muckle_link *link)
 static bool call_has_had_its_time(struct muckle_link *link)
 {
     return muckle_alarm_due(link->alarm, link->dialed_at + UNANSWERED_MS) &&
-           (link->dialing->socket == NULL || muckle_alarm_due(link->alarm, link->dialed_at + SLOW_CALL_MS));
+           (!muckle_channel_connected(link->dialing) || muckle_alarm_due(link->alarm, link->dialed_at + SLOW_CALL_MS));
 }
 
 static void run(void *owner)
@@ -343,7 +344,7 @@ void muckle_link_reconfigure(struct muckle_link *link)
         muckle_channel_abort(link->channel, MUCKLE_ERR_BUSY, "the outputs have changed, and need a new stage");
     link->unchecked = true;
     if (link->channel != NULL)
-        link->channel->check_waits = true;
+        muckle_channel_defer_check(link->channel);
     if (removed)
         muckle_link_recheck(link);
     muckle_link_start_over(link);
@@ -351,12 +352,10 @@ void muckle_link_reconfigure(struct muckle_link *link)
 
 void muckle_link_recheck(struct muckle_link *link)
 {
-    if (link->channel != NULL) {
-        link->channel->check_waits = false;
-        muckle_alarm_ring(link->channel->alarm);
-    } else if (link->unchecked) {
+    if (link->channel != NULL)
+        muckle_channel_check_now(link->channel);
+    else if (link->unchecked)
         check_kept_stage(link);
-    }
 }
 
 void muckle_link_stop(struct muckle_link *link)

@@ -59,8 +59,8 @@ struct muckle_link {
     struct muckle_backoff backoff, ousted, asks;
     bool stopped;
 
-    bool rekeyed;  /* the last rekey succeeded at both ends, and its connection stands */
-    unsigned lead; /* how much of its move to its place in the interval is still to come */
+    bool rekeyed;    /* the last rekey succeeded at both ends, and its connection stands */
+    unsigned jitter; /* how much of its move to its place in the interval is still to come */
     struct muckle_note why;
     uint64_t stages, failures;
 };

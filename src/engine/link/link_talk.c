@@ -76,7 +76,7 @@ void muckle_link_talk_begin(struct muckle_link *link)
     muckle_note_clear(&talk->failure);
     talk->peer_reported = talk->failed_late = talk->will_ask = talk->peer_will_ask = false;
     talk->peer_checks = (struct muckle_checks){ 0 };
-    link->channel->hold_rekey = true;
+    muckle_channel_hold_rekey(link->channel, true);
     if (link->channel->initiator) {
         say(link, CONFIRM, stage_id(link), MUCKLE_NO_BYTES);
         confirm(link);
@@ -316,7 +316,7 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
         report(link);
     if ((*settled = activate(link))) {
         talk->phase = MUCKLE_LINK_SETTLED;
-        link->channel->hold_rekey = false;
+        muckle_channel_hold_rekey(link->channel, false);
     }
     if (talk->peer_reported)
         muckle_supply_reported(&link->supply);

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/text.h"
+#include "engine/channel/broker.h"
 #include "engine/channel/report.h"
 #include "engine/control.h"
 #include "engine/daemon.h"
