@@ -55,6 +55,11 @@ MUCKLE_API muckle_result muckle_config_add_identity(muckle_config *config, const
 MUCKLE_API muckle_result muckle_config_add_roots(muckle_config *config, const void *roots, size_t len,
                                                  muckle_error *err);
 MUCKLE_API muckle_result muckle_config_add_crls(muckle_config *config, const void *crls, size_t len, muckle_error *err);
+/*
+ * A CA that revokes counts only with its CRL. This lets the CAs below the node's roots count without one, so that their
+ * revocations go unseen. The CRLs that were added still count.
+ */
+MUCKLE_API muckle_result muckle_config_allow_missing_crls(muckle_config *config, muckle_error *err);
 MUCKLE_API muckle_result muckle_config_add_peer(muckle_config *config, const char *name, muckle_peer **peer,
                                                 muckle_error *err);
 /* Says whether every peer has what its modes and policies need. The first connection checks this too. */
@@ -82,6 +87,8 @@ MUCKLE_API muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk,
  */
 MUCKLE_API muckle_result muckle_peer_add_roots(muckle_peer *peer, const void *roots, size_t len, muckle_error *err);
 MUCKLE_API muckle_result muckle_peer_add_crls(muckle_peer *peer, const void *crls, size_t len, muckle_error *err);
+/* As muckle_config_allow_missing_crls(), for this peer under whichever roots vouch for it. */
+MUCKLE_API muckle_result muckle_peer_allow_missing_crls(muckle_peer *peer, muckle_error *err);
 /* Certificates that the peer need not send: one chain a call, 4 in all. They save bytes, and give no trust. */
 MUCKLE_API muckle_result muckle_peer_add_certificates(muckle_peer *peer, const void *certificates, size_t len,
                                                       muckle_error *err);

@@ -14,6 +14,7 @@ struct muckle_verdict {
     struct muckle_identity *identity;
     struct muckle_buffer names;
     struct muckle_dates dates; /* in which every certificate, the root and the CRLs all hold */
+    bool has_spare; /* the chain goes on past a trusted root's key, with certificates that were not verified */
 };
 #define MUCKLE_VERDICT MUCKLE_DEFER(muckle_verdict_free) struct muckle_verdict
 void muckle_verdict_free(struct muckle_verdict *verdict);

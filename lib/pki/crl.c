@@ -10,6 +10,7 @@ void muckle_crl_free(struct muckle_crl *crl)
 {
     X509_CRL_free(crl->x509);
     ISSUING_DIST_POINT_free(crl->scope);
+    AUTHORITY_KEYID_free(crl->authority);
     *crl = (struct muckle_crl){ 0 };
 }
 
@@ -63,19 +64,40 @@ static muckle_result read_scope(struct muckle_crl *crl, muckle_error *err)
     return MUCKLE_OK;
 }
 
-/* Whatever makes a list less than complete is marked by a critical extension. */
-static muckle_result check_extensions(struct muckle_crl *crl, muckle_error *err)
+static muckle_result read_authority(struct muckle_crl *crl, muckle_error *err)
+{
+    if (crl->authority == NULL)
+        crl->authority = X509_CRL_get_ext_d2i(crl->x509, NID_authority_key_identifier, &(int){ 0 }, NULL);
+    if (crl->authority == NULL)
+        return refuse(crl, MUCKLE_ERR_CERTIFICATE, "has a malformed or repeated key identifier", err);
+    return MUCKLE_OK;
+}
+
+/* What makes a list less than complete ought to be critical. Where we know it, it counts even if it is not. */
+static muckle_result read_extension(struct muckle_crl *crl, int at, muckle_error *err)
+{
+    const ASN1_OBJECT *oid = X509_EXTENSION_get_object(X509_CRL_get_ext(crl->x509, at));
+
+    switch (OBJ_obj2nid(oid)) {
+    case NID_delta_crl:
+        return refuse_kind(crl, "is a delta CRL", "", err);
+    case NID_issuing_distribution_point:
+        return read_scope(crl, err);
+    case NID_authority_key_identifier:
+        return read_authority(crl, err);
+    default:
+        if (X509_EXTENSION_get_critical(X509_CRL_get_ext(crl->x509, at)))
+            return refuse_kind(crl, "has the critical extension ", muckle_oid_label(oid).text, err);
+        return MUCKLE_OK;
+    }
+}
+
+muckle_result muckle_crl_check_extensions(struct muckle_crl *crl, muckle_error *err)
 {
     const STACK_OF(X509_REVOKED) *entries = X509_CRL_get_REVOKED(crl->x509);
 
-    for (int at = -1; (at = X509_CRL_get_ext_by_critical(crl->x509, 1, at)) >= 0;) {
-        const ASN1_OBJECT *oid = X509_EXTENSION_get_object(X509_CRL_get_ext(crl->x509, at));
-        if (OBJ_obj2nid(oid) == NID_delta_crl)
-            return refuse_kind(crl, "is a delta CRL", "", err);
-        if (OBJ_obj2nid(oid) != NID_issuing_distribution_point)
-            return refuse_kind(crl, "has the critical extension ", muckle_oid_label(oid).text, err);
-        MUCKLE_TRY(read_scope(crl, err));
-    }
+    for (int at = 0; at < X509_CRL_get_ext_count(crl->x509); at++)
+        MUCKLE_TRY(read_extension(crl, at, err));
     for (int i = 0; i < sk_X509_REVOKED_num(entries); i++) {
         const X509_REVOKED *entry = sk_X509_REVOKED_value(entries, i);
         int at = X509_REVOKED_get_ext_by_critical(entry, 1, -1);
@@ -94,7 +116,7 @@ muckle_result muckle_crl_check_form(struct muckle_crl *crl, muckle_error *err)
         return muckle_fail(err, MUCKLE_ERR_UNTRUSTED, "the %s %s", muckle_crl_label(crl).text, fault.text);
     if (crl->tbs.alt_signature.data == NULL && muckle_signature_is_classical(crl->tbs.algorithm))
         return refuse(crl, MUCKLE_ERR_UNTRUSTED, "has no post-quantum signature", err);
-    return check_extensions(crl, err);
+    return muckle_crl_check_extensions(crl, err);
 }
 
 static bool share_a_name(const GENERAL_NAMES *a, const GENERAL_NAMES *b)
@@ -134,8 +156,20 @@ bool muckle_crl_claims(const struct muckle_crl *crl, const struct muckle_x509 *i
     return X509_NAME_cmp(X509_CRL_get_issuer(crl->x509), X509_get_subject_name(issuer->x509)) == 0;
 }
 
-muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const struct muckle_x509 *issuer,
-                                          muckle_error *err)
+enum muckle_key_match muckle_crl_key_match(const struct muckle_crl *crl, const ASN1_OCTET_STRING *key_id)
+{
+    if (key_id == NULL || crl->authority == NULL || crl->authority->keyid == NULL)
+        return MUCKLE_UNSTATED_KEY;
+    return ASN1_OCTET_STRING_cmp(crl->authority->keyid, key_id) == 0 ? MUCKLE_SAME_KEY : MUCKLE_OTHER_KEY;
+}
+
+muckle_result muckle_crl_refuse_signature(const struct muckle_crl *crl, muckle_error *err)
+{
+    return refuse(crl, MUCKLE_ERR_UNTRUSTED, "has a wrong signature, or is from another key or CA of that name", err);
+}
+
+muckle_result muckle_crl_verify(bool *by_key, const struct muckle_crl *crl, const struct muckle_x509 *issuer,
+                                muckle_error *err)
 {
     struct muckle_label fault;
     const struct muckle_public *key = muckle_x509_pure_key(issuer);
@@ -143,8 +177,10 @@ muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const st
                                        : MUCKLE_WATCHED(X509_CRL_verify(crl->x509, X509_get0_pubkey(issuer->x509)) == 1,
                                                         MUCKLE_ERR_UNTRUSTED);
 
+    *by_key = result == MUCKLE_OK;
     if (result != MUCKLE_OK)
-        return refuse(crl, result, "has a wrong signature, or is from another CA of that name", err);
+        return result == MUCKLE_ERR_MEMORY || result == MUCKLE_ERR_INTERNAL ? result
+                                                                            : muckle_crl_refuse_signature(crl, err);
     if ((X509_get_key_usage(issuer->x509) & KU_CRL_SIGN) == 0)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, issuer,
                                 "signed a CRL, but has a key usage without cRLSign");
@@ -152,6 +188,12 @@ muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const st
         return MUCKLE_OK;
     result = muckle_tbs_alt_verify(&crl->tbs, &issuer->keys[MUCKLE_POST_QUANTUM], &fault);
     return result == MUCKLE_ERR_UNTRUSTED ? refuse(crl, result, fault.text, err) : result;
+}
+
+muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl, const struct muckle_x509 *issuer,
+                                          muckle_error *err)
+{
+    return muckle_crl_verify(&(bool){ false }, crl, issuer, err);
 }
 
 /* OpenSSL's own look-up sorts the list in place, which would race with another thread's. */

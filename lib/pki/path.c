@@ -3,12 +3,6 @@
 #include "pki/algorithm.h"
 #include "pki/names.h"
 
-/* From the leaf to the root. */
-struct path {
-    size_t count;
-    const struct muckle_x509 *certs[MUCKLE_CHAIN_MAX + 1];
-};
-
 static void stack_free(STACK_OF(X509) * *stack)
 {
     sk_X509_free(*stack);
@@ -64,8 +58,29 @@ static muckle_result explain_refusal(X509_STORE_CTX *context, const struct muckl
     }
 }
 
-/* The path that OpenSSL built must be the chain as it was sent, and then a root, which may have been sent too. */
-static muckle_result follow(struct path *path, const STACK_OF(X509) * built, const struct muckle_parsed *sent,
+/* Such as a new root's key, certified by the old root for those who do not trust it yet. */
+static bool stands_for(const struct muckle_x509 *cert, const struct muckle_x509 *root)
+{
+    return X509_NAME_cmp(X509_get_subject_name(cert->x509), X509_get_subject_name(root->x509)) == 0 &&
+           muckle_equal(cert->tbs.spki, root->tbs.spki) && muckle_equal(cert->tbs.alt_key, root->tbs.alt_key) &&
+           !muckle_x509_is_root(cert);
+}
+
+static bool is_in_place(const struct muckle_parsed *sent, size_t at, const STACK_OF(X509) * built,
+                        const struct muckle_x509 *root)
+{
+    const struct muckle_x509 *cert = &sent->certs[at];
+    size_t below = (size_t)sk_X509_num(built) - 1;
+
+    if (at < below)
+        return cert->x509 == sk_X509_value(built, (int)at);
+    if (at == below)
+        return muckle_equal(cert->der, root->der) || stands_for(cert, root);
+    return !muckle_x509_is_root(cert - 1) && muckle_x509_names_issuer(cert - 1, cert);
+}
+
+/* The path that OpenSSL built must be the chain as it was sent, up to a root or to a certificate for a root's key. */
+static muckle_result follow(struct muckle_path *path, const STACK_OF(X509) * built, const struct muckle_parsed *sent,
                             const struct muckle_anchors *anchors, muckle_error *err)
 {
     size_t below = (size_t)sk_X509_num(built) - 1;
@@ -78,7 +93,7 @@ static muckle_result follow(struct path *path, const STACK_OF(X509) * built, con
         return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, &sent->certs[0], "has no path to a trusted root");
     for (size_t i = 0; i < sent->count; i++) {
         const struct muckle_x509 *cert = &sent->certs[i];
-        if (i < below ? cert->x509 != sk_X509_value(built, (int)i) : i > below || !muckle_equal(cert->der, root->der))
+        if (!is_in_place(sent, i, built, root))
             return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is out of place in the chain");
         path->certs[i] = cert;
     }
@@ -97,7 +112,7 @@ static bool is_strict(const ASN1_TIME *time)
 }
 
 struct search {
-    struct path *path;
+    struct muckle_path *path;
     const struct muckle_parsed *sent;
     const struct muckle_anchors *anchors;
     muckle_error *err;
@@ -106,7 +121,7 @@ struct search {
 
 static muckle_result check_built(const struct search *search, const STACK_OF(X509) * built)
 {
-    const struct path *path = search->path;
+    const struct muckle_path *path = search->path;
 
     MUCKLE_TRY(follow(search->path, built, search->sent, search->anchors, search->err));
     for (size_t i = path->count; i-- > 0;) {
@@ -128,9 +143,30 @@ static int on_built(X509_STORE_CTX *context)
     return search->result == MUCKLE_OK;
 }
 
+static bool has_namesake(const struct muckle_anchors *anchors, const struct muckle_x509 *root)
+{
+    for (size_t i = 0; i < anchors->root_count; i++)
+        if (&anchors->roots[i]->cert != root &&
+            X509_NAME_cmp(X509_get_subject_name(anchors->roots[i]->cert.x509), X509_get_subject_name(root->x509)) == 0)
+            return true;
+    return false;
+}
+
+/* With no key identifier to go by, OpenSSL would take the first root of the right name, whatever its key. */
+static bool may_have_signed(const struct muckle_x509 *root, const struct muckle_parsed *sent,
+                            const struct muckle_anchors *anchors)
+{
+    for (const struct muckle_x509 *cert = sent->certs; cert < sent->certs + sent->count; cert++)
+        if (muckle_x509_names_issuer(cert, root) &&
+            ((X509_get0_authority_key_id(cert->x509) != NULL && X509_get0_subject_key_id(root->x509) != NULL) ||
+             !has_namesake(anchors, root) || muckle_x509_check_signatures(cert, root, NULL) != MUCKLE_ERR_UNTRUSTED))
+            return true;
+    return false;
+}
+
 /* OpenSSL finds the path, and checks path lengths, name constraints and critical extensions. */
-static muckle_result build(struct path *path, const struct muckle_parsed *sent, const struct muckle_anchors *anchors,
-                           int64_t now, muckle_error *err)
+static muckle_result build(struct muckle_path *path, const struct muckle_parsed *sent,
+                           const struct muckle_anchors *anchors, int64_t now, muckle_error *err)
 {
     struct search search = { path, sent, anchors, err, MUCKLE_OK };
     STACK *roots = sk_X509_new_null();
@@ -139,7 +175,8 @@ static muckle_result build(struct path *path, const struct muckle_parsed *sent, 
     bool ready = roots != NULL && issuers != NULL && context != NULL;
 
     for (size_t i = 0; ready && i < anchors->root_count; i++)
-        ready = sk_X509_push(roots, anchors->roots[i]->cert.x509) > 0;
+        if (may_have_signed(&anchors->roots[i]->cert, sent, anchors))
+            ready = sk_X509_push(roots, anchors->roots[i]->cert.x509) > 0;
     for (size_t i = 1; ready && i < sent->count; i++)
         ready = sk_X509_push(issuers, sent->certs[i].x509) > 0;
     if (!ready || !X509_STORE_CTX_init(context, NULL, sent->certs[0].x509, issuers) ||
@@ -156,87 +193,35 @@ static muckle_result build(struct path *path, const struct muckle_parsed *sent, 
     return path->count > 0 ? search.result : MUCKLE_ERR_INTERNAL;
 }
 
-static void narrow(struct muckle_dates *dates, struct muckle_dates by)
-{
-    if (by.not_before > dates->not_before)
-        dates->not_before = by.not_before;
-    if (by.not_after < dates->not_after)
-        dates->not_after = by.not_after;
-}
-
-static muckle_result check_dates(struct muckle_dates *dates, const struct path *path, int64_t now, muckle_error *err)
+static muckle_result check_dates(struct muckle_dates *dates, const struct muckle_path *path, int64_t now,
+                                 muckle_error *err)
 {
     for (size_t i = 0; i < path->count; i++) {
         MUCKLE_TRY(muckle_x509_check_dates(path->certs[i], now, err));
-        narrow(dates, path->certs[i]->dates);
+        muckle_dates_narrow(dates, path->certs[i]->dates);
     }
     return MUCKLE_OK;
 }
 
-/* A CRL that a root signed says nothing of another CA that has the same name. */
-static bool applies(const struct muckle_held_crl *held, const struct muckle_x509 *issuer)
+/* OpenSSL counts these as known, but enforces them only when it is asked for one purpose. */
+static muckle_result check_purposes(const struct muckle_path *path, muckle_error *err)
 {
-    return muckle_crl_claims(&held->crl, issuer) &&
-           (held->signer == NULL || muckle_equal(held->signer->tbs.spki, issuer->tbs.spki));
-}
-
-static muckle_result check_revocation(struct muckle_dates *dates, bool *covered, const struct muckle_held_crl *held,
-                                      const struct muckle_x509 *cert, const struct muckle_x509 *issuer, int64_t now,
-                                      muckle_error *err)
-{
-    const struct muckle_crl *crl = &held->crl;
-    const X509_REVOKED *entry = muckle_crl_find(crl, cert);
-    bool covers = false;
-
-    if (held->signer != issuer)
-        MUCKLE_TRY(muckle_crl_check_signatures(crl, issuer, err));
-    /* A CA gives no serial number twice, so an entry counts in whichever of its lists it stands. */
-    if (entry != NULL)
-        return muckle_x509_fail(err, MUCKLE_ERR_REVOKED, cert, "was revoked by its CA (%s)",
-                                muckle_revocation_label(entry).text);
-    MUCKLE_TRY(muckle_crl_covers(&covers, crl, cert, err));
-    if (!covers)
-        return MUCKLE_OK;
-    if (!muckle_dates_hold(crl->dates, now))
-        return muckle_dates_refuse(crl->dates, now, muckle_crl_label(crl).text, err);
-    narrow(dates, crl->dates);
-    *covered = true;
-    return MUCKLE_OK;
-}
-
-/* Whoever gives a CA's CRL counts on the check, so it is not enough that the list is about other certificates. */
-static muckle_result check_link(struct muckle_dates *dates, const struct muckle_x509 *cert,
-                                const struct muckle_x509 *issuer, const struct muckle_anchors *anchors, int64_t now,
-                                muckle_error *err)
-{
-    bool any = false, covered = false;
-
-    for (size_t i = 0; i < anchors->crl_count; i++) {
-        if (!applies(anchors->crls[i], issuer))
-            continue;
-        any = true;
-        MUCKLE_TRY(check_revocation(dates, &covered, anchors->crls[i], cert, issuer, now, err));
+    for (size_t i = 0; i < path->count; i++) {
+        const struct muckle_x509 *cert = path->certs[i];
+        int at = X509_get_ext_by_NID(cert->x509, NID_netscape_cert_type, -1);
+        if (at >= 0 && X509_EXTENSION_get_critical(X509_get_ext(cert->x509, at)))
+            return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                    "has a critical extension that is not supported: nsCertType");
+        if ((X509_get_extended_key_usage(cert->x509) & (XKU_SSL_SERVER | XKU_SSL_CLIENT | XKU_ANYEKU)) == 0)
+            return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                    "has an extended key usage without serverAuth or clientAuth");
     }
-    if (any && !covered)
-        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
-                                "is not covered by the CRLs of '%s' that were given, which are for another "
-                                "distribution point or kind of certificate; add the one that covers it",
-                                muckle_name_label(X509_get_issuer_name(cert->x509)).text);
-    return MUCKLE_OK;
-}
-
-/* From the root down: the CRL of a revoked CA means nothing. */
-static muckle_result check_crls(struct muckle_dates *dates, const struct path *path,
-                                const struct muckle_anchors *anchors, int64_t now, muckle_error *err)
-{
-    for (size_t i = path->count; i-- > 1;)
-        MUCKLE_TRY(check_link(dates, path->certs[i - 1], path->certs[i], anchors, now, err));
     return MUCKLE_OK;
 }
 
 /* OpenSSL holds a common name to name constraints only if it has a dot, so under them we take DNS names alone. */
-static muckle_result read_names(struct muckle_buffer *names, const struct path *path, const struct muckle_x509 *leaf,
-                                muckle_error *err)
+static muckle_result read_names(struct muckle_buffer *names, const struct muckle_path *path,
+                                const struct muckle_x509 *leaf, muckle_error *err)
 {
     bool from_dns = false;
 
@@ -266,17 +251,21 @@ muckle_result muckle_path_verify(struct muckle_verdict *verdict, const struct mu
                                  const struct muckle_chain *chain, int64_t now, muckle_error *err)
 {
     MUCKLE_PARSED sent = { 0 };
-    struct path path = { 0 };
+    struct muckle_path path = { 0 };
+    const struct muckle_crls crls = { anchors->crls, anchors->crl_count, .allow_missing = anchors->allow_missing_crls };
 
     MUCKLE_TRY(muckle_parsed_read(&sent, chain, err));
     MUCKLE_TRY(muckle_x509_check_leaf(&sent.certs[0], err));
     for (size_t i = 1; i < sent.count; i++)
         MUCKLE_TRY(muckle_x509_check_ca(&sent.certs[i], err));
     MUCKLE_TRY(build(&path, &sent, anchors, now, err));
+    MUCKLE_TRY(check_purposes(&path, err));
 
+    verdict->has_spare = sent.count >= path.count && !muckle_x509_is_root(&sent.certs[path.count - 1]);
     verdict->dates = (struct muckle_dates){ INT64_MIN, INT64_MAX };
     MUCKLE_TRY(check_dates(&verdict->dates, &path, now, err));
-    MUCKLE_TRY(check_crls(&verdict->dates, &path, anchors, now, err));
+    MUCKLE_TRY(muckle_check_revocation(&verdict->dates, &(size_t){ 0 }, &path, &crls, now, err));
+    MUCKLE_TRY(muckle_check_policies(&path, err));
     MUCKLE_TRY(read_names(&verdict->names, &path, &sent.certs[0], err));
     return make_identity(&verdict->identity, chain, &sent, err);
 }

@@ -3,7 +3,7 @@
 #define MUCKLE_PKI_PATH_H
 
 #include "pki/cache.h"
-#include "pki/crl.h"
+#include "pki/rules.h"
 #include "pki/trust.h"
 
 struct muckle_root {
@@ -11,14 +11,9 @@ struct muckle_root {
     struct muckle_x509 cert;
 };
 
-struct muckle_held_crl {
-    struct muckle_buffer der;
-    struct muckle_crl crl;
-    const struct muckle_x509 *signer; /* the root whose signatures it was found to have, if any */
-};
-
 struct muckle_anchors {
     size_t root_count, crl_count;
+    bool allow_missing_crls;
     struct muckle_root *roots[MUCKLE_ROOTS_MAX];
     struct muckle_held_crl *crls[MUCKLE_CRLS_MAX];
 };

@@ -49,6 +49,14 @@ MUCKLE_MUST_USE muckle_result muckle_objects_expect(struct muckle_objects *objec
 /* Always fails, and says what the file holds in place of this kind. */
 MUCKLE_MUST_USE muckle_result muckle_objects_lack(const struct muckle_objects *objects, enum muckle_kind kind,
                                                   muckle_error *err);
+/* What cannot be read may be a CRL whose label or first bytes are damaged, and skipping it would undo its revocations.
+ */
+static inline bool muckle_objects_may_hide_crl(const struct muckle_objects *objects)
+{
+    return objects->count[MUCKLE_KIND_OTHER] + objects->count[MUCKLE_KIND_REQUEST] +
+               objects->count[MUCKLE_KIND_PKCS12] >
+           0;
+}
 /* Whether some of the file is under a passphrase. */
 bool muckle_objects_locked(const struct muckle_objects *objects);
 /* Rewrites such a file as plain PEM, and leaves any other as it is. */

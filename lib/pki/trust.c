@@ -84,7 +84,7 @@ static muckle_result add_crl(struct muckle_anchors *anchors, struct muckle_bytes
     return muckle_crl_check_form(&held->crl, err);
 }
 
-/* A CRL in the name of a root is checked now, once. An intermediate's has to wait for a chain. */
+/* A root's CRL is checked now, once. That of an intermediate, or of another key, has to wait for a chain. */
 static muckle_result find_signer(struct muckle_held_crl *held, const struct muckle_anchors *anchors, muckle_error *err)
 {
     muckle_result result = MUCKLE_OK;
@@ -92,6 +92,7 @@ static muckle_result find_signer(struct muckle_held_crl *held, const struct muck
     for (size_t i = 0; held->signer == NULL && i < anchors->root_count; i++) {
         const struct muckle_x509 *root = &anchors->roots[i]->cert;
         if (muckle_crl_claims(&held->crl, root) &&
+            muckle_crl_key_match(&held->crl, X509_get0_subject_key_id(root->x509)) != MUCKLE_OTHER_KEY &&
             (result = muckle_crl_check_signatures(&held->crl, root, err)) == MUCKLE_OK)
             held->signer = root;
     }
@@ -108,9 +109,7 @@ static muckle_result add_objects(struct muckle_anchors *anchors, struct muckle_b
     /* A bundle of roots brings its CRLs. Beside plain roots they stay unread, as in the first release. */
     bool roots = kind == MUCKLE_KIND_CERTIFICATE,
          crls = !roots || (!objects.plain && objects.count[MUCKLE_KIND_CRL] > 0);
-    /* It may be a CRL whose label or first bytes are damaged, and skipping it would undo its revocations. */
-    if (crls &&
-        objects.count[MUCKLE_KIND_OTHER] + objects.count[MUCKLE_KIND_REQUEST] + objects.count[MUCKLE_KIND_PKCS12] > 0)
+    if (crls && muckle_objects_may_hide_crl(&objects))
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
                            "beside its CRLs, the file holds an object that cannot be read");
     for (size_t at = 0; roots && muckle_objects_next(&objects, MUCKLE_KIND_CERTIFICATE, &at, &der);)
@@ -142,6 +141,11 @@ muckle_result muckle_trust_add_roots(struct muckle_trust *trust, struct muckle_b
 muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_bytes file, muckle_error *err)
 {
     return add_file(trust, file, MUCKLE_KIND_CRL, err);
+}
+
+void muckle_trust_allow_missing_crls(struct muckle_trust *trust)
+{
+    trust->anchors.allow_missing_crls = true;
 }
 
 const struct muckle_anchors *muckle_trust_anchors(const struct muckle_trust *trust)
@@ -201,6 +205,9 @@ static muckle_result verify_afresh(struct muckle_trust *trust, const struct muck
     MUCKLE_VERDICT verdict = { 0 };
 
     MUCKLE_TRY(muckle_path_verify(&verdict, &trust->anchors, chain, now, err));
+    /* Anyone could vary the spare certificates, and so fill the cache. */
+    if (verdict.has_spare)
+        return hand_out(&verdict, name, identity, err);
     MUCKLE_LOCKED(trust->lock);
     const struct muckle_verdict *kept = muckle_cache_add(&trust->cache, &verdict);
     return kept == NULL ? MUCKLE_ERR_MEMORY : hand_out(kept, name, identity, err);

@@ -139,9 +139,6 @@ muckle_result muckle_x509_check_leaf(struct muckle_x509 *cert, muckle_error *err
                                 signs    ? "digitalSignature"
                                 : hybrid ? "keyAgreement"
                                          : "keyEncipherment");
-    if ((X509_get_extended_key_usage(cert->x509) & (XKU_SSL_SERVER | XKU_SSL_CLIENT | XKU_ANYEKU)) == 0)
-        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
-                                "has an extended key usage without serverAuth or clientAuth");
     return MUCKLE_OK;
 }
 

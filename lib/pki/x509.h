@@ -16,6 +16,14 @@ static inline bool muckle_dates_hold(struct muckle_dates dates, int64_t now)
     return dates.not_before <= now && now <= dates.not_after;
 }
 
+static inline void muckle_dates_narrow(struct muckle_dates *dates, struct muckle_dates by)
+{
+    if (by.not_before > dates->not_before)
+        dates->not_before = by.not_before;
+    if (by.not_after < dates->not_after)
+        dates->not_after = by.not_after;
+}
+
 /* It starts as { 0 }, and borrows the DER that it was read from. */
 struct muckle_x509 {
     X509 *x509;

@@ -89,6 +89,13 @@ muckle_result muckle_config_add_crls(muckle_config *config, const void *crls, si
     return muckle_trust_add_crls(config->trust, muckle_bytes_at(crls, len), err);
 }
 
+muckle_result muckle_config_allow_missing_crls(muckle_config *config, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_config_changeable(config, err));
+    muckle_trust_allow_missing_crls(config->trust);
+    return MUCKLE_OK;
+}
+
 /* Says whether the peer is there, and gives its place or the place where it belongs. */
 static bool locate(const muckle_config *config, struct muckle_bytes name, size_t *at)
 {

@@ -132,6 +132,12 @@ muckle_result muckle_peer_add_crls(muckle_peer *peer, const void *crls, size_t l
     return muckle_peer_trust_add_crls(&peer->trust, muckle_bytes_at(crls, len), err);
 }
 
+muckle_result muckle_peer_allow_missing_crls(muckle_peer *peer, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_config_changeable(peer->config, err));
+    return muckle_peer_trust_allow_missing_crls(&peer->trust, err);
+}
+
 muckle_result muckle_peer_add_certificates(muckle_peer *peer, const void *certificates, size_t len, muckle_error *err)
 {
     MUCKLE_CHAIN more = { 0 };

@@ -16,7 +16,7 @@ struct object {
 
 struct muckle_peer_trust {
     struct object *objects;
-    bool has_roots;
+    bool has_roots, allow_missing_crls;
     CRYPTO_RWLOCK *lock;                      /* of what follows */
     struct muckle_verdict verdicts[VERDICTS]; /* newest first */
 };
@@ -45,6 +45,8 @@ static muckle_result parse(struct muckle_trust **parsed, const struct muckle_pee
     MUCKLE_TRY(muckle_explain(err, muckle_trust_new(parsed)));
     for (const struct object *object = trust != NULL ? trust->objects : NULL; object != NULL; object = object->next)
         MUCKLE_TRY(object->add(*parsed, muckle_bytes_at(object->der, object->len), err));
+    if (trust != NULL && trust->allow_missing_crls)
+        muckle_trust_allow_missing_crls(*parsed);
     return MUCKLE_OK;
 }
 
@@ -70,10 +72,12 @@ static struct muckle_peer_trust *pack(const struct muckle_anchors *anchors)
         whole = prepend(trust, muckle_trust_add_crls, &anchors->crls[i]->der);
     for (size_t i = anchors->root_count; whole && i-- > 0;)
         whole = trust->has_roots = prepend(trust, muckle_trust_add_roots, &anchors->roots[i]->der);
-    if (whole)
-        return trust;
-    muckle_peer_trust_free(trust);
-    return NULL;
+    if (!whole) {
+        muckle_peer_trust_free(trust);
+        return NULL;
+    }
+    trust->allow_missing_crls = anchors->allow_missing_crls;
+    return trust;
 }
 
 static muckle_result add_file(struct muckle_peer_trust **trust, adder *add, struct muckle_bytes file, muckle_error *err)
@@ -98,6 +102,14 @@ muckle_result muckle_peer_trust_add_roots(struct muckle_peer_trust **trust, stru
 muckle_result muckle_peer_trust_add_crls(struct muckle_peer_trust **trust, struct muckle_bytes file, muckle_error *err)
 {
     return add_file(trust, muckle_trust_add_crls, file, err);
+}
+
+muckle_result muckle_peer_trust_allow_missing_crls(struct muckle_peer_trust **trust, muckle_error *err)
+{
+    if (*trust == NULL && (*trust = pack(&(struct muckle_anchors){ 0 })) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    (*trust)->allow_missing_crls = true;
+    return MUCKLE_OK;
 }
 
 static struct muckle_identity *recall(struct muckle_peer_trust *trust, const struct muckle_chain *chain, int64_t now)
@@ -130,6 +142,7 @@ static muckle_result join(struct muckle_anchors *joined, const struct muckle_anc
     const struct muckle_anchors *more = own->root_count > 0 ? node : own;
 
     *joined = own->root_count > 0 ? *own : *node;
+    joined->allow_missing_crls |= own->allow_missing_crls;
     if (own->crl_count + node->crl_count > MUCKLE_COUNT(joined->crls))
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the peer and the node have more than %d CRLs", MUCKLE_CRLS_MAX);
     for (size_t i = 0; i < more->crl_count; i++)

@@ -15,6 +15,10 @@ static muckle_result add_files(struct muckle_trust *trust, const struct muckle_w
 {
     for (size_t i = 0; i < paths->count; i++) {
         MUCKLE_BUFFER file = { 0 };
+        if (crls && strcmp(paths->items[i], "none") == 0) {
+            muckle_trust_allow_missing_crls(trust);
+            continue;
+        }
         MUCKLE_TRY(muckle_pki_read(&file, crls ? "CRL" : "root", paths->items[i], err));
         muckle_result result =
             (crls ? muckle_trust_add_crls : muckle_trust_add_roots)(trust, muckle_buffer_bytes(&file), err);
@@ -73,7 +77,8 @@ static int run(const struct muckle_call *call)
     MUCKLE_UNLOCKER unlocker = { 0 };
     const struct muckle_option options[] = {
         { "trust", "ROOT", "a file of roots; may be repeated", .required = true, .words = &r.roots },
-        { "crl", "FILE", "a file of CRLs; may be repeated", .words = &r.crls },
+        { "crl", "FILE", "a file of CRLs, or 'none' to go without those that are missing; may be repeated",
+          .words = &r.crls },
         { "name", "NAME", "the name that the leaf must have", .text = &r.name },
         { "key", "FILE", "private keys that must be the leaf's", .text = &r.key },
         MUCKLE_UNLOCK_OPTION(&unlocker),
@@ -90,5 +95,5 @@ const struct muckle_command muckle_pki_verify_command = {
     .run = run,
     .summary = "check a chain as a peer would",
     .details = "This checks the path, both signatures of every link, the dates, the key usage, and the name and CRLs "
-               "that are given. A failure says what is wrong with which certificate.",
+               "that are given. A CA that revokes needs its CRL. A failure says what is wrong with which certificate.",
 };

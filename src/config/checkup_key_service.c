@@ -18,6 +18,37 @@ static void check_dates(struct muckle_checkup *c, const struct muckle_tls *tls)
     }
 }
 
+static void check_ca(struct muckle_checkup *c, const struct muckle_tls *tls, const struct muckle_client_ca *ca)
+{
+    const struct muckle_ini_head *head = &c->settings->key_service->head;
+    struct muckle_label name = muckle_name_label(X509_get_subject_name(ca->cert.x509));
+    muckle_error cause;
+    muckle_result result = muckle_tls_check_ca(tls, ca, &cause);
+
+    if (result == MUCKLE_OK && muckle_ca_revokes(&ca->cert) && !ca->has_crl && !tls->allow_missing_crls)
+        muckle_checkup_fault(c, head, "client_ca",
+                             "the CA '%s' revokes, so its SAEs are refused without its CRL. Name "
+                             "that in 'crl', or set 'crl = none' to go without the check",
+                             name.text);
+    else if (result != MUCKLE_OK && result != MUCKLE_ERR_EXPIRED) /* check_dates() tells of expiry */
+        muckle_checkup_warn(c, head, "client_ca", "'%s' vouches for no SAE: %s", name.text, cause.text);
+}
+
+static void check_cas(struct muckle_checkup *c, const struct muckle_tls *tls)
+{
+    const struct muckle_ini_head *head = &c->settings->key_service->head;
+    bool any_has_crl = false;
+
+    for (size_t i = 0; i < tls->ca_count; i++)
+        any_has_crl = any_has_crl || tls->cas[i]->has_crl;
+    if (tls->crl_count > 0 && !any_has_crl)
+        muckle_checkup_warn(c, head, "crl",
+                            "no CA in 'client_ca' signed this, so all certificates are refused but those of the CA "
+                            "that did; give the CRL of the SAEs' CA");
+    for (size_t i = 0; i < tls->ca_count; i++)
+        check_ca(c, tls, tls->cas[i]);
+}
+
 static void check_own_sae(struct muckle_checkup *c, const struct muckle_sae_settings *sae)
 {
     bool by_certificate = c->settings->key_service->client_ca.count > 0;
@@ -65,10 +96,7 @@ muckle_result muckle_checkup_key_service(struct muckle_checkup *c, muckle_error 
     }
     if (own == 0)
         muckle_checkup_warn(c, &s->key_service->head, NULL, "it serves nobody; add an [sae ID] section with 'allow'");
-    if (tls->has_crl && !tls->has_crl_of_a_ca)
-        muckle_checkup_warn(c, &s->key_service->head, "crl",
-                            "no CA in 'client_ca' signed this, so all certificates are refused but those of the CA "
-                            "that did; give the CRL of the SAEs' CA");
+    check_cas(c, tls);
     check_dates(c, tls);
     return MUCKLE_OK;
 }

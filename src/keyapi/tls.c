@@ -42,9 +42,8 @@ muckle_result muckle_tls_new(struct muckle_tls **tls, muckle_error *err)
     if (made != NULL) {
         made->holders = 1;
         made->context = SSL_CTX_new(TLS_server_method());
-        made->client_cas = X509_STORE_new();
     }
-    if (made == NULL || made->context == NULL || made->client_cas == NULL ||
+    if (made == NULL || made->context == NULL ||
         !SSL_CTX_set_session_id_context(made->context, (const uint8_t *)"muckle", sizeof "muckle")) {
         muckle_tls_release(tls);
         ERR_clear_error();
@@ -74,7 +73,12 @@ void muckle_tls_release(struct muckle_tls **tls)
     if (old == NULL || --old->holders > 0)
         return;
     SSL_CTX_free(old->context);
-    X509_STORE_free(old->client_cas);
+    for (size_t i = 0; i < old->ca_count; i++)
+        muckle_x509_free(&old->cas[i]->cert);
+    for (size_t i = 0; i < old->crl_count; i++) {
+        muckle_crl_free(&old->crls[i]->crl);
+        muckle_buffer_free(&old->crls[i]->der);
+    }
     tdestroy(old->names, free_login);
     tdestroy(old->psks, free_login);
     muckle_arena_free(&old->arena);
@@ -171,40 +175,6 @@ void muckle_proof_free(struct muckle_proof *proof)
     *proof = (struct muckle_proof){ 0 };
 }
 
-/* The CA that issued the leaf must have a CRL. Those above it count if they are given. */
-static int pardon_missing_crl(int good, X509_STORE_CTX *store)
-{
-    return good || (X509_STORE_CTX_get_error(store) == X509_V_ERR_UNABLE_TO_GET_CRL &&
-                    X509_STORE_CTX_get_error_depth(store) > 0);
-}
-
-/* Gives an X509_V_ code. */
-static int verify(const struct muckle_tls *tls, STACK_OF(X509) * chain)
-{
-    X509_STORE_CTX *store = X509_STORE_CTX_new();
-    int verdict = X509_V_ERR_OUT_OF_MEM;
-
-    if (store != NULL && X509_STORE_CTX_init(store, tls->client_cas, sk_X509_value(chain, 0), chain) &&
-        X509_STORE_CTX_set_default(store, "ssl_client")) {
-        X509_VERIFY_PARAM_set_auth_level(X509_STORE_CTX_get0_param(store), SSL_CTX_get_security_level(tls->context));
-        X509_STORE_CTX_set_flags(store, X509_V_FLAG_PARTIAL_CHAIN |
-                                            (tls->has_crl ? X509_V_FLAG_CRL_CHECK | X509_V_FLAG_CRL_CHECK_ALL : 0));
-        X509_STORE_CTX_set_verify_cb(store, pardon_missing_crl);
-        if (X509_verify_cert(store) > 0)
-            verdict = X509_V_OK;
-        else if (X509_STORE_CTX_get_error(store) != X509_V_OK)
-            verdict = X509_STORE_CTX_get_error(store);
-    }
-    X509_STORE_CTX_free(store);
-    ERR_clear_error();
-    return verdict;
-}
-
-bool muckle_tls_revokes(const struct muckle_tls *tls, STACK_OF(X509) * chain)
-{
-    return tls->has_crl && chain != NULL && verify(tls, chain) == X509_V_ERR_CERT_REVOKED;
-}
-
 static bool read_common_name(char name[MUCKLE_SAE_ID_MAX + 1], const X509 *cert)
 {
     const X509_NAME *subject = X509_get_subject_name(cert);
@@ -223,11 +193,10 @@ static muckle_result identify_chain(const struct muckle_tls *tls, STACK_OF(X509)
                                     char sae[MUCKLE_SAE_ID_MAX + 1], muckle_error *err)
 {
     char name[MUCKLE_SAE_ID_MAX + 1];
-    int verdict = verify(tls, chain);
+    muckle_result result = muckle_tls_check_chain(tls, chain, err);
 
-    if (verdict != X509_V_OK)
-        return muckle_fail(err, MUCKLE_ERR_UNTRUSTED, "no valid client certificate from a CA that this KME trusts: %s",
-                           X509_verify_cert_error_string(verdict));
+    if (result != MUCKLE_OK)
+        return muckle_fail_in(err, result, "no valid client certificate from a CA that this KME trusts");
     if (!read_common_name(name, sk_X509_value(chain, 0)))
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "the client certificate shall have exactly one common name");
     const struct muckle_login *login = find_login(&tls->names, name);

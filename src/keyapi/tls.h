@@ -5,6 +5,7 @@
 #include <openssl/ssl.h>
 
 #include "base/error.h"
+#include "pki/rules.h"
 #include "util/arena.h"
 
 #define MUCKLE_TLS_PSK_MIN 16 /* bytes */
@@ -16,14 +17,23 @@ struct muckle_tls_date {
     int64_t not_after;
 };
 
+/* A certificate of `client_ca`. */
+struct muckle_client_ca {
+    struct muckle_x509 cert; /* only `x509` is set */
+    bool is_anchor;          /* paths end here, since `client_ca` has no CA above it */
+    bool has_crl;
+};
+
 /* Once it serves, it does not change. One thread at a time may hold and release it. */
 struct muckle_tls {
     SSL_CTX *context;
-    X509_STORE *client_cas;
-    bool has_crl, has_crl_of_a_ca; /* the second: of one that we trust, and not of one that a client must send */
-    size_t revocations;            /* in all its CRLs */
-    bool any_name;                 /* a certificate's name is its SAE's ID, so none needs to be added */
-    void *names, *psks;            /* trees of struct muckle_login */
+    struct muckle_client_ca **cas;
+    struct muckle_held_crl **crls;
+    size_t ca_count, crl_count;
+    bool allow_missing_crls; /* a CA that revokes counts even without its CRL */
+    size_t revocations;      /* in all its CRLs */
+    bool any_name;           /* a certificate's name is its SAE's ID, so none needs to be added */
+    void *names, *psks;      /* trees of struct muckle_login */
     struct muckle_tls_date *dates;
     size_t date_count;
     struct muckle_arena arena;
@@ -46,6 +56,7 @@ void muckle_tls_release(struct muckle_tls **tls);
 MUCKLE_MUST_USE muckle_result muckle_tls_load_identity(struct muckle_tls *tls, const char *certificate, const char *key,
                                                        const char *passphrase_file, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_tls_load_ca(struct muckle_tls *tls, const char *path, muckle_error *err);
+/* After all the CAs. */
 MUCKLE_MUST_USE muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muckle_error *err);
 
 /* `psk` is empty for the name in a certificate. */
@@ -68,7 +79,15 @@ void muckle_proof_free(struct muckle_proof *proof);
 /* Judges a proof by these credentials, which may be newer than its own, and gives the SAE's ID. */
 MUCKLE_MUST_USE muckle_result muckle_tls_identify(const struct muckle_tls *tls, const struct muckle_proof *proof,
                                                   char sae[MUCKLE_SAE_ID_MAX + 1], muckle_error *err);
+
+/* tls_chain.c. A chain has its leaf first. */
+MUCKLE_MUST_USE muckle_result muckle_tls_check_chain(const struct muckle_tls *tls, const STACK_OF(X509) * chain,
+                                                     muckle_error *err);
+/* Whether a chain is revoked, or its CA is no longer trusted. Expiry is neither. It takes NULL. */
 bool muckle_tls_revokes(const struct muckle_tls *tls, STACK_OF(X509) * chain);
+/* Fails if the CAs above it do not vouch for this one. */
+MUCKLE_MUST_USE muckle_result muckle_tls_check_ca(const struct muckle_tls *tls, const struct muckle_client_ca *ca,
+                                                  muckle_error *err);
 
 /* tls_psk.c and tls_policy.c, for a new context. */
 void muckle_tls_offer_psks(SSL_CTX *context);

@@ -7,11 +7,10 @@
 #include <openssl/pem.h>
 #include <openssl/x509v3.h>
 
+#include "pki/pem.h"
 #include "qkd/credentials.h"
 #include "util/file.h"
 #include "util/passphrase.h"
-
-#define CRL_FILE_MAX ((size_t)4 << 20)
 
 static void free_bio(BIO **bio)
 {
@@ -33,12 +32,6 @@ static int64_t earlier(int64_t time, const ASN1_TIME *other)
     struct tm parts;
 
     return other != NULL && ASN1_TIME_to_tm(other, &parts) && timegm(&parts) < time ? timegm(&parts) : time;
-}
-
-/* Sorted now, the store is only read by the handshakes' threads. */
-static void sort_store(struct muckle_tls *tls)
-{
-    sk_X509_OBJECT_sort(X509_STORE_get0_objects(tls->client_cas));
 }
 
 static muckle_result note_date(struct muckle_tls *tls, struct muckle_tls_date date, muckle_error *err)
@@ -110,6 +103,55 @@ muckle_result muckle_tls_load_identity(struct muckle_tls *tls, const char *certi
     return muckle_about(certificate, use_key(tls, &identity.key, err), err);
 }
 
+static bool has_signed(const struct muckle_x509 *issuer, const struct muckle_x509 *cert)
+{
+    return muckle_x509_names_issuer(cert, issuer) && X509_verify(cert->x509, X509_get0_pubkey(issuer->x509)) == 1;
+}
+
+static bool is_same_ca(const struct muckle_x509 *a, const struct muckle_x509 *b)
+{
+    return X509_NAME_cmp(X509_get_subject_name(a->x509), X509_get_subject_name(b->x509)) == 0 &&
+           EVP_PKEY_eq(X509_get0_pubkey(a->x509), X509_get0_pubkey(b->x509)) == 1;
+}
+
+static bool has_issuer(const struct muckle_tls *tls, const struct muckle_x509 *cert)
+{
+    for (size_t i = 0; i < tls->ca_count; i++)
+        if (has_signed(&tls->cas[i]->cert, cert))
+            return true;
+    return false;
+}
+
+/*
+ * An issuing CA beside its root is trusted through that root, which can then revoke it. Another certificate for the
+ * same CA, from a root that is not here, must not get around that.
+ */
+static bool is_anchor(const struct muckle_tls *tls, const struct muckle_x509 *cert)
+{
+    if (has_signed(cert, cert))
+        return true;
+    for (size_t i = 0; i < tls->ca_count; i++)
+        if ((&tls->cas[i]->cert == cert || is_same_ca(&tls->cas[i]->cert, cert)) && has_issuer(tls, &tls->cas[i]->cert))
+            return false;
+    return true;
+}
+
+/* Takes the certificate over. */
+static muckle_result add_ca(struct muckle_tls *tls, X509 *cert, muckle_error *err)
+{
+    struct muckle_client_ca *ca = muckle_arena_alloc(&tls->arena, sizeof *ca);
+    struct muckle_client_ca **cas = muckle_arena_extend(&tls->arena, tls->cas, tls->ca_count, sizeof(void *));
+
+    if (ca == NULL || cas == NULL) {
+        X509_free(cert);
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    }
+    *ca = (struct muckle_client_ca){ .cert.x509 = cert };
+    tls->cas = cas;
+    cas[tls->ca_count++] = ca;
+    return MUCKLE_OK;
+}
+
 muckle_result muckle_tls_load_ca(struct muckle_tls *tls, const char *path, muckle_error *err)
 {
     struct muckle_tls_date date = { "SAEs' CA", "client_ca", path, INT64_MAX };
@@ -120,54 +162,69 @@ muckle_result muckle_tls_load_ca(struct muckle_tls *tls, const char *path, muckl
     MUCKLE_TRY(muckle_about(path, muckle_qkd_read_ca(&pem, muckle_buffer_bytes(&file), err), err));
     READER(pem.text, pem.len);
     for (X509 *cert; (cert = read_certificate(in)) != NULL;) {
-        bool added = X509_STORE_add_cert(tls->client_cas, cert);
         date.not_after = earlier(date.not_after, X509_get0_notAfter(cert));
-        X509_free(cert);
-        if (!added)
-            return muckle_about(path, refuse("CA", err), err);
+        MUCKLE_TRY(add_ca(tls, cert, err));
     }
-    sort_store(tls);
+    for (size_t i = 0; i < tls->ca_count; i++)
+        tls->cas[i]->is_anchor = is_anchor(tls, &tls->cas[i]->cert);
     return note_date(tls, date, err);
 }
 
-static bool is_of_a_ca(const struct muckle_tls *tls, X509_CRL *crl)
+/* The CRL of a CA that clients send has to wait for a chain. */
+static void find_signer(struct muckle_tls *tls, struct muckle_held_crl *held)
 {
-    STACK_OF(X509) *cas = X509_STORE_get1_all_certs(tls->client_cas);
-    bool found = false;
+    for (size_t i = 0; i < tls->ca_count; i++) {
+        struct muckle_client_ca *ca = tls->cas[i];
+        if (muckle_crl_claims(&held->crl, &ca->cert) &&
+            muckle_crl_check_signatures(&held->crl, &ca->cert, NULL) == MUCKLE_OK) {
+            held->signer = &ca->cert;
+            ca->has_crl = true;
+        }
+    }
+}
 
-    ERR_set_mark();
-    for (int i = 0; !found && i < sk_X509_num(cas); i++)
-        found = X509_CRL_verify(crl, X509_get0_pubkey(sk_X509_value(cas, i))) > 0;
-    ERR_pop_to_mark();
-    OSSL_STACK_OF_X509_free(cas);
-    return found;
+static muckle_result add_crl(struct muckle_tls *tls, struct muckle_bytes der, muckle_error *err)
+{
+    struct muckle_held_crl *held = muckle_arena_alloc(&tls->arena, sizeof *held);
+    struct muckle_held_crl **crls = muckle_arena_extend(&tls->arena, tls->crls, tls->crl_count, sizeof(void *));
+
+    if (held == NULL || crls == NULL)
+        return MUCKLE_ERR_MEMORY;
+    *held = (struct muckle_held_crl){ 0 };
+    tls->crls = crls;
+    crls[tls->crl_count++] = held;
+    muckle_put(&held->der, der);
+    MUCKLE_TRY(muckle_buffer_result(&held->der));
+    MUCKLE_TRY(muckle_crl_read(&held->crl, muckle_buffer_bytes(&held->der), err));
+    MUCKLE_TRY(muckle_crl_check_extensions(&held->crl, err));
+    find_signer(tls, held);
+    if (X509_CRL_get_REVOKED(held->crl.x509) != NULL)
+        tls->revocations += (size_t)sk_X509_REVOKED_num(X509_CRL_get_REVOKED(held->crl.x509));
+    return MUCKLE_OK;
+}
+
+static muckle_result add_crls(struct muckle_tls *tls, struct muckle_bytes file, muckle_error *err)
+{
+    MUCKLE_OBJECTS objects = { 0 };
+    struct muckle_bytes der;
+
+    MUCKLE_TRY(muckle_objects_read(&objects, file, MUCKLE_ERR_CERTIFICATE, err));
+    if (objects.count[MUCKLE_KIND_CRL] == 0 || muckle_objects_may_hide_crl(&objects))
+        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "found no CRL, or a damaged one; give it as PEM or DER");
+    for (size_t at = 0; muckle_objects_next(&objects, MUCKLE_KIND_CRL, &at, &der);)
+        MUCKLE_TRY(add_crl(tls, der, err));
+    return MUCKLE_OK;
 }
 
 muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muckle_error *err)
 {
     struct muckle_tls_date date = { "SAEs' CRL", "crl", path, INT64_MAX };
     MUCKLE_BUFFER file = { 0 };
-    size_t count = 0;
+    size_t first = tls->crl_count;
 
-    MUCKLE_TRY(muckle_file_read(&file, "CRL", path, CRL_FILE_MAX, MUCKLE_READ_PEM, err));
-    READER(file.data, file.len);
-    bool is_pem = file.len > 0 && strstr((const char *)file.data, "-----BEGIN ") != NULL;
-    for (X509_CRL *crl; (crl = is_pem ? PEM_read_bio_X509_CRL(in, NULL, NULL, "") : d2i_X509_CRL_bio(in, NULL)) != NULL;
-         count++) {
-        sk_X509_REVOKED_sort(X509_CRL_get_REVOKED(crl)); /* or the first handshakes would, on several threads */
-        bool added = X509_STORE_add_crl(tls->client_cas, crl);
-        date.not_after = earlier(date.not_after, X509_CRL_get0_nextUpdate(crl));
-        tls->has_crl_of_a_ca = tls->has_crl_of_a_ca || is_of_a_ca(tls, crl);
-        tls->revocations +=
-            X509_CRL_get_REVOKED(crl) != NULL ? (size_t)sk_X509_REVOKED_num(X509_CRL_get_REVOKED(crl)) : 0;
-        X509_CRL_free(crl);
-        if (!added)
-            return muckle_about(path, refuse("CRL", err), err);
-    }
-    if (count == 0 || (is_pem && ERR_GET_REASON(ERR_peek_last_error()) != PEM_R_NO_START_LINE))
-        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "%s: found no CRL, or a damaged one; give it as PEM or DER",
-                           path);
-    tls->has_crl = true;
-    sort_store(tls);
+    MUCKLE_TRY(muckle_file_read(&file, "CRL", path, MUCKLE_PKI_FILE_MAX, MUCKLE_READ_PEM, err));
+    MUCKLE_TRY(muckle_about(path, MUCKLE_WITH_OPENSSL(err, add_crls(tls, muckle_buffer_bytes(&file), err)), err));
+    for (size_t i = first; i < tls->crl_count; i++)
+        date.not_after = earlier(date.not_after, X509_CRL_get0_nextUpdate(tls->crls[i]->crl.x509));
     return note_date(tls, date, err);
 }

@@ -118,6 +118,7 @@ static muckle_result open_ports(struct muckle_kme *kme, muckle_error *err)
 
     MUCKLE_TRY(muckle_tls_new(&tls, err));
     tls->any_name = true;
+    tls->allow_missing_crls = true; /* the simulator has no setting for them */
     MUCKLE_TRY(muckle_tls_load_identity(tls, files->certificate, files->key, files->passphrase_file, err));
     MUCKLE_TRY(muckle_tls_load_ca(tls, files->client_ca, err));
     kme->ports = calloc(config->node_count, sizeof *kme->ports);
