@@ -88,6 +88,7 @@ static muckle_result try_outside(const struct outside *files, muckle_error *err)
     MUCKLE_IDENTITY *peer = NULL, *own = NULL;
 
     assert_ok(muckle_trust_new(&trust));
+    muckle_trust_allow_missing_crls(trust); /* the samples name CRLs that are not among them */
     MUCKLE_TRY(muckle_trust_add_roots(trust, muckle_buffer_bytes(&root), err));
     if (files->crl != NULL) {
         MUCKLE_BUFFER crl = sample("outside", files->crl);

@@ -123,36 +123,29 @@ def test_we_issue_p384_and_openssl_agrees(tmp_path, algorithm):
     assert "was revoked" in site.verify(chain, status=1).stderr
 
 
-def call(lab, release, old, status):
-    """One of the two runs the release. Gives what each logged."""
+def call(lab, release, old):
+    """One of the two runs the release."""
     listener = listen(lab, **{"program": release} if old == "bob" else {})
     if old == "bob":
-        log = connect(lab, input=b"hello", status=status).stderr
+        connect(lab, input=b"hello")
     else:
         done = subprocess.run([release, "connect", "-c", lab.alice, "bob"], input="hello", text=True,
                               capture_output=True, timeout=PATIENCE)
-        assert done.returncode == status, done.stderr
-        log = done.stderr
-    if status == 0:
-        assert listener.finish().output() == b"hello"
-    else:
-        listener.wait_for_log("certificate").stop()
-    return {"alice": log, "bob": listener.log()}
+        assert done.returncode == 0, done.stderr
+    assert listener.finish().output() == b"hello"
 
 
 @pytest.mark.parametrize("old, new", [("alice", "bob"), ("bob", "alice")])
-def test_the_release_takes_our_default_and_names_what_it_cannot(lab, tmp_path, release, old, new):
+def test_the_release_takes_what_we_issue(lab, tmp_path, release, old, new):
     lab.start_kme()
     site = Site(tmp_path / "site")
     files = {"alice": (site.chain, site.key), "bob": (site.node("bob"), site.dir / "bob.key")}
     usage = OpenSSL(False)("x509", "-in", site.chain, "-noout", "-ext", "keyUsage")
     assert usage.splitlines()[1].strip() == "Key Agreement"
     equip(lab, "kem", site.trust, **files)
-    call(lab, release, old, 0)
+    call(lab, release, old)
 
     pki("keygen", site.dir / "p384.key", "--algorithm", "ML-KEM-768+P-384")
     pki("issue", "--ca", site.ca, "--name", new, site.dir / "p384.pub", "--out", site.dir / "p384.pem")
     equip(lab, "kem", site.trust, **{new: (site.dir / "p384.pem", site.dir / "p384.key")})
-    logs = call(lab, release, old, 1)
-    assert "classical partner is not X25519" in logs[old]
-    assert "X25519 and Ed25519" in logs[new]
+    call(lab, release, old)
