@@ -19,6 +19,7 @@ muckle_need(CURL libcurl 7.87)
 muckle_need(JANSSON jansson 2.14)
 muckle_need(GNUTLS gnutls 3.7)
 muckle_need(UV libuv 1.44)
+muckle_need(MNL libmnl 1.0.4)
 muckle_need(MHD libmicrohttpd 0.9.75 gnutls)
 
 # No header tells which TLS library libcurl has, so ask it as the client does when it runs.

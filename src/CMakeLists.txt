@@ -3,7 +3,7 @@ include(${PROJECT_SOURCE_DIR}/cmake/Layer.cmake)
 find_library(MUCKLE_HTTP_PARSER http_parser REQUIRED)
 
 muckle_layer(muckle_program FOLDERS util io config keyapi keeper engine stream kme ca lab site cli
-    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD
+    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::MNL PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD
     muckle_libssl ${MUCKLE_HTTP_PARSER} Threads::Threads)
 add_executable(muckle cli/main.c)
 target_link_libraries(muckle PRIVATE muckle_program)

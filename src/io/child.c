@@ -154,7 +154,6 @@ struct streams {
     int fds[MUCKLE_SPAWN_STREAMS_MAX];
     int count;
 };
-_Static_assert(MUCKLE_CHILD_FIRST_PIPE + MUCKLE_CHILD_PIPES_MAX <= MUCKLE_SPAWN_STREAMS_MAX, "room for the pipes");
 
 static bool add_stream(struct streams *streams, int fd)
 {
@@ -180,8 +179,6 @@ static bool launch(struct muckle_child *child, const struct muckle_child_call *c
     bool ready = add_stream(&streams, pipe_holding(call->input)) &&
                  add_stream(&streams, open_outflow(child, &child->output, call->capture)) &&
                  add_stream(&streams, open_outflow(child, &child->messages, MUCKLE_CHILD_LOG_MAX));
-    for (size_t i = 0; ready && i < call->pipe_count; i++)
-        ready = add_stream(&streams, pipe_holding(call->pipes[i]));
     if (!ready || uv_signal_start(&child->watch, reap_own, SIGCHLD) != 0)
         return false;
     child->pid = muckle_spawn(call->argv, call->environment, streams.fds, streams.count, shared);

@@ -9,15 +9,11 @@
 #define MUCKLE_CHILD_HURRY_MS 1000
 #define MUCKLE_CHILD_DEATH_MS 1000 /* the wait for a killed child, which a hung disk may hold for ever */
 #define MUCKLE_CHILD_DESCRIPTORS 2
-#define MUCKLE_CHILD_PIPES_MAX 64 /* which take two more descriptors each, only while it starts */
-#define MUCKLE_CHILD_FIRST_PIPE 3
 
 struct muckle_child_call {
     const char *const *argv;
-    const char *const *environment;   /* NAME=value, added to ours; ends with NULL, and may be NULL */
-    struct muckle_bytes input;        /* at most PIPE_BUF bytes */
-    const struct muckle_bytes *pipes; /* further inputs like it, as the descriptors from MUCKLE_CHILD_FIRST_PIPE on */
-    size_t pipe_count;
+    const char *const *environment; /* NAME=value, added to ours; ends with NULL, and may be NULL */
+    struct muckle_bytes input;      /* at most PIPE_BUF bytes */
     size_t capture; /* the most output that it may give. With 0 its output is dropped, and its messages are logged */
     uint64_t timeout;
 };

@@ -1,86 +1,77 @@
 #include "io/route.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/rtnetlink.h>
 #include <netinet/in.h>
 
-#include "util/file.h"
+#include "io/netlink.h"
 
-struct message {
-    struct nlmsghdr head;
-    union {
-        struct rtmsg route;
-        int error;
-    };
-    uint8_t attributes[1024];
-};
-
-static void add(struct message *message, unsigned short type, const void *value, size_t len)
-{
-    const struct rtattr attribute = { .rta_len = (unsigned short)RTA_LENGTH(len), .rta_type = type };
-    uint8_t *end = message->attributes + (message->head.nlmsg_len - offsetof(struct message, attributes));
-
-    memcpy(end, &attribute, sizeof attribute);
-    memcpy(end + sizeof attribute, value, len);
-    message->head.nlmsg_len += (uint32_t)RTA_SPACE(len);
-}
-
-static void add_destination(struct message *message, const struct sockaddr *to)
+static void put_destination(struct nlmsghdr *message, struct rtmsg *route, const struct sockaddr *to)
 {
     const struct sockaddr_in *four = (const void *)to;
     const struct sockaddr_in6 *six = (const void *)to;
 
-    add(message, RTA_DPORT, &four->sin_port, sizeof four->sin_port);
-    message->route.rtm_family = AF_INET;
-    message->route.rtm_dst_len = 32;
+    mnl_attr_put_u16(message, RTA_DPORT, four->sin_port);
+    *route = (struct rtmsg){ .rtm_family = AF_INET, .rtm_dst_len = 32 };
     if (to->sa_family == AF_INET) {
-        add(message, RTA_DST, &four->sin_addr, 4);
+        mnl_attr_put(message, RTA_DST, 4, &four->sin_addr);
     } else if (IN6_IS_ADDR_V4MAPPED(&six->sin6_addr)) {
-        add(message, RTA_DST, six->sin6_addr.s6_addr + 12, 4);
+        mnl_attr_put(message, RTA_DST, 4, six->sin6_addr.s6_addr + 12);
     } else {
-        message->route.rtm_family = AF_INET6;
-        message->route.rtm_dst_len = 128;
-        add(message, RTA_DST, &six->sin6_addr, 16);
-        add(message, RTA_OIF, &six->sin6_scope_id, 4);
+        *route = (struct rtmsg){ .rtm_family = AF_INET6, .rtm_dst_len = 128 };
+        mnl_attr_put(message, RTA_DST, 16, &six->sin6_addr);
+        mnl_attr_put_u32(message, RTA_OIF, six->sin6_scope_id);
     }
 }
 
-/* 0 if the answer names none. */
-static unsigned interface_in(const struct message *answer, size_t len)
+static int hear_route(const struct nlmsghdr *message, void *index)
 {
-    struct rtattr attribute;
-    unsigned index = 0;
+    const struct nlattr *field[RTA_MAX + 1] = { 0 };
 
-    for (size_t at = 0; at + RTA_LENGTH(sizeof index) <= len; at += RTA_ALIGN(attribute.rta_len)) {
-        memcpy(&attribute, answer->attributes + at, sizeof attribute);
-        if (attribute.rta_len < sizeof attribute)
-            break;
-        if (attribute.rta_type == RTA_OIF)
-            memcpy(&index, answer->attributes + at + sizeof attribute, sizeof index);
-    }
-    return index;
+    muckle_netlink_parse(field, MUCKLE_COUNT(field), message, sizeof(struct rtmsg));
+    muckle_netlink_copy(index, sizeof(uint32_t), field[RTA_OIF]);
+    return MNL_CB_OK;
 }
 
 bool muckle_route_interface(char name[IF_NAMESIZE], const struct sockaddr *to, uint32_t mark)
 {
-    const size_t head_len = offsetof(struct message, attributes);
-    MUCKLE_DEFER(muckle_close) int fd = socket(AF_NETLINK, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, NETLINK_ROUTE);
-    struct message message = {
-        .head = { .nlmsg_len = (uint32_t)head_len, .nlmsg_type = RTM_GETROUTE, .nlmsg_flags = NLM_F_REQUEST },
-    };
+    MUCKLE_NETLINK netlink = { 0 };
+    uint32_t index = 0;
 
-    add_destination(&message, to);
-    add(&message, RTA_MARK, &mark, sizeof mark);
-    add(&message, RTA_IP_PROTO, &(uint8_t){ IPPROTO_TCP }, 1);
-    if (fd < 0 || send(fd, &message, message.head.nlmsg_len, 0) < 0)
+    if (muckle_netlink_open(&netlink, NETLINK_ROUTE, 0) != 0)
         return false;
-    /* The kernel has answered by the time that send() returns. */
-    ssize_t len = recv(fd, &message, sizeof message, 0);
-    if (len < (ssize_t)head_len)
-        return false;
-    if (message.head.nlmsg_type == NLMSG_ERROR) {
-        errno = -message.error;
-        return false;
-    }
-    return if_indextoname(interface_in(&message, (size_t)len - head_len), name) != NULL;
+    put_destination(&netlink.message, muckle_netlink_begin(&netlink, RTM_GETROUTE, 0, sizeof(struct rtmsg)), to);
+    mnl_attr_put_u32(&netlink.message, RTA_MARK, mark);
+    mnl_attr_put_u8(&netlink.message, RTA_IP_PROTO, IPPROTO_TCP);
+    return muckle_netlink_ask(&netlink, hear_route, &index) == 0 && if_indextoname(index, name) != NULL;
+}
+
+struct muckle_socket *muckle_interface_notices_new(uv_loop_t *loop, muckle_run_fn *run, void *owner)
+{
+    MUCKLE_NETLINK netlink = { 0 };
+
+    if (muckle_netlink_open(&netlink, NETLINK_ROUTE, RTMGRP_LINK) != 0)
+        return NULL;
+    int fd = fcntl(mnl_socket_get_fd(netlink.socket), F_DUPFD_CLOEXEC, 0);
+    return fd >= 0 ? muckle_socket_new(loop, fd, run, owner) : NULL;
+}
+
+void muckle_interface_notices_read(struct muckle_socket *notices, void (*changed)(void *owner, const char *name))
+{
+    struct muckle_netlink in; /* each notice comes by itself */
+    const struct nlattr *field[IFLA_IFNAME + 1] = { 0 };
+    ssize_t len = recv(notices->fd, in.bytes, sizeof in.bytes, 0);
+
+    if (len < 0 && errno == ENOBUFS)
+        changed(notices->owner, NULL);
+    muckle_socket_await_readable(notices);
+    if (len < 0 || !mnl_nlmsg_ok(&in.message, (int)len))
+        return;
+    const struct ifinfomsg *link = mnl_nlmsg_get_payload(&in.message);
+    muckle_netlink_parse(field, MUCKLE_COUNT(field), &in.message, sizeof *link);
+    const struct nlattr *name = field[IFLA_IFNAME];
+    if (name != NULL && mnl_attr_validate(name, MNL_TYPE_NUL_STRING) == 0 &&
+        (in.message.nlmsg_type == RTM_DELLINK || (link->ifi_flags & IFF_UP)))
+        changed(notices->owner, mnl_attr_get_str(name));
 }

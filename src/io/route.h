@@ -1,13 +1,20 @@
-/* Asks the kernel which way a packet would leave, as `ip route get` does. Nothing is sent, and nothing waits. */
+/* What the kernel knows of routes and interfaces. No packet is sent, and nothing waits. */
 #ifndef MUCKLE_IO_ROUTE_H
 #define MUCKLE_IO_ROUTE_H
 
 #include <net/if.h>
-#include <stdbool.h>
-#include <stdint.h>
-#include <sys/socket.h>
 
-/* The interface for TCP to this address and port from a socket with this mark. If false, errno holds the cause. */
+#include "io/socket.h"
+
+/*
+ * The interface for TCP to this address and port from a socket with this mark, as `ip route get` finds it. If false,
+ * errno holds the cause.
+ */
 bool muckle_route_interface(char name[IF_NAMESIZE], const struct sockaddr *to, uint32_t mark);
+
+/* A socket on which the kernel tells of changes to interfaces; NULL if there is none to be had. */
+struct muckle_socket *muckle_interface_notices_new(uv_loop_t *loop, muckle_run_fn *run, void *owner);
+/* Tells `changed` of each interface that is now up, or is gone. The name is NULL if notices were lost. */
+void muckle_interface_notices_read(struct muckle_socket *notices, void (*changed)(void *owner, const char *name));
 
 #endif

@@ -4,7 +4,7 @@
 
 #include <sys/types.h>
 
-#define MUCKLE_SPAWN_STREAMS_MAX 67
+#define MUCKLE_SPAWN_STREAMS_MAX 3
 
 /*
  * The process leads a session of its own, for us to kill and for Ctrl-C to miss. `streams` become its first `count`

@@ -1,7 +1,8 @@
 /*
- * More faults for the shim, in name look-ups and child processes:
+ * More faults for the shim, in name look-ups, sockets and child processes:
  *
  *     SHIM_HOSTS=FOLDER     NAME.test has the addresses in FOLDER/NAME.test, and its look-up hangs while that is empty
+ *     SHIM_WIREGUARD=FOLDER stands for /run/wireguard, where wireguard-go has its sockets
  *     SHIM_EXEC_WHILE=FILE  an exec hangs while that exists
  *     SHIM_UNKILLABLE=1     SIGKILL does not reach a child
  */
@@ -13,6 +14,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #define REAL(function) ((__typeof__(&(function)))dlsym(RTLD_NEXT, #function))
@@ -36,6 +38,20 @@ int getaddrinfo(const char *name, const char *service, const struct addrinfo *re
         pai = &(*pai)->ai_next;
     fclose(file);
     return status;
+}
+
+int connect(int fd, __CONST_SOCKADDR_ARG addr, socklen_t len)
+{
+    static const char usual[] = "/run/wireguard/";
+    const char *folder = getenv("SHIM_WIREGUARD");
+    const struct sockaddr_un *named;
+    struct sockaddr_un moved = { .sun_family = AF_UNIX };
+
+    memcpy((void *)&named, &addr, sizeof addr);
+    if (folder == NULL || named->sun_family != AF_UNIX || strncmp(named->sun_path, usual, strlen(usual)) != 0)
+        return REAL(connect)(fd, addr, len);
+    snprintf(moved.sun_path, sizeof moved.sun_path, "%.80s/%.20s", folder, named->sun_path + strlen(usual));
+    return REAL(connect)(fd, (const struct sockaddr *)&moved, sizeof moved);
 }
 
 int execvpe(const char *file, char *const argv[], char *const envp[])

@@ -80,12 +80,13 @@ def test_targets_are_judged_in_the_right_direction(measured):
                      ("kem_full_operations", 600), ("kem_known_operations", 100), ("signature_known", 600)):
         for times in report["handshakes"].values():
             times[name]["cpu_us"] = us
+    report["peers"][2]["cpu_ms_per_stage"], report["peers"][3]["cpu_ms_per_stage"] = 1.3, 1.69
     assert [(row[2], row[3] == "met") for row in targets.targets(report)][1:] == [
         ("0.601x", True), ("0.802x", False), ("1.002x", True), ("1.5x", False), ("0.601x", False), ("0.15x", True),
         ("0.25x", True), ("4.49x", False), ("2x", True), ("1.3x", True), ("0.5x", True), ("999x", False),
         ("1.075x", False)] + 2 * [
         ("1.3x", False), ("24 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
-        ("31.2 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)]
+        ("31.2 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [("1.3x", False)]
 
 
 def test_a_run_without_aws_lc_says_what_it_left_out(measured):

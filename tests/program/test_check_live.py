@@ -5,9 +5,7 @@ import pytest
 
 from harness import configure
 from network import Server
-from nodes import configure_both, key_files, peer, start_daemon, start_daemons, write_script
-
-WG_KEY = "AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE="
+from nodes import configure_both, key_files, peer, start_daemon, start_daemons
 
 
 @pytest.fixture
@@ -83,13 +81,10 @@ def test_a_probe_stops_before_its_mac_in_every_mode(muckle, make_lab, mode):
 
 def test_plain_check_warns_of_what_it_can_see_without_a_call(muckle, lab, live):
     clean = lab.alice.read_text()
-    missing = write_script(lab.dir / "wg", "echo 'Unable to access interface: No such device' >&2; exit 1")
     for changes, message in [
         ([("kme", dict(sae_id=None, certificate="../bob/sae-cert.pem", key="../bob/sae-key.pem"))],
          "defaults to 'alice', but its certificate for the KME names 'bob'"),
         ([("kme", dict(url="https://127.0.0.1/api/v1/keys/bob"))], "write https://127.0.0.1\n"),
-        ([("node", dict(wg_command=missing)), ("peer bob", dict(wireguard_interface="wg0", wireguard_peer_key=WG_KEY))],
-         "wg0"),
     ]:
         lab.alice.write_text(clean)
         for section, settings in changes:

@@ -1,4 +1,4 @@
-"""Key commands, and WireGuard through a stand-in for wg. test_daemon_wireguard.py uses the real one."""
+"""Key commands, and WireGuard through a wg_command."""
 import base64
 import re
 from pathlib import Path
@@ -20,7 +20,6 @@ def lab(make_lab):
     for name, other in PAIRS:
         folder = made.dir / name
         write_script(folder / "wg", f"""cd '{folder}'
-[ "$1" = show ] && exec echo '{PUBLIC[name]}'
 [ -e broken ] && echo 'Unable to modify interface: No such device' >&2 && exit 1
 [ -p "$6" ] && echo "$*" > wg.args && cat "$6" >> wg.keys && tail -n 1 wg.keys > wg.new && mv wg.new wg.key""")
         write_script(folder / "use key", f"""cd '{folder}'
@@ -28,7 +27,7 @@ echo "$MUCKLE_EVENT|$MUCKLE_PEER|$MUCKLE_STAGE|$1|$(cat)" >> events
 echo 'on standard output'""")
         configure(folder / "muckle.conf", "node", wg_command=folder / "wg")
         configure(folder / "muckle.conf", f"peer {other}", wireguard_interface="wg0", wireguard_peer_key=PUBLIC[other],
-                  key_command=f'"{folder}/use key" "$HOME; two words"')
+                  wireguard_own_key=PUBLIC[name], key_command=f'"{folder}/use key" "$HOME; two words"')
     configure(made.bob, "peer alice", address=None)
     made.wg_keys = made.dir / "alice/wg.key", made.dir / "bob/wg.key"
     made.kme_process = made.start_kme()
@@ -90,7 +89,6 @@ def test_a_key_that_cannot_be_withdrawn_shows_in_the_exit_status(lab):
 
 def test_both_public_keys_are_bound_into_the_key(lab):
     configure(lab.bob, "peer alice", wireguard_peer_key=PUBLIC["carol"])
-    configure(lab.alice, "peer bob", wireguard_own_key=PUBLIC["alice"])
     start_daemon(lab, lab.bob)
     start_daemon(lab, lab.alice)
     for config in lab.alice, lab.bob:
@@ -137,7 +135,8 @@ def test_a_missing_program_is_named(lab):
 def test_an_output_that_a_reload_drops_loses_its_key(lab):
     alice, _ = start_daemons(lab)
     old = common_key(lab.wg_keys)
-    configure(lab.alice, "peer bob", wireguard_interface=None, wireguard_peer_key=None, key_file="moved.key")
+    configure(lab.alice, "peer bob", wireguard_interface=None, wireguard_peer_key=None, wireguard_own_key=None,
+              key_file="moved.key")
     reload(alice)
     common_key([lab.dir / "alice/moved.key", key_files(lab)[1]])
     wait_until(lambda: read_key(lab.wg_keys[0]) not in (old, read_key(lab.wg_keys[1])))

@@ -1,0 +1,435 @@
+/* The output: a WireGuard peer's pre-shared key. */
+#include "base/base64.h"
+#include "crypto/library.h"
+#include "io/child.h"
+#include "keeper/outputs/wireguard/interface.h"
+#include "util/log.h"
+#include "util/path.h"
+
+#define NO_PEER "%s has no peer %s; add it there, or correct wireguard_peer_key"
+#define NO_ENDING "wireguard_end_session does not work through a wg_command; remove one of the two"
+#define ANY_TIME 1 /* as `doubted_since`. A peer with no handshake has the time 0 */
+
+/* An install or a withdrawal goes through these in order. The two in the middle take a round each. */
+enum stage {
+    IDLE,
+    SETTING,
+    ENDING_SESSION,
+    ENDED
+};
+
+struct wireguard {
+    struct muckle_wg_peer wg;
+    enum stage stage;
+    uint64_t hurried_until;
+    enum {
+        UNASKED,
+        ASKED,
+        ANSWERED
+    } question;  /* for a look, outside those steps */
+    bool listed; /* in the latest look */
+
+    time_t sound_at;      /* when the peer was last known to have a key of ours; 0 before the first */
+    time_t doubted_since; /* a session that began then or later may lack our key; 0 if there is no doubt */
+    bool keyless;         /* it had no key when we came, so the doubt begins with our first real key */
+    bool knows_left;
+    uint8_t left[MUCKLE_OUTPUT_KEY_LEN]; /* what the last step set */
+
+    struct muckle_pass pass; /* for wg_command */
+    struct muckle_child *child;
+};
+
+static struct wireguard *wireguard_of(struct muckle_output *output)
+{
+    return MUCKLE_OWNER(output, struct wireguard, wg.output);
+}
+
+/* The default, plain `wg`, would do just what we do ourselves. */
+static bool has_command(const struct muckle_node_settings *node)
+{
+    return node->wg_command.count != 1 || strcmp(node->wg_command.items[0], "wg") != 0;
+}
+
+static bool must_end_session(const struct muckle_output *output)
+{
+    return !output->keyed && !output->mends && output->peer->wireguard_end_session;
+}
+
+static bool decode_key(uint8_t key[MUCKLE_WG_KEY_LEN], const char *text)
+{
+    return muckle_base64_decode_exact(key, MUCKLE_WG_KEY_LEN, muckle_text(text));
+}
+
+static void compare(struct wireguard *w, const struct muckle_wg_entry *entry, const uint8_t *expected)
+{
+    struct muckle_output *output = &w->wg.output;
+
+    if (muckle_equal(MUCKLE_ARRAY(entry->preshared_key), muckle_bytes_at(expected, MUCKLE_WG_KEY_LEN))) {
+        w->sound_at = muckle_wg_look(&w->wg)->began;
+        if (output->reading != MUCKLE_AS_LEFT)
+            muckle_output_as_left(output);
+    } else if (!muckle_all_zero(MUCKLE_ARRAY(entry->preshared_key))) {
+        muckle_output_saw(output, MUCKLE_CHANGED, "the peer has a pre-shared key that is not ours");
+    } else {
+        muckle_output_saw(output, MUCKLE_CHANGED, "the peer has no pre-shared key");
+    }
+}
+
+static void note_unlisted(struct wireguard *w)
+{
+    const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
+    struct muckle_output *output = &w->wg.output;
+
+    if (look->err.code != MUCKLE_OK)
+        muckle_output_saw(output, look->absent ? MUCKLE_ABSENT : MUCKLE_UNREADABLE, "%s", look->err.text);
+    else
+        muckle_output_saw(output, MUCKLE_ABSENT, NO_PEER, output->peer->wireguard_interface,
+                          output->peer->wireguard_peer_key);
+}
+
+/* Gives false, for a round that has nothing to change. */
+static bool end_step(struct wireguard *w, const char *failure)
+{
+    if (failure != NULL)
+        muckle_error_set(&w->wg.output.err, MUCKLE_ERR_IO, "%s", failure);
+    muckle_list_remove(&w->wg.changing);
+    w->stage = ENDED;
+    muckle_alarm_ring(w->wg.output.alarm);
+    return false;
+}
+
+/* The key is in place by now, so only a session that the operator asked us to end can fail the step. */
+static bool cannot_end_session(struct wireguard *w, const char *why)
+{
+    muckle_error err;
+
+    muckle_error_set(&err, MUCKLE_ERR_IO, "cannot end the running session: %s", why);
+    if (must_end_session(&w->wg.output))
+        return end_step(w, err.text);
+    muckle_log("%s: WireGuard: %s", w->wg.output.peer->head.name, err.text);
+    return end_step(w, NULL);
+}
+
+static bool wants_key(struct wireguard *w, const struct muckle_wg_entry *entry)
+{
+    struct muckle_output *output = &w->wg.output;
+
+    /* A key that may be in place is overwritten, even if WireGuard cannot say whether the peer is there. */
+    if (entry == NULL && (output->keyed || output->reading == MUCKLE_ABSENT))
+        return end_step(w, output->keyed ? output->seen : NULL);
+    if (entry == NULL)
+        return true;
+    w->keyless |= w->sound_at == 0 && muckle_all_zero(MUCKLE_ARRAY(entry->preshared_key));
+    /* The new key would hide a lapse that no round has found yet. */
+    if (w->knows_left && output->reading != MUCKLE_CHANGED && output->reading != MUCKLE_ABSENT) {
+        compare(w, entry, w->left);
+        if (output->reading == MUCKLE_CHANGED && !output->mends)
+            muckle_output_lapse(output);
+    }
+    bool lapsed = output->mends || output->reading == MUCKLE_CHANGED || output->reading == MUCKLE_ABSENT;
+    if (w->keyless && (output->keyed || output->mends || must_end_session(output))) {
+        w->doubted_since = ANY_TIME;
+        w->keyless = false;
+    } else if (lapsed && w->doubted_since == 0) {
+        w->doubted_since = w->sound_at == 0 && output->mends ? ANY_TIME : w->sound_at;
+    }
+    return true;
+}
+
+static bool wants_session_ended(struct wireguard *w, const struct muckle_wg_entry *entry)
+{
+    struct muckle_output *output = &w->wg.output;
+
+    if (entry == NULL && output->reading != MUCKLE_ABSENT)
+        return cannot_end_session(w, output->seen);
+    if (entry != NULL && (must_end_session(output) || entry->last_handshake >= w->doubted_since))
+        return true;
+    w->doubted_since = 0;
+    return end_step(w, NULL);
+}
+
+static bool looked(struct muckle_wg_peer *peer, const struct muckle_wg_entry *entry, struct muckle_wg_change *change)
+{
+    struct wireguard *w = wireguard_of(&peer->output);
+
+    w->listed = entry != NULL;
+    if (w->question == ASKED) {
+        w->question = ANSWERED;
+        muckle_alarm_ring(peer->output.alarm);
+    }
+    if (!peer->watched)
+        return false;
+    if (entry == NULL)
+        note_unlisted(w);
+    else if (w->stage == IDLE)
+        compare(w, entry, peer->output.key);
+    if (w->stage == SETTING)
+        return wants_key(w, entry);
+    change->anew = entry;
+    change->greets = peer->output.keyed;
+    return w->stage == ENDING_SESSION && wants_session_ended(w, entry);
+}
+
+static void key_is_set(struct wireguard *w)
+{
+    struct muckle_output *output = &w->wg.output;
+
+    memcpy(w->left, output->key, sizeof w->left);
+    w->knows_left = true;
+    if (w->listed) {
+        w->sound_at = muckle_wg_look(&w->wg)->began;
+        muckle_output_as_left(output);
+    }
+    if (w->doubted_since == 0 && !must_end_session(output)) {
+        end_step(w, NULL);
+        return;
+    }
+    /* Only a look that follows the key shows each session that began before it. */
+    w->stage = ENDING_SESSION;
+    muckle_wg_ask(&w->wg, !output->keyed);
+}
+
+static void changed(struct muckle_wg_peer *peer, const muckle_error *err)
+{
+    struct wireguard *w = wireguard_of(&peer->output);
+
+    if (w->stage == SETTING && err->code == MUCKLE_OK) {
+        key_is_set(w);
+    } else if (w->stage == SETTING) {
+        w->knows_left = false;
+        end_step(w, err->text);
+    } else if (err->code != MUCKLE_OK) {
+        cannot_end_session(w, err->text);
+    } else {
+        if (!must_end_session(&peer->output))
+            muckle_log("%s: WireGuard: ending a session that may have begun without our key",
+                       peer->output.peer->head.name);
+        w->doubted_since = 0;
+        end_step(w, NULL);
+    }
+}
+
+static bool change_directly(struct wireguard *w)
+{
+    struct muckle_output *output = &w->wg.output;
+
+    if (w->stage == IDLE) {
+        w->stage = SETTING;
+        w->hurried_until = 0;
+        w->wg.watched = true;
+        muckle_wg_ask(&w->wg, !output->keyed);
+    }
+    if (w->stage != ENDED && output->keyed && output->hurried) {
+        if (w->hurried_until == 0) {
+            w->hurried_until = muckle_output_now(output) + MUCKLE_CHILD_HURRY_MS;
+            muckle_wg_ask(&w->wg, true);
+        }
+        if (muckle_alarm_due(output->alarm, w->hurried_until)) {
+            w->knows_left &= w->stage != SETTING || !muckle_listed(&w->wg.changing);
+            end_step(w, w->stage == SETTING ? "the interface does not take the key in time" : NULL);
+        }
+    }
+    if (w->stage != ENDED)
+        return false;
+    w->stage = IDLE;
+    return true;
+}
+
+static muckle_result start_command(struct wireguard *w, muckle_error *err)
+{
+    const struct muckle_output *output = &w->wg.output;
+    const struct muckle_texts *command = &output->node->wg_command;
+    const char *const words[] = {
+        "set",
+        output->peer->wireguard_interface,
+        "peer",
+        output->peer->wireguard_peer_key,
+        "preshared-key",
+        "/dev/stdin",
+        NULL,
+    };
+    char line[MUCKLE_BASE64_SIZE(MUCKLE_OUTPUT_KEY_LEN)];
+    MUCKLE_BUFFER argv = { 0 };
+
+    muckle_put(&argv, muckle_bytes_at(command->items, command->count * sizeof *words));
+    muckle_put(&argv, MUCKLE_ARRAY(words));
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&argv)));
+    muckle_base64_encode(line, MUCKLE_ARRAY(output->key));
+    line[sizeof line - 1] = '\n';
+    const struct muckle_child_call call = { .argv = (const void *)argv.data,
+                                            .input = MUCKLE_ARRAY(line),
+                                            .timeout = output->node->command_timeout };
+    muckle_result result = muckle_child_start(&w->child, output->outputs->loop, &call, output->alarm, err);
+    muckle_wipe(line, sizeof line);
+    return result;
+}
+
+static bool change_by_command(struct wireguard *w)
+{
+    struct muckle_output *output = &w->wg.output;
+
+    if (w->child == NULL && !muckle_group_enter(w->wg.member.group, output, &w->pass))
+        return false;
+    if (w->child == NULL && output->err.code == MUCKLE_OK)
+        output->err.code = start_command(w, &output->err);
+    if (w->child != NULL && output->hurried)
+        muckle_child_hurry(w->child);
+    if (w->child != NULL && !muckle_child_poll(w->child))
+        return false;
+    if (w->child != NULL)
+        output->err.code = muckle_child_finish(w->child, NULL, &output->err);
+    w->child = NULL;
+    muckle_gate_leave(&w->pass);
+    if (output->err.code == MUCKLE_OK && must_end_session(output))
+        muckle_error_set(&output->err, MUCKLE_ERR_CONFIG, "cannot end the running session: " NO_ENDING);
+    return true;
+}
+
+static bool change(struct muckle_output *output)
+{
+    return (has_command(output->node) ? change_by_command : change_directly)(wireguard_of(output));
+}
+
+static void read_back(struct muckle_output *output)
+{
+    if (has_command(output->node))
+        muckle_output_saw(output, MUCKLE_WRITE_ONLY, "a wg_command is not asked what the interface holds");
+}
+
+/* Call it until it gives true. Whoever asked before may have gone, so an old answer does not count. */
+static bool has_looked(struct wireguard *w)
+{
+    const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
+
+    if (w->question == ANSWERED && muckle_output_now(&w->wg.output) < look->at + MUCKLE_READ_EVERY_MS) {
+        w->question = UNASKED;
+        return true;
+    }
+    if (w->question != ASKED)
+        muckle_wg_ask(&w->wg, false);
+    w->question = ASKED;
+    return false;
+}
+
+static muckle_result take_own_key(struct wireguard *w, uint8_t key[MUCKLE_WG_KEY_LEN], muckle_error *err)
+{
+    const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
+    const char *name = w->wg.output.peer->wireguard_interface;
+
+    if (look->err.code != MUCKLE_OK && has_command(w->wg.output.node))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "with a wg_command, set wireguard_own_key to what 'wg show %s "
+                           "public-key' prints. The daemon cannot read it: %s",
+                           name, look->err.text);
+    if (look->err.code != MUCKLE_OK)
+        return muckle_fail(err, MUCKLE_ERR_IO, "%s", look->err.text);
+    if (muckle_all_zero(MUCKLE_ARRAY(look->public_key)))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the interface %s has no key of its own; give it a private key",
+                           name);
+    memcpy(key, look->public_key, MUCKLE_WG_KEY_LEN);
+    return MUCKLE_OK;
+}
+
+/* The interface is asked each time, since it may have been set up anew. */
+static bool bind_keys(struct muckle_output *output, struct muckle_buffer *context, muckle_error *err)
+{
+    struct wireguard *w = wireguard_of(output);
+    const char *given = output->peer->wireguard_own_key;
+    uint8_t keys[2][MUCKLE_WG_KEY_LEN] = { 0 };
+    size_t own = muckle_output_leads(output) ? 0 : 1;
+
+    if (given != NULL)
+        err->code = muckle_explain(err, decode_key(keys[own], given) ? MUCKLE_OK : MUCKLE_ERR_CONFIG);
+    else if ((w->listed && w->question == UNASKED && muckle_wg_is_fresh(&w->wg)) || has_looked(w))
+        err->code = take_own_key(w, keys[own], err);
+    else
+        return false;
+    memcpy(keys[1 - own], w->wg.public_key, MUCKLE_WG_KEY_LEN);
+    muckle_put(context, MUCKLE_ARRAY(keys));
+    return true;
+}
+
+static muckle_result judge(struct wireguard *w, muckle_error *err)
+{
+    const struct muckle_peer_settings *peer = w->wg.output.peer;
+    uint8_t key[MUCKLE_WG_KEY_LEN];
+    char own[MUCKLE_BASE64_SIZE(sizeof key)];
+
+    MUCKLE_TRY(take_own_key(w, key, err));
+    muckle_base64_encode(own, MUCKLE_ARRAY(key));
+    if (strcmp(own, peer->wireguard_peer_key) == 0)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "wireguard_peer_key is the key of %s itself; give the peer's",
+                           peer->wireguard_interface);
+    if (peer->wireguard_own_key != NULL && strcmp(own, peer->wireguard_own_key) != 0)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has the public key %s; correct wireguard_own_key, or remove it",
+                           peer->wireguard_interface, own);
+    if (!w->listed)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, NO_PEER, peer->wireguard_interface, peer->wireguard_peer_key);
+    return MUCKLE_OK;
+}
+
+static bool inspect(struct muckle_output *output)
+{
+    /* The command may lead to another machine's interface of the same name. */
+    if (has_command(output->node) && output->peer->wireguard_own_key != NULL)
+        return true;
+    if (!has_looked(wireguard_of(output)))
+        return false;
+    output->err.code = judge(wireguard_of(output), &output->err);
+    return true;
+}
+
+static muckle_result open_peer(struct muckle_output *output)
+{
+    struct muckle_wg_peer *peer = &wireguard_of(output)->wg;
+
+    peer->looked = looked;
+    peer->changed = changed;
+    if (!decode_key(peer->public_key, output->peer->wireguard_peer_key))
+        return MUCKLE_ERR_CONFIG;
+    return muckle_wg_join(peer) ? MUCKLE_OK : MUCKLE_ERR_MEMORY;
+}
+
+static void close_peer(struct muckle_output *output)
+{
+    muckle_list_remove(&wireguard_of(output)->wg.changing);
+    muckle_group_leave(&wireguard_of(output)->wg.member);
+}
+
+static muckle_result check(const struct muckle_node_settings *node, const struct muckle_peer_settings *peer,
+                           muckle_error *err)
+{
+    if (!has_command(node))
+        return MUCKLE_OK;
+    if (peer->wireguard_end_session)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, NO_ENDING);
+    return muckle_check_program(node->wg_command.items[0], err);
+}
+
+/* Each interface has a socket for its request, and for a moment the one before. The notices have one more. */
+static size_t descriptors(size_t outputs, size_t places)
+{
+    return MUCKLE_CHILD_DESCRIPTORS * muckle_min(outputs, 2 * MUCKLE_WG_COMMANDS_MAX * places) + 4 * places;
+}
+
+const struct muckle_output_kind muckle_wireguard_output = {
+    .name = "wireguard",
+    .title = "WireGuard",
+    .settings = (const char *const[]){ "wireguard_interface", "wireguard_peer_key", "wireguard_own_key",
+                                       "wireguard_end_session", NULL },
+    .node_settings = (const char *const[]){ "wg_command", NULL },
+    .label = "muckle wireguard 1",
+    .size = sizeof(struct wireguard),
+    .bind = bind_keys,
+    .check_label = "muckle wireguard check 1",
+    .mismatch = "the two ends name different WireGuard keys; check wireguard_peer_key at both",
+    .check_number = 0,
+    .descriptors = descriptors,
+    .open = open_peer,
+    .close = close_peer,
+    .install = change,
+    .withdraw = change,
+    .read_back = read_back,
+    .check = check,
+    .inspect = inspect,
+};
