@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.22)
-project(muckle VERSION 1.0.0 DESCRIPTION "Muckle# hybrid authenticated key exchange" LANGUAGES C)
+project(muckle VERSION 2.0.0 DESCRIPTION "Muckle# hybrid authenticated key exchange" LANGUAGES C)
 
 option(MUCKLE_TESTS "Build the tests" OFF)
 option(MUCKLE_WERROR "Treat warnings as errors" OFF)

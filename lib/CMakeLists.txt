@@ -1,13 +1,16 @@
 include(${PROJECT_SOURCE_DIR}/cmake/Layer.cmake)
 
+# The number in the SONAME. It changes only if a program built against an earlier release could not run.
+set(abi 1)
+
 # A shared library that exports what its public header marks, and nothing else.
 function(muckle_shared name layer)
     add_library(lib${name} SHARED $<TARGET_OBJECTS:${layer}_objects>)
     target_link_libraries(lib${name} PRIVATE ${layer})
     target_link_options(lib${name} PRIVATE LINKER:--as-needed,--gc-sections)
     target_include_directories(lib${name} INTERFACE $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/include>)
-    set_target_properties(lib${name} PROPERTIES OUTPUT_NAME ${name} VERSION ${PROJECT_VERSION}
-        SOVERSION ${PROJECT_VERSION_MAJOR} LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
+    set_target_properties(lib${name} PROPERTIES OUTPUT_NAME ${name} VERSION ${abi}.${PROJECT_VERSION}
+        SOVERSION ${abi} LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 endfunction()
 
 muckle_layer(muckle_base FOLDERS base)

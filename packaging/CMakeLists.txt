@@ -8,7 +8,7 @@ install(DIRECTORY ${PROJECT_SOURCE_DIR}/include/muckle TYPE INCLUDE)
 
 set(cmake_dir ${CMAKE_INSTALL_LIBDIR}/cmake/muckle)
 install(EXPORT muckle-config NAMESPACE muckle:: DESTINATION ${cmake_dir})
-write_basic_package_version_file(muckle-config-version.cmake COMPATIBILITY SameMajorVersion)
+write_basic_package_version_file(muckle-config-version.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES ${CMAKE_CURRENT_BINARY_DIR}/muckle-config-version.cmake DESTINATION ${cmake_dir})
 
 # Fills a template in while installing, since `cmake --install --prefix` may still change the paths that it names.
@@ -34,7 +34,7 @@ install(FILES alerts.yml DESTINATION ${CMAKE_INSTALL_DATADIR}/muckle)
 install(FILES completion.bash DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions RENAME muckle)
 
 install(DIRECTORY ${PROJECT_SOURCE_DIR}/docs ${PROJECT_SOURCE_DIR}/examples TYPE DOC PATTERN CMakeLists.txt EXCLUDE)
-install(FILES ${PROJECT_SOURCE_DIR}/LICENSE TYPE DOC)
+install(FILES ${PROJECT_SOURCE_DIR}/LICENSE ${PROJECT_SOURCE_DIR}/CHANGELOG.md TYPE DOC)
 if(MUCKLE_OPENSSL_BUNDLED)
     install(FILES ${MUCKLE_OPENSSL_USR}/share/doc/libssl-dev/copyright TYPE DOC RENAME LICENSE.openssl)
 endif()

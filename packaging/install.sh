@@ -3,7 +3,7 @@
 # Usage: [DESTDIR=FOLDER] install.sh BUILD_FOLDER PREFIX
 set -eu
 
-build=$1
+build=$1 program=$2/bin/muckle
 existing=${DESTDIR:-}$2
 while [ ! -e "$existing" ]; do existing=$(dirname "$existing"); done
 if [ -w "$existing" ]; then
@@ -15,6 +15,8 @@ else
     echo "You cannot write to $existing. Run this as root, or choose a folder: make install PREFIX=\$HOME/.local" >&2
     exit 1
 fi
+
+[ -n "${DESTDIR:-}" ] || "$@" "$(dirname "$0")/check-upgrade.sh" "$build/muckle" "$program"
 
 # Root must not come to own a file in the build folder.
 touch "$build/install_manifest.txt"

@@ -37,24 +37,32 @@ linked_in AWS-LC aws-lc librust-aws-lc-sys-dev rust-aws-lc-sys
 version=$release-$revision
 
 cp "$here/control" debian/control
+# The project has no mail address. Whoever hands the package out can give theirs, as to Debian's own tools.
+if [ -n "${DEBFULLNAME:-}" ] && [ -n "${DEBEMAIL:-}" ]; then
+    awk '/^Maintainer:/ { $0 = $1 " " ENVIRON["DEBFULLNAME"] " <" ENVIRON["DEBEMAIL"] ">" } 1' "$here/control" >debian/control
+fi
 printf 'muckle (%s) unstable; urgency=medium\n\n  * Package of release %s.\n\n -- %s  %s\n' "$version" "$release" \
     "$(sed -n 's/^Maintainer: //p' debian/control)" "$(date -R -d "@${SOURCE_DATE_EPOCH:-$(date +%s)}")" >debian/changelog
 gzip -9n <debian/changelog >"$doc/changelog.Debian.gz"
 gzip -9n "$root"/usr/share/man/man?/*
+install -D -m 0644 "$here/lintian-overrides" "$root/usr/share/lintian/overrides/muckle"
 
 mkdir "$root/DEBIAN"
-for script in postinst prerm postrm; do
+for script in preinst postinst prerm postrm; do
     install -m 0755 "$here/muckle.$script" "$root/DEBIAN/$script"
 done
+install -m 0644 "$here/check-upgrade.sh" "$root/DEBIAN/check-upgrade.sh"
+install -m 0644 "$root/usr/bin/muckle" "$root/DEBIAN/muckle.new"
 echo 'activate-noawait ldconfig' >"$root/DEBIAN/triggers"
-for library in libmuckle libmuckle-qkd; do
-    echo "$library ${release%%.*} muckle (>= $release)"
+for link in "$root"/usr/lib/*/libmuckle*.so; do
+    echo "$(readlink "$link" | sed 's/\.so\./ /') muckle (>= $release)"
 done >"$root/DEBIAN/shlibs"
 (cd "$root" && find usr -type f -exec md5sum {} + | sort -k 2 >DEBIAN/md5sums)
 
-dpkg-shlibdeps --warnings=1 "$root/usr/bin/muckle" "$root"/usr/lib/*/libmuckle*.so."$release"
-# ML-KEM and ML-DSA are fetched by name, so no symbol shows that they take OpenSSL 3.5.
-sed -Ei 's/libssl[0-9a-z]+ /&(>= 3.5), &/' debian/substvars
+dpkg-shlibdeps --warnings=1 "$root/usr/bin/muckle" "$root"/usr/lib/*/libmuckle*.so.*."$release"
+# No symbol shows these versions: OpenSSL's algorithms are fetched by name, and libcurl's options are numbers.
+curl=$(sed -n 's/^muckle_need(CURL libcurl \(.*\))$/\1/p' "$here/../cmake/Libraries.cmake")
+sed -Ei "s/libssl[0-9a-z]+ /&(>= 3.5), &/; s/libcurl[0-9a-z]+ /&(>= ${curl:?}), &/" debian/substvars
 dpkg-gencontrol -P"$root" -Vmuckle:Built-Using="$built_using"
 rm -f "$output"/muckle_*.deb
 dpkg-deb --root-owner-group --build "$root" "$output"

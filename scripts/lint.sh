@@ -9,7 +9,7 @@ files() { git ls-files --cached --others --exclude-standard -z -- "$@"; }
 echo "clang-format"
 files '*.c' '*.h' | xargs -0 clang-format --dry-run --Werror
 echo "shellcheck"
-files '*.sh' '*.bash' '*.postinst' '*.postrm' '*.prerm' .ci/run | xargs -0 shellcheck
+files '*.sh' '*.bash' '*.preinst' '*.postinst' '*.postrm' '*.prerm' .ci/run | xargs -0 shellcheck
 echo "flake8"
 files '*.py' | xargs -0 /usr/bin/python3 -m flake8
 echo "mypy"

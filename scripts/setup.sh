@@ -1,6 +1,6 @@
 #!/bin/sh
 # Gets what a task needs: packages where there is apt, and on Debian 12 a newer OpenSSL.
-# Usage: setup.sh build|aws-lc|test|lint|ci|prove|fuzz|coverage|bench|install|package...
+# Usage: setup.sh build|aws-lc|test|lint|ci|prove|fuzz|coverage|bench|install|package|kernel...
 set -eu
 
 here=$(dirname "$0")
@@ -29,6 +29,7 @@ packages_for() {
     bench) echo stunnel4 iperf3 python3 ;;
     install) echo python3 ;;
     package) echo dpkg-dev file ;;
+    kernel) echo mmdebstrap e2fsprogs qemu-system-x86 qemu-utils lintian python3 python3-pytest ;;
     *) echo "setup.sh: unknown task '$1'; see the usage line in $0" >&2 && exit 2 ;;
     esac
 }

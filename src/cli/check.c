@@ -7,7 +7,7 @@
 
 struct order {
     const char *path, *peer;
-    bool strict, spends_key;
+    bool strict, spends_key, only_loads;
 };
 
 static void report_node(const struct muckle_node_settings *node)
@@ -65,6 +65,19 @@ static muckle_result check(struct muckle_checkup c, const struct order *order, m
     return conclude(&c, order, err);
 }
 
+/* Fails only on files that the daemon would refuse too, so that an upgrade can go by it. */
+static muckle_result load(const char *path, muckle_error *err)
+{
+    MUCKLE_SETTINGS *settings = NULL;
+    MUCKLE_DEFER(muckle_tls_release) struct muckle_tls *tls = NULL;
+
+    MUCKLE_TRY(muckle_settings_read(&settings, path, err));
+    MUCKLE_TRY(muckle_load_all(settings, err));
+    MUCKLE_TRY(muckle_load_key_service(&tls, settings, err));
+    printf("ok\n");
+    return MUCKLE_OK;
+}
+
 static int run(const struct muckle_call *call)
 {
     struct muckle_checkup c = { .now = time(NULL), .report = stdout };
@@ -80,12 +93,17 @@ static int run(const struct muckle_call *call)
           .number = &warn_days, .max = 36500 },
         { "strict", NULL, "fail on a warning too", .flag = &order.strict },
         { "own-root", "FILE", "the root of this node's own chain, if it is not in 'trust'", .text = &c.own_root },
+        { "load-only", NULL, "only load the files, as the daemon does when it starts", .flag = &order.only_loads },
     };
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
     if (order.spends_key && !c.live)
         return muckle_wrong_call(call, "--spend-key needs --live too");
+    if (order.only_loads && (c.live || order.strict || order.peer != NULL || c.own_root != NULL))
+        return muckle_wrong_call(call, "--load-only takes no other argument than --config");
+    if (order.only_loads)
+        return muckle_finish(load(order.path, &err), &err);
     c.horizon = c.now + (int64_t)(warn_days * MUCKLE_DAY / MUCKLE_SECOND);
     return muckle_finish(check(c, &order, &err), &err);
 }

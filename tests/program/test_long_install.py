@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from harness import BUILD, MUCKLE, SOURCE, commands_in, every_help, run
+from harness import BUILD, MUCKLE, SOURCE, commands_in, configure, every_help, run
 
 CACHE = dict(re.findall(r"^(\w+):\w+=(.*)", (BUILD / "CMakeCache.txt").read_text(), re.M))
 # A sanitized library needs its runtime in the program.
@@ -150,3 +150,95 @@ def test_completion_offers_values(prefix, lab):
     assert complete(prefix, "connect", "--config", "=", lab.alice, "--other", "=", "x", "") == ["bob"]
     # With no offer, bash falls back on file names.
     assert complete(prefix, "connect", "--config", lab.alice, "-c", "") == complete(prefix, "nonsense", "") == []
+
+
+def test_a_program_that_was_built_against_the_release_finds_its_libraries(prefix):
+    for name in "libmuckle.so.1", "libmuckle-qkd.so.1":
+        assert f"soname: [{name}]" in call("readelf", "--dynamic", prefix / CACHE["CMAKE_INSTALL_LIBDIR"] / name)
+
+
+class Site:
+    """An installed program, and a mock of systemd whose unit runs it on alice's settings."""
+
+    def __init__(self, folder, lab, program):
+        self.prefix, self.config = folder / "usr", lab.alice
+        self.program = self.prefix / "bin/muckle"
+        self.program.parent.mkdir(parents=True)
+        shutil.copy(program, self.program)
+        self.before = self.program.read_bytes()
+        (folder / "systemctl").write_text('#!/bin/sh\nprintenv "UNIT_$3"\n')
+        (folder / "systemctl").chmod(0o755)
+        self.path = f"{folder}:{os.environ['PATH']}"
+
+    def run(self, *command, state, program=None):
+        program = program or self.program
+        start = f"{{ path={program} ; argv[]={program} daemon -c {self.config} ; ignore_errors=no ; pid=0 }}"
+        done = subprocess.run(command, capture_output=True, text=True, env={
+            **os.environ, "PATH": self.path, "DESTDIR": "", "UNIT_ExecStart": start, "UNIT_ActiveState": state})
+        assert os.listdir(self.program.parent) == ["muckle"] and self.program.read_bytes() == self.before
+        return done.returncode, done.stderr
+
+    def check(self, new=MUCKLE, **unit):
+        return self.run(SOURCE / "packaging/check-upgrade.sh", new, self.program, **unit)
+
+
+@pytest.fixture
+def site(tmp_path, lab):
+    return Site(tmp_path, lab, MUCKLE)
+
+
+@pytest.fixture
+def lenient_site(tmp_path, lab):
+    """Its installed program takes a setting that ours refuses."""
+    configure(lab.alice, "node", bygone="yes")
+    return Site(tmp_path, lab, shutil.which("true"))
+
+
+@pytest.mark.parametrize("state", ["active", "inactive"])
+def test_an_upgrade_that_would_refuse_working_settings_is_refused(lenient_site, state):
+    status, said = lenient_site.check(state=state)
+    assert status == 1 and "bygone" in said and str(lenient_site.config) in said
+
+
+def test_make_install_copies_nothing_then(lenient_site):
+    status, said = lenient_site.run(SOURCE / "packaging/install.sh", BUILD, lenient_site.prefix, state="active")
+    assert status == 1 and "bygone" in said and os.listdir(lenient_site.prefix) == ["bin"]
+
+
+def test_a_unit_that_runs_another_copy_does_not_count(lenient_site):
+    assert lenient_site.check(state="active", program="/opt/bin/muckle") == (0, "")
+
+
+@pytest.mark.parametrize("state, expected", [("active", 1), ("inactive", 0), ("failed", 0), ("activating", 0)])
+def test_settings_that_were_broken_before_stop_an_upgrade_only_under_a_running_daemon(site, state, expected):
+    configure(site.config, "node", key="lost.pem")
+    status, said = site.check(state=state)
+    assert status == expected and "lost.pem" in said
+
+
+def test_a_site_without_settings_is_upgraded_unless_its_daemon_runs(site):
+    site.config.unlink()
+    assert site.check(state="inactive") == (0, "")
+    assert site.check(state="active")[0] == 1
+
+
+def test_what_fails_check_but_not_the_daemon_does_not_stop_an_upgrade(site, lab, make_lab):
+    other = make_lab(name="other")
+    shutil.copy(other.alice.parent / "cert.pem", lab.alice.parent)
+    shutil.copy(other.alice.parent / "key.pem", lab.alice.parent)
+    assert "peers would refuse" in run("check", "-c", site.config, status=1).stderr
+    assert site.check(state="active") == (0, "")
+
+
+def test_a_new_program_that_cannot_run_is_refused(site, tmp_path):
+    (tmp_path / "new").write_text("#!/no/such/loader\n")
+    status, said = site.check(tmp_path / "new", state="active")
+    assert status == 1 and "could not check" in said
+
+
+def test_the_key_service_is_checked_too(make_lab, tmp_path):
+    site = Site(tmp_path, make_lab("--key-service"), MUCKLE)
+    assert site.check(state="active") == (0, "")
+    configure(site.config, "key_service", key="lost.pem")
+    status, said = site.check(state="active")
+    assert status == 1 and "lost.pem" in said
