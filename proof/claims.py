@@ -12,7 +12,7 @@ EPHEMERALS = {"PQ": "ss_pq", "C": "ss_c"}
 
 VARIABLES = """r: role, m: mode, own: name, peer: name, n_own: bitstring, n_peer: bitstring, k_q: key, state: key,
     shared: key, qkd_optional: bool, may_afresh: bool, held: key, s: stage, MS: key, index: bitstring,
-    any: key, i: time, j: time"""
+    any: key, o: output, i: time, j: time"""
 
 
 class Claim(NamedTuple):
@@ -27,7 +27,7 @@ class Cell(NamedTuple):
     name: str
     kept: Sequence[str]
     claims: Sequence[Claim]
-    edit: tuple[str, str] | None = None  # a fault to plant in the model: a text that occurs once, and its replacement
+    edits: Sequence[tuple[str, str]] = ()  # a fault to plant: texts that occur once in the model, and what they become
     modes: Sequence[str] = MODES  # those that run
     main: str = "network.pv"
     variables: str = VARIABLES
@@ -67,6 +67,7 @@ def signing_key(half: str, holder: str = "peer") -> list[str]:
     return [revealed(f"SIGNING_KEY_{half}", f"named({holder})")]
 
 
+SENT = "event(Sent(s, MS))"
 SHARED = ["event(Revealed(shared))"]
 K_Q, STATE = "Secret(QKD_KEY, index)", "Secret(STATE, index)"
 SEED = f"F({STATE}, seed, nothing)"
@@ -79,7 +80,7 @@ def unless(end: End, premise: str, *ways: str) -> str:
 
 def passive(end: End, *ways: str) -> str:
     """The peer sent its last MAC over the same transcript, so the adversary changed nothing in this stage."""
-    return unless(end, f"event(Learnt({end.view()})) && event(Sent(s, MS))", *ways)
+    return unless(end, f"event(Learnt({end.view()})) && {SENT}", *ways)
 
 
 def secrecy(end: End, *ways: str) -> str:
@@ -97,11 +98,20 @@ def forward(end: End, long_term: Sequence[str], *ways: str) -> str:
 
 
 def compromised(end: End, own_key: str, *ways: str) -> str:
-    return unless(end, f"event(Accepted({end.view()}, MS)) && {own_key}", "event(Sent(s, MS))", *ways)
+    return unless(end, f"event(Accepted({end.view()}, MS)) && {own_key}", SENT, *ways)
 
 
 def accepts(end: End) -> str:
     return unless(end, f"event(Accepted({end.view()}, MS))")
+
+
+def shown(end: End, output: str = "o") -> str:
+    return f"event(Shown({end.view()}, {output}))"
+
+
+def given(output: str = "o") -> list[str]:
+    """That very key was given away, by one of the two ends of that stage."""
+    return [f"event(Given({output}, n_own))", f"event(Given({output}, n_peer))"]
 
 
 def each(modes: Sequence[str], end: End = End()) -> list[End]:
@@ -172,14 +182,23 @@ PSK_CELL = Cell("psk", ["SHARED"], [
     *against_passive("RMS", ["RESUMED"], SHARED), *against_active("RMS", ["RESUMED"], SHARED),
 ])
 
+NO_K_Q = End(k_q="empty", qkd_optional="false")
+
 QKD_CELL = Cell("k_q", ["QKD_KEY"], [
     *against_passive("k_q", MODES, ["event(Revealed(Secret(QKD_KEY, index)))"], End(k_q=K_Q)),
     *against_active("k_q, in any stage that used one", MODES, [revealed("QKD_KEY", "index")], End(k_q=K_Q)),
-    Claim(PROVED, "QKD required: no end accepts without k_q",
-          [accepts(End(k_q="empty", qkd_optional="false"))]),
+    Claim(PROVED, "QKD required: no end accepts without k_q", [accepts(NO_K_Q)]),
+    Claim(ATTACK, "  twin: under QKD preferred",
+          [accepts(end) for end in each(MODES, NO_K_Q._replace(qkd_optional="true"))]),
     Claim(ATTACK, "limit: under QKD preferred, an impostor clears the flag, and needs no k_q",
           [secrecy(end, "event(Revealed(any))") for end in each(FULL_MODES, End(qkd_optional="true"))]),
 ])
+
+QKD_IGNORED_CELL = Cell("qkd-ignored", ["QKD_KEY"], [
+    Claim(ATTACK, "twin: an end that ignores its policy accepts without k_q, under QKD required",
+          [accepts(end) for end in each(["PSK"], NO_K_Q)]),
+], edits=[("provided(qkd_optional, empty)", "empty"), ("provided(qkd_preferred && qkd_optional, empty)", "empty")],
+    modes=["PSK"])
 
 STATE_CELL = Cell("secstate", ["STATE"], [
     *against_passive("SecState", FULL_MODES, [revealed("STATE", "index")], End(state=STATE)),
@@ -197,14 +216,43 @@ STATE_CELL = Cell("secstate", ["STATE"], [
 LATER_CELL = Cell("later-stage", ["SHARED"], [
     Claim(ATTACK, "twin: a responder that ignores `previous` takes a stage from another connection",
           [agreement(End("PSK", "RESPONDER", "alice", "bob"), *SHARED)]),
-], edit=("if named_before = previous then", ""), modes=["PSK"])
+], edits=[("if named_before = previous then", "")], modes=["PSK"])
+
+SHORT_HASH_CELL = Cell("short-hash", ["KEM_KEY_PQ", "ENCAPSULATED_PQ"], [
+    Claim(ATTACK, "twin: an H1 without m1's suite, purpose and flags lets them be changed on the way",
+          [agreement(end, *kem_key("PQ")) for end in each(["KEM"])]),
+], edits=[("= H((B1, B2)).",
+           "= let m1(m, flag_1, flag_2, n_I, I, id, previous, key_id, pk_pq, pk_c, offer, rest) = B1 in\n"
+           "    H((m, n_I, I, id, previous, key_id, pk_pq, pk_c, offer, B2)).")], modes=["KEM"])
+
+OUTPUTS = ("THE_IATS", "THE_RATS", "THE_SECSTATE", "THE_EMS", "THE_RMS")
+APART = "each key is secret, though all other keys of all stages are known"
+
+PASSIVE_SEPARATION_CELL = Cell("separation-ss_pq", ["EPHEMERAL_PQ", "OUTPUT"], [
+    Claim(PROVED, f"passive: {APART}", [unless(End(), f"{shown(End())} && {SENT}", *given(), *ephemeral("PQ"))]),
+    Claim(ATTACK, "  twin: once that key is given too",
+          [unless(end, f"{shown(end)} && {SENT}", *ephemeral("PQ")) for end in each(MODES)]),
+])
+
+ACTIVE_SEPARATION_CELL = Cell("separation-psk", ["SHARED", "OUTPUT"], [
+    Claim(PROVED, f"active: {APART}", [unless(End(), shown(End()), *given(), *SHARED)]),
+    Claim(ATTACK, "  twin: once that key is given too",
+          [unless(end, shown(end, output), *SHARED) for end in each(["PSK"]) for output in OUTPUTS]),
+], modes=PSK_MODES)
+
+ONE_KEY_CELL = Cell("one-key", ["SHARED", "OUTPUT"], [
+    Claim(ATTACK, "twin: if SecState = EMS = RMS = RATS, one of them gives away the others",
+          [unless(end, shown(end, output), *given(output), *SHARED)
+           for end in each(["PSK"]) for output in OUTPUTS[1:]]),
+], edits=[(f"F(MS, {label}, H5)", "F(MS, r_app_traffic, H5)") for label in ("secstate", "exporter", "resumption")],
+    modes=["PSK"])
 
 FIGURE = secrecy(End("KEM", "RESPONDER", "alice", "bob"), *kem_key("PQ"))
 FIGURE_CELL = Cell("figure", ["KEM_KEY_PQ", "ENCAPSULATED_PQ"], [
     Claim(ATTACK, "the paper's figure: RATS from dAHS leaks, though the initiator's key and ss_R hold", [FIGURE]),
-], edit=("letfun RATS(MS: key, H5: bitstring) = F(MS,",
-         "reduc forall k: key, ss_R: bitstring; dAHS_in(F(k, second_ak, ss_R)) = k [private].\n"
-         "letfun RATS(MS: key, H5: bitstring) = F(dAHS_in(MS),"), modes=["KEM"])
+], edits=[("letfun RATS(MS: key, H5: bitstring) = F(MS,",
+           "reduc forall k: key, ss_R: bitstring; dAHS_in(F(k, second_ak, ss_R)) = k [private].\n"
+           "letfun RATS(MS: key, H5: bitstring) = F(dAHS_in(MS),")], modes=["KEM"])
 
 KINDS = [f"{kind}_{half}" for kind in ("EPHEMERAL", "ENCAPSULATED", "KEM_KEY", "SIGNING_KEY") for half in HALVES]
 
@@ -245,18 +293,23 @@ UNBOUND_CELL = Cell("key-service-unbound", ["LINK"], [
     Claim(ATTACK, "twin: a derivation without the slave SAE gives a third SAE the key",
           [exposed(NAMED, NAMED_WAYS), ONE_MEANING]),
 ], main="key_service.pv", variables=SERVICE_VARIABLES,
-    edit=("let k = served(link_EMS, t) in",
-          "let terms(t1, t2, t3, t4, t5, t6, t7) = t in let k = served(link_EMS, (t1, t2, t3, t4, t5, t6)) in"))
+    edits=[("let k = served(link_EMS, t) in",
+            "let terms(t1, t2, t3, t4, t5, t6, t7) = t in let k = served(link_EMS, (t1, t2, t3, t4, t5, t6)) in")])
 
 CELLS = [
     HONEST_CELL,
     *(ephemeral_cell(half) for half in HALVES),
     QKD_CELL,
+    QKD_IGNORED_CELL,
     STATE_CELL,
     PSK_CELL,
     *(psk_forward_cell(half) for half in HALVES),
     *(kem_cell(half) for half in HALVES),
     *(signature_cell(half, other) for half in HALVES for other in HALVES),
+    PASSIVE_SEPARATION_CELL,
+    ACTIVE_SEPARATION_CELL,
+    ONE_KEY_CELL,
+    SHORT_HASH_CELL,
     LATER_CELL,
     FIGURE_CELL,
     SERVICE_CELL,

@@ -40,11 +40,11 @@ def model_of(cell: Cell) -> str:
     parts.insert(1, f"letfun kept(k: kind) = {kept}.\nletfun runs(m: mode) = {runs}.\n\n"
                     f"query {cell.variables};\n{queries}.\n")
     text = "\n".join(parts)
-    if cell.edit is None:
-        return text
-    if text.count(cell.edit[0]) != 1:
-        sys.exit(f"{cell.name}: the model has '{cell.edit[0]}' {text.count(cell.edit[0])} times; mend claims.py")
-    return text.replace(*cell.edit)
+    for right, wrong in cell.edits:
+        if text.count(right) != 1:
+            sys.exit(f"{cell.name}: the model has '{right}' {text.count(right)} times; repair claims.py")
+        text = text.replace(right, wrong)
+    return text
 
 
 def verdicts(output: str) -> list[str]:
