@@ -33,6 +33,12 @@ static void fail(struct muckle_link *link, const char *what, const muckle_error 
     muckle_stock_refresh(&link->stock, link->remote);
 }
 
+static void forget_apart(struct muckle_link *link)
+{
+    free(link->apart);
+    link->apart = NULL;
+}
+
 static void withdraw(struct muckle_link *link)
 {
     link->remote->has_parent = false;
@@ -78,6 +84,7 @@ static void settled(struct muckle_link *link)
         link->jitter = muckle_node_is_hub(channel->node) ? muckle_jitter_for(channel->node->jitters++) : 0;
     channel->jitter = muckle_jitter_take(&link->jitter);
     link->rekeyed = true;
+    forget_apart(link);
     muckle_note_clear(&link->why);
     link->stages++;
     link->backoff = link->asks = (struct muckle_backoff){ 0 };
@@ -316,7 +323,17 @@ static void run(void *owner)
 
 void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err)
 {
-    if (link->channel == NULL && link->remote->settings != NULL && link->remote->settings->addresses.count == 0)
+    const struct muckle_peer_settings *peer = link->remote->settings;
+
+    if (link->channel != NULL || peer == NULL)
+        return;
+    /* Our own calls may not reach a peer that has moved to a new machine, and must not hide what its calls show. */
+    if (err->code == MUCKLE_ERR_CONTINUITY && !err->from_peer) {
+        forget_apart(link);
+        link->apart = strdup(err->text);
+        link->apart_until = muckle_node_now(link->remote->node) + 2 * peer->rekey + MUCKLE_RETRY_FREE_MAX_MS;
+    }
+    if (peer->addresses.count == 0)
         muckle_note_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
 }
 
@@ -324,6 +341,7 @@ void muckle_link_start_over(struct muckle_link *link)
 {
     link->backoff = link->ousted = (struct muckle_backoff){ 0 };
     link->dial_at = 0;
+    forget_apart(link);
     muckle_alarm_ring(link->alarm);
 }
 
@@ -370,6 +388,8 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
     uint64_t now = muckle_node_now(link->remote->node);
 
     MUCKLE_TRY(muckle_twin_check(&link->twin, link->remote->name, now, err));
+    if (!link->rekeyed && link->apart != NULL && now < link->apart_until)
+        return muckle_fail(err, MUCKLE_ERR_CONTINUITY, "%s", link->apart);
     if (!link->rekeyed) {
         MUCKLE_TRY(muckle_note_recall(&link->why, err));
         return muckle_fail(err, MUCKLE_ERR_BUSY, "no stage yet");
@@ -406,6 +426,7 @@ void muckle_link_free(struct muckle_remote *remote)
     if (remote->keying == NULL)
         return;
     muckle_keyring_free(remote->keying->keyring);
+    forget_apart(remote->keying);
     muckle_kept_stage_clear(&remote->keying->kept);
     muckle_note_clear(&remote->keying->why);
     muckle_list_remove(&remote->keying->recheck);

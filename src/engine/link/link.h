@@ -62,6 +62,8 @@ struct muckle_link {
     bool rekeyed;    /* the last rekey succeeded at both ends, and its connection stands */
     unsigned jitter; /* how much of its move to its place in the interval is still to come */
     struct muckle_note why;
+    char *apart; /* why a recent call of the peer found no common state; or NULL */
+    uint64_t apart_until;
     uint64_t stages, failures;
 };
 
