@@ -2,6 +2,7 @@
 
 #include <openssl/evp.h>
 
+#include "base/encoding.h"
 #include "pki/der.h"
 
 #define BARE_START_CHARS 8                       /* enough for a header and the tag behind it */
@@ -83,8 +84,8 @@ static const char *name_of_der(struct muckle_bytes content)
     return r.failed ? "a DER object of an unknown format" : "an RSA key (PKCS#1) or a DSA key";
 }
 
-/* Takes a DER object if one comes next. Text may start with '0' too, but only UTF-16 has a long length behind it. */
-static bool take_der(struct muckle_objects *objects, struct muckle_reader *r, bool utf16)
+/* Takes a DER object if one comes next. Text may start with '0' too, but has no long length behind it. */
+static bool take_der(struct muckle_objects *objects, struct muckle_reader *r)
 {
     if (r->left < 2 || r->next[0] != MUCKLE_DER_SEQUENCE)
         return false;
@@ -93,7 +94,7 @@ static bool take_der(struct muckle_objects *objects, struct muckle_reader *r, bo
         muckle_objects_add(objects, kind, muckle_ber_next(r));
         return true;
     }
-    bool binary = !utf16 && r->next[1] >= 0x80 && r->next[1] <= 0x84;
+    bool binary = r->next[1] >= 0x80 && r->next[1] <= 0x84;
     struct muckle_reader ahead = *r;
     struct muckle_der object = muckle_der_next(&ahead);
     kind = kind_of_der(object.content);
@@ -105,27 +106,13 @@ static bool take_der(struct muckle_objects *objects, struct muckle_reader *r, bo
     return true;
 }
 
-/* PEM is ASCII, so leaving out the zero bytes reads UTF-16 and UTF-32 of either byte order. Gives 0 at the end. */
-static char take_char(struct muckle_reader *r)
-{
-    char c = 0;
-
-    while (c == 0 && muckle_der_more(r))
-        c = (char)muckle_read_int(r, 1);
-    return c;
-}
-
 static bool take_text(struct muckle_reader *r, const char *text)
 {
-    struct muckle_reader ahead = *r;
+    bool found = starts_with(*r, text);
 
-    if (r->left == 0 || r->next[0] != (uint8_t)text[0])
-        return false;
-    for (; *text != '\0'; text++)
-        if (take_char(&ahead) != *text)
-            return false;
-    *r = ahead;
-    return true;
+    if (found)
+        muckle_read(r, strlen(text));
+    return found;
 }
 
 static void skip_blanks(struct muckle_reader *r)
@@ -142,7 +129,7 @@ static void take_label(char label[MUCKLE_PEM_LABEL_MAX], struct muckle_reader *r
         char c = (char)muckle_read_int(r, 1);
         if (len == MUCKLE_PEM_LABEL_MAX - 1)
             r->failed = true;
-        else if (c != 0)
+        else
             label[len++] = c;
     }
     label[len] = '\0';
@@ -282,7 +269,7 @@ static unsigned take_number(struct muckle_reader *r)
 {
     unsigned number = 0;
 
-    for (char c; number < 1000 && (c = take_char(r)) >= '0' && c <= '9';)
+    for (char c; number < 1000 && muckle_der_more(r) && (c = (char)muckle_read_int(r, 1)) >= '0' && c <= '9';)
         number = number * 10 + (unsigned)(c - '0');
     return number;
 }
@@ -291,7 +278,7 @@ static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes fi
                           muckle_error *err)
 {
     struct muckle_reader r = muckle_reader_of(file);
-    bool in_text = false, utf16 = file.len > 0 && file.data[0] >= 0xfe;
+    bool in_text = false, has_zeros = false;
     size_t tried = 0;
 
     for (size_t i = 0; i < MUCKLE_COUNT(strangers); i++)
@@ -300,7 +287,7 @@ static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes fi
             muckle_read(&r, r.left);
         }
     for (skip_blanks(&r); muckle_der_more(&r); skip_blanks(&r)) {
-        if (!in_text && take_der(objects, &r, utf16))
+        if (!in_text && take_der(objects, &r))
             continue;
         if (take_text(&r, "-----BEGIN ")) {
             if (!take_block(objects, &r))
@@ -317,23 +304,24 @@ static muckle_result scan(struct muckle_objects *objects, struct muckle_bytes fi
                 return muckle_fail(err, code, "a DER object is damaged, or has text before it; save it as PEM");
             muckle_read(&r, 1);
             in_text = true;
+            /* To pass over UTF-16 that was appended to a file could lose a CRL. A string of C may end with a NUL. */
+            has_zeros |= r.left > 1 && r.next[0] == 0;
         }
     }
     if (r.failed)
         return muckle_fail(err, code, "a DER object is damaged or cut short; copy the file again, as binary");
+    if (has_zeros)
+        return muckle_fail(err, code, MUCKLE_ZEROS_IN_TEXT);
     return muckle_explain(err, muckle_buffer_result(&objects->list));
 }
 
 /* EST and the web pages of some CAs give base64 with no BEGIN line. A file of nothing else may hold any object. */
-muckle_result muckle_scan(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
-                          muckle_error *err)
+static muckle_result scan_file(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
+                               muckle_error *err)
 {
     MUCKLE_BUFFER base64 = { 0 }, der = { 0 };
     struct muckle_reader r = muckle_reader_of(file);
 
-    if (file.len > MUCKLE_PKI_FILE_MAX)
-        return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file has %zu bytes, and the limit is %zu", file.len,
-                           MUCKLE_PKI_FILE_MAX);
     skip_blanks(&r);
     for (bool bare = starts_with(r, "M"); bare && muckle_der_more(&r); skip_blanks(&r))
         muckle_put(&base64, muckle_read(&r, 1));
@@ -342,4 +330,21 @@ muckle_result muckle_scan(struct muckle_objects *objects, struct muckle_bytes fi
         return scan(objects, file, code, err);
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&der)));
     return scan(objects, muckle_buffer_bytes(&der), code, err);
+}
+
+muckle_result muckle_scan(struct muckle_objects *objects, struct muckle_bytes file, muckle_result code,
+                          muckle_error *err)
+{
+    MUCKLE_BUFFER text = { 0 };
+
+    if (file.len > MUCKLE_PKI_FILE_MAX)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file has %zu bytes, and the limit is %zu", file.len,
+                           MUCKLE_PKI_FILE_MAX);
+    if (!muckle_has_bom(file))
+        return scan_file(objects, file, code, err);
+    if (muckle_buffer_grow(&text, MUCKLE_UTF8_ROOM(file.len)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    if (muckle_decode_by_bom(text.data, &text.len, file, err) != MUCKLE_OK)
+        return muckle_fail_in(err, code, "cannot read the text");
+    return scan_file(objects, muckle_buffer_bytes(&text), code, err);
 }

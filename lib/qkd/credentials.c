@@ -9,6 +9,7 @@
 #include <gnutls/x509.h>
 
 #include "base/base64.h"
+#include "base/encoding.h"
 #include "base/error.h"
 
 enum {
@@ -83,27 +84,41 @@ static muckle_result append_certificate(struct muckle_qkd_pem *pem, gnutls_x509_
     return pem_append(pem, block, err);
 }
 
-/* Text is cut down to its ASCII, which undoes a byte-order mark, UTF-16 and non-breaking spaces alike. */
+static bool holds(const struct bundle *bundle, struct muckle_bytes part)
+{
+    return memmem(bundle->file.data, bundle->file.size, part.data, part.len) != NULL;
+}
+
+/* Web pages and mail leave no-break spaces in text, and C leaves a NUL at its end. */
+static void keep_ascii(gnutls_datum_t *text)
+{
+    unsigned len = 0;
+
+    for (unsigned i = 0; i < text->size; i++)
+        if (text->data[i] != 0 && text->data[i] < 0x80)
+            text->data[len++] = text->data[i];
+    muckle_wipe(text->data + len, text->size - len);
+    text->size = len;
+}
+
 static muckle_result bundle_open(struct bundle *bundle, struct muckle_bytes file, muckle_error *err)
 {
     if (file.len == 0)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "the file is empty");
     if (file.len > MUCKLE_QKD_CREDENTIAL_MAX)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file is over %d bytes", MUCKLE_QKD_CREDENTIAL_MAX);
-    uint8_t *copy = gnutls_calloc(1, file.len + 1);
-    if (copy == NULL)
+    size_t len = 0;
+    if ((bundle->file.data = gnutls_calloc(1, MUCKLE_UTF8_ROOM(file.len) + 1)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    unsigned len = 0;
-    for (size_t i = 0; i < file.len; i++)
-        if (file.data[i] != 0 && file.data[i] < 0x80)
-            copy[len++] = file.data[i];
-    bundle->format = GNUTLS_X509_FMT_PEM;
-    if (strstr((char *)copy, "-----BEGIN ") == NULL && strstr((char *)copy, MUCKLE_QKD_PIN_PREFIX) == NULL) {
-        bundle->format = GNUTLS_X509_FMT_DER;
-        muckle_copy(copy, file);
-        len = (unsigned)file.len;
-    }
-    bundle->file = (gnutls_datum_t){ .data = copy, .size = len };
+    muckle_result decoded = muckle_decode_by_bom(bundle->file.data, &len, file, err);
+    bundle->file.size = (unsigned)len;
+    MUCKLE_TRY(decoded);
+    if (holds(bundle, muckle_bytes_at("-\0B\0E\0G\0I\0N", 11)))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, MUCKLE_ZEROS_IN_TEXT);
+    bool is_text = holds(bundle, muckle_text("-----BEGIN")) || holds(bundle, muckle_text(MUCKLE_QKD_PIN_PREFIX));
+    bundle->format = is_text ? GNUTLS_X509_FMT_PEM : GNUTLS_X509_FMT_DER;
+    if (is_text)
+        keep_ascii(&bundle->file);
     return MUCKLE_OK;
 }
 

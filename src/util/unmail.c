@@ -4,12 +4,13 @@
 #include <stdlib.h>
 
 #include "base/base64.h"
+#include "base/encoding.h"
 
 #define TAG_MAX 1000
 #define ENTITY_MAX 10
 
-/* Dropping NULs undoes UTF-16 and UTF-32, as far as ASCII goes. It writes at most mail.len + 1 bytes. */
-static void undo_encoding(char *out, struct muckle_bytes mail)
+/* Writes a string of at most mail.len + 1 bytes. It may work in place. */
+static void undo_quoted_printable(char *out, struct muckle_bytes mail)
 {
     for (size_t at = 0; at < mail.len; at++) {
         char c = (char)mail.data[at];
@@ -46,14 +47,17 @@ static size_t read_markup(const char *text, unsigned long *meant)
 void muckle_unmail(struct muckle_buffer *out, struct muckle_bytes mail)
 {
     MUCKLE_BUFFER text = { 0 };
-    char *room = (char *)muckle_buffer_grow(&text, mail.len + 1);
+    char *room = (char *)muckle_buffer_grow(&text, MUCKLE_UTF8_ROOM(mail.len) + 1);
     size_t len = 0;
     unsigned long c;
 
     out->failed |= room == NULL;
     if (room == NULL)
         return;
-    undo_encoding(room, mail);
+    /* A part of a mail may start like a byte-order mark and yet be no text. */
+    if (muckle_decode_by_bom(text.data, &text.len, mail, NULL) == MUCKLE_OK)
+        mail = muckle_buffer_bytes(&text);
+    undo_quoted_printable(room, mail);
     for (const char *next = room; *next != '\0';) {
         next += read_markup(next, &c);
         if (c > ' ' && c <= '~' && c != '>' && c != '|' && c != '#')

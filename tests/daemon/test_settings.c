@@ -77,7 +77,7 @@ static void stored_sample_opens_however_it_is_saved(void **state)
         const char *mark, *line_end;
         size_t width;
     } forms[] = { { "", "\n", 1 },           { "\xef\xbb\xbf", "\r\n", 1 },   { "", "\r", 1 },
-                  { "\xfe\xff", "\r\n", 2 }, { "", " \t; a \"note\n\t ", 1 }, { "", "  # it's = [so]\n", 2 },
+                  { "\xfe\xff", "\r\n", 2 }, { "", " \t; a \"note\n\t ", 1 }, { "", "  # it's = [so]\n", 1 },
                   { "", "\xc2\xa0\n", 1 } };
     MUCKLE_BUFFER sample = load_file(source_path("tests/stored/v1/config/muckle.conf"));
 

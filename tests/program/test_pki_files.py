@@ -1,6 +1,7 @@
 """Certificates, keys and CRLs as people bring them."""
 import codecs
 import itertools
+import subprocess
 
 import pytest
 
@@ -20,7 +21,7 @@ FORMS = {
     "bom": lambda parts: "".join("\ufeff" + part for part in parts),
     "utf-16": lambda parts: "".join(parts).replace("\n", "\r\n").encode("utf-16"),
     "utf-16 big-endian": lambda parts: codecs.BOM_UTF16_BE + "も\n".join(parts + [""]).encode("utf-16-be"),
-    "utf-16 without bom": lambda parts: "".join(parts).encode("utf-16-le"),
+    "utf-32": lambda parts: "".join(parts).encode("utf-32"),
     "twice": lambda parts: "".join(parts * 2),
 }
 
@@ -44,6 +45,20 @@ def test_every_form_gives_the_same_result(site, tmp_path, form):
     assert "was revoked" in pki(*verify, site.dir / "bob.pem", status=1).stderr
     issued = pki("issue", "--ca", site.ca, "--name", "alice", saved("public", site.public)).stdout
     site.verify("-", "--key", site.key, input=issued)
+
+
+def test_utf16_with_no_mark_is_refused_and_the_advice_repairs_it(site, tmp_path):
+    first, second = (site.root / "crl.pem").read_bytes(), (site.ca / "crl.pem").read_text()
+
+    def refusal(crls):
+        return pki("verify", "--trust", site.trust, "--crl", private(tmp_path / "crls", crls), site.dir / "bob.pem",
+                   status=1).stderr
+    # PowerShell's >> appends in this way. The revocation must not be passed over as text.
+    assert "no byte-order mark" in refusal(first + second.encode("utf-16-le"))
+    assert "no byte-order mark" in refusal(second.encode("utf-16-be"))
+    unmarked = (first.decode() + second).encode("utf-16-le")
+    advice = refusal(unmarked).split("convert that with: ")[1].split()
+    assert "was revoked" in refusal(subprocess.check_output(advice, input=unmarked))
 
 
 def test_one_file_holds_keys_chain_and_root_in_any_order(site, tmp_path):

@@ -205,12 +205,18 @@ def test_credentials_in_every_form(pki, tmp_path, cert, key, locked):
         get(kme.url, *flags)
 
 
-@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16", "utf-32"])
 def test_key_and_chain_in_one_file_in_any_order(pki, tmp_path, encoding):
     text = "notes\n".join((pki / name).read_text() for name in ("client-ca.pem", "deep.key", "sub-ca.pem", "deep.pem"))
     everything = private(tmp_path / "all.pem", text.replace("\n", "\r\n").encode(encoding))
     with Mock(key_reply(), tls=pki.server()) as kme:
         get(kme.url, "--ca", pki / "server-ca.pem", "--cert", everything)
+
+
+def test_utf16_with_no_mark_is_named(pki, tmp_path):
+    ca = private(tmp_path / "ca.pem", (pki / "server-ca.pem").read_text().encode("utf-16-be"))
+    with Mock(key_reply(), tls=pki.server()) as kme:
+        assert "no byte-order mark" in failure(kme.url, "--ca", ca, *pki.flags())
 
 
 @pytest.mark.parametrize("ca, cert, key, message", [

@@ -112,9 +112,9 @@ static void base64(void **state)
 static void encodings(void **state)
 {
     static const char *const good[] = { "efbbbf61c3a4e282acf09f9491", "fffe6100e400ac203dd811dd",
-                                        "feff006100e420acd83ddd11", "6100e400ac203dd811dd",
+                                        "feff006100e420acd83ddd11", "0000feff00000061000000e4000020ac0001f511",
                                         "fffe000061000000e4000000ac20000011f50100" };
-    static const char *const bad[] = { "fffe610062", "fffe3dd8", "fffe11dd6100", "61620063" };
+    static const char *const bad[] = { "fffe610062", "fffe3dd8", "fffe11dd6100", "61620063", "6100e400" };
 
     (void)state;
     for (size_t i = 0; i < MUCKLE_COUNT(good); i++) {
@@ -127,6 +127,22 @@ static void encodings(void **state)
         MUCKLE_BUFFER text = from_hex(bad[i]);
         assert_int_equal(muckle_to_utf8(&text, NULL), MUCKLE_ERR_MALFORMED);
     }
+}
+
+/* Each of these characters grows from two bytes to three, so the text needs nearly all of its room. */
+static void a_long_text_in_utf16(void **state)
+{
+    MUCKLE_BUFFER text = from_hex("feff"), expected = { 0 };
+
+    (void)state;
+    for (int i = 0; i < 5000; i++) {
+        bool pair = i % 1024 == 1023;
+        muckle_put_int(&text, pair ? 0xd83ddd11 : 0x20ac, pair ? 4 : 2);
+        muckle_put(&expected, muckle_text(pair ? "\U0001f511" : "\u20ac"));
+    }
+    assert_ok(muckle_to_utf8(&text, NULL));
+    assert_int_equal(text.len, expected.len);
+    assert_memory_equal(text.data, expected.data, text.len);
 }
 
 static void nearest_names(void **state)
@@ -160,6 +176,7 @@ int main(void)
         cmocka_unit_test(addresses),
         cmocka_unit_test(base64),
         cmocka_unit_test(encodings),
+        cmocka_unit_test(a_long_text_in_utf16),
         cmocka_unit_test(nearest_names),
         cmocka_unit_test(shell_words),
     };
