@@ -26,7 +26,7 @@ as_service() {
         all=$(echo "$(id -G "$user") $groups" | xargs | tr ' ' ,)
         set -- setpriv --reuid "$user" --regid "${group:-$(id -g "$user")}" --groups "$all" "$@"
     fi
-    (cd / && timeout 600 "$@" </dev/null 2>&1)
+    (cd / && timeout 600 "$@" </dev/null 2>&1 >/dev/null)
 }
 
 # The service's user may have no way into the folder where NEW lies.
@@ -35,24 +35,34 @@ trap 'rm -f "$new"' EXIT
 trap 'exit 1' HUP INT TERM
 install -m 0755 "$1" "$new"
 status=0
-said=$(as_service "$new" check --load-only -c "$config") || status=$?
+said=$(as_service "$new" check -c "$config") || status=$?
 [ "$status" != 0 ] || exit 0
 
 exec >&2
-if [ "$status" = 1 ]; then
-    printf '\nThe new version of muckle refuses the settings in %s:\n\n    %s\n\n' "$config" "$said"
+report() {
+    printf '\n%s\n\n' "$1"
+    echo "$said" | sed '/^muckle: warning: /d; s/^/    /'
+    echo
+}
+if [ "$status" != 1 ]; then
+    heading="The new version of muckle could not check $config (exit status $status):"
 else
-    printf '\nThe new version of muckle could not check %s (exit status %s):\n\n    %s\n\n' "$config" "$status" "$said"
+    heading="The new version of muckle refuses the settings in $config:"
 fi
 if as_service "$installed" check -c "$config" >/dev/null; then
+    report "$heading"
     echo "So the installed version stays, and its daemon is not touched. Repair this, then upgrade again at once:"
     echo "the installed version may not know a new setting, and then could not start until it is upgraded."
-elif $running; then
+    exit 1
+fi
+
+# The installed version finds a fault too. That may hide one of the upgrade's, and need not keep a daemon from starting.
+if $running && ! fatal=$(as_service "$new" check --load-only -c "$config"); then
+    said=$fatal
+    report "$heading"
     echo "The running daemon would not start again, so nothing is changed. The installed version's 'muckle check'"
     echo "fails too: the files may have changed since the daemon read them. Repair this, then upgrade again."
-else
-    echo "The upgrade goes on: the service is not running, and the installed version's 'muckle check' fails too."
-    echo "Repair this before you start the daemon."
-    exit 0
+    exit 1
 fi
-exit 1
+report "Warning: 'muckle check' fails on $config, in the installed version and in the new one:"
+echo "The upgrade goes on. Repair this afterwards."

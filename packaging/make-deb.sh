@@ -51,8 +51,6 @@ mkdir "$root/DEBIAN"
 for script in preinst postinst prerm postrm; do
     install -m 0755 "$here/muckle.$script" "$root/DEBIAN/$script"
 done
-install -m 0644 "$here/check-upgrade.sh" "$root/DEBIAN/check-upgrade.sh"
-install -m 0644 "$root/usr/bin/muckle" "$root/DEBIAN/muckle.new"
 echo 'activate-noawait ldconfig' >"$root/DEBIAN/triggers"
 for link in "$root"/usr/lib/*/libmuckle*.so; do
     echo "$(readlink "$link" | sed 's/\.so\./ /') muckle (>= $release)"
@@ -64,5 +62,8 @@ dpkg-shlibdeps --warnings=1 "$root/usr/bin/muckle" "$root"/usr/lib/*/libmuckle*.
 curl=$(sed -n 's/^muckle_need(CURL libcurl \(.*\))$/\1/p' "$here/../cmake/Libraries.cmake")
 sed -Ei "s/libssl[0-9a-z]+ /&(>= 3.5), &/; s/libcurl[0-9a-z]+ /&(>= ${curl:?}), &/" debian/substvars
 dpkg-gencontrol -P"$root" -Vmuckle:Built-Using="$built_using"
+# For preinst. They come last, or they would count in the installed size.
+install -m 0644 "$here/check-upgrade.sh" "$root/DEBIAN/check-upgrade.sh"
+install -m 0644 "$root/usr/bin/muckle" "$root/DEBIAN/muckle.new"
 rm -f "$output"/muckle_*.deb
 dpkg-deb --root-owner-group --build "$root" "$output"

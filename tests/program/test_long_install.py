@@ -227,7 +227,12 @@ def test_what_fails_check_but_not_the_daemon_does_not_stop_an_upgrade(site, lab,
     shutil.copy(other.alice.parent / "cert.pem", lab.alice.parent)
     shutil.copy(other.alice.parent / "key.pem", lab.alice.parent)
     assert "peers would refuse" in run("check", "-c", site.config, status=1).stderr
-    assert site.check(state="active") == (0, "")
+    status, said = site.check(state="active")
+    assert status == 0 and "peers would refuse" in said
+    # It hides no fault that is fatal.
+    configure(site.config, "kme", ca="lost.pem")
+    status, said = site.check(state="active")
+    assert status == 1 and "lost.pem" in said
 
 
 def test_a_new_program_that_cannot_run_is_refused(site, tmp_path):
