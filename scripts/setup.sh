@@ -16,7 +16,7 @@ is_debian_12() {
 packages_for() {
     case $1 in
     build) echo gcc libc6-dev make cmake pkgconf libssl-dev zlib1g-dev libzstd-dev libcurl4-openssl-dev \
-        libjansson-dev libuv1-dev libmnl-dev libmicrohttpd-dev libgnutls28-dev libhttp-parser-dev ;;
+        libjansson-dev libuv1-dev libmnl-dev libseccomp-dev libmicrohttpd-dev libgnutls28-dev libhttp-parser-dev ;;
     aws-lc) has_aws_lc || echo g++ ;;
     test) echo libcmocka-dev python3 python3-pytest python3-cryptography openssl curl ;;
     lint) echo clang clang-format clang-tidy shellcheck flake8 mypy git ;;
@@ -172,7 +172,7 @@ name_missing() {
     need 'CMake 3.22 or later' command -v cmake
     need 'pkg-config' command -v pkg-config
     need 'OpenSSL 3.5 or later, with headers (or set OPENSSL_ROOT_DIR)' has_openssl
-    for library in libcurl jansson libuv libmnl libmicrohttpd gnutls; do
+    for library in libcurl jansson libuv libmnl libseccomp libmicrohttpd gnutls; do
         need "$library, with headers" pkg-config --exists "$library"
     done
     need 'http-parser, with headers' sh -c "echo '#include <http_parser.h>' | ${CC:-cc} -E -"
