@@ -107,6 +107,52 @@ static void two_roots_of_one_name_keep_their_crls_apart(void **state)
     assert_fails(verify(BYTES(twin.cert), BYTES(listing), BYTES(alice.cert), NULL), MUCKLE_ERR_REVOKED, "'CA'");
 }
 
+static void a_ca_that_revokes_counts_only_with_its_crl(void **state)
+{
+    X509 *marked = draft_of(BYTES(root.cert));
+    (void)state;
+
+    set_extension(marked, "nsCaRevocationUrl", "crl.pem");
+    MUCKLE_BUFFER roots = sealed(marked, &root, &root), empty = new_crl(&root, MUCKLE_NO_BYTES, ALWAYS);
+    MUCKLE_BUFFER of_ca = new_crl(&ca, MUCKLE_NO_BYTES, ALWAYS), listing = new_crl(&ca, BYTES(alice.cert), ALWAYS);
+    MUCKLE_TRUST *trust = trust_in(BYTES(roots));
+    assert_fails(verify(BYTES(roots), BYTES(of_ca), BYTES(alice.cert), NULL), MUCKLE_ERR_UNTRUSTED,
+                 "no CRL of its CA 'Root'");
+    muckle_put(&of_ca, BYTES(empty));
+    assert_passes(verify(BYTES(roots), BYTES(of_ca), BYTES(alice.cert), NULL));
+
+    assert_fails(verify_with(trust, BYTES(alice.cert), NULL, NOW), MUCKLE_ERR_UNTRUSTED, "crl = none");
+    muckle_trust_allow_missing_crls(trust);
+    assert_passes(verify_with(trust, BYTES(alice.cert), NULL, NOW));
+    assert_passes(muckle_trust_add_crls(trust, BYTES(listing), &err));
+    assert_fails(verify_with(trust, BYTES(alice.cert), NULL, NOW), MUCKLE_ERR_REVOKED, "alice");
+}
+
+static void the_newest_crl_that_has_begun_must_be_current_also_for_a_cached_chain(void **state)
+{
+    MUCKLE_BUFFER lasting = new_crl(&ca, MUCKLE_NO_BYTES, ALWAYS), of_root = new_crl(&root, MUCKLE_NO_BYTES, ALWAYS);
+    MUCKLE_BUFFER brief = new_crl(&ca, MUCKLE_NO_BYTES, (struct muckle_dates){ NOW + 10, NOW + 20 });
+    MUCKLE_TRUST *trust = trust_in(BYTES(root.cert));
+    (void)state;
+
+    muckle_put(&lasting, BYTES(brief));
+    muckle_put(&lasting, BYTES(of_root));
+    assert_passes(muckle_trust_add_crls(trust, BYTES(lasting), &err));
+    assert_passes(verify_with(trust, BYTES(alice.cert), NULL, NOW));
+    assert_fails(verify_with(trust, BYTES(alice.cert), NULL, NOW + 21), MUCKLE_ERR_EXPIRED, "CRL of 'CA' expired");
+    assert_passes(verify_with(trust, BYTES(alice.cert), NULL, NOW + 20));
+}
+
+static void a_good_crl_does_not_hide_a_damaged_one(void **state)
+{
+    MUCKLE_BUFFER damaged = sealed_crl(empty_draft(&ca), &root, &ca);
+    struct muckle_buffer both = new_crl(&ca, MUCKLE_NO_BYTES, ALWAYS);
+    (void)state;
+
+    muckle_put(&both, BYTES(damaged));
+    assert_fails(verify_alice(both), MUCKLE_ERR_UNTRUSTED, "has a wrong signature");
+}
+
 static void a_new_crl_keeps_the_entries_of_the_last(void **state)
 {
     MUCKLE_CREDENTIALS bob = new_node(&ca, "bob", ALWAYS);
@@ -141,6 +187,9 @@ int main(void)
         cmocka_unit_test(a_bad_crl_shows_at_load_in_either_order_and_adds_nothing),
         cmocka_unit_test(a_delta_crl_or_a_ca_that_may_not_sign_crls_is_refused),
         cmocka_unit_test(two_roots_of_one_name_keep_their_crls_apart),
+        cmocka_unit_test(a_ca_that_revokes_counts_only_with_its_crl),
+        cmocka_unit_test(the_newest_crl_that_has_begun_must_be_current_also_for_a_cached_chain),
+        cmocka_unit_test(a_good_crl_does_not_hide_a_damaged_one),
         cmocka_unit_test(a_new_crl_keeps_the_entries_of_the_last),
     };
     return cmocka_run_group_tests(tests, make_fixture, free_fixture);

@@ -34,13 +34,18 @@ def split(data):
 
 
 class Holder:
-    """Keys, and a certificate in `cert`. `signing` is how its issuer signs; a root is its own."""
+    """Keys, and a certificate in `cert`. `signing` is how its issuer signs; a root is its own.
+    With `keys_of`, it is another certificate for that holder's keys."""
 
     def __init__(self, folder, name, classical, post_quantum="ML-DSA-44", issuer=None, extensions=CA, signing=(),
-                 alternative=ML_DSA_44):
+                 alternative=ML_DSA_44, subject=None, serial=None, keys_of=None):
         self.openssl, self.stem, self.issuer = OpenSSL(True), folder / name, issuer or self
-        self.serial, self.cert = next(serials), self.file("pem")
+        self.serial, self.cert = serial or next(serials), self.file("pem")
         for half, algorithm in ("usual", classical), ("alt", post_quantum):
+            if keys_of is not None:
+                for suffix in half, half + ".pub":
+                    private(self.file(suffix), keys_of.file(suffix).read_text())
+                continue
             kind, *options = KEYS.get(algorithm, algorithm).split()
             self.openssl("genpkey", "-algorithm", kind, *(word for option in options for word in ("-pkeyopt", option)),
                          "-out", self.file(half), "-outpubkey", self.file(half + ".pub"))
@@ -49,7 +54,7 @@ class Holder:
             "-force_pubkey", self.file("usual.pub"), "-CA", issuer.cert, "-CAkey", issuer.file("usual")]
         extensions += f"2.5.29.72=DER:{der(blocks(self.file('alt.pub'))[0]).hex()}\n"
         self.issuer.sign_twice(self.cert, extensions, alternative, lambda listed: self.openssl(
-            "x509", "-new", "-subj", f"/CN={name}", "-set_serial", self.serial, "-not_before", FROM,
+            "x509", "-new", "-subj", f"/CN={subject or name}", "-set_serial", self.serial, "-not_before", FROM,
             "-not_after", UNTIL, *signer, *signing, "-extfile", private(self.file("cnf"), listed), "-out", self.cert))
 
     def file(self, suffix):
@@ -71,13 +76,13 @@ class Holder:
         node.chain = private(node.file("chain"), node.cert.read_text() + self.cert.read_text())
         return node
 
-    def crl(self, *revoked, scope="", extensions="", signing=("-md", "sha384")):
+    def crl(self, *revoked, scope="", extensions="", signing=("-md", "sha384"), dates=(FROM, UNTIL)):
         path = self.file(f"{next(serials)}.crl")
         index = private(self.file("index"), "".join(
             f"R\t{UNTIL}\t200101000000Z\t{one.serial:04X}\tunknown\t/CN={one.serial}\n" for one in revoked))
         extensions += "issuingDistributionPoint=critical,@scope\n" if scope else ""
         self.sign_twice(path, extensions, ML_DSA_44, lambda listed: self.openssl(
-            "ca", "-gencrl", "-cert", self.cert, "-keyfile", self.file("usual"), *signing, "-crl_lastupdate", FROM,
-            "-crl_nextupdate", UNTIL, "-out", path, "-config", private(self.file("cnf"), (
+            "ca", "-gencrl", "-cert", self.cert, "-keyfile", self.file("usual"), *signing, "-crl_lastupdate", dates[0],
+            "-crl_nextupdate", dates[1], "-out", path, "-config", private(self.file("cnf"), (
                 f"[ca]\ndefault_ca=x\n[x]\ndatabase={index}\ncrl_extensions=e\n[e]\n{listed}[scope]\n{scope}\n"))))
         return path
