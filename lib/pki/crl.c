@@ -163,6 +163,12 @@ enum muckle_key_match muckle_crl_key_match(const struct muckle_crl *crl, const A
     return ASN1_OCTET_STRING_cmp(crl->authority->keyid, key_id) == 0 ? MUCKLE_SAME_KEY : MUCKLE_OTHER_KEY;
 }
 
+bool muckle_crl_names_issuer_of(const struct muckle_crl *crl, const struct muckle_x509 *cert)
+{
+    return X509_NAME_cmp(X509_CRL_get_issuer(crl->x509), X509_get_issuer_name(cert->x509)) == 0 &&
+           muckle_crl_key_match(crl, X509_get0_authority_key_id(cert->x509)) != MUCKLE_OTHER_KEY;
+}
+
 muckle_result muckle_crl_refuse_signature(const struct muckle_crl *crl, muckle_error *err)
 {
     return refuse(crl, MUCKLE_ERR_UNTRUSTED, "has a wrong signature, or is from another key or CA of that name", err);

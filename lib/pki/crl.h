@@ -36,6 +36,8 @@ enum muckle_key_match {
     MUCKLE_UNSTATED_KEY
 };
 enum muckle_key_match muckle_crl_key_match(const struct muckle_crl *crl, const ASN1_OCTET_STRING *key_id);
+/* By name and key identifier, with no signature checked. */
+bool muckle_crl_names_issuer_of(const struct muckle_crl *crl, const struct muckle_x509 *cert);
 /* The issuer has passed muckle_x509_check_ca(), or has only `x509` set. */
 MUCKLE_MUST_USE muckle_result muckle_crl_check_signatures(const struct muckle_crl *crl,
                                                           const struct muckle_x509 *issuer, muckle_error *err);

@@ -203,22 +203,6 @@ static muckle_result check_dates(struct muckle_dates *dates, const struct muckle
     return MUCKLE_OK;
 }
 
-/* OpenSSL counts these as known, but enforces them only when it is asked for one purpose. */
-static muckle_result check_purposes(const struct muckle_path *path, muckle_error *err)
-{
-    for (size_t i = 0; i < path->count; i++) {
-        const struct muckle_x509 *cert = path->certs[i];
-        int at = X509_get_ext_by_NID(cert->x509, NID_netscape_cert_type, -1);
-        if (at >= 0 && X509_EXTENSION_get_critical(X509_get_ext(cert->x509, at)))
-            return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
-                                    "has a critical extension that is not supported: nsCertType");
-        if ((X509_get_extended_key_usage(cert->x509) & (XKU_SSL_SERVER | XKU_SSL_CLIENT | XKU_ANYEKU)) == 0)
-            return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
-                                    "has an extended key usage without serverAuth or clientAuth");
-    }
-    return MUCKLE_OK;
-}
-
 /* OpenSSL holds a common name to name constraints only if it has a dot, so under them we take DNS names alone. */
 static muckle_result read_names(struct muckle_buffer *names, const struct muckle_path *path,
                                 const struct muckle_x509 *leaf, muckle_error *err)
@@ -259,13 +243,14 @@ muckle_result muckle_path_verify(struct muckle_verdict *verdict, const struct mu
     for (size_t i = 1; i < sent.count; i++)
         MUCKLE_TRY(muckle_x509_check_ca(&sent.certs[i], err));
     MUCKLE_TRY(build(&path, &sent, anchors, now, err));
-    MUCKLE_TRY(check_purposes(&path, err));
+    MUCKLE_TRY(muckle_check_constraints(&path, err));
 
     verdict->has_spare = sent.count >= path.count && !muckle_x509_is_root(&sent.certs[path.count - 1]);
+    if (verdict->has_spare)
+        sent.count = path.count - 1; /* so that no unverified date counts */
     verdict->dates = (struct muckle_dates){ INT64_MIN, INT64_MAX };
     MUCKLE_TRY(check_dates(&verdict->dates, &path, now, err));
     MUCKLE_TRY(muckle_check_revocation(&verdict->dates, &(size_t){ 0 }, &path, &crls, now, err));
-    MUCKLE_TRY(muckle_check_policies(&path, err));
     MUCKLE_TRY(read_names(&verdict->names, &path, &sent.certs[0], err));
     return make_identity(&verdict->identity, chain, &sent, err);
 }

@@ -36,7 +36,7 @@ MUCKLE_MUST_USE muckle_result muckle_check_revocation(struct muckle_dates *dates
                                                       const struct muckle_path *path, const struct muckle_crls *crls,
                                                       int64_t now, muckle_error *err);
 
-/* rules_policy.c. Policy constraints, with the mappings and inhibitAnyPolicy that bear on them. */
-MUCKLE_MUST_USE muckle_result muckle_check_policies(const struct muckle_path *path, muckle_error *err);
+/* rules_constraints.c. Purposes, and policy constraints with the mappings and inhibitAnyPolicy that bear on them. */
+MUCKLE_MUST_USE muckle_result muckle_check_constraints(const struct muckle_path *path, muckle_error *err);
 
 #endif

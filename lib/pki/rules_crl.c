@@ -142,10 +142,9 @@ static muckle_result check_anchor(const struct muckle_x509 *anchor, const struct
 {
     for (size_t i = 0; i < crls->count; i++) {
         const struct muckle_held_crl *held = crls->items[i];
-        if (X509_NAME_cmp(X509_CRL_get_issuer(held->crl.x509), X509_get_issuer_name(anchor->x509)) != 0 ||
-            muckle_crl_find(&held->crl, anchor) == NULL)
+        bool own = true;
+        if (!muckle_crl_names_issuer_of(&held->crl, anchor) || muckle_crl_find(&held->crl, anchor) == NULL)
             continue;
-        bool own = muckle_crl_key_match(&held->crl, X509_get0_authority_key_id(anchor->x509)) != MUCKLE_OTHER_KEY;
         if (muckle_x509_names_issuer(anchor, anchor))
             MUCKLE_TRY(is_own(&own, held, anchor, err));
         if (own)

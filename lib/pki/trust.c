@@ -161,7 +161,7 @@ bool muckle_trust_has_roots(const struct muckle_trust *trust)
 bool muckle_trust_has_crl_for(const struct muckle_trust *trust, const struct muckle_x509 *cert)
 {
     for (size_t i = 0; i < trust->anchors.crl_count; i++)
-        if (X509_NAME_cmp(X509_CRL_get_issuer(trust->anchors.crls[i]->crl.x509), X509_get_issuer_name(cert->x509)) == 0)
+        if (muckle_crl_names_issuer_of(&trust->anchors.crls[i]->crl, cert))
             return true;
     return false;
 }

@@ -24,7 +24,7 @@ MUCKLE_MUST_USE muckle_result muckle_trust_add_crls(struct muckle_trust *trust, 
 void muckle_trust_allow_missing_crls(struct muckle_trust *trust);
 const struct muckle_anchors *muckle_trust_anchors(const struct muckle_trust *trust);
 bool muckle_trust_has_roots(const struct muckle_trust *trust);
-/* Whether one of the CRLs is in the name of the certificate's issuer. */
+/* Whether one of the CRLs names the certificate's issuer and no other key. */
 bool muckle_trust_has_crl_for(const struct muckle_trust *trust, const struct muckle_x509 *cert);
 void muckle_trust_empty_cache(struct muckle_trust *trust);
 

@@ -16,6 +16,7 @@ struct search {
     bool is_client; /* and not a CA of `client_ca` */
     STACK_OF(X509) * anchors, *issuers;
     X509 *dead_end; /* the CA that spoiled the last path, if one did */
+    X509 *top;      /* the anchor of the last path */
 };
 
 static void search_free(struct search *search)
@@ -23,6 +24,7 @@ static void search_free(struct search *search)
     sk_X509_free(search->anchors);
     sk_X509_free(search->issuers);
 }
+#define SEARCH MUCKLE_DEFER(search_free) struct search
 
 /* An SAE is known by its common name, and OpenSSL holds that to name constraints only if there is no DNS name. */
 static muckle_result check_common_name(const struct muckle_path *path, muckle_error *err)
@@ -54,13 +56,14 @@ static muckle_result check_path(struct search *search, const STACK_OF(X509) * bu
         certs[i] = (struct muckle_x509){ .x509 = sk_X509_value(built, (int)i) };
         path.certs[i] = &certs[i];
     }
+    search->top = certs[path.count - 1].x509;
     muckle_result result = muckle_check_revocation(&dates, &refused, &path, &crls, time(NULL), err);
     if (refused > 0)
         search->dead_end = certs[refused].x509;
     MUCKLE_TRY(result);
     if (!search->is_client)
         return MUCKLE_OK;
-    MUCKLE_TRY(muckle_check_policies(&path, err));
+    MUCKLE_TRY(muckle_check_constraints(&path, err));
     return check_common_name(&path, err);
 }
 
@@ -129,18 +132,38 @@ static muckle_result try_paths(struct search *search, muckle_error *err)
     return verdict;
 }
 
+/* An issuing CA is an anchor if `client_ca` lacks the CA above it. The client may have sent that, and it may be
+ * revoked. */
+static muckle_result look_above(struct search *search, muckle_error *err)
+{
+    search->is_client = false;
+    for (int i = 0; i < MUCKLE_PATH_MAX && (X509_get_extension_flags(search->top) & EXFLAG_SS) == 0; i++) {
+        muckle_error cause = { 0 };
+        drop(search->anchors, search->cert = search->top);
+        muckle_result result = try_paths(search, &cause);
+        if (result == MUCKLE_ERR_REVOKED)
+            return muckle_fail(err, result, "%s", cause.text);
+        if (result != MUCKLE_OK)
+            break;
+    }
+    return MUCKLE_OK;
+}
+
 /* `sent` is NULL for a CA of `client_ca`. */
 static muckle_result judge(const struct muckle_tls *tls, X509 *cert, const STACK_OF(X509) * sent, muckle_error *err)
 {
-    MUCKLE_DEFER(search_free)
-    struct search search = { tls, cert, sent != NULL, sk_X509_new_null(), sk_X509_new_null(), NULL };
+    SEARCH search = { tls, cert, .is_client = sent != NULL, .anchors = sk_X509_new_null(),
+                      .issuers = sk_X509_new_null() };
     bool ready = search.anchors != NULL && search.issuers != NULL;
 
     for (size_t i = 0; ready && i < tls->ca_count; i++)
         ready = sk_X509_push(tls->cas[i]->is_anchor ? search.anchors : search.issuers, tls->cas[i]->cert.x509) > 0;
     for (int i = 1; ready && i < sk_X509_num(sent); i++)
         ready = sk_X509_push(search.issuers, sk_X509_value(sent, i)) > 0;
-    return ready ? try_paths(&search, err) : MUCKLE_ERR_MEMORY;
+    if (!ready)
+        return MUCKLE_ERR_MEMORY;
+    MUCKLE_TRY(try_paths(&search, err));
+    return look_above(&search, err);
 }
 
 muckle_result muckle_tls_check_chain(const struct muckle_tls *tls, const STACK_OF(X509) * chain, muckle_error *err)

@@ -8,6 +8,7 @@ import os
 import random
 import ssl
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 
@@ -171,6 +172,7 @@ def test_a_root_revokes_an_issuing_ca_that_stands_beside_it(world, judges):
     for trusted in [w.old, w.ca1], [w.ca1], [w.cross, w.ca1, w.old]:
         assert "'CA' was revoked" in judges.key_service([leaf], trusted, crls)
         assert "'CA' was revoked" in judges.check(trusted, crls)
+    judges.all([w.leaf(w.sub), w.sub, w.ca1], [w.old, w.sub], [*crls, w.crl(w.sub)], refusal="'CA' was revoked")
     assert "is not a root" in pki("verify", "--trust", judges.file([w.old, w.ca1]), leaf.cert, status=1).stderr
     assert judges.key_service([leaf], [w.ca1], w.clean(w.ca1)) is None
     assert judges.check([w.old, w.ca1], w.clean(w.old, w.ca1)) == ""
@@ -214,7 +216,7 @@ def test_a_ca_that_revokes_needs_its_crl(world, judges):
     marked = w.ca("Marked", extensions="nsCaRevocationUrl=crl.pem\n", keys_of=w.other)
     for case in ([w.leaf(marked, "")], [marked]), ([w.leaf(w.old)], [w.old]):
         judges.all(*case, [], refusal="crl = none")
-        judges.both(*case, "none")
+        assert judges.handshake(*case, "none") is None
     assert "crl = none" in judges.check([marked], [], status=1)
     judges.both([w.leaf(w.old, "")], [w.old], [])
 
@@ -247,13 +249,15 @@ def test_what_a_ca_forbids_is_refused(world, judges):
         (REQUIRE + ONE, ONE, None), (REQUIRE + ONE, "", "requireExplicitPolicy"),
         (REQUIRE + ONE, TWO, "requireExplicitPolicy"), (REQUIRE + ONE + MAP, TWO, None), (REQUIRE + ONE, ANY, None),
         (REQUIRE + ONE + "inhibitAnyPolicy=critical,0\n", ANY, "requireExplicitPolicy"),
-        ("extendedKeyUsage=critical,codeSigning\n", "", "'CA'"), ("nsCertType=critical,objCA\n", "", "'CA'"),
+        ("extendedKeyUsage=critical,codeSigning\n", "", "'CA'"), ("nsCertType=critical,sslCA\n", "", None),
         ("nameConstraints=critical,permitted;DNS:b.example\n", "subjectAltName=DNS:a.example\n", "subtree"),
         ("1.2.3.4=critical,DER:0500\n", "", "critical extension"),
     ]:
         ca, leaf = w.ca("CA", w.old, above, keys_of=w.ca1), w.leaf(w.ca1, below)
         judges.all([leaf, ca], [w.old], w.clean(w.old, w.ca1), refusal=refusal,
                    flags=["-policy_check", "-policy", "anyPolicy", "-purpose", "sslclient"])
+    judges.both([w.leaf(w.ca1, ""), w.ca("CA", w.old, "nsCertType=critical,objCA\n", keys_of=w.ca1)], [w.old],
+                w.clean(w.old, w.ca1), refusal="nsCertType")
 
 
 def test_a_root_binds_by_its_own_policy_constraints(world, judges):
@@ -270,6 +274,27 @@ def test_name_constraints_hold_for_the_name_that_a_router_is_known_by(world, jud
         configure(judges.lab.alice, "sae router-a", certificate_name=name)
         verdict = judges.key_service([w.leaf(w.other, "subjectAltName=DNS:r.a.example\n", name)], [root], [])
         assert "name constraints" in verdict if refused else verdict is None
+
+
+def test_routers_keep_their_old_kinds_of_certificate(world, judges, tmp_path):
+    """RSA, version 1, a CRL with no extensions, and a certificate that is trusted by itself."""
+    openssl, router, ca, own, issued = OpenSSL(False), world.router, *(tmp_path / name for name in "abc")
+    openssl("req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=Old", "-keyout", tmp_path / "k", "-out", ca)
+    for path, signer in (own, ["-key", router.file("usual")]), (issued, [
+            "-force_pubkey", router.file("usual.pub"), "-CA", ca, "-CAkey", tmp_path / "k"]):
+        openssl("x509", "-new", "-subj", "/CN=router-a", "-set_serial", 16, *signer, "-out", path)
+
+    def ask(cert, trusted, *index):
+        crls = [tmp_path / "crl"][:len(index)]
+        for crl in crls:
+            database = private(tmp_path / "index", index[0])
+            openssl("ca", "-gencrl", "-cert", ca, "-keyfile", tmp_path / "k", "-md", "sha256", "-crldays", 1, "-out",
+                    crl, "-config", private(tmp_path / "cnf", f"[ca]\ndefault_ca=x\n[x]\ndatabase={database}\n"))
+        return judges.key_service([SimpleNamespace(cert=cert, file=router.file)], [trusted], crls)
+
+    assert [ask(own, own), ask(issued, issued), ask(issued, ca), ask(issued, ca, "")] == [None] * 4
+    assert "was revoked" in ask(issued, ca, f"R\t{UNTIL}\t200101000000Z\t10\tunknown\t/CN=x\n")
+    assert ask(own, ca) is not None
 
 
 @pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])

@@ -1,6 +1,8 @@
-/* Certificate policies (RFC 5280, 6.1). We ask for none, so they matter only below a CA that requires one. */
+/* The extensions that OpenSSL counts as known, even if they are critical, but does not enforce unless it is asked to.
+ */
 #include "pki/rules.h"
 
+MUCKLE_DEFINE_OWNED(ASN1_BIT_STRING)
 MUCKLE_DEFINE_OWNED(CERTIFICATEPOLICIES)
 MUCKLE_DEFINE_OWNED(POLICY_CONSTRAINTS)
 
@@ -53,7 +55,8 @@ static muckle_result obey_anchor(struct inputs *in, CERTIFICATEPOLICIES **polici
     return MUCKLE_OK;
 }
 
-static muckle_result check(const struct muckle_path *path, muckle_error *err)
+/* RFC 5280, 6.1. We ask for no policy, so they matter only below a CA that requires one. */
+static muckle_result check_policies(const struct muckle_path *path, muckle_error *err)
 {
     MUCKLE_DEFER(inputs_free) struct inputs in = { sk_X509_new_null(), sk_ASN1_OBJECT_new_null(), 0 };
     MUCKLE_OWNED(CERTIFICATEPOLICIES) *policies = NULL;
@@ -78,10 +81,27 @@ static muckle_result check(const struct muckle_path *path, muckle_error *err)
                                 : "has a chain with malformed certificate policies, or with too many");
 }
 
-muckle_result muckle_check_policies(const struct muckle_path *path, muckle_error *err)
+static muckle_result check_purpose(const struct muckle_x509 *cert, bool is_leaf, muckle_error *err)
 {
-    for (size_t i = 0; path->count > 1 && i < path->count; i++)
-        if (has(path->certs[i], NID_policy_constraints))
-            return check(path, err);
+    int critical = 0;
+    MUCKLE_OWNED(ASN1_BIT_STRING) *type = X509_get_ext_d2i(cert->x509, NID_netscape_cert_type, &critical, NULL);
+    unsigned uses = type != NULL && ASN1_STRING_length(type) > 0 ? ASN1_STRING_get0_data(type)[0] : 0;
+
+    if (critical > 0 && (uses & (is_leaf ? NS_SSL_CLIENT | NS_SSL_SERVER : NS_SSL_CA)) == 0)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a critical nsCertType that does not allow TLS");
+    if ((X509_get_extended_key_usage(cert->x509) & (XKU_SSL_SERVER | XKU_SSL_CLIENT | XKU_ANYEKU)) == 0)
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert,
+                                "has an extended key usage without serverAuth or clientAuth");
     return MUCKLE_OK;
+}
+
+muckle_result muckle_check_constraints(const struct muckle_path *path, muckle_error *err)
+{
+    bool constrained = false;
+
+    for (size_t i = 0; i < path->count; i++) {
+        MUCKLE_TRY(check_purpose(path->certs[i], i == 0, err));
+        constrained = constrained || has(path->certs[i], NID_policy_constraints);
+    }
+    return constrained && path->count > 1 ? check_policies(path, err) : MUCKLE_OK;
 }
