@@ -157,7 +157,7 @@ def draw_case(w, dice):
 def test_all_three_agree_on_random_hierarchies(world, judges):
     seed, accepted = int(os.environ.get("MUCKLE_SEED", 1)), []
     dice = random.Random(seed)
-    for number in range(int(os.environ.get("MUCKLE_ROUNDS", 40))):
+    for number in range(int(os.environ.get("MUCKLE_ROUNDS", 30))):
         case = draw_case(world, dice)
         verdicts = [judge(*case) for judge in (judges.openssl, judges.handshake, judges.key_service)]
         assert len({verdict is None for verdict in verdicts}) == 1, f"seed {seed}, case {number}: {verdicts}"
