@@ -20,7 +20,7 @@ muckle_need(JANSSON jansson 2.14)
 muckle_need(GNUTLS gnutls 3.7)
 muckle_need(UV libuv 1.44)
 muckle_need(MNL libmnl 1.0.4)
-muckle_need(MHD libmicrohttpd 0.9.75 gnutls)
+include(${CMAKE_CURRENT_LIST_DIR}/Llhttp.cmake)
 
 # No header tells which TLS library libcurl has, so ask it as the client does when it runs.
 if(NOT CMAKE_CROSSCOMPILING)

@@ -42,10 +42,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
         abort();
     muckle_http_reset(&http);
     for (size_t at = 0; at < len && !http.last;) {
-        if (http.complete)
+        if (http.phase == MUCKLE_HTTP_COMPLETE)
             muckle_http_reset(&http);
         at += muckle_http_read(&http, muckle_bytes_at(data + at, muckle_min(len - at, piece)));
-        if (http.complete)
+        if (http.phase == MUCKLE_HTTP_COMPLETE)
             answer(&network, &http);
     }
     muckle_http_reset(&http);

@@ -23,10 +23,12 @@ mv "$doc/LICENSE" "$doc/copyright"
 linked_in() {
     [ -f "$doc/LICENSE.$2" ] || return 0
     its=$(awk -v name="$3" '$1 ~ "^" name { sub(/\+b[0-9]+$/, "", $2); print $2 }' "$deps/$2/versions")
+    # This binary package puts a version of its own before that of its source.
+    [ "$2" != llhttp ] || its=${its#*~}
     built_using="${built_using:+$built_using, }$4 (= $its)"
     # So a rebuild with a mended library counts as an upgrade.
     revision=$revision+$(echo "$2" | tr -d -)$(echo "$its" | tr :- ..)
-    printf '\n%s, from %s %s, is linked into the program and libmuckle, under these terms:\n\n' "$1" "$4" "$its" |
+    printf '\n%s, from %s %s, is linked in, under these terms:\n\n' "$1" "$4" "$its" |
         cat - "$doc/LICENSE.$2" >>"$doc/copyright"
     rm "$doc/LICENSE.$2"
 }
@@ -34,6 +36,7 @@ linked_in() {
 [ ! -f "$doc/LICENSE.openssl" ] || revision=0
 linked_in OpenSSL openssl libssl-dev openssl
 linked_in AWS-LC aws-lc librust-aws-lc-sys-dev rust-aws-lc-sys
+linked_in llhttp llhttp libllhttp-dev node-undici
 version=$release-$revision
 
 cp "$here/control" debian/control

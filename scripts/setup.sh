@@ -1,5 +1,5 @@
 #!/bin/sh
-# Gets what a task needs: packages where there is apt, and on Debian 12 a newer OpenSSL.
+# Gets what a task needs: packages where there is apt, and on Debian 12 a newer OpenSSL and llhttp.
 # Usage: setup.sh build|aws-lc|test|lint|ci|prove|fuzz|coverage|bench|install|package|kernel...
 set -eu
 
@@ -16,7 +16,7 @@ is_debian_12() {
 packages_for() {
     case $1 in
     build) echo gcc libc6-dev make cmake pkgconf libssl-dev zlib1g-dev libzstd-dev libcurl4-openssl-dev \
-        libjansson-dev libuv1-dev libmnl-dev libseccomp-dev libmicrohttpd-dev libgnutls28-dev libhttp-parser-dev ;;
+        libjansson-dev libuv1-dev libmnl-dev libseccomp-dev libgnutls28-dev "$(is_debian_12 || echo libllhttp-dev)" ;;
     aws-lc) has_aws_lc || echo g++ ;;
     test) echo libcmocka-dev python3 python3-pytest python3-cryptography openssl curl ;;
     lint) echo clang clang-format clang-tidy shellcheck flake8 mypy git ;;
@@ -156,7 +156,10 @@ setup_by_apt() {
     case " $* " in *' build '*) has_openssl || is_debian_12 || install_packages libssl-dev ;; esac
     for task in "$@"; do
         case $task in
-        build) has_openssl || ! is_debian_12 || fetch_once openssl libssl-dev ;;
+        build)
+            has_openssl || ! is_debian_12 || fetch_once openssl libssl-dev
+            pkg-config --exists libllhttp || ! is_debian_12 || fetch_once llhttp libllhttp-dev
+            ;;
         aws-lc) has_aws_lc || build_aws_lc ;;
         test) has_openssl || ! is_debian_12 || fetch_once openssl-tool openssl libssl3t64 libc6 libzstd1 zlib1g ;;
         ci) [ -z "$("$here/debian-mirror.sh" Debian)" ] ||
@@ -172,10 +175,9 @@ name_missing() {
     need 'CMake 3.22 or later' command -v cmake
     need 'pkg-config' command -v pkg-config
     need 'OpenSSL 3.5 or later, with headers (or set OPENSSL_ROOT_DIR)' has_openssl
-    for library in libcurl jansson libuv libmnl libseccomp libmicrohttpd gnutls; do
+    for library in libcurl jansson libuv libmnl libseccomp libllhttp gnutls; do
         need "$library, with headers" pkg-config --exists "$library"
     done
-    need 'http-parser, with headers' sh -c "echo '#include <http_parser.h>' | ${CC:-cc} -E -"
     case " $* " in *' test '*)
         need 'cmocka, with headers' pkg-config --exists cmocka
         need 'pytest for Python 3' python3 -c 'import pytest'

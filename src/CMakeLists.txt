@@ -1,10 +1,8 @@
 include(${PROJECT_SOURCE_DIR}/cmake/Layer.cmake)
 
-find_library(MUCKLE_HTTP_PARSER http_parser REQUIRED)
-
 muckle_layer(muckle_program FOLDERS util io config keyapi keeper engine stream kme ca lab site cli
-    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::MNL PkgConfig::CURL PkgConfig::JANSSON PkgConfig::MHD
-    muckle_libssl ${MUCKLE_HTTP_PARSER} Threads::Threads)
+    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::MNL PkgConfig::CURL PkgConfig::JANSSON
+    muckle_libssl muckle_llhttp Threads::Threads)
 add_executable(muckle cli/main.c)
 target_link_libraries(muckle PRIVATE muckle_program)
 set_target_properties(muckle PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

@@ -26,6 +26,9 @@ bool muckle_read_query(struct muckle_key_call *call, struct muckle_route_input *
 {
     char *rest = NULL;
 
+    /* Clients write a space in a query as HTML forms do. In a path, a plus is a plus. */
+    for (char *plus = in->query; (plus = strchr(plus, '+')) != NULL;)
+        *plus = ' ';
     for (char *name = strtok_r(in->query, "&", &rest); name != NULL; name = strtok_r(NULL, "&", &rest)) {
         char *value = name;
         strsep(&value, "=");

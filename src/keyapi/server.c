@@ -1,5 +1,5 @@
 /* Who gets a connection when there are too many. */
-#include "keyapi/visit.h"
+#include "keyapi/connection.h"
 
 #include <netinet/in.h>
 #include <stdio.h>
@@ -7,17 +7,17 @@
 
 #define STRANGERS_SHARE 4 /* they are sure of a quarter of the places, so that a newcomer can always prove itself */
 
-/* The connections of one SAE, or those from one address that are not authenticated. */
-struct muckle_crowd {
-    struct muckle_list link, visits;
+/* One SAE, or one address that has not authenticated, with its connections. */
+struct muckle_client {
+    struct muckle_list link, connections;
     size_t count;
     bool strangers;
     char name[MUCKLE_SAE_ID_MAX + 1];
 };
 
-static struct muckle_crowd *crowd_at(struct muckle_list *item)
+static struct muckle_client *client_at(struct muckle_list *item)
 {
-    return MUCKLE_OWNER(item, struct muckle_crowd, link);
+    return MUCKLE_OWNER(item, struct muckle_client, link);
 }
 
 /* An IPv4 address, or an IPv6 /64. */
@@ -31,74 +31,74 @@ static void name_address(char *name, const struct sockaddr_storage *from)
         muckle_hex(name, IN6_IS_ADDR_V4MAPPED(six) ? muckle_bytes_at(six->s6_addr + 12, 4) : muckle_bytes_at(six, 8));
 }
 
-static struct muckle_crowd *find_crowd(struct muckle_key_server *server, const char *name, bool strangers)
+static struct muckle_client *find_client(struct muckle_key_server *server, const char *name, bool strangers)
 {
-    MUCKLE_EACH (item, &server->crowds)
-        if (crowd_at(item)->strangers == strangers && strcmp(crowd_at(item)->name, name) == 0)
-            return crowd_at(item);
-    struct muckle_crowd *crowd = calloc(1, sizeof *crowd);
-    if (crowd != NULL) {
-        crowd->strangers = strangers;
-        snprintf(crowd->name, sizeof crowd->name, "%s", name);
-        muckle_list_init(&crowd->visits);
-        muckle_list_append(&server->crowds, &crowd->link);
+    MUCKLE_EACH (item, &server->clients)
+        if (client_at(item)->strangers == strangers && strcmp(client_at(item)->name, name) == 0)
+            return client_at(item);
+    struct muckle_client *client = calloc(1, sizeof *client);
+    if (client != NULL) {
+        client->strangers = strangers;
+        snprintf(client->name, sizeof client->name, "%s", name);
+        muckle_list_init(&client->connections);
+        muckle_list_append(&server->clients, &client->link);
     }
-    return crowd;
+    return client;
 }
 
-bool muckle_crowd_join(struct muckle_visit *visit, const char *sae)
+bool muckle_client_join(struct muckle_connection *connection, const char *sae)
 {
-    struct muckle_crowd *crowd = visit->crowd;
+    struct muckle_client *client = connection->client;
     char address[2 * 8 + 1];
 
     if (sae == NULL)
-        name_address(address, &visit->from);
-    if (crowd == NULL || sae == NULL || crowd->strangers || strcmp(crowd->name, sae) != 0)
-        crowd = find_crowd(visit->server, sae != NULL ? sae : address, sae == NULL);
-    if (crowd == NULL)
+        name_address(address, &connection->from);
+    if (client == NULL || sae == NULL || client->strangers || strcmp(client->name, sae) != 0)
+        client = find_client(connection->server, sae != NULL ? sae : address, sae == NULL);
+    if (client == NULL)
         return false;
-    crowd->count++;
-    muckle_crowd_leave(visit);
-    visit->crowd = crowd;
-    muckle_list_append(&crowd->visits, &visit->link);
-    visit->server->connections++;
-    visit->server->strangers += crowd->strangers;
+    client->count++;
+    muckle_client_leave(connection);
+    connection->client = client;
+    muckle_list_append(&client->connections, &connection->link);
+    connection->server->connections++;
+    connection->server->strangers += client->strangers;
     return true;
 }
 
-void muckle_crowd_leave(struct muckle_visit *visit)
+void muckle_client_leave(struct muckle_connection *connection)
 {
-    struct muckle_crowd *crowd = visit->crowd;
+    struct muckle_client *client = connection->client;
 
-    if (crowd == NULL)
+    if (client == NULL)
         return;
-    visit->crowd = NULL;
-    muckle_list_remove(&visit->link);
-    visit->server->connections--;
-    visit->server->strangers -= crowd->strangers;
-    if (--crowd->count == 0) {
-        muckle_list_remove(&crowd->link);
-        free(crowd);
+    connection->client = NULL;
+    muckle_list_remove(&connection->link);
+    connection->server->connections--;
+    connection->server->strangers -= client->strangers;
+    if (--client->count == 0) {
+        muckle_list_remove(&client->link);
+        free(client);
     }
 }
 
-/* Ends the longest idle connection of the largest crowd. */
+/* Ends the longest idle connection of the client that has the most. */
 static void displace(struct muckle_key_server *server)
 {
     bool strangers =
         server->strangers > server->max_connections / STRANGERS_SHARE || server->strangers == server->connections;
-    struct muckle_crowd *largest = NULL;
+    struct muckle_client *largest = NULL;
 
-    MUCKLE_EACH (item, &server->crowds)
-        if (crowd_at(item)->strangers == strangers && (largest == NULL || crowd_at(item)->count > largest->count))
-            largest = crowd_at(item);
+    MUCKLE_EACH (item, &server->clients)
+        if (client_at(item)->strangers == strangers && (largest == NULL || client_at(item)->count > largest->count))
+            largest = client_at(item);
     if (largest != NULL)
-        muckle_visit_end(MUCKLE_OWNER(largest->visits.next, struct muckle_visit, link));
+        muckle_connection_end(MUCKLE_OWNER(largest->connections.next, struct muckle_connection, link));
 }
 
 void muckle_key_server_init(struct muckle_key_server *server)
 {
-    muckle_list_init(&server->crowds);
+    muckle_list_init(&server->clients);
 }
 
 void muckle_key_server_use(struct muckle_key_server *server, struct muckle_tls *tls)
@@ -114,9 +114,9 @@ void muckle_key_server_accept(void *owner, int fd, const struct sockaddr_storage
 
     while (server->connections > 0 && server->connections >= server->max_connections)
         displace(server);
-    struct muckle_visit *visit = muckle_visit_new(server, fd, from);
-    if (visit != NULL && !muckle_crowd_join(visit, NULL))
-        muckle_visit_end(visit);
+    struct muckle_connection *connection = muckle_connection_new(server, fd, from);
+    if (connection != NULL && !muckle_client_join(connection, NULL))
+        muckle_connection_end(connection);
 }
 
 void muckle_key_server_close(struct muckle_key_server *server)

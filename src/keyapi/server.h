@@ -1,12 +1,13 @@
 /*
- * ETSI GS QKD 014 and SKIP over HTTPS, on a loop. Handshakes run on workers, and a client gets no more of the loop than
- * one read in each turn, so the loop's other work is never held up.
+ * An HTTP server on a loop: for ETSI GS QKD 014 and SKIP over TLS, or for public pages in the clear. Handshakes run on
+ * workers, and a client gets no more of the loop than one read in each turn, so the loop's other work is never held up.
  */
 #ifndef MUCKLE_KEYAPI_SERVER_H
 #define MUCKLE_KEYAPI_SERVER_H
 
 #include "io/workers.h"
 #include "keyapi/call.h"
+#include "keyapi/page.h"
 #include "keyapi/tls.h"
 
 struct muckle_key_server {
@@ -14,6 +15,7 @@ struct muckle_key_server {
     uv_loop_t *loop;
     struct muckle_workers *workers;
     const struct muckle_keyapi_source *source;
+    const struct muckle_page *pages; /* in place of the workers, the source and the credentials */
     void *user;
     size_t max_connections; /* may change at any time */
 
@@ -22,7 +24,7 @@ struct muckle_key_server {
     size_t connections;
     uint64_t turned_away;
 
-    struct muckle_list crowds;
+    struct muckle_list clients;
     size_t strangers;
 };
 

@@ -357,7 +357,7 @@ def test_idle_and_wrong_clients_hold_up_nobody(sites):
     address = "127.0.0.1", a.port
     idle = [socket.create_connection(address) for _ in range(40)]
     idle[-1].sendall(b"\x16\x03\x01\x02\x00\x01")
-    idle[-2].sendall(b"GET / HTTP/1.1\r\n\r\n")
+    idle[-2].sendall(b"GET / HTTP/1.1\r\nHost: alice\r\n\r\n")
     assert a.again().draw() and idle[0].recv(1) == b""
     assert service(lab.alice)["connections"] <= 8
     wait_for_stages(lab.alice, 2)
@@ -367,14 +367,15 @@ def test_idle_and_wrong_clients_hold_up_nobody(sites):
         with a.context.wrap_socket(socket.create_connection(address), server_hostname="127.0.0.1") as tls:
             tls.sendall(request)
             return re.findall(rb"HTTP/1.1 (\d+)", tls.makefile("rb").read())
-    draw = b"GET /api/v1/keys/router-b/enc_keys HTTP/1.1\r\n"
-    in_one_piece = (draw + b"\r\n") * 2 + b"PUT /key HTTP/1.1\r\n\r\nGET /x HTTP/1.0\r\n\r\n"
+    draw = b"GET /api/v1/keys/router-b/enc_keys HTTP/1.1\r\nHost: alice\r\n"
+    in_one_piece = (draw + b"\r\n") * 2 + b"PUT /key HTTP/1.1\r\nHost: alice\r\n\r\nGET /x HTTP/1.0\r\n\r\n"
     assert answers(in_one_piece) == [b"200", b"200", b"405", b"404"]
     waiting = service(lab.bob)["waiting"]
     for request in (b"\0\1\2\r\n\r\n", b"GET /" + b"a" * 3000 + b" HTTP/1.1\r\n\r\n",
                     draw + b"A: b\r\n" * 3000 + b"\r\n", draw + b"Content-Length: 40000\r\n\r\n",
-                    draw + b"Content-Length: 1\r\nContent-Length: 2\r\n\r\n"):
+                    draw + b"Content-Length: 1\r\nContent-Length: 2\r\n\r\n", draw + b"Host: bob\r\n\r\n"):
         assert answers(request) == [b"400"]
+    assert answers(draw + b"Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n") == [b"501"]
     assert service(lab.bob)["waiting"] == waiting
     sites.alice.stop(status=0)
 

@@ -28,8 +28,8 @@ def test_slow_clients_are_let_go(sites):
                                            server_hostname="127.0.0.1") for _ in range(2))
     halfway.sendall(b"GET /capabilities HTTP/1.1\r\n")
     deaf.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-    deaf.sendall(b"GET /api/v1/keys/router-b/enc_keys?number=128&size=4096 HTTP/1.1\r\n\r\n" * 16 +
-                 b"GET /entropy?minentropy=4096 HTTP/1.1\r\n\r\n" * 5000)
+    deaf.sendall(b"GET /api/v1/keys/router-b/enc_keys?number=128&size=4096 HTTP/1.1\r\nHost: alice\r\n\r\n" * 16 +
+                 b"GET /entropy?minentropy=4096 HTTP/1.1\r\nHost: alice\r\n\r\n" * 5000)
     sites.exchange()
     assert silent.recv(1) == b"" and halfway.recv(1) == b""
     wait_until(lambda: service(sites.lab.alice)["connections"] == 1)

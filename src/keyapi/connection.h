@@ -1,29 +1,29 @@
 /* One client's connection. For this folder alone. */
-#ifndef MUCKLE_KEYAPI_VISIT_H
-#define MUCKLE_KEYAPI_VISIT_H
+#ifndef MUCKLE_KEYAPI_CONNECTION_H
+#define MUCKLE_KEYAPI_CONNECTION_H
 
 #include "io/socket.h"
 #include "keyapi/http.h"
 #include "keyapi/server.h"
 
-enum muckle_visit_phase {
-    MUCKLE_VISIT_HANDSHAKE,
-    MUCKLE_VISIT_READING,
-    MUCKLE_VISIT_CALLING,
-    MUCKLE_VISIT_LEAVING,
+enum muckle_connection_phase {
+    MUCKLE_CONNECTION_HANDSHAKE,
+    MUCKLE_CONNECTION_READING,
+    MUCKLE_CONNECTION_ANSWERING,
+    MUCKLE_CONNECTION_LEAVING,  /* its last bytes have yet to leave */
+    MUCKLE_CONNECTION_DRAINING, /* we have ended our direction */
 };
 
-struct muckle_visit {
+struct muckle_connection {
     struct muckle_key_server *server;
-    struct muckle_crowd *crowd; /* NULL once it has ended */
-    struct muckle_list link;    /* in its crowd, the longest idle first */
+    struct muckle_client *client; /* NULL once it has ended */
+    struct muckle_list link;      /* in its client, the longest idle first */
     struct sockaddr_storage from;
     struct muckle_socket *socket;
     struct muckle_alarm *alarm;
-    enum muckle_visit_phase phase;
+    enum muckle_connection_phase phase;
     uint64_t deadline, rests_until, called_at;
     bool slow; /* its last reply has yet to leave */
-    bool shut; /* we have ended our direction */
     struct muckle_buffer wire_out, plain_in;
 
     /* The job has these while it runs. */
@@ -42,11 +42,12 @@ struct muckle_visit {
 };
 
 /* Takes over `fd`. NULL without memory. */
-struct muckle_visit *muckle_visit_new(struct muckle_key_server *server, int fd, const struct sockaddr_storage *from);
-void muckle_visit_end(struct muckle_visit *visit);
+struct muckle_connection *muckle_connection_new(struct muckle_key_server *server, int fd,
+                                                const struct sockaddr_storage *from);
+void muckle_connection_end(struct muckle_connection *connection);
 
 /* server.c: counts it among those of its SAE, or with NULL of its address, as their newest. False without memory. */
-bool muckle_crowd_join(struct muckle_visit *visit, const char *sae);
-void muckle_crowd_leave(struct muckle_visit *visit);
+bool muckle_client_join(struct muckle_connection *connection, const char *sae);
+void muckle_client_leave(struct muckle_connection *connection);
 
 #endif

@@ -1,0 +1,11 @@
+# Defines muckle_llhttp: the system's llhttp, or else the static one that scripts/setup.sh unpacked under MUCKLE_DEPS.
+add_library(muckle_llhttp INTERFACE)
+pkg_check_modules(LLHTTP QUIET libllhttp>=9.2.1)
+if(NOT LLHTTP_FOUND AND MUCKLE_DEPS AND EXISTS "${MUCKLE_DEPS}/llhttp/usr")
+    set(MUCKLE_LLHTTP_USR "${MUCKLE_DEPS}/llhttp/usr")
+    target_include_directories(muckle_llhttp SYSTEM INTERFACE "${MUCKLE_LLHTTP_USR}/include")
+    target_link_libraries(muckle_llhttp INTERFACE "${MUCKLE_LLHTTP_USR}/lib/${CMAKE_LIBRARY_ARCHITECTURE}/libllhttp.a")
+else()
+    muckle_need(LLHTTP libllhttp 9.2.1)
+    target_link_libraries(muckle_llhttp INTERFACE PkgConfig::LLHTTP)
+endif()
