@@ -149,6 +149,29 @@ static void threads_may_verify_at_once(void **state)
     assert_int_equal(race.good, 4 * 40);
 }
 
+/* Anyone can put any such certificate behind a good chain. */
+static void a_spare_certificate_for_the_roots_key_gives_no_date_and_is_not_cached(void **state)
+{
+    MUCKLE_CREDENTIALS old = new_ca(NULL, "Old", ALWAYS);
+    MUCKLE_OWNED(X509) *issuer = draft_of(BYTES(old.cert));
+    MUCKLE_TRUST *trust = trust_in(BYTES(root.cert));
+    MUCKLE_IDENTITY *peer = NULL;
+    MUCKLE_BUFFER file = { 0 };
+    X509 *draft = draft_of(BYTES(root.cert));
+    (void)state;
+
+    assert_true(X509_set_issuer_name(draft, X509_get_subject_name(issuer)));
+    assert_non_null(ASN1_TIME_set(X509_getm_notAfter(draft), 1));
+    MUCKLE_BUFFER spare = sealed(draft, &old, &old);
+    muckle_put(&file, BYTES(alice.cert));
+    muckle_put(&file, BYTES(spare));
+    MUCKLE_CHAIN chain = as_sent(BYTES(file));
+    assert_passes(muckle_trust_verify(trust, &chain, "alice", NOW, &peer, &err));
+    assert_true(peer->not_after > NOW);
+    assert_int_equal(muckle_trust_stats(trust).cached, 0);
+    assert_fails(verify_with(trust, BYTES(file), "bob", NOW), MUCKLE_ERR_WRONG_PEER, "alice");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -158,6 +181,7 @@ int main(void)
         cmocka_unit_test(a_change_of_trust_empties_the_cache),
         cmocka_unit_test(a_full_cache_drops_the_least_recently_used),
         cmocka_unit_test(threads_may_verify_at_once),
+        cmocka_unit_test(a_spare_certificate_for_the_roots_key_gives_no_date_and_is_not_cached),
     };
     return cmocka_run_group_tests(tests, make_fixture, free_fixture);
 }

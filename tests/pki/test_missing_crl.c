@@ -1,0 +1,53 @@
+/* Whose missing CRLs a node or a peer allows. */
+#include "pki/fixture.h"
+
+#include "protocol/config.h"
+#include "protocol/peer.h"
+
+enum {
+    OWN_ROOT = 1,
+    NODE_ALLOWS = 2,
+    PEER_ALLOWS = 4
+};
+
+static muckle_result verify_alice(struct muckle_bytes roots, unsigned how)
+{
+    MUCKLE_CHAIN chain = as_sent(BYTES(alice.cert));
+    MUCKLE_IDENTITY *identity = NULL;
+    muckle_config *config;
+    muckle_peer *peer;
+
+    assert_ok(muckle_config_new(&config, "bob", NULL));
+    assert_ok(muckle_config_add_peer(config, "alice", &peer, NULL));
+    if (how & NODE_ALLOWS)
+        assert_ok(muckle_config_allow_missing_crls(config, NULL));
+    if (how & PEER_ALLOWS)
+        assert_ok(muckle_peer_allow_missing_crls(peer, NULL));
+    assert_ok(how & OWN_ROOT ? muckle_peer_add_roots(peer, roots.data, roots.len, NULL)
+                             : muckle_config_add_roots(config, roots.data, roots.len, NULL));
+    muckle_result result = muckle_peer_trust_verify(peer->trust, config->trust, &chain, "alice", NOW, &identity, &err);
+    muckle_config_free(config);
+    return result;
+}
+
+static void a_node_allows_it_under_its_own_roots_and_a_peer_under_any(void **state)
+{
+    X509 *marked = draft_of(BYTES(root.cert));
+    (void)state;
+
+    set_extension(marked, "nsCaRevocationUrl", "crl.pem");
+    MUCKLE_BUFFER roots = sealed(marked, &root, &root);
+    assert_fails(verify_alice(BYTES(roots), 0), MUCKLE_ERR_UNTRUSTED, "no CRL");
+    assert_fails(verify_alice(BYTES(roots), OWN_ROOT | NODE_ALLOWS), MUCKLE_ERR_UNTRUSTED, "no CRL");
+    assert_passes(verify_alice(BYTES(roots), NODE_ALLOWS));
+    assert_passes(verify_alice(BYTES(roots), PEER_ALLOWS));
+    assert_passes(verify_alice(BYTES(roots), OWN_ROOT | PEER_ALLOWS));
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_node_allows_it_under_its_own_roots_and_a_peer_under_any),
+    };
+    return cmocka_run_group_tests(tests, make_fixture, free_fixture);
+}
