@@ -123,7 +123,7 @@ static muckle_result check_fresh(muckle_qkd *qkd, const muckle_qkd_request *requ
     for (size_t i = 0; i < muckle_min(qkd->drawn, MUCKLE_QKD_RECENT_IDS); i++)
         if (memcmp(qkd->recent[i], digest, sizeof qkd->recent[i]) == 0)
             return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
-                               "gave out key %s a second time; have it mended, as a QKD key must serve once",
+                               "gave out key %s a second time; have it repaired, as a QKD key must serve once",
                                request->key.id);
     memcpy(qkd->recent[qkd->drawn++ % MUCKLE_QKD_RECENT_IDS], digest, sizeof qkd->recent[0]);
     return MUCKLE_OK;

@@ -1,6 +1,7 @@
 /*
  * TLS credentials in any usual form, checked and turned into clean PEM. GnuTLS reads them, since libcurl would look at
- * them only when it connects, and does not read older PKCS#12 files.
+ * them only when it connects. OpenSSL 3 cannot do this: OpenSSL 1.1 wrote PKCS#12 files with RC2 by default, and that
+ * cipher is in a provider that our static build lacks.
  */
 #ifndef MUCKLE_QKD_CREDENTIALS_H
 #define MUCKLE_QKD_CREDENTIALS_H

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include <gnutls/crypto.h>
+#include "crypto/library.h"
 
 /* A node in the graph. A search leaves in each the first step of a way to the route's end. */
 struct muckle_kme_site {
@@ -159,10 +159,10 @@ muckle_result muckle_kme_find_route(struct muckle_kme_network *network, struct m
 static bool draw(struct muckle_kme_span *span, uint8_t *near, uint8_t *far, size_t len)
 {
     set_stock(span, span->stock - 8 * (double)len);
-    if (gnutls_rnd(GNUTLS_RND_KEY, near, len) < 0)
+    if (muckle_random(near, len) != MUCKLE_OK)
         return false;
     memcpy(far, near, len);
-    return !span->link->corrupt || gnutls_rnd(GNUTLS_RND_KEY, far, len) >= 0;
+    return !span->link->corrupt || muckle_random(far, len) == MUCKLE_OK;
 }
 
 static void xor_of(uint8_t *out, const uint8_t *a, const uint8_t *b, size_t len)
@@ -175,7 +175,7 @@ bool muckle_kme_relay(struct muckle_kme_network *network, const struct muckle_km
                       uint8_t *at_end, size_t len)
 {
     uint8_t near[MUCKLE_KME_KEY_MAX], far[MUCKLE_KME_KEY_MAX], sent[MUCKLE_KME_KEY_MAX];
-    bool good = gnutls_rnd(GNUTLS_RND_KEY, at_start, len) >= 0;
+    bool good = muckle_random(at_start, len) == MUCKLE_OK;
 
     /* `at_end` is the key as the node reached so far holds it: each trusted node sees it in the clear. */
     memcpy(at_end, at_start, len);

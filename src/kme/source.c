@@ -1,6 +1,6 @@
 #include "kme/source.h"
 
-#include <gnutls/crypto.h>
+#include "crypto/library.h"
 
 /* The two ends of a call. SKIP names the far node alone. */
 struct ends {
@@ -81,7 +81,7 @@ static bool issue_key(const struct ends *ends, struct muckle_key_call *call, siz
                                        .node = ends->route.to,
                                        .drawn_at = network->now,
                                        .arrives_at = network->now + ends->route.delay };
-    bool issued = gnutls_rnd(GNUTLS_RND_RANDOM, head.id, sizeof head.id) >= 0;
+    bool issued = muckle_random(head.id, sizeof head.id) == MUCKLE_OK;
 
     muckle_key_id_mark(head.id);
     memcpy(call->ids[index], head.id, sizeof head.id);

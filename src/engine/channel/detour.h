@@ -5,7 +5,7 @@
 #include "config/settings.h"
 #include "io/network.h"
 
-/* True if there is such a route to `to`. `why` then names it, and the mend. */
+/* True if there is such a route to `to`. `why` then names it, and the repair. */
 bool muckle_detour_found(const struct muckle_settings *settings, const struct sockaddr *to, muckle_error *why);
 /* The same, but adds that to the text of a failure. */
 bool muckle_detour_blame(const struct muckle_settings *settings, const struct sockaddr *to, muckle_error *err);

@@ -26,7 +26,7 @@ struct stranger {
 
 struct muckle_listener {
     struct muckle_node *node;
-    const struct muckle_listener_user *calls;
+    const struct muckle_listener_user *callbacks;
     void *user;
     struct muckle_list strangers; /* oldest first */
     size_t stranger_count;
@@ -157,7 +157,7 @@ static void complain(const struct stranger *stranger, const char *why)
 
 static bool admits(void *user, const char *purpose)
 {
-    return ((struct stranger *)user)->listener->calls->admits(purpose);
+    return ((struct stranger *)user)->listener->callbacks->admits(purpose);
 }
 
 static void accepted(void *user, struct muckle_channel *channel, const muckle_stage *stage)
@@ -168,7 +168,7 @@ static void accepted(void *user, struct muckle_channel *channel, const muckle_st
     muckle_origin_settle(&listener->origins, &channel->remote->home, stranger->origin);
     free_place(stranger, true);
     forget(stranger);
-    listener->calls->adopt(listener->user, channel, stage);
+    listener->callbacks->adopt(listener->user, channel, stage);
 }
 
 static void ended(void *user, struct muckle_channel *channel, const muckle_error *err)
@@ -178,12 +178,12 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     struct muckle_remote *remote = name != NULL ? muckle_node_remote(channel->node, name) : NULL;
 
     complain(stranger, err->text);
-    if (remote != NULL && stranger->listener->calls->refused != NULL)
-        stranger->listener->calls->refused(remote, err);
+    if (remote != NULL && stranger->listener->callbacks->refused != NULL)
+        stranger->listener->callbacks->refused(remote, err);
     forget(stranger);
 }
 
-static const struct muckle_channel_user stranger_calls = { .admits = admits, .accepted = accepted, .ended = ended };
+static const struct muckle_channel_user stranger_callbacks = { .admits = admits, .accepted = accepted, .ended = ended };
 
 /* Proof counts for least, since a recorded m1 can be replayed from anywhere. */
 static bool goes_before(const struct stranger *a, const struct stranger *b)
@@ -238,7 +238,7 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
         return;
     }
     stranger->channel->strangers = stranger->origin->strangers;
-    muckle_channel_attach(stranger->channel, &stranger_calls, stranger);
+    muckle_channel_attach(stranger->channel, &stranger_callbacks, stranger);
     muckle_list_append(&listener->strangers, &stranger->link);
     if (!is_in_rush(listener->node))
         return;
@@ -263,8 +263,8 @@ static muckle_result listen_on(struct muckle_listener *listener, const struct mu
 }
 
 muckle_result muckle_listener_new(struct muckle_listener **listener, struct muckle_node *node,
-                                  const struct muckle_addresses *addresses, const struct muckle_listener_user *calls,
-                                  void *user, muckle_error *err)
+                                  const struct muckle_addresses *addresses,
+                                  const struct muckle_listener_user *callbacks, void *user, muckle_error *err)
 {
     struct muckle_listener *made = calloc(1, sizeof *made + addresses->count * sizeof(struct muckle_acceptor *));
 
@@ -273,7 +273,7 @@ muckle_result muckle_listener_new(struct muckle_listener **listener, struct muck
     made->alarm = muckle_alarm_new(node->loop, summarise, made);
     made->pacing = muckle_alarm_new(node->loop, pace, made);
     made->node = node;
-    made->calls = calls;
+    made->callbacks = callbacks;
     made->user = user;
     muckle_list_init(&made->strangers);
     muckle_list_init(&made->places);

@@ -18,7 +18,7 @@ struct muckle_listener;
 
 MUCKLE_MUST_USE muckle_result muckle_listener_new(struct muckle_listener **listener, struct muckle_node *node,
                                                   const struct muckle_addresses *addresses,
-                                                  const struct muckle_listener_user *calls, void *user,
+                                                  const struct muckle_listener_user *callbacks, void *user,
                                                   muckle_error *err);
 /* Takes NULL. Ends the strangers' connections. `adopt` may call it. */
 void muckle_listener_free(struct muckle_listener *listener);
