@@ -104,7 +104,6 @@ int main(int argc, char **argv)
     need(!muckle_state_new(&state, "alice", "bob", NULL, 0, &err) &&
              !muckle_conn_initiate(&conn, config, "bob", NULL, &err),
          "connection");
-    muckle_conn_allow_extra_saves(conn);
     while (step(conn, fd, state, qkd)) {
         if (muckle_conn_status(conn) & MUCKLE_CAN_SEND) {
             muckle_conn_send(conn, argv[3], strlen(argv[3]), &len); /* takes up to 256 KiB at once */

@@ -105,7 +105,6 @@ int main(int argc, char **argv)
     alarm(30); /* the library reads no clock, so deadlines are ours */
     need(!muckle_state_new(&state, "bob", "alice", NULL, 0, &err) && !muckle_conn_respond(&conn, config, &err),
          "connection");
-    muckle_conn_allow_extra_saves(conn);
     while (step(conn, fd, state, qkd)) {
         const uint8_t *data = muckle_conn_data(conn, &len);
         if (len > 0 && muckle_conn_send(conn, data, len, &len) == MUCKLE_OK)

@@ -78,7 +78,7 @@ MUCKLE_API muckle_result muckle_peer_set_key_policy(muckle_peer *peer, const cha
 /* The default is MUCKLE_REQUIRED. The SAE IDs may be NULL with MUCKLE_OFF alone. */
 MUCKLE_API muckle_result muckle_peer_set_qkd(muckle_peer *peer, muckle_policy policy, const char *own_sae_id,
                                              const char *peer_sae_id, muckle_error *err);
-/* The default is MUCKLE_PREFERRED: with no common state, start afresh. */
+/* The default is MUCKLE_REQUIRED: refuse a peer with no state in common. MUCKLE_PREFERRED starts afresh with it. */
 MUCKLE_API muckle_result muckle_peer_set_continuity(muckle_peer *peer, muckle_policy policy, muckle_error *err);
 MUCKLE_API muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk, size_t len, muckle_error *err);
 /*
@@ -103,6 +103,11 @@ MUCKLE_API muckle_result muckle_peer_set_resumption(muckle_peer *peer, uint32_t 
 MUCKLE_API muckle_result muckle_state_new(muckle_state **state, const char *own_name, const char *peer_name,
                                           const void *stored, size_t len, muckle_error *err);
 MUCKLE_API void muckle_state_free(muckle_state *state);
+/*
+ * Forgets the peer, so that one which has lost its state or came back from a backup is accepted once. End its
+ * connections first. What stays is the proof that a backup asks for; the result says whether there is any to store.
+ */
+MUCKLE_API bool muckle_state_reset(muckle_state *state);
 /* Versioned and checksummed, but secret. muckle_secret_free() wipes and frees it. */
 MUCKLE_API muckle_result muckle_state_export(muckle_state *state, uint8_t **stored, size_t *len, muckle_error *err);
 MUCKLE_API void muckle_secret_free(uint8_t *stored, size_t len);
@@ -184,11 +189,7 @@ MUCKLE_API muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *w
 /* All public-key work happens in here, so that you can move it to another thread. */
 MUCKLE_API muckle_result muckle_conn_work(muckle_conn *conn, int64_t now);
 MUCKLE_API muckle_result muckle_conn_saved(muckle_conn *conn);
-/*
- * Call this on a new connection if you answer needs at any time. A responder then needs the state and a save when a
- * receipt comes, with no stage under way, and a resumed stage needs a save if it drew a QKD key. Otherwise both only
- * change the state in memory, until its next save.
- */
+/* Has no effect: every connection asks for the saves that it needs, also outside a stage. */
 MUCKLE_API void muckle_conn_allow_extra_saves(muckle_conn *conn);
 
 /* ---- Stages ---- */

@@ -9,7 +9,6 @@
 
 /* What a responder keeps of a stage until the initiator's receipt has come and is stored. */
 struct muckle_receipt {
-    muckle_state *state;              /* the stage's, held if we may not ask for it again */
     struct muckle_key SecState, seed; /* the first is empty if no receipt is due */
     muckle_need need;                 /* the state and then a save, once it has come */
 };
@@ -19,7 +18,7 @@ struct muckle_conn {
     muckle_config *config;
     const muckle_peer *peer; /* NULL until a responder has m1 */
     char peer_name[MUCKLE_NAME_MAX + 1], purpose[MUCKLE_PURPOSE_MAX + 1];
-    bool early_data, proven, leaves_no_ticket, extra_saves;
+    bool early_data, proven, leaves_no_ticket;
     muckle_resume resume;
 
     struct muckle_handshake *handshake; /* the stage under way, or NULL */

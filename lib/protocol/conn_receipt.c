@@ -5,14 +5,12 @@ muckle_result muckle_receipt_begin(muckle_conn *conn)
 {
     struct muckle_handshake *hs = conn->handshake;
 
-    if (!hs->seeding.answered)
+    if (!hs->continuity.answered)
         return MUCKLE_OK;
     if (conn->role == MUCKLE_INITIATOR)
         return muckle_conn_put_record(conn, MUCKLE_RECORD_RECEIPT, MUCKLE_NO_BYTES);
     conn->receipt.SecState = hs->schedule.SecState;
-    if (!conn->extra_saves)
-        conn->receipt.state = muckle_state_hold(hs->claim.state);
-    if (hs->seeding.open || hs->standing.afresh)
+    if (hs->continuity.open || muckle_continuity_afresh(&hs->continuity))
         MUCKLE_TRY(muckle_seed(&hs->schedule.prf, &conn->receipt.seed, &hs->schedule.SecState));
     return MUCKLE_OK;
 }
@@ -23,12 +21,7 @@ bool muckle_receipt_arrive(muckle_conn *conn)
     if (conn->receipt.SecState.len == 0 || conn->receipt.need != MUCKLE_NEED_NOTHING ||
         muckle_direction_ready(&conn->next_receiving))
         return false;
-    if (conn->receipt.state == NULL) {
-        conn->receipt.need = MUCKLE_NEED_STATE;
-    } else {
-        muckle_state_take_receipt(conn->receipt.state, &conn->receipt.SecState, &conn->receipt.seed);
-        muckle_receipt_end(conn);
-    }
+    conn->receipt.need = MUCKLE_NEED_STATE;
     return true;
 }
 
@@ -48,6 +41,5 @@ bool muckle_receipt_holds_up(const muckle_conn *conn)
 
 void muckle_receipt_end(muckle_conn *conn)
 {
-    muckle_state_free(conn->receipt.state);
     muckle_wipe(&conn->receipt, sizeof conn->receipt);
 }

@@ -52,7 +52,7 @@ static void report(muckle_conn *conn, const struct muckle_handshake *hs)
         .kem = muckle_choice_name(MUCKLE_TOPIC_KEM, hs->suite[MUCKLE_TOPIC_KEM]),
         .classical_kem = muckle_choice_name(MUCKLE_TOPIC_CLASSICAL_KEM, hs->suite[MUCKLE_TOPIC_CLASSICAL_KEM]),
         .aead = muckle_aead_name(hs->suite[MUCKLE_TOPIC_AEAD]),
-        .afresh = !resumed && hs->standing.afresh,
+        .afresh = muckle_continuity_afresh(&hs->continuity),
         .sources = sources,
         .inherited = resumed ? hs->standing.sources : 0,
         .time = hs->now,
@@ -113,7 +113,9 @@ static muckle_result make_progress(muckle_conn *conn)
     MUCKLE_TRY(send_frames(conn, muckle_buffer_bytes(&hs->outbox)));
     muckle_buffer_drop(&hs->outbox, hs->outbox.len);
     conn->records_due |= muckle_handshake_initiator_finished(hs);
-    if (conn->role == MUCKLE_INITIATOR && conn->records_due && !muckle_direction_ready(&conn->sending))
+    /* An initiator that has refused the stage waits for the last message alone, and must send no early data. */
+    if (conn->role == MUCKLE_INITIATOR && conn->records_due && !muckle_direction_ready(&conn->sending) &&
+        !muckle_notes_refuse(hs))
         MUCKLE_TRY(start_direction(conn, &conn->sending, MUCKLE_INITIATOR));
     return muckle_handshake_accepted(hs) ? accept_stage(conn) : MUCKLE_OK;
 }
@@ -150,6 +152,14 @@ static bool is_passing(const muckle_conn *conn, muckle_result result)
            result == MUCKLE_ERR_RESUMPTION || (result == MUCKLE_ERR_QKD_REUSED && conn->role == MUCKLE_INITIATOR);
 }
 
+/* A refused stage afresh still sends its last message, which tells the initiator why. No alert needs to follow. */
+static muckle_result end_apart(muckle_conn *conn)
+{
+    MUCKLE_TRY(send_frames(conn, muckle_buffer_bytes(&conn->handshake->outbox)));
+    conn->records_due = true;
+    return MUCKLE_ERR_CONTINUITY;
+}
+
 static muckle_result follow(muckle_conn *conn, muckle_result result)
 {
     if (conn->peer == NULL && conn->handshake->peer != NULL)
@@ -158,6 +168,9 @@ static muckle_result follow(muckle_conn *conn, muckle_result result)
         conn->proven = conn->handshake->proven;
     if (result == MUCKLE_OK)
         return make_progress(conn);
+    if (result == MUCKLE_ERR_CONTINUITY && conn->handshake->at == conn->handshake->mode->count &&
+        muckle_notes_refuse(conn->handshake))
+        return end_apart(conn);
     return is_passing(conn, result) || conn->cause.from_peer ? drop_stage(conn, result) : result;
 }
 
@@ -254,7 +267,6 @@ muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_WORK));
     conn->handshake->leaves_no_ticket = conn->leaves_no_ticket;
-    conn->handshake->extra_saves = conn->extra_saves;
     errno = 0;
     muckle_result result = muckle_handshake_work(conn->handshake, now);
     muckle_wipe_openssl_stack();
@@ -304,7 +316,7 @@ muckle_result muckle_conn_saved(muckle_conn *conn)
 
 void muckle_conn_allow_extra_saves(muckle_conn *conn)
 {
-    conn->extra_saves = true;
+    (void)conn;
 }
 
 void muckle_conn_abort_stage(muckle_conn *conn, muckle_result code, const char *why)

@@ -130,7 +130,7 @@ static muckle_result write_message(struct muckle_handshake *hs, const struct muc
     bool sealed = step->keys != MUCKLE_IN_CLEAR;
 
     if (has_extensions(hs))
-        muckle_no_extensions_write(&body);
+        MUCKLE_TRY(muckle_notes_write_m3(hs, &body));
     MUCKLE_TRY(step->content->write(hs, &body));
     MUCKLE_TRY(muckle_buffer_result(&body));
 
@@ -179,7 +179,7 @@ static muckle_result read_message(struct muckle_handshake *hs, const struct muck
         body = muckle_reader_of(muckle_buffer_bytes(&plain));
     }
     if (has_extensions(hs))
-        muckle_extensions_skip(&body);
+        MUCKLE_TRY(muckle_notes_read_m3(hs, &body));
     return step->content->read(hs, &body);
 }
 
@@ -203,6 +203,10 @@ static muckle_result commit(struct muckle_handshake *hs)
     struct muckle_key id;
     MUCKLE_WIPED struct muckle_key seed = { 0 };
 
+    MUCKLE_TRY(muckle_notes_verdict(hs));
+    /* With Muckle 1.0 there were no notes, in which to judge this. */
+    if (muckle_continuity_afresh(&hs->continuity) && !hs->continuity.binds)
+        hs->standing.afresh = !muckle_continuity_has_nothing_to_guard(hs);
     if (!resumes) {
         hs->standing.sources = muckle_handshake_sources(hs);
         hs->standing.time = hs->now;
@@ -216,15 +220,14 @@ static muckle_result commit(struct muckle_handshake *hs)
     memcpy(hs->id, id.bytes, sizeof hs->id);
     if (s->k_q.len == 0)
         hs->qkd_key_id[0] = '\0';
-    if (hs->seeding.shown)
-        MUCKLE_TRY(muckle_seed(&s->prf, &seed, hs->role == MUCKLE_INITIATOR ? &s->SecState : &s->old_SecState));
+    if (!resumes)
+        MUCKLE_TRY(muckle_seed(&s->prf, &seed, hs->role == MUCKLE_INITIATOR ? &s->SecState : &hs->continuity.U));
 
     struct muckle_commit outcome = {
         .peer = hs->peer,
         .qkd_key_id = hs->qkd_key_id,
-        .old_SecState = &s->old_SecState,
         .SecState = &s->SecState,
-        .seeding = &hs->seeding,
+        .continuity = &hs->continuity,
         .seed = &seed,
         .RMS = hs->leaves_no_ticket ? NULL : &s->RMS,
         .id = hs->id,
@@ -232,8 +235,7 @@ static muckle_result commit(struct muckle_handshake *hs)
     };
     MUCKLE_TRY(muckle_claim_commit(&hs->claim, &outcome, hs->err));
     /* All that a resumed stage leaves is the ID of its QKD key. */
-    if (!resumes || hs->extra_saves)
-        hs->need = resumes && hs->qkd_key_id[0] == '\0' ? MUCKLE_NEED_NOTHING : MUCKLE_NEED_SAVE;
+    hs->need = resumes && hs->qkd_key_id[0] == '\0' ? MUCKLE_NEED_NOTHING : MUCKLE_NEED_SAVE;
     return MUCKLE_OK;
 }
 

@@ -74,7 +74,7 @@ struct muckle_handshake {
     char purpose[MUCKLE_PURPOSE_MAX + 1];
     uint8_t state_id[MUCKLE_STAGE_ID_LEN]; /* of the SecState, or of the stage that is resumed */
     char qkd_key_id[MUCKLE_QKD_ID_LEN + 1];
-    struct muckle_seeding seeding;
+    struct muckle_continuity continuity;
     struct muckle_m1_fields m1;
 
     /* As they were when the QKD key was asked for: the configuration may be replaced before it comes. */
@@ -100,7 +100,7 @@ struct muckle_handshake {
     struct muckle_kem_key *ephemeral[MUCKLE_HALVES];
 
     struct muckle_claim claim;
-    bool proven, leaves_no_ticket, extra_saves;
+    bool proven, leaves_no_ticket;
     struct muckle_standing standing;
     struct muckle_identity *own, *other;
     struct muckle_chain remembered, configured; /* those that we name to the peer */
@@ -150,8 +150,28 @@ MUCKLE_MUST_USE muckle_result muckle_handshake_set_qkd_key(struct muckle_handsha
 MUCKLE_MUST_USE muckle_result muckle_handshake_no_qkd_key(struct muckle_handshake *hs, const char *why);
 /* Sets the initiator's need once its state is settled. */
 void muckle_handshake_state_settled(struct muckle_handshake *hs);
-/* Settles what a full stage's m1 says of the state. */
-MUCKLE_MUST_USE muckle_result muckle_handshake_name_state(struct muckle_handshake *hs);
+
+/* continuity.c, for a full stage. The initiator's two come as it writes m1, and when it has read m2. */
+MUCKLE_MUST_USE muckle_result muckle_continuity_name_states(struct muckle_handshake *hs);
+MUCKLE_MUST_USE muckle_result muckle_continuity_follow_m2(struct muckle_handshake *hs);
+/* The responder's two come with the state, and with its first public-key work. */
+MUCKLE_MUST_USE muckle_result muckle_continuity_find_states(struct muckle_handshake *hs);
+MUCKLE_MUST_USE muckle_result muckle_continuity_check_m1(const struct muckle_handshake *hs);
+/* Whether this end could start afresh under any policy. It may check a chain of certificates. */
+bool muckle_continuity_has_nothing_to_guard(const struct muckle_handshake *hs);
+
+/* notes.c: the `extensions` field of m3, and the notes of the last two messages. */
+MUCKLE_MUST_USE muckle_result muckle_notes_write_m3(struct muckle_handshake *hs, struct muckle_buffer *body);
+MUCKLE_MUST_USE muckle_result muckle_notes_read_m3(struct muckle_handshake *hs, struct muckle_reader *body);
+MUCKLE_MUST_USE muckle_result muckle_notes_write(struct muckle_handshake *hs, struct muckle_buffer *note);
+MUCKLE_MUST_USE muckle_result muckle_notes_read(struct muckle_handshake *hs, struct muckle_reader *note);
+/* After the last message: fails if either end has refused to start afresh, and names the cause. */
+MUCKLE_MUST_USE muckle_result muckle_notes_verdict(const struct muckle_handshake *hs);
+
+static inline bool muckle_notes_refuse(const struct muckle_handshake *hs)
+{
+    return hs->continuity.ours.refuses || hs->continuity.theirs.refuses;
+}
 
 /* certificate.c: the digests of the certificates that a side holds for its peer. */
 void muckle_known_write(const struct muckle_handshake *hs, struct muckle_buffer *body);

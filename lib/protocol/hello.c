@@ -56,8 +56,13 @@ static muckle_result put_mac(struct muckle_handshake *hs, enum muckle_hello_mac 
 
 static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer *body)
 {
-    if (!muckle_handshake_resumes(hs))
-        MUCKLE_TRY(muckle_handshake_name_state(hs));
+    MUCKLE_BUFFER extensions = { 0 };
+
+    if (!muckle_handshake_resumes(hs)) {
+        MUCKLE_TRY(muckle_continuity_name_states(hs));
+        MUCKLE_TRY(muckle_continuity_write_m1(&hs->continuity, &hs->schedule.prf, &extensions));
+        MUCKLE_TRY(muckle_buffer_result(&extensions));
+    }
     muckle_put_int(body, MUCKLE_PROTOCOL_VERSION, 1);
     for (size_t topic = 0; topic < MUCKLE_SUITE_TOPICS; topic++)
         muckle_put_int(body, hs->suite[topic], suite_widths[topic]);
@@ -75,7 +80,7 @@ static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer 
             MUCKLE_TRY(muckle_kem_generate(&hs->ephemeral[half], kem));
         muckle_put_sized(body, kem != NULL ? muckle_kem_public(hs->ephemeral[half]) : MUCKLE_NO_BYTES, 2);
     }
-    muckle_seeding_write_m1(&hs->seeding, body);
+    muckle_put_sized(body, muckle_buffer_bytes(&extensions), 2);
 
     if (!muckle_handshake_resumes(hs))
         MUCKLE_TRY(put_mac(hs, MUCKLE_STATE_MAC, body));
@@ -127,7 +132,9 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
     muckle_known_read(hs, &r);
     for (size_t half = 0; half < MUCKLE_HALVES; half++)
         m1->pk[half] = muckle_read_sized(&r, 2);
-    muckle_seeding_read_m1(&hs->seeding, &r);
+    bool seeds = muckle_continuity_read_m1(&hs->continuity, muckle_read_sized(&r, 2), &r);
+    if (muckle_handshake_resumes(hs))
+        hs->continuity = (struct muckle_continuity){ 0 };
     m1->state_mac = muckle_read(&r, muckle_handshake_resumes(hs) ? 0 : MUCKLE_HASH_LEN);
     m1->psk_mac = muckle_read(&r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
     m1->binder = muckle_read(&r, key_id.len > 0 ? MUCKLE_HASH_LEN : 0);
@@ -138,6 +145,8 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
                 (key_id.len > 0 ? !muckle_parse_uuid(NULL, key_id) : !(hs->flags & MUCKLE_M1_QKD_OPTIONAL));
     MUCKLE_TRY(muckle_handshake_check_read(hs, &r));
     MUCKLE_TRY(muckle_buffer_result(&hs->peer_knows));
+    if (!seeds && !muckle_handshake_resumes(hs))
+        return muckle_fail(hs->err, MUCKLE_ERR_VERSION, "m1 lacks the extension for seeding, which Muckle 1.0 sends");
     muckle_copy(hs->purpose, purpose);
     muckle_copy(hs->qkd_key_id, key_id);
 
@@ -154,6 +163,7 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
 static muckle_result m1_read(struct muckle_handshake *hs, struct muckle_reader *body)
 {
     muckle_read(body, body->left);
+    MUCKLE_TRY(muckle_continuity_check_m1(hs));
     for (size_t half = 0; half < MUCKLE_HALVES; half++) {
         const struct muckle_kem *kem = ephemeral_kem(hs, half);
         if (kem != NULL)
@@ -166,7 +176,8 @@ static muckle_result m1_read(struct muckle_handshake *hs, struct muckle_reader *
 
 static muckle_result m2_write(struct muckle_handshake *hs, struct muckle_buffer *body)
 {
-    bool afresh = !muckle_handshake_resumes(hs) && hs->standing.afresh;
+    MUCKLE_BUFFER extensions = { 0 };
+    bool afresh = muckle_continuity_afresh(&hs->continuity);
 
     muckle_put_int(body, (hs->schedule.k_q.len > 0 ? MUCKLE_M2_QKD_USED : 0U) | (afresh ? MUCKLE_M2_AFRESH : 0U), 1);
     MUCKLE_TRY(put_nonce(body));                          /* n_R */
@@ -177,7 +188,9 @@ static muckle_result m2_write(struct muckle_handshake *hs, struct muckle_buffer 
             MUCKLE_TRY(muckle_kem_encaps(pk, body, ephemeral_secret(hs, half), hs->err));
         muckle_kem_key_free(&hs->ephemeral[half]);
     }
-    muckle_seeding_write_m2(&hs->seeding, body);
+    muckle_continuity_write_m2(&hs->continuity, &extensions);
+    MUCKLE_TRY(muckle_buffer_result(&extensions));
+    muckle_put_sized(body, muckle_buffer_bytes(&extensions), 2);
     return has_psk(hs) ? put_mac(hs, MUCKLE_M2_PSK_MAC, body) : MUCKLE_OK;
 }
 
@@ -190,16 +203,7 @@ static muckle_result follow_m2(struct muckle_handshake *hs, unsigned flags)
                                hs->peer->name);
         muckle_key_wipe(&hs->schedule.k_q);
     }
-    if (flags & MUCKLE_M2_AFRESH) {
-        if (!(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
-            return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY, "continuity is required, but '%s' started afresh",
-                               hs->peer->name);
-        muckle_key_wipe(&hs->schedule.old_SecState);
-        hs->standing.afresh = true;
-    }
-    if (hs->seeding.taken)
-        hs->schedule.old_SecState = hs->seeding.offer;
-    return MUCKLE_OK;
+    return muckle_handshake_resumes(hs) ? MUCKLE_OK : muckle_continuity_follow_m2(hs);
 }
 
 static muckle_result m2_read(struct muckle_handshake *hs, struct muckle_reader *r)
@@ -212,10 +216,10 @@ static muckle_result m2_read(struct muckle_handshake *hs, struct muckle_reader *
         ct[half] = muckle_read_sized(r, 2);
         r->failed |= hs->ephemeral[half] == NULL && ct[half].len > 0;
     }
-    muckle_seeding_read_m2(&hs->seeding, r);
+    muckle_continuity_read_m2(&hs->continuity, flags & MUCKLE_M2_AFRESH, muckle_read_sized(r, 2), r);
     struct muckle_bytes psk_mac = muckle_read(r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
     r->failed |= (flags & ~(unsigned)M2_FLAGS) != 0 || ((flags & MUCKLE_M2_QKD_USED) && !names_qkd_key(hs)) ||
-                 ((flags & MUCKLE_M2_AFRESH) && hs->seeding.taken);
+                 (muckle_handshake_resumes(hs) && ((flags & MUCKLE_M2_AFRESH) || hs->continuity.answered));
     MUCKLE_TRY(muckle_handshake_check_read(hs, r));
 
     if (has_psk(hs))

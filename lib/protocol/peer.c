@@ -20,7 +20,7 @@ muckle_peer *muckle_peer_new(muckle_config *config, const char *name)
     peer->allowed[MUCKLE_TOPIC_CLASSICAL_KEM] = (struct muckle_choice){ 1, { muckle_x25519.id } };
     peer->allowed[MUCKLE_TOPIC_AEAD] = (struct muckle_choice){ 2, { MUCKLE_AES_256_GCM, MUCKLE_CHACHA20_POLY1305 } };
     peer->qkd = MUCKLE_REQUIRED;
-    peer->continuity = MUCKLE_PREFERRED;
+    peer->continuity = MUCKLE_REQUIRED;
     peer->remember = true;
     return peer;
 }

@@ -76,13 +76,18 @@ muckle_result muckle_schedule_chain_to_master(struct muckle_schedule *s)
     return finished_keys(s);
 }
 
-muckle_result muckle_schedule_finished(struct muckle_schedule *s, enum muckle_role sender, struct muckle_key *mac)
+muckle_result muckle_schedule_finished(struct muckle_schedule *s, enum muckle_role sender, struct muckle_bytes note,
+                                       struct muckle_key *mac)
 {
     const struct muckle_key *fk = sender == MUCKLE_INITIATOR ? &s->fk_I : &s->fk_R;
     struct muckle_hash so_far;
+    MUCKLE_BUFFER covered = { 0 };
 
     MUCKLE_TRY(muckle_transcript_hash(&s->transcript, &so_far));
-    return muckle_mac(&s->prf, mac, muckle_key_bytes(fk), muckle_hash_bytes(&so_far));
+    muckle_put(&covered, muckle_hash_bytes(&so_far));
+    muckle_put(&covered, note);
+    MUCKLE_TRY(muckle_buffer_result(&covered));
+    return muckle_mac(&s->prf, mac, muckle_key_bytes(fk), muckle_buffer_bytes(&covered));
 }
 
 muckle_result muckle_schedule_initiator_traffic(struct muckle_schedule *s)

@@ -27,9 +27,9 @@ MUCKLE_MUST_USE muckle_result muckle_schedule_first_ak(struct muckle_schedule *s
 MUCKLE_MUST_USE muckle_result muckle_schedule_second_ak(struct muckle_schedule *s);
 /* Muckle+ and Muckle, after m2: the chain, and MS straight from dHS. */
 MUCKLE_MUST_USE muckle_result muckle_schedule_chain_to_master(struct muckle_schedule *s);
-/* IF or RF. */
+/* IF or RF. It also covers the note that comes before it in its message, which may be no bytes. */
 MUCKLE_MUST_USE muckle_result muckle_schedule_finished(struct muckle_schedule *s, enum muckle_role sender,
-                                                       struct muckle_key *mac);
+                                                       struct muckle_bytes note, struct muckle_key *mac);
 /* After the initiator's MAC: IATS. */
 MUCKLE_MUST_USE muckle_result muckle_schedule_initiator_traffic(struct muckle_schedule *s);
 /* After the last message: RATS, SecState, EMS and RMS. */

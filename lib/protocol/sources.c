@@ -72,7 +72,7 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
         muckle_result result = take_ticket(hs, hs->parent_named ? hs->state_id : NULL, initiator_draws_key(hs));
         *harmless = result == MUCKLE_ERR_RESUMPTION;
         MUCKLE_TRY(result);
-    } else if (!muckle_claim_outbound(&hs->claim, &hs->schedule.old_SecState, &unsaved)) {
+    } else if (!muckle_claim_outbound(&hs->claim, &unsaved)) {
         *harmless = true;
         return muckle_fail(hs->err, MUCKLE_ERR_BUSY, "another stage with '%s' is under way", peer->name);
     }
@@ -84,12 +84,10 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
     if (resumes) {
         hs->suite[MUCKLE_TOPIC_MODE] = MUCKLE_MODE_PSK;
         hs->flags |= MUCKLE_M1_RESUMES;
-    } else if (peer->continuity != MUCKLE_REQUIRED) {
-        hs->flags |= MUCKLE_M1_MAY_START_AFRESH;
     }
     muckle_handshake_choose_mode(hs);
     if (!resumes) {
-        hs->seeding.shown = true;
+        hs->continuity.binds = true;
         MUCKLE_TRY(take_credentials(hs));
     }
     /* Once we use a state the responder drops the one before, so a crash must not take us back to that. */
@@ -97,61 +95,6 @@ static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
         hs->need = MUCKLE_NEED_SAVE;
     else
         muckle_handshake_state_settled(hs);
-    return MUCKLE_OK;
-}
-
-/* As late as can be: a stage from the peer may end while we wait for a QKD key, and the peer then drops the empty
- * state. */
-muckle_result muckle_handshake_name_state(struct muckle_handshake *hs)
-{
-    MUCKLE_CHAINS chains = { 0 };
-    struct muckle_schedule *s = &hs->schedule;
-    struct muckle_seeding *seeding = &hs->seeding;
-
-    muckle_state_chains(hs->claim.state, &chains);
-    if (s->old_SecState.len == 0)
-        s->old_SecState = chains.outbound;
-    seeding->open = chains.inbound[MUCKLE_NEWER].len == 0 || chains.inbound[MUCKLE_OLDER].len == 0;
-    seeding->offered = seeding->shown && s->old_SecState.len == 0 && chains.inbound[MUCKLE_NEWER].len > 0;
-    if (seeding->offered) {
-        MUCKLE_TRY(muckle_seed(&s->prf, &seeding->offer, &chains.inbound[MUCKLE_NEWER]));
-        MUCKLE_TRY(muckle_state_id(&s->prf, seeding->offer_id, &seeding->offer));
-    }
-    return muckle_state_id(&s->prf, hs->state_id, &s->old_SecState);
-}
-
-/* Makes the inbound state with this ID the stage's, if there is one. */
-static muckle_result use_state(struct muckle_handshake *hs, const struct muckle_chains *chains,
-                               const uint8_t wanted[MUCKLE_STAGE_ID_LEN], bool *found)
-{
-    for (size_t i = 0; i < MUCKLE_INBOUND_STATES && !*found; i++) {
-        uint8_t id[MUCKLE_STAGE_ID_LEN];
-        MUCKLE_TRY(muckle_state_id(&hs->schedule.prf, id, &chains->inbound[i]));
-        if ((*found = muckle_equal(MUCKLE_ARRAY(id), muckle_bytes_at(wanted, sizeof id))))
-            hs->schedule.old_SecState = chains->inbound[i];
-    }
-    return MUCKLE_OK;
-}
-
-static muckle_result find_common_state(struct muckle_handshake *hs)
-{
-    MUCKLE_CHAINS chains = { 0 };
-    bool named = false;
-
-    muckle_claim_inbound(&hs->claim, &chains);
-    if (hs->seeding.offered)
-        MUCKLE_TRY(use_state(hs, &chains, hs->seeding.offer_id, &hs->seeding.taken));
-    if (hs->seeding.taken)
-        return MUCKLE_OK;
-    MUCKLE_TRY(use_state(hs, &chains, hs->state_id, &named));
-    if (named)
-        return muckle_hello_mac_check(hs, MUCKLE_STATE_MAC, hs->m1.body, hs->m1.state_mac);
-    if (hs->peer->continuity == MUCKLE_REQUIRED || !(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
-        return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
-                           "no common state with '%s', and continuity is required; find out why the state was lost, "
-                           "then stop one end, and reset both",
-                           hs->peer->name);
-    hs->standing.afresh = true;
     return MUCKLE_OK;
 }
 
@@ -178,19 +121,17 @@ static muckle_result responder_qkd_need(struct muckle_handshake *hs)
 
 static muckle_result respond(struct muckle_handshake *hs)
 {
-    struct muckle_seeding *seeding = &hs->seeding;
-
     if (muckle_handshake_resumes(hs)) {
         MUCKLE_TRY(take_ticket(hs, hs->state_id, hs->qkd_key_id[0] != '\0'));
     } else {
-        MUCKLE_TRY(find_common_state(hs));
-        seeding->answered = seeding->shown && (seeding->open || seeding->taken || hs->schedule.old_SecState.len == 0);
+        MUCKLE_TRY(muckle_continuity_find_states(hs));
         MUCKLE_TRY(take_credentials(hs));
     }
     if (hs->schedule.bound_PSK.len > 0)
         MUCKLE_TRY(muckle_hello_mac_check(hs, MUCKLE_M1_PSK_MAC, hs->m1.body, hs->m1.psk_mac));
-    /* The empty state is no secret, so its MAC proves nothing, and an offer has no MAC. */
-    hs->proven = (hs->schedule.old_SecState.len > 0 && !seeding->taken) || hs->schedule.bound_PSK.len > 0;
+    /* The empty state is no secret, so its MAC proves nothing, and the other states that m1 names have no MAC. */
+    hs->proven =
+        (hs->continuity.uses == MUCKLE_USES_OUTBOUND && hs->continuity.U.len > 0) || hs->schedule.bound_PSK.len > 0;
     return responder_qkd_need(hs);
 }
 

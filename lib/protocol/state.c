@@ -3,6 +3,14 @@
 #include "crypto/library.h"
 #include "protocol/config.h"
 
+/* A resumption that was begun from a ticket before it retired has this long to arrive. */
+#define RETIRED_TICKET_SECONDS 10
+
+static uint64_t distance(int64_t a, int64_t b)
+{
+    return a > b ? (uint64_t)a - (uint64_t)b : (uint64_t)b - (uint64_t)a;
+}
+
 void muckle_ticket_clear(struct muckle_ticket *ticket)
 {
     muckle_chain_free(&ticket->standing.chain);
@@ -13,9 +21,8 @@ void muckle_ticket_clear(struct muckle_ticket *ticket)
 static void prune_tickets(muckle_state *state, size_t most, int64_t now, uint32_t max_age)
 {
     for (struct muckle_ticket **link = &state->tickets, *ticket; (ticket = *link) != NULL;) {
-        int64_t time = ticket->standing.time;
-        uint64_t age = now > time ? (uint64_t)now - (uint64_t)time : (uint64_t)time - (uint64_t)now;
-        if (most > 0 && max_age > 0 && age <= max_age) {
+        bool retired = ticket->retired_at != 0 && distance(now, ticket->retired_at) > RETIRED_TICKET_SECONDS;
+        if (most > 0 && max_age > 0 && distance(now, ticket->standing.time) <= max_age && !retired) {
             most--;
             link = &ticket->older;
         } else {
@@ -24,6 +31,16 @@ static void prune_tickets(muckle_state *state, size_t most, int64_t now, uint32_
             muckle_release(ticket, sizeof *ticket);
         }
     }
+}
+
+/* Or an old copy of the peer, which two stages shut out, could still resume. */
+static void retire_tickets(muckle_state *state, int64_t now)
+{
+    size_t newer = 0;
+
+    for (struct muckle_ticket *ticket = state->tickets; ticket != NULL; ticket = ticket->older)
+        if (newer++ >= 2 && ticket->retired_at == 0)
+            ticket->retired_at = now;
 }
 
 muckle_state *muckle_state_hold(muckle_state *state)
@@ -75,17 +92,38 @@ muckle_result muckle_state_check_names(const muckle_state *state, const muckle_p
     return MUCKLE_OK;
 }
 
-static void copy_chains(const muckle_state *state, struct muckle_chains *chains)
-{
-    chains->outbound = state->outbound;
-    memcpy(chains->inbound, state->inbound, sizeof state->inbound);
-}
-
-void muckle_state_chains(muckle_state *state, struct muckle_chains *chains)
+void muckle_state_tokens(muckle_state *state, struct muckle_tokens *tokens)
 {
     MUCKLE_LOCKED(state->lock);
 
-    copy_chains(state, chains);
+    *tokens = state->tokens;
+}
+
+bool muckle_state_is_current(muckle_state *state)
+{
+    MUCKLE_LOCKED(state->lock);
+
+    return state->current;
+}
+
+void muckle_state_set_current(muckle_state *state)
+{
+    MUCKLE_LOCKED(state->lock);
+
+    state->current = true;
+}
+
+bool muckle_state_reset(muckle_state *state)
+{
+    MUCKLE_LOCKED(state->lock);
+
+    muckle_chains_wipe(&state->chains);
+    muckle_key_wipe(&state->tokens.key);
+    muckle_chain_free(&state->remembered);
+    muckle_buffer_free(&state->used_ids);
+    prune_tickets(state, 0, 0, 0);
+    state->moves++;
+    return state->tokens.held_count > 0;
 }
 
 static muckle_result check_unused(const muckle_state *state, const char *id, uint8_t uuid[MUCKLE_UUID_LEN],
@@ -138,7 +176,7 @@ void muckle_claim_end(struct muckle_claim *claim)
     *claim = (struct muckle_claim){ 0 };
 }
 
-bool muckle_claim_outbound(struct muckle_claim *claim, struct muckle_key *SecState, bool *unsaved)
+bool muckle_claim_outbound(struct muckle_claim *claim, bool *unsaved)
 {
     muckle_state *state = claim->state;
     MUCKLE_LOCKED(state->lock);
@@ -146,9 +184,16 @@ bool muckle_claim_outbound(struct muckle_claim *claim, struct muckle_key *SecSta
     if (state->outbound_busy)
         return false;
     state->outbound_busy = claim->outbound = true;
-    *SecState = state->outbound;
     *unsaved = state->outbound_unsaved;
     return true;
+}
+
+void muckle_claim_chains(struct muckle_claim *claim, struct muckle_chains *chains)
+{
+    MUCKLE_LOCKED(claim->state->lock);
+
+    claim->moves = claim->state->moves;
+    *chains = claim->state->chains;
 }
 
 void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_chains *chains)
@@ -156,7 +201,8 @@ void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_chains *chai
     MUCKLE_LOCKED(claim->state->lock);
 
     claim->turn = ++claim->state->last_turn;
-    copy_chains(claim->state, chains);
+    claim->moves = claim->state->moves;
+    *chains = claim->state->chains;
 }
 
 void muckle_claim_saved(const struct muckle_claim *claim)
@@ -186,10 +232,21 @@ muckle_result muckle_claim_check(const struct muckle_claim *claim, muckle_error 
     return check_turn(claim, err);
 }
 
-static bool holds_inbound(const muckle_state *state, const struct muckle_key *SecState)
+muckle_result muckle_claim_check_unmoved(const struct muckle_claim *claim, muckle_error *err)
 {
-    return muckle_equal(muckle_key_bytes(&state->inbound[MUCKLE_NEWER]), muckle_key_bytes(SecState)) ||
-           muckle_equal(muckle_key_bytes(&state->inbound[MUCKLE_OLDER]), muckle_key_bytes(SecState));
+    MUCKLE_LOCKED(claim->state->lock);
+
+    return claim->moves == claim->state->moves ? MUCKLE_OK : superseded(claim->state, err);
+}
+
+static bool same(const struct muckle_key *a, const struct muckle_key *b)
+{
+    return muckle_equal(muckle_key_bytes(a), muckle_key_bytes(b));
+}
+
+static bool holds_inbound(const struct muckle_chains *chains, const struct muckle_key *SecState)
+{
+    return same(&chains->inbound[MUCKLE_NEWER], SecState) || same(&chains->inbound[MUCKLE_OLDER], SecState);
 }
 
 static void fill(struct muckle_key *place, const struct muckle_key *SecState)
@@ -204,57 +261,70 @@ static void fill(struct muckle_key *place, const struct muckle_key *SecState)
  */
 static bool keeps_continuity(const struct muckle_claim *claim, const struct muckle_commit *commit)
 {
-    if (commit->old_SecState->len == 0 && commit->peer->continuity != MUCKLE_REQUIRED)
+    const struct muckle_chains *chains = &claim->state->chains;
+    const struct muckle_key *U = &commit->continuity->U;
+
+    /* The end agreed to start afresh for the chains that it had at m1. */
+    if (muckle_continuity_afresh(commit->continuity))
+        return claim->moves == claim->state->moves || muckle_chains_are_open(chains);
+    if (U->len == 0 && commit->peer->continuity != MUCKLE_REQUIRED)
         return true;
-    if (claim->outbound)
-        return commit->old_SecState->len > 0 || claim->state->outbound.len == 0;
-    return holds_inbound(claim->state, commit->old_SecState);
+    return claim->outbound ? U->len > 0 || chains->outbound.len == 0 : holds_inbound(chains, U);
 }
 
 static void advance_outbound(muckle_state *state, const struct muckle_commit *commit)
 {
-    state->outbound = *commit->SecState;
+    const struct muckle_continuity *c = commit->continuity;
+    struct muckle_chains *chains = &state->chains;
+
+    chains->former = c->U;
+    chains->outbound = *commit->SecState;
     state->outbound_unsaved = true;
-    if (!commit->seeding->answered)
-        return;
-    if (commit->standing->afresh)
-        muckle_key_wipe(&state->inbound[MUCKLE_OLDER]);
-    fill(&state->inbound[MUCKLE_NEWER], commit->seed);
-    fill(&state->inbound[MUCKLE_OLDER], commit->seed);
+    if (muckle_continuity_afresh(c))
+        muckle_key_wipe(&chains->inbound[MUCKLE_OLDER]);
+    for (size_t i = 0; i < MUCKLE_INBOUND_STATES && c->answered; i++)
+        fill(&chains->inbound[i], commit->seed);
+    /* The peer has stored the newer state, so only a copy of it could want the older. */
+    if (c->W.len > 0 && same(&c->W, &chains->inbound[MUCKLE_NEWER]))
+        chains->inbound[MUCKLE_OLDER] = c->W;
 }
 
 static void advance_inbound(muckle_state *state, const struct muckle_commit *commit)
 {
-    const struct muckle_seeding *seeding = commit->seeding;
-    bool overtaken = !commit->standing->afresh && !holds_inbound(state, commit->old_SecState);
+    const struct muckle_continuity *c = commit->continuity;
+    struct muckle_chains *chains = &state->chains;
 
-    /* Whoever made the state that this stage displaces may be a thief, and must not come back by resuming. */
-    if (!overtaken && commit->old_SecState->len == 0 && state->inbound[MUCKLE_NEWER].len > 0)
-        prune_tickets(state, 0, 0, 0);
     /* After an overtaken stage the older state stays: it is the seed, which the peer may go on from. */
-    if (!overtaken)
-        state->inbound[MUCKLE_OLDER] = *commit->old_SecState;
-    state->inbound[MUCKLE_NEWER] = *commit->SecState;
-    if (seeding->shown && commit->standing->afresh)
-        muckle_key_wipe(&state->outbound);
+    if (holds_inbound(chains, &c->U)) {
+        /* Whoever made the state that this stage displaces may be a thief, and must not come back by resuming. */
+        if (c->U.len == 0 && chains->inbound[MUCKLE_NEWER].len > 0)
+            prune_tickets(state, 0, 0, 0);
+        chains->inbound[MUCKLE_OLDER] = c->U;
+    }
+    chains->inbound[MUCKLE_NEWER] = *commit->SecState;
     /* This makes up for a receipt that was lost. */
-    if (seeding->shown && !seeding->open && commit->old_SecState->len > 0)
-        fill(&state->outbound, commit->seed);
+    if (!c->open && c->U.len > 0)
+        fill(&chains->outbound, commit->seed);
+    /* As above: the peer has stored our outbound state. */
+    if (c->W.len > 0 && same(&c->W, &chains->outbound))
+        muckle_key_wipe(&chains->former);
 }
 
 void muckle_state_take_receipt(muckle_state *state, const struct muckle_key *SecState, const struct muckle_key *seed)
 {
     MUCKLE_LOCKED(state->lock);
 
-    if (!muckle_equal(muckle_key_bytes(&state->inbound[MUCKLE_NEWER]), muckle_key_bytes(SecState)))
+    if (!same(&state->chains.inbound[MUCKLE_NEWER], SecState))
         return;
-    fill(&state->inbound[MUCKLE_OLDER], SecState);
-    fill(&state->outbound, seed);
+    fill(&state->chains.inbound[MUCKLE_OLDER], SecState);
+    fill(&state->chains.outbound, seed);
+    state->moves++;
 }
 
 static muckle_result commit_full(const struct muckle_claim *claim, const struct muckle_commit *commit,
                                  struct muckle_ticket *ticket, muckle_error *err)
 {
+    const struct muckle_continuity *c = commit->continuity;
     muckle_state *state = claim->state;
 
     MUCKLE_TRY(check_turn(claim, err));
@@ -263,15 +333,22 @@ static muckle_result commit_full(const struct muckle_claim *claim, const struct 
     if (commit->qkd_key_id[0] != '\0')
         MUCKLE_TRY(use_key_id(state, commit->qkd_key_id, err));
 
+    /* From here on, a stage afresh is a first contact. */
+    if (muckle_continuity_afresh(c) && !muckle_chains_are_open(&state->chains)) {
+        muckle_chains_wipe(&state->chains);
+        prune_tickets(state, 0, 0, 0);
+    }
     if (claim->outbound) {
         advance_outbound(state, commit);
     } else {
         advance_inbound(state, commit);
         state->accepted_turn = claim->turn;
     }
-    if (!commit->peer->remember)
-        muckle_chain_free(&state->remembered);
-    else if (commit->standing->chain.count > 0)
+    state->chains.peer_binds = c->binds;
+    state->current = true;
+    state->moves++;
+    muckle_tokens_advance(&state->tokens, &c->next_token_key, commit->standing->time, &c->received);
+    if (commit->standing->chain.count > 0)
         muckle_chain_copy(&state->remembered, &commit->standing->chain);
 
     if (ticket != NULL) {
@@ -280,6 +357,8 @@ static muckle_result commit_full(const struct muckle_claim *claim, const struct 
         muckle_standing_copy(&ticket->standing, commit->standing);
         state->tickets = ticket;
     }
+    if (commit->peer->continuity == MUCKLE_REQUIRED)
+        retire_tickets(state, commit->standing->time);
     prune_tickets(state, MUCKLE_TICKETS_MAX, commit->standing->time, commit->peer->resumption);
     return MUCKLE_OK;
 }

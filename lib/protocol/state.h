@@ -5,7 +5,8 @@
 #include <openssl/crypto.h>
 
 #include "base/text.h"
-#include "protocol/seeding.h"
+#include "protocol/continuity.h"
+#include "protocol/current.h"
 #include "protocol/standing.h"
 
 #define MUCKLE_USED_IDS_MAX 256
@@ -17,46 +18,33 @@ struct muckle_ticket {
     uint8_t id[MUCKLE_STAGE_ID_LEN];
     struct muckle_key RMS;
     struct muckle_standing standing;
+    int64_t retired_at; /* when a second newer one came, under continuity required; or 0 */
 };
-
-enum {
-    MUCKLE_NEWER,
-    MUCKLE_OLDER,
-    MUCKLE_INBOUND_STATES
-};
-
-/* A copy of a state's SecStates. */
-struct muckle_chains {
-    struct muckle_key outbound, inbound[MUCKLE_INBOUND_STATES];
-};
-#define MUCKLE_CHAINS MUCKLE_DEFER(muckle_chains_wipe) struct muckle_chains
-
-static inline void muckle_chains_wipe(struct muckle_chains *chains)
-{
-    muckle_wipe(chains, sizeof *chains);
-}
 
 struct muckle_state {
     atomic_uint holders;
     CRYPTO_RWLOCK *lock;
     char own_name[MUCKLE_NAME_MAX + 1], peer_name[MUCKLE_NAME_MAX + 1];
 
-    struct muckle_key outbound;                       /* the chain on which we initiate */
-    struct muckle_key inbound[MUCKLE_INBOUND_STATES]; /* the older stays, since the peer may have missed our last MAC */
-    struct muckle_chain remembered;
-    struct muckle_buffer used_ids; /* UUIDs, oldest first */
-    struct muckle_ticket *tickets; /* newest first */
+    struct muckle_chains chains;
+    struct muckle_tokens tokens;
+    struct muckle_chain remembered; /* the peer's, from the last stage that had one */
+    struct muckle_buffer used_ids;  /* UUIDs, oldest first */
+    struct muckle_ticket *tickets;  /* newest first */
 
     /* These are not stored. */
     bool outbound_busy, outbound_unsaved;
+    bool current;                      /* it has accepted a stage since it was loaded */
+    uint64_t moves;                    /* changes of the chains */
     uint64_t last_turn, accepted_turn; /* inbound stages, numbered as their m1 came */
 };
 
 /* A stage's place in a state. It starts as { 0 }. */
 struct muckle_claim {
     muckle_state *state;
-    bool outbound; /* it runs on the outbound chain, alone */
-    uint64_t turn; /* it runs on the inbound chain, unless 0 */
+    bool outbound;  /* it runs on the outbound chain, alone */
+    uint64_t turn;  /* it runs on the inbound chain, unless 0 */
+    uint64_t moves; /* the state's, at m1 */
 };
 
 /* What an accepted stage leaves behind. */
@@ -64,9 +52,9 @@ struct muckle_commit {
     const muckle_peer *peer;
     const char *qkd_key_id; /* or empty */
     /* The rest is for a full stage. */
-    const struct muckle_key *old_SecState, *SecState;
-    const struct muckle_seeding *seeding;
-    const struct muckle_key *seed; /* the initiator's of the new state, the responder's of the old */
+    const struct muckle_key *SecState;
+    const struct muckle_continuity *continuity;
+    const struct muckle_key *seed; /* the initiator's of the new state, the responder's of U */
     const struct muckle_key *RMS;  /* NULL leaves no ticket */
     const uint8_t *id;
     const struct muckle_standing *standing;
@@ -79,17 +67,20 @@ void muckle_claim_start(struct muckle_claim *claim, muckle_state *state);
 void muckle_claim_end(struct muckle_claim *claim);
 
 /* False while another stage has the chain. `unsaved` says that the stored state may lag behind this one. */
-bool muckle_claim_outbound(struct muckle_claim *claim, struct muckle_key *SecState, bool *unsaved);
+bool muckle_claim_outbound(struct muckle_claim *claim, bool *unsaved);
+/* Each gives the chains as they are at m1: the first to an initiator, and the second to a responder. */
+void muckle_claim_chains(struct muckle_claim *claim, struct muckle_chains *chains);
 void muckle_claim_inbound(struct muckle_claim *claim, struct muckle_chains *chains);
 void muckle_claim_saved(const struct muckle_claim *claim);
 MUCKLE_MUST_USE muckle_result muckle_claim_check(const struct muckle_claim *claim, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_claim_check_unmoved(const struct muckle_claim *claim, muckle_error *err);
 /* Changes all or nothing. */
 MUCKLE_MUST_USE muckle_result muckle_claim_commit(const struct muckle_claim *claim, const struct muckle_commit *commit,
                                                   muckle_error *err);
 
 /* The peer has stored this inbound state, and with it `seed`, unless that is empty. */
 void muckle_state_take_receipt(muckle_state *state, const struct muckle_key *SecState, const struct muckle_key *seed);
-void muckle_state_chains(muckle_state *state, struct muckle_chains *chains);
+void muckle_state_tokens(muckle_state *state, struct muckle_tokens *tokens);
 MUCKLE_MUST_USE muckle_result muckle_state_check_names(const muckle_state *state, const muckle_peer *peer,
                                                        muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_state_check_key_id(muckle_state *state, const char *id, muckle_error *err);

@@ -4,7 +4,7 @@
 #include "crypto/library.h"
 #include "protocol/config.h"
 
-#define FORMAT_VERSION 1
+#define FORMAT_VERSION 2
 #define SAME_CHAIN 0xff
 /* More than a ticket with the longest chain and the checksum take. */
 #define TICKET_ROOM (MUCKLE_CHAIN_MAX * (MUCKLE_CERT_MAX + 3) + 512)
@@ -36,11 +36,11 @@ static muckle_result read_chain(struct muckle_reader *r, struct muckle_chain *ch
     return MUCKLE_OK;
 }
 
-static void read_secret(struct muckle_reader *r, struct muckle_key *key)
+static void read_secret(struct muckle_reader *r, struct muckle_key *key, size_t len)
 {
     struct muckle_bytes secret = muckle_read_sized(r, 1);
 
-    if (secret.len != 0 && secret.len != MUCKLE_HASH_LEN) {
+    if (secret.len != 0 && secret.len != len) {
         r->failed = true;
         return;
     }
@@ -68,7 +68,7 @@ static muckle_result read_ticket(struct muckle_reader *r, struct muckle_ticket *
     struct muckle_standing *standing = &ticket->standing;
 
     muckle_copy(ticket->id, muckle_read(r, sizeof ticket->id));
-    read_secret(r, &ticket->RMS);
+    read_secret(r, &ticket->RMS, MUCKLE_HASH_LEN);
     standing->mode = (unsigned)muckle_read_int(r, 1);
     standing->sources = (unsigned)muckle_read_int(r, 1);
     standing->afresh = muckle_read_int(r, 1) != 0;
@@ -81,31 +81,64 @@ static muckle_result read_ticket(struct muckle_reader *r, struct muckle_ticket *
     return sound ? MUCKLE_OK : MUCKLE_ERR_STATE;
 }
 
+/* What format 2 adds to format 1, in which all of it is empty. */
+static void write_format_2(struct muckle_buffer *b, const muckle_state *state)
+{
+    const struct muckle_tokens *tokens = &state->tokens;
+
+    muckle_put_sized(b, muckle_key_bytes(&state->chains.former), 1);
+    muckle_put_int(b, state->chains.peer_binds, 1);
+    muckle_put_sized(b, muckle_key_bytes(&tokens->key), 1);
+    muckle_put_int(b, tokens->key_time, 8);
+    muckle_put_int(b, tokens->count, 8);
+    muckle_put_int(b, tokens->held_count, 1);
+    for (size_t i = 0; i < tokens->held_count; i++)
+        muckle_token_write(&tokens->held[i], b);
+}
+
+static void read_format_2(struct muckle_reader *r, muckle_state *state)
+{
+    struct muckle_tokens *tokens = &state->tokens;
+
+    read_secret(r, &state->chains.former, MUCKLE_HASH_LEN);
+    state->chains.peer_binds = muckle_read_int(r, 1) != 0;
+    read_secret(r, &tokens->key, MUCKLE_TOKEN_KEY_LEN);
+    tokens->key_time = muckle_read_int(r, 8);
+    tokens->count = muckle_read_int(r, 8);
+    uint64_t held = muckle_read_int(r, 1);
+    r->failed |= held > MUCKLE_TOKENS_HELD;
+    while (tokens->held_count < held && !r->failed)
+        muckle_token_read(&tokens->held[tokens->held_count++], r);
+}
+
 static void write_body(struct muckle_buffer *b, muckle_state *state)
 {
     MUCKLE_LOCKED(state->lock);
     const struct muckle_chain *before = &state->remembered;
 
-    muckle_put_sized(b, muckle_key_bytes(&state->outbound), 1);
+    muckle_put_sized(b, muckle_key_bytes(&state->chains.outbound), 1);
     for (size_t i = 0; i < MUCKLE_INBOUND_STATES; i++)
-        muckle_put_sized(b, muckle_key_bytes(&state->inbound[i]), 1);
+        muckle_put_sized(b, muckle_key_bytes(&state->chains.inbound[i]), 1);
+    write_format_2(b, state);
     muckle_put_sized(b, muckle_buffer_bytes(&state->used_ids), 2);
     write_chain(b, &state->remembered, NULL);
     for (const struct muckle_ticket *ticket = state->tickets; ticket != NULL; ticket = ticket->older) {
-        if (b->len > MUCKLE_STATE_MAX - TICKET_ROOM)
+        if (b->len > MUCKLE_STATE_MAX - TICKET_ROOM || ticket->retired_at != 0)
             break;
         write_ticket(b, ticket, before);
         before = &ticket->standing.chain;
     }
 }
 
-static muckle_result read_body(struct muckle_reader *r, muckle_state *state)
+static muckle_result read_body(struct muckle_reader *r, muckle_state *state, unsigned version)
 {
     const struct muckle_chain *before = &state->remembered;
 
-    read_secret(r, &state->outbound);
+    read_secret(r, &state->chains.outbound, MUCKLE_HASH_LEN);
     for (size_t i = 0; i < MUCKLE_INBOUND_STATES; i++)
-        read_secret(r, &state->inbound[i]);
+        read_secret(r, &state->chains.inbound[i], MUCKLE_HASH_LEN);
+    if (version >= 2)
+        read_format_2(r, state);
     muckle_put(&state->used_ids, muckle_read_sized(r, 2));
     MUCKLE_TRY(muckle_buffer_result(&state->used_ids));
     if (state->used_ids.len % MUCKLE_UUID_LEN != 0)
@@ -174,7 +207,7 @@ static muckle_result import(muckle_state *state, struct muckle_bytes stored, muc
         return muckle_fail(err, MUCKLE_ERR_VERSION, "the state has format %u, from a later release; upgrade", version);
 
     struct muckle_bytes own = muckle_read_sized(&r, 1), peer = muckle_read_sized(&r, 1);
-    muckle_result result = version == FORMAT_VERSION ? read_body(&r, state) : MUCKLE_ERR_STATE;
+    muckle_result result = version > 0 ? read_body(&r, state, version) : MUCKLE_ERR_STATE;
     if (result == MUCKLE_ERR_MEMORY || result == MUCKLE_ERR_INTERNAL)
         return muckle_explain(err, result);
     if (result != MUCKLE_OK)

@@ -7,37 +7,27 @@ bool muckle_gather(struct muckle_buffer *b, size_t len, struct muckle_reader *in
     return b->len >= len;
 }
 
-void muckle_no_extensions_write(struct muckle_buffer *b)
+void muckle_extension_write(struct muckle_buffer *extensions, enum muckle_extension type, struct muckle_bytes value)
 {
-    muckle_put_sized(b, MUCKLE_NO_BYTES, 2);
+    muckle_put_int(extensions, type, 2);
+    muckle_put_sized(extensions, value, 2);
 }
 
-void muckle_extension_write(struct muckle_buffer *b, enum muckle_extension type, struct muckle_bytes value)
+bool muckle_extension_find(struct muckle_bytes extensions, enum muckle_extension wanted, struct muckle_reader *value,
+                           struct muckle_reader *body)
 {
-    muckle_put_int(b, 2 + 2 + value.len, 2);
-    muckle_put_int(b, type, 2);
-    muckle_put_sized(b, value, 2);
-}
-
-bool muckle_extension_read(struct muckle_reader *r, enum muckle_extension wanted, struct muckle_reader *value)
-{
-    struct muckle_reader extensions = muckle_reader_of(muckle_read_sized(r, 2));
+    struct muckle_reader r = muckle_reader_of(extensions);
     bool found = false;
 
-    while (extensions.left > 0 && !extensions.failed) {
-        uint64_t type = muckle_read_int(&extensions, 2);
-        struct muckle_bytes bytes = muckle_read_sized(&extensions, 2);
-        if (value != NULL && type == wanted) {
-            extensions.failed |= found;
+    while (r.left > 0 && !r.failed) {
+        uint64_t type = muckle_read_int(&r, 2);
+        struct muckle_bytes bytes = muckle_read_sized(&r, 2);
+        if (type == wanted) {
+            r.failed |= found;
             *value = muckle_reader_of(bytes);
             found = true;
         }
     }
-    r->failed |= extensions.failed;
+    body->failed |= r.failed;
     return found;
-}
-
-void muckle_extensions_skip(struct muckle_reader *r)
-{
-    muckle_extension_read(r, MUCKLE_EXTENSION_SEEDING, NULL);
 }

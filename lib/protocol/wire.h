@@ -33,13 +33,14 @@ static inline size_t muckle_header_body_len(const uint8_t header[MUCKLE_HEADER_L
 bool muckle_gather(struct muckle_buffer *b, size_t len, struct muckle_reader *input);
 
 enum muckle_extension {
-    MUCKLE_EXTENSION_SEEDING = 0x0010
+    MUCKLE_EXTENSION_SEEDING = 0x0010,
+    MUCKLE_EXTENSION_BINDING = 0x0011
 };
 
-/* Each takes a whole `extensions` field. Those that we do not know are skipped, and one that we do may come once. */
-void muckle_no_extensions_write(struct muckle_buffer *b);
-void muckle_extension_write(struct muckle_buffer *b, enum muckle_extension type, struct muckle_bytes value);
-bool muckle_extension_read(struct muckle_reader *r, enum muckle_extension wanted, struct muckle_reader *value);
-void muckle_extensions_skip(struct muckle_reader *r);
+/* `extensions` is what an `extensions` field holds, without its length. */
+void muckle_extension_write(struct muckle_buffer *extensions, enum muckle_extension type, struct muckle_bytes value);
+/* Skips the others. Fails `body` if the field is malformed, or has this extension twice. */
+bool muckle_extension_find(struct muckle_bytes extensions, enum muckle_extension wanted, struct muckle_reader *value,
+                           struct muckle_reader *body);
 
 #endif

@@ -48,8 +48,8 @@ static muckle_result reset(const char *file, const char *name, muckle_error *err
     /* A folder that root made now would lock the daemon's user out. */
     if (access(settings->node->state_dir, F_OK) == 0 || errno != ENOENT)
         MUCKLE_TRY(reset_files(settings, peer->head.name, err));
-    muckle_log("the state for '%s' is reset; if either end has continuity = required, '%s' must reset '%s' too, "
-               "before the two meet again",
+    muckle_log("the state for '%s' is reset, and its next stage is a first contact. If '%s' has neither lost its state "
+               "nor come back from a backup, it must run: muckle reset %s",
                peer->head.name, peer->head.name, settings->node->name);
     return MUCKLE_OK;
 }
@@ -72,8 +72,8 @@ const struct muckle_command muckle_reset_command = {
     .run = run,
     .summary = "forget the state that is shared with one peer",
     .details =
-        "The next stage is then a first contact. This also lifts the block that a damaged state file causes under "
-        "continuity = required. A running daemon does it itself, and closes its connections to that peer. "
-        "Under continuity = required, stop one end, reset both, and start it again: a stage between the two resets "
-        "would set them apart once more.",
+        "Run it when a peer has lost its state or came back from a backup, and its operator has confirmed that. Both "
+        "daemons may keep running: this one closes its connections to the peer, and the next stage is a first "
+        "contact. Until then, anyone who has the peer's private keys can take its place. It also lifts the block "
+        "that a damaged state file causes.",
 };

@@ -173,7 +173,8 @@ muckle_result muckle_probe(const char **found, const struct muckle_settings *s, 
     else if (result == MUCKLE_OK)
         *found = by_kem ? "each end trusts the other" : "it knows this node's name, and we trust it";
     else if (result == MUCKLE_ERR_CONTINUITY && err->from_peer)
-        *found = "it knows this node's name; under continuity = required, only the link can show more";
+        *found =
+            "it knows this node's name; it runs Muckle 1.0 with continuity = required, so only the link can show more";
     else if (result == MUCKLE_ERR_QKD_POLICY && err->from_peer && qkd == NULL && peer->qkd != MUCKLE_OFF)
         *found = "it knows this node's name; to try the certificates too, give --spend-key";
     else if (result == MUCKLE_ERR_UNKNOWN_PEER && err->from_peer)

@@ -26,7 +26,7 @@ MODES = {"kem": 1, "signature": 2, "psk": 3}
 AEADS = {"AES-256-GCM": (1, AESGCM), "ChaCha20-Poly1305": (2, ChaCha20Poly1305)}
 CLASSICAL_KEMS = {"none": 0, "X25519": 1}
 KEMS = {"ML-KEM-512": (0x0101, 800, 768), "ML-KEM-768": (0x0102, 1184, 1088), "ML-KEM-1024": (0x0103, 1568, 1568)}
-VECTORS = [*MODES, "seeding"]
+VECTORS = [*(f"binding-{mode}" for mode in MODES), "seeding"]
 DATA, CLOSE, CLOSE_ACK, STAGE, SWITCH, RECEIPT = 1, 2, 3, 5, 6, 8
 FLIGHTS = {"kem": [[1], [2, 3], [4, 5], [6], [7], [8]], "signature": [[1], [2, 3, 4, 5], [6, 7, 8], [9]],
            "psk": [[1], [2, 3], [4], [5]]}
@@ -39,6 +39,10 @@ def u(value, width):
 def sized(data, width):
     data = data.encode() if isinstance(data, str) else data
     return u(len(data), width) + data
+
+
+def extension(number, value, due):
+    return u(number, 2) + sized(value, 2) if due else b""
 
 
 def H(data):
@@ -85,8 +89,11 @@ class Stage:
         self.frames, self.traffic = [], {}
         self.k = dict.fromkeys(given["keys"], b"")
         self.k.update({name: bytes.fromhex(given["keys"][name]) for name in ("ss_pq", "k_q")})
-        if before and not self.resumes:
-            self.k["SecState"] = before.k["next SecState"]
+        self.binds = "binding" in inputs and not self.resumes
+        self.U = before.k["next SecState"] if before and not self.resumes else b""
+        self.W = F(self.U, "seed") if self.U and self.binds else b""
+        self.k["SecState"] = F(self.U, "both chains", self.W) if self.W else self.U
+        self.token_keys = dict(before.token_keys) if before else {}
         if self.mode == "psk":
             psk = before.k["RMS"] if self.resumes else bytes.fromhex(inputs["psk"])
             self.k["PSK'"] = F(psk, "psk", sized(inputs[I]["name"], 1) + sized(inputs[R]["name"], 1))
@@ -133,19 +140,20 @@ class Stage:
         inputs, k, key_id = self.inputs, self.k, self.given["key_id"]
         kem, pk_len, ct_len = KEMS[inputs["kem"]]
         later = self.given["stage"] == "later"
-        seeding = inputs.get("seeding") and not self.resumes
-        self.answered = seeding and not self.before
+        self.answered = not self.before
 
         b = u(1, 1) + u(MODES[self.mode], 1) + u(kem, 2) + u(CLASSICAL_KEMS[inputs["classical_kem"]], 2)
-        b += u(AEADS[inputs["aead"]][0], 1) + u((0 if key_id else 1) + 4 * self.resumes + 8 * later, 1)
+        flags = (not key_id) + 2 * (self.binds and not self.before) + 4 * self.resumes + 8 * later
+        b += u(AEADS[inputs["aead"]][0], 1) + u(flags, 1)
         b += self.drawn("n_I") + sized(inputs[I]["name"], 1) + sized(inputs["purpose"], 1)
-        b += self.before.k["stage ID"] if self.resumes else F(k["SecState"], "state id")[:16]
+        b += self.before.k["stage ID"] if self.resumes else F(self.U, "state id")[:16]
         b += (self.before.k["stage ID"] if later else b"") + sized(key_id, 1) + self.known(R)
         own, pk_c = self.ephemeral()
         b += sized(self.taken(len(b) + 2, pk_len), 2) + sized(pk_c, 2)
-        b += sized(u(0x10, 2) + sized(u(0 if self.before else 1, 1), 2) if seeding else b"", 2)
+        b += sized(extension(0x10, u(0 if self.before else 1, 1), not self.resumes) +
+                   extension(0x11, 2 * F(self.W, "state id")[:16], self.binds), 2)
         if not self.resumes:
-            b += MAC(F(k["SecState"], "state mac"), b)
+            b += MAC(F(self.U, "state mac"), b)
         if self.mode == "psk":
             b += MAC(F(k["PSK'"], "i psk mac"), b)
         if key_id:
@@ -155,7 +163,7 @@ class Stage:
         b = u(1 if key_id else 0, 1) + self.drawn("n_R")
         c_c = self.ephemeral()[1]
         b += sized(self.taken(len(b) + 2, ct_len), 2) + sized(c_c, 2)
-        b += sized(u(0x10, 2) + sized(u(0, 1), 2) if self.answered else b"", 2)
+        b += sized(extension(0x10, u(0, 1), self.answered) + extension(0x11, u(0, 1), self.binds), 2)
         if self.mode == "psk":
             b += MAC(F(k["PSK'"], "r psk mac"), H(self.frames[0]) + b)
         self.send(R, b)
@@ -188,8 +196,21 @@ class Stage:
         self.classical_key(sender).verify(ed25519, b"Muckle+ " + sender.encode() + b"\0" + self.hash())
         self.send(sender, ml_dsa_44 + ed25519, secret)
 
+    def token(self, issuer):
+        """That of the stage after the one which made the key."""
+        return u(self.inputs["time"], 8) + u(1, 8) + F(self.token_keys[issuer], "token", u(1, 8))[:16]
+
+    def note(self, sender):
+        if not self.binds or len(self.frames) < len(self.given["messages"]) - 2:
+            return b""
+        if sender in self.token_keys:
+            return sized(self.token(sender), 2)
+        self.token_keys[sender] = self.drawn("token key")
+        return sized(b"", 2)
+
     def mac(self, sender, secret):
-        self.send(sender, MAC(self.k["fk_I" if sender == I else "fk_R"], self.hash()), secret)
+        note = self.note(sender)
+        self.send(sender, note + MAC(self.k["fk_I" if sender == I else "fk_R"], self.hash() + note), secret)
         if sender == I:
             self.derive("MS", self.hash(), IATS="i app traffic")
 
@@ -274,17 +295,23 @@ def test_the_page_gives_every_record(mode):
     assert ratcheted.record(DATA, b"ping").hex() == resumed.given["ratcheted_record"]
 
 
-@pytest.mark.parametrize("role", [I, R])
-def test_the_page_gives_the_stored_state(role):
-    first, later, _ = stages_of("kem")
+def stored_state(role):
+    first, later, _ = stages_of("binding-kem")
     own, peer = first.inputs[role], first.inputs[OTHER[role]]
-    newer, older = later.k["next SecState"], first.k["next SecState"]
+    newer, older, seed = later.k["next SecState"], first.k["next SecState"], later.W
 
-    b = b"MUCKLEST" + u(1, 2) + sized(own["name"], 1) + sized(peer["name"], 1)
-    b += b"".join(sized(state, 1) for state in ((newer, b"", b"") if role == I else (b"", newer, older)))
+    b = b"MUCKLEST" + u(2, 2) + sized(own["name"], 1) + sized(peer["name"], 1)
+    b += b"".join(sized(state, 1) for state in ((newer, seed, seed, older) if role == I else (seed, newer, older, b"")))
+    b += u(1, 1) + sized(later.token_keys[role], 1) + u(first.inputs["time"], 8) + u(1, 8)
+    b += u(1, 1) + later.token(OTHER[role])
     b += sized(b"".join(uuid.UUID(stage.given["key_id"]).bytes for stage in (first, later)), 2)
     b += u(len(chain_of(peer)), 1) + b"".join(sized(der, 3) for der in chain_of(peer))
     for stage, sources in (later, 1 + 2 + 4 + 8), (first, 1 + 2 + 4):
         b += stage.k["stage ID"] + sized(stage.k["RMS"], 1) + u(MODES["kem"], 1) + u(sources, 1) + u(0, 1)
         b += u(first.inputs["time"], 8) + bytes(48) + b"\xff"
-    assert b + H(b) == (TESTS / "stored" / "v1" / "secstate" / f"{own['name']}.state").read_bytes()
+    return b + H(b)
+
+
+@pytest.mark.parametrize("role, name", [(I, "alice"), (R, "bob")])
+def test_the_page_gives_the_stored_state(role, name):
+    assert stored_state(role) == (TESTS / "stored" / "v2" / "secstate" / f"{name}.state").read_bytes()

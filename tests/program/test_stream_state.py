@@ -145,7 +145,7 @@ def test_state_from_a_newer_release_is_left_alone(lab):
     exchange(lab)
     path = lab.states["alice"]
     body = bytearray(path.read_bytes()[:-48])
-    body[body.index(1)] = 2
+    body[len("MUCKLEST")] = 1
     path.write_bytes(newer := body + hashlib.sha384(body).digest())
     assert "from a later release" in connect(lab, status=1).stderr
     assert path.read_bytes() == newer and not list(path.parent.glob("*.damaged.*"))

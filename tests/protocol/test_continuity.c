@@ -174,19 +174,22 @@ static void stages_queue_on_a_chain_and_cross_between_chains(void **state)
     assert_chain_goes_on(&w);
 }
 
-static void lost_state_starts_afresh_unless_either_end_forbids_it(void **state)
+static void lost_state_starts_afresh_only_if_the_other_end_allows_it(void **state)
 {
     (void)state;
-    for (unsigned run = 0; run < 6; run++) {
+    for (unsigned run = 0; run < 8; run++) {
         WORLD(w, "psk");
-        if (run / 2 > 0)
-            assert_ok(muckle_peer_set_continuity(run / 2 == 1 ? w.alice.peer : w.bob.peer, MUCKLE_REQUIRED, NULL));
+        struct node *loser = run & 1 ? &w.alice : &w.bob, *other = run & 1 ? &w.bob : &w.alice;
+        if (run & 2)
+            assert_ok(muckle_peer_set_continuity(loser->peer, MUCKLE_PREFERRED, NULL));
+        if (run & 4)
+            assert_ok(muckle_peer_set_continuity(other->peer, MUCKLE_PREFERRED, NULL));
         assert_chain_goes_on(&w);
-        node_lose_state(run % 2 == 0 ? &w.alice : &w.bob);
+        node_lose_state(loser);
         world_connect(&w);
-        if (run / 2 > 0) {
-            assert_failed(&w.pair.i, MUCKLE_ERR_CONTINUITY, "reset");
-            assert_int_equal(w.bob.keys_fetched, 2);
+        if (!(run & 4)) {
+            assert_failed(&w.pair.i, MUCKLE_ERR_CONTINUITY, "lost its state");
+            assert_failed(&w.pair.r, MUCKLE_ERR_CONTINUITY, "lost its state");
             continue;
         }
         assert_agreed(&w.pair, 1);
@@ -237,7 +240,7 @@ static void damaged_foreign_and_later_states_are_told_apart(void **state)
     assert_int_equal(muckle_state_new(&opened, "alice", "bob", disk->data, disk->len, &err), MUCKLE_ERR_STATE);
     assert_contains(err.text, "what 'bob' keeps of 'alice'");
 
-    disk->data[9] = 2;
+    disk->data[8] = 1;
     disk->len -= sizeof checksum;
     assert_ok(muckle_digest(&checksum, muckle_buffer_bytes(disk)));
     muckle_put(disk, muckle_hash_bytes(&checksum));
@@ -258,7 +261,7 @@ int main(void)
         cmocka_unit_test(an_old_mac_after_its_retry_moves_nothing),
         cmocka_unit_test(an_old_mac_during_its_retry_does_no_harm),
         cmocka_unit_test(stages_queue_on_a_chain_and_cross_between_chains),
-        cmocka_unit_test(lost_state_starts_afresh_unless_either_end_forbids_it),
+        cmocka_unit_test(lost_state_starts_afresh_only_if_the_other_end_allows_it),
         cmocka_unit_test(only_a_secret_state_proves_an_m1),
         cmocka_unit_test(damaged_foreign_and_later_states_are_told_apart),
     };

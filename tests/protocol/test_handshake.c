@@ -260,7 +260,8 @@ static void garbage_and_oversize_are_refused_at_once(void **state)
         { "\x01\x00\x00\x00", 4, MUCKLE_ERR_MALFORMED, "m1" },
         { "\x01\x00\x00\x01\x02", 5, MUCKLE_ERR_VERSION, "version 2" },
         { "\x40\x00\x00\x00", 4, MUCKLE_ERR_MALFORMED, "alert" },
-        { "\x40\x00\x00\x03\xee\x1b\n", 7, MUCKLE_ERR_REFUSED, "\\x1b\\x0a" },
+        { "\x40\x00\x00\x03\x0d\x1b\n", 7, MUCKLE_ERR_SUITE, "\\x1b\\x0a" },
+        { "\x40\x00\x00\x06\xeereset", 10, MUCKLE_ERR_REFUSED, "refused; see its log" },
     };
     WORLD(w, "psk");
 
@@ -276,14 +277,14 @@ static void garbage_and_oversize_are_refused_at_once(void **state)
 static void extensions_are_skipped_but_must_be_well_formed(void **state)
 {
     static const uint8_t good[] = { 0, 9, 0xab, 0xcd, 0, 1, 7, 0, 1, 0, 0, 42 }, bad[] = { 0, 5, 0, 1, 0, 2, 7 };
-    struct muckle_reader r = muckle_reader_of(MUCKLE_ARRAY(good));
+    struct muckle_reader r = muckle_reader_of(MUCKLE_ARRAY(good)), value;
 
     (void)state;
-    muckle_extensions_skip(&r);
+    assert_false(muckle_extension_find(muckle_read_sized(&r, 2), MUCKLE_EXTENSION_SEEDING, &value, &r));
     assert_int_equal(muckle_read_int(&r, 1), 42);
     assert_true(muckle_read_all(&r));
     r = muckle_reader_of(MUCKLE_ARRAY(bad));
-    muckle_extensions_skip(&r);
+    assert_false(muckle_extension_find(muckle_read_sized(&r, 2), MUCKLE_EXTENSION_SEEDING, &value, &r));
     assert_true(r.failed);
 }
 

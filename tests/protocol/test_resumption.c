@@ -131,23 +131,6 @@ static void the_qkd_key_of_a_resumed_stage_never_serves_again(void **state)
     }
 }
 
-static void without_extra_saves_a_resumed_stage_keeps_its_key_id_in_memory(void **state)
-{
-    WORLD(w, "psk");
-
-    (void)state;
-    w.alice.no_extra_saves = w.bob.no_extra_saves = true;
-    allow_resumption(&w);
-    run_stage(&w.alice, &w.bob, NULL);
-    w.alice.next_key_id = "11111111-2222-4333-8444-555555555555";
-    resume(&w, &w.alice, MUCKLE_RESUME_WITH_QKD, NULL);
-    assert_agreed(&w.pair, 1);
-    assert_int_equal(w.pair.i.saves + w.pair.r.saves, 0);
-    node_restart(&w.alice);
-    resume(&w, &w.alice, MUCKLE_RESUME_WITH_QKD, NULL);
-    assert_failed(&w.pair.r, MUCKLE_ERR_QKD_REUSED, "was used before");
-}
-
 static void a_stage_from_the_future_cannot_be_resumed(void **state)
 {
     WORLD(w, "psk");
@@ -173,14 +156,14 @@ static void resumption_leaves_the_chain_alone_and_need_not_queue(void **state)
     allow_resumption(&w);
     muckle_stage older = run_stage(&w.alice, &w.bob, NULL);
     run_stage(&w.alice, &w.bob, NULL);
-    struct muckle_key outbound = w.alice.state->outbound, inbound = w.bob.state->inbound[MUCKLE_NEWER];
+    struct muckle_key outbound = w.alice.state->chains.outbound, inbound = w.bob.state->chains.inbound[MUCKLE_NEWER];
     pair_start(&full, &w.alice, &w.bob);
     pair_carry_flights(&full, 3);
 
     resume(&w, &w.alice, MUCKLE_RESUME_WITHOUT_QKD, older.id);
     assert_agreed(&w.pair, 1);
-    assert_memory_equal(&outbound, &w.alice.state->outbound, sizeof outbound);
-    assert_memory_equal(&inbound, &w.bob.state->inbound[MUCKLE_NEWER], sizeof inbound);
+    assert_memory_equal(&outbound, &w.alice.state->chains.outbound, sizeof outbound);
+    assert_memory_equal(&inbound, &w.bob.state->chains.inbound[MUCKLE_NEWER], sizeof inbound);
     pair_run(&full);
     assert_agreed(&full, 1);
 }
@@ -296,7 +279,6 @@ int main(void)
         cmocka_unit_test(only_a_resumed_stage_with_quick_kems_is_brief_work),
         cmocka_unit_test(a_new_qkd_key_is_a_choice_that_never_lapses),
         cmocka_unit_test(the_qkd_key_of_a_resumed_stage_never_serves_again),
-        cmocka_unit_test(without_extra_saves_a_resumed_stage_keeps_its_key_id_in_memory),
         cmocka_unit_test(a_stage_from_the_future_cannot_be_resumed),
         cmocka_unit_test(resumption_leaves_the_chain_alone_and_need_not_queue),
         cmocka_unit_test(only_resumable_stages_count_toward_the_limit),

@@ -12,46 +12,20 @@ static void steal(struct node *thief, const struct node *node, enum kind kind)
     node_lose_state(thief);
 }
 
-static bool meet(struct node *initiator, struct node *responder)
-{
-    MUCKLE_DEFER(pair_free) struct pair pair;
-
-    pair_start(&pair, initiator, responder);
-    pair_run(&pair);
-    return end_accepted(&pair.i) || end_accepted(&pair.r);
-}
-
-/* As either node, as caller and as callee, and whether or not it passes for the first release. */
+/* As either node, as caller and as callee, and whether or not it passes for Muckle 1.0. */
 static void assert_thieves_are_refused(struct scene *s)
 {
     for (unsigned run = 0; run < 4; run++) {
         struct node *victim = run & 1 ? &s->alice : &s->bob;
         THIEF(thief, run & 1 ? &s->bob : &s->alice, s->kind);
 
-        thief.first_release = run & 2;
+        thief.version_1 = run & 2;
         assert_ok(muckle_peer_set_continuity(thief.peer, MUCKLE_PREFERRED, NULL));
         scene_call_between(s, &thief, victim);
         pair_run(&s->pair);
         assert_refuses(&s->pair.r, MUCKLE_ERR_CONTINUITY, "no common state");
         assert_false(meet(victim, &thief));
     }
-}
-
-static void assert_both_chains_go_on(struct scene *s)
-{
-    pair_free(&s->pair);
-    for (int direction = 0; direction < 2; direction++) {
-        muckle_stage stage = direction == 0 ? run_stage(&s->bob, &s->alice, NULL) : run_stage(&s->alice, &s->bob, NULL);
-        assert_true(stage.sources & MUCKLE_SOURCE_STATE);
-        assert_false(stage.afresh);
-    }
-}
-
-static void restart_both(struct scene *s)
-{
-    pair_free(&s->pair);
-    node_restart(&s->alice);
-    node_restart(&s->bob);
 }
 
 /* Both ends accept, but the receipt is lost. */
@@ -78,20 +52,13 @@ static void one_stage_shuts_the_thief_out_in_both_directions(void **state)
     }
 }
 
-static void with_a_first_release_nothing_changes_until_it_is_upgraded(void **state)
+static void version_1_seeds_too(void **state)
 {
     (void)state;
-    for (unsigned run = 0; run < 4; run++) {
+    for (unsigned run = 0; run < 2; run++) {
         SCENE(s, KIND_PSK);
-        struct node *old = run & 1 ? &s.alice : &s.bob;
-
-        old->first_release = true;
+        (run == 0 ? &s.alice : &s.bob)->version_1 = true;
         scene_connect(&s);
-        scene_connect(&s);
-        assert_agreed(&s.pair, 1);
-        assert_int_equal(s.bob.state->outbound.len + s.alice.state->inbound[MUCKLE_NEWER].len, 0);
-        old->first_release = false;
-        assert_true(run & 2 ? meet(&s.alice, &s.bob) : meet(&s.bob, &s.alice));
         restart_both(&s);
         assert_thieves_are_refused(&s);
         assert_both_chains_go_on(&s);
@@ -105,7 +72,7 @@ static void without_the_receipt_the_responder_offers_the_seed(void **state)
     (void)state;
     stage_without_receipt(&s);
     restart_both(&s);
-    assert_int_equal(s.bob.state->outbound.len, 0);
+    assert_int_equal(s.bob.state->chains.outbound.len, 0);
     assert_both_chains_go_on(&s);
     assert_thieves_are_refused(&s);
 }
@@ -119,7 +86,7 @@ static void an_offer_proves_nothing_before_the_stage_has(void **state)
     scene_call_between(&s, &s.bob, &s.alice);
     s.pair.r.stop_at = MUCKLE_NEED_QKD_KEY;
     pair_run(&s.pair);
-    assert_true(s.pair.r.conn->handshake->seeding.taken);
+    assert_true(s.pair.r.conn->handshake->continuity.uses == MUCKLE_USES_OFFER);
     assert_false(muckle_conn_status(s.pair.r.conn) & MUCKLE_PROVEN);
 }
 
@@ -264,43 +231,6 @@ static void a_receipt_that_cannot_be_stored_is_reported_and_the_connection_goes_
     assert_thieves_are_refused(&s);
 }
 
-static void without_extra_saves_a_receipt_needs_nothing_and_counts_in_memory(void **state)
-{
-    (void)state;
-    for (int required = 0; required < 2; required++) {
-        SCENE(s, KIND_PSK);
-        scene_set_policies(&s, MUCKLE_REQUIRED, required ? MUCKLE_REQUIRED : MUCKLE_PREFERRED);
-        s.bob.no_extra_saves = true;
-        stage_without_receipt(&s);
-        s.pair.r.stop_at = MUCKLE_NEED_STATE;
-        end_send(&s.pair.i, "data");
-        pair_run(&s.pair);
-        assert_int_equal(muckle_conn_need(s.pair.r.conn), MUCKLE_NEED_NOTHING);
-        assert_got(&s.pair.r, "data");
-        assert_int_equal(s.pair.r.saves, 1);
-        if (required)
-            assert_thieves_are_refused(&s);
-        assert_both_chains_go_on(&s);
-    }
-}
-
-static void without_extra_saves_a_receipt_for_a_freed_state_is_as_if_lost(void **state)
-{
-    SCENE(s, KIND_PSK);
-
-    (void)state;
-    s.bob.no_extra_saves = true;
-    stage_without_receipt(&s);
-    node_restart(&s.bob);
-    assert_ok(muckle_conn_rekey(s.pair.i.conn));
-    pair_run(&s.pair);
-    assert_agreed(&s.pair, 2);
-    assert_int_equal(s.pair.r.saves, 2);
-    restart_both(&s);
-    assert_thieves_are_refused(&s);
-    assert_both_chains_go_on(&s);
-}
-
 static void a_displaced_thief_cannot_resume(void **state)
 {
     SCENE(s, KIND_PSK);
@@ -332,12 +262,13 @@ static void a_later_stage_has_its_receipt_too(void **state)
     SCENE(s, KIND_PSK);
 
     (void)state;
-    s.bob.first_release = true;
+    scene_set_policies(&s, MUCKLE_REQUIRED, MUCKLE_PREFERRED);
     scene_connect(&s);
-    s.bob.first_release = false;
+    node_lose_state(&s.bob);
     assert_ok(muckle_conn_rekey(s.pair.i.conn));
     pair_run(&s.pair);
     assert_agreed(&s.pair, 2);
+    scene_set_policies(&s, MUCKLE_REQUIRED, MUCKLE_REQUIRED);
     restart_both(&s);
     assert_thieves_are_refused(&s);
 }
@@ -369,7 +300,7 @@ static void a_faulty_extension_is_refused(void **state)
     static struct {
         enum kind kind;
         size_t message;
-        char hex[32];
+        char hex[48];
     } cases[] = {
         { KIND_PSK, 1, "00100000" },             /* no flags */
         { KIND_PSK, 1, "0010000102" },           /* an unknown flag */
@@ -378,7 +309,12 @@ static void a_faulty_extension_is_refused(void **state)
         { KIND_PSK, 2, "0010000101" },           /* takes an offer that was not made */
         { KIND_PSK, 2, "0010000102" },           /* an unknown flag */
         { KIND_PSK, 2, "001000020000" },         /* too long */
+        { KIND_PSK, 2, "0011000100" },           /* no receipt, though one is due */
         { KIND_RESUMPTION, 2, "0010000100" },    /* answers nothing */
+        { KIND_PSK, 1, "00100001010011000100" }, /* binds no two states */
+        { KIND_PSK, 2, "00100001000011000102" }, /* takes a former state that was not named */
+        { KIND_PSK, 2, "00100001000011000104" }, /* an unknown flag for binding */
+        { KIND_RESUMPTION, 2, "0011000100" },    /* binds nothing */
     };
 
     (void)state;
@@ -390,6 +326,19 @@ static void a_faulty_extension_is_refused(void **state)
         pair_run(&s.pair);
         assert_refuses(receiver_of(&s, in.message), MUCKLE_ERR_MALFORMED, "is malformed");
     }
+}
+
+static void an_m1_without_the_extension_is_refused(void **state)
+{
+    static char none[] = "";
+    struct insider in = { .message = 1, .edit = set_extensions, .context = none };
+    SCENE(s, KIND_PSK);
+
+    (void)state;
+    scene_call(&s);
+    insider_join(&in, &s.pair.i);
+    pair_run(&s.pair);
+    assert_refuses(&s.pair.r, MUCKLE_ERR_VERSION, "seeding");
 }
 
 #define CALLS 4
@@ -433,7 +382,7 @@ static void no_order_of_calls_cuts_and_crashes_locks_the_peer_out(void **state)
         SCENE(s, KIND_PSK);
         struct node *nodes[] = { &s.alice, &s.bob };
 
-        s.alice.first_release = walk % 8 == 0;
+        s.alice.version_1 = walk % 8 == 0;
         for (unsigned steps = 10 + roll(50); steps > 0; steps--) {
             struct pair *call = &calls[roll(CALLS)];
             unsigned what = roll(40), side = roll(2);
@@ -452,11 +401,12 @@ static void no_order_of_calls_cuts_and_crashes_locks_the_peer_out(void **state)
         crash(nodes[roll(2)], calls);
         for (size_t at = 0; at < CALLS; at++)
             pair_free(&calls[at]);
-        s.alice.first_release = false;
+        s.alice.version_1 = false;
         run_stage(nodes[walk % 2], nodes[1 - walk % 2], NULL);
         restart_both(&s);
         for (size_t at = 0; at < 2; at++)
-            assert_true(nodes[at]->state->outbound.len > 0 && nodes[at]->state->inbound[MUCKLE_OLDER].len > 0);
+            assert_true(nodes[at]->state->chains.outbound.len > 0 &&
+                        nodes[at]->state->chains.inbound[MUCKLE_OLDER].len > 0);
         assert_both_chains_go_on(&s);
     }
     dice_use(NULL);
@@ -466,7 +416,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(one_stage_shuts_the_thief_out_in_both_directions),
-        cmocka_unit_test(with_a_first_release_nothing_changes_until_it_is_upgraded),
+        cmocka_unit_test(version_1_seeds_too),
         cmocka_unit_test(without_the_receipt_the_responder_offers_the_seed),
         cmocka_unit_test(an_offer_proves_nothing_before_the_stage_has),
         cmocka_unit_test(the_next_stage_makes_up_for_a_lost_receipt),
@@ -477,12 +427,11 @@ int main(void)
         cmocka_unit_test(one_stage_afresh_mends_both_chains),
         cmocka_unit_test(data_waits_for_the_receipt_to_be_stored_only_under_required),
         cmocka_unit_test(a_receipt_that_cannot_be_stored_is_reported_and_the_connection_goes_on),
-        cmocka_unit_test(without_extra_saves_a_receipt_needs_nothing_and_counts_in_memory),
-        cmocka_unit_test(without_extra_saves_a_receipt_for_a_freed_state_is_as_if_lost),
         cmocka_unit_test(a_displaced_thief_cannot_resume),
         cmocka_unit_test(a_later_stage_has_its_receipt_too),
         cmocka_unit_test(a_receipt_that_is_not_due_is_fatal),
         cmocka_unit_test(a_faulty_extension_is_refused),
+        cmocka_unit_test(an_m1_without_the_extension_is_refused),
         cmocka_unit_test(no_order_of_calls_cuts_and_crashes_locks_the_peer_out),
     };
 

@@ -40,7 +40,7 @@ static void walk(struct muckle_schedule *s, const json_t *inputs, const json_t *
 
         const struct muckle_step *step = &muckle_mode_kem.steps[done];
         if (step->content == &muckle_finished) {
-            assert_ok(muckle_schedule_finished(s, step->sender, &mac));
+            assert_ok(muckle_schedule_finished(s, step->sender, MUCKLE_NO_BYTES, &mac));
             expect(outputs, step->sender == MUCKLE_INITIATOR ? "IF" : "RF", muckle_key_bytes(&mac));
         }
         MUCKLE_BUFFER message = hex_member(inputs, (char[]){ 'm', (char)('1' + done), '\0' });

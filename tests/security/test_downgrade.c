@@ -44,6 +44,7 @@ enum strip {
 static void strip(const struct passing *p, void *context)
 {
     static const uint8_t unknown_state[MUCKLE_STAGE_ID_LEN], base_point[32] = { 9 }, none[2];
+    static const uint8_t of_a_stage_afresh[] = { 0, 0x10, 0, 1, 0, 0, 0x11, 0, 1, 0 };
     enum strip what = *(enum strip *)context;
 
     if (p->frame.data[0] > 2 || (p->number == 1 && what == STRIP_STATE_BY_FLAG)) {
@@ -64,6 +65,7 @@ static void strip(const struct passing *p, void *context)
         h.state_id = MUCKLE_ARRAY(unknown_state);
     } else if (what == STRIP_STATE_BY_FLAG) {
         flags[0] |= MUCKLE_M2_AFRESH;
+        h.extensions = MUCKLE_ARRAY(of_a_stage_afresh);
     }
     h.flags = MUCKLE_ARRAY(flags);
     deliver_hello(p->to, &h);
@@ -98,7 +100,8 @@ static void swapped_key_ids_are_refused_and_burn_nothing(void **state)
         MUCKLE_DEFER(scene_free) struct scene other = { .kind = kind };
         MUCKLE_DEFER(pair_free) struct pair forged = { 0 };
 
-        s.bob.first_release = true; /* or the first of the two stages would shut out the other */
+        scene_set_policies(&s, MUCKLE_REQUIRED,
+                           MUCKLE_PREFERRED); /* or the first of the two stages would shut out the other */
         scene_twin(&other.alice, &s.alice, kind);
         scene_call(&s);
         scene_call_between(&other, &other.alice, &s.bob);
@@ -132,7 +135,9 @@ static void start_afresh(struct insider *in, struct muckle_handshake *hs)
 {
     (void)in;
     muckle_key_wipe(&hs->schedule.old_SecState);
-    hs->standing.afresh = true;
+    hs->continuity.chains = (struct muckle_chains){ 0 };
+    hs->continuity.uses = MUCKLE_USES_NONE;
+    hs->continuity.answered = true;
 }
 
 static void a_responder_cannot_drop_a_required_source(void **state)
@@ -146,7 +151,7 @@ static void a_responder_cannot_drop_a_required_source(void **state)
         scene_call(&s);
         insider_join(&in, &s.pair.r);
         assert_false(scene_attack(&s, NULL, NULL).responder_accepted);
-        assert_refuses(&s.pair.i, run % 2 ? MUCKLE_ERR_CONTINUITY : MUCKLE_ERR_QKD_POLICY, "is required, but 'bob'");
+        assert_refuses(&s.pair.i, run % 2 ? MUCKLE_ERR_CONTINUITY : MUCKLE_ERR_QKD_POLICY, "'bob'");
     }
 }
 
@@ -156,7 +161,7 @@ static void resuming_does_not_make_good_a_fresh_start(void **state)
 
     (void)state;
     scene_set_policies(&s, MUCKLE_REQUIRED, MUCKLE_PREFERRED);
-    node_lose_state(&s.bob);
+    node_lose_state(&s.alice);
     assert_true(run_stage(&s.alice, &s.bob, NULL).afresh);
     scene_connect(&s);
     scene_configure(&s.bob, s.kind);

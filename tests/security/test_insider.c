@@ -196,7 +196,9 @@ static void add_extensions(struct insider *in, struct muckle_handshake *hs, stru
 
     if (hs->at < 2) {
         struct hello h = hello_read(hs->at + 1, muckle_buffer_bytes(body));
-        h.extensions = muckle_buffer_bytes(&extensions);
+        muckle_put(&rest, h.extensions);
+        muckle_put(&rest, muckle_buffer_bytes(&extensions));
+        h.extensions = muckle_buffer_bytes(&rest);
         hello_rewrite(hs, h, body);
     } else if (hs->at == 2) {
         muckle_put(&rest, muckle_bytes_at(body->data + 2, body->len - 2));
@@ -215,7 +217,6 @@ static void unknown_extensions_are_skipped_end_to_end(void **state)
         SCENE(s, kind);
         struct insider i = { .edit = add_extensions, .context = two }, r = i;
 
-        s.alice.first_release = true; /* which sends none of its own */
         scene_settle(&s);
         scene_connect(&s);
         size_t plain = s.pair.bytes;

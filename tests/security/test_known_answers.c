@@ -12,7 +12,7 @@
 #define EXPORT_LABEL "test label"
 #define EXPORT_CONTEXT "test context"
 
-static const char *const vector_names[] = { "kem", "signature", "psk", "seeding" };
+static const char *const vector_names[] = { "binding-kem", "binding-signature", "binding-psk", "seeding" };
 static const char *const stage_names[] = { "first", "later", "resumed" };
 static json_t *stage;             /* being described */
 static const json_t *given_stage; /* whose draws are replayed; NULL for new ones */
@@ -51,8 +51,12 @@ static void label_draws(size_t number, const char *content)
         { "n_R", "ML-KEM m", "X25519 private key" },
         { "ML-KEM m", "X25519 private key" },
         { "ML-DSA rnd" },
+        { "token key" },
     };
-    const char *const *label = labels[number <= 2 ? number - 1 : strcmp(content, "signatures") == 0 ? 3 : 2];
+    const char *const *label = labels[number <= 2                          ? number - 1
+                                      : strcmp(content, "signatures") == 0 ? 3
+                                      : strcmp(content, "MAC") == 0        ? 4
+                                                                           : 2];
     json_t *made = NULL;
 
     for (size_t at = 0; at < 3 && (made = json_array_get(json_object_get(stage, "randomness"), draws_labelled)); at++) {
@@ -71,6 +75,13 @@ static void note_plaintext(struct insider *in, struct muckle_handshake *hs, stru
 {
     const char *content = in->contents[hs->at].name;
 
+    /* Muckle 1.0 does not offer to start afresh at a first contact. */
+    if (hs->at == 0 && !hs->continuity.binds) {
+        struct hello m1 = hello_read(1, muckle_buffer_bytes(body));
+        uint8_t flags[] = { m1.flags.data[0] & (uint8_t)~MUCKLE_M1_MAY_START_AFRESH };
+        m1.flags = MUCKLE_ARRAY(flags);
+        hello_rewrite(hs, m1, body);
+    }
     label_draws(hs->at + 1, content);
     append("messages", json_pack("{ssssso}", "from", role_name(hs->role == MUCKLE_INITIATOR), "content", content,
                                  "plaintext", hex(muckle_buffer_bytes(body))));
@@ -188,7 +199,7 @@ static json_t *describe(json_t *inputs, const json_t *given_stages)
     json_t *stages = json_array();
 
     vector_start(&s, inputs);
-    s.alice.first_release = !json_is_true(json_object_get(inputs, "seeding"));
+    s.alice.version_1 = !json_is_true(json_object_get(inputs, "binding"));
     dice_use(draw);
     for (size_t index = 0; index < MUCKLE_COUNT(stage_names); index++) {
         given_stage = json_array_get(given_stages, index);
@@ -250,7 +261,7 @@ static int write_vector(enum kind kind)
                                "classical_kem", suites[kind][1], "aead", suites[kind][2], "purpose", "example", "time",
                                (json_int_t)TEST_EPOCH, "psk", hex(muckle_bytes_at(psk, kind == KIND_PSK ? 32 : 0)),
                                "root", root, "initiator", alice, "responder", bob);
-    json_object_set_new(inputs, "seeding", json_true());
+    json_object_set_new(inputs, "binding", json_true());
     json_t *vector = describe(inputs, NULL);
     int status = json_dumpf(vector, stdout, JSON_INDENT(1)) != 0 || puts("") < 0;
 

@@ -255,7 +255,7 @@ static void spliced_handshakes_are_refused(void **state)
 }
 
 /* With no QKD, and one PSK for all three, so that only the names tell them apart. */
-static void meet(struct node *node, const char *name, const char *peer_name, enum kind kind)
+static void start_node(struct node *node, const char *name, const char *peer_name, enum kind kind)
 {
     scene_node(node, name, peer_name, kind);
     assert_ok(muckle_peer_set_qkd(node->peer, MUCKLE_OFF, NULL, NULL, NULL));
@@ -271,9 +271,9 @@ static void a_call_to_a_third_node_cannot_be_passed_on(void **state)
         MUCKLE_DEFER(scene_free) struct scene s = { .kind = kind };
         MUCKLE_DEFER(node_free) struct node mallory;
 
-        meet(&s.alice, "alice", "mallory", kind);
-        meet(&s.bob, "bob", "alice", kind);
-        meet(&mallory, "mallory", "alice", kind);
+        start_node(&s.alice, "alice", "mallory", kind);
+        start_node(&s.bob, "bob", "alice", kind);
+        start_node(&mallory, "mallory", "alice", kind);
         if (kind == KIND_RESUMPTION) { /* bob even gets the ticket */
             run_stage(&s.alice, &mallory, NULL);
             s.bob.state->tickets = mallory.state->tickets;

@@ -1,6 +1,7 @@
-/* The states that alice and bob had stored at the end of tests/vectors/kem.json, in format 1. */
+/* The states that alice and bob had stored after the handshakes of a vector, in each format. */
 #include "support/vector.h"
 
+#include "crypto/library.h"
 #include "protocol/state.h"
 
 struct sample {
@@ -8,18 +9,29 @@ struct sample {
     struct scene s;
 };
 
-static int open_sample(void **state)
+static int open_sample(void **state, const char *vector, const char *alice, const char *bob)
 {
     static struct sample sample;
 
-    sample.vector = vector_load("kem");
+    sample.vector = load_json(source_path(vector));
     vector_start(&sample.s, json_object_get(sample.vector, "inputs"));
-    sample.s.alice.disk = load_file(source_path("tests/stored/v1/secstate/alice.state"));
-    sample.s.bob.disk = load_file(source_path("tests/stored/v1/secstate/bob.state"));
-    node_restart(&sample.s.alice);
-    node_restart(&sample.s.bob);
+    sample.s.alice.disk = load_file(source_path(alice));
+    sample.s.bob.disk = load_file(source_path(bob));
+    restart_both(&sample.s);
     *state = &sample;
     return 0;
+}
+
+static int open_format_1(void **state)
+{
+    return open_sample(state, "tests/stored/v1/secstate/stages.json", "tests/stored/v1/secstate/alice.state",
+                       "tests/stored/v1/secstate/bob.state");
+}
+
+static int open_format_2(void **state)
+{
+    return open_sample(state, "tests/vectors/binding-kem.json", "tests/stored/v2/secstate/alice.state",
+                       "tests/stored/v2/secstate/bob.state");
 }
 
 static int close_sample(void **state)
@@ -42,7 +54,9 @@ static void a_stored_state_continues_its_chain_with_known_certificates(void **st
     size_t bytes = 0;
 
     assert_true(run_stage(&sample->s.alice, &sample->s.bob, &bytes).sources & MUCKLE_SOURCE_STATE);
-    assert_in_range(bytes, 1, 5748);
+    assert_in_range(bytes, 1, 6000);
+    restart_both(&sample->s);
+    assert_both_chains_go_on(&sample->s);
 }
 
 static void a_stored_state_resumes_each_of_its_stages(void **state)
@@ -70,13 +84,26 @@ static void a_stored_state_refuses_the_key_ids_that_it_used(void **state)
     }
 }
 
+static void the_newest_format_is_stored_again_as_it_was(void **state)
+{
+    struct sample *sample = *state;
+    MUCKLE_BUFFER again = node_state_bytes(&sample->s.bob);
+
+    assert_true(muckle_equal(muckle_buffer_bytes(&again), muckle_buffer_bytes(&sample->s.bob.disk)));
+}
+
+#define IN_FORMAT(n, test) cmocka_unit_test_setup_teardown(test, open_format_##n, close_sample)
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_setup_teardown(a_stored_state_continues_its_chain_with_known_certificates, open_sample,
-                                        close_sample),
-        cmocka_unit_test_setup_teardown(a_stored_state_resumes_each_of_its_stages, open_sample, close_sample),
-        cmocka_unit_test_setup_teardown(a_stored_state_refuses_the_key_ids_that_it_used, open_sample, close_sample),
+        IN_FORMAT(1, a_stored_state_continues_its_chain_with_known_certificates),
+        IN_FORMAT(1, a_stored_state_resumes_each_of_its_stages),
+        IN_FORMAT(1, a_stored_state_refuses_the_key_ids_that_it_used),
+        IN_FORMAT(2, a_stored_state_continues_its_chain_with_known_certificates),
+        IN_FORMAT(2, a_stored_state_resumes_each_of_its_stages),
+        IN_FORMAT(2, a_stored_state_refuses_the_key_ids_that_it_used),
+        IN_FORMAT(2, the_newest_format_is_stored_again_as_it_was),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

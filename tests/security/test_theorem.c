@@ -76,7 +76,7 @@ static void assert_broken(struct scene *s, const struct muckle_schedule *derived
     assert_ok(muckle_conn_export(s->pair.r.conn, "label", NULL, 0, exported, sizeof exported));
     assert_ok(muckle_export(&derived->EMS, muckle_text("label"), MUCKLE_NO_BYTES, guessed, sizeof guessed));
     assert_memory_equal(exported, guessed, sizeof guessed);
-    assert_int_equal(same(&derived->SecState, &s->alice.state->outbound), s->kind != KIND_RESUMPTION);
+    assert_int_equal(same(&derived->SecState, &s->alice.state->chains.outbound), s->kind != KIND_RESUMPTION);
 }
 
 /* The transcript is held fixed, since in a second run it would differ and so change the keys by itself. */
@@ -133,7 +133,11 @@ static void two_stages_share_no_secret(void **state)
                 assert_int_equal(same(key_at(&first, fresh[a]), key_at(&first, fresh[b])), a == b);
             }
         }
-        assert_int_equal(same(&in.keys.old_SecState, &first.SecState), kind != KIND_RESUMPTION);
+        struct muckle_key both_chains = { 0 };
+        MUCKLE_PRF prf = { 0 };
+        assert_ok(muckle_f(&prf, &both_chains, muckle_key_bytes(&first.SecState), "both chains",
+                           muckle_key_bytes(&s.bob.state->chains.outbound)));
+        assert_int_equal(same(&in.keys.old_SecState, &both_chains), kind != KIND_RESUMPTION);
         assert_broken(&s, &in.keys);
     }
 }
@@ -240,32 +244,6 @@ static void an_impostor_that_checks_nothing_is_refused_too(void **state)
     impersonate_in_every_way(true);
 }
 
-static bool enters_with_no_state(struct scene *s, struct node *as, struct node *victim)
-{
-    MUCKLE_DEFER(node_free) struct node impostor, copy;
-
-    scene_twin(&impostor, as, s->kind);
-    scene_twin(&copy, victim, s->kind);
-    node_lose_state(&impostor);
-    scene_call_between(s, &impostor, &copy);
-    pair_run(&s->pair);
-    return end_accepted(&s->pair.r);
-}
-
-/* The bounds of the claim on SecState with a peer of the first release. protocol/test_seeding.c has the others. */
-static void secstate_guards_a_direction_from_its_second_stage_on(void **state)
-{
-    SCENE(s, KIND_KEM);
-
-    (void)state;
-    s.alice.first_release = true;
-    run_stage(&s.alice, &s.bob, NULL);
-    assert_true(enters_with_no_state(&s, &s.alice, &s.bob));
-    run_stage(&s.alice, &s.bob, NULL);
-    assert_false(enters_with_no_state(&s, &s.alice, &s.bob));
-    assert_true(enters_with_no_state(&s, &s.bob, &s.alice));
-}
-
 static void a_secret_of_zeros_is_refused(void **state)
 {
     static const uint8_t zeros[MUCKLE_QKD_KEY_LEN];
@@ -293,7 +271,6 @@ int main(void)
         cmocka_unit_test(two_stages_share_no_secret),
         cmocka_unit_test(an_impostor_needs_every_secret),
         cmocka_unit_test(an_impostor_that_checks_nothing_is_refused_too),
-        cmocka_unit_test(secstate_guards_a_direction_from_its_second_stage_on),
         cmocka_unit_test(a_secret_of_zeros_is_refused),
     };
 

@@ -80,6 +80,11 @@ static void learn_stage(struct bare *run, uint64_t number)
     const struct muckle_schedule *k = &watchers[0].keys;
     bool resumed = run->scene->kind == KIND_RESUMPTION;
 
+    /* The last two draws of a first contact are the token keys, which stay. */
+    for (size_t back = 1; back <= 2 && number == 1 && !resumed; back++) {
+        secrets[secret_count - back].in_use = true;
+        secrets[secret_count - back].stage = 2;
+    }
     ADD(ss_c, false), ADD(ss_pq, false), ADD(k_q, false), ADD(ss_I, false), ADD(ss_R, false), ADD(bound_PSK, false);
     if (k->ss_I.len > 0) {
         add_secret("the classical half of ss_I", muckle_bytes_at(k->ss_I.bytes + 32, 32), false);
@@ -179,7 +184,7 @@ static void secrets_leave_the_heap_as_soon_as_they_are_spent(void **state)
 static void flip_last_mac(struct insider *in, struct muckle_handshake *hs, struct muckle_buffer *body)
 {
     (void)in;
-    body->data[0] ^= hs->later && hs->at + 1 == hs->mode->count;
+    body->data[body->len - 1] ^= hs->later && hs->at + 1 == hs->mode->count;
 }
 
 static void start_misbehaving(struct bare *run)

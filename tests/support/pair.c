@@ -109,10 +109,6 @@ void pair_start(struct pair *pair, struct node *initiator, struct node *responde
     *pair = (struct pair){ .i.node = initiator, .r.node = responder };
     assert_ok(muckle_conn_initiate(&pair->i.conn, initiator->config, initiator->peer_name, NULL, NULL));
     assert_ok(muckle_conn_respond(&pair->r.conn, responder->config, NULL));
-    if (!initiator->no_extra_saves)
-        muckle_conn_allow_extra_saves(pair->i.conn);
-    if (!responder->no_extra_saves)
-        muckle_conn_allow_extra_saves(pair->r.conn);
 }
 
 /* The key is a hash of its ID, so that the two KMEs agree with no store. */
@@ -164,8 +160,8 @@ static bool answer(struct end *end)
 
     if (need == MUCKLE_NEED_NOTHING || need == end->stop_at)
         return false;
-    if (end->node->first_release && end->conn->handshake != NULL)
-        end->conn->handshake->seeding = (struct muckle_seeding){ 0 };
+    if (end->node->version_1 && end->conn->handshake != NULL)
+        end->conn->handshake->continuity.binds = false;
     if (need == MUCKLE_NEED_WORK && end->before_work != NULL)
         end->before_work(end);
     if (need == MUCKLE_NEED_STATE)

@@ -27,8 +27,7 @@ struct node {
     muckle_state *state;
     struct muckle_buffer disk;
     bool kme_down, kme_lies;
-    bool first_release;      /* it neither sends nor sees the extension for seeding */
-    bool no_extra_saves;     /* as a program written against the first release */
+    bool version_1;          /* it neither sends nor sees the extension for binding */
     const char *next_key_id; /* or NULL for a new one */
     unsigned keys_fetched;
 };

@@ -172,6 +172,38 @@ void tape_free(struct tape *tape)
         muckle_buffer_free(&tape->frames[--tape->count]);
 }
 
+void scene_copy(struct node *copy, const struct node *node, enum kind kind)
+{
+    scene_twin(copy, node, kind);
+    assert_ok(muckle_peer_set_continuity(copy->peer, MUCKLE_PREFERRED, NULL));
+}
+
+bool meet(struct node *initiator, struct node *responder)
+{
+    MUCKLE_DEFER(pair_free) struct pair pair;
+
+    pair_start(&pair, initiator, responder);
+    pair_run(&pair);
+    return end_accepted(&pair.i) || end_accepted(&pair.r);
+}
+
+void assert_both_chains_go_on(struct scene *s)
+{
+    pair_free(&s->pair);
+    for (int direction = 0; direction < 2; direction++) {
+        muckle_stage stage = direction == 0 ? run_stage(&s->bob, &s->alice, NULL) : run_stage(&s->alice, &s->bob, NULL);
+        assert_true(stage.sources & MUCKLE_SOURCE_STATE);
+        assert_false(stage.afresh);
+    }
+}
+
+void restart_both(struct scene *s)
+{
+    pair_free(&s->pair);
+    node_restart(&s->alice);
+    node_restart(&s->bob);
+}
+
 bool end_accepted(const struct end *end)
 {
     return (muckle_conn_status(end->conn) & MUCKLE_ESTABLISHED) != 0;

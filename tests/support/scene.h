@@ -80,6 +80,17 @@ struct outcome {
  */
 struct outcome scene_attack(struct scene *s, meddler *meddle, void *context);
 
+/* A twin of the node as it is on its disk now, which does not require continuity. */
+#define COPY(name, from, kind)                \
+    MUCKLE_DEFER(node_free) struct node name; \
+    scene_copy(&(name), (from), (kind))
+void scene_copy(struct node *copy, const struct node *node, enum kind kind);
+/* Runs a connection of its own. True if either end accepts. */
+bool meet(struct node *initiator, struct node *responder);
+/* A stage in each direction must succeed, and neither may start afresh. */
+void assert_both_chains_go_on(struct scene *s);
+void restart_both(struct scene *s);
+
 bool end_accepted(const struct end *end);
 /* The end has failed so by its own judgement, not on the peer's word. */
 void assert_refuses(const struct end *end, muckle_result code, const char *text);
