@@ -92,18 +92,18 @@ static void the_newest_format_is_stored_again_as_it_was(void **state)
     assert_true(muckle_equal(muckle_buffer_bytes(&again), muckle_buffer_bytes(&sample->s.bob.disk)));
 }
 
-#define IN_FORMAT(n, test) cmocka_unit_test_setup_teardown(test, open_format_##n, close_sample)
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        IN_FORMAT(1, a_stored_state_continues_its_chain_with_known_certificates),
-        IN_FORMAT(1, a_stored_state_resumes_each_of_its_stages),
-        IN_FORMAT(1, a_stored_state_refuses_the_key_ids_that_it_used),
-        IN_FORMAT(2, a_stored_state_continues_its_chain_with_known_certificates),
-        IN_FORMAT(2, a_stored_state_resumes_each_of_its_stages),
-        IN_FORMAT(2, a_stored_state_refuses_the_key_ids_that_it_used),
-        IN_FORMAT(2, the_newest_format_is_stored_again_as_it_was),
+        cmocka_unit_test_setup_teardown(a_stored_state_continues_its_chain_with_known_certificates, open_format_1,
+                                        close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_resumes_each_of_its_stages, open_format_1, close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_refuses_the_key_ids_that_it_used, open_format_1, close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_continues_its_chain_with_known_certificates, open_format_2,
+                                        close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_resumes_each_of_its_stages, open_format_2, close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_refuses_the_key_ids_that_it_used, open_format_2, close_sample),
+        cmocka_unit_test_setup_teardown(the_newest_format_is_stored_again_as_it_was, open_format_2, close_sample),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
