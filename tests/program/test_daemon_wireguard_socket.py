@@ -271,6 +271,8 @@ def test_a_wg_command_gets_nothing_but_set(lab, ends, own_key):
 def test_what_a_wg_command_cannot_do_is_named(ends):
     alice, bob = ends
     psk = give_command(alice)
+    assert re.search(f"set wireguard_own_key.*{re.escape(alice.wg.public)}",
+                     run("check", "-c", alice.config, env=alice.env).stderr)
     alice.configure(wireguard_interface="mock-absent")
     assert "set wireguard_own_key" in run("check", "-c", alice.config, env=alice.env).stderr
     bob.start()

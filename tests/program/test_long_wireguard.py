@@ -7,7 +7,8 @@ import pytest
 
 from harness import BUILD, SOURCE, configure, wait_until
 from nodes import configure_both, peer, start_daemon, wait_for_peer, wait_for_stages
-from wireguard import NEEDS_WIREGUARD, join_sites
+from wireguard import NEEDS_WIREGUARD, Site, join_sites
+from wireguard_mock import interfaces  # noqa: F401
 
 sys.path.append(str(SOURCE / "bench"))
 import peers  # noqa: E402
@@ -109,7 +110,9 @@ def test_a_removed_peer_stays_removed(lab, sites):
 @pytest.mark.parametrize("ends", [False, True])
 def test_a_withdrawal_ends_the_session_if_asked_to(lab, sites, ends):
     west, east = sites
-    west.run(f"wg set wg0 peer {east.public} persistent-keepalive 21 allowed-ips {east.inner}/32,10.98.0.0/16,fd00::/8")
+    prefixes = [f"{east.inner}/32", "fd00::/8", *(f"10.98.{i >> 8}.{i & 255}/32" for i in range(9000))]
+    west.run("wg addconf wg0 /dev/stdin", input=f"[Peer]\nPublicKey = {east.public}\nPersistentKeepalive = 21\n"
+             + "".join(f"AllowedIPs = {prefix}\n" for prefix in prefixes))
     configure(lab.alice, "peer bob", wireguard_end_session="yes" if ends else None)
     start(lab, sites)
 
@@ -119,7 +122,7 @@ def test_a_withdrawal_ends_the_session_if_asked_to(lab, sites, ends):
     before = settings()
     west.daemon.stop(status=0)
     assert (west.reaches(east, 2), east.reaches(west, 2)) == (not ends, not ends)
-    assert settings() == before and len(west.key()) == 44
+    assert settings() == before and set(prefixes) < set(before[0]) and len(west.key()) == 44
 
 
 def test_withdraw_closes_the_tunnel_of_a_daemon_that_was_killed(lab, sites, spawn):
@@ -130,6 +133,35 @@ def test_withdraw_closes_the_tunnel_of_a_daemon_that_was_killed(lab, sites, spaw
     configure(lab.alice, "peer bob", rekey="often")
     spawn("withdraw", "-c", lab.alice, prefix=west.prefix).finish()
     assert west.key() != key and not west.reaches(east)
+
+
+def test_a_withdrawal_reaches_a_wireguard_go_that_was_stopped(lab, sites):
+    west, _ = sites
+    configure(lab.alice, "node", command_timeout="3s")
+    key = start(lab, sites)
+    west.device.send_signal(signal.SIGSTOP)
+    wait_for_peer(lab.alice, state="down", reason="does not answer")
+    assert "may still be installed" in west.daemon.stop(status=1).log()
+    west.device.send_signal(signal.SIGCONT)
+    wait_until(lambda: west.key() not in (key, None, "(none)"))
+
+
+def test_an_interface_that_comes_up_is_read_at_once(interfaces, lab, spawn):  # noqa: F811
+    """The mock counts the looks, and a pair of veth of the same name makes the kernel's notices."""
+    site, mock, public = Site(spawn, 1), interfaces.make("mock0"), "A" * 42 + "E="
+    mock.add(public)
+    site.run("ip link add mock0 type veth peer name other")
+    configure(lab.alice, "peer bob", wireguard_interface="mock0", wireguard_peer_key=public, address=None)
+    start_daemon(lab, lab.alice, prefix=site.prefix, env=interfaces.env)
+    wait_until(lambda: mock.count("set"))
+    began, before = time.monotonic(), mock.count("get")
+    for _ in range(10):
+        looks = mock.count("get")
+        site.run("ip link set mock0 down")
+        site.run("ip link set mock0 up")
+        wait_until(lambda: mock.count("get") > looks)
+    periodic = (time.monotonic() - began) / 2 + 1
+    assert mock.count("get") - before > periodic + 1
 
 
 def test_a_hub_keys_its_interface_in_batches_and_reads_each_key_back():

@@ -55,7 +55,7 @@ struct muckle_wg_request {
 
     struct muckle_socket *socket;
     struct muckle_buffer in, out;
-    uint64_t heard_at;
+    uint64_t heard_at, heard_len;
 };
 
 /* Makes the changes, which it needs no longer when it returns. With none, it reads the interface into `device`. */

@@ -357,6 +357,10 @@ static muckle_result judge(struct wireguard *w, muckle_error *err)
 
     MUCKLE_TRY(take_own_key(w, key, err));
     muckle_base64_encode(own, MUCKLE_ARRAY(key));
+    /* Whoever runs the check may have rights that the daemon lacks. */
+    if (has_command(w->wg.output.node))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "with a wg_command, set wireguard_own_key; this machine's %s has %s",
+                           peer->wireguard_interface, own);
     if (strcmp(own, peer->wireguard_peer_key) == 0)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "wireguard_peer_key is the key of %s itself; give the peer's",
                            peer->wireguard_interface);

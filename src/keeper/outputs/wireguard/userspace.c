@@ -9,6 +9,7 @@
 #define HEX_LEN ((size_t)2 * MUCKLE_WG_KEY_LEN)
 #define READ_LEN 65536
 #define LINE_MAX_LEN 4096
+#define ANSWER_MAX_LEN (4 * MUCKLE_WG_LIST_MAX)
 #define PIECE_LEN 4096
 
 static void put_line(struct muckle_buffer *out, const char *name, struct muckle_bytes value)
@@ -182,7 +183,8 @@ static bool take_lines(struct muckle_wg_request *request)
             return fail(request, MUCKLE_ERR_MALFORMED, "gives an answer that is faulty, or too long");
         muckle_buffer_drop(in, (size_t)(end + 1 - in->data));
     }
-    return in->len > LINE_MAX_LEN && fail(request, MUCKLE_ERR_MALFORMED, "gives a line that is too long");
+    return (in->len > LINE_MAX_LEN || request->heard_len > ANSWER_MAX_LEN) &&
+           fail(request, MUCKLE_ERR_LIMIT, "gives an answer that is too long");
 }
 
 bool muckle_wg_userspace_poll(struct muckle_wg_request *request)
@@ -199,6 +201,7 @@ bool muckle_wg_userspace_poll(struct muckle_wg_request *request)
     }
     len = muckle_socket_read(request->socket, room, READ_LEN);
     in->len -= READ_LEN - len;
+    request->heard_len += len;
     if (len > 0)
         request->heard_at = muckle_now(request->loop);
     if (take_lines(request))
