@@ -50,7 +50,7 @@ static void put_reply(const struct muckle_http *http, struct reply reply, struct
     muckle_put(out, muckle_text(line));
     put_header(out, "Content-Type", reply.type);
     put_header(out, "Cache-Control", "no-store");
-    if (reply.status == MUCKLE_HTTP_BAD_METHOD)
+    if (reply.status == MUCKLE_HTTP_BAD_METHOD && reply.allowed != NULL)
         put_header(out, "Allow", reply.allowed);
     if (http->last || http->parser.http_minor == 0)
         put_header(out, "Connection", http->last ? "close" : "keep-alive");
