@@ -48,6 +48,13 @@ static bool peer_knows(const struct muckle_handshake *hs, const struct muckle_ce
 
 static muckle_result certificate_write(struct muckle_handshake *hs, struct muckle_buffer *body)
 {
+    /* A responder's caller may have changed the configuration once m1 named the peer, to show it other keys. */
+    struct muckle_identity *latest = hs->config->identities[hs->standing.mode];
+
+    if (latest != NULL && latest != hs->own) {
+        muckle_identity_free(&hs->own);
+        hs->own = muckle_identity_hold(latest);
+    }
     const struct muckle_chain *chain = &hs->own->chain;
 
     /* The initiator has named its own in m1. */

@@ -1,10 +1,17 @@
 /* muckle card: shows a card, and replaces this node's keys. */
 #include <time.h>
+#include <uv.h>
 
 #include "cli/peer.h"
+#include "config/peer_cards.h"
+#include "site/change.h"
 #include "site/own_card.h"
-#include "site/peers.h"
+#include "site/running.h"
 #include "util/file.h"
+#include "util/log.h"
+
+#define LOOK_EVERY_MS 100
+#define NAMES_SHOWN 20
 
 void muckle_print_card(const struct muckle_card *card)
 {
@@ -63,9 +70,11 @@ static muckle_result prepare(const char *config, struct muckle_card changes, str
 {
     MUCKLE_SETTINGS *s = NULL;
     struct muckle_fingerprint fingerprint;
+    MUCKLE_DEFER(muckle_close) int lock = -1;
     char path[PATH_MAX];
 
-    MUCKLE_TRY(muckle_settings_read(&s, config, err));
+    MUCKLE_TRY(muckle_site_lock(&lock, config, err));
+    MUCKLE_TRY(muckle_site_read(&s, config, err));
     MUCKLE_TRY(muckle_card_addresses(&changes.addresses, &s->ini.arena,
                                      (struct muckle_texts){ addresses->items, addresses->count }, err));
     MUCKLE_TRY(muckle_own_card_prepare(path, &fingerprint, s, &changes, err));
@@ -90,27 +99,106 @@ static int run_new(const struct muckle_call *call)
     return muckle_finish_call(call, prepare(config, changes, &addresses, &err), &err);
 }
 
-static muckle_result use(const char *config, muckle_error *err)
+/* With no next card, a call goes on where the last one stopped. */
+static muckle_result switch_keys(struct muckle_settings **s, const char *config, bool insists, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_close) int lock = -1;
+
+    MUCKLE_TRY(muckle_site_lock(&lock, config, err));
+    MUCKLE_TRY(muckle_settings_read(s, config, err));
+    bool under_way = (*s)->node->former.key != NULL;
+    muckle_settings_free(s);
+    MUCKLE_TRY(muckle_site_read(s, config, err));
+    if (!under_way || muckle_own_card_is_prepared(*s)) {
+        MUCKLE_TRY(muckle_own_card_switch(*s, insists, err));
+        muckle_settings_free(s);
+        MUCKLE_TRY(muckle_settings_read(s, config, err));
+    }
+    return muckle_own_card_tidy(*s, insists, err);
+}
+
+/* Has the daemon show the new card on its links, and waits for the peers on which it tries that. */
+static muckle_result try_links(struct muckle_settings *s, muckle_error *err)
+{
+    const struct muckle_card *card;
+    struct muckle_fingerprint held;
+    json_t *answer;
+    size_t done = 0;
+
+    MUCKLE_TRY(muckle_own_card_read(&card, s, err));
+    MUCKLE_TRY(muckle_ask_if_running(&answer, s->ini.path, "show-card\n", err));
+    const json_t *peers = json_object_get(answer, "peers");
+    for (uint64_t waited = 0; done < json_array_size(peers) && waited < s->node->handshake_timeout;) {
+        const char *peer = json_string_value(json_array_get(peers, done));
+        if (peer == NULL || muckle_card_note_read(&held, s, peer, MUCKLE_CARD_HELD, NULL) != MUCKLE_OK ||
+            muckle_same_fingerprint(&held, &card->fingerprint)) {
+            done++;
+        } else {
+            uv_sleep(LOOK_EVERY_MS);
+            waited += LOOK_EVERY_MS;
+        }
+    }
+    json_decref(answer);
+    return MUCKLE_OK;
+}
+
+static muckle_result erase_if_unused(struct muckle_settings **s, const char *config, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_close) int lock = -1;
+    json_t *answer = NULL;
+
+    muckle_settings_free(s);
+    MUCKLE_TRY(muckle_site_lock(&lock, config, err));
+    MUCKLE_TRY(muckle_site_read(s, config, err));
+    muckle_result result =
+        (*s)->node->former.key == NULL ? muckle_ask_if_running(&answer, config, "reload\n", err) : MUCKLE_OK;
+    json_decref(answer);
+    return result;
+}
+
+static muckle_result use(const char *config, bool insists, muckle_error *err)
 {
     MUCKLE_SETTINGS *s = NULL;
-    MUCKLE_DEFER(muckle_close) int lock = -1;
+    struct muckle_texts awaited;
     bool runs;
 
-    MUCKLE_TRY(muckle_peers_lock(&lock, config, err));
-    MUCKLE_TRY(muckle_settings_read(&s, config, err));
-    MUCKLE_TRY(muckle_own_card_switch(s, err));
-    printf("%s is the new card now, and the old keys are erased\n", s->node->card);
-    return muckle_tell_daemon(config, &runs, err);
+    MUCKLE_TRY(switch_keys(&s, config, insists, err));
+    printf("%s is the new card now\n", s->node->card);
+    MUCKLE_TRY(muckle_reload_if_running(config, &runs, err));
+    if (runs && s->node->former.key != NULL) {
+        fflush(stdout);
+        /* The daemon shows the card at each link's next stage anyway. */
+        if (try_links(s, err) != MUCKLE_OK)
+            muckle_log("warning: %s", err->text);
+        MUCKLE_TRY(erase_if_unused(&s, config, err));
+    }
+    if (s->node->former.key == NULL) {
+        printf("the old keys are erased\n");
+        return MUCKLE_OK;
+    }
+    MUCKLE_TRY(muckle_own_card_awaited(&awaited, s, err));
+    printf("The old keys stay in %s, and serve a peer that lacks the new card.\nIt has yet to be accepted by:",
+           s->node->former.key);
+    for (size_t i = 0; i < muckle_min(awaited.count, NAMES_SHOWN); i++)
+        printf(" %s", awaited.items[i]);
+    if (awaited.count > NAMES_SHOWN)
+        printf(" and %zu more", awaited.count - NAMES_SHOWN);
+    printf("\nWhen they have added it, run 'muckle card use' again. With --force, it erases the old keys at once.\n");
+    return MUCKLE_OK;
 }
 
 static int run_use(const struct muckle_call *call)
 {
     const char *config = NULL;
-    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&config) };
+    bool insists = false;
+    const struct muckle_option options[] = {
+        MUCKLE_CONFIG_OPTION(&config),
+        { "force", NULL, "erase the old keys at once, and lose the peers that lack the new card", .flag = &insists },
+    };
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    return muckle_finish(use(config, &err), &err);
+    return muckle_finish(use(config, insists, &err), &err);
 }
 
 static const struct muckle_command show_command = {
@@ -130,7 +218,9 @@ static const struct muckle_command use_command = {
     .name = "use",
     .run = run_use,
     .summary = "switch to the keys of 'card new', and erase the old ones",
-    .details = "Run it once every peer has added the new card: one that has not will refuse this node.",
+    .details =
+        "The old keys serve each peer that lacks the new card, and are erased once all have accepted it. It names "
+        "the peers that have not; run it again when they have added the card.",
 };
 
 static int run(const struct muckle_call *call)

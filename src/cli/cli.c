@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <stdarg.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -28,6 +29,17 @@ static bool was_given(const struct parser *p, const struct muckle_option *option
     return p->given >> (option - p->options) & 1;
 }
 
+static muckle_result append(struct muckle_texts *list, const char *value, muckle_error *err)
+{
+    const char **items = reallocarray(list->items, list->count + 1, sizeof *items);
+
+    if (items == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    items[list->count++] = value;
+    list->items = items;
+    return MUCKLE_OK;
+}
+
 static muckle_result store(const struct muckle_option *option, const char *value, muckle_error *err)
 {
     if (*value == '\0')
@@ -36,6 +48,8 @@ static muckle_result store(const struct muckle_option *option, const char *value
         return muckle_parse_quantity(option->number, option->quantity, value, option->min, option->max, err);
     if (option->choice != NULL)
         return muckle_parse_choice(option->choice, option->choices, value, err);
+    if (option->list != NULL)
+        return append(option->list, value, err);
     if (option->words == NULL)
         *option->text = value;
     else if (option->words->count < MUCKLE_WORDS_MAX)
@@ -59,7 +73,7 @@ static muckle_result take(struct parser *p, const struct muckle_option *option, 
 static muckle_result take_operand(struct parser *p, const char *word)
 {
     for (const struct muckle_option *option = p->options; option < p->options + p->count; option++)
-        if (option->name == NULL && (option->words != NULL || !was_given(p, option)))
+        if (option->name == NULL && (muckle_option_repeats(option) || !was_given(p, option)))
             return take(p, option, word);
     return muckle_fail(&p->err, MUCKLE_ERR_USAGE, "unexpected argument '%s'", word);
 }
@@ -70,7 +84,7 @@ static muckle_result take_option(struct parser *p, const struct muckle_option *o
     if (option->flag != NULL)
         return value == NULL ? take(p, option, "")
                              : muckle_fail(&p->err, MUCKLE_ERR_USAGE, "--%s takes no value", option->name);
-    if (option->words == NULL && was_given(p, option))
+    if (!muckle_option_repeats(option) && was_given(p, option))
         return muckle_fail(&p->err, MUCKLE_ERR_USAGE, "--%s is given twice", option->name);
     if (value == NULL && (p->next == p->call->argc || strncmp(p->call->argv[p->next], "--", 2) == 0))
         return muckle_fail(&p->err, MUCKLE_ERR_USAGE, "--%s needs a value: --%s %s", option->name, option->name,

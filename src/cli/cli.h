@@ -46,6 +46,7 @@ struct muckle_option {
     bool *flag;
     const char **text;
     struct muckle_words *words; /* an option that may be repeated, or all the remaining operands */
+    struct muckle_texts *list;  /* the same with no limit; free its `items` */
     int *choice;                /* the index among `choices` */
     uint64_t *number;           /* of the kind `quantity`, between min and max; durations are milliseconds */
 
@@ -57,6 +58,12 @@ struct muckle_option {
     char letter; /* 'c' for -c */
     bool required;
 };
+
+static inline bool muckle_option_repeats(const struct muckle_option *option)
+{
+    return option->words != NULL || option->list != NULL;
+}
+
 #define MUCKLE_CONFIG_OPTION(target)                                                      \
     {                                                                                     \
         "config", "FILE", "the configuration file (default " MUCKLE_INSTALLED_CONFIG ")", \

@@ -1,9 +1,10 @@
 #include "cli/cli.h"
+#include "site/change.h"
 #include "stream/stream.h"
 
 static int run(const struct muckle_call *call)
 {
-    struct muckle_stream_options stream = { 0 };
+    struct muckle_stream_options stream = { .card_noted = muckle_site_tidy };
     const char *address = NULL;
     bool resume = false, resume_qkd = false;
     muckle_error err;

@@ -57,7 +57,7 @@ static void print_usage(const struct muckle_call *call, const struct muckle_opti
     printf(" [OPTIONS]");
     for (const struct muckle_option *option = options; option < options + count; option++)
         if (option->name == NULL)
-            printf(option->required ? " %s%s" : " [%s%s]", option->value, option->words != NULL ? "..." : "");
+            printf(option->required ? " %s%s" : " [%s%s]", option->value, muckle_option_repeats(option) ? "..." : "");
     putchar('\n');
 }
 

@@ -1,80 +1,95 @@
 /* muckle peer: adds, lists and removes peers. */
 #include "cli/peer.h"
 
+#include <stdlib.h>
 #include <strings.h>
 
+#include "site/change.h"
 #include "site/checkup.h"
 #include "site/host.h"
 #include "site/peers.h"
+#include "site/remove.h"
 #include "site/running.h"
 #include "util/ask.h"
 #include "util/log.h"
 #include "util/path.h"
 
 struct adding {
-    const char *config, *card, *fingerprint;
+    const char *config;
+    struct muckle_texts cards, fingerprints;
     bool yes;
     struct muckle_words addresses;
     struct muckle_peer_order order;
 };
 
-muckle_result muckle_tell_daemon(const char *config, bool *runs, muckle_error *err)
+static void adding_free(struct adding *a)
 {
-    json_t *answer = NULL;
-    muckle_result result = muckle_ask_if_running(&answer, config, "reload\n", err);
-
-    *runs = answer != NULL;
-    json_decref(answer);
-    if (result != MUCKLE_OK)
-        return muckle_fail_in(err, result, "the files are changed, but the daemon has not taken that up");
-    if (*runs)
-        printf("the daemon has reloaded\n");
-    return MUCKLE_OK;
+    free(a->cards.items);
+    free(a->fingerprints.items);
+    muckle_arena_free(&a->order.arena);
 }
 
-static muckle_result confirm(const struct adding *a, struct muckle_arena *arena, muckle_error *err)
+static muckle_result match(const struct muckle_card *card, struct muckle_texts typed, muckle_error *err)
 {
-    const struct muckle_card *card = a->order.card;
-    const char *typed = a->fingerprint;
+    for (size_t i = 0; i < typed.count; i++)
+        if (muckle_fingerprint_matches(&card->fingerprint, typed.items[i]))
+            return MUCKLE_OK;
+    return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
+                       "nothing was added: the card's fingerprint is not '%.80s'%s; if that is typed whole and right, "
+                       "this is not the card that '%s' sent",
+                       typed.items[0], typed.count > 1 ? " or another that was given" : "", card->name);
+}
+
+static muckle_result ask(const struct muckle_card *card, struct muckle_arena *arena, muckle_error *err)
+{
+    const char *typed;
     char question[200];
 
-    if (a->yes)
-        return MUCKLE_OK;
-    if (typed == NULL && !muckle_can_ask())
+    if (!muckle_can_ask())
         return muckle_fail(
             err, MUCKLE_ERR_USAGE,
             "nothing was added; ask '%s' for its fingerprint and give it as --fingerprint, or give --yes "
             "if nobody can have swapped the card on its way",
             card->name);
-    if (typed == NULL) {
-        snprintf(question, sizeof question, "Is that the fingerprint that %s told you? Answer yes, or paste theirs",
-                 card->name);
-        MUCKLE_TRY(muckle_ask_line(&typed, arena, question, "no", err));
-        if (strcasecmp(typed, "yes") == 0 || strcasecmp(typed, "y") == 0)
-            return MUCKLE_OK;
-        if (strcasecmp(typed, "no") == 0 || strcasecmp(typed, "n") == 0)
-            return muckle_fail(err, MUCKLE_ERR_REFUSED, "nothing was added");
-    }
-    if (muckle_fingerprint_matches(&card->fingerprint, typed))
+    snprintf(question, sizeof question, "Is that the fingerprint that %s told you? Answer yes, or paste theirs",
+             card->name);
+    MUCKLE_TRY(muckle_ask_line(&typed, arena, question, "no", err));
+    if (strcasecmp(typed, "yes") == 0 || strcasecmp(typed, "y") == 0)
         return MUCKLE_OK;
-    return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
-                       "nothing was added: the card's fingerprint is not '%.80s'; if that is typed whole and right, "
-                       "this is not the card that '%s' sent",
-                       typed, card->name);
+    if (strcasecmp(typed, "no") == 0 || strcasecmp(typed, "n") == 0)
+        return muckle_fail(err, MUCKLE_ERR_REFUSED, "nothing was added");
+    return match(card, (struct muckle_texts){ &typed, 1 }, err);
 }
 
-/* No lock is held while a person thinks. */
-static muckle_result read_and_confirm(struct adding *a, struct muckle_settings **s, muckle_error *err)
+/* No lock is held while a person thinks. `trusted` gets the cards that need no question, since the node has them. */
+static muckle_result ask_for_each(struct adding *a, bool *trusted, muckle_error *err)
 {
-    enum muckle_peer_change change;
+    MUCKLE_SETTINGS *s = NULL;
+    MUCKLE_SETTINGS *after = NULL;
 
-    MUCKLE_TRY(muckle_settings_read(s, a->config, err));
-    MUCKLE_TRY(muckle_peer_card_take(&a->order.card, *s, strcmp(a->card, "-") == 0 ? "/dev/stdin" : a->card, err));
-    muckle_print_card(a->order.card);
-    MUCKLE_TRY(muckle_peer_plan(&change, *s, &a->order, err));
-    if (change == MUCKLE_PEER_NEXT_CARD || change == MUCKLE_PEER_REPLACED)
-        printf("%s is a peer already. Whoever holds this card's keys will take its place.\n", a->order.card->name);
-    return change == MUCKLE_PEER_KNOWN && a->fingerprint == NULL ? MUCKLE_OK : confirm(a, &(*s)->ini.arena, err);
+    MUCKLE_TRY(muckle_settings_read(&s, a->config, err));
+    MUCKLE_TRY(muckle_peers_plan(&after, s, &a->order, err));
+    for (size_t i = 0; i < a->order.count; i++) {
+        const struct muckle_peer_entry *entry = &a->order.entries[i];
+        muckle_print_card(entry->card);
+        if (entry->change == MUCKLE_PEER_NEXT_CARD || entry->change == MUCKLE_PEER_REPLACED)
+            printf("%s is a peer already. Whoever holds this card's keys will take its place.\n", entry->card->name);
+        if (!(trusted[i] = entry->change == MUCKLE_PEER_KNOWN))
+            MUCKLE_TRY(ask(entry->card, &a->order.arena, err));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result confirm(struct adding *a, bool *trusted, muckle_error *err)
+{
+    if (!a->yes && a->fingerprints.count == 0)
+        return ask_for_each(a, trusted, err);
+    for (size_t i = 0; i < a->order.count; i++) {
+        muckle_print_card(a->order.entries[i].card);
+        if (!a->yes)
+            MUCKLE_TRY(match(a->order.entries[i].card, a->fingerprints, err));
+    }
+    return MUCKLE_OK;
 }
 
 static bool is_under(const char *path, const char *folder)
@@ -82,17 +97,15 @@ static bool is_under(const char *path, const char *folder)
     return strncmp(path, folder, strlen(folder)) == 0 && path[strlen(folder)] == '/';
 }
 
-static muckle_result advise(const struct adding *a, muckle_error *err)
+static void advise(const struct adding *a, const struct muckle_settings *s, const struct muckle_card *card)
 {
-    MUCKLE_SETTINGS *s = NULL;
-    const struct muckle_card *card = a->order.card;
-    const struct muckle_peer_settings *peer;
-
-    MUCKLE_TRY(muckle_settings_read(&s, a->config, err));
-    MUCKLE_TRY(muckle_settings_need_peer(s, card->name, &peer, err));
+    const struct muckle_peer_settings *peer = muckle_settings_peer(s, card->name);
     struct muckle_checkup c = { .settings = s, .report = stdout };
-    if (muckle_checkup_peer(&c, peer, err) != MUCKLE_OK)
-        muckle_log("warning: %s", err->text);
+    muckle_error err;
+
+    /* It asks WireGuard or strongSwan, which would take long for many. 'muckle check' does the same for all. */
+    if (a->order.count == 1 && muckle_checkup_peer(&c, peer, &err) != MUCKLE_OK)
+        muckle_log("warning: %s", err.text);
     if (peer->qkd == MUCKLE_OFF && card->sae_id != NULL)
         muckle_log("warning: this link has no QKD, so '%s' must add our card with --no-qkd", card->name);
     if (card->wireguard_key == NULL && s->every_peer != NULL && s->every_peer->wireguard_interface != NULL)
@@ -104,22 +117,59 @@ static muckle_result advise(const struct adding *a, muckle_error *err)
         !is_under(peer->key_file, MUCKLE_SERVICE_RUN_DIR) && !is_under(peer->key_file, MUCKLE_SERVICE_STATE_DIR))
         muckle_checkup_warn(&c, &peer->head, "key_file",
                             "the systemd service cannot write here; choose a file in " MUCKLE_SERVICE_RUN_DIR);
-    return MUCKLE_OK;
+}
+
+static void tell(const struct muckle_settings *s, const struct muckle_peer_entry *entry)
+{
+    static const char *const outcomes[] = {
+        [MUCKLE_PEER_KNOWN] = "has this card already",
+        [MUCKLE_PEER_NEXT_CARD] = "has two cards, until it has used the new one",
+        [MUCKLE_PEER_REPLACED] = "has this card alone now",
+    };
+    const char *name = entry->card->name;
+
+    if (entry->change != MUCKLE_PEER_NEW) {
+        printf("%s %s\n", name, outcomes[entry->change]);
+        return;
+    }
+    printf("added peer %s: wrote %s/%s.conf and its card\n", name, s->node->peer_dir, name);
+    for (size_t i = 0; i < s->service_count; i++)
+        if (muckle_service_allows(&s->services[i], name))
+            printf("%s may use [service %s], whose 'allow' covers it\n", name, s->services[i].head.name);
+}
+
+static muckle_result take_cards(struct adding *a, muckle_error *err)
+{
+    MUCKLE_SETTINGS *s = NULL;
+
+    MUCKLE_TRY(muckle_settings_skim(&s, a->config, err));
+    return muckle_peer_cards_take(&a->order, s->node->name, a->cards, err);
 }
 
 static muckle_result add(struct adding *a, muckle_error *err)
 {
-    MUCKLE_SETTINGS *first = NULL;
     MUCKLE_SETTINGS *s = NULL;
+    MUCKLE_SETTINGS *after = NULL;
     MUCKLE_DEFER(muckle_close) int lock = -1;
-    bool runs;
+    bool runs, *trusted = muckle_arena_alloc(&a->order.arena, a->cards.count * sizeof *trusted);
 
-    MUCKLE_TRY(read_and_confirm(a, &first, err));
-    MUCKLE_TRY(muckle_peers_lock(&lock, a->config, err));
-    MUCKLE_TRY(muckle_settings_read(&s, a->config, err));
-    MUCKLE_TRY(muckle_peer_add(s, &a->order, stdout, err));
-    MUCKLE_TRY(advise(a, err));
-    MUCKLE_TRY(muckle_tell_daemon(a->config, &runs, err));
+    if (trusted == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(take_cards(a, err));
+    MUCKLE_TRY(confirm(a, trusted, err));
+    MUCKLE_TRY(muckle_site_lock(&lock, a->config, err));
+    MUCKLE_TRY(muckle_site_read(&s, a->config, err));
+    MUCKLE_TRY(muckle_peers_plan(&after, s, &a->order, err));
+    for (size_t i = 0; i < a->order.count; i++)
+        if (trusted[i] && a->order.entries[i].change != MUCKLE_PEER_KNOWN)
+            return muckle_fail(err, MUCKLE_ERR_BUSY, "nothing was added: another command has changed '%s'; try again",
+                               a->order.entries[i].card->name);
+    MUCKLE_TRY(muckle_peers_add(s, &a->order, err));
+    for (size_t i = 0; i < a->order.count; i++) {
+        tell(after, &a->order.entries[i]);
+        advise(a, after, a->order.entries[i].card);
+    }
+    MUCKLE_TRY(muckle_reload_if_running(a->config, &runs, err));
     if (!runs && muckle_is_installed_config(a->config))
         printf("\nNow start the daemon:\n\n    systemctl enable --now muckle\n");
     else if (!runs)
@@ -129,13 +179,14 @@ static muckle_result add(struct adding *a, muckle_error *err)
 
 static int run_add(const struct muckle_call *call)
 {
-    struct adding a = { 0 };
+    MUCKLE_DEFER(adding_free) struct adding a = { 0 };
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&a.config),
-        { NULL, "CARD", "the peer's card, or a mail that holds it; - for standard input", .required = true,
-          .text = &a.card },
-        { "fingerprint", "F", "the card's fingerprint, as the peer told it to you", .text = &a.fingerprint },
-        { "yes", NULL, "trust the card without its fingerprint", .flag = &a.yes },
+        { NULL, "CARD", "a peer's card, or a mail that holds it; - for standard input", .required = true,
+          .list = &a.cards },
+        { "fingerprint", "F", "the card's fingerprint, as the peer told it to you; once for each card",
+          .list = &a.fingerprints },
+        { "yes", NULL, "trust the cards without their fingerprints", .flag = &a.yes },
         { "key-file", "PATH", "where the daemon keeps this peer's key", .text = &a.order.key_file },
         { "address", "HOST:PORT", "call the peer here, and not as its card says; up to 8 times",
           .words = &a.addresses },
@@ -145,8 +196,10 @@ static int run_add(const struct muckle_call *call)
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    if (a.yes && a.fingerprint != NULL)
+    if (a.yes && a.fingerprints.count > 0)
         return muckle_wrong_call(call, "give either --fingerprint or --yes");
+    if (a.cards.count > 1 && (a.order.key_file != NULL || a.addresses.count > 0))
+        return muckle_wrong_call(call, "--key-file and --address are for one peer; give one card with them");
     a.order.addresses = (struct muckle_texts){ a.addresses.items, a.addresses.count };
     return muckle_finish_call(call, add(&a, &err), &err);
 }
@@ -156,6 +209,7 @@ static muckle_result list(const char *config, muckle_error *err)
     MUCKLE_SETTINGS *s = NULL;
 
     MUCKLE_TRY(muckle_settings_read(&s, config, err));
+    muckle_site_tidy(s);
     if (s->peer_count == 0)
         muckle_log("there is no peer yet; add one with 'muckle peer add CARD'");
     for (size_t i = 0; i < s->peer_count; i++) {
@@ -182,17 +236,9 @@ static int run_list(const struct muckle_call *call)
 static muckle_result remove_peer(const char *config, const char *name, muckle_error *err)
 {
     MUCKLE_DEFER(muckle_close) int lock = -1;
-    bool runs;
 
-    MUCKLE_TRY(muckle_peers_lock(&lock, config, err));
-    muckle_result removed = muckle_peer_remove(config, name, stdout, err);
-    /* A call before this one may have removed the files, and failed to reload. */
-    if (removed != MUCKLE_OK && removed != MUCKLE_ERR_UNKNOWN_PEER)
-        return removed;
-    muckle_result told = muckle_tell_daemon(config, &runs, removed == MUCKLE_OK ? err : &(muckle_error){ 0 });
-    if (removed == MUCKLE_OK && told != MUCKLE_OK)
-        muckle_log("the running daemon STILL TRUSTS '%s'; mend what follows and run 'muckle reload', or stop it", name);
-    return removed != MUCKLE_OK ? removed : told;
+    MUCKLE_TRY(muckle_site_lock(&lock, config, err));
+    return muckle_peer_remove(config, name, err);
 }
 
 static int run_remove(const struct muckle_call *call)
@@ -211,10 +257,12 @@ static int run_remove(const struct muckle_call *call)
 static const struct muckle_command add_command = {
     .name = "add",
     .run = run_add,
-    .summary = "trust a peer's card, and reload a running daemon",
+    .summary = "trust peers' cards, and reload a running daemon",
     .details =
         "It shows the card, and on a terminal asks you to confirm the fingerprint. The card's root is trusted for "
-        "that peer alone. A second card of one peer stands beside the first until the peer has used it.",
+        "that peer alone. A second card of one peer stands beside the first until the peer has used it. Of several "
+        "cards, "
+        "all are added or none.",
 };
 
 static const struct muckle_command list_command = {
@@ -227,7 +275,10 @@ static const struct muckle_command remove_command = {
     .name = "remove",
     .run = run_remove,
     .summary = "remove a peer, which revokes its card",
-    .details = "It deletes the peer's drop-in and card. A running daemon reloads, and withdraws the peer's keys.",
+    .details = "It deletes the peer's section, card and state, and withdraws its keys. What names the peer in any file "
+               "becomes a comment, and is listed. A running daemon drops the peer at once, even if it cannot reload. "
+               "If the peer is "
+               "ever added again, run 'muckle reset' at its end.",
 };
 
 static int run(const struct muckle_call *call)

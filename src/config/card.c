@@ -119,6 +119,20 @@ static muckle_result take_fingerprint(struct muckle_fingerprint *fingerprint, st
     return MUCKLE_OK;
 }
 
+bool muckle_same_fingerprint(const struct muckle_fingerprint *a, const struct muckle_fingerprint *b)
+{
+    return strcmp(a->text, b->text) == 0;
+}
+
+uint64_t muckle_card_tag(const struct muckle_fingerprint *fingerprint)
+{
+    uint64_t tag = 0;
+
+    for (size_t group = 0; group < 4; group++)
+        tag = tag << 16 | strtoul(fingerprint->text + 5 * group, NULL, 16);
+    return tag;
+}
+
 bool muckle_fingerprint_matches(const struct muckle_fingerprint *fingerprint, const char *typed)
 {
     for (const char *digit = fingerprint->text;; digit++, typed++) {
@@ -311,6 +325,29 @@ muckle_result muckle_cards_read(struct muckle_cards *cards, struct muckle_arena 
 
     MUCKLE_TRY(muckle_file_read(&text, "card", path, MUCKLE_CARD_FILE_MAX, 0, err));
     return muckle_about(path, muckle_cards_parse(cards, arena, muckle_buffer_bytes(&text), err), err);
+}
+
+static void *copy_of(struct muckle_arena *arena, const void *data, size_t len, bool *whole)
+{
+    void *copy = data != NULL ? muckle_arena_text(arena, muckle_bytes_at(data, len)) : NULL;
+
+    *whole &= data == NULL || copy != NULL;
+    return copy;
+}
+
+bool muckle_card_copy(struct muckle_card *to, struct muckle_arena *arena, const struct muckle_card *card)
+{
+    const char **texts[] = { &to->name, &to->sae_id, &to->wireguard_key };
+    bool whole = true;
+
+    *to = *card;
+    for (size_t i = 0; i < MUCKLE_COUNT(texts); i++)
+        *texts[i] = copy_of(arena, *texts[i], *texts[i] != NULL ? strlen(*texts[i]) : 0, &whole);
+    to->addresses.items =
+        copy_of(arena, card->addresses.items, card->addresses.count * sizeof *card->addresses.items, &whole);
+    to->root.data = copy_of(arena, card->root.data, card->root.len, &whole);
+    to->certificate.data = copy_of(arena, card->certificate.data, card->certificate.len, &whole);
+    return whole;
 }
 
 muckle_result muckle_card_verify(const struct muckle_card *card, int64_t now, muckle_error *err)

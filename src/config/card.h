@@ -44,9 +44,14 @@ MUCKLE_MUST_USE muckle_result muckle_cards_parse(struct muckle_cards *cards, str
                                                  struct muckle_bytes text, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_cards_read(struct muckle_cards *cards, struct muckle_arena *arena,
                                                 const char *path, muckle_error *err);
+/* Into the arena. False without memory. */
+bool muckle_card_copy(struct muckle_card *to, struct muckle_arena *arena, const struct muckle_card *card);
 /* That the certificate is valid now, in the card's name and under the card's root. */
 MUCKLE_MUST_USE muckle_result muckle_card_verify(const struct muckle_card *card, int64_t now, muckle_error *err);
 
+bool muckle_same_fingerprint(const struct muckle_fingerprint *a, const struct muckle_fingerprint *b);
+/* The first 8 bytes, as a big-endian number: enough to tell apart the cards of one node. */
+uint64_t muckle_card_tag(const struct muckle_fingerprint *fingerprint);
 /* `typed` may have any letter case, and spaces, colons or nothing between its groups. */
 bool muckle_fingerprint_matches(const struct muckle_fingerprint *fingerprint, const char *typed);
 /* Exactly as `wg` prints one. */

@@ -2,7 +2,10 @@
 #include "config/settings.h"
 
 #include <stdlib.h>
+#include <uv.h>
 
+#include "config/own_keys.h"
+#include "config/removal.h"
 #include "config/settings_files.h"
 #include "config/settings_rules.h"
 #include "qkd/settings.h"
@@ -161,12 +164,14 @@ static const struct muckle_ini_section sections[] = {
     [SAES] = { MUCKLE_SAE_SECTION },
 };
 
-static muckle_result begin(struct muckle_settings **s, const char *path, struct muckle_bytes content, muckle_error *err)
+static muckle_result begin(struct muckle_settings **s, const char *path, struct muckle_bytes content, bool lenient,
+                           muckle_error *err)
 {
     *s = calloc(1, sizeof **s);
     if (*s == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     struct muckle_ini *ini = &(*s)->ini;
+    ini->lenient = lenient;
     ini->sections = sections;
     ini->section_count = MUCKLE_COUNT(sections);
     MUCKLE_TRY(muckle_ini_add(ini, path, content, err));
@@ -190,14 +195,10 @@ static muckle_result list_interfaces(struct muckle_settings *s, muckle_error *er
     return MUCKLE_OK;
 }
 
-/* On success it moves `*made` to `*settings`. */
-static muckle_result finish(struct muckle_settings **settings, struct muckle_settings **made, bool opens_files,
-                            muckle_error *err)
+static void name_records(struct muckle_settings *s)
 {
-    struct muckle_settings *s = *made;
-
-    MUCKLE_TRY(muckle_ini_finish(&s->ini, err));
     const struct muckle_ini_records *records = s->ini.records;
+
     s->kmes = records[KMES].items, s->kme_count = records[KMES].count;
     s->peers = records[PEERS].items, s->peer_count = records[PEERS].count;
     s->every_peer = (const void *)records[PEERS].every;
@@ -205,11 +206,23 @@ static muckle_result finish(struct muckle_settings **settings, struct muckle_set
     s->services = records[SERVICES].items, s->service_count = records[SERVICES].count;
     s->key_service = records[KEY_SERVICES].items;
     s->saes = records[SAES].items, s->sae_count = records[SAES].count;
+}
+
+/* On success it moves `*made` to `*settings`. With NULL for `cards`, it opens no file. */
+static muckle_result finish(struct muckle_settings **settings, struct muckle_settings **made,
+                            const struct muckle_card_source *cards, muckle_error *err)
+{
+    struct muckle_settings *s = *made;
+
+    MUCKLE_TRY(muckle_ini_finish(&s->ini, err));
+    name_records(s);
     if (s->node->wg_command.count == 0)
         s->node->wg_command = (struct muckle_texts){ plain_wg, 1 };
-    if (opens_files)
+    if (cards != NULL) {
+        MUCKLE_TRY(muckle_own_keys_find(s, err));
         s->stamp = muckle_credentials_stamp(s);
-    MUCKLE_TRY(muckle_settings_complete(s, opens_files, err));
+    }
+    MUCKLE_TRY(muckle_settings_complete(s, cards, err));
     MUCKLE_TRY(muckle_key_service_complete(s, err));
     MUCKLE_TRY(muckle_settings_find_clashes(s, err));
     MUCKLE_TRY(list_interfaces(s, err));
@@ -224,33 +237,67 @@ muckle_result muckle_settings_parse(struct muckle_settings **settings, const cha
     MUCKLE_SETTINGS *s = NULL;
 
     *settings = NULL;
-    MUCKLE_TRY(begin(&s, path, content, err));
-    return finish(settings, &s, false, err);
+    MUCKLE_TRY(begin(&s, path, content, false, err));
+    return finish(settings, &s, NULL, err);
+}
+
+static muckle_result read_files(struct muckle_settings **s, const char *path, bool lenient, muckle_error *err)
+{
+    MUCKLE_BUFFER content = { 0 };
+
+    MUCKLE_TRY(muckle_file_read(&content, "configuration", path, MUCKLE_INI_FILE_MAX, 0, err));
+    MUCKLE_TRY(begin(s, path, muckle_buffer_bytes(&content), lenient, err));
+    MUCKLE_TRY(muckle_drop_ins_read(&(*s)->ini, (*s)->node, err));
+    name_records(*s);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_settings_survey(struct muckle_settings **settings, const char *path, muckle_error *err)
+{
+    *settings = NULL;
+    return read_files(settings, path, true, err);
 }
 
 muckle_result muckle_settings_read(struct muckle_settings **settings, const char *path, muckle_error *err)
 {
-    MUCKLE_BUFFER content = { 0 };
+    static const struct muckle_card_source on_disk = { 0 };
+    uint64_t began = uv_hrtime();
+    MUCKLE_SETTINGS *s = NULL;
+    struct muckle_texts leaving;
+    struct muckle_removal removal;
+
+    *settings = NULL;
+    MUCKLE_TRY(read_files(&s, path, false, err));
+    MUCKLE_TRY(muckle_folder_names(&leaving, &s->ini.arena, s->node->peer_dir, MUCKLE_REMOVING_ENDING, err));
+    if (leaving.count == 0) {
+        MUCKLE_TRY(finish(settings, &s, &on_disk, err));
+    } else {
+        MUCKLE_TRY(muckle_removal_plan(&removal, s, leaving, err));
+        MUCKLE_TRY(muckle_removal_apply(&removal, err));
+        MUCKLE_TRY(muckle_settings_assemble(settings, s->ini.files, s->ini.file_count, &on_disk, err));
+    }
+    (*settings)->read_at = began;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_settings_assemble(struct muckle_settings **settings, const struct muckle_ini_file *files,
+                                       size_t count, const struct muckle_card_source *cards, muckle_error *err)
+{
     MUCKLE_SETTINGS *s = NULL;
 
     *settings = NULL;
-    MUCKLE_TRY(muckle_file_read(&content, "configuration", path, MUCKLE_INI_FILE_MAX, 0, err));
-    MUCKLE_TRY(begin(&s, path, muckle_buffer_bytes(&content), err));
-    MUCKLE_TRY(muckle_drop_ins_read(&s->ini, s->node, err));
-    return finish(settings, &s, true, err);
+    MUCKLE_TRY(begin(&s, files[0].path, files[0].content, false, err));
+    for (size_t i = 1; i < count; i++)
+        MUCKLE_TRY(muckle_ini_add(&s->ini, files[i].path, files[i].content, err));
+    s->read_at = cards->known != NULL ? cards->known->read_at : 0;
+    return finish(settings, &s, cards, err);
 }
 
 muckle_result muckle_settings_renew(struct muckle_settings **settings, const struct muckle_settings *current,
                                     muckle_error *err)
 {
-    const struct muckle_ini_file *files = current->ini.files;
-    MUCKLE_SETTINGS *s = NULL;
-
-    *settings = NULL;
-    MUCKLE_TRY(begin(&s, files[0].path, files[0].content, err));
-    for (size_t i = 1; i < current->ini.file_count; i++)
-        MUCKLE_TRY(muckle_ini_add(&s->ini, files[i].path, files[i].content, err));
-    return finish(settings, &s, true, err);
+    return muckle_settings_assemble(settings, current->ini.files, current->ini.file_count,
+                                    &(struct muckle_card_source){ .known = current }, err);
 }
 
 muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path, muckle_error *err)

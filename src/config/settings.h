@@ -23,13 +23,18 @@
 /* By muckle_policy, ending with NULL. */
 extern const char *const muckle_policy_names[];
 
+struct muckle_own_files {
+    const char *certificate, *key, *card;
+};
+
 struct muckle_node_settings {
     struct muckle_ini_head head;
     const char *name;
     struct muckle_addresses listen;
     const char *certificate, *key, *signing_certificate, *signing_key, *key_passphrase_file;
     struct muckle_texts trust, crl;
-    const char *card; /* its own */
+    const char *card;                        /* its own */
+    struct muckle_own_files written, former; /* see config/own_keys.h */
     const char *peer_dir, *state_dir, *control_socket;
     struct muckle_address metrics;
     uint64_t fwmark; /* 0 for none */
@@ -62,7 +67,8 @@ struct muckle_peer_settings {
     struct muckle_addresses addresses;
 
     const char *card;
-    struct muckle_cards cards; /* those of that file that count, oldest first */
+    struct muckle_cards cards;              /* those of that file that count, oldest first */
+    const struct muckle_card *retired_card; /* one that is still in the file, or NULL */
     struct muckle_texts trust, crl;
 
     const char *mode, *kem, *classical_kem, *aead, *key_algorithms; /* lists, as the library takes them */
@@ -119,8 +125,21 @@ struct muckle_settings {
     size_t kme_count, peer_count, forward_count, service_count, sae_count;
     struct muckle_texts wireguard_interfaces; /* of all peers; one may stand more than once */
     uint64_t stamp;                           /* muckle_credentials_stamp(), from before any of those files was read */
+    uint64_t read_at;                         /* uv_hrtime(), from before the text was read */
 };
 #define MUCKLE_SETTINGS MUCKLE_DEFER(muckle_settings_free) struct muckle_settings
+
+/* Where the peers' cards come from. { 0 } reads them from their files. */
+struct muckle_card_source {
+    const struct muckle_settings *known; /* an earlier reading of the same sections; may be NULL */
+    enum {
+        MUCKLE_CARDS_ON_DISK,
+        MUCKLE_CARDS_KNOWN,
+        MUCKLE_CARDS_NEWEST, /* the same, once each peer has used its next card */
+    } view;
+    const struct muckle_card *const *given; /* sorted by name; each is its peer's only one, whatever the view */
+    size_t given_count;
+};
 
 /* Reads this file, its drop-ins and the peers' cards. config/load.h reads the other files that they name. */
 MUCKLE_MUST_USE muckle_result muckle_settings_read(struct muckle_settings **settings, const char *path,
@@ -128,6 +147,13 @@ MUCKLE_MUST_USE muckle_result muckle_settings_read(struct muckle_settings **sett
 /* Reads the cards anew, but takes the settings as `current` read them, whatever has been edited since. */
 MUCKLE_MUST_USE muckle_result muckle_settings_renew(struct muckle_settings **settings,
                                                     const struct muckle_settings *current, muckle_error *err);
+/* The settings as these files and cards would make them. The first file is the main one. */
+MUCKLE_MUST_USE muckle_result muckle_settings_assemble(struct muckle_settings **settings,
+                                                       const struct muckle_ini_file *files, size_t count,
+                                                       const struct muckle_card_source *cards, muckle_error *err);
+/* As many sections of all files as can be read, unchecked and with no index. Free `*settings` after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_settings_survey(struct muckle_settings **settings, const char *path,
+                                                     muckle_error *err);
 /* As much of [node] as can be read, to find the daemon of a faulty file. Free `*settings` after a failure too. */
 MUCKLE_MUST_USE muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path,
                                                    muckle_error *err);

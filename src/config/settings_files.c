@@ -9,11 +9,27 @@
 #include "util/path.h"
 
 /* Editors and package managers leave hidden files, and files with other endings. */
-static int is_drop_in(const struct dirent *entry)
+muckle_result muckle_folder_names(struct muckle_texts *names, struct muckle_arena *arena, const char *folder,
+                                  const char *ending, muckle_error *err)
 {
-    const char *ending = strrchr(entry->d_name, '.');
+    struct dirent **entries;
+    int count = scandir(folder, &entries, NULL, alphasort);
 
-    return entry->d_name[0] != '.' && ending != NULL && strcmp(ending, MUCKLE_DROP_IN_ENDING) == 0;
+    *names = (struct muckle_texts){ 0 };
+    if (count < 0 && (errno == ENOENT || errno == ENAMETOOLONG))
+        return MUCKLE_OK;
+    if (count < 0)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot read the folder %s: %s", folder, strerror(errno));
+    bool whole = (names->items = muckle_arena_alloc(arena, (size_t)count * sizeof *names->items)) != NULL;
+    for (int i = 0; i < count; i++) {
+        const char *name = entries[i]->d_name, *last = strrchr(name, '.');
+        if (whole && name[0] != '.' && last != NULL && strcmp(last, ending) == 0)
+            whole = (names->items[names->count++] =
+                         muckle_arena_text(arena, muckle_bytes_at(name, (size_t)(last - name)))) != NULL;
+        free(entries[i]);
+    }
+    free(entries);
+    return muckle_explain(err, whole ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
 }
 
 static muckle_result read_drop_in(struct muckle_ini *ini, const char *folder, const char *name, muckle_error *err)
@@ -21,29 +37,28 @@ static muckle_result read_drop_in(struct muckle_ini *ini, const char *folder, co
     MUCKLE_BUFFER content = { 0 };
     char path[PATH_MAX];
 
-    MUCKLE_TRY(muckle_path(path, err, "%s/%s", folder, name));
+    MUCKLE_TRY(muckle_path(path, err, "%s/%s" MUCKLE_DROP_IN_ENDING, folder, name));
     MUCKLE_TRY(muckle_file_read(&content, "configuration", path, MUCKLE_INI_FILE_MAX, 0, err));
     return muckle_ini_add(ini, path, muckle_buffer_bytes(&content), err);
 }
 
 muckle_result muckle_drop_ins_read(struct muckle_ini *ini, struct muckle_node_settings *node, muckle_error *err)
 {
-    struct dirent **entries;
-    muckle_result result = MUCKLE_OK;
-    int count = scandir(node->peer_dir, &entries, is_drop_in, alphasort);
+    MUCKLE_DEFER(muckle_arena_free) struct muckle_arena arena = { 0 };
+    struct muckle_texts names;
+    struct stat info;
 
-    if (count < 0 && (errno == ENOENT || errno == ENAMETOOLONG) && muckle_ini_line(&node->head, "peer_dir") == 0)
-        return MUCKLE_OK;
-    if (count < 0)
+    if (!ini->lenient && muckle_ini_line(&node->head, "peer_dir") != 0 && stat(node->peer_dir, &info) != 0)
         return muckle_ini_fail(ini, &node->head, "peer_dir", err, "cannot read the folder %s: %s", node->peer_dir,
                                strerror(errno));
-    for (int i = 0; i < count; i++) {
-        if (result == MUCKLE_OK)
-            result = read_drop_in(ini, node->peer_dir, entries[i]->d_name, err);
-        free(entries[i]);
+    MUCKLE_TRY(muckle_ini_at(ini, &node->head, "peer_dir",
+                             muckle_folder_names(&names, &arena, node->peer_dir, MUCKLE_DROP_IN_ENDING, err), err));
+    for (size_t i = 0; i < names.count; i++) {
+        muckle_result result = read_drop_in(ini, node->peer_dir, names.items[i], err);
+        if (result != MUCKLE_OK && !ini->lenient)
+            return result;
     }
-    free(entries);
-    return result;
+    return MUCKLE_OK;
 }
 
 static bool is_credential(const char *setting)
@@ -78,5 +93,7 @@ uint64_t muckle_credentials_stamp(const struct muckle_settings *s)
     uint64_t stamp = 0;
 
     muckle_ini_each_path(&s->ini, stamp_file, &stamp);
+    if (s->node->former.key != NULL)
+        stamp_file(&stamp, &s->node->head, "key", s->node->former.key);
     return stamp;
 }

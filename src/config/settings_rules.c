@@ -70,7 +70,7 @@ static muckle_result complete_node(struct muckle_settings *s, struct muckle_node
         return REFUSE(node, "key", "there is a key, but no 'certificate' to go with it");
     if (node->signing_key != NULL && node->signing_certificate == NULL)
         return REFUSE(node, "signing_key", "there is a signing key, but no 'signing_certificate' to go with it");
-    bool trusts = node->trust.count > 0;
+    bool trusts = node->trust.count > 0 || (s->every_peer != NULL && s->every_peer->trust.count > 0);
     for (size_t i = 0; i < s->peer_count; i++)
         trusts |= s->peers[i].trust.count > 0;
     if (node->crl.count > 0 && !trusts)
@@ -204,8 +204,8 @@ static muckle_result complete_ipsec(const struct muckle_settings *s, struct muck
     return MUCKLE_OK;
 }
 
-static muckle_result complete_trust(struct muckle_settings *s, struct muckle_peer_settings *peer, bool reads_cards,
-                                    muckle_error *err)
+static muckle_result complete_trust(struct muckle_settings *s, struct muckle_peer_settings *peer,
+                                    const struct muckle_card_source *cards, muckle_error *err)
 {
     if (peer->card == NULL)
         return peer->crl.count == 0 || peer->trust.count + s->node->trust.count > 0
@@ -214,18 +214,18 @@ static muckle_result complete_trust(struct muckle_settings *s, struct muckle_pee
     /* A card names the one root for its peer. Only the peer's own section can add another. */
     if (muckle_ini_inherits(&peer->head, "trust"))
         peer->trust = (struct muckle_texts){ 0 };
-    return reads_cards ? muckle_ini_at(&s->ini, &peer->head, "card", muckle_peer_cards_read(s, peer, err), err)
-                       : MUCKLE_OK;
+    return cards != NULL ? muckle_ini_at(&s->ini, &peer->head, "card", muckle_peer_cards_read(s, peer, cards, err), err)
+                         : MUCKLE_OK;
 }
 
-static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer_settings *peer, bool reads_cards,
-                                   muckle_error *err)
+static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer_settings *peer,
+                                   const struct muckle_card_source *cards, muckle_error *err)
 {
     MUCKLE_TRY(take_name(s, &peer->head, NULL, &peer->head.name, MUCKLE_NAME_MAX, err));
     if (strcmp(peer->head.name, s->node->name) == 0)
         return REFUSE(peer, NULL, "'%s' is this node's own name; a [peer] section describes the other end",
                       peer->head.name);
-    MUCKLE_TRY(complete_trust(s, peer, reads_cards, err));
+    MUCKLE_TRY(complete_trust(s, peer, cards, err));
     if (peer->sae_id == NULL)
         peer->sae_id = peer->head.name;
     if (peer->mode == NULL)
@@ -290,13 +290,14 @@ bool muckle_service_allows(const struct muckle_service_settings *service, const 
            bsearch(&peer_name, allow->items, allow->count, sizeof *allow->items, compare_texts) != NULL;
 }
 
-muckle_result muckle_settings_complete(struct muckle_settings *s, bool reads_cards, muckle_error *err)
+muckle_result muckle_settings_complete(struct muckle_settings *s, const struct muckle_card_source *cards,
+                                       muckle_error *err)
 {
     MUCKLE_TRY(complete_node(s, s->node, err));
     for (size_t i = 0; i < s->kme_count; i++)
         MUCKLE_TRY(complete_kme(s, &s->kmes[i], err));
     for (size_t i = 0; i < s->peer_count; i++)
-        MUCKLE_TRY(complete_peer(s, &s->peers[i], reads_cards, err));
+        MUCKLE_TRY(complete_peer(s, &s->peers[i], cards, err));
     for (size_t i = 0; i < s->forward_count; i++)
         MUCKLE_TRY(complete_forward(s, &s->forwards[i], err));
     for (size_t i = 0; i < s->service_count; i++)

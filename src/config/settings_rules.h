@@ -5,7 +5,8 @@
 #include "config/settings.h"
 
 /* Checks names and references, and fills in the defaults that follow from other settings. */
-MUCKLE_MUST_USE muckle_result muckle_settings_complete(struct muckle_settings *s, bool reads_cards, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_settings_complete(struct muckle_settings *s,
+                                                       const struct muckle_card_source *cards, muckle_error *err);
 /* The part of that for state_dir and control_socket. */
 MUCKLE_MUST_USE muckle_result muckle_settings_complete_paths(struct muckle_settings *s, muckle_error *err);
 /* Refuses two uses of one port, key file or WireGuard peer, and a key file that would overwrite an input. */

@@ -8,6 +8,7 @@
 #include "util/log.h"
 
 #define RESET "reset "
+#define REMOVE "remove "
 
 struct muckle_control {
     struct muckle_daemon *daemon;
@@ -25,7 +26,8 @@ struct client {
     char request[128];
     size_t request_len;
     struct muckle_remote *resetting;
-    struct muckle_ask ask; /* for a reset or a reload */
+    bool removes;
+    struct muckle_ask ask; /* for a reset, a removal or a reload */
     bool answered;
     char *answer; /* NULL without memory */
     size_t sent, answer_len;
@@ -75,12 +77,46 @@ static void begin_reset(struct client *client, const char *name)
     muckle_store_reset(remote->store, &client->ask);
 }
 
+/* It reads no file, so no fault of the configuration stands in its way. */
+static void begin_removal(struct client *client, const char *name)
+{
+    struct muckle_remote *remote = muckle_node_remote(client->control->daemon->node, name);
+
+    if (remote == NULL) {
+        answer(client, json_object());
+        return;
+    }
+    muckle_log("%s: removed by 'muckle peer remove'", remote->name);
+    client->removes = true;
+    muckle_channels_remove_peer(remote, &client->ask);
+    muckle_kept_stage_clear(&remote->keying->kept);
+    muckle_supply_revoke(&remote->keying->supply);
+    muckle_keyring_withdraw(remote->keying->keyring);
+}
+
+/* Starts a stage on each link that is to try the new card, and names those peers. A hub's links keep their pace. */
+static void show_card(struct client *client)
+{
+    struct muckle_node *node = client->control->daemon->node;
+    json_t *peers = json_array();
+
+    for (size_t i = 0; i < node->setup->settings->peer_count; i++) {
+        struct muckle_remote *remote = node->remotes[i];
+        remote->cards.refused = 0;
+        if (remote->keying->channel == NULL || !muckle_cards_on_trial(remote) || muckle_node_is_hub(node))
+            continue;
+        muckle_channel_rekey_by(remote->keying->channel, muckle_node_now(node));
+        json_array_append_new(peers, json_string(remote->name));
+    }
+    answer(client, json_pack("{so}", "peers", peers));
+}
+
 static void end_ask(struct client *client)
 {
     if (client->resetting != NULL)
         muckle_link_start_over(client->resetting->keying);
     if (client->ask.err.code == MUCKLE_OK)
-        answer(client, json_object());
+        answer(client, client->removes ? json_pack("{sb}", "removed", true) : json_object());
     else
         refuse(client, client->ask.err.text);
 }
@@ -100,6 +136,10 @@ static void read_request(struct client *client)
         muckle_daemon_reload(client->control->daemon, &client->ask);
     else if (strncmp(client->request, RESET, strlen(RESET)) == 0)
         begin_reset(client, client->request + strlen(RESET));
+    else if (strncmp(client->request, REMOVE, strlen(REMOVE)) == 0)
+        begin_removal(client, client->request + strlen(REMOVE));
+    else if (strcmp(client->request, "show-card") == 0)
+        show_card(client);
     else
         refuse(client, "the running daemon does not know this request");
 }

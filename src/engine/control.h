@@ -1,4 +1,7 @@
-/* The daemon's Unix socket. A client sends one line, "status", "reload" or "reset NAME", and gets one JSON object. */
+/*
+ * The daemon's Unix socket. A client sends one line, and gets one JSON object. The lines are "status", "reload",
+ * "reset NAME", "remove NAME" and "show-card".
+ */
 #ifndef MUCKLE_ENGINE_CONTROL_H
 #define MUCKLE_ENGINE_CONTROL_H
 

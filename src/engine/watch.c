@@ -2,18 +2,8 @@
 
 #include "config/peer_cards.h"
 #include "config/settings_files.h"
-#include "crypto/library.h"
 #include "engine/daemon.h"
 #include "util/log.h"
-
-static bool used_second_card(const struct muckle_remote *remote)
-{
-    const struct muckle_cards *cards = &remote->settings->cards;
-    const struct muckle_chain *chain = &remote->keying->kept.standing.chain;
-
-    return cards->count > 1 && chain->count > 0 &&
-           muckle_equal(muckle_cert_der(chain->certs[0]), cards->items[1].certificate);
-}
 
 static void look(void *owner)
 {
@@ -21,8 +11,32 @@ static void look(void *owner)
     const struct muckle_settings *settings = watch->setup->settings;
 
     watch->seen = muckle_credentials_stamp(settings);
-    if (watch->moved_on != NULL)
-        watch->err.code = muckle_card_note_use(settings, watch->moved_on, &watch->err);
+    for (watch->written = 0; watch->written < watch->note_count; watch->written++) {
+        const struct muckle_watch_note *note = &watch->notes[watch->written];
+        if (muckle_card_note_write(note->card, settings, note->remote->name, note->kind, &watch->err) != MUCKLE_OK)
+            return;
+    }
+}
+
+/* True if a card is retired. That note stays due until the settings have dropped the card. */
+static bool log_notes(struct muckle_watch *watch, uint64_t now)
+{
+    bool retires = false;
+
+    for (const struct muckle_watch_note *note = watch->notes; note < watch->notes + watch->written; note++) {
+        if (note->kind == MUCKLE_CARD_HELD)
+            note->remote->cards.noted[note->kind] = muckle_card_tag(note->card);
+        retires |= note->kind == MUCKLE_CARD_USED;
+        muckle_log(note->kind == MUCKLE_CARD_USED ? "%s: it has used its new card, so the old one is retired"
+                                                  : "%s: it has accepted our new card",
+                   note->remote->name);
+    }
+    if (watch->written < watch->note_count) {
+        muckle_log("%s: an old card stays in use, since the new one cannot be noted: %s",
+                   watch->notes[watch->written].remote->name, watch->err.text);
+        watch->retry_at = now + MUCKLE_WATCH_RETRY;
+    }
+    return retires;
 }
 
 /* A certificate and its key are two files, so a change counts once it has stood for a whole round. */
@@ -36,18 +50,10 @@ static void looked(void *owner)
 {
     struct muckle_daemon *daemon = owner;
     struct muckle_watch *watch = &daemon->watch;
-    const struct muckle_peer_settings *peer = watch->moved_on;
     uint64_t now = muckle_node_now(daemon->node);
 
-    if (peer != NULL && watch->err.code != MUCKLE_OK) {
-        muckle_log("%s: it has used its new card, but the old one stays trusted for now: %s", peer->head.name,
-                   watch->err.text);
-        watch->retry_at = now + MUCKLE_WATCH_RETRY;
-    } else if ((peer != NULL || calls_for_renewal(watch, now)) && watch->setup == daemon->node->setup &&
-               muckle_daemon_renew(daemon)) {
-        if (peer != NULL)
-            muckle_log("%s: it has used its new card, so the card %s is retired", peer->head.name,
-                       peer->cards.items[0].fingerprint.text);
+    if ((log_notes(watch, now) || calls_for_renewal(watch, now)) && watch->setup == daemon->node->setup &&
+        muckle_daemon_renew(daemon)) {
         watch->tried = watch->seen;
         watch->retry_at = now + MUCKLE_WATCH_RETRY;
     }
@@ -69,10 +75,14 @@ void muckle_watch_round(struct muckle_daemon *daemon)
         watch->retry_at = 0;
     watch->setup = node->setup;
     watch->setup->users++;
-    watch->moved_on = NULL;
-    for (size_t i = 0; now >= watch->retry_at && i < node->setup->settings->peer_count; i++)
-        if (used_second_card(node->remotes[i]))
-            watch->moved_on = node->remotes[i]->settings;
+    watch->note_count = 0;
+    for (size_t i = 0; now >= watch->retry_at && i < node->setup->settings->peer_count; i++) {
+        for (enum muckle_card_note kind = 0; kind < MUCKLE_CARD_NOTES; kind++) {
+            const struct muckle_fingerprint *card = muckle_cards_note_due(node->remotes[i], kind);
+            if (card != NULL && watch->note_count < MUCKLE_WATCH_NOTES)
+                watch->notes[watch->note_count++] = (struct muckle_watch_note){ node->remotes[i], kind, card };
+        }
+    }
     watch->job = (struct muckle_job){ .work = look, .done = looked, .owner = daemon };
     muckle_job_start(node->reading, &watch->job, true);
 }

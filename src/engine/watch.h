@@ -1,5 +1,5 @@
 /*
- * Takes up certificates, CRLs and cards that change on disk, and retires a peer's card once its next one was used.
+ * Takes up certificates, CRLs and cards that change on disk, and notes which cards the peers have used and accepted.
  * It looks by stat(), since inotify misses a swapped symbolic link further up the path, and network file systems.
  */
 #ifndef MUCKLE_ENGINE_WATCH_H
@@ -9,6 +9,8 @@
 
 #define MUCKLE_WATCH_RETRY MUCKLE_MINUTE /* for files that were refused, and have not changed since */
 
+#define MUCKLE_WATCH_NOTES 64 /* in one round */
+
 struct muckle_daemon;
 
 /* Starts as { 0 }, and needs no freeing. */
@@ -17,8 +19,13 @@ struct muckle_watch {
     uint64_t look_at, retry_at;
     uint64_t seen_before, tried; /* stamps */
 
-    struct muckle_setup *setup;                  /* the job has these while it runs */
-    const struct muckle_peer_settings *moved_on; /* a peer that has used its second card */
+    struct muckle_setup *setup; /* the job has these while it runs */
+    struct muckle_watch_note {
+        struct muckle_remote *remote;
+        enum muckle_card_note kind;
+        const struct muckle_fingerprint *card;
+    } notes[MUCKLE_WATCH_NOTES];
+    size_t note_count, written;
     uint64_t seen;
     muckle_error err;
 };

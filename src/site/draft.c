@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -79,6 +80,21 @@ void muckle_draft_end(struct muckle_draft *draft)
     if (draft->made.items != NULL)
         sigprocmask(SIG_SETMASK, &draft->signals_before, NULL);
     muckle_arena_free(&draft->arena);
+}
+
+muckle_result muckle_rewrite(const char *path, const struct muckle_buffer *content, muckle_error *err)
+{
+    char real[PATH_MAX];
+    struct stat info;
+
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(content)));
+    if (realpath(path, real) == NULL || stat(real, &info) != 0)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot write file %s: %s", path, strerror(errno));
+    struct muckle_access access = { info.st_uid, info.st_gid, info.st_mode & 0777 };
+    /* Only root may give a file away. */
+    if (geteuid() != 0 && (info.st_uid != geteuid() || !group_member(info.st_gid)))
+        access = MUCKLE_OWN_ACCESS(access.mode);
+    return muckle_file_write_as(real, muckle_buffer_bytes(content), MUCKLE_WRITE_REPLACE, access, err);
 }
 
 muckle_result muckle_put_setting(struct muckle_buffer *out, const char *name, const char *value, muckle_error *err)

@@ -26,6 +26,9 @@ MUCKLE_MUST_USE muckle_result muckle_draft_file(struct muckle_draft *draft, cons
 /* Removes what was made, unless it is kept. */
 void muckle_draft_end(struct muckle_draft *draft);
 
+/* Replaces a file of the operator's. It keeps its owner and mode, and a link to it stays a link. */
+MUCKLE_MUST_USE muckle_result muckle_rewrite(const char *path, const struct muckle_buffer *content, muckle_error *err);
+
 /* Appends "name = value", in quotes if it needs them. Refuses a value that no line of a configuration can hold. */
 MUCKLE_MUST_USE muckle_result muckle_put_setting(struct muckle_buffer *out, const char *name, const char *value,
                                                  muckle_error *err);

@@ -9,6 +9,7 @@
 #include "base/text.h"
 #include "config/load.h"
 #include "qkd/url.h"
+#include "site/change.h"
 #include "site/host.h"
 #include "site/own_card.h"
 #include "util/log.h"
@@ -16,8 +17,10 @@
 #include "util/path.h"
 
 #define PEER_DIR "peers"
+/* The configuration is written first, under this ending, and gets its name last. It lists what else init made. */
+#define UNFINISHED ".unfinished"
+#define MADE "# Made with it:"
 
-/* In the order of writing. The configuration comes last, so that it never names a file that is missing. */
 enum file_kind {
     KME_CA,
     SAE_CERT,
@@ -278,14 +281,6 @@ static struct muckle_access access_for(const struct site *site, const struct fil
     return MUCKLE_OWN_ACCESS(file->secret ? 0600 : 0644);
 }
 
-static muckle_result write_file(struct muckle_draft *draft, const struct site *site, struct file *file,
-                                muckle_error *err)
-{
-    file->in_place = muckle_file_holds(file->path, muckle_buffer_bytes(&file->content));
-    return file->in_place ? MUCKLE_OK
-                          : muckle_draft_file(draft, file->path, &file->content, access_for(site, file), err);
-}
-
 static bool set_access(const char *path, struct muckle_access access)
 {
     return chown(path, access.user, access.group) == 0 && chmod(path, access.mode) == 0;
@@ -298,7 +293,8 @@ static muckle_result adopt_and_load(const struct site *site, muckle_error *err)
     MUCKLE_SETTINGS *settings = NULL;
     struct stat before[FILE_KINDS];
     bool changed[FILE_KINDS] = { false };
-    muckle_result result = muckle_settings_read(&settings, site->order->config, err);
+    muckle_result result =
+        muckle_settings_parse(&settings, site->order->config, muckle_buffer_bytes(&site->files[CONFIG].content), err);
 
     for (size_t i = 0; i < FILE_KINDS && result == MUCKLE_OK; i++) {
         const struct file *file = &site->files[i];
@@ -315,21 +311,68 @@ static muckle_result adopt_and_load(const struct site *site, muckle_error *err)
     return result;
 }
 
-static muckle_result write_all(struct muckle_draft *draft, struct site *site, muckle_error *err)
+/* Removes what an init that was killed has made. */
+static muckle_result clear_unfinished(const char *unfinished, muckle_error *err)
+{
+    MUCKLE_BUFFER text = { 0 };
+    char path[PATH_MAX], *rest;
+
+    if (!muckle_path_exists(unfinished))
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_file_read(&text, "configuration", unfinished, MUCKLE_INI_FILE_MAX, 0, err));
+    char *made = strstr((char *)text.data, "\n" MADE);
+    for (char *name = made != NULL ? strtok_r(made + 1 + strlen(MADE), " \n", &rest) : NULL; name != NULL;
+         name = strtok_r(NULL, " \n", &rest)) {
+        MUCKLE_TRY(muckle_path_beside(path, unfinished, name, err));
+        if (strchr(name, '/') == NULL)
+            MUCKLE_TRY(muckle_file_remove(path, err));
+    }
+    MUCKLE_TRY(muckle_path_beside(path, unfinished, PEER_DIR, err));
+    rmdir(path);
+    return muckle_file_remove(unfinished, err);
+}
+
+/* A file that is in the way is not listed, as it is not ours to remove. */
+static void list_made(struct site *site)
+{
+    struct muckle_buffer *out = &site->files[CONFIG].content;
+
+    muckle_put(out, muckle_text("\n" MADE));
+    for (struct file *file = site->files; file < site->files + CONFIG; file++) {
+        file->in_place = file->path[0] != '\0' && muckle_file_holds(file->path, muckle_buffer_bytes(&file->content));
+        if (file->path[0] != '\0' && file != &site->files[UNIT] && !muckle_path_exists(file->path)) {
+            muckle_put(out, muckle_text(" "));
+            muckle_put(out, muckle_text(file->name));
+        }
+    }
+    muckle_put(out, muckle_text("\n"));
+}
+
+static muckle_result write_all(struct muckle_draft *draft, int *lock, struct site *site, muckle_error *err)
 {
     const char *config = site->order->config;
-    char folder[PATH_MAX];
+    char folder[PATH_MAX], unfinished[PATH_MAX];
 
+    MUCKLE_TRY(muckle_path(unfinished, err, "%s" UNFINISHED, config));
     MUCKLE_TRY(muckle_path_beside(folder, config, "", err));
     MUCKLE_TRY(muckle_draft_folder(draft, folder, (struct muckle_access){ (uid_t)-1, site->group, 0750 }, err));
+    MUCKLE_TRY(muckle_site_lock(lock, config, err));
+    if (!muckle_path_exists(config))
+        MUCKLE_TRY(clear_unfinished(unfinished, err));
+    MUCKLE_TRY(muckle_init_check_place(config, err));
+    list_made(site);
+    MUCKLE_TRY(muckle_draft_file(draft, unfinished, &site->files[CONFIG].content, MUCKLE_OWN_ACCESS(0644), err));
     MUCKLE_TRY(muckle_path_beside(folder, config, PEER_DIR, err));
     MUCKLE_TRY(muckle_draft_folder(draft, folder, MUCKLE_OWN_ACCESS(0755), err));
     if (site->files[UNIT].path[0] != '\0')
         MUCKLE_TRY(muckle_draft_folder(draft, MUCKLE_UNIT_DROP_IN_DIR, MUCKLE_OWN_ACCESS(0755), err));
-    for (struct file *file = site->files; file < site->files + FILE_KINDS; file++)
-        if (file->path[0] != '\0')
-            MUCKLE_TRY(write_file(draft, site, file, err));
-    return adopt_and_load(site, err);
+    for (struct file *file = site->files; file < site->files + CONFIG; file++)
+        if (file->path[0] != '\0' && !file->in_place)
+            MUCKLE_TRY(muckle_draft_file(draft, file->path, &file->content, access_for(site, file), err));
+    MUCKLE_TRY(adopt_and_load(site, err));
+    muckle_result result = muckle_file_move(unfinished, config, err);
+    draft->kept = muckle_path_exists(config);
+    return result;
 }
 
 static void tell(FILE *out, const struct site *site)
@@ -366,7 +409,7 @@ static void tell(FILE *out, const struct site *site)
 
 muckle_result muckle_init_check_place(const char *config, muckle_error *err)
 {
-    char peers[PATH_MAX];
+    char peers[PATH_MAX], unfinished[PATH_MAX];
 
     if (muckle_path_exists(config))
         return muckle_fail(err, MUCKLE_ERR_IO,
@@ -374,7 +417,8 @@ muckle_result muckle_init_check_place(const char *config, muckle_error *err)
                            "for another node choose another folder with -c FILE",
                            config);
     MUCKLE_TRY(muckle_path_beside(peers, config, PEER_DIR, err));
-    if (muckle_path_exists(peers))
+    MUCKLE_TRY(muckle_path(unfinished, err, "%s" UNFINISHED, config));
+    if (muckle_path_exists(peers) && !muckle_path_exists(unfinished))
         return muckle_fail(
             err, MUCKLE_ERR_IO,
             "%s already exists, and a new node must not inherit another's peers; remove it, or choose another folder",
@@ -390,13 +434,13 @@ muckle_result muckle_init(const struct muckle_init_order *order, FILE *report, m
     MUCKLE_DEFER(site_free)
     struct site site = { .order = order, .installed = muckle_is_installed_config(order->config) };
     const struct group *group = site.installed ? getgrnam(MUCKLE_SERVICE_USER) : NULL;
+    MUCKLE_DEFER(muckle_close) int lock = -1;
     MUCKLE_DRAFT draft = { 0 };
 
     site.group = group != NULL ? group->gr_gid : (gid_t)-1;
     MUCKLE_TRY(muckle_init_check_place(order->config, err));
     MUCKLE_TRY(plan_all(&site, err));
-    MUCKLE_TRY(write_all(&draft, &site, err));
-    draft.kept = true;
+    MUCKLE_TRY(write_all(&draft, &lock, &site, err));
     tell(report, &site);
     return MUCKLE_OK;
 }

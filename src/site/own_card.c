@@ -7,6 +7,7 @@
 
 #include "ca/dates.h"
 #include "config/load.h"
+#include "config/peer_cards.h"
 #include "crypto/library.h"
 #include "pki/identity.h"
 #include "pki/issue.h"
@@ -15,7 +16,7 @@
 #include "util/log.h"
 #include "util/path.h"
 
-#define NEXT ".next"
+#define FOLLOWS " after %.9s" /* the start of a fingerprint, in the name of the next card's root */
 
 void muckle_own_card_free(struct muckle_own_card *own)
 {
@@ -39,7 +40,10 @@ muckle_result muckle_own_card_make(struct muckle_own_card *own, struct muckle_ca
     char root_name[MUCKLE_CA_NAME_MAX + 1];
     struct muckle_subject subject = { .name = root_name, .dates = muckle_days_from_now(MUCKLE_CARD_DAYS) };
 
-    snprintf(root_name, sizeof root_name, "Card of %.56s", fields.name);
+    if (fields.fingerprint.text[0] != '\0')
+        snprintf(root_name, sizeof root_name, "Card of %.40s" FOLLOWS, fields.name, fields.fingerprint.text);
+    else
+        snprintf(root_name, sizeof root_name, "Card of %.56s", fields.name);
     MUCKLE_TRY(muckle_make_ca(&root, NULL, &subject, err));
     subject.name = fields.name;
     MUCKLE_TRY(muckle_make_node(&node, &root, &subject, err));
@@ -50,6 +54,14 @@ muckle_result muckle_own_card_make(struct muckle_own_card *own, struct muckle_ca
     muckle_put(&own->key, muckle_buffer_bytes(&node.key));
     muckle_put(&own->certificate, muckle_buffer_bytes(&node.cert));
     return MUCKLE_OK;
+}
+
+bool muckle_card_follows(const struct muckle_card *card, const struct muckle_card *earlier)
+{
+    char mark[32];
+
+    snprintf(mark, sizeof mark, FOLLOWS, earlier->fingerprint.text);
+    return memmem(card->root.data, card->root.len, mark, strlen(mark)) != NULL;
 }
 
 muckle_result muckle_card_addresses(struct muckle_addresses *addresses, struct muckle_arena *arena,
@@ -72,22 +84,6 @@ muckle_result muckle_card_addresses(struct muckle_addresses *addresses, struct m
     return MUCKLE_OK;
 }
 
-muckle_result muckle_own_card_read(const struct muckle_card **card, struct muckle_settings *s, muckle_error *err)
-{
-    struct muckle_cards cards;
-
-    if (s->node->card == NULL)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "%s names no 'card' under [node]; under a CA, make new keys with 'muckle pki keygen'",
-                           s->ini.path);
-    MUCKLE_TRY(muckle_cards_read(&cards, &s->ini.arena, s->node->card, err));
-    *card = cards.items;
-    if (strcmp(cards.items->name, s->node->name) != 0)
-        return muckle_ini_fail(&s->ini, &s->node->head, "card", err, "this is the card of '%s', and not this node's",
-                               cards.items->name);
-    return MUCKLE_OK;
-}
-
 struct next_files {
     char key[PATH_MAX], card[PATH_MAX];
     struct muckle_access key_access; /* that of the present key */
@@ -98,13 +94,13 @@ static muckle_result find_next(struct next_files *next, const struct muckle_sett
     const struct muckle_node_settings *node = s->node;
     struct stat info;
 
-    if (node->key == NULL)
+    if (node->key == NULL || node->certificate == NULL)
         return muckle_ini_fail(&s->ini, &node->head, "card", err, "to replace the keys, 'key' must name their file");
     if (stat(node->key, &info) != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot read private key %s: %s", node->key, strerror(errno));
     next->key_access = (struct muckle_access){ info.st_uid, info.st_gid, info.st_mode & 0640 };
-    MUCKLE_TRY(muckle_path(next->key, err, "%s" NEXT, node->key));
-    return muckle_path(next->card, err, "%s" NEXT, node->card);
+    MUCKLE_TRY(muckle_path(next->key, err, "%s" MUCKLE_NEXT_ENDING, node->key));
+    return muckle_path(next->card, err, "%s" MUCKLE_NEXT_ENDING, node->card);
 }
 
 /* New keys would cost the node a certificate that a CA gave it. `next` may be NULL. */
@@ -159,6 +155,8 @@ muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerp
     if (s->kme_count == 1)
         fields.sae_id = s->kmes->sae_id;
     MUCKLE_TRY(muckle_own_card_make(&own, fields, err));
+    /* Keys with no card are what a crash has left. */
+    MUCKLE_TRY(muckle_file_remove(next.key, err));
     MUCKLE_TRY(muckle_draft_file(&draft, next.key, &own.key, next.key_access, err));
     MUCKLE_TRY(muckle_draft_file(&draft, next.card, &own.card, MUCKLE_OWN_ACCESS(0644), err));
     *fingerprint = own.fingerprint;
@@ -166,14 +164,12 @@ muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerp
     return muckle_path(path, err, "%s", next.card);
 }
 
-static muckle_result replace(const char *path, const struct muckle_buffer *content, struct muckle_access access,
-                             muckle_error *err)
+bool muckle_own_card_is_prepared(const struct muckle_settings *s)
 {
-    char real[PATH_MAX]; /* or the old key would live on behind a link */
+    char path[PATH_MAX];
 
-    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(content)));
-    return muckle_file_write_as(realpath(path, real) != NULL ? real : path, muckle_buffer_bytes(content),
-                                MUCKLE_WRITE_REPLACE, access, err);
+    return s->node->card != NULL && muckle_path(path, NULL, "%s" MUCKLE_NEXT_ENDING, s->node->card) == MUCKLE_OK &&
+           muckle_path_exists(path);
 }
 
 static muckle_result read_next(struct muckle_own_card *own, struct muckle_settings *s, const struct next_files *next,
@@ -185,7 +181,6 @@ static muckle_result read_next(struct muckle_own_card *own, struct muckle_settin
     if (!muckle_path_exists(next->card))
         return muckle_fail(err, MUCKLE_ERR_IO, "there is no %s; run 'muckle card new' first", next->card);
     MUCKLE_TRY(muckle_cards_read(&cards, &s->ini.arena, next->card, err));
-    MUCKLE_TRY(muckle_card_write(&own->card, cards.items, err));
     muckle_put_pem(&own->certificate, MUCKLE_KIND_CERTIFICATE, cards.items->certificate);
     MUCKLE_TRY(muckle_file_read(&own->key, "private key", muckle_path_exists(next->key) ? next->key : s->node->key,
                                 MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PRIVATE, err));
@@ -195,24 +190,113 @@ static muckle_result read_next(struct muckle_own_card *own, struct muckle_settin
                         err);
 }
 
-muckle_result muckle_own_card_switch(struct muckle_settings *s, muckle_error *err)
+/* The key goes first, since its file says that there are former keys. */
+static muckle_result erase_former(const struct muckle_own_files *files, muckle_error *err)
+{
+    const char *const names[][2] = { { files->key, MUCKLE_FORMER_ENDING },
+                                     { files->certificate, MUCKLE_FORMER_ENDING },
+                                     { files->certificate, MUCKLE_NEXT_ENDING } };
+    char path[PATH_MAX];
+
+    for (size_t i = 0; i < MUCKLE_COUNT(names); i++) {
+        MUCKLE_TRY(muckle_path(path, err, "%s%s", names[i][0], names[i][1]));
+        if (muckle_path_exists(path))
+            MUCKLE_TRY(muckle_file_remove(path, err));
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result keep_as_former(struct muckle_draft *draft, const char *file, struct muckle_access access,
+                                    muckle_error *err)
+{
+    MUCKLE_BUFFER content = { 0 };
+    char path[PATH_MAX];
+
+    MUCKLE_TRY(muckle_file_read(&content, "file", file, MUCKLE_CREDENTIAL_FILE_MAX, 0, err));
+    MUCKLE_TRY(muckle_path(path, err, "%s" MUCKLE_FORMER_ENDING, file));
+    return muckle_draft_file(draft, path, &content, access, err);
+}
+
+muckle_result muckle_own_card_switch(struct muckle_settings *s, bool insists, muckle_error *err)
 {
     const struct muckle_node_settings *node = s->node;
     const struct muckle_card *present;
     MUCKLE_OWN_CARD own = { 0 };
-    MUCKLE_BUFFER both = { 0 };
+    MUCKLE_DRAFT draft = { 0 };
     struct next_files next;
+    char path[PATH_MAX];
 
     MUCKLE_TRY(muckle_own_card_read(&present, s, err));
     MUCKLE_TRY(find_next(&next, s, err));
     MUCKLE_TRY(read_next(&own, s, &next, err));
     MUCKLE_TRY(check_uses_card(s, present, &own.certificate, err));
-    MUCKLE_TRY(muckle_file_read(&both, "private key", node->key, MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM, err));
-    muckle_put(&both, muckle_buffer_bytes(&own.key));
-    MUCKLE_TRY(replace(node->key, &both, next.key_access, err));
-    MUCKLE_TRY(replace(node->certificate, &own.certificate, MUCKLE_OWN_ACCESS(0644), err));
-    MUCKLE_TRY(replace(node->key, &own.key, next.key_access, err));
-    MUCKLE_TRY(replace(node->card, &own.card, MUCKLE_OWN_ACCESS(0644), err));
-    MUCKLE_TRY(muckle_file_remove(next.key, err));
-    return muckle_file_remove(next.card, err);
+    if (node->former.key != NULL && !insists)
+        return muckle_fail(err, MUCKLE_ERR_BUSY,
+                           "some peers may still need the keys from before the last 'muckle card use'; wait until "
+                           "each has had a stage with the present card, or give --force to erase all older keys");
+    MUCKLE_TRY(erase_former(&node->written, err));
+    MUCKLE_TRY(muckle_path(path, err, "%s" MUCKLE_NEXT_ENDING, node->certificate));
+    MUCKLE_TRY(muckle_draft_file(&draft, path, &own.certificate, MUCKLE_OWN_ACCESS(0644), err));
+    MUCKLE_TRY(keep_as_former(&draft, node->certificate, MUCKLE_OWN_ACCESS(0644), err));
+    MUCKLE_TRY(keep_as_former(&draft, node->key, next.key_access, err));
+    draft.kept = true;
+    return MUCKLE_OK;
+}
+
+/* Follows a link, or the old key would live on behind it. */
+static muckle_result move_in(const char **path, const char *home, muckle_error *err)
+{
+    MUCKLE_BUFFER content = { 0 };
+    char real[PATH_MAX];
+
+    if (*path == home)
+        return MUCKLE_OK;
+    muckle_result result = muckle_file_move(*path, realpath(home, real) != NULL ? real : home, err);
+    if (result != MUCKLE_OK && errno != EXDEV)
+        return result;
+    if (result != MUCKLE_OK) {
+        MUCKLE_TRY(muckle_file_read(&content, "file", *path, MUCKLE_CREDENTIAL_FILE_MAX, 0, err));
+        MUCKLE_TRY(muckle_rewrite(home, &content, err));
+        MUCKLE_TRY(muckle_file_remove(*path, err));
+    }
+    *path = home;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_own_card_awaited(struct muckle_texts *peers, struct muckle_settings *s, muckle_error *err)
+{
+    const struct muckle_card *card;
+    struct muckle_fingerprint held;
+
+    *peers = (struct muckle_texts){ muckle_arena_alloc(&s->ini.arena, s->peer_count * sizeof(char *)), 0 };
+    if (peers->items == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    MUCKLE_TRY(muckle_own_card_read(&card, s, err));
+    for (size_t i = 0; s->node->former.key != NULL && i < s->peer_count; i++) {
+        const struct muckle_peer_settings *peer = &s->peers[i];
+        MUCKLE_TRY(muckle_card_note_read(&held, s, peer->head.name, MUCKLE_CARD_HELD, err));
+        /* A card's keys serve mode kem alone. */
+        if (strcasestr(peer->mode, "kem") != NULL && !muckle_same_fingerprint(&held, &card->fingerprint))
+            peers->items[peers->count++] = peer->head.name;
+    }
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_own_card_tidy(struct muckle_settings *s, bool insists, muckle_error *err)
+{
+    struct muckle_node_settings *node = s->node;
+    struct muckle_texts awaited;
+
+    if (node->former.key == NULL)
+        return MUCKLE_OK;
+    /* The certificate goes last, since its file says that the switch is under way. */
+    MUCKLE_TRY(move_in(&node->key, node->written.key, err));
+    MUCKLE_TRY(move_in(&node->card, node->written.card, err));
+    MUCKLE_TRY(move_in(&node->certificate, node->written.certificate, err));
+    MUCKLE_TRY(muckle_own_card_awaited(&awaited, s, err));
+    if (awaited.count > 0 && !insists)
+        return MUCKLE_OK;
+    MUCKLE_TRY(erase_former(&node->written, err));
+    node->former = (struct muckle_own_files){ 0 };
+    return MUCKLE_OK;
 }

@@ -1,17 +1,8 @@
-/* Adding and removing peers: a drop-in and a card for each, in the node's `peer_dir`. */
+/* Adding peers: a drop-in and a card for each, in the node's `peer_dir`. */
 #ifndef MUCKLE_SITE_PEERS_H
 #define MUCKLE_SITE_PEERS_H
 
-#include <stdio.h>
-
 #include "config/settings.h"
-
-struct muckle_peer_order {
-    const struct muckle_card *card;
-    const char *key_file;          /* may be NULL */
-    struct muckle_texts addresses; /* in place of the card's */
-    bool no_qkd, replace;
-};
 
 enum muckle_peer_change {
     MUCKLE_PEER_NEW,
@@ -20,17 +11,31 @@ enum muckle_peer_change {
     MUCKLE_PEER_REPLACED,
 };
 
-/* Keeps other writers out of the configuration until `*lock` is closed. */
-MUCKLE_MUST_USE muckle_result muckle_peers_lock(int *lock, const char *config, muckle_error *err);
-/* The one card in the file that is not this node's own, verified. It lives in the settings' arena. */
-MUCKLE_MUST_USE muckle_result muckle_peer_card_take(const struct muckle_card **card, struct muckle_settings *s,
-                                                    const char *path, muckle_error *err);
-/* What adding would do, or why it cannot be done. */
-MUCKLE_MUST_USE muckle_result muckle_peer_plan(enum muckle_peer_change *change, const struct muckle_settings *s,
-                                               const struct muckle_peer_order *order, muckle_error *err);
-/* Both change nothing unless the configuration loads afterwards. */
-MUCKLE_MUST_USE muckle_result muckle_peer_add(const struct muckle_settings *s, const struct muckle_peer_order *order,
-                                              FILE *report, muckle_error *err);
-MUCKLE_MUST_USE muckle_result muckle_peer_remove(const char *config, const char *name, FILE *report, muckle_error *err);
+struct muckle_peer_entry {
+    const struct muckle_card *card;
+    const char *path;                  /* that it came from */
+    enum muckle_peer_change change;    /* muckle_peers_plan() sets these two */
+    const struct muckle_card *present; /* that a next card follows */
+};
+
+/* The options hold for every card. */
+struct muckle_peer_order {
+    struct muckle_arena arena;
+    struct muckle_peer_entry *entries; /* sorted by name, and one for each */
+    size_t count;
+    const char *key_file;          /* may be NULL */
+    struct muckle_texts addresses; /* in place of the card's */
+    bool no_qkd, replace;
+};
+
+/* From each file, the one card that is not in the node's own name, verified. "-" is standard input. */
+MUCKLE_MUST_USE muckle_result muckle_peer_cards_take(struct muckle_peer_order *order, const char *own_name,
+                                                     struct muckle_texts paths, muckle_error *err);
+/* Says what adding would do, or why it cannot be done. Gives the settings as they would be, and changes no file. */
+MUCKLE_MUST_USE muckle_result muckle_peers_plan(struct muckle_settings **after, struct muckle_settings *s,
+                                                struct muckle_peer_order *order, muckle_error *err);
+/* Carries out all of a plan or none of it. The site's lock must have been held since `s` was read. */
+MUCKLE_MUST_USE muckle_result muckle_peers_add(const struct muckle_settings *s, const struct muckle_peer_order *order,
+                                               muckle_error *err);
 
 #endif

@@ -23,6 +23,7 @@ struct stream {
     uint64_t dial_at;
     struct muckle_backoff backoff;
     unsigned retries;
+    bool fell_back; /* on the former keys */
 
     struct muckle_progress progress;
     bool on_terminal, typed_input, shown_output, hinted;
@@ -53,11 +54,29 @@ static bool pump(void *user, struct muckle_channel *channel)
     return channel->stages > 0 && muckle_stdio_pump(stream->stdio, channel);
 }
 
+/* It blocks the loop, which has this one connection, once for each card. */
+static void note_cards(struct stream *stream, struct muckle_remote *remote)
+{
+    muckle_error err;
+
+    for (enum muckle_card_note kind = 0; kind < MUCKLE_CARD_NOTES; kind++) {
+        const struct muckle_fingerprint *card = muckle_cards_note_due(remote, kind);
+        if (card == NULL)
+            continue;
+        remote->cards.noted[kind] = muckle_card_tag(card);
+        if (muckle_card_note_write(card, stream->node->setup->settings, remote->name, kind, &err) != MUCKLE_OK)
+            muckle_log("%s: an old card stays in use, since the new one cannot be noted: %s", remote->name, err.text);
+        else if (stream->options->card_noted != NULL)
+            stream->options->card_noted(stream->node->setup->settings);
+    }
+}
+
 static void accepted(void *user, struct muckle_channel *channel, const muckle_stage *stage)
 {
     struct stream *stream = user;
     bool without_qkd = stage->qkd_time == 0 && channel->remote->settings->qkd != MUCKLE_OFF;
 
+    note_cards(stream, channel->remote);
     if (stream->progress.stages++ == 0) {
         stream->progress.began = muckle_node_now(stream->node);
         muckle_alarm_by(stream->alarm, stream->progress.began + MUCKLE_PROGRESS_EVERY_MS);
@@ -87,6 +106,9 @@ static bool tries_again(struct stream *stream, const struct muckle_channel *chan
     } else if (err->code == MUCKLE_ERR_RESUMPTION && stream->resume != MUCKLE_RESUME_NO) {
         muckle_log("%s: the peer cannot resume, so this takes a full stage", channel->remote->name);
         stream->resume = MUCKLE_RESUME_NO;
+        stream->dial_at = 0;
+    } else if (muckle_cards_fell_back(channel->remote) && !stream->fell_back) {
+        stream->fell_back = true;
         stream->dial_at = 0;
     } else if (err->code == MUCKLE_ERR_BUSY && stream->retries++ < BUSY_RETRIES) {
         muckle_log("%s: the peer is busy; trying again", channel->remote->name);

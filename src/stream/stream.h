@@ -6,10 +6,13 @@
 
 #include "util/address.h"
 
+struct muckle_settings;
+
 struct muckle_stream_options {
     const char *config_path;
     struct muckle_address address; /* if set, in place of the configuration's */
     bool quiet;
+    void (*card_noted)(const struct muckle_settings *settings); /* an old card or key may be out of use; may be NULL */
 
     const char *peer; /* for connect alone */
     muckle_resume resume;

@@ -285,3 +285,8 @@ muckle_result muckle_file_remove(const char *path, muckle_error *err)
         return sync_folder_of(path, err);
     return errno == ENOENT ? MUCKLE_OK : io_failure(err, "remove", "file", path);
 }
+
+muckle_result muckle_file_move(const char *from, const char *to, muckle_error *err)
+{
+    return rename(from, to) == 0 ? sync_folder_of(to, err) : io_failure(err, "move a file", "to", to);
+}

@@ -54,6 +54,8 @@ bool muckle_file_holds(const char *path, struct muckle_bytes content);
 bool muckle_file_inherit_owner(int fd, const char *path);
 /* As durable as a write. A file that is not there is no error. */
 MUCKLE_MUST_USE muckle_result muckle_file_remove(const char *path, muckle_error *err);
+/* The same for a rename, which replaces `to`. After a failure errno holds the cause. */
+MUCKLE_MUST_USE muckle_result muckle_file_move(const char *from, const char *to, muckle_error *err);
 /* For MUCKLE_DEFER. Takes -1, and keeps errno. */
 void muckle_close(const int *fd);
 /* For servers. The usual soft limit of 1,024 descriptors is for programs that use select(). */

@@ -34,10 +34,7 @@ def test_cards_key_a_link_and_a_third_node_in_the_peers_name_is_refused(muckle, 
     start(lab, bob)
     common_key([alice.key_file, bob.key_file])
     assert "qkd" in peer(bob.config)["sources"]
-    (typo := alice.dir / "peers/carol.conf").write_text("nonsense")
-    assert "STILL TRUSTS 'bob'" in muckle("peer", "remove", "-c", alice.config, "bob", status=1).stderr
-    typo.unlink()
-    assert "has reloaded" in muckle("peer", "remove", "-c", alice.config, "bob", status=1).stdout
+    assert "has reloaded" in muckle("peer", "remove", "-c", alice.config, "bob").stdout
     wait_until(lambda: read_key(alice.key_file) is None, "the key's withdrawal")
     wait_for_peer(bob.config, state="down")
 
@@ -85,6 +82,7 @@ def test_a_second_card_stands_beside_the_first_until_it_is_used(muckle, lab):
     assert f"card {bob.fingerprint}; next card {new}" in alice.peers()
 
     muckle("card", "use", "-c", bob.config)
+    assert not list(bob.dir.glob("*.former"))
     watching.wait_for_log("is retired(.|\n)*took up")
     common_key([alice.key_file, bob.key_file], unlike=[read_key(alice.key_file)])
     assert alice.peers().endswith(f"; card {new}\n")
@@ -95,8 +93,8 @@ def test_a_second_card_stands_beside_the_first_until_it_is_used(muckle, lab):
         path.write_bytes(content)
     muckle("reload", "-c", bob.config)
     wait_for_peer(alice.config, state="down", reason="trust|signature")
-    alice.add(bob.card, "--yes", "--replace")
-    wait_for_peer(alice.config, state="up")
+    for flags in [], ["--replace"]:
+        assert "retired" in alice.add(bob.card, "--yes", *flags, status=1).stderr
 
 
 def test_renewed_files_are_taken_up_behind_swapped_links_but_no_edit_is(muckle, lab):

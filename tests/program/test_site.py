@@ -143,19 +143,6 @@ def test_a_card_gives_values_and_never_settings(muckle, lab, tmp_path):
     assert "cannot vouch for 'bob'" in muckle("check", "-c", alice.config, status=1).stderr
 
 
-def test_removing_a_peer_leaves_a_file_that_loads(muckle, alice, bob):
-    alice.add(bob.card, "--yes")
-    clean = alice.config.read_text()
-    configure(alice.config, "forward web", listen=8080, peer="bob")
-    before = alice.files()
-    assert "the peer stays" in muckle("peer", "remove", "-c", alice.config, "bob", status=1).stderr
-    assert alice.files() == before
-    alice.config.write_text(clean)
-    (alice.dir / "peers/bob.card").write_text("damaged")
-    muckle("peer", "remove", "-c", alice.config, "bob")
-    assert alice.peers() == "" and (alice.dir / "peers/bob.conf.removed").exists()
-
-
 def test_init_puts_back_the_modes_of_files_in_place(muckle, lab, tmp_path):
     flags = kme_flags(lab, "alice")
     (cert := lab.dir / "alice/sae-cert.pem").chmod(0o644)
@@ -181,7 +168,7 @@ def test_new_keys_behind_a_link_and_a_note_that_is_no_file(muckle, alice, bob, t
     carol = Node(tmp_path / "carol", "carol", "--no-qkd")
     for card in alice.card, alice.dir / "alice.card.next":
         carol.add(card, "--yes")
-    (carol.dir / "state").mkdir()
+    (carol.dir / "state/alice.card-used").unlink()
     os.mkfifo(carol.dir / "state/alice.card-used")
     muckle("peer", "remove", "-c", carol.config, "alice")
     configure(alice.config, "node", certificate=bob.dir / "bob.pem")
@@ -196,7 +183,6 @@ def test_a_card_joins_a_node_of_a_ca_and_a_ca_takes_a_card(muckle, lab, alice, b
     muckle("peer", "add", "-c", lab.bob, alice.card, "--yes", "--no-qkd", status=1)
     muckle("peer", "add", "-c", lab.alice, Node(lab.dir / "c", "carol", "--no-qkd").card, "--yes", "--no-qkd")
     assert "peer carol: calls us" in muckle("check", "--strict", "-c", lab.alice).stdout
-    assert "by hand" in muckle("peer", "remove", "-c", lab.alice, "bob", status=1).stderr
     assert alice.fingerprint in muckle("pki", "show", alice.card).stdout
     muckle("pki", "issue", "--ca", lab.dir / "ca", "--name", "alice", alice.card, "--out", alice.dir / "issued.pem")
     configure(lab.alice, "node", certificate=alice.dir / "issued.pem", key=alice.dir / "alice.key")

@@ -6,6 +6,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#define REMOVED "the peer was removed from the configuration"
+
 /* One allocation. It starts with the channel, so that is what is freed. */
 struct whole {
     struct muckle_channel channel;
@@ -68,6 +70,10 @@ struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const s
 {
     muckle_conn *conn;
 
+    if (muckle_remote_is_removed(remote)) {
+        muckle_error_set(err, MUCKLE_ERR_UNKNOWN_PEER, REMOVED);
+        return NULL;
+    }
     if (muckle_conn_initiate(&conn, remote->node->setup->config, remote->name, purpose, err) != MUCKLE_OK)
         return NULL;
     struct muckle_channel *channel = new_channel(remote->node, conn, addresses->count);
@@ -129,13 +135,29 @@ void muckle_channels_abort(struct muckle_remote *remote, muckle_result code, con
         muckle_channel_abort(MUCKLE_OWNER(item, struct muckle_channel_life, peer_link)->channel, code, "%s", why);
 }
 
+void muckle_channels_remove_peer(struct muckle_remote *remote, struct muckle_ask *ask)
+{
+    muckle_channels_abort(remote, MUCKLE_ERR_UNKNOWN_PEER, REMOVED);
+    /* Settings that lack the peer keep it out by themselves, and the next that have it may be read already. */
+    if (remote->settings != NULL)
+        remote->removed_at = uv_hrtime();
+    remote->has_parent = false;
+    remote->cards = (struct muckle_card_news){ 0 };
+    muckle_store_erase(remote->store, ask);
+}
+
 void muckle_channels_reconfigure(struct muckle_node *node)
 {
+    const struct muckle_setup *before = MUCKLE_OWNER(node->old_setups.previous, struct muckle_setup, link);
+
+    MUCKLE_EACH (item, &node->all_remotes) {
+        struct muckle_remote *remote = MUCKLE_OWNER(item, struct muckle_remote, link);
+        if (remote->settings == NULL && muckle_settings_peer(before->settings, remote->name) != NULL)
+            muckle_channels_remove_peer(remote, NULL);
+    }
     MUCKLE_EACH (item, &node->channels) {
         struct muckle_channel *channel = MUCKLE_OWNER(item, struct muckle_channel_life, link)->channel;
         channel->life->config = MUCKLE_CONFIG_OLD;
-        if (channel->remote != NULL && channel->remote->settings == NULL)
-            muckle_channel_abort(channel, MUCKLE_ERR_UNKNOWN_PEER, "the peer was removed from the configuration");
         muckle_alarm_ring(channel->alarm);
     }
 }
@@ -160,7 +182,12 @@ static void follow_reload(struct muckle_channel *channel)
         (life->config == MUCKLE_CONFIG_DEFERRED && !muckle_channel_in_stage(channel)))
         return;
     life->config = MUCKLE_CONFIG_CURRENT;
-    if (muckle_conn_set_config(channel->conn, channel->node->setup->config, time(NULL)) != MUCKLE_OK)
+    struct muckle_card_shown shown;
+    muckle_config *config = muckle_cards_choose(&shown, channel->node->setup, channel->remote);
+    /* A stage under way may have shown either card. */
+    if (shown.card != channel->stage->shown.card || shown.former != channel->stage->shown.former)
+        channel->stage->shown.card = 0;
+    if (muckle_conn_set_config(channel->conn, config, time(NULL)) != MUCKLE_OK)
         muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the new configuration does not allow this connection");
     else if (life->calls->reconfigured != NULL)
         life->calls->reconfigured(life->user, channel);

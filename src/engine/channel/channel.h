@@ -71,7 +71,9 @@ void muckle_channel_run(void *owner);
 /* Ends the channel soon, with an alert to the peer. The first reason counts. */
 void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, const char *format, ...) MUCKLE_PRINTF(3);
 void muckle_channels_abort(struct muckle_remote *remote, muckle_result code, const char *why);
-/* After muckle_node_commit(): checks each connection's peer again, and ends those that no longer pass. */
+/* Ends the peer's connections, erases its state, and refuses it until the settings are read anew. `ask` may be NULL. */
+void muckle_channels_remove_peer(struct muckle_remote *remote, struct muckle_ask *ask);
+/* After muckle_node_commit(): removes the peers that are gone, and checks each connection's peer again. */
 void muckle_channels_reconfigure(struct muckle_node *node);
 /* Puts that check off until muckle_channel_check_now(), or until a stage begins. */
 void muckle_channel_defer_check(struct muckle_channel *channel);

@@ -33,6 +33,7 @@ struct muckle_channel_wire {
 
 /* channel_stage.c: what the stage under way holds or waits for. */
 struct muckle_channel_stage {
+    struct muckle_card_shown shown;
     enum {
         MUCKLE_STAGE_NONE,
         MUCKLE_STAGE_BEGUN,   /* an initiator waits for its turn, and a responder for the peer's name */

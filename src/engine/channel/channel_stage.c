@@ -40,6 +40,8 @@ void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err
     bool lacks_key =
         channel->stage->qkd_key == MUCKLE_QKD_KEY_MISSING || channel->stage->qkd_key == MUCKLE_QKD_KEY_REFUSED;
 
+    if (channel->remote != NULL)
+        muckle_cards_failed(channel->remote, channel->stage->shown, err);
     if (channel->initiator && muckle_channel_in_stage(channel) && lacks_key && peer_gave_up &&
         channel->remote->qkd_haste < HASTE_MAX)
         channel->remote->qkd_haste++;
@@ -64,6 +66,7 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
         channel->remote->qkd_haste = 0;
     if (stage->afresh)
         muckle_log("%s: no state in common, so the chain of stages starts afresh", channel->remote->name);
+    muckle_cards_accepted(channel->remote, channel->stage->shown, channel->conn);
     muckle_stage_end(channel);
     unload_state(channel);
     muckle_timing_stage_ended(channel, true);
@@ -157,12 +160,13 @@ bool muckle_stage_ready(struct muckle_channel *channel)
 static bool admit(struct muckle_channel *channel)
 {
     const char *name = muckle_conn_peer_name(channel->conn), *purpose = muckle_conn_purpose(channel->conn);
+    struct muckle_remote *remote = muckle_node_remote(channel->node, name);
 
-    channel->remote = muckle_node_remote(channel->node, name);
-    if (channel->remote == NULL) {
+    if (remote == NULL || muckle_remote_is_removed(remote)) {
         muckle_channel_abort(channel, MUCKLE_ERR_UNKNOWN_PEER, "'%s' is not among the peers", name);
         return false;
     }
+    channel->remote = remote;
     muckle_list_append(&channel->remote->channels, &channel->life->peer_link);
     if (channel->life->calls->admits != NULL && channel->life->calls->admits(channel->life->user, purpose))
         return true;
@@ -171,6 +175,13 @@ static bool admit(struct muckle_channel *channel)
                          "daemon",
                          purpose[0] != '\0' ? purpose : "muckle listen");
     return false;
+}
+
+static bool choose_card(struct muckle_channel *channel)
+{
+    muckle_config *config = muckle_cards_choose(&channel->stage->shown, channel->node->setup, channel->remote);
+
+    return channel->stage->shown.card == 0 || muckle_conn_set_config(channel->conn, config, time(NULL)) == MUCKLE_OK;
 }
 
 static bool give_state_to_initiator(struct muckle_channel *channel)
@@ -200,8 +211,8 @@ static bool serve_state(struct muckle_channel *channel)
     /* Forwards resume from the link's stage, which their own full stages must not push out. */
     muckle_conn_set_resumable(channel->conn, strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) != 0);
     if (channel->initiator)
-        return muckle_stage_ready(channel) && give_state_to_initiator(channel);
-    if ((channel->remote == NULL && !admit(channel)) || !has_state(channel))
+        return muckle_stage_ready(channel) && choose_card(channel) && give_state_to_initiator(channel);
+    if ((channel->remote == NULL && !admit(channel)) || !has_state(channel) || !choose_card(channel))
         return false;
     if (muckle_conn_set_state(channel->conn, muckle_store_state(channel->remote->store), time(NULL), NULL) ==
         MUCKLE_ERR_USAGE)

@@ -2,6 +2,7 @@
 #ifndef MUCKLE_ENGINE_CHANNEL_NODE_H
 #define MUCKLE_ENGINE_CHANNEL_NODE_H
 
+#include "engine/channel/cards.h"
 #include "engine/channel/descriptors.h"
 #include "engine/channel/hub.h"
 #include "engine/channel/setup.h"
@@ -22,6 +23,8 @@ struct muckle_remote {
     struct muckle_node *node;
     char name[MUCKLE_NAME_MAX + 1];
     const struct muckle_peer_settings *settings; /* in the node's setup; NULL while the peer is not configured */
+    uint64_t removed_at; /* uv_hrtime(); no settings that were read before this let the peer in */
+    struct muckle_card_news cards;
 
     struct muckle_store *store;
     struct muckle_gate turn;    /* for a stage of ours that moves the chain or draws a QKD key */
@@ -105,6 +108,11 @@ bool muckle_node_outranks(const struct muckle_remote *remote);
 static inline const struct muckle_node_settings *muckle_node_settings(const struct muckle_node *node)
 {
     return node->setup->settings->node;
+}
+
+static inline bool muckle_remote_is_removed(const struct muckle_remote *remote)
+{
+    return remote->settings == NULL || remote->removed_at > remote->node->setup->settings->read_at;
 }
 
 static inline bool muckle_node_is_hub(const struct muckle_node *node)

@@ -3,11 +3,24 @@
 #include <stdlib.h>
 
 #include "config/load.h"
+#include "config/own_keys.h"
 #include "engine/channel/detour.h"
+#include "util/log.h"
 
 static size_t client_count(const struct muckle_setup *setup)
 {
     return 2 * setup->settings->kme_count;
+}
+
+/* The node does without former keys that have expired or are damaged. */
+static void load_former(struct muckle_setup *setup)
+{
+    muckle_error err;
+
+    if (setup->settings->node->former.key != NULL &&
+        (muckle_own_card_read(&setup->card, setup->settings, &err) != MUCKLE_OK ||
+         muckle_load_former_config(&setup->former_config, setup->settings, &err) != MUCKLE_OK))
+        muckle_log("warning: the old keys serve no peer; erase them with 'muckle card use --force': %s", err.text);
 }
 
 static muckle_result load(struct muckle_setup *setup, const char *path, const struct muckle_settings *current,
@@ -16,6 +29,7 @@ static muckle_result load(struct muckle_setup *setup, const char *path, const st
     MUCKLE_TRY(current != NULL ? muckle_settings_renew(&setup->settings, current, err)
                                : muckle_settings_read(&setup->settings, path, err));
     MUCKLE_TRY(muckle_load_config(&setup->config, setup->settings, err));
+    load_former(setup);
     setup->clients = calloc(client_count(setup) + 1, sizeof *setup->clients);
     setup->service_memories = calloc(setup->settings->service_count + 1, sizeof *setup->service_memories);
     setup->kme_hosts = muckle_kme_hosts_new(setup->settings);
@@ -67,6 +81,7 @@ void muckle_setup_free(struct muckle_setup *setup)
     free(setup->service_memories);
     muckle_kme_hosts_free(setup->kme_hosts);
     muckle_config_free(setup->config);
+    muckle_config_free(setup->former_config);
     muckle_settings_free(&setup->settings);
     free(setup);
 }

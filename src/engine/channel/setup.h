@@ -11,6 +11,8 @@ struct muckle_setup {
     size_t users;
     struct muckle_settings *settings;
     muckle_config *config;
+    muckle_config *former_config;      /* the same with the node's former keys; NULL without them */
+    const struct muckle_card *card;    /* the node's own, while it has former keys */
     struct muckle_kme_client *clients; /* two for each KME */
     struct muckle_kme_hosts *kme_hosts;
     struct muckle_dial_memory *service_memories;

@@ -189,3 +189,26 @@ muckle_result muckle_state_file_reset(const struct muckle_state_folder *folder, 
     MUCKLE_TRY(path_of(path, folder, peer, "blocked", err));
     return muckle_file_remove(path, err);
 }
+
+static muckle_result erase(const char *path, bool *found, muckle_error *err)
+{
+    *found |= muckle_path_exists(path);
+    return muckle_file_remove(path, err);
+}
+
+muckle_result muckle_state_file_erase(const char *state_dir, const char *peer, bool *found, muckle_error *err)
+{
+    static const char *const endings[] = { "state", "state" MUCKLE_DRAFT_ENDING, "blocked",
+                                           "blocked" MUCKLE_DRAFT_ENDING, "lock" };
+    char path[PATH_MAX];
+
+    for (size_t i = 0; i < MUCKLE_COUNT(endings); i++) {
+        MUCKLE_TRY(muckle_path(path, err, "%s/%s.%s", state_dir, peer, endings[i]));
+        MUCKLE_TRY(erase(path, found, err));
+    }
+    for (int n = 1; n <= SET_ASIDE_MAX; n++) {
+        MUCKLE_TRY(muckle_path(path, err, "%s/%s.state.damaged.%d", state_dir, peer, n));
+        MUCKLE_TRY(erase(path, found, err));
+    }
+    return MUCKLE_OK;
+}

@@ -41,5 +41,8 @@ MUCKLE_MUST_USE muckle_result muckle_state_file_save(const struct muckle_state_f
 /* Erases the state and lifts a block. Files that were set aside stay. */
 MUCKLE_MUST_USE muckle_result muckle_state_file_reset(const struct muckle_state_folder *folder, const char *peer,
                                                       muckle_error *err);
+/* Removes every file of the list above, with no lock, and sets `*found` if there was one. */
+MUCKLE_MUST_USE muckle_result muckle_state_file_erase(const char *state_dir, const char *peer, bool *found,
+                                                      muckle_error *err);
 
 #endif

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "util/log.h"
 #include "util/note.h"
 
 #define LOCK_RETRY_MS 10
@@ -10,7 +11,8 @@
 enum step {
     LOAD,
     SAVE,
-    RESET
+    RESET,
+    ERASE
 };
 
 struct muckle_store {
@@ -23,7 +25,7 @@ struct muckle_store {
     muckle_state *state;
     size_t holders;
     muckle_policy continuity;
-    bool unload, reset, locked_out;
+    bool unload, reset, erase, locked_out;
     uint64_t next_try;
     struct muckle_list holds, saves, resets, served; /* `served` waits for the job that runs */
 
@@ -37,6 +39,8 @@ struct muckle_store {
 
 static muckle_result take_step(struct muckle_store *store, muckle_error *err)
 {
+    if (store->step == ERASE)
+        return muckle_state_file_erase(store->folder->path, store->peer, &(bool){ false }, err);
     if (!store->folder->exclusive && store->lock < 0)
         MUCKLE_TRY(muckle_state_file_lock(store->folder, store->peer, &store->lock, err));
     if (store->step == LOAD)
@@ -86,7 +90,8 @@ static void run(void *owner)
     if (store->reset) {
         store->reset = false;
         let_go(store);
-        start(store, RESET, &store->resets);
+        start(store, store->erase ? ERASE : RESET, &store->resets);
+        store->erase = false;
     } else if (!muckle_list_empty(&store->saves)) {
         start(store, SAVE, &store->saves);
     } else if (!muckle_list_empty(&store->holds)) {
@@ -103,6 +108,8 @@ static void done(void *owner)
     muckle_error failure;
     const muckle_error *err = muckle_note_recall(&store->failure, &failure) == MUCKLE_OK ? NULL : &failure;
 
+    if (store->step == ERASE && err != NULL)
+        muckle_log("warning: %s: its state is not erased: %s", store->peer, err->text);
     muckle_answer_all(&store->served, err);
     store->locked_out = store->failure.code == MUCKLE_ERR_BUSY;
     if (store->locked_out)
@@ -184,6 +191,14 @@ void muckle_store_reset(struct muckle_store *store, struct muckle_ask *ask)
 {
     store->reset = true;
     muckle_list_append(&store->resets, &ask->link);
+    run(store);
+}
+
+void muckle_store_erase(struct muckle_store *store, struct muckle_ask *ask)
+{
+    store->reset = store->erase = true;
+    if (ask != NULL)
+        muckle_list_append(&store->resets, &ask->link);
     run(store);
 }
 

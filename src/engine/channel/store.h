@@ -28,6 +28,8 @@ bool muckle_store_locked_out(const struct muckle_store *store);
 void muckle_store_save(struct muckle_store *store, struct muckle_ask *ask);
 /* Erases the state. Those who hold it must have been told to stop. */
 void muckle_store_reset(struct muckle_store *store, struct muckle_ask *ask);
+/* The same for a peer that is removed: no file of its state stays. `ask` may be NULL. */
+void muckle_store_erase(struct muckle_store *store, struct muckle_ask *ask);
 /* Wipes the state from memory as soon as nobody holds it. */
 void muckle_store_unload(struct muckle_store *store);
 

@@ -16,6 +16,7 @@ enum {
     HOLDING = 6,
     CHECK = 7,
     CALL = 8,
+    CARD = 12,
 };
 
 static uint64_t now_of(const struct muckle_link *link)
@@ -147,6 +148,28 @@ static void hear_call(struct muckle_link *link, struct muckle_reader *body)
         muckle_keyring_hear_call(link->keyring, number);
 }
 
+static void hear_card(struct muckle_link *link, struct muckle_reader body)
+{
+    bool was_on_trial = muckle_cards_on_trial(link->remote);
+
+    link->remote->cards.heard = muckle_read_int(&body, sizeof(uint64_t));
+    if (!was_on_trial && muckle_cards_on_trial(link->remote))
+        muckle_channel_rekey_by(link->channel, now_of(link));
+}
+
+/* So the peer need not try its next card on us to learn whether we have it. */
+static void tell_card(struct muckle_link *link)
+{
+    const struct muckle_cards *cards = &link->remote->settings->cards;
+    uint64_t newest = cards->count > 0 ? muckle_card_tag(&cards->items[cards->count - 1].fingerprint) : 0;
+    uint8_t body[sizeof newest];
+
+    muckle_store_int(body, newest, sizeof body);
+    if (newest != link->remote->cards.told)
+        say(link, CARD, MUCKLE_NO_BYTES, MUCKLE_ARRAY(body));
+    link->remote->cards.told = newest;
+}
+
 /* Unknown types, bytes behind the known fields, and words about an earlier stage are all skipped. */
 static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes message)
 {
@@ -160,6 +183,8 @@ static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes me
 
     if (type == PING)
         say(link, PONG, MUCKLE_NO_BYTES, MUCKLE_NO_BYTES);
+    else if (type == CARD)
+        hear_card(link, muckle_reader_of(message));
     else if (type >= MUCKLE_SUPPLY_FIRST_TYPE)
         muckle_supply_hear(&link->supply, type, message);
     else if (current && type < MUCKLE_COUNT(about_a_stage) && about_a_stage[type] != NULL)
@@ -321,6 +346,7 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
     if (talk->peer_reported)
         muckle_supply_reported(&link->supply);
     tell_news(link);
+    tell_card(link);
     check_times(link);
     bool sent = send_all(link);
     free_if_empty(&talk->in);
@@ -335,4 +361,5 @@ void muckle_link_talk_clear(struct muckle_link *link)
     muckle_buffer_free(&link->talk.in);
     muckle_buffer_free(&link->talk.out);
     link->talk = (struct muckle_link_talk){ 0 };
+    link->remote->cards.told = 0;
 }
