@@ -13,6 +13,7 @@ CMAKE_FLAGS ?=
 CTEST_FLAGS ?=
 CTEST_LABELS = -LE long
 TEST_TARGETS = all
+PYTEST_FLAGS ?=
 PREFIX ?= /usr/local
 export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
@@ -22,7 +23,7 @@ configure = cmake -S . -B $(BUILD) --log-level=WARNING -DMUCKLE_DEPS="$(MUCKLE_D
     $(CMAKE_FLAGS) >/dev/null
 compile = $(if $(VERBOSE),,scripts/progress.sh) cmake --build $(BUILD) -j $(JOBS)
 
-.PHONY: all demo test test-long coverage benchmarks bench bench-page install package prove lint clean
+.PHONY: all demo test test-long guest test-kernel coverage benchmarks bench bench-page install package prove lint clean
 
 all:
 	@$(setup)
@@ -40,6 +41,16 @@ test:
 
 test-long:
 	@$(MAKE) test CTEST_LABELS="-L long"
+
+# The disk from which test-kernel boots. It is made again only when it lacks something.
+guest: package
+	@scripts/setup.sh kernel
+	@scripts/build-release.sh
+	@set -- "$(MUCKLE_DEPS)"/release/muckle_*.deb; [ -f "$$1" ] || set --; \
+	tests/kernel/make-image.sh "$(MUCKLE_DEPS)/guest" $(BUILD)/muckle_*.deb "$$@"
+
+test-kernel: guest
+	@MUCKLE_BUILD="$(BUILD)" /usr/bin/python3 -B -m pytest -v -rs -p no:cacheprovider tests/kernel $(PYTEST_FLAGS)
 
 # The libraries' lines run by the unit tests and those of `muckle qkd`, without the outside vectors. It fails under 90%.
 # Threads race on the counters, which can leave a negative one that gcovr must skip.

@@ -1,0 +1,73 @@
+"""Fixtures for the tests on a real kernel, which `make test-kernel` runs.
+
+Each file gets two new guests, since a boot is slow. So its tests share them, and each leaves them in working order.
+"""
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+from guest import Guest, at_each
+
+SOURCE = Path(__file__).resolve().parents[2]
+BUILD = Path(os.environ.get("MUCKLE_BUILD", SOURCE / "build"))
+DEPS = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps"))
+running = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--keep", type=int, default=0, metavar="MINUTES",
+                     help="keep a file's guests this long after its tests, or until their folder's file 'keep' is gone")
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport():
+    report = (yield).get_result()
+    for guest in running if report.failed else ():
+        try:
+            log = guest.run("journalctl --no-pager -n 80") if (guest.share / "ready").exists() else guest.console()
+        except (AssertionError, OSError) as error:
+            log = str(error)
+        report.sections.append((f"the log of {guest.name}", log))
+
+
+@pytest.fixture(scope="session")
+def package():
+    found, = BUILD.glob("muckle_*.deb")
+    return found
+
+
+@pytest.fixture(scope="session")
+def release_package():
+    for found in DEPS.glob("release/muckle_*.deb"):
+        return found
+    pytest.skip("the release is not built; run scripts/build-release.sh")
+
+
+@pytest.fixture(scope="module")
+def guests(request):
+    """alice and bob, booted, with nothing of ours installed."""
+    # Not pytest's folder, whose path can be too long for a socket.
+    with tempfile.TemporaryDirectory(prefix="muckle-guests.") as folder:
+        alice, bob = running[:] = [Guest(Path(folder, name)) for name in ("alice", "bob")]
+        alice.other, bob.other = bob, alice
+        try:
+            for number, guest in enumerate(running, 1):
+                guest.start(DEPS.resolve() / "guest", number)
+            at_each(running, Guest.wait_for_boot)
+            yield alice, bob
+            keep(Path(folder), request.config.getoption("keep"))
+        finally:
+            while running:
+                running.pop().stop()
+
+
+def keep(folder, minutes):
+    deadline = time.monotonic() + 60 * minutes
+    if minutes:
+        (folder / "keep").touch()
+        print(f"\nThe guests wait. Try: python3 tests/kernel/guest.py {folder}/alice 'muckle status'", flush=True)
+    while time.monotonic() < deadline and (folder / "keep").exists():
+        time.sleep(1)
