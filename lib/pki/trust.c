@@ -143,6 +143,29 @@ muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_by
     return add_file(trust, file, MUCKLE_KIND_CRL, err);
 }
 
+static muckle_result check_root(const struct muckle_anchors *anchors, const struct muckle_x509 *root, muckle_error *err)
+{
+    const struct muckle_crl *unknown = NULL;
+
+    for (size_t i = 0; i < anchors->crl_count; i++) {
+        const struct muckle_held_crl *held = anchors->crls[i];
+        if (!muckle_crl_claims(&held->crl, root))
+            continue;
+        if (held->signer == NULL)
+            unknown = &held->crl;
+        else if (muckle_equal(held->signer->tbs.spki, root->tbs.spki))
+            return MUCKLE_OK;
+    }
+    return unknown != NULL ? muckle_crl_refuse_signature(unknown, err) : MUCKLE_OK;
+}
+
+muckle_result muckle_trust_check(const struct muckle_trust *trust, muckle_error *err)
+{
+    for (size_t i = 0; i < trust->anchors.root_count; i++)
+        MUCKLE_TRY(MUCKLE_WITH_OPENSSL(err, check_root(&trust->anchors, &trust->anchors.roots[i]->cert, err)));
+    return MUCKLE_OK;
+}
+
 void muckle_trust_allow_missing_crls(struct muckle_trust *trust)
 {
     trust->anchors.allow_missing_crls = true;

@@ -20,6 +20,8 @@ MUCKLE_MUST_USE muckle_result muckle_trust_add_roots(struct muckle_trust *trust,
                                                      muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_trust_add_crls(struct muckle_trust *trust, struct muckle_bytes file,
                                                     muckle_error *err);
+/* Once all is added. Fails for a root whose only CRLs are by unknown keys, since all its chains would be refused. */
+MUCKLE_MUST_USE muckle_result muckle_trust_check(const struct muckle_trust *trust, muckle_error *err);
 /* Lets a CA that revokes count without its CRL. */
 void muckle_trust_allow_missing_crls(struct muckle_trust *trust);
 const struct muckle_anchors *muckle_trust_anchors(const struct muckle_trust *trust);

@@ -164,7 +164,7 @@ muckle_result muckle_config_check(const muckle_config *config, muckle_error *err
 {
     for (size_t i = 0; i < config->peer_count; i++)
         MUCKLE_TRY(muckle_peer_check(config->peers[i], err));
-    return MUCKLE_OK;
+    return muckle_trust_check(config->trust, err);
 }
 
 muckle_result muckle_config_use(muckle_config *config, muckle_error *err)

@@ -44,10 +44,27 @@ static void a_node_allows_it_under_its_own_roots_and_a_peer_under_any(void **sta
     assert_passes(verify_alice(BYTES(roots), OWN_ROOT | PEER_ALLOWS));
 }
 
+static void another_keys_crl_in_place_of_the_roots_is_refused_before_any_chain(void **state)
+{
+    MUCKLE_CREDENTIALS twin = new_ca(NULL, "Root", ALWAYS);
+    MUCKLE_BUFFER other = new_crl(&twin, MUCKLE_NO_BYTES, ALWAYS), own = new_crl(&root, MUCKLE_NO_BYTES, ALWAYS);
+    muckle_config *config;
+    (void)state;
+
+    assert_ok(muckle_config_new(&config, "bob", NULL));
+    assert_ok(muckle_config_add_roots(config, root.cert.data, root.cert.len, NULL));
+    assert_ok(muckle_config_add_crls(config, other.data, other.len, NULL));
+    assert_fails(muckle_config_check(config, &err), MUCKLE_ERR_UNTRUSTED, "CRL of 'Root'");
+    assert_ok(muckle_config_add_crls(config, own.data, own.len, NULL));
+    assert_ok(muckle_config_check(config, NULL));
+    muckle_config_free(config);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_node_allows_it_under_its_own_roots_and_a_peer_under_any),
+        cmocka_unit_test(another_keys_crl_in_place_of_the_roots_is_refused_before_any_chain),
     };
     return cmocka_run_group_tests(tests, make_fixture, free_fixture);
 }
