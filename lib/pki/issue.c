@@ -64,7 +64,7 @@ static bool set_subject(X509 *draft, const char *common_name)
     return set;
 }
 
-static bool set_fields(X509 *draft, const struct muckle_subject *subject, const X509 *issuer)
+bool muckle_certificate_begin(X509 *draft, const struct muckle_subject *subject, const X509 *issuer)
 {
     return X509_set_version(draft, X509_VERSION_3) && set_serial(draft) && set_subject(draft, subject->name) &&
            X509_set_issuer_name(draft, X509_get_subject_name(issuer)) &&
@@ -80,6 +80,26 @@ static bool add(X509 *draft, X509_EXTENSION *extension, bool critical)
 
     X509_EXTENSION_free(extension);
     return added;
+}
+
+/* X.509 has no extension by which a CA speaks of its own CRL, and every other program passes over these two. */
+static const int need_extensions[] = {
+    [MUCKLE_CRL_NEEDED] = NID_netscape_ca_revocation_url,
+    [MUCKLE_CRL_NEEDED_BY_NODES] = NID_netscape_revocation_url,
+};
+
+enum muckle_crl_need muckle_crl_need_of(const struct muckle_x509 *ca)
+{
+    for (enum muckle_crl_need need = MUCKLE_CRL_NEEDED; need < MUCKLE_COUNT(need_extensions); need++)
+        if (X509_get_ext_by_NID(ca->x509, need_extensions[need], -1) >= 0)
+            return need;
+    return MUCKLE_CRL_NOT_NEEDED;
+}
+
+bool muckle_crl_need_set(X509 *draft, enum muckle_crl_need need)
+{
+    return need == MUCKLE_CRL_NOT_NEEDED ||
+           add(draft, X509V3_EXT_nconf_nid(NULL, NULL, need_extensions[need], MUCKLE_CRL_NAME), false);
 }
 
 static bool set_usual_key(X509 *draft, const struct muckle_public *key)
@@ -139,20 +159,23 @@ static bool set_role(X509 *draft, enum role role, const char *name, const struct
            (role != NODE || add(draft, muckle_extension_new(NID_subject_alt_name, &names), false));
 }
 
-static muckle_result certify(struct muckle_buffer *out, enum role role, const struct muckle_subject *subject,
-                             const struct muckle_keys *keys, const struct muckle_signer *signer)
+static muckle_result certify(struct muckle_buffer *out, enum role role, enum muckle_crl_need need,
+                             const struct muckle_subject *subject, const struct muckle_keys *keys,
+                             const struct muckle_signer *signer)
 {
     MUCKLE_OWNED(X509) *draft = X509_new();
     X509 *issuer = role == ROOT ? draft : signer->cert.x509;
 
-    if (draft == NULL || !set_fields(draft, subject, issuer) || !set_role(draft, role, subject->name, keys) ||
-        !set_keys(draft, keys) || (role != ROOT && !add(draft, muckle_authority_extension(issuer), false)))
+    if (draft == NULL || !muckle_certificate_begin(draft, subject, issuer) ||
+        !set_role(draft, role, subject->name, keys) || !set_keys(draft, keys) || !muckle_crl_need_set(draft, need) ||
+        (role != ROOT && !add(draft, muckle_authority_extension(issuer), false)))
         return MUCKLE_ERR_INTERNAL;
     return muckle_seal_certificate(out, draft, role == ROOT ? keys : &signer->keys);
 }
 
-static muckle_result issue(struct muckle_buffer *out, enum role role, const struct muckle_subject *subject,
-                           const struct muckle_keys *keys, const struct muckle_credentials *issuer, muckle_error *err)
+static muckle_result issue(struct muckle_buffer *out, enum role role, enum muckle_crl_need need,
+                           const struct muckle_subject *subject, const struct muckle_keys *keys,
+                           const struct muckle_credentials *issuer, muckle_error *err)
 {
     MUCKLE_SIGNER signer = { 0 };
     struct muckle_bytes der;
@@ -161,7 +184,7 @@ static muckle_result issue(struct muckle_buffer *out, enum role role, const stru
     if (role != NODE && keys->sig[MUCKLE_POST_QUANTUM] == NULL)
         return muckle_fail(err, MUCKLE_ERR_USAGE, "a CA needs a key that signs: ML-DSA-44, ML-DSA-65 or ML-DSA-87");
     if (role == ROOT)
-        return certify(out, role, subject, keys, NULL);
+        return certify(out, role, need, subject, keys, NULL);
 
     MUCKLE_TRY(muckle_signer_load(&signer, issuer, err));
     if (role == INTERMEDIATE && X509_get_pathlen(signer.cert.x509) == 0)
@@ -169,34 +192,42 @@ static muckle_result issue(struct muckle_buffer *out, enum role role, const stru
     if (role == INTERMEDIATE &&
         muckle_same_name(muckle_text(subject->name), muckle_name_label(X509_get_subject_name(signer.cert.x509)).text))
         return muckle_fail(err, MUCKLE_ERR_USAGE, "an intermediate CA needs another name than its issuer");
-    MUCKLE_TRY(certify(out, role, subject, keys, &signer));
+    MUCKLE_TRY(certify(out, role, need, subject, keys, &signer));
     if (!muckle_x509_is_root(&signer.cert))
         for (size_t at = 0; muckle_objects_next(&signer.file, MUCKLE_KIND_CERTIFICATE, &at, &der);)
             muckle_put_pem(out, MUCKLE_KIND_CERTIFICATE, der);
     return muckle_buffer_result(out);
 }
 
-static muckle_result make(struct muckle_credentials *made, enum role role, const struct muckle_credentials *issuer,
-                          const struct muckle_subject *subject, muckle_error *err)
+static muckle_result make(struct muckle_credentials *made, enum role role, enum muckle_crl_need need,
+                          const struct muckle_credentials *issuer, const struct muckle_subject *subject,
+                          muckle_error *err)
 {
     MUCKLE_KEYS keys = { 0 };
     const char *usual = role == NODE ? MUCKLE_NODE_ALGORITHM : MUCKLE_CA_ALGORITHM;
 
     MUCKLE_TRY(muckle_key_file_make(&made->key, subject->algorithm ? subject->algorithm : usual, !subject->plain, err));
     MUCKLE_TRY(muckle_key_file_read(&keys, muckle_buffer_bytes(&made->key), NULL, err));
-    return issue(&made->cert, role, subject, &keys, issuer, err);
+    return issue(&made->cert, role, need, subject, &keys, issuer, err);
 }
 
 muckle_result muckle_make_ca(struct muckle_credentials *ca, const struct muckle_credentials *issuer,
                              const struct muckle_subject *subject, muckle_error *err)
 {
-    return MUCKLE_WITH_OPENSSL(err, make(ca, issuer == NULL ? ROOT : INTERMEDIATE, issuer, subject, err));
+    return muckle_make_revoking_ca(ca, issuer, subject, MUCKLE_CRL_NOT_NEEDED, err);
+}
+
+muckle_result muckle_make_revoking_ca(struct muckle_credentials *ca, const struct muckle_credentials *issuer,
+                                      const struct muckle_subject *subject, enum muckle_crl_need need,
+                                      muckle_error *err)
+{
+    return MUCKLE_WITH_OPENSSL(err, make(ca, issuer == NULL ? ROOT : INTERMEDIATE, need, issuer, subject, err));
 }
 
 muckle_result muckle_make_node(struct muckle_credentials *node, const struct muckle_credentials *issuer,
                                const struct muckle_subject *subject, muckle_error *err)
 {
-    return MUCKLE_WITH_OPENSSL(err, make(node, NODE, issuer, subject, err));
+    return MUCKLE_WITH_OPENSSL(err, make(node, NODE, MUCKLE_CRL_NOT_NEEDED, issuer, subject, err));
 }
 
 static muckle_result issue_for_file(struct muckle_buffer *chain, const struct muckle_credentials *issuer,
@@ -206,7 +237,7 @@ static muckle_result issue_for_file(struct muckle_buffer *chain, const struct mu
     MUCKLE_KEYS keys = { 0 };
 
     MUCKLE_TRY(muckle_public_file_read(&keys, public_file, err));
-    return issue(chain, NODE, subject, &keys, issuer, err);
+    return issue(chain, NODE, MUCKLE_CRL_NOT_NEEDED, subject, &keys, issuer, err);
 }
 
 muckle_result muckle_issue(struct muckle_buffer *chain, const struct muckle_credentials *issuer,

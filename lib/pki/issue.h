@@ -17,6 +17,16 @@ struct muckle_credentials {
 #define MUCKLE_CREDENTIALS MUCKLE_DEFER(muckle_credentials_free) struct muckle_credentials
 void muckle_credentials_free(struct muckle_credentials *credentials);
 
+/* What a CA's own certificate says of its CRL. */
+enum muckle_crl_need {
+    MUCKLE_CRL_NOT_NEEDED,     /* it never revokes, as a card's root */
+    MUCKLE_CRL_NEEDED,         /* nothing that it issues counts without its CRL */
+    MUCKLE_CRL_NEEDED_BY_NODES /* only the program insists, so that a lab's root is enough to try the library */
+};
+#define MUCKLE_CRL_NAME "crl.pem"
+enum muckle_crl_need muckle_crl_need_of(const struct muckle_x509 *ca);
+bool muckle_crl_need_set(X509 *draft, enum muckle_crl_need need);
+
 struct muckle_subject {
     const char *name;
     struct muckle_dates dates; /* taken as given, even if they outlast the issuer's */
@@ -24,9 +34,16 @@ struct muckle_subject {
     bool plain;                /* new keys have no classical half */
 };
 
+/* Sets the version, a new serial number, the names and the dates. A root is its own issuer. */
+bool muckle_certificate_begin(X509 *draft, const struct muckle_subject *subject, const X509 *issuer);
+
 /* New keys and their certificate. With no issuer the CA is a root; otherwise it can issue to nodes only. */
 MUCKLE_MUST_USE muckle_result muckle_make_ca(struct muckle_credentials *ca, const struct muckle_credentials *issuer,
                                              const struct muckle_subject *subject, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_make_revoking_ca(struct muckle_credentials *ca,
+                                                      const struct muckle_credentials *issuer,
+                                                      const struct muckle_subject *subject, enum muckle_crl_need need,
+                                                      muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_make_node(struct muckle_credentials *node, const struct muckle_credentials *issuer,
                                                const struct muckle_subject *subject, muckle_error *err);
 
@@ -44,5 +61,17 @@ struct muckle_crl_order {
 };
 MUCKLE_MUST_USE muckle_result muckle_issue_crl(struct muckle_buffer *crl, const struct muckle_credentials *issuer,
                                                const struct muckle_crl_order *order, muckle_error *err);
+/* The same, which also revokes a list of serial numbers, unchecked. The second adds one to such a list. */
+MUCKLE_MUST_USE muckle_result muckle_revoke_serials(struct muckle_buffer *crl, const struct muckle_credentials *issuer,
+                                                    const struct muckle_crl_order *order, struct muckle_bytes serials,
+                                                    muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_serial_put(struct muckle_buffer *serials, const ASN1_INTEGER *serial);
+
+/* For a classical CA, inside MUCKLE_WITH_OPENSSL. The first does all of a CRL but `revoke` and the signature. */
+MUCKLE_MUST_USE muckle_result muckle_crl_draft(X509_CRL *draft, const struct muckle_x509 *issuer,
+                                               const struct muckle_crl_order *order, struct muckle_bytes serials,
+                                               muckle_error *err);
+/* Fails for a file that no node would read. */
+MUCKLE_MUST_USE muckle_result muckle_crl_check_size(size_t len, muckle_error *err);
 
 #endif

@@ -135,10 +135,12 @@ static struct muckle_identity *remember(struct muckle_peer_trust *trust, struct 
     return muckle_identity_hold(trust->verdicts[0].identity);
 }
 
-/* `joined` borrows from both. */
-static muckle_result join(struct muckle_anchors *joined, const struct muckle_anchors *own,
-                          const struct muckle_anchors *node, muckle_error *err)
+muckle_result muckle_peer_trust_join(struct muckle_anchors *joined, struct muckle_trust **parsed,
+                                     const struct muckle_peer_trust *trust, const struct muckle_trust *node_trust,
+                                     muckle_error *err)
 {
+    MUCKLE_TRY(parse(parsed, trust, err));
+    const struct muckle_anchors *own = muckle_trust_anchors(*parsed), *node = muckle_trust_anchors(node_trust);
     const struct muckle_anchors *more = own->root_count > 0 ? node : own;
 
     *joined = own->root_count > 0 ? *own : *node;
@@ -162,8 +164,7 @@ muckle_result muckle_peer_trust_verify(struct muckle_peer_trust *trust, struct m
         return muckle_trust_verify(node, chain, name, now, identity, err);
     if ((*identity = recall(trust, chain, now)) != NULL)
         return MUCKLE_OK;
-    MUCKLE_TRY(parse(&parsed, trust, err));
-    MUCKLE_TRY(join(&joined, muckle_trust_anchors(parsed), muckle_trust_anchors(node), err));
+    MUCKLE_TRY(muckle_peer_trust_join(&joined, &parsed, trust, node, err));
     MUCKLE_TRY(MUCKLE_WITH_OPENSSL(err, muckle_path_verify(&verdict, &joined, chain, now, err)));
     /* Every call has the same name, so one that is recalled has passed this too. */
     MUCKLE_TRY(muckle_names_check(&verdict.names, name, err));

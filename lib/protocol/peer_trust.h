@@ -18,6 +18,11 @@ MUCKLE_MUST_USE muckle_result muckle_peer_trust_allow_missing_crls(struct muckle
 /* These take NULL, which is a peer with neither. */
 void muckle_peer_trust_free(struct muckle_peer_trust *trust);
 bool muckle_peer_trust_has_roots(const struct muckle_peer_trust *trust);
+/* The roots and CRLs that judge the peer. `joined` borrows from the node's, and from `*parsed`, which is the caller's.
+ */
+MUCKLE_MUST_USE muckle_result muckle_peer_trust_join(struct muckle_anchors *joined, struct muckle_trust **parsed,
+                                                     const struct muckle_peer_trust *trust,
+                                                     const struct muckle_trust *node_trust, muckle_error *err);
 /* As muckle_trust_verify(). The peer's roots take the place of the node's, and its CRLs count beside the node's. */
 MUCKLE_MUST_USE muckle_result muckle_peer_trust_verify(struct muckle_peer_trust *trust, struct muckle_trust *node,
                                                        const struct muckle_chain *chain, const char *name, int64_t now,

@@ -2,28 +2,16 @@
 
 #include <dirent.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
-#include <sys/file.h>
-#include <time.h>
 
+#include "ca/file_set.h"
 #include "util/file.h"
+#include "util/log.h"
 #include "util/passphrase.h"
 #include "util/path.h"
 
-#define FIRST_CRL_DAYS 365
 #define VERSION_LINE "muckle-ca 1"
-#define LOCK_WAIT_SECONDS 60
-#define LOCK_TRIES_A_SECOND 50
-
-static muckle_result write_in(const char *folder, const char *name, struct muckle_bytes content, unsigned flags,
-                              muckle_error *err)
-{
-    char path[PATH_MAX];
-
-    MUCKLE_TRY(muckle_path(path, err, "%s/%s", folder, name));
-    MUCKLE_TRY(muckle_make_folder_for(path, err));
-    return muckle_file_write(path, content, flags, err);
-}
 
 static muckle_result read_in(struct muckle_buffer *out, const char *folder, const char *name, unsigned flags,
                              muckle_error *err)
@@ -34,11 +22,19 @@ static muckle_result read_in(struct muckle_buffer *out, const char *folder, cons
     return muckle_file_read(out, "the CA's file", path, MUCKLE_PKI_FILE_MAX, flags, err);
 }
 
+static muckle_result name_files(struct muckle_file_set *set, const char *path, muckle_error *err)
+{
+    return muckle_file_set_name(set, path, (const char *[]){ "cert.pem", "crl.pem", "version", "key.pem", NULL }, err);
+}
+
 muckle_result muckle_ca_folder_check_new(const char *path, muckle_error *err)
 {
-    DIR *folder = opendir(path);
+    struct muckle_file_set set = { 0 };
     bool empty = true;
 
+    MUCKLE_TRY(name_files(&set, path, err));
+    MUCKLE_TRY(muckle_file_set_recover(&set, err));
+    DIR *folder = opendir(path);
     if (folder == NULL)
         return errno == ENOENT ? MUCKLE_OK
                                : muckle_fail(err, MUCKLE_ERR_IO, "cannot use %s: %s", path, strerror(errno));
@@ -51,41 +47,47 @@ muckle_result muckle_ca_folder_check_new(const char *path, muckle_error *err)
     return MUCKLE_OK;
 }
 
-muckle_result muckle_ca_folder_create(const char *path, const struct muckle_credentials *ca,
-                                      struct muckle_bytes passphrase, muckle_error *err)
-{
-    MUCKLE_BUFFER crl = { 0 }, sealed = { 0 };
-    struct muckle_crl_order order = { .dates = muckle_days_from_now(FIRST_CRL_DAYS) };
-
-    MUCKLE_TRY(muckle_ca_folder_check_new(path, err));
-    MUCKLE_TRY(muckle_issue_crl(&crl, ca, &order, err));
-    if (passphrase.len > 0)
-        MUCKLE_TRY(muckle_key_file_encrypt(&sealed, muckle_buffer_bytes(&ca->key), passphrase, err));
-    /* Of two commands that race, one loses at the key. The version comes last, and marks the folder as whole. */
-    MUCKLE_TRY(
-        write_in(path, "key.pem", muckle_buffer_bytes(passphrase.len > 0 ? &sealed : &ca->key), MUCKLE_WRITE_NEW, err));
-    MUCKLE_TRY(write_in(path, "cert.pem", muckle_buffer_bytes(&ca->cert), MUCKLE_WRITE_PUBLIC, err));
-    MUCKLE_TRY(write_in(path, "crl.pem", muckle_buffer_bytes(&crl), MUCKLE_WRITE_PUBLIC, err));
-    return write_in(path, "version", muckle_text(VERSION_LINE "\n"), MUCKLE_WRITE_PUBLIC, err);
-}
-
-static muckle_result read_first(struct muckle_x509 *cert, struct muckle_objects *objects, struct muckle_bytes file,
-                                muckle_error *err)
+muckle_result muckle_ca_read_first(struct muckle_x509 *cert, struct muckle_objects *objects, struct muckle_bytes file,
+                                   muckle_error *err)
 {
     MUCKLE_TRY(muckle_objects_expect(objects, file, MUCKLE_KIND_CERTIFICATE, err));
     return MUCKLE_WITH_OPENSSL(err,
                                muckle_x509_read(cert, muckle_objects_first(objects, MUCKLE_KIND_CERTIFICATE), err));
 }
 
+muckle_result muckle_ca_folder_create(const char *path, const struct muckle_credentials *ca,
+                                      struct muckle_bytes passphrase, muckle_error *err)
+{
+    MUCKLE_BUFFER crl = { 0 }, sealed = { 0 };
+    MUCKLE_OBJECTS objects = { 0 };
+    MUCKLE_X509 cert = { 0 };
+    struct muckle_file_set set = { 0 };
+
+    MUCKLE_TRY(muckle_ca_folder_check_new(path, err));
+    MUCKLE_TRY(muckle_ca_read_first(&cert, &objects, muckle_buffer_bytes(&ca->cert), err));
+    /* Nodes fetch nothing, so a CRL that ran out before its CA would stop them on a day that nobody chose. */
+    MUCKLE_TRY(muckle_issue_crl(&crl, ca, &(struct muckle_crl_order){ .dates = cert.dates }, err));
+    if (passphrase.len > 0)
+        MUCKLE_TRY(muckle_key_file_encrypt(&sealed, muckle_buffer_bytes(&ca->key), passphrase, err));
+    MUCKLE_TRY(name_files(&set, path, err));
+    set.contents[0] = muckle_buffer_bytes(&ca->cert);
+    set.contents[1] = muckle_buffer_bytes(&crl);
+    set.contents[2] = muckle_text(VERSION_LINE "\n");
+    set.contents[3] = muckle_buffer_bytes(passphrase.len > 0 ? &sealed : &ca->key);
+    return muckle_file_set_write(&set, err);
+}
+
 muckle_result muckle_ca_folder_record(const char *path, struct muckle_bytes chain, muckle_error *err)
 {
     MUCKLE_OBJECTS objects = { 0 };
     MUCKLE_X509 cert = { 0 };
-    char name[PATH_MAX];
+    char file[PATH_MAX];
 
-    MUCKLE_TRY(read_first(&cert, &objects, chain, err));
-    MUCKLE_TRY(muckle_path(name, err, "issued/%s.pem", muckle_serial_label(X509_get0_serialNumber(cert.x509)).text));
-    return write_in(path, name, chain, MUCKLE_WRITE_PUBLIC, err);
+    MUCKLE_TRY(muckle_ca_read_first(&cert, &objects, chain, err));
+    MUCKLE_TRY(
+        muckle_path(file, err, "%s/issued/%s.pem", path, muckle_serial_label(X509_get0_serialNumber(cert.x509)).text));
+    MUCKLE_TRY(muckle_make_folder_for(file, err));
+    return muckle_file_write(file, chain, MUCKLE_WRITE_PUBLIC, err);
 }
 
 void muckle_ca_folder_close(struct muckle_ca_folder *folder)
@@ -96,8 +98,8 @@ void muckle_ca_folder_close(struct muckle_ca_folder *folder)
     muckle_crl_free(&folder->crl);
     muckle_objects_free(&folder->crls);
     muckle_buffer_free(&folder->crl_file);
-    if (folder->lock != NULL)
-        fclose(folder->lock);
+    if (folder->locked)
+        muckle_close(&folder->lock);
 }
 
 muckle_result muckle_ca_folder_open(struct muckle_ca_folder *folder, const char *path, muckle_error *err)
@@ -115,7 +117,7 @@ muckle_result muckle_ca_folder_open(struct muckle_ca_folder *folder, const char 
                            line, VERSION_LINE);
     folder->path = path;
     MUCKLE_TRY(read_in(&folder->ca.cert, path, "cert.pem", 0, err));
-    result = read_first(&folder->cert, &folder->certs, muckle_buffer_bytes(&folder->ca.cert), err);
+    result = muckle_ca_read_first(&folder->cert, &folder->certs, muckle_buffer_bytes(&folder->ca.cert), err);
     return result == MUCKLE_OK ? MUCKLE_OK : muckle_fail_in(err, result, "%s/cert.pem", path);
 }
 
@@ -156,16 +158,8 @@ static muckle_result lock(struct muckle_ca_folder *folder, muckle_error *err)
     char path[PATH_MAX];
 
     MUCKLE_TRY(muckle_path(path, err, "%s/version", folder->path));
-    folder->lock = fopen(path, "r+e");
-    for (int tries = 0; folder->lock == NULL || flock(fileno(folder->lock), LOCK_EX | LOCK_NB) != 0; tries++) {
-        if (folder->lock == NULL || errno != EWOULDBLOCK)
-            return muckle_fail(err, MUCKLE_ERR_IO, "cannot lock %s: %s", path, strerror(errno));
-        if (tries == LOCK_WAIT_SECONDS * LOCK_TRIES_A_SECOND)
-            return muckle_fail(err, MUCKLE_ERR_BUSY, "another command has held %s for %d s; nothing was changed",
-                               folder->path, LOCK_WAIT_SECONDS);
-        nanosleep(&(struct timespec){ .tv_nsec = 1000000000 / LOCK_TRIES_A_SECOND }, NULL);
-    }
-    return MUCKLE_OK;
+    folder->locked = true;
+    return muckle_ca_lock(&folder->lock, path, O_RDWR, err);
 }
 
 static muckle_result read_crl(struct muckle_ca_folder *folder, muckle_error *err)
@@ -202,20 +196,25 @@ static muckle_result visit_file(const char *folder, const char *name, muckle_iss
     MUCKLE_BUFFER file = { 0 };
     MUCKLE_OBJECTS objects = { 0 };
     MUCKLE_X509 cert = { 0 };
+    muckle_error cause;
 
-    MUCKLE_TRY(read_in(&file, folder, name, 0, err));
-    muckle_result result = read_first(&cert, &objects, muckle_buffer_bytes(&file), err);
-    return result == MUCKLE_OK ? visit(context, &cert, err) : muckle_fail_in(err, result, "%s/%s", folder, name);
+    /* One bad file must not keep the other certificates from being revoked. */
+    if (read_in(&file, folder, name, 0, &cause) == MUCKLE_OK &&
+        muckle_ca_read_first(&cert, &objects, muckle_buffer_bytes(&file), &cause) == MUCKLE_OK)
+        return visit(context, &cert, err);
+    muckle_log(
+        "warning: passed over %s/%s, so that certificate can be revoked only by its serial number or its file: %s",
+        folder, name, cause.text);
+    return MUCKLE_OK;
 }
 
-muckle_result muckle_ca_folder_each(const struct muckle_ca_folder *folder, muckle_issued_visitor *visit, void *context,
-                                    muckle_error *err)
+muckle_result muckle_ca_folder_each(const char *folder, muckle_issued_visitor *visit, void *context, muckle_error *err)
 {
     char path[PATH_MAX];
     struct dirent **entries = NULL;
     muckle_result result = MUCKLE_OK;
 
-    MUCKLE_TRY(muckle_path(path, err, "%s/issued", folder->path));
+    MUCKLE_TRY(muckle_path(path, err, "%s/issued", folder));
     int count = scandir(path, &entries, is_record, alphasort);
     if (count < 0 && errno != ENOENT)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot read %s: %s", path, strerror(errno));

@@ -2,9 +2,9 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "ca/sae_folder.h"
 #include "cli/cli.h"
 #include "config/settings.h"
-#include "keyapi/folder.h"
 #include "lab/layout.h"
 #include "util/path.h"
 

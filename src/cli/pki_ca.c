@@ -56,7 +56,7 @@ static muckle_result make_ca(struct request r, muckle_error *err)
     MUCKLE_TRY(muckle_ca_folder_check_new(r.path, err));
     if (r.issuer != NULL)
         MUCKLE_TRY(open_issuer(&issuer, &r, "--ca-passphrase-file", err));
-    MUCKLE_TRY(muckle_make_ca(&ca, r.issuer == NULL ? NULL : &issuer.ca, &r.subject, err));
+    MUCKLE_TRY(muckle_make_revoking_ca(&ca, r.issuer == NULL ? NULL : &issuer.ca, &r.subject, MUCKLE_CRL_NEEDED, err));
     if (r.passphrase_file != NULL)
         MUCKLE_TRY(muckle_passphrase_read(&passphrase, r.passphrase_file, err));
     else if (r.ask)
@@ -68,7 +68,10 @@ static muckle_result make_ca(struct request r, muckle_error *err)
     muckle_log("made the CA '%s' in %s, valid until %s", r.subject.name, r.path,
                muckle_date_label(r.subject.dates.not_after).text);
     if (r.issuer == NULL)
-        muckle_log("nodes trust %s/cert.pem; keep the folder itself offline", r.path);
+        muckle_log("nodes name %s/cert.pem in 'trust' and %s/crl.pem in 'crl'; keep the folder itself offline", r.path,
+                   r.path);
+    else
+        muckle_log("nodes name %s/crl.pem in 'crl', beside the root's", r.path);
     return MUCKLE_OK;
 }
 
@@ -194,14 +197,15 @@ const struct muckle_command muckle_pki_root_command = {
     .name = "root",
     .run = run_root,
     .summary = "make a root CA",
-    .details = "DIR/cert.pem is what nodes trust. The root signs with Ed25519 and ML-DSA together.",
+    .details = "DIR/cert.pem is what nodes trust, and they need DIR/crl.pem with it. The root signs with Ed25519 and "
+               "ML-DSA together.",
 };
 
 const struct muckle_command muckle_pki_intermediate_command = {
     .name = "intermediate",
     .run = run_intermediate,
     .summary = "make a CA below a root, to issue to nodes",
-    .details = "The root is needed again only to renew its CRL, or to revoke this CA.",
+    .details = "Nodes need DIR/crl.pem beside the root's. The root is needed again only to revoke this CA.",
 };
 
 const struct muckle_command muckle_pki_issue_command = {

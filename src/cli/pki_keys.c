@@ -1,6 +1,7 @@
 /* muckle pki keygen, public and unpack. */
 #include <stdio.h>
 
+#include "ca/file_set.h"
 #include "cli/pki.h"
 #include "pki/issue.h"
 #include "util/file.h"
@@ -20,24 +21,20 @@ static muckle_result keygen(const char *path, const char *algorithm, bool hybrid
 {
     MUCKLE_BUFFER key_file = { 0 }, public_file = { 0 };
     MUCKLE_KEYS keys = { 0 };
-    char public_path[PATH_MAX];
+    struct muckle_file_set set = { .count = 2 };
 
     if (strcmp(path, "-") == 0)
         return muckle_fail(err, MUCKLE_ERR_USAGE, "private keys go to a file, not to standard output");
-    MUCKLE_TRY(public_path_for(public_path, path, err));
+    MUCKLE_TRY(public_path_for(set.paths[0], path, err));
+    MUCKLE_TRY(muckle_path(set.paths[1], err, "%s", path));
     MUCKLE_TRY(muckle_key_file_make(&key_file, algorithm, hybrid, err));
     MUCKLE_TRY(muckle_public_file_make(&public_file, muckle_buffer_bytes(&key_file), err));
     MUCKLE_TRY(MUCKLE_WITH_OPENSSL(err, muckle_public_file_read(&keys, muckle_buffer_bytes(&public_file), err)));
-    MUCKLE_TRY(muckle_make_folder_for(path, err));
-    MUCKLE_TRY(muckle_file_write(path, muckle_buffer_bytes(&key_file), MUCKLE_WRITE_NEW, err));
-    muckle_result result = muckle_file_write(public_path, muckle_buffer_bytes(&public_file), MUCKLE_WRITE_PUBLIC, err);
-    if (result != MUCKLE_OK) {
-        /* The new key must not stay beside another key's public file. */
-        MUCKLE_TRY(muckle_file_remove(path, err));
-        return result;
-    }
+    set.contents[0] = muckle_buffer_bytes(&public_file);
+    set.contents[1] = muckle_buffer_bytes(&key_file);
+    MUCKLE_TRY(muckle_file_set_write(&set, err));
     muckle_log("wrote %s with the key %s; keep it here, and send %s to the CA", path, muckle_keys_label(&keys).text,
-               public_path);
+               set.paths[0]);
     return MUCKLE_OK;
 }
 

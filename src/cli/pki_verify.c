@@ -4,6 +4,7 @@
 #include "cli/pki.h"
 #include "pki/names.h"
 #include "pki/trust.h"
+#include "util/log.h"
 
 struct request {
     struct muckle_words roots, crls;
@@ -53,6 +54,31 @@ static muckle_result print_verdict(const struct muckle_identity *peer, const str
     return MUCKLE_OK;
 }
 
+static bool names_a_crl(const struct muckle_chain *chain)
+{
+    MUCKLE_PARSED parsed = { 0 };
+    bool names = MUCKLE_WITH_OPENSSL(NULL, muckle_parsed_read(&parsed, chain, NULL)) != MUCKLE_OK;
+
+    for (size_t i = 0; !names && i < parsed.count; i++)
+        names = X509_get_ext_by_NID(parsed.certs[i].x509, NID_crl_distribution_points, -1) >= 0;
+    return names;
+}
+
+/* This command lets nobody in, and is often run to look at a new chain. So the CRLs of our own CAs may be left out. */
+static muckle_result judge(struct muckle_identity **peer, struct muckle_trust *trust, const struct muckle_chain *chain,
+                           const char *name, muckle_error *err)
+{
+    muckle_result result = muckle_trust_verify(trust, chain, name, time(NULL), peer, err);
+
+    if (result != MUCKLE_ERR_UNTRUSTED || names_a_crl(chain))
+        return result;
+    muckle_error strict = *err;
+    muckle_trust_allow_missing_crls(trust);
+    MUCKLE_TRY(muckle_trust_verify(trust, chain, name, time(NULL), peer, err));
+    muckle_log("warning: a node with just these files would refuse the chain: %s", strict.text);
+    return MUCKLE_OK;
+}
+
 static muckle_result verify(const struct request *r, struct muckle_unlocker *unlocker, muckle_error *err)
 {
     MUCKLE_TRUST *trust = NULL;
@@ -65,7 +91,7 @@ static muckle_result verify(const struct request *r, struct muckle_unlocker *unl
     MUCKLE_TRY(add_files(trust, &r->crls, true, err));
     MUCKLE_TRY(muckle_pki_read_unlocked(&file, "chain", r->path, unlocker, err));
     MUCKLE_TRY(muckle_about(r->path, muckle_chain_load(&chain, muckle_buffer_bytes(&file), err), err));
-    MUCKLE_TRY(muckle_about(r->path, muckle_trust_verify(trust, &chain, r->name, time(NULL), &peer, err), err));
+    MUCKLE_TRY(muckle_about(r->path, judge(&peer, trust, &chain, r->name, err), err));
     if (r->key != NULL)
         MUCKLE_TRY(check_key(r->key, unlocker, muckle_buffer_bytes(&file), err));
     return MUCKLE_WITH_OPENSSL(err, print_verdict(peer, trust, err));
@@ -95,5 +121,6 @@ const struct muckle_command muckle_pki_verify_command = {
     .run = run,
     .summary = "check a chain as a peer would",
     .details = "This checks the path, both signatures of every link, the dates, the key usage, and the name and CRLs "
-               "that are given. A CA that revokes needs its CRL. A failure says what is wrong with which certificate.",
+               "that are given. It warns if a node would need another CRL. A failure says what is wrong with which "
+               "certificate.",
 };

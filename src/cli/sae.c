@@ -4,9 +4,9 @@
 #include <stdlib.h>
 
 #include "base/text.h"
+#include "ca/sae_folder.h"
 #include "cli/cli.h"
 #include "config/settings.h"
-#include "keyapi/folder.h"
 #include "util/log.h"
 #include "util/path.h"
 
@@ -93,9 +93,8 @@ static int run_client(const struct muckle_call *call)
     muckle_result result =
         out != NULL ? muckle_path(path, &err, "%s", out) : muckle_path(path, &err, "%s/%s", folder, id);
     if (result == MUCKLE_OK && (result = muckle_sae_folder_client(folder, id, days, path, &err)) == MUCKLE_OK)
-        muckle_log("wrote " MUCKLE_SAE_CERT " and " MUCKLE_SAE_KEY
-                   " in %s; move them privately to the SAE, keep a copy "
-                   "of the first to revoke it by, and add [sae %s] to muckle.conf",
+        muckle_log("wrote " MUCKLE_SAE_CERT " and " MUCKLE_SAE_KEY " in %s; move them privately to the SAE, "
+                   "and add [sae %s] to muckle.conf",
                    path, id);
     return muckle_finish(result, &err);
 }
@@ -117,18 +116,32 @@ static int run_psk(const struct muckle_call *call)
 
 static int run_revoke(const struct muckle_call *call)
 {
-    const char *folder = NULL, *cert = NULL;
+    const char *folder = NULL, *cert = NULL, *name = NULL;
+    bool is_old = false;
     const struct muckle_option options[] = {
         FOLDER_OPERAND(&folder),
-        { NULL, "CERT", "the SAE's certificate", .required = true, .text = &cert },
+        { "name", "NAME", "revoke every certificate issued to this name so far", .text = &name },
+        { NULL, "CERT", "revoke this certificate", .text = &cert },
     };
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
-    muckle_result result = muckle_sae_folder_revoke(folder, cert, &err);
-    if (result == MUCKLE_OK)
-        muckle_log("%s/" MUCKLE_SAE_CRL " lists it now; run 'muckle reload' on the node", folder);
-    return muckle_finish(result, &err);
+    if ((cert != NULL) == (name != NULL))
+        return muckle_wrong_call(call, "say what to revoke with just one of CERT and --name");
+    if (muckle_sae_folder_revoke(folder, cert, name, &is_old, &err) != MUCKLE_OK)
+        return muckle_finish(err.code, &err);
+    muckle_log("%s/" MUCKLE_SAE_CRL " lists it now; a node that names this file takes it up within seconds. If the SAE "
+               "has a PSK too, that goes on working",
+               folder);
+    if (is_old)
+        muckle_log(
+            "warning: this CA's certificate does not make nodes ask for its CRL, so a node with no 'crl' goes on "
+            "accepting what is revoked. Set 'crl' under [key_service] to this file, and run 'muckle reload'");
+    if (is_old && name != NULL)
+        muckle_log(
+            "warning: release 1 kept no record of what it issued; revoke any certificate that it wrote to another "
+            "folder by its file");
+    return MUCKLE_EXIT_OK;
 }
 
 static int run(const struct muckle_call *call)
@@ -143,7 +156,10 @@ static int run(const struct muckle_call *call)
     static const struct muckle_command client = { "client", run_client, "make an SAE's certificate and key", NULL };
     static const struct muckle_command psk = { "psk", run_psk, "make a TLS pre-shared key for an SAE",
                                                "It has 256 random bits, in hex, and needs no CA." };
-    static const struct muckle_command revoke = { "revoke", run_revoke, "revoke an SAE's certificate", NULL };
+    static const struct muckle_command revoke = {
+        "revoke", run_revoke, "revoke an SAE's certificate",
+        "This rewrites DIR/crl.pem and cannot be undone. The SAE's PSK goes on working."
+    };
     static const struct muckle_command *const commands[] = { &server, &client, &psk, &revoke };
 
     return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));

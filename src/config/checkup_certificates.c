@@ -139,6 +139,8 @@ muckle_result muckle_checkup_certificates(struct muckle_checkup *c, muckle_error
     MUCKLE_TRUST *trust = NULL;
 
     MUCKLE_TRY(muckle_explain(err, muckle_trust_new(&trust)));
+    /* Peers have their own CRLs for our chain. Loading has made sure of those that this node needs. */
+    muckle_trust_allow_missing_crls(trust);
     AT("card", check_own_card(c, trust, err));
     if (c->own_root != NULL)
         MUCKLE_TRY(add_to_trust(c, trust, muckle_trust_add_roots, NULL, c->own_root, err));

@@ -25,12 +25,7 @@ static void check_ca(struct muckle_checkup *c, const struct muckle_tls *tls, con
     muckle_error cause;
     muckle_result result = muckle_tls_check_ca(tls, ca, &cause);
 
-    if (result == MUCKLE_OK && muckle_ca_revokes(&ca->cert) && !ca->has_crl && !tls->allow_missing_crls)
-        muckle_checkup_fault(c, head, "client_ca",
-                             "the CA '%s' revokes, so its SAEs are refused without its CRL. Name "
-                             "that in 'crl', or set 'crl = none' to go without the check",
-                             name.text);
-    else if (result != MUCKLE_OK && result != MUCKLE_ERR_EXPIRED) /* check_dates() tells of expiry */
+    if (result != MUCKLE_OK && result != MUCKLE_ERR_EXPIRED) /* check_dates() tells of expiry */
         muckle_checkup_warn(c, head, "client_ca", "'%s' vouches for no SAE: %s", name.text, cause.text);
 }
 

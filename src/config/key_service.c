@@ -20,7 +20,7 @@ const struct muckle_ini_setting muckle_key_service_table[] = {
     { SERVICE(key, PATH) },
     { SERVICE(passphrase_file, PATH) },
     { SERVICE(client_ca, PATHS), .max = 64 },
-    { SERVICE(crl, PATHS), .max = 64 },
+    { SERVICE(crl, PATHS), .max = 64, .takes_none = true },
     { SERVICE(system_id, TEXT) },
     { SERVICE(timeout, DURATION), .min = 100, .max = 10 * MUCKLE_MINUTE },
     { SERVICE(key_lifetime, DURATION), .min = 100, .max = 7 * MUCKLE_DAY },

@@ -113,6 +113,8 @@ static muckle_result add_peer(muckle_config *config, const struct muckle_setting
         AT(p, "card", muckle_peer_add_roots(peer, p->cards.items[i].root.data, p->cards.items[i].root.len, err));
     AT(p, "trust", add_files(peer, add_peer_roots, "root certificate", p->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
     AT(p, "crl", add_files(peer, add_peer_crls, "CRL", p->crl, MUCKLE_CRL_FILE_MAX, err));
+    if (p->head.says_none)
+        AT(p, "crl", muckle_peer_allow_missing_crls(peer, err));
     AT(p, "mode", muckle_peer_set_modes(peer, p->mode, err));
     AT(p, "kem", muckle_peer_set_suite(peer, p->kem, NULL, NULL, err));
     AT(p, "classical_kem", muckle_peer_set_suite(peer, NULL, p->classical_kem, NULL, err));
@@ -137,10 +139,12 @@ static muckle_result fill_config(muckle_config **config, const struct muckle_set
     MUCKLE_TRY(add_identity(*config, s, FILE_OF(signing_certificate), FILE_OF(signing_key), err));
     AT(node, "trust", add_files(*config, add_roots, "root certificate", node->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
     AT(node, "crl", add_files(*config, add_crls, "CRL", node->crl, MUCKLE_CRL_FILE_MAX, err));
+    if (node->head.says_none)
+        AT(node, "crl", muckle_config_allow_missing_crls(*config, err));
     for (size_t i = 0; i < s->peer_count; i++)
         MUCKLE_TRY(add_peer(*config, s, &s->peers[i], err));
-    muckle_result result = muckle_config_check(*config, err);
-    return muckle_about(s->ini.path, result, err);
+    MUCKLE_TRY(muckle_about(s->ini.path, muckle_config_check(*config, err), err));
+    return muckle_require_crls(*config, s, err);
 }
 
 muckle_result muckle_load_config(muckle_config **config, const struct muckle_settings *settings, muckle_error *err)

@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 
+#include "config/load.h"
 #include "util/file.h"
 
 #define AT(record, setting, call) MUCKLE_TRY(muckle_ini_at(&s->ini, &(record)->head, (setting), (call), err))
@@ -62,6 +63,19 @@ static muckle_result add_sae(struct muckle_tls *tls, const struct muckle_setting
     return MUCKLE_OK;
 }
 
+/* A CA that is itself refused has no SAEs, and needs none. */
+static muckle_result require_crls(const struct muckle_tls *tls, muckle_error *err)
+{
+    for (size_t i = 0; i < tls->ca_count && !tls->allow_missing_crls; i++) {
+        const struct muckle_client_ca *ca = tls->cas[i];
+        if (muckle_ca_revokes(&ca->cert) && !ca->has_crl && muckle_tls_check_ca(tls, ca, NULL) == MUCKLE_OK)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                               "the CA '%s' revokes, so its SAEs count only with its CRL. " MUCKLE_CRL_REMEDY,
+                               muckle_name_label(X509_get_subject_name(ca->cert.x509)).text);
+    }
+    return MUCKLE_OK;
+}
+
 muckle_result muckle_load_key_service(struct muckle_tls **tls, const struct muckle_settings *s, muckle_error *err)
 {
     const struct muckle_key_service_settings *service = s->key_service;
@@ -77,6 +91,8 @@ muckle_result muckle_load_key_service(struct muckle_tls **tls, const struct muck
         AT(service, "client_ca", muckle_tls_load_ca(*tls, service->client_ca.items[i], err));
     for (size_t i = 0; i < service->crl.count; i++)
         AT(service, "crl", muckle_tls_load_crl(*tls, service->crl.items[i], err));
+    (*tls)->allow_missing_crls = service->head.says_none;
+    AT(service, "client_ca", require_crls(*tls, err));
     for (size_t i = 0; i < s->sae_count; i++)
         if (s->saes[i].peer == NULL)
             MUCKLE_TRY(add_sae(*tls, s, &s->saes[i], err));

@@ -2,7 +2,7 @@
 #ifndef MUCKLE_LAB_KME_CREDENTIALS_H
 #define MUCKLE_LAB_KME_CREDENTIALS_H
 
-#include "keyapi/issuer.h"
+#include "ca/sae_issuer.h"
 
 #define MUCKLE_KME_SERVER_CA "server-ca.pem" /* what SAEs trust */
 #define MUCKLE_KME_SERVER_CERT "server.pem"  /* for localhost, 127.0.0.1 and ::1; serves every node */

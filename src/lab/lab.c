@@ -5,8 +5,8 @@
 #include <sys/stat.h>
 
 #include "ca/folder.h"
+#include "ca/sae_folder.h"
 #include "config/psk_file.h"
-#include "keyapi/folder.h"
 #include "lab/kme_credentials.h"
 #include "lab/layout.h"
 #include "util/file.h"
@@ -56,7 +56,7 @@ static muckle_result put_configuration(const struct writer *w, const char *folde
     return result;
 }
 
-/* The root's key is dropped. The intermediate's stays, so that users can try issuing and revoking. */
+/* The root's key is dropped, so it has no CRL. The intermediate's stays, so that users can try issuing and revoking. */
 static muckle_result write_cas(struct writer *w)
 {
     struct muckle_subject subject = { .name = "Lab root", .dates = w->dates, .plain = w->lab->plain };
@@ -64,7 +64,7 @@ static muckle_result write_cas(struct writer *w)
 
     MUCKLE_TRY(muckle_make_ca(&root, NULL, &subject, w->err));
     subject.name = "Lab CA";
-    MUCKLE_TRY(muckle_make_ca(&w->ca, &root, &subject, w->err));
+    MUCKLE_TRY(muckle_make_revoking_ca(&w->ca, &root, &subject, MUCKLE_CRL_NEEDED_BY_NODES, w->err));
     MUCKLE_TRY(put(w, ".", LAB_ROOT, muckle_buffer_bytes(&root.cert), MUCKLE_WRITE_PUBLIC));
     MUCKLE_TRY(muckle_path(w->ca_folder, w->err, "%s/" LAB_CA_DIR, w->lab->dir));
     return muckle_ca_folder_create(w->ca_folder, &w->ca, MUCKLE_NO_BYTES, w->err);

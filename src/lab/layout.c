@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "keyapi/folder.h"
+#include "ca/sae_folder.h"
 #include "lab/kme_credentials.h"
 #include "util/value.h"
 
@@ -85,7 +85,7 @@ void muckle_lab_print_node(FILE *out, const struct muckle_lab *lab, size_t node)
     if (node <= MUCKLE_LAB_BOB)
         fprintf(out, "listen = 127.0.0.1:%" PRIu64 "\n", node_port(lab, node));
     fprintf(out, "certificate = " LAB_CERT "\nkey = " LAB_KEY "\ntrust = ../" LAB_ROOT "\nstate_dir = state\n");
-    fprintf(out, "# To heed 'muckle pki revoke' on the lab's CA:\n# crl = ../" LAB_CA_DIR "/crl.pem\n");
+    fprintf(out, "crl = ../" LAB_CA_DIR "/crl.pem\n");
     if (node == MUCKLE_LAB_BOB && lab->nodes > 2)
         fprintf(out, "# All the peers call from one address, and may make their first contact at once.\n"
                      "max_strangers_per_address = 512\nstranger_kme_requests = 1000\n");

@@ -2,10 +2,10 @@
 
 #include <stdlib.h>
 
+#include "ca/sae_folder.h"
 #include "config/load.h"
 #include "config/load_key_service.h"
 #include "engine/service/service.h"
-#include "keyapi/folder.h"
 #include "keyapi/host.h"
 #include "lab/layout.h"
 #include "util/path.h"

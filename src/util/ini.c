@@ -67,6 +67,7 @@ static muckle_result add_record(struct parser *p, const struct muckle_ini_sectio
     p->record = (void *)(items + records->count * section->record_size);
     if (records->every != NULL) {
         memcpy(p->record, records->every, section->record_size);
+        head.says_none = records->every->says_none;
         memcpy(head.setting_lines, records->every->setting_lines, section->setting_count * sizeof *head.setting_lines);
     } else if (section->defaults != NULL) {
         memcpy(p->record, section->defaults, section->record_size);

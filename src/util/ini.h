@@ -47,8 +47,9 @@ struct muckle_ini_setting {
     size_t offset;
     enum muckle_ini_type type;
     bool required;
-    bool own;                   /* it cannot be set for every record at once */
-    uint64_t min, max;          /* a max of 0 sets no limit */
+    bool own;          /* it cannot be set for every record at once */
+    bool takes_none;   /* the word 'none' in its list is no item, and sets `says_none`; for one setting of a section */
+    uint64_t min, max; /* a max of 0 sets no limit */
     const char *const *choices; /* ends with NULL */
     const char *default_host;
 };
@@ -81,6 +82,7 @@ struct muckle_ini_head {
     unsigned line;
     const struct muckle_ini_section *section;
     unsigned *setting_lines;
+    bool says_none;
 };
 
 struct muckle_ini_file {

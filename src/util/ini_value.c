@@ -147,24 +147,29 @@ static muckle_result add_address(struct muckle_ini *ini, struct muckle_addresses
 }
 
 static muckle_result store_list(struct muckle_ini *ini, const struct muckle_ini_setting *setting, void *member,
-                                char *text, muckle_error *err)
+                                bool *says_none, char *text, muckle_error *err)
 {
     bool addresses = setting->type == MUCKLE_INI_ADDRESSES, paths = setting->type == MUCKLE_INI_PATHS;
     const size_t *count =
         addresses ? &((struct muckle_addresses *)member)->count : &((struct muckle_texts *)member)->count;
-    size_t count_before = *count;
+    bool empty = true;
 
     /* Quotes around a path protect its commas. Around anything else they enclose the whole list. */
     for (char *rest = paths ? text : muckle_ini_unquote(text), *item; *rest != '\0';) {
         MUCKLE_TRY(next_item(&item, &rest, ",", err));
         if (*item == '\0')
             continue;
+        empty = false;
+        if (says_none != NULL && strcasecmp(item, "none") == 0) {
+            *says_none = true;
+            continue;
+        }
         if (setting->max != 0 && *count >= setting->max)
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "there are more than %zu items", *count);
         MUCKLE_TRY(addresses ? add_address(ini, member, item, setting->default_host, err)
                              : add_text(ini, member, item, paths, err));
     }
-    return *count > count_before ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_CONFIG, "the list is empty");
+    return empty ? muckle_fail(err, MUCKLE_ERR_CONFIG, "the list is empty") : MUCKLE_OK;
 }
 
 /* Taken as arguments, these would mislead: `tee > file` writes the key to a file named ">". */
@@ -211,7 +216,7 @@ static muckle_result store_names(struct muckle_ini *ini, const struct muckle_ini
 
     if (strlen(text) >= sizeof list / 2)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "the list is longer than %zu bytes", sizeof list / 2 - 1);
-    MUCKLE_TRY(store_list(ini, setting, &names, text, err));
+    MUCKLE_TRY(store_list(ini, setting, &names, NULL, text, err));
     for (size_t i = 0; i < names.count; i++)
         muckle_list_add(list, sizeof list, names.items[i]);
     return store_text(ini, to, list, false, err);
@@ -251,7 +256,8 @@ muckle_result muckle_ini_store(struct muckle_ini *ini, const struct muckle_ini_s
     if (setting->type == MUCKLE_INI_NAMES)
         return store_names(ini, setting, member, text, err);
     if (setting->type >= MUCKLE_INI_TEXTS)
-        return store_list(ini, setting, member, text, err);
+        return store_list(ini, setting, member,
+                          setting->takes_none ? &((struct muckle_ini_head *)record)->says_none : NULL, text, err);
     return store_one(ini, setting, member, text, err);
 }
 
@@ -278,4 +284,5 @@ void muckle_ini_unset(const struct muckle_ini_setting *setting, struct muckle_in
     const char *defaults = record->section->defaults;
 
     memcpy((char *)record + setting->offset, defaults + setting->offset, size_of(setting->type));
+    record->says_none &= !setting->takes_none;
 }

@@ -1,11 +1,13 @@
 """Whatever was made under a certificate, a root or a PSK goes with it, even after it has been replaced."""
 import json
 import shutil
+import subprocess
 
 import pytest
 
 from harness import configure, run, wait_until
-from nodes import configure_both, peer, reload, renew, shimmed, start_daemon, wait_for_peer, wait_for_stages
+from nodes import (configure_both, key_files, peer, reload, renew, shimmed, start_daemon, start_daemons, wait_for_peer,
+                   wait_for_stages)
 from routers import Router, Sites, remove_section, service
 
 NOT_FOUND = "400 one or more keys specified are not found on KME"
@@ -140,3 +142,86 @@ def test_a_restart_in_place_of_a_reload_reaches_a_routers_keys(sites, change):
     start_daemon(lab, lab.alice)
     wait_until(lambda: service(lab.bob)["waiting"] == 0)
     assert is_gone(sites.b, keys[:1]) and is_gone(sites.b, keys[1:])
+
+
+def refusal(config):
+    """Of `check` and of the daemon, which must be the same."""
+    checked, started = (run(command, "-c", config, status=1).stderr for command in ("check", "daemon"))
+    assert "muckle.conf:" in checked and checked.splitlines()[-1].partition("muckle.conf:")[2] in started
+    return checked
+
+
+def test_a_lab_heeds_a_revocation_as_it_is_written(lab):
+    lab.start_kme()
+    start_daemons(lab)
+    assert "warning" not in run("pki", "revoke", "--ca", lab.dir / "ca", "--name", "bob").stderr
+    wait_for_peer(lab.alice, state="down", reason="revoked")
+    wait_until(lambda: not key_files(lab)[0].exists())
+
+
+def test_a_lab_lasts_as_long_as_its_certificates(lab):
+    run("pki", "revoke", "--ca", lab.dir / "ca", "--name", "bob")
+    assert run("check", "-c", lab.alice, "--warn-days", 3640).stderr == ""
+
+
+@pytest.mark.parametrize("section", ["node", "peer bob", "peer *"])
+def test_a_ca_that_revokes_counts_only_with_its_crl_or_with_none(lab, section):
+    run("pki", "revoke", "--ca", lab.dir / "ca", "--name", "bob")
+    configure(lab.alice, "node", crl=None)
+    assert "'Lab CA'" in (text := refusal(lab.alice)) and "crl = none" in text
+    if section == "peer *":
+        lab.alice.write_text(lab.alice.read_text().replace("[peer bob]", "[peer *]\n[peer bob]"))
+    configure(lab.alice, section, crl="none")
+    configure(lab.bob, "node", crl="None")
+    lab.start_kme()
+    alice, _ = start_daemons(lab)
+    configure(lab.alice, section, crl="none, ../ca/crl.pem")
+    reload(alice)
+    wait_for_peer(lab.alice, state="down", reason="revoked")
+
+
+def test_each_ca_of_a_chain_needs_its_crl(lab):
+    root, ca = lab.dir / "own-root", lab.dir / "own-ca"
+    run("pki", "root", root)
+    run("pki", "intermediate", ca, "--ca", root, "--name", "Issuing")
+    configure(lab.alice, "node", crl="../ca/crl.pem, none")
+    configure(lab.alice, "peer bob", trust=root / "cert.pem", crl=ca / "crl.pem")
+    assert "'Muckle Root" in refusal(lab.alice)
+
+    chain = run("pki", "issue", "--ca", ca, "--name", "bob", lab.dir / "bob/cert.pem").stdout
+    (lab.dir / "bob/cert.pem").write_text(chain)
+    configure(lab.alice, "peer bob", crl=root / "crl.pem")
+    lab.start_kme()
+    start_daemon(lab, lab.bob)
+    alice = start_daemon(lab, lab.alice)
+    wait_for_peer(lab.alice, state="down", reason="no CRL of its CA 'Issuing'")
+    configure(lab.alice, "peer bob", crl=f"{root}/crl.pem, {ca}/crl.pem")
+    reload(alice)
+    wait_for_peer(lab.alice, state="up")
+
+    configure(lab.bob, "node", trust=root / "cert.pem", crl=root / "crl.pem")
+    assert "'Issuing'" in refusal(lab.bob)
+
+
+def test_the_key_services_ca_counts_only_with_its_crl_or_with_none(sites):
+    lab = sites.lab
+    revoke_router(sites)
+    configure(lab.alice, "key_service", crl=None)
+    assert "'Muckle key service CA" in (text := refusal(lab.alice)) and "crl = none" in text
+    configure(lab.alice, "key_service", crl="none")
+    start_daemon(lab, lab.alice)
+    assert sites.a.get("/capabilities")
+
+
+def test_the_cas_of_the_release_work_without_a_crl_and_revoking_says_so(release, tmp_path):
+    subprocess.run([release, "lab", tmp_path / "lab", "--key-service"], check=True, capture_output=True)
+    alice = tmp_path / "lab/alice/muckle.conf"
+    configure(alice, "key_service", crl=None)
+    run("check", "-c", alice)
+    assert "set 'crl' under [node]" in run("pki", "revoke", "--ca", tmp_path / "lab/ca", "--name", "alice").stderr
+    done = run("sae", "revoke", tmp_path / "lab/service", tmp_path / "lab/router-a/cert.pem")
+    assert "'crl' under [key_service]" in done.stderr
+    configure(alice, "key_service", crl="../service/crl.pem")
+    subprocess.run([release, "check", "-c", alice], check=True, capture_output=True)
+    configure(alice, "node", crl="../ca/crl.pem")
+    assert "revoked" in run("check", "-c", alice, status=1).stderr

@@ -89,6 +89,8 @@ def test_check_names_the_line_and_the_mend(lab):
     assert run("check", "-c", lab.alice).stderr == ""
     run("sae", "server", lab.dir / "other", "--host", "other")
     configure(lab.alice, "key_service", crl="../other/crl.pem")
+    assert "count only with its CRL" in run("check", "-c", lab.alice, status=1).stderr
+    configure(lab.alice, "key_service", crl="../other/crl.pem, none")
     assert "no CA in 'client_ca' signed this" in run("check", "-c", lab.alice).stderr
 
 

@@ -44,7 +44,7 @@ def test_untrusted_certificate(lab, make_lab, refuse):
     other = make_lab(name="other")
     for file in "cert.pem", "key.pem":
         shutil.copy(other.dir / "alice" / file, lab.dir / "alice" / file)
-    configure(lab.alice, "node", trust=f"{lab.root}, {other.root}")
+    configure(lab.alice, "node", trust=f"{lab.root}, {other.root}", crl=f"../ca/crl.pem, {other.dir}/ca/crl.pem")
     refuse("untrusted certificate", "trusted root")
 
 
