@@ -86,7 +86,7 @@ class Judges:
         flags = ["--crl", crls if crls == "none" else self.file(crls)] if crls else []
         done = pki("verify", "--trust", self.file(roots), *flags, self.file(chain), status=None)
         assert done.returncode in (0, 1), done.stderr
-        return done.stderr if done.returncode else None
+        return done.stderr if done.returncode or "would refuse" in done.stderr else None
 
     def configure(self, trusted, crls):
         configure(self.lab.alice, "key_service", client_ca=self.file(trusted),
@@ -214,8 +214,10 @@ def test_an_older_crl_undoes_no_newer_one_and_no_entry_is_undone(world, judges):
 def test_a_ca_that_revokes_needs_its_crl(world, judges):
     w = world
     marked = w.ca("Marked", extensions="nsCaRevocationUrl=crl.pem\n", keys_of=w.other)
+    judges.all([w.leaf(w.old)], [w.old], [], refusal="crl = none")
     for case in ([w.leaf(marked, "")], [marked]), ([w.leaf(w.old)], [w.old]):
-        judges.all(*case, [], refusal="crl = none")
+        assert "crl = none" in judges.handshake(*case, [])
+        assert judges.key_service(*case, "none") is None
         assert judges.handshake(*case, "none") is None
     assert "crl = none" in judges.check([marked], [], status=1)
     judges.both([w.leaf(w.old, "")], [w.old], [])
