@@ -45,7 +45,7 @@ def test_a_peers_own_root_vouches_for_no_other(muckle, make_lab):
         configure(config, name, qkd="off")
     configure(lab.alice, "peer carol", qkd="off", trust=other.root)
     configure(lab.alice, "peer bob", address=f"127.0.0.1:{other.port}")
-    configure(other.bob, "peer alice", address=None, trust=lab.root)
+    configure(other.bob, "peer alice", address=None, trust=lab.root, crl=lab.dir / "ca/crl.pem")
     start_daemon(lab, other.bob)
     start_daemon(lab, lab.alice)
     wait_for_peer(lab.alice, "bob", state="down", reason="trust|signature")
