@@ -26,7 +26,7 @@ linked_in() {
     # This binary package puts a version of its own before that of its source.
     [ "$2" != llhttp ] || its=${its#*~}
     built_using="${built_using:+$built_using, }$4 (= $its)"
-    # So a rebuild with a mended library counts as an upgrade.
+    # So a rebuild with a repaired library counts as an upgrade.
     revision=$revision+$(echo "$2" | tr -d -)$(echo "$its" | tr :- ..)
     printf '\n%s, from %s %s, is linked in, under these terms:\n\n' "$1" "$4" "$its" |
         cat - "$doc/LICENSE.$2" >>"$doc/copyright"

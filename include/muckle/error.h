@@ -52,7 +52,7 @@ typedef enum muckle_result {
 typedef struct muckle_error {
     muckle_result code;
     bool from_peer; /* the peer's alert said so; during a first stage, an alert is not authenticated */
-    char text[768]; /* cause and mend, on one line; never a secret or a control character */
+    char text[768]; /* cause and repair, on one line; never a secret or a control character */
 } muckle_error;
 
 #endif

@@ -11,7 +11,7 @@
 #define TAG "muckle-psk-"
 #define TAG_V1 TAG "v1:"
 #define FILE_MAX 16384
-#define MEND "; make one with: muckle psk FILE"
+#define REPAIR "; make one with: muckle psk FILE"
 
 muckle_result muckle_psk_generate(struct muckle_buffer *out, muckle_error *err)
 {
@@ -48,13 +48,13 @@ muckle_result muckle_psk_parse(struct muckle_buffer *out, const char *text, muck
 
     text = skip_comments(text);
     if (*text == '\0')
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK is empty" MEND);
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK is empty" REPAIR);
     if (strncmp(text, TAG_V1, strlen(TAG_V1)) == 0)
         text += strlen(TAG_V1);
     else if (strncmp(text, TAG, strlen(TAG)) == 0)
         return muckle_fail(err, MUCKLE_ERR_VERSION, "the PSK is in a later format than version 1; upgrade muckle");
     else if (is_hex(text))
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK looks like hex, but must be base64" MEND);
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK looks like hex, but must be base64" REPAIR);
     size_t text_len = strcspn(text, "#");
     bool decoded = *skip_comments(text + text_len) == '\0' &&
                    muckle_base64_decode(key, sizeof key, &len, muckle_bytes_at(text, text_len));
@@ -62,10 +62,10 @@ muckle_result muckle_psk_parse(struct muckle_buffer *out, const char *text, muck
         muckle_put(out, muckle_bytes_at(key, len));
     muckle_wipe(key, sizeof key);
     if (!decoded)
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK is not %d to %d bytes in base64" MEND, MUCKLE_PSK_MIN,
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK is not %d to %d bytes in base64" REPAIR, MUCKLE_PSK_MIN,
                            MUCKLE_PSK_MAX);
     if (len < MUCKLE_PSK_MIN)
-        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK is too short, with %zu of at least %d bytes" MEND, len,
+        return muckle_fail(err, MUCKLE_ERR_KEY_FILE, "the PSK is too short, with %zu of at least %d bytes" REPAIR, len,
                            MUCKLE_PSK_MIN);
     return muckle_explain(err, muckle_buffer_result(out));
 }

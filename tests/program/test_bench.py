@@ -93,11 +93,11 @@ def test_progress_shows_on_a_terminal_and_is_erased():
     assert b"1 of 1" in shown and len(json.loads(done.stdout)) == 2
 
 
-@pytest.mark.parametrize("flags, mend", [
+@pytest.mark.parametrize("flags, repair", [
     (["--kem", "Kyber"], "ML-KEM-768"), (["--kem", "X25519", "--sockets"], "ML-KEM-768"),
     (["--mode", "tls"], "signature"), (["--rounds", "0"], "rounds"), (["--rounds", "2002"], "2001"),
     (["--key-rate", "0"], "key-rate"), (["--delay", "1h"], "delay"),
 ])
-def test_wrong_calls(flags, mend):
+def test_wrong_calls(flags, repair):
     done = run("bench", *flags, status=2)
-    assert done.stdout == "" and mend in done.stderr
+    assert done.stdout == "" and repair in done.stderr

@@ -62,9 +62,9 @@ def test_a_key_that_root_shares_with_a_service(muckle):
         os.chown(key, 0, service)
         muckle("check", "-c", conf)
         muckle("check", "-c", conf, **as_service)
-        for state_dir, mend in ("/", "choose a folder of the user"), ("/absent/state", "make it for the user"):
+        for state_dir, repair in ("/", "choose a folder of the user"), ("/absent/state", "make it for the user"):
             configure(conf, "node", state_dir=state_dir)
-            assert mend in muckle("check", "-c", conf, status=1, **as_service).stderr
+            assert repair in muckle("check", "-c", conf, status=1, **as_service).stderr
         for mode in 0o660, 0o644:
             key.chmod(mode)
             assert "run: chmod 640" in muckle("check", "-c", conf, status=1).stderr

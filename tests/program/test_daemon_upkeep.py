@@ -1,4 +1,4 @@
-"""Outputs that something else changes: the daemon notices, mends and says so."""
+"""Outputs that something else changes: the daemon notices, repairs and says so."""
 import shutil
 import signal
 
