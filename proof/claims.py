@@ -213,6 +213,24 @@ STATE_CELL = Cell("secstate", ["STATE"], [
           [secrecy(end, "event(Revealed(any))") for end in each(FULL_MODES, End(may_afresh="true", held=STATE))]),
 ])
 
+
+def either_chain(what: str, U: str, W: str) -> Iterator[Claim]:
+    premises = [f"event(Exposed({U.format(held)}, {W.format(held)}))" for held in (STATE, SEED)]
+    yield Claim(PROVED, f"a stage's SecState is secret by {what}, whatever the other is",
+                [f"{premise} ==> {revealed('STATE', 'index')}" for premise in premises])
+    yield twin([f"{premise} ==> false" for premise in premises])
+
+
+BOTH_CHAINS_CELL = Cell("both-chains", ["STATE"], [
+    *either_chain("the state of the caller's chain", "{}", "any"),
+    *either_chain("the state of the other chain", "any", "{}"),
+], main="both_chains.pv")
+
+ONE_CHAIN_CELL = Cell("one-chain", ["STATE"], [
+    Claim(ATTACK, "twin: a SecState without the other chain is lost with the caller's chain",
+          [f"event(Exposed(any, {STATE})) ==> {revealed('STATE', 'index')}"]),
+], edits=[("F(U, both_chains, bytes(W))", "U")], main="both_chains.pv")
+
 LATER_CELL = Cell("later-stage", ["SHARED"], [
     Claim(ATTACK, "twin: a responder that ignores `previous` takes a stage from another connection",
           [agreement(End("PSK", "RESPONDER", "alice", "bob"), *SHARED)]),
@@ -302,6 +320,8 @@ CELLS = [
     QKD_CELL,
     QKD_IGNORED_CELL,
     STATE_CELL,
+    BOTH_CHAINS_CELL,
+    ONE_CHAIN_CELL,
     PSK_CELL,
     *(psk_forward_cell(half) for half in HALVES),
     *(kem_cell(half) for half in HALVES),

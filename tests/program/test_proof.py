@@ -13,7 +13,7 @@ import prove as runner  # noqa: E402
 
 MODEL = "".join(re.sub(r"\(\*.*?\*\)", "", path.read_text(), flags=re.S)
                 for path in sorted((SOURCE / "proof" / "proverif").iterdir()))
-# proof/README.md lists these as left out: an AEAD's IV, the records' ratchet, and a stored ticket's note of its PSK.
+# proof/README.md lists these as left out: tokens, an AEAD's IV, the records' ratchet, and a ticket's note of its PSK.
 NOT_MODELLED = {"token", "token proof", "iv", "ratchet", "psk id"}
 
 
