@@ -1,12 +1,14 @@
 #include "site/host.h"
 
+#include <inttypes.h>
 #include <pwd.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 
 #include "config/settings.h"
-#include "io/child.h"
+#include "crypto/library.h"
+#include "keeper/outputs/wireguard/device.h"
 #include "util/path.h"
 
 bool muckle_is_installed_config(const char *path)
@@ -20,38 +22,42 @@ bool muckle_is_installed_config(const char *path)
             strcmp(whole, MUCKLE_INSTALLED_CONFIG) == 0);
 }
 
-static muckle_result run_to_end(struct muckle_buffer *out, uv_loop_t *loop, struct muckle_alarm *alarm,
-                                const char *const *argv, muckle_error *err)
-{
-    const struct muckle_child_call call = { .argv = argv, .capture = 4096, .timeout = 10 * MUCKLE_SECOND };
-    struct muckle_child *child;
-
-    MUCKLE_TRY(alarm != NULL ? muckle_child_start(&child, loop, &call, alarm, err)
-                             : muckle_explain(err, MUCKLE_ERR_MEMORY));
-    while (!muckle_child_poll(child))
-        uv_run(loop, UV_RUN_DEFAULT);
-    return muckle_child_finish(child, out, err);
-}
-
 static void stop(void *loop)
 {
     uv_stop(loop);
 }
 
-muckle_result muckle_wg_show(struct muckle_buffer *out, const char *interface, const char *field, muckle_error *err)
+static void describe(struct muckle_wg_identity *identity, const struct muckle_wg_device *device)
+{
+    if (!muckle_all_zero(MUCKLE_ARRAY(device->public_key)))
+        muckle_base64_encode(identity->public_key, MUCKLE_ARRAY(device->public_key));
+    if (device->fwmark != 0)
+        snprintf(identity->fwmark, sizeof identity->fwmark, "0x%" PRIx32, device->fwmark);
+}
+
+muckle_result muckle_wg_identify(struct muckle_wg_identity *identity, const char *interface, muckle_error *err)
 {
     uv_loop_t loop = { 0 };
+    struct muckle_wg_request request = { .name = interface, .loop = &loop, .timeout = 10 * MUCKLE_SECOND };
 
     if (uv_loop_init(&loop) != 0)
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop");
-    struct muckle_alarm *alarm = muckle_alarm_new(&loop, stop, &loop);
-    muckle_result result = run_to_end(out, &loop, alarm, (const char *[]){ "wg", "show", interface, field, NULL }, err);
-    muckle_alarm_free(alarm);
+    if ((request.alarm = muckle_alarm_new(&loop, stop, &loop)) != NULL)
+        muckle_wg_request_start(&request, NULL, 0);
+    else
+        muckle_explain(&request.err, MUCKLE_ERR_MEMORY);
+    while (!muckle_wg_request_poll(&request))
+        uv_run(&loop, UV_RUN_DEFAULT);
+    *err = request.err;
+    if (request.absent)
+        muckle_error_set(err, MUCKLE_ERR_CONFIG, "there is no such interface");
+    if (err->code == MUCKLE_OK)
+        describe(identity, &request.device);
+    muckle_alarm_free(request.alarm);
+    muckle_wg_request_clear(&request);
     uv_run(&loop, UV_RUN_NOWAIT);
     uv_loop_close(&loop);
-    if (result == MUCKLE_OK)
-        out->data[out->len = strcspn((const char *)out->data, "\r\n")] = '\0';
-    return result;
+    return err->code;
 }
 
 bool muckle_wg_socket_is_foreign(const char *interface)

@@ -2,6 +2,7 @@
 #ifndef MUCKLE_SITE_HOST_H
 #define MUCKLE_SITE_HOST_H
 
+#include "base/base64.h"
 #include "site/draft.h"
 
 #define MUCKLE_SERVICE_USER "muckle"
@@ -13,9 +14,13 @@
 /* Whether this is the file that the service reads, however it is spelt. It need not exist. */
 bool muckle_is_installed_config(const char *path);
 
-/* What `wg show INTERFACE FIELD` prints, without its line ending. */
-MUCKLE_MUST_USE muckle_result muckle_wg_show(struct muckle_buffer *out, const char *interface, const char *field,
-                                             muckle_error *err);
+/* As `wg show` prints them. Each starts empty, and stays so if the interface has none. */
+struct muckle_wg_identity {
+    char public_key[MUCKLE_BASE64_SIZE(32)], fwmark[sizeof "0xffffffff"];
+};
+
+MUCKLE_MUST_USE muckle_result muckle_wg_identify(struct muckle_wg_identity *identity, const char *interface,
+                                                 muckle_error *err);
 /* True for an interface of wireguard-go whose socket the service's user cannot open by itself. */
 bool muckle_wg_socket_is_foreign(const char *interface);
 /* The text of MUCKLE_UNIT_DROP_IN. */

@@ -48,7 +48,7 @@ struct site {
     char name[MUCKLE_NAME_MAX + 1];
     struct muckle_sae_name sae_name;
     struct muckle_card card;
-    struct muckle_buffer wireguard_key, fwmark;
+    struct muckle_wg_identity wireguard;
     struct file files[FILE_KINDS];
     bool installed;
     gid_t group; /* that may read the secrets; -1 for none */
@@ -58,8 +58,6 @@ static void site_free(struct site *site)
 {
     for (size_t i = 0; i < FILE_KINDS; i++)
         muckle_buffer_free(&site->files[i].content);
-    muckle_buffer_free(&site->wireguard_key);
-    muckle_buffer_free(&site->fwmark);
     muckle_arena_free(&site->arena);
 }
 
@@ -140,22 +138,18 @@ static muckle_result plan_wireguard(struct site *site, muckle_error *err)
     if (!muckle_is_name(muckle_text(interface), IF_NAMESIZE - 1))
         return muckle_fail(err, MUCKLE_ERR_USAGE, "--wireguard: '%.80s' is not the name of an interface, such as wg0",
                            interface);
+    muckle_result read = muckle_wg_identify(&site->wireguard, interface, &cause);
     site->card.wireguard_key = site->order->wireguard_key;
     if (site->card.wireguard_key == NULL) {
-        if (muckle_wg_show(&site->wireguard_key, interface, "public-key", &cause) != MUCKLE_OK)
+        if (read != MUCKLE_OK)
             return muckle_fail(err, cause.code,
                                "cannot read the public key of %s: %s; bring the interface up first, or give "
                                "--wireguard-key KEY",
                                interface, cause.text);
-        site->card.wireguard_key = (const char *)site->wireguard_key.data;
+        site->card.wireguard_key = site->wireguard.public_key;
         if (!muckle_is_wireguard_key(site->card.wireguard_key))
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has no key yet; give it its PrivateKey first", interface);
     }
-    /* wg-quick marks an interface that takes the default route, and sends packets with that mark past it. */
-    uint64_t mark = 0;
-    if (muckle_wg_show(&site->fwmark, interface, "fwmark", &cause) != MUCKLE_OK ||
-        muckle_parse_quantity(&mark, MUCKLE_MARK, (const char *)site->fwmark.data, 1, UINT32_MAX, NULL) != MUCKLE_OK)
-        muckle_buffer_free(&site->fwmark);
     if (!site->installed)
         return MUCKLE_OK;
     muckle_put_unit_drop_in(&site->files[UNIT].content, interface);
@@ -228,7 +222,8 @@ static muckle_result plan_config(struct site *site, muckle_error *err)
         { "card", files[CARD].name },
         { "peer_dir", PEER_DIR },
         { "state_dir", site->installed ? MUCKLE_SERVICE_STATE_DIR : "state" },
-        { "fwmark", (const char *)site->fwmark.data },
+        /* wg-quick marks an interface that takes the default route, and sends packets with that mark past it. */
+        { "fwmark", site->wireguard.fwmark[0] != '\0' ? site->wireguard.fwmark : NULL },
     }, kme[] = {
         { "sae_id", site->card.sae_id },
         { "ca", files[KME_CA].name },

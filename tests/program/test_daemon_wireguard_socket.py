@@ -306,3 +306,12 @@ def test_a_peer_of_the_release_has_the_same_key_and_bears_our_lapses(ends, relea
     new.wg.add(old.wg.public)
     wait_for_peer(new.config, state="up", stages=1)
     assert key_in(psk) == new.key() and "link lost" not in old.daemon.log() and peer(new.config)["lapses"] == 1
+
+
+def test_init_takes_the_public_key_and_the_mark_from_the_interface(interfaces, tmp_path):  # noqa: F811
+    wg = interfaces.make("mock0")
+    wg.spoil = lambda answer: "fwmark=51820\n" + answer
+    run("init", "-c", tmp_path / "muckle.conf", "--name", "alice", "--no-qkd", "--wireguard", "mock0",
+        env=interfaces.env)
+    assert "fwmark = 0xca6c\n" in (tmp_path / "muckle.conf").read_text()
+    assert wg.public.rstrip("=") in (tmp_path / "alice.card").read_text()
