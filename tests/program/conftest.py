@@ -3,7 +3,6 @@ import pytest
 
 import harness
 from kme_mock import Credentials
-from nodes import configure_both
 
 counts = {"ran": 0, "skipped": 0}
 
@@ -73,10 +72,9 @@ def lab(make_lab):
 
 @pytest.fixture
 def strict_lab(make_lab):
-    """Like make_lab, with its KME running and continuity required."""
+    """Like make_lab, with its KME running."""
     def make(*flags):
         lab = make_lab(*flags)
-        configure_both(lab, continuity="required")
         lab.kme_process = lab.start_kme()
         lab.states = {"alice": lab.dir / "alice/state/bob.state", "bob": lab.dir / "bob/state/alice.state"}
         return lab

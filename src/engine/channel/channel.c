@@ -46,7 +46,6 @@ static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn 
         .stage = { .phase = MUCKLE_STAGE_BEGUN, .pass.alarm = alarm, .request.ask.alarm = alarm },
         .path = { .addresses = whole->addresses, .address_count = address_count },
     };
-    muckle_conn_allow_extra_saves(conn);
     muckle_timing_stage_began(channel);
     muckle_list_append(&node->channels, &channel->life->link);
     muckle_alarm_ring(channel->alarm);

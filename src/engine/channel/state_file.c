@@ -150,7 +150,7 @@ muckle_result muckle_state_file_load(const struct muckle_state_folder *folder, c
     if (result == MUCKLE_OK && muckle_path_exists(block))
         result = muckle_fail(err, MUCKLE_ERR_STATE,
                              "the state file for '%s' was damaged, and continuity is required; run: muckle reset -c %s "
-                             "%s, and have '%s' reset '%s' too, with one of the two stopped meanwhile",
+                             "%s, and ask the operator of '%s' to run: muckle reset %s",
                              peer, muckle_shell_word(folder->config_path).text, peer, peer, folder->own_name);
     if (result == MUCKLE_OK)
         return *state != NULL ? MUCKLE_OK : muckle_state_new(state, folder->own_name, peer, NULL, 0, err);
@@ -180,10 +180,16 @@ muckle_result muckle_state_file_reset(const struct muckle_state_folder *folder, 
 
     MUCKLE_TRY(path_of(path, folder, peer, "state", err));
     muckle_result found = read_state(folder, peer, path, &state, err);
-    muckle_state_free(state);
     if (found == MUCKLE_ERR_STATE)
-        MUCKLE_TRY(set_aside(path, NULL, err, err));
-    MUCKLE_TRY(muckle_file_remove(path, err));
+        found = set_aside(path, NULL, err, err);
+    else if (found == MUCKLE_ERR_VERSION)
+        found = MUCKLE_OK;
+    if (found == MUCKLE_OK && state != NULL && muckle_state_reset(state))
+        found = muckle_state_file_save(folder, peer, state, err);
+    else if (found == MUCKLE_OK)
+        found = muckle_file_remove(path, err);
+    muckle_state_free(state);
+    MUCKLE_TRY(found);
     MUCKLE_TRY(path_of(path, folder, peer, "state" MUCKLE_DRAFT_ENDING, err));
     MUCKLE_TRY(muckle_file_remove(path, err));
     MUCKLE_TRY(path_of(path, folder, peer, "blocked", err));

@@ -38,7 +38,7 @@ MUCKLE_MUST_USE muckle_result muckle_state_file_load(const struct muckle_state_f
                                                      muckle_policy continuity, muckle_state **state, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_state_file_save(const struct muckle_state_folder *folder, const char *peer,
                                                      muckle_state *state, muckle_error *err);
-/* Erases the state and lifts a block. Files that were set aside stay. */
+/* Erases the state but for its tokens, and lifts a block. Files that were set aside stay. */
 MUCKLE_MUST_USE muckle_result muckle_state_file_reset(const struct muckle_state_folder *folder, const char *peer,
                                                       muckle_error *err);
 /* Removes every file of the list above, with no lock, and sets `*found` if there was one. */

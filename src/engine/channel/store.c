@@ -3,6 +3,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "protocol/current.h"
 #include "util/log.h"
 #include "util/note.h"
 
@@ -23,6 +24,7 @@ struct muckle_store {
     struct muckle_alarm *alarm;
 
     muckle_state *state;
+    bool current; /* the state was, when it was last unloaded */
     size_t holders;
     muckle_policy continuity;
     bool unload, reset, erase, locked_out;
@@ -61,6 +63,7 @@ static void work(void *owner)
 
 static void let_go(struct muckle_store *store)
 {
+    store->current |= store->state != NULL && muckle_state_is_current(store->state);
     muckle_state_free(store->state);
     store->state = NULL;
     if (store->lock >= 0)
@@ -118,6 +121,8 @@ static void done(void *owner)
         muckle_answer_all(&store->holds, err);
     else if (store->step == LOAD)
         store->state = store->loaded;
+    if (store->state != NULL && store->current)
+        muckle_state_set_current(store->state);
     run(store);
 }
 
