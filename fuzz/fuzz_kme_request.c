@@ -13,17 +13,17 @@ static const char network_file[] = "[tls]\ncertificate=c\nclient_ca=a\n[node nor
 static void answer(struct muckle_kme_network *network, const struct muckle_http *http)
 {
     struct muckle_kme_desk desk = { network, 0 };
-    struct muckle_key_call call = { .source = &muckle_kme_source, .user = &desk, .caller = "alice" };
+    struct muckle_key_request request = { .source = &muckle_kme_source, .user = &desk, .caller = "alice" };
     size_t waiting = network->waiting.count;
     MUCKLE_BUFFER reply = { 0 };
 
-    muckle_http_call(http, &call);
-    muckle_http_reply(http, &call, &reply);
-    json_t *body = muckle_qkd_json_object(muckle_buffer_bytes(&call.body));
-    if (body == NULL || (call.status != 200 && (json_object_size(body) != 1 || network->waiting.count != waiting)))
+    muckle_http_start(http, &request);
+    muckle_http_reply(http, &request, &reply);
+    json_t *body = muckle_qkd_json_object(muckle_buffer_bytes(&request.body));
+    if (body == NULL || (request.status != 200 && (json_object_size(body) != 1 || network->waiting.count != waiting)))
         abort();
     json_decref(body);
-    muckle_buffer_free(&call.body);
+    muckle_buffer_free(&request.body);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)

@@ -34,7 +34,7 @@ static void check(const struct site *bob)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
 {
-    static struct muckle_key_call calls[4];
+    static struct muckle_key_request requests[4];
     struct muckle_reader r = muckle_reader_of(muckle_bytes_at(data, len));
     uint64_t choice = muckle_read_int(&r, 1);
     struct site bob = { 0 };
@@ -47,15 +47,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
         unsigned type = (unsigned)muckle_read_int(&r, 1);
         struct muckle_bytes body = muckle_read_sized(&r, 1);
         uint8_t which = body.len > 0 ? body.data[0] : 0;
-        struct muckle_key_call *call = &calls[which / 4 % MUCKLE_COUNT(calls)];
+        struct muckle_key_request *request = &requests[which / 4 % MUCKLE_COUNT(requests)];
 
         if (type == STAGE) {
             site_confirm(&bob, which, choice % 2);
         } else if (type == LOST) {
             muckle_supply_lost(bob.supplies);
         } else if (type == CALL) {
-            site_end_call(call);
-            site_call(&bob, call, "router-b", targets[which % MUCKLE_COUNT(targets)]);
+            site_end_request(request);
+            site_request(&bob, request, "router-b", targets[which % MUCKLE_COUNT(targets)]);
         } else if (type == RELOAD) {
             site_configure(&bob, &loop, files[which % MUCKLE_COUNT(files)]);
         } else if (type == REPORTED) {
@@ -67,8 +67,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
         }
         check(&bob);
     }
-    for (size_t i = 0; i < MUCKLE_COUNT(calls); i++)
-        site_end_call(&calls[i]);
+    for (size_t i = 0; i < MUCKLE_COUNT(requests); i++)
+        site_end_request(&requests[i]);
     site_free(&bob);
     uv_run(&loop, UV_RUN_DEFAULT);
     must(uv_loop_close(&loop) == 0);

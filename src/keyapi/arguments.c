@@ -22,7 +22,7 @@ bool muckle_url_decode(char *text)
     return true;
 }
 
-bool muckle_read_query(struct muckle_key_call *call, struct muckle_route_input *in)
+bool muckle_read_query(struct muckle_key_request *request, struct muckle_route_input *in)
 {
     char *rest = NULL;
 
@@ -33,11 +33,11 @@ bool muckle_read_query(struct muckle_key_call *call, struct muckle_route_input *
         char *value = name;
         strsep(&value, "=");
         if (value == NULL || !muckle_url_decode(name) || !muckle_url_decode(value))
-            return MUCKLE_BAD_REQUEST(call, "the parameter '%.40s' shall have the form name=value", name);
+            return MUCKLE_BAD_REQUEST(request, "the parameter '%.40s' shall have the form name=value", name);
         if (json_object_get(in->arguments, name) != NULL)
-            return MUCKLE_BAD_REQUEST(call, "%.40s is given twice", name);
+            return MUCKLE_BAD_REQUEST(request, "%.40s is given twice", name);
         if (json_object_set_new(in->arguments, name, json_string(value)) != 0)
-            return MUCKLE_BAD_REQUEST(call, "the parameter '%.40s' shall be UTF-8", name);
+            return MUCKLE_BAD_REQUEST(request, "the parameter '%.40s' shall be UTF-8", name);
     }
     return true;
 }
@@ -65,8 +65,8 @@ bool muckle_same_argument(const json_t *a, const json_t *b)
     return json_equal(a, b) || (number_in(a) >= 0 && number_in(a) == number_in(b));
 }
 
-bool muckle_read_number(struct muckle_key_call *call, const struct muckle_route_input *in, const char *name, size_t min,
-                        size_t max, size_t *number)
+bool muckle_read_number(struct muckle_key_request *request, const struct muckle_route_input *in, const char *name,
+                        size_t min, size_t max, size_t *number)
 {
     const json_t *value = muckle_argument(in, name);
     json_int_t given = number_in(value);
@@ -74,26 +74,26 @@ bool muckle_read_number(struct muckle_key_call *call, const struct muckle_route_
     if (value == NULL)
         return true;
     if (given < (json_int_t)min || given > (json_int_t)max)
-        return MUCKLE_BAD_REQUEST(call, "%s shall be an integer from %zu to %zu", name, min, max);
+        return MUCKLE_BAD_REQUEST(request, "%s shall be an integer from %zu to %zu", name, min, max);
     *number = (size_t)given;
     return true;
 }
 
-static bool read_one_size(struct muckle_key_call *call, const struct muckle_route_input *in, const char *name)
+static bool read_one_size(struct muckle_key_request *request, const struct muckle_route_input *in, const char *name)
 {
     json_int_t given = number_in(muckle_argument(in, name));
     size_t bits = 0;
 
-    if (given > 0 && given < MUCKLE_CALL_BITS_MIN)
-        return MUCKLE_BAD_REQUEST(call, "%s is in bits, from %d to %d; for a key of %lld bytes, ask for %lld", name,
-                                  MUCKLE_CALL_BITS_MIN, MUCKLE_CALL_BITS_MAX, given, 8 * given);
+    if (given > 0 && given < MUCKLE_REQUEST_BITS_MIN)
+        return MUCKLE_BAD_REQUEST(request, "%s is in bits, from %d to %d; for a key of %lld bytes, ask for %lld", name,
+                                  MUCKLE_REQUEST_BITS_MIN, MUCKLE_REQUEST_BITS_MAX, given, 8 * given);
     if (given > 0 && given % 8 != 0)
-        return MUCKLE_BAD_REQUEST(call, "%s shall be a multiple of 8", name);
-    if (!muckle_read_number(call, in, name, MUCKLE_CALL_BITS_MIN, MUCKLE_CALL_BITS_MAX, &bits))
+        return MUCKLE_BAD_REQUEST(request, "%s shall be a multiple of 8", name);
+    if (!muckle_read_number(request, in, name, MUCKLE_REQUEST_BITS_MIN, MUCKLE_REQUEST_BITS_MAX, &bits))
         return false;
-    if (bits != 0 && call->len != 0 && call->len != bits / 8)
-        return MUCKLE_BAD_REQUEST(call, "two different sizes are given; give 'size' alone");
-    call->len = bits != 0 ? bits / 8 : call->len;
+    if (bits != 0 && request->len != 0 && request->len != bits / 8)
+        return MUCKLE_BAD_REQUEST(request, "two different sizes are given; give 'size' alone");
+    request->len = bits != 0 ? bits / 8 : request->len;
     return true;
 }
 
@@ -118,24 +118,25 @@ static bool is_unknown_size(const char *name, const json_t *value)
     return false;
 }
 
-bool muckle_read_size(struct muckle_key_call *call, const struct muckle_route_input *in)
+bool muckle_read_size(struct muckle_key_request *request, const struct muckle_route_input *in)
 {
     for (void *at = json_object_iter(in->arguments); at != NULL; at = json_object_iter_next(in->arguments, at))
         if (is_unknown_size(json_object_iter_key(at), json_object_iter_value(at)))
-            return MUCKLE_BAD_REQUEST(call, "'%.40s' is unknown; give a key's size in bits, as 'size'",
+            return MUCKLE_BAD_REQUEST(request, "'%.40s' is unknown; give a key's size in bits, as 'size'",
                                       json_object_iter_key(at));
     for (size_t i = 0; i < MUCKLE_COUNT(size_names); i++)
-        if (!read_one_size(call, in, size_names[i]))
+        if (!read_one_size(request, in, size_names[i]))
             return false;
     return true;
 }
 
-bool muckle_check_draw_query(struct muckle_key_call *call, const struct muckle_route_input *in, const char *known)
+bool muckle_check_draw_query(struct muckle_key_request *request, const struct muckle_route_input *in, const char *known)
 {
     for (void *at = json_object_iter(in->arguments); at != NULL; at = json_object_iter_next(in->arguments, at)) {
         const char *name = json_object_iter_key(at);
         if (strcmp(name, known) != 0 && !is_size(name))
-            return MUCKLE_BAD_REQUEST(call, "the parameter '%.40s' is unknown; there are '%s' and 'size'", name, known);
+            return MUCKLE_BAD_REQUEST(request, "the parameter '%.40s' is unknown; there are '%s' and 'size'", name,
+                                      known);
     }
     return true;
 }

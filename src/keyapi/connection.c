@@ -47,7 +47,7 @@ static void free_connection(struct muckle_connection *connection)
     muckle_buffer_free(&connection->wire_in);
     muckle_buffer_free(&connection->wire_out);
     muckle_buffer_free(&connection->plain_in);
-    muckle_buffer_free(&connection->call.body);
+    muckle_buffer_free(&connection->request.body);
     free(connection);
 }
 
@@ -55,8 +55,8 @@ void muckle_connection_end(struct muckle_connection *connection)
 {
     const struct muckle_key_server *server = connection->server;
 
-    if (connection->phase == MUCKLE_CONNECTION_ANSWERING && connection->call.status == 0)
-        server->source->abandon(server->user, &connection->call);
+    if (connection->phase == MUCKLE_CONNECTION_ANSWERING && connection->request.status == 0)
+        server->source->abandon(server->user, &connection->request);
     muckle_client_leave(connection);
     muckle_socket_free(connection->socket);
     muckle_alarm_free(connection->alarm);
@@ -179,22 +179,22 @@ static bool passes(struct muckle_connection *connection)
     return connection->verdict.code == MUCKLE_OK;
 }
 
-static void start_call(struct muckle_connection *connection)
+static void start_request(struct muckle_connection *connection)
 {
-    struct muckle_key_call *call = &connection->call;
+    struct muckle_key_request *request = &connection->request;
 
-    *call = (struct muckle_key_call){ .source = connection->server->source, .user = connection->server->user };
-    call->caller = connection->sae;
-    call->proof = &connection->proof;
+    *request = (struct muckle_key_request){ .source = connection->server->source, .user = connection->server->user };
+    request->caller = connection->sae;
+    request->proof = &connection->proof;
     enter(connection, MUCKLE_CONNECTION_ANSWERING, MUCKLE_NEVER);
-    connection->called_at = now_of(connection);
+    connection->asked_at = now_of(connection);
     if (passes(connection)) {
         muckle_client_join(connection, connection->sae);
-        muckle_http_call(&connection->http, call);
+        muckle_http_start(&connection->http, request);
     } else {
-        muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "%s", connection->verdict.text);
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "%s", connection->verdict.text);
     }
-    call->alarm = connection->alarm;
+    request->alarm = connection->alarm;
 }
 
 static bool has_input(const struct muckle_connection *connection)
@@ -272,17 +272,18 @@ static bool step_reading(struct muckle_connection *connection)
     if (was_idle && http->phase != MUCKLE_HTTP_IDLE && connection->verdict.code == MUCKLE_OK)
         enter(connection, MUCKLE_CONNECTION_READING, PATIENCE_MS);
     if (http->phase == MUCKLE_HTTP_COMPLETE)
-        (in_the_clear(connection) ? give_page : start_call)(connection);
+        (in_the_clear(connection) ? give_page : start_request)(connection);
     else if (http->expects_continue && !in_the_clear(connection))
         SSL_write(connection->ssl, MUCKLE_HTTP_CONTINUE, strlen(MUCKLE_HTTP_CONTINUE));
     http->expects_continue = false;
     return true;
 }
 
-/* A client may end its direction and still read a quick reply. After that it has gone, and its call costs QKD keys. */
+/* A client may end its direction and still read a quick reply. After that it has gone, and its request costs QKD keys.
+ */
 static bool watch_for_end(struct muckle_connection *connection)
 {
-    if (muckle_alarm_due(connection->alarm, connection->called_at + HALF_CLOSED_MS) &&
+    if (muckle_alarm_due(connection->alarm, connection->asked_at + HALF_CLOSED_MS) &&
         BIO_ctrl_pending(SSL_get_rbio(connection->ssl)) < PIECE)
         read_wire(connection);
     return false;
@@ -290,24 +291,24 @@ static bool watch_for_end(struct muckle_connection *connection)
 
 static bool step_answering(struct muckle_connection *connection)
 {
-    struct muckle_key_call *call = &connection->call;
+    struct muckle_key_request *request = &connection->request;
     MUCKLE_BUFFER reply = { 0 };
 
-    if (call->status == 0)
+    if (request->status == 0)
         return watch_for_end(connection);
-    /* A reload may have come while the call was open. */
+    /* A reload may have come while the request was open. */
     if (connection->judged_by != connection->server->tls && !passes(connection))
-        muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "%s", connection->verdict.text);
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "%s", connection->verdict.text);
     connection->http.last |= connection->verdict.code != MUCKLE_OK;
-    muckle_http_reply(&connection->http, call, &reply);
-    muckle_buffer_free(&call->body);
+    muckle_http_reply(&connection->http, request, &reply);
+    muckle_buffer_free(&request->body);
     connection->failed = reply.failed || SSL_write(connection->ssl, reply.data, (int)reply.len) <= 0;
     end_request(connection);
     if (connection->verdict.code == MUCKLE_OK)
-        call->source->replied(call->user, call);
+        request->source->replied(request->user, request);
     else
         turn_away(connection, &connection->verdict);
-    if (call->kind != MUCKLE_CALL_OTHER)
+    if (request->kind != MUCKLE_REQUEST_OTHER)
         muckle_wipe_openssl_stack();
     return true;
 }

@@ -22,7 +22,7 @@ struct muckle_connection {
     struct muckle_socket *socket;
     struct muckle_alarm *alarm;
     enum muckle_connection_phase phase;
-    uint64_t deadline, rests_until, called_at;
+    uint64_t deadline, rests_until, asked_at;
     bool slow; /* its last reply has yet to leave */
     struct muckle_buffer wire_out, plain_in;
 
@@ -38,7 +38,7 @@ struct muckle_connection {
     struct muckle_tls *judged_by; /* held */
     uint64_t judged_at;
     struct muckle_http http;
-    struct muckle_key_call call;
+    struct muckle_key_request request;
 };
 
 /* Takes over `fd`. NULL without memory. */

@@ -4,7 +4,7 @@
 #include <ctype.h>
 #include <strings.h>
 
-#define REQUEST_MAX (MUCKLE_HTTP_HEAD_MAX + 8 * MUCKLE_CALL_BODY_MAX) /* with the framing of small chunks */
+#define REQUEST_MAX (MUCKLE_HTTP_HEAD_MAX + 8 * MUCKLE_REQUEST_BODY_MAX) /* with the framing of small chunks */
 
 #define FAULT(name, status, text) static const struct muckle_http_fault name = { MUCKLE_HTTP_##status, text }
 FAULT(too_long, BAD_REQUEST, "a URL has at most 2048 bytes, a request's head 16384, and its body 32768");
@@ -36,7 +36,7 @@ static int on_url(llhttp_t *parser, const char *piece, size_t len)
 {
     struct muckle_http *http = parser->data;
 
-    if (len > MUCKLE_CALL_TARGET_MAX - http->target_len)
+    if (len > MUCKLE_REQUEST_TARGET_MAX - http->target_len)
         return refuse(http, &too_long);
     memcpy(http->target + http->target_len, piece, len);
     http->target[http->target_len += len] = '\0';
@@ -100,7 +100,7 @@ static int on_head(llhttp_t *parser)
         return refuse(http, &malformed);
     if (http->other_coding)
         return refuse(http, &bad_coding);
-    if ((parser->flags & F_CONTENT_LENGTH) && parser->content_length > MUCKLE_CALL_BODY_MAX)
+    if ((parser->flags & F_CONTENT_LENGTH) && parser->content_length > MUCKLE_REQUEST_BODY_MAX)
         return refuse(http, &too_long);
     http->phase = MUCKLE_HTTP_IN_BODY;
     http->expects_continue = http->expects && !old;
@@ -111,8 +111,8 @@ static int on_body(llhttp_t *parser, const char *piece, size_t len)
 {
     struct muckle_http *http = parser->data;
 
-    return len > MUCKLE_CALL_BODY_MAX - http->body.len ? refuse(http, &too_long)
-                                                       : append(http, &http->body, piece, len);
+    return len > MUCKLE_REQUEST_BODY_MAX - http->body.len ? refuse(http, &too_long)
+                                                          : append(http, &http->body, piece, len);
 }
 
 static int on_end(llhttp_t *parser)

@@ -4,8 +4,8 @@
 
 #include <llhttp.h>
 
-#include "keyapi/call.h"
 #include "keyapi/page.h"
+#include "keyapi/request.h"
 
 #define MUCKLE_HTTP_HEAD_MAX 16384
 
@@ -34,7 +34,7 @@ struct muckle_http {
     unsigned hosts;
     bool after_cr, expects, other_coding;
     size_t target_len;
-    char target[MUCKLE_CALL_TARGET_MAX + 1];
+    char target[MUCKLE_REQUEST_TARGET_MAX + 1];
     struct muckle_buffer body;
 };
 #define MUCKLE_HTTP_CONTINUE "HTTP/1.1 100 Continue\r\n\r\n"
@@ -44,10 +44,11 @@ void muckle_http_reset(struct muckle_http *http);
 /* Gives how many bytes belong to this request. */
 size_t muckle_http_read(struct muckle_http *http, struct muckle_bytes input);
 
-/* http_reply.c. Starts the call that a complete request makes. */
-void muckle_http_call(const struct muckle_http *http, struct muckle_key_call *call);
-/* Appends the reply of a call that has ended. */
-void muckle_http_reply(const struct muckle_http *http, const struct muckle_key_call *call, struct muckle_buffer *out);
+/* http_reply.c. Hands a complete request to its source. */
+void muckle_http_start(const struct muckle_http *http, struct muckle_key_request *request);
+/* Appends the reply of a request that has ended. */
+void muckle_http_reply(const struct muckle_http *http, const struct muckle_key_request *request,
+                       struct muckle_buffer *out);
 /* Appends the reply to a complete request for one of the pages. */
 void muckle_http_reply_page(const struct muckle_http *http, const struct muckle_page *pages, void *user,
                             struct muckle_buffer *out);

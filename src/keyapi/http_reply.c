@@ -68,24 +68,25 @@ static const char *target_of(const struct muckle_http *http)
     return host != NULL ? strchrnul(host + strlen("://"), '/') : http->target;
 }
 
-void muckle_http_call(const struct muckle_http *http, struct muckle_key_call *call)
+void muckle_http_start(const struct muckle_http *http, struct muckle_key_request *request)
 {
     if (http->fault != NULL) {
-        muckle_call_refuse(call, http->fault->status, "%s", http->fault->text);
+        muckle_request_refuse(request, http->fault->status, "%s", http->fault->text);
         return;
     }
-    struct muckle_key_request request = { .method = llhttp_method_name((llhttp_method_t)http->parser.method),
-                                          .target = target_of(http),
-                                          .body = muckle_buffer_bytes(&http->body) };
-    muckle_call_start(call, &request);
+    struct muckle_http_message message = { .method = llhttp_method_name((llhttp_method_t)http->parser.method),
+                                           .target = target_of(http),
+                                           .body = muckle_buffer_bytes(&http->body) };
+    muckle_request_start(request, &message);
 }
 
-void muckle_http_reply(const struct muckle_http *http, const struct muckle_key_call *call, struct muckle_buffer *out)
+void muckle_http_reply(const struct muckle_http *http, const struct muckle_key_request *request,
+                       struct muckle_buffer *out)
 {
-    struct reply reply = { .status = call->status,
+    struct reply reply = { .status = request->status,
                            .type = "application/json",
-                           .allowed = call->takes_post ? "GET, POST" : "GET",
-                           .body = muckle_buffer_bytes(&call->body) };
+                           .allowed = request->takes_post ? "GET, POST" : "GET",
+                           .body = muckle_buffer_bytes(&request->body) };
 
     put_reply(http, reply, out);
 }

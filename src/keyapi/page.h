@@ -4,7 +4,7 @@
 
 #include <stdio.h>
 
-#include "keyapi/call.h"
+#include "keyapi/request.h"
 
 /* A table of them ends with { 0 }. */
 struct muckle_page {

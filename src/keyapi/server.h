@@ -6,8 +6,8 @@
 #define MUCKLE_KEYAPI_SERVER_H
 
 #include "io/workers.h"
-#include "keyapi/call.h"
 #include "keyapi/page.h"
+#include "keyapi/request.h"
 #include "keyapi/tls.h"
 
 struct muckle_key_server {

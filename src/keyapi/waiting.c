@@ -80,39 +80,39 @@ uint64_t muckle_waiting_expire(struct muckle_waiting *waiting, uint64_t now, uin
     return UINT64_MAX;
 }
 
-static bool may_give(struct muckle_key_call *call, const struct muckle_waiting_key *key, enum muckle_claim claim)
+static bool may_give(struct muckle_key_request *request, const struct muckle_waiting_key *key, enum muckle_claim claim)
 {
     if (claim == MUCKLE_CLAIM_UNKNOWN)
-        return MUCKLE_BAD_REQUEST(call, "one or more keys specified are not found on KME");
+        return MUCKLE_BAD_REQUEST(request, "one or more keys specified are not found on KME");
     if (claim == MUCKLE_CLAIM_OTHERS) {
-        muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "the key is meant for another SAE");
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "the key is meant for another SAE");
         return false;
     }
-    if (key->len < call->len)
-        return MUCKLE_BAD_REQUEST(call, "the key has %zu bits, and not %zu; ask for one size at both ends",
-                                  8 * key->len, 8 * call->len);
+    if (key->len < request->len)
+        return MUCKLE_BAD_REQUEST(request, "the key has %zu bits, and not %zu; ask for one size at both ends",
+                                  8 * key->len, 8 * request->len);
     return true;
 }
 
-void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_call *call, muckle_claim_fn *judge,
+void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_request *request, muckle_claim_fn *judge,
                             const void *user)
 {
-    struct muckle_waiting_key *keys[MUCKLE_CALL_KEYS_MAX];
-    size_t count = call->count;
+    struct muckle_waiting_key *keys[MUCKLE_REQUEST_KEYS_MAX];
+    size_t count = request->count;
 
     for (size_t i = 0; i < count; i++) {
-        keys[i] = muckle_waiting_find(waiting, call->ids[i]);
-        if (!may_give(call, keys[i], keys[i] != NULL ? judge(user, keys[i]) : MUCKLE_CLAIM_UNKNOWN))
+        keys[i] = muckle_waiting_find(waiting, request->ids[i]);
+        if (!may_give(request, keys[i], keys[i] != NULL ? judge(user, keys[i]) : MUCKLE_CLAIM_UNKNOWN))
             return;
         for (size_t earlier = 0; earlier < i; earlier++) {
             if (keys[earlier] == keys[i]) {
-                muckle_call_refuse(call, MUCKLE_HTTP_BAD_REQUEST, "a key_ID is given twice");
+                muckle_request_refuse(request, MUCKLE_HTTP_BAD_REQUEST, "a key_ID is given twice");
                 return;
             }
         }
-        muckle_call_add_key(call, i, muckle_bytes_at(keys[i]->bytes, keys[i]->len));
+        muckle_request_add_key(request, i, muckle_bytes_at(keys[i]->bytes, keys[i]->len));
     }
-    if (muckle_call_give_keys(call))
+    if (muckle_request_give_keys(request))
         for (size_t i = 0; i < count; i++)
             muckle_waiting_remove(waiting, keys[i]);
 }

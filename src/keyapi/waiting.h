@@ -3,7 +3,7 @@
 #define MUCKLE_KEYAPI_WAITING_H
 
 #include "io/list.h"
-#include "keyapi/call.h"
+#include "keyapi/request.h"
 
 /* An SAE, to the keys that wait. It must outlive them. */
 struct muckle_party {
@@ -51,7 +51,7 @@ enum muckle_claim {
 typedef enum muckle_claim muckle_claim_fn(const void *user, const struct muckle_waiting_key *key);
 
 /* Ends a fetch with all its keys, which then wait no longer, or with none. */
-void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_call *call, muckle_claim_fn *judge,
+void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_request *request, muckle_claim_fn *judge,
                             const void *user);
 
 #endif

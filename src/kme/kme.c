@@ -56,20 +56,20 @@ static const char *name_of(const struct port *port)
     return port->kme->network.config.nodes[port->desk.node].head.name;
 }
 
-static void admit(void *user, struct muckle_key_call *call)
+static void admit(void *user, struct muckle_key_request *request)
 {
     struct port *port = user;
 
     muckle_kme_network_advance(&port->kme->network, uv_now(&port->kme->host.loop));
-    muckle_kme_source.admit(user, call);
+    muckle_kme_source.admit(user, request);
 }
 
-static void replied(void *user, struct muckle_key_call *call)
+static void replied(void *user, struct muckle_key_request *request)
 {
     struct port *port = user;
 
-    if (call->status != MUCKLE_HTTP_OK && may_log_refusal(port->kme))
-        say(port->kme, "node %s answered %u: %s", name_of(port), call->status, call->reason.text);
+    if (request->status != MUCKLE_HTTP_OK && may_log_refusal(port->kme))
+        say(port->kme, "node %s answered %u: %s", name_of(port), request->status, request->reason.text);
 }
 
 static void turned_away(void *user, const char *address, const muckle_error *why)

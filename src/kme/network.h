@@ -6,8 +6,8 @@
 #include "kme/config.h"
 
 enum {
-    MUCKLE_KME_KEY_BITS = MUCKLE_CALL_BITS_DEFAULT, /* the unit of stores */
-    MUCKLE_KME_KEY_MAX = MUCKLE_CALL_BITS_MAX / 8
+    MUCKLE_KME_KEY_BITS = MUCKLE_REQUEST_BITS_DEFAULT, /* the unit of stores */
+    MUCKLE_KME_KEY_MAX = MUCKLE_REQUEST_BITS_MAX / 8
 };
 
 /* Starts as { 0 }. */

@@ -10,7 +10,7 @@ struct muckle_kme_desk {
     size_t node;
 };
 
-/* It ends every call at once, and leaves `replied` and `turned_away` to whoever serves it. */
+/* It ends every request at once, and leaves `replied` and `turned_away` to whoever serves it. */
 extern const struct muckle_keyapi_source muckle_kme_source;
 
 #endif

@@ -120,14 +120,14 @@ static void carry_both(void *owner)
     carry(&sites[1], &sites[0]);
 }
 
-static void log_nothing(void *service, struct muckle_key_call *call)
+static void log_nothing(void *service, struct muckle_key_request *request)
 {
-    (void)service, (void)call;
+    (void)service, (void)request;
 }
 
 static muckle_result start_site(struct site *site, muckle_error *err)
 {
-    static const struct muckle_supply_calls calls = { .say = say, .stock = no_stock }; /* a lab sets no limit */
+    static const struct muckle_supply_callbacks callbacks = { .say = say, .stock = no_stock }; /* a lab sets no limit */
     struct muckle_routers *routers = site->routers;
     struct muckle_supply_stage stage;
 
@@ -136,7 +136,7 @@ static muckle_result start_site(struct site *site, muckle_error *err)
     site->service->server.workers = routers->host.workers;
     site->service->server.source = &routers->source;
     site->plan.supplies[0] = &site->supply;
-    muckle_supply_attach(&site->supply, site->service, site->settings->peers[0].head.name, &calls, site);
+    muckle_supply_attach(&site->supply, site->service, site->settings->peers[0].head.name, &callbacks, site);
     muckle_service_commit(site->service, &site->plan, site->settings);
     muckle_result result = muckle_supply_stage_of(&stage, site->conn, muckle_now(&routers->host.loop));
     if (result == MUCKLE_OK)

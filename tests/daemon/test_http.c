@@ -106,7 +106,7 @@ static void a_plus_in_a_query_is_a_space(void **state)
     struct muckle_route_input in = { .query = query, .arguments = json_object() };
 
     (void)state;
-    assert_true(muckle_read_query(&(struct muckle_key_call){ 0 }, &in));
+    assert_true(muckle_read_query(&(struct muckle_key_request){ 0 }, &in));
     assert_string_equal(json_string_value(muckle_argument(&in, "remoteSystemID")), "site 2+3");
     json_decref(in.arguments);
     assert_true(muckle_url_decode(path));

@@ -12,7 +12,7 @@
 
 static uv_loop_t loop;
 static struct site alice, bob; /* alice is the initiator */
-static struct muckle_key_call calls[4];
+static struct muckle_key_request requests[4];
 static uint8_t stage;
 
 static void talk(void)
@@ -42,20 +42,20 @@ static void start(const char *alices, const char *bobs)
 static int reset(void **state)
 {
     (void)state;
-    for (size_t i = 0; i < MUCKLE_COUNT(calls); i++)
-        site_end_call(&calls[i]);
+    for (size_t i = 0; i < MUCKLE_COUNT(requests); i++)
+        site_end_request(&requests[i]);
     site_free(&alice);
     site_free(&bob);
     uv_run(&loop, UV_RUN_DEFAULT);
     return 0;
 }
 
-static json_t *keys_of(const struct muckle_key_call *call)
+static json_t *keys_of(const struct muckle_key_request *request)
 {
-    json_t *body = muckle_qkd_json_object(muckle_buffer_bytes(&call->body));
+    json_t *body = muckle_qkd_json_object(muckle_buffer_bytes(&request->body));
     json_t *keys = json_incref(json_object_get(body, "keys"));
 
-    assert_int_equal(call->status, 200);
+    assert_int_equal(request->status, 200);
     json_decref(body);
     return keys;
 }
@@ -68,23 +68,23 @@ static const char *text_at(const json_t *keys, size_t index, const char *member)
 /* NULL if it is refused. */
 static json_t *fetch(struct site *site, const char *slave, const char *master, const char *id)
 {
-    struct muckle_key_call call;
+    struct muckle_key_request request;
     char target[200];
 
     snprintf(target, sizeof target, ETSI "%s/dec_keys?key_ID=%s", master, id);
-    site_call(site, &call, slave, target);
-    json_t *keys = call.status == 200 ? keys_of(&call) : NULL;
-    site_end_call(&call);
+    site_request(site, &request, slave, target);
+    json_t *keys = request.status == 200 ? keys_of(&request) : NULL;
+    site_end_request(&request);
     return keys;
 }
 
-static void assert_arrives(const struct muckle_key_call *call, struct site *far, size_t count)
+static void assert_arrives(const struct muckle_key_request *request, struct site *far, size_t count)
 {
-    json_t *keys = keys_of(call);
+    json_t *keys = keys_of(request);
 
     assert_int_equal(json_array_size(keys), count);
     for (size_t i = 0; i < count; i++) {
-        json_t *fetched = fetch(far, call->other, call->caller, text_at(keys, i, "key_ID"));
+        json_t *fetched = fetch(far, request->other, request->caller, text_at(keys, i, "key_ID"));
         assert_true(json_equal(json_array_get(fetched, 0), json_array_get(keys, i)));
         json_decref(fetched);
     }
@@ -126,17 +126,17 @@ static void known_answers(void **state)
 
 static void no_key_crosses_the_link(void **state)
 {
-    uint8_t key[MUCKLE_CALL_BITS_MAX / 8];
+    uint8_t key[MUCKLE_REQUEST_BITS_MAX / 8];
 
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&alice, &calls[0], "router-a", TO_B "?number=128&size=4096");
-    site_call(&bob, &calls[1], "router-b", TO_A "?number=128&size=4096");
-    assert_int_equal(calls[0].status + calls[1].status, 0);
+    site_request(&alice, &requests[0], "router-a", TO_B "?number=128&size=4096");
+    site_request(&bob, &requests[1], "router-b", TO_A "?number=128&size=4096");
+    assert_int_equal(requests[0].status + requests[1].status, 0);
     talk();
     assert_true(alice.said.len + bob.said.len < sizeof key / 2);
     for (size_t i = 0; i < 2; i++) {
-        json_t *keys = keys_of(&calls[i]);
+        json_t *keys = keys_of(&requests[i]);
         for (size_t k = 0; k < json_array_size(keys); k++) {
             assert_true(muckle_base64_decode_exact(key, sizeof key, muckle_text(text_at(keys, k, "key"))));
             for (size_t at = 0; at < sizeof key; at += 8)
@@ -145,35 +145,35 @@ static void no_key_crosses_the_link(void **state)
         }
         json_decref(keys);
     }
-    assert_arrives(&calls[0], &bob, 128);
-    assert_arrives(&calls[1], &alice, 128);
+    assert_arrives(&requests[0], &bob, 128);
+    assert_arrives(&requests[1], &alice, 128);
 }
 
 static void a_stage_may_end_in_between(void **state)
 {
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&alice, &calls[0], "router-a", TO_B);
-    site_call(&bob, &calls[1], "router-b", TO_A);
+    site_request(&alice, &requests[0], "router-a", TO_B);
+    site_request(&bob, &requests[1], "router-b", TO_A);
     next_stage();
     next_stage();
     talk();
-    assert_arrives(&calls[0], &bob, 1);
-    assert_arrives(&calls[1], &alice, 1);
+    assert_arrives(&requests[0], &bob, 1);
+    assert_arrives(&requests[1], &alice, 1);
 }
 
 static void an_order_outlasts_a_change_of_connection(void **state)
 {
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&alice, &calls[0], "router-a", TO_B "?number=2");
+    site_request(&alice, &requests[0], "router-a", TO_B "?number=2");
     site_carry(&alice, &bob);
     muckle_buffer_free(&bob.out);
     muckle_supply_lost(alice.supplies);
     muckle_supply_lost(bob.supplies);
     next_stage();
     talk();
-    assert_arrives(&calls[0], &bob, 2);
+    assert_arrives(&requests[0], &bob, 2);
     assert_int_equal(bob.service->waiting.count, 0);
 }
 
@@ -181,34 +181,34 @@ static void saes_take_turns_at_the_stages(void **state)
 {
     (void)state;
     start(ALICE_FILE(""), BOB_FILE("keys_per_stage=1\n"));
-    site_call(&alice, &calls[0], "router-a", TO_B "?number=5");
-    site_call(&alice, &calls[1], "router-a", TO_B "?number=5");
+    site_request(&alice, &requests[0], "router-a", TO_B "?number=5");
+    site_request(&alice, &requests[1], "router-a", TO_B "?number=5");
     talk();
-    site_call(&bob, &calls[2], "router-b", TO_A);
+    site_request(&bob, &requests[2], "router-b", TO_A);
     talk();
     for (unsigned keys = 1; keys < 11; keys++) {
         assert_int_equal(alice.stages_wanted, keys);
-        assert_int_equal(calls[2].status, keys >= 2 ? 200 : 0);
-        assert_int_equal(calls[1].status, 0);
+        assert_int_equal(requests[2].status, keys >= 2 ? 200 : 0);
+        assert_int_equal(requests[1].status, 0);
         next_stage();
         talk();
     }
-    assert_arrives(&calls[0], &bob, 5);
-    assert_arrives(&calls[1], &bob, 5);
-    assert_arrives(&calls[2], &alice, 1);
+    assert_arrives(&requests[0], &bob, 5);
+    assert_arrives(&requests[1], &bob, 5);
+    assert_arrives(&requests[2], &alice, 1);
 }
 
 static void each_stage_renews_the_patience_of_its_order(void **state)
 {
     (void)state;
     start(ALICE_FILE("keys_per_stage=1\n"), BOB_FILE(""));
-    site_call(&bob, &calls[0], "router-b", TO_A "?number=2");
-    ((struct muckle_order *)calls[0].work)->deadline = 0;
+    site_request(&bob, &requests[0], "router-b", TO_A "?number=2");
+    ((struct muckle_order *)requests[0].work)->deadline = 0;
     talk();
-    assert_true(((struct muckle_order *)calls[0].work)->deadline > muckle_now(&loop));
+    assert_true(((struct muckle_order *)requests[0].work)->deadline > muckle_now(&loop));
     next_stage();
     talk();
-    assert_arrives(&calls[0], &alice, 2);
+    assert_arrives(&requests[0], &alice, 2);
 }
 
 static void the_responder_keeps_its_own_limit(void **state)
@@ -216,9 +216,9 @@ static void the_responder_keeps_its_own_limit(void **state)
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
     site_configure(&bob, &loop, BOB_FILE("keys_per_stage=2\n"));
-    site_call(&alice, &calls[0], "router-a", TO_B "?number=3");
+    site_request(&alice, &requests[0], "router-a", TO_B "?number=3");
     talk();
-    assert_int_equal(calls[0].status, 503);
+    assert_int_equal(requests[0].status, 503);
     assert_int_equal(bob.service->waiting.count, 0);
 }
 
@@ -228,10 +228,10 @@ static void an_offer_that_comes_again_gives_no_key_again(void **state)
 
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&alice, &calls[0], "router-a", TO_B);
+    site_request(&alice, &requests[0], "router-a", TO_B);
     muckle_put(&again, muckle_buffer_bytes(&alice.out));
     talk();
-    assert_arrives(&calls[0], &bob, 1);
+    assert_arrives(&requests[0], &bob, 1);
     site_hear(&bob, muckle_buffer_bytes(&again));
     assert_int_equal(bob.service->waiting.count, 0);
 
@@ -240,7 +240,7 @@ static void an_offer_that_comes_again_gives_no_key_again(void **state)
     again.data[2 + 7]++;
     again.data[assign + 2 + 7]++;
     site_hear(&bob, muckle_buffer_bytes(&again));
-    json_t *first = keys_of(&calls[0]), *second = fetch(&bob, "router-b", "router-a", text_at(first, 0, "key_ID"));
+    json_t *first = keys_of(&requests[0]), *second = fetch(&bob, "router-b", "router-a", text_at(first, 0, "key_ID"));
     assert_non_null(second);
     assert_string_not_equal(text_at(first, 0, "key"), text_at(second, 0, "key"));
     json_decref(first);
@@ -252,10 +252,10 @@ static void a_key_comes_from_the_stage_that_both_mean(void **state)
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
     site_confirm(&bob, 99, false);
-    site_call(&alice, &calls[0], "router-a", TO_B);
-    site_call(&bob, &calls[1], "router-b", TO_A);
+    site_request(&alice, &requests[0], "router-a", TO_B);
+    site_request(&bob, &requests[1], "router-b", TO_A);
     talk();
-    assert_true(calls[0].status == 503 && calls[1].status == 503);
+    assert_true(requests[0].status == 503 && requests[1].status == 503);
     assert_int_equal(alice.service->waiting.count + bob.service->waiting.count, 0);
 }
 
@@ -263,16 +263,16 @@ static void a_peer_cannot_say_that_it_holds_what_has_no_stage(void **state)
 {
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&bob, &calls[0], "router-b", TO_A);
+    site_request(&bob, &requests[0], "router-b", TO_A);
     site_hear(&bob, MUCKLE_ARRAY(((uint8_t[]){ MUCKLE_SAY_HELD, 8, 0, 0, 0, 0, 0, 0, 0, 1 })));
-    assert_int_equal(calls[0].status, 503);
+    assert_int_equal(requests[0].status, 503);
 }
 
 static void a_peer_cannot_speak_for_the_sae_of_another(void **state)
 {
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&alice, &calls[0], "router-a", TO_B);
+    site_request(&alice, &requests[0], "router-a", TO_B);
     uint8_t *master = memmem(alice.out.data, alice.out.len, "router-a", 8);
     MUCKLE_BUFFER claim = { 0 };
     muckle_put(&claim, muckle_bytes_at(alice.out.data + 2, (size_t)(master - alice.out.data) - 3));
@@ -280,7 +280,7 @@ static void a_peer_cannot_speak_for_the_sae_of_another(void **state)
     muckle_put_sized(&claim, muckle_text("router-b"), 1);
     muckle_supply_hear(bob.supplies, MUCKLE_SAY_OFFER, muckle_buffer_bytes(&claim));
     talk();
-    assert_int_equal(calls[0].status, 401);
+    assert_int_equal(requests[0].status, 401);
     assert_int_equal(bob.service->waiting.count, 0);
 }
 
@@ -288,10 +288,10 @@ static void a_caller_that_leaves_leaves_no_key(void **state)
 {
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&alice, &calls[0], "router-a", TO_B "?number=9");
+    site_request(&alice, &requests[0], "router-a", TO_B "?number=9");
     site_carry(&alice, &bob);
     assert_int_equal(bob.service->waiting.count, 9);
-    site_end_call(&calls[0]);
+    site_end_request(&requests[0]);
     talk();
     assert_int_equal(bob.service->waiting.count, 0);
 }
@@ -301,19 +301,19 @@ static void an_old_stage_gives_no_key(void **state)
     (void)state;
     start(ALICE_FILE("rekey=1s\nmax_key_age=2s\n"), BOB_FILE(""));
     alice.supplies->talk.stage.time -= 2000;
-    site_call(&alice, &calls[0], "router-a", TO_B);
-    assert_int_equal(calls[0].status, 503);
-    assert_contains(calls[0].reason.text, "max_key_age");
-    site_call(&bob, &calls[1], "router-b", TO_A);
+    site_request(&alice, &requests[0], "router-a", TO_B);
+    assert_int_equal(requests[0].status, 503);
+    assert_contains(requests[0].reason.text, "max_key_age");
+    site_request(&bob, &requests[1], "router-b", TO_A);
     talk();
-    assert_int_not_equal(calls[1].status, 200);
+    assert_int_not_equal(requests[1].status, 200);
 }
 
 static void a_removal_reaches_the_peer_with_the_next_link(void **state)
 {
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
-    site_call(&alice, &calls[0], "router-a", TO_B);
+    site_request(&alice, &requests[0], "router-a", TO_B);
     talk();
     muckle_supply_lost(alice.supplies);
     muckle_supply_lost(bob.supplies);
@@ -333,9 +333,9 @@ static void a_slave_has_its_own_room_and_loses_its_keys_alone(void **state)
     (void)state;
     start(ALICE_FILE(""), BOB_FILE(""));
     for (size_t i = 0; i < 2; i++) {
-        site_call(&alice, &calls[i], "router-a", TO_B "?number=128");
+        site_request(&alice, &requests[i], "router-a", TO_B "?number=128");
         talk();
-        assert_int_equal(calls[i].status, i == 0 ? 200 : 503);
+        assert_int_equal(requests[i].status, i == 0 ? 200 : 503);
     }
     site_configure(&alice, &loop, ALICE_FILE(""));
     talk();

@@ -54,7 +54,7 @@ static inline int64_t site_stock(void *site)
 /* The first time on { 0 }; after that it is a reload. */
 static inline void site_configure(struct site *site, uv_loop_t *loop, const char *file)
 {
-    static const struct muckle_supply_calls calls = { site_say, site_want_stage, site_stock };
+    static const struct muckle_supply_callbacks callbacks = { site_say, site_want_stage, site_stock };
     static struct muckle_tls *tls;
     MUCKLE_SETTINGS *old = site->settings;
     struct muckle_service_plan plan = { 0 };
@@ -66,7 +66,7 @@ static inline void site_configure(struct site *site, uv_loop_t *loop, const char
     plan.tls = muckle_tls_hold(tls);
     for (size_t i = 0; i < 2; i++)
         muckle_supply_attach(plan.supplies[i] = &site->supplies[i], site->service, site->settings->peers[i].head.name,
-                             &calls, site);
+                             &callbacks, site);
     muckle_service_commit(site->service, &plan, site->settings);
     (void)old;
 }
@@ -95,18 +95,19 @@ static inline void site_carry(struct site *from, struct site *to)
     muckle_buffer_free(&from->out);
 }
 
-static inline void site_call(struct site *site, struct muckle_key_call *call, const char *caller, const char *target)
+static inline void site_request(struct site *site, struct muckle_key_request *request, const char *caller,
+                                const char *target)
 {
-    *call = (struct muckle_key_call){ .source = &muckle_service_source, .user = site->service, .caller = caller };
-    muckle_call_start(call, &(struct muckle_key_request){ "GET", target, MUCKLE_NO_BYTES });
+    *request = (struct muckle_key_request){ .source = &muckle_service_source, .user = site->service, .caller = caller };
+    muckle_request_start(request, &(struct muckle_http_message){ "GET", target, MUCKLE_NO_BYTES });
 }
 
-static inline void site_end_call(struct muckle_key_call *call)
+static inline void site_end_request(struct muckle_key_request *request)
 {
-    if (call->source != NULL && call->status == 0)
-        call->source->abandon(call->user, call);
-    muckle_buffer_free(&call->body);
-    call->source = NULL;
+    if (request->source != NULL && request->status == 0)
+        request->source->abandon(request->user, request);
+    muckle_buffer_free(&request->body);
+    request->source = NULL;
 }
 
 static inline void site_free(struct site *site)

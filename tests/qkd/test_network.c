@@ -41,17 +41,17 @@ static int reset(void **state)
 static unsigned ask(const char *caller, const char *route, const char *body)
 {
     struct muckle_kme_desk desk = { &network, muckle_kme_find_sae(&network.config, caller)->node };
-    struct muckle_key_call call = { .source = &muckle_kme_source, .user = &desk, .caller = caller };
+    struct muckle_key_request request = { .source = &muckle_kme_source, .user = &desk, .caller = caller };
     char target[256];
 
     snprintf(target, sizeof target, "%s%s", route[0] == '/' ? "" : "/api/v1/keys/", route);
-    muckle_call_start(&call, &(struct muckle_key_request){ body != NULL ? "POST" : "GET", target,
-                                                           muckle_text(body != NULL ? body : "") });
+    muckle_request_start(&request, &(struct muckle_http_message){ body != NULL ? "POST" : "GET", target,
+                                                                  muckle_text(body != NULL ? body : "") });
     json_decref(answer);
-    answer = muckle_qkd_json_object(muckle_buffer_bytes(&call.body));
-    muckle_buffer_free(&call.body);
+    answer = muckle_qkd_json_object(muckle_buffer_bytes(&request.body));
+    muckle_buffer_free(&request.body);
     assert_non_null(answer);
-    return call.status;
+    return request.status;
 }
 
 static const char *message(void)

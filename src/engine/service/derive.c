@@ -1,6 +1,6 @@
 #include "engine/service/derive.h"
 
-#include "keyapi/call.h"
+#include "keyapi/request.h"
 
 #define ID_LABEL "muckle key id 1"
 

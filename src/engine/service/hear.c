@@ -11,7 +11,7 @@ static struct muckle_order *find_order(struct muckle_supply *supply, uint64_t se
 {
     MUCKLE_EACH (item, &supply->open) {
         struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, link);
-        if (order->terms.serial == serial && (order->call != NULL) == own)
+        if (order->terms.serial == serial && (order->request != NULL) == own)
             return order;
     }
     return NULL;
@@ -42,7 +42,7 @@ static size_t room_of(const struct muckle_sae *far, const struct muckle_sae *sla
 
     if (slave == NULL)
         return room;
-    part = part > MUCKLE_CALL_KEYS_MAX ? part : MUCKLE_CALL_KEYS_MAX;
+    part = part > MUCKLE_REQUEST_KEYS_MAX ? part : MUCKLE_REQUEST_KEYS_MAX;
     return muckle_min(room, part - muckle_min(part, muckle_min(held, slave->party.as_slave + far->promised)));
 }
 
@@ -98,8 +98,8 @@ static void accept_order(struct muckle_supply *supply, struct muckle_sae *master
 
 static bool is_sound(const struct muckle_terms *terms)
 {
-    return terms->count <= MUCKLE_CALL_KEYS_MAX && terms->len >= MUCKLE_CALL_BITS_MIN / 8 &&
-           terms->len <= MUCKLE_CALL_BITS_MAX / 8;
+    return terms->count <= MUCKLE_REQUEST_KEYS_MAX && terms->len >= MUCKLE_REQUEST_BITS_MIN / 8 &&
+           terms->len <= MUCKLE_REQUEST_BITS_MAX / 8;
 }
 
 /* The last field of a message, which may be left out. */

@@ -19,12 +19,13 @@ void muckle_key_log_flush(struct muckle_key_log *log)
     log->count = 0;
 }
 
-static struct muckle_key_line *line_for(struct muckle_key_log *log, const struct muckle_key_call *call)
+static struct muckle_key_line *line_for(struct muckle_key_log *log, const struct muckle_key_request *request)
 {
     char heading[2 * MUCKLE_SAE_ID_MAX + 64];
 
-    snprintf(heading, sizeof heading, "key service: %s %s %s%s:", call->caller,
-             call->kind == MUCKLE_CALL_DRAW ? "drew for" : "fetched from", call->skip ? "system " : "", call->other);
+    snprintf(heading, sizeof heading, "key service: %s %s %s%s:", request->caller,
+             request->kind == MUCKLE_REQUEST_DRAW ? "drew for" : "fetched from", request->skip ? "system " : "",
+             request->other);
     size_t len = strlen(heading);
     for (struct muckle_key_line *line = log->lines; line < log->lines + log->count; line++)
         if (line->heading_len == len && memcmp(line->text, heading, len) == 0)
@@ -37,15 +38,15 @@ static struct muckle_key_line *line_for(struct muckle_key_log *log, const struct
     return line;
 }
 
-void muckle_key_log_add(struct muckle_key_log *log, const struct muckle_key_call *call)
+void muckle_key_log_add(struct muckle_key_log *log, const struct muckle_key_request *request)
 {
-    struct muckle_key_line *line = call->count > 0 ? line_for(log, call) : NULL;
+    struct muckle_key_line *line = request->count > 0 ? line_for(log, request) : NULL;
 
-    for (size_t i = 0; line != NULL && i < call->count; i++) {
+    for (size_t i = 0; line != NULL && i < request->count; i++) {
         if (line->len + 1 + MUCKLE_QKD_ID_LEN > MUCKLE_KEY_LOG_LINE_MAX)
             write_line(line);
         line->text[line->len++] = ' ';
-        line->len = (size_t)(stpcpy(line->text + line->len, muckle_key_id_text(call, i).text) - line->text);
+        line->len = (size_t)(stpcpy(line->text + line->len, muckle_key_id_text(request, i).text) - line->text);
     }
 }
 

@@ -67,12 +67,12 @@ muckle_result muckle_key_service_prepare(struct muckle_key_service *keys, struct
                                          const struct muckle_settings *settings, struct muckle_remote **remotes,
                                          muckle_error *err)
 {
-    static const struct muckle_supply_calls calls = { .say = say, .want_stage = want_stage, .stock = stock };
+    static const struct muckle_supply_callbacks callbacks = { .say = say, .want_stage = want_stage, .stock = stock };
     struct muckle_key_server *server = &keys->service->server;
 
     for (size_t i = 0; i < settings->peer_count; i++) {
         struct muckle_link *link = remotes[i]->keying;
-        muckle_supply_attach(next->plan.supplies[i] = &link->supply, keys->service, remotes[i]->name, &calls, link);
+        muckle_supply_attach(next->plan.supplies[i] = &link->supply, keys->service, remotes[i]->name, &callbacks, link);
     }
     if (next->port_count > 0 && server->workers == NULL &&
         (server->workers = muckle_workers_new(server->loop, HANDSHAKE_THREADS)) == NULL)

@@ -10,7 +10,7 @@ static size_t size_of(const struct muckle_terms *terms)
 void muckle_supply_say(struct muckle_supply *supply, enum muckle_supply_message type, struct muckle_buffer *body)
 {
     if (!body->failed && supply->talk.up)
-        supply->calls->say(supply->owner, type, muckle_buffer_bytes(body));
+        supply->callbacks->say(supply->owner, type, muckle_buffer_bytes(body));
     muckle_buffer_free(body);
 }
 
@@ -67,7 +67,7 @@ void muckle_order_cancel(struct muckle_order *order)
 
 void muckle_order_refuse(struct muckle_order *order, enum muckle_refusal cause)
 {
-    if (order->call != NULL) {
+    if (order->request != NULL) {
         muckle_order_cancel(order);
         muckle_order_give_refusal(order, cause);
     } else {
@@ -82,8 +82,8 @@ static muckle_result derive(struct muckle_order *order, size_t count)
     struct muckle_terms terms = order->terms;
     MUCKLE_PRF prf = { 0 };
 
-    terms.master_node = order->call != NULL ? own : peer;
-    terms.slave_node = order->call != NULL ? peer : own;
+    terms.master_node = order->request != NULL ? own : peer;
+    terms.slave_node = order->request != NULL ? peer : own;
     terms.master = order->master->id;
     terms.slave = order->slave != NULL ? order->slave->id : "";
     for (size_t i = order->derived; i < order->derived + count; i++) {
@@ -134,9 +134,9 @@ void muckle_order_fill(struct muckle_order *order, size_t count)
                 muckle_now(service->loop) + service->settings->key_service->timeout;
     if (complete)
         muckle_list_remove(&order->queue_link);
-    if (result != MUCKLE_OK || (complete && order->call == NULL && !hold(order))) {
+    if (result != MUCKLE_OK || (complete && order->request == NULL && !hold(order))) {
         muckle_order_refuse(order, MUCKLE_REFUSAL_OTHER);
-    } else if (complete && order->call == NULL) {
+    } else if (complete && order->request == NULL) {
         muckle_put_int(&body, order->terms.serial, 8);
         muckle_supply_say(order->supply, MUCKLE_SAY_HELD, &body);
         muckle_order_free(order);

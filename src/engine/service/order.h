@@ -35,10 +35,10 @@ enum muckle_refusal {
 struct muckle_order {
     struct muckle_list link, queue_link, own_link;
     struct muckle_supply *supply;
-    struct muckle_sae *master, *slave; /* SKIP names no slave */
-    struct muckle_key_call *call;      /* NULL for the order of an SAE at the peer */
-    struct muckle_terms terms;         /* a count of 0 asks for the status */
-    uint64_t credential;               /* that the master showed; 0 if that is not known */
+    struct muckle_sae *master, *slave;  /* SKIP names no slave */
+    struct muckle_key_request *request; /* NULL for the order of an SAE at the peer */
+    struct muckle_terms terms;          /* a count of 0 asks for the status */
+    uint64_t credential;                /* that the master showed; 0 if that is not known */
     bool sent;
     uint64_t deadline;
     size_t derived;
@@ -101,7 +101,7 @@ static inline struct muckle_sae *muckle_sae_of(struct muckle_party *party)
     return party != NULL ? MUCKLE_OWNER(party, struct muckle_sae, party) : NULL;
 }
 
-/* source.c: each answers the call of an order of our own, and frees the order. */
+/* source.c: each answers the request of an order of our own, and frees the order. */
 void muckle_order_give_keys(struct muckle_order *order);
 void muckle_order_give_status(struct muckle_order *order, uint64_t room, uint64_t capacity);
 void muckle_order_give_refusal(struct muckle_order *order, enum muckle_refusal cause);

@@ -229,7 +229,7 @@ static bool may_go_on(const struct muckle_order *order)
 {
     const struct muckle_sae *master = order->master;
 
-    if (order->call == NULL)
+    if (order->request == NULL)
         return muckle_sae_may_fetch(order->slave, master);
     if (order->slave != NULL)
         return is_allowed(master, order->slave);
@@ -246,7 +246,7 @@ static void end_orders(struct muckle_list *orders)
         struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, link);
         if (may_go_on(order))
             continue;
-        if (order->call == NULL)
+        if (order->request == NULL)
             muckle_order_refuse(order, MUCKLE_REFUSAL_SLAVE);
         else
             muckle_order_disallow(order);

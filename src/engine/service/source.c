@@ -1,4 +1,4 @@
-/* The calls of this node's SAEs. */
+/* The requests of this node's SAEs. */
 #include "engine/service/order.h"
 
 #include <stdio.h>
@@ -8,28 +8,28 @@
 #define COMPLAINT_PERIOD_US 1000000
 #define COMPLAINT_BURST 20
 
-/* The two ends of a call. SKIP names the far node alone. */
+/* The two ends of a request. SKIP names the far node alone. */
 struct ends {
     struct muckle_sae *own, *far;
     struct muckle_supply *supply;
 };
 
-static struct muckle_sae *caller_of(const struct muckle_service *service, const struct muckle_key_call *call)
+static struct muckle_sae *caller_of(const struct muckle_service *service, const struct muckle_key_request *request)
 {
-    struct muckle_sae *sae = muckle_service_sae(service, muckle_text(call->caller));
+    struct muckle_sae *sae = muckle_service_sae(service, muckle_text(request->caller));
 
     return sae != NULL && sae->supply == NULL ? sae : NULL;
 }
 
-/* The call's `work` is its SAE until it becomes an order. */
-static void admit(void *service, struct muckle_key_call *call)
+/* The request's `work` is its SAE until it becomes an order. */
+static void admit(void *service, struct muckle_key_request *request)
 {
-    struct muckle_sae *sae = call->work = caller_of(service, call);
+    struct muckle_sae *sae = request->work = caller_of(service, request);
 
     if (sae == NULL)
-        muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "'%s' is no SAE of this node", call->caller);
-    else if (call->proof != NULL && !muckle_sae_note_credential(service, sae, call->proof))
-        muckle_call_refuse(call, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "'%s' is no SAE of this node", request->caller);
+    else if (request->proof != NULL && !muckle_sae_note_credential(service, sae, request->proof))
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
 }
 
 static struct muckle_supply *supply_of_allowed(const struct muckle_service *service, const struct muckle_sae *own,
@@ -38,32 +38,32 @@ static struct muckle_supply *supply_of_allowed(const struct muckle_service *serv
     return muckle_service_sae(service, muckle_text(own->settings->allow.items[index]))->supply;
 }
 
-/* These give false when they have refused the call. */
-static bool find_system(struct ends *ends, const struct muckle_service *service, struct muckle_key_call *call)
+/* These give false when they have refused the request. */
+static bool find_system(struct ends *ends, const struct muckle_service *service, struct muckle_key_request *request)
 {
     for (size_t i = 0; i < ends->own->settings->allow.count; i++) {
         ends->supply = supply_of_allowed(service, ends->own, i);
-        if (strcmp(ends->supply->peer->system_id, call->other) == 0)
+        if (strcmp(ends->supply->peer->system_id, request->other) == 0)
             return true;
     }
-    muckle_call_refuse(call, MUCKLE_HTTP_BAD_REQUEST,
-                       "'%s' may share keys with no SAE of a system '%s'; /capabilities lists those it may",
-                       call->caller, call->other);
+    muckle_request_refuse(request, MUCKLE_HTTP_BAD_REQUEST,
+                          "'%s' may share keys with no SAE of a system '%s'; /capabilities lists those it may",
+                          request->caller, request->other);
     return false;
 }
 
-static bool find_ends(struct ends *ends, const struct muckle_service *service, struct muckle_key_call *call)
+static bool find_ends(struct ends *ends, const struct muckle_service *service, struct muckle_key_request *request)
 {
-    *ends = (struct ends){ .own = call->work };
-    if (call->skip)
-        return find_system(ends, service, call);
-    ends->far = muckle_service_sae(service, muckle_text(call->other));
+    *ends = (struct ends){ .own = request->work };
+    if (request->skip)
+        return find_system(ends, service, request);
+    ends->far = muckle_service_sae(service, muckle_text(request->other));
     if (ends->far == NULL)
-        muckle_call_refuse(call, MUCKLE_HTTP_BAD_REQUEST, "there is no SAE '%s'; check its ID, and its [sae] section",
-                           call->other);
+        muckle_request_refuse(request, MUCKLE_HTTP_BAD_REQUEST,
+                              "there is no SAE '%s'; check its ID, and its [sae] section", request->other);
     else if (!muckle_sae_allows(ends->own->settings, ends->far->id))
-        muckle_call_refuse(call, MUCKLE_HTTP_UNAUTHORIZED, "'%s' may not share keys with '%s'; see its 'allow'",
-                           call->caller, call->other);
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "'%s' may not share keys with '%s'; see its 'allow'",
+                              request->caller, request->other);
     else
         ends->supply = ends->far->supply;
     return ends->supply != NULL;
@@ -77,9 +77,9 @@ static void give_status(const struct muckle_order *order, uint64_t stored, uint6
         json_pack("{so so* ss*}", "muckle_sources", muckle_supply_sources(supply), "muckle_keys_per_stage",
                   limit != 0 ? json_integer((json_int_t)limit) : NULL, "muckle_obstacle", obstacle);
 
-    muckle_call_give_status(order->call,
-                            &(struct muckle_key_status){ supply->service->settings->key_service->system_id,
-                                                         supply->peer->system_id, stored, capacity, extension });
+    muckle_request_give_status(order->request,
+                               &(struct muckle_key_status){ supply->service->settings->key_service->system_id,
+                                                            supply->peer->system_id, stored, capacity, extension });
 }
 
 /* Under a limit, no more can be had than this stage and the KME's stock give. */
@@ -87,7 +87,7 @@ void muckle_order_give_status(struct muckle_order *order, uint64_t room, uint64_
 {
     const struct muckle_supply *supply = order->supply;
     uint64_t limit = muckle_supply_limit(supply), used = supply->talk.used;
-    int64_t stock = supply->calls->stock(supply->owner);
+    int64_t stock = supply->callbacks->stock(supply->owner);
     uint64_t most = room;
 
     if (limit != 0 && stock >= 0 && (uint64_t)stock < room)
@@ -99,13 +99,13 @@ void muckle_order_give_status(struct muckle_order *order, uint64_t room, uint64_
 
 void muckle_order_give_up(struct muckle_order *order, enum muckle_http_status status, const char *why)
 {
-    char text[sizeof order->call->reason.text];
+    char text[sizeof order->request->reason.text];
 
     snprintf(text, sizeof text, "peer %s %s", order->supply->name, why);
     if (order->terms.count == 0 && status == MUCKLE_HTTP_UNAVAILABLE)
         give_status(order, 0, order->supply->service->settings->key_service->max_waiting, text);
     else
-        muckle_call_refuse(order->call, status, "%s", text);
+        muckle_request_refuse(order->request, status, "%s", text);
     muckle_order_free(order);
 }
 
@@ -128,7 +128,7 @@ void muckle_order_give_refusal(struct muckle_order *order, enum muckle_refusal c
 void muckle_order_disallow(struct muckle_order *order)
 {
     muckle_order_cancel(order);
-    muckle_call_refuse(order->call, MUCKLE_HTTP_UNAUTHORIZED, "a new configuration does not allow these keys");
+    muckle_request_refuse(order->request, MUCKLE_HTTP_UNAUTHORIZED, "a new configuration does not allow these keys");
     muckle_order_free(order);
 }
 
@@ -136,33 +136,34 @@ void muckle_order_give_keys(struct muckle_order *order)
 {
     size_t len = order->terms.len;
 
-    memcpy(order->call->ids, order->ids, order->terms.count * sizeof *order->ids);
+    memcpy(order->request->ids, order->ids, order->terms.count * sizeof *order->ids);
     for (size_t i = 0; i < order->terms.count; i++)
-        muckle_call_add_key(order->call, i, muckle_bytes_at(order->keys + i * len, len));
-    if (!muckle_call_give_keys(order->call))
+        muckle_request_add_key(order->request, i, muckle_bytes_at(order->keys + i * len, len));
+    if (!muckle_request_give_keys(order->request))
         muckle_order_cancel(order);
     muckle_order_free(order);
 }
 
 /* A status is an order for no keys: the far node says how many it could hold. */
-static void place_order(void *user, struct muckle_key_call *call)
+static void place_order(void *user, struct muckle_key_request *request)
 {
     struct muckle_service *service = user;
     const struct muckle_key_service_settings *limits = service->settings->key_service;
-    struct muckle_terms terms = { .count = call->count, .len = call->count > 0 ? call->len : MUCKLE_CALL_BITS_MIN / 8 };
+    struct muckle_terms terms = { .count = request->count,
+                                  .len = request->count > 0 ? request->len : MUCKLE_REQUEST_BITS_MIN / 8 };
     struct ends ends;
 
-    if (!find_ends(&ends, service, call))
+    if (!find_ends(&ends, service, request))
         return;
-    struct muckle_order *order = call->work = muckle_order_new(ends.supply, ends.own, ends.far, &terms);
+    struct muckle_order *order = request->work = muckle_order_new(ends.supply, ends.own, ends.far, &terms);
     if (order == NULL) {
-        muckle_call_refuse(call, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
         return;
     }
-    order->call = call;
-    if (call->proof != NULL) {
+    order->request = request;
+    if (request->proof != NULL) {
         order->credential = ends.own->credentials->number;
-        ends.own->credentials->has_drawn |= call->count > 0;
+        ends.own->credentials->has_drawn |= request->count > 0;
     }
     order->deadline = muckle_now(service->loop) + limits->timeout;
     muckle_alarm_by(service->alarm, order->deadline);
@@ -174,11 +175,11 @@ static void place_order(void *user, struct muckle_key_call *call)
         muckle_order_give_up(order, MUCKLE_HTTP_UNAVAILABLE, muckle_supply_obstacle(ends.supply));
 }
 
-static void abandon(void *service, struct muckle_key_call *call)
+static void abandon(void *service, struct muckle_key_request *request)
 {
     (void)service;
-    muckle_order_cancel(call->work);
-    muckle_order_free(call->work);
+    muckle_order_cancel(request->work);
+    muckle_order_free(request->work);
 }
 
 static enum muckle_claim judge(const void *user, const struct muckle_waiting_key *key)
@@ -193,20 +194,20 @@ static enum muckle_claim judge(const void *user, const struct muckle_waiting_key
                                                                                         : MUCKLE_CLAIM_UNKNOWN;
 }
 
-static void fetch(void *user, struct muckle_key_call *call)
+static void fetch(void *user, struct muckle_key_request *request)
 {
     struct muckle_service *service = user;
     struct ends ends;
 
     muckle_service_expire(service);
-    if (find_ends(&ends, service, call))
-        muckle_waiting_deliver(&service->waiting, call, judge, &ends);
+    if (find_ends(&ends, service, request))
+        muckle_waiting_deliver(&service->waiting, request, judge, &ends);
 }
 
-static void capabilities(void *user, struct muckle_key_call *call)
+static void capabilities(void *user, struct muckle_key_request *request)
 {
     const struct muckle_service *service = user;
-    const struct muckle_sae *own = call->work;
+    const struct muckle_sae *own = request->work;
     json_t *seen = json_object(), *systems = json_array();
 
     for (size_t i = 0; i < own->settings->allow.count; i++) {
@@ -215,7 +216,7 @@ static void capabilities(void *user, struct muckle_key_call *call)
             json_array_append_new(systems, json_string(id));
     }
     json_decref(seen);
-    muckle_call_give_capabilities(call, "Muckle#", service->settings->key_service->system_id, systems);
+    muckle_request_give_capabilities(request, "Muckle#", service->settings->key_service->system_id, systems);
 }
 
 static bool may_complain(struct muckle_service *service)
@@ -224,21 +225,21 @@ static bool may_complain(struct muckle_service *service)
            0;
 }
 
-static void replied(void *user, struct muckle_key_call *call)
+static void replied(void *user, struct muckle_key_request *request)
 {
     struct muckle_service *service = user;
-    struct muckle_sae *own = caller_of(service, call);
-    bool good = call->status == MUCKLE_HTTP_OK;
+    struct muckle_sae *own = caller_of(service, request);
+    bool good = request->status == MUCKLE_HTTP_OK;
 
     if (own != NULL) {
         own->refused += !good;
-        own->drawn += good && call->kind == MUCKLE_CALL_DRAW ? call->count : 0;
-        own->fetched += good && call->kind == MUCKLE_CALL_FETCH ? call->count : 0;
+        own->drawn += good && request->kind == MUCKLE_REQUEST_DRAW ? request->count : 0;
+        own->fetched += good && request->kind == MUCKLE_REQUEST_FETCH ? request->count : 0;
     }
     if (good)
-        muckle_key_log_add(&service->log, call);
+        muckle_key_log_add(&service->log, request);
     else if (may_complain(service))
-        muckle_log("key service: answered %s with %u: %s", call->caller, call->status, call->reason.text);
+        muckle_log("key service: answered %s with %u: %s", request->caller, request->status, request->reason.text);
     muckle_key_log_run(&service->log, service->alarm, muckle_now(service->loop));
 }
 

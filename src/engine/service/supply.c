@@ -28,11 +28,11 @@ muckle_result muckle_supply_stage_of(struct muckle_supply_stage *stage, const mu
 }
 
 void muckle_supply_attach(struct muckle_supply *supply, struct muckle_service *service, const char *peer_name,
-                          const struct muckle_supply_calls *calls, void *link)
+                          const struct muckle_supply_callbacks *callbacks, void *link)
 {
     if (supply->service != NULL)
         return;
-    *supply = (struct muckle_supply){ .service = service, .calls = calls, .owner = link };
+    *supply = (struct muckle_supply){ .service = service, .callbacks = callbacks, .owner = link };
     snprintf(supply->name, sizeof supply->name, "%s", peer_name);
     muckle_list_init(&supply->unsent);
     muckle_list_init(&supply->open);
@@ -87,7 +87,7 @@ static void announce(struct muckle_supply *supply)
     muckle_read(&r, talk->notices_said);
     while (r.left > 0 && !r.failed) {
         unsigned type = (unsigned)muckle_read_int(&r, 1);
-        supply->calls->say(supply->owner, type, muckle_read_sized(&r, 1));
+        supply->callbacks->say(supply->owner, type, muckle_read_sized(&r, 1));
         talk->notices_serial = talk->serial;
     }
     talk->notices_said = supply->notices.len;
@@ -193,7 +193,7 @@ static void assign(struct muckle_supply *supply)
             count = (size_t)(limit - talk->used);
         order->master->turn = ++supply->service->turns;
         muckle_put_int(&body, order->terms.serial, 8);
-        muckle_put_int(&body, order->call == NULL, 1);
+        muckle_put_int(&body, order->request == NULL, 1);
         muckle_put(&body, MUCKLE_ARRAY(talk->stage.id));
         muckle_put_int(&body, count, 1);
         muckle_supply_say(supply, MUCKLE_SAY_ASSIGN, &body);
@@ -201,7 +201,7 @@ static void assign(struct muckle_supply *supply)
     }
     if (limit != 0 && talk->used >= limit && !talk->wants_stage) {
         talk->wants_stage = true;
-        supply->calls->want_stage(supply->owner);
+        supply->callbacks->want_stage(supply->owner);
     }
 }
 
@@ -257,7 +257,7 @@ void muckle_supply_lost(struct muckle_supply *supply)
     muckle_list_move_all(&supply->open, &supply->unsent);
     for (struct muckle_list *item; (item = muckle_list_take(&supply->open)) != NULL;) {
         struct muckle_order *order = order_at(item);
-        if (order->call == NULL) {
+        if (order->request == NULL) {
             muckle_order_free(order);
             continue;
         }

@@ -13,7 +13,7 @@
 #define MUCKLE_RULES_LEN 16
 
 /* What it asks of the link. */
-struct muckle_supply_calls {
+struct muckle_supply_callbacks {
     /* Queues a message behind all others, a confirm included. */
     void (*say)(void *link, unsigned type, struct muckle_bytes body);
     void (*want_stage)(void *link);
@@ -61,7 +61,7 @@ struct muckle_supply_talk {
 struct muckle_supply {
     struct muckle_list link;
     struct muckle_service *service;
-    const struct muckle_supply_calls *calls;
+    const struct muckle_supply_callbacks *callbacks;
     void *owner;
     char name[MUCKLE_NAME_MAX + 1];
     const struct muckle_peer_settings *peer; /* NULL while it is not configured */
@@ -85,7 +85,7 @@ MUCKLE_MUST_USE muckle_result muckle_supply_stage_of(struct muckle_supply_stage 
 
 /* Does nothing the second time. */
 void muckle_supply_attach(struct muckle_supply *supply, struct muckle_service *service, const char *peer_name,
-                          const struct muckle_supply_calls *calls, void *link);
+                          const struct muckle_supply_callbacks *callbacks, void *link);
 
 /* The link's events. Each does nothing to a supply that is not attached. Both ends hold this stage: */
 void muckle_supply_confirmed(struct muckle_supply *supply, const struct muckle_supply_stage *stage, bool initiator);
