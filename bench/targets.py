@@ -63,7 +63,7 @@ def targets(report: Report) -> Table:
     for output, title in OUTPUTS.items():
         hubs = [hub for hub in report["peers"] if hub["output"] == output]
         yield from of_hub(hubs) if hubs else [[f"A hub, {title}", "-", "-", "**not measured**: it takes root and wg"]]
-    largest = {hub["output"]: hub for hub in sorted(report["peers"], key=lambda hub: hub["peers"])}
+    largest = {hub["output"]: hub for hub in report["peers"]}  # each output's largest hub comes last
     if "wireguard" in largest:
         yield judge(f"A hub's CPU a stage, {largest['wireguard']['peers']:,} peers, WireGuard / key files", "at most",
                     1.2, largest["wireguard"]["cpu_ms_per_stage"] / largest["key_file"]["cpu_ms_per_stage"])
