@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rig import Process, Rig, output_of
+from rig import Process, Rig, memory_bytes, output_of
 
-PEERS_A_PROCESS = 2500  # at up to three descriptors each
+PEERS_A_PROCESS = 2500  # at up to five descriptors each
 USED_IDS = 256  # all that a state remembers, which a link has after 8.5 hours
 STOCK = 1_000_000
 UNDELIVERED = 100_000  # the simulator counts by SAE, and the peers share one
@@ -179,7 +179,7 @@ class Hub:
         return self.rig.log(self.daemon).count("both ends have the key")
 
     def peak_bytes(self) -> int:
-        return 1024 * int(re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{self.daemon.pid}/status").read_text())[0])
+        return memory_bytes(self.daemon, "VmHWM")
 
     def unlike_key_files(self) -> list[str]:
         """The peers whose key file the hub does not match, at three looks: one may fall into a rekey."""

@@ -2,14 +2,13 @@
 import argparse
 import http.client
 import json
-import re
 import ssl
 import statistics
 import time
 from pathlib import Path
 from typing import Any
 
-from rig import Process, Rig, output_of
+from rig import Process, Rig, memory_bytes, output_of
 from tables import Report, key_service, markdown
 
 BATCH = 128
@@ -76,8 +75,7 @@ def compare(pairs: dict[str, Pair], number: int, rounds: int, requests: int) -> 
 
 
 def megabytes(processes: list[Process]) -> float:
-    sizes = [re.findall(r"VmRSS:\s+(\d+)", Path(f"/proc/{each.pid}/status").read_text())[0] for each in processes]
-    return round(sum(map(int, sizes)) * 1024 / 1e6, 2)
+    return round(sum(memory_bytes(each, "VmRSS") for each in processes) / 1e6, 2)
 
 
 def measure(muckle: Path, rounds: int = 50, many: int = 1_000_000) -> Report:

@@ -29,10 +29,24 @@ def is_listening(port: int) -> bool:
     return re.search(rf":{port:04X} 0+:0000 0A ", Path("/proc/net/tcp").read_text()) is not None
 
 
+def files_of(process: Process, name: str) -> list[str]:
+    """This file in /proc, of the process and of each child that runs, such as a daemon's keeper."""
+    texts = []
+    for pid in process.pid, *Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split():
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            texts.append(Path(f"/proc/{pid}/{name}").read_text())
+    return texts
+
+
 def cpu_seconds(process: Process) -> float:
-    """In user and kernel mode, of all its threads and of the children that have ended."""
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+    """In user and kernel mode, of all its threads and its children."""
+    ticks = [int(field) for stat in files_of(process, "stat") for field in stat.rpartition(")")[2].split()[11:15]]
+    return sum(ticks) / os.sysconf("SC_CLK_TCK")
+
+
+def memory_bytes(process: Process, field: str) -> int:
+    """Of it and its children. Pages that they share count for each."""
+    return 1024 * sum(map(int, re.findall(rf"{field}:\s+(\d+)", "".join(files_of(process, "status")))))
 
 
 def stolen_seconds() -> float:

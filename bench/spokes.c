@@ -1,6 +1,7 @@
 /*
  * Thousands of a hub's peers in one process, for peers.py. Each is a node of its own, with its own configuration, keys,
- * state and key file, and runs the daemon's link. They share the loop, the threads and the KME client of one host.
+ * state and key file, and runs the daemon's link and keeper. They share the loop, the threads and the KME client of one
+ * host.
  */
 #include <arpa/inet.h>
 #include <errno.h>
@@ -14,6 +15,7 @@
 #include "engine/channel/detour.h"
 #include "engine/channel/listener.h"
 #include "engine/link/link.h"
+#include "keeper/keeper.h"
 #include "pki/issue.h"
 #include "util/file.h"
 #include "util/log.h"
@@ -109,6 +111,8 @@ struct spoke {
     struct muckle_setup setup;
     struct muckle_listener *listener;
     struct muckle_node node;
+    struct muckle_keeper_client client;
+    struct muckle_keeper keeper;
 };
 static struct spoke *spokes;
 
@@ -138,6 +142,19 @@ static muckle_result load(struct spoke *spoke, const struct muckle_node *host, c
     return muckle_state_folder_open(&spoke->node.folder, setup->settings, true, err);
 }
 
+static muckle_result add_keeper(struct spoke *spoke, struct muckle_outputs *outputs, muckle_error *err)
+{
+    struct muckle_settings *settings;
+    int ends[2];
+
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends) != 0)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot make a socket for a keeper: %s", strerror(errno));
+    MUCKLE_TRY(muckle_settings_renew(&settings, spoke->setup.settings, err));
+    spoke->keeper.outputs = outputs;
+    MUCKLE_TRY(muckle_keeper_open(&spoke->keeper, settings, ends[0], err));
+    return muckle_keeper_client_open(&spoke->client, &spoke->node, ends[1], err);
+}
+
 static muckle_result add_spoke(const struct muckle_node *host, struct muckle_outputs *outputs, const char *path,
                                muckle_error *err)
 {
@@ -163,7 +180,8 @@ static muckle_result add_spoke(const struct muckle_node *host, struct muckle_out
     muckle_node_commit(node, node->setup, remotes);
     if (remotes[0]->settings->addresses.count > 0)
         hub_port = remotes[0]->settings->addresses.items[0].port;
-    MUCKLE_TRY(muckle_link_make(remotes[0], outputs, err));
+    MUCKLE_TRY(add_keeper(spoke, outputs, err));
+    MUCKLE_TRY(muckle_link_make(remotes[0], &spoke->client, err));
     return muckle_listener_new(&spoke->listener, node, &muckle_node_settings(node)->listen, &listener_calls, NULL, err);
 }
 

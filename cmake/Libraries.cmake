@@ -19,6 +19,7 @@ muckle_need(CURL libcurl 7.87)
 muckle_need(JANSSON jansson 2.14)
 muckle_need(GNUTLS gnutls 3.7)
 muckle_need(UV libuv 1.44)
+muckle_need(SECCOMP libseccomp 2.5.4)
 muckle_need(MNL libmnl 1.0.4)
 include(${CMAKE_CURRENT_LIST_DIR}/Llhttp.cmake)
 

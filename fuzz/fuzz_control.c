@@ -1,5 +1,6 @@
 /*
- * What local clients say on the control socket of a real daemon, which runs on a thread with one peer that never calls.
+ * What local clients say on the control socket of a real daemon, whose halves run on two threads, with one peer that
+ * never calls.
  *
  * Input: steps, each a byte that picks one of four clients and what it does. To send, it is followed by a piece behind
  * a byte with its length. A client that waits must get the answer to its first line, however that was split.
@@ -12,13 +13,13 @@
 #include <signal.h>
 #include <stdio.h>
 #include <strings.h>
-#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
 
 #include "config/psk_file.h"
 #include "engine/daemon.h"
+#include "keeper/process.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
@@ -42,7 +43,9 @@ struct client {
 
 static char folder[] = "/tmp/muckle-fuzz-XXXXXX", config[64];
 static struct sockaddr_un control = { .sun_family = AF_UNIX };
-static pthread_t daemon_thread;
+static pthread_t daemon_thread, keeper_thread;
+static struct muckle_boot boot;
+static struct muckle_ends keeper_ends;
 
 static unsigned free_port(void)
 {
@@ -77,15 +80,26 @@ static void *run_daemon(void *unused)
 {
     muckle_error err = { 0 };
 
-    if (muckle_daemon_run(config, &err) != MUCKLE_OK)
+    if (muckle_daemon_run(&boot, &err) != MUCKLE_OK)
         fail_msg("%s", err.text);
+    muckle_boot_close(&boot);
     return unused;
+}
+
+static void *run_keeper(void *settings)
+{
+    muckle_error err = { 0 };
+
+    if (muckle_keeper_run(settings, keeper_ends, &err) != MUCKLE_OK)
+        fail_msg("%s", err.text);
+    return NULL;
 }
 
 static void stop(void)
 {
     kill(getpid(), SIGTERM);
     pthread_join(daemon_thread, NULL);
+    pthread_join(keeper_thread, NULL);
     FTS *tree = fts_open((char *[]){ folder, NULL }, FTS_PHYSICAL | FTS_NOCHDIR, NULL);
     assert_non_null(tree);
     for (const FTSENT *entry; (entry = fts_read(tree)) != NULL;)
@@ -147,13 +161,17 @@ static void wait_for_answer(struct client *client)
 static void start(void)
 {
     struct client first = { 0 };
+    struct muckle_settings *settings;
 
     write_files();
+    assert_ok(muckle_boot_open(&boot, config, NULL));
+    assert_true(muckle_ends_new(&boot.keeper, &keeper_ends));
+    assert_ok(muckle_settings_read(&settings, config, NULL));
+    assert_int_equal(pthread_create(&keeper_thread, NULL, run_keeper, settings), 0);
     assert_int_equal(pthread_create(&daemon_thread, NULL, run_daemon, NULL), 0);
     while (!try_to_connect(&first))
         usleep(1000);
     wait_for_answer(&first);
-    prctl(PR_SET_DUMPABLE, 1); /* else the leak checker cannot look at the threads */
     atexit(stop);
 }
 

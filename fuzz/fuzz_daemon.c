@@ -53,7 +53,8 @@ static void send_record(struct muckle_reader *script, struct muckle_buffer *sent
 
 static void play_link(struct muckle_channel *channel, struct muckle_reader *script)
 {
-    struct muckle_keyring keyring = { .remote = &remote, .alarm = mute };
+    struct muckle_keeper_client client = { .keeper.broken = true };
+    struct muckle_keyring keyring = { .remote = &remote, .client = &client };
     struct muckle_link link = { .remote = &remote, .channel = channel, .keyring = &keyring };
     MUCKLE_BUFFER sent = { 0 };
     bool settled;
@@ -66,7 +67,7 @@ static void play_link(struct muckle_channel *channel, struct muckle_reader *scri
         assert_true(link.talk.in.len < MESSAGE_MAX);
     }
     /* No key is used on the word of a peer that has not named the stage. */
-    if (link.talk.phase != MUCKLE_LINK_UNCONFIRMED || muckle_keyring_held(link.keyring) != NULL)
+    if (link.talk.phase != MUCKLE_LINK_UNCONFIRMED || keyring.bind != 0)
         assert_true(sent.data != NULL && memmem(sent.data, sent.len, stage_id().data, stage_id().len) != NULL);
     muckle_link_talk_clear(&link);
     muckle_kept_stage_clear(&link.kept);

@@ -1,7 +1,7 @@
 include(${PROJECT_SOURCE_DIR}/cmake/Layer.cmake)
 
 muckle_layer(muckle_program FOLDERS util io config keyapi keeper engine stream kme ca lab site cli
-    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::MNL PkgConfig::CURL PkgConfig::JANSSON
+    USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::SECCOMP PkgConfig::MNL PkgConfig::CURL PkgConfig::JANSSON
     muckle_libssl muckle_llhttp Threads::Threads)
 add_executable(muckle cli/main.c)
 target_link_libraries(muckle PRIVATE muckle_program)

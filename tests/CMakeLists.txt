@@ -61,7 +61,7 @@ add_subdirectory(kem)
 muckle_unit_tests(kem kem_sets Threads::Threads)
 
 # Preloaded into the program by the tests that kill it, slow its disk or move its clock.
-add_library(shim MODULE program/shim.c program/shim_system.c)
+add_library(shim MODULE program/shim.c program/shim_hostile.c program/shim_system.c)
 target_compile_options(shim PRIVATE -fno-sanitize=all -fvisibility=default)
 target_link_options(shim PRIVATE -fno-sanitize=all)
 target_link_libraries(shim PRIVATE ${CMAKE_DL_LIBS})

@@ -22,6 +22,7 @@ struct muckle_qkd_settings {
     int64_t timeout_ms;
     size_t connections;
     uint32_t mark;
+    int (*marked_socket)(int family, uint32_t mark); /* optional, for a process that may not set the mark itself */
     bool use_get, insecure_http;
 };
 

@@ -49,10 +49,12 @@ static curl_socket_t open_socket(void *user, curlsocktype purpose, struct curl_s
 {
     struct muckle_qkd_transfer *transfer = user;
     uint32_t mark = transfer->settings->mark;
-    int fd = socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
+    bool borrows = mark != 0 && transfer->settings->marked_socket != NULL;
+    int fd = borrows ? transfer->settings->marked_socket(address->family, mark)
+                     : socket(address->family, address->socktype | SOCK_CLOEXEC, address->protocol);
 
     (void)purpose;
-    if (fd >= 0 && (mark == 0 || setsockopt(fd, SOL_SOCKET, SO_MARK, &mark, sizeof mark) == 0))
+    if (fd >= 0 && (mark == 0 || borrows || setsockopt(fd, SOL_SOCKET, SO_MARK, &mark, sizeof mark) == 0))
         return fd;
     if (errno != EAFNOSUPPORT)
         transfer->socket_error = errno;

@@ -1,5 +1,8 @@
+#include <unistd.h>
+
 #include "cli/cli.h"
 #include "engine/control.h"
+#include "io/capabilities.h"
 
 static int run(const struct muckle_call *call)
 {
@@ -9,6 +12,9 @@ static int run(const struct muckle_call *call)
     muckle_error err;
 
     MUCKLE_PARSE(call, options);
+    /* The systemd unit runs this with the keeper's capabilities, and the answer comes from the engine. */
+    if (geteuid() != 0)
+        muckle_capabilities_drop();
     muckle_result result = muckle_control_ask_node(&answer, file, "reload\n", &err);
     json_decref(answer);
     return muckle_finish(result, &err);

@@ -106,6 +106,8 @@ static void print_status(const json_t *status)
         printf("not listening yet: %s\n", text_of(status, "waiting_for"));
     if (has(status, "reload_error"))
         printf("the last reload failed: %s\n", text_of(status, "reload_error"));
+    for (size_t i = 0; i < json_array_size(json_object_get(status, "confinement_lacks")); i++)
+        printf("note: %s\n", text_of(json_array_get(json_object_get(status, "confinement_lacks"), i), "meaning"));
     for (size_t i = 0; i < json_array_size(json_object_get(status, "expiries")); i++) {
         const json_t *expiry = json_array_get(json_object_get(status, "expiries"), i);
         if (!json_is_true(json_object_get(expiry, "soon")))

@@ -1,8 +1,9 @@
+#include "site/withdraw.h"
+
 #include <stdlib.h>
 
 #include "base/text.h"
 #include "cli/cli.h"
-#include "engine/boot.h"
 
 static int run(const struct muckle_call *call)
 {
@@ -21,7 +22,8 @@ const struct muckle_command muckle_withdraw_command = {
     .name = "withdraw",
     .run = run,
     .summary = "withdraw the keys that a daemon has left behind",
-    .details = "For a daemon that was killed or has crashed; the systemd unit runs it by itself. It covers the outputs "
+    .details = "For a daemon whose keeper was killed or has crashed; the systemd unit runs it by itself. It covers the "
+               "outputs "
                "in the configuration, and those that the daemon had when it ended. Run it as the daemon's user. The "
                "exit status is 1 if a key may still be installed, or if the daemon is running.",
 };

@@ -1,5 +1,6 @@
 #include "engine/control.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -185,16 +186,18 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
         muckle_alarm_by(client->alarm, client->deadline);
 }
 
-muckle_result muckle_control_new(struct muckle_control **control, struct muckle_daemon *daemon, muckle_error *err)
+muckle_result muckle_control_new(struct muckle_control **control, struct muckle_daemon *daemon, int fd,
+                                 muckle_error *err)
 {
     struct muckle_control *made = *control = calloc(1, sizeof *made);
-    struct muckle_bound bound = { .count = 1 };
+    struct muckle_bound bound = { { fd }, .count = 1 };
 
     if (made == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     made->daemon = daemon;
     muckle_list_init(&made->clients);
-    MUCKLE_TRY(muckle_control_listen(&bound.fds[0], muckle_node_settings(daemon->node)->control_socket, err));
+    if (listen(fd, MUCKLE_CONTROL_CLIENTS_MAX) != 0)
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot listen on the control socket: %s", strerror(errno));
     return muckle_acceptor_new(&made->acceptor, daemon->node->loop, &bound, on_connection, made, err);
 }
 

@@ -16,14 +16,14 @@
 struct muckle_daemon;
 struct muckle_control;
 
-/* Free `*control` after a failure too. */
-MUCKLE_MUST_USE muckle_result muckle_control_new(struct muckle_control **control, struct muckle_daemon *daemon,
+/* Takes over `fd`, from muckle_control_bind(). Free `*control` after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_control_new(struct muckle_control **control, struct muckle_daemon *daemon, int fd,
                                                  muckle_error *err);
 /* Takes NULL. Leaves the socket's file, since removing that may block. */
 void muckle_control_free(struct muckle_control *control);
 
 /* control_socket.c. Paths may be longer than a socket address. */
-MUCKLE_MUST_USE muckle_result muckle_control_listen(int *fd, const char *path, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_control_bind(int *fd, const char *path, muckle_error *err);
 /* Blocks. An answer that holds an "error" is a failure. */
 MUCKLE_MUST_USE muckle_result muckle_control_ask(json_t **answer, const char *path, const char *request,
                                                  muckle_error *err);

@@ -65,18 +65,17 @@ static muckle_result remove_stale(const char *path, muckle_error *err)
     return muckle_file_remove(path, err);
 }
 
-muckle_result muckle_control_listen(int *fd, const char *path, muckle_error *err)
+muckle_result muckle_control_bind(int *fd, const char *path, muckle_error *err)
 {
     MUCKLE_TRY(muckle_make_folder_for(path, err));
     MUCKLE_TRY(remove_stale(path, err));
     *fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     /* Linux gives the socket's mode to the file, so that is never open to others. */
     int cause = *fd >= 0 && fchmod(*fd, 0600) == 0 ? reach(*fd, path, true) : errno;
-    if (cause == 0 && listen(*fd, MUCKLE_CONTROL_CLIENTS_MAX) != 0)
-        cause = errno;
     if (cause == 0)
         return MUCKLE_OK;
     muckle_close(fd);
+    *fd = -1;
     return muckle_fail(err, MUCKLE_ERR_IO, "cannot make the control socket %s: %s", path, strerror(cause));
 }
 

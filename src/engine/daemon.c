@@ -1,10 +1,9 @@
 #include "engine/daemon.h"
 
 #include <signal.h>
-#include <sys/prctl.h>
 #include <unistd.h>
 
-#include "engine/boot.h"
+#include "engine/confine.h"
 #include "engine/control.h"
 #include "engine/status/metrics.h"
 #include "engine/systemd.h"
@@ -50,6 +49,7 @@ static void close_ports(struct muckle_daemon *daemon)
     daemon->metrics = NULL;
 }
 
+/* Outside state_dir this is not allowed, and the next start removes the file. */
 static void remove_socket(void *owner)
 {
     unlink(muckle_node_settings(((struct muckle_daemon *)owner)->node)->control_socket);
@@ -64,7 +64,7 @@ static void stop(struct muckle_daemon *daemon)
 {
     daemon->stopping = true;
     muckle_systemd_stopping();
-    muckle_ledger_update(&daemon->ledger, NULL);
+    muckle_keeper_client_stop(&daemon->keeper);
     close_ports(daemon);
     daemon->removal = (struct muckle_job){ .work = remove_socket, .done = removed, .owner = daemon };
     muckle_job_start(daemon->node->disk, &daemon->removal, false);
@@ -114,7 +114,7 @@ static muckle_result open_forwards(struct muckle_daemon *daemon, muckle_error *e
     return MUCKLE_OK;
 }
 
-/* The watchdog is fed from the loop, since that is what must run for keys to be withdrawn. */
+/* The watchdog is fed only while the loops of both processes run. */
 static void make_rounds(void *owner)
 {
     struct muckle_daemon *daemon = owner;
@@ -124,44 +124,49 @@ static void make_rounds(void *owner)
 
     muckle_expiries_announce(&daemon->expiries, node);
     muckle_watch_round(daemon);
-    if (!daemon->stopping)
-        muckle_ledger_run(&daemon->ledger);
+    if (daemon->keeper.keeper.broken && !daemon->stopping)
+        stop(daemon);
     for (size_t i = 0; interval != 0 && i < count; i++)
         up += muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
-    muckle_systemd_report("%zu of %zu peers up", up, count);
+    if (!muckle_keeper_client_is_silent(&daemon->keeper))
+        muckle_systemd_report("%zu of %zu peers up", up, count);
     muckle_alarm_by(daemon->rounds, muckle_node_now(node) + (interval != 0 ? interval : MUCKLE_SECOND));
 }
 
-static muckle_result start(struct muckle_daemon *daemon, muckle_error *err)
+static muckle_result start(struct muckle_daemon *daemon, struct muckle_boot *boot, muckle_error *err)
 {
     static const struct muckle_listener_user calls = { .admits = admits, .adopt = adopt, .refused = refused };
     struct muckle_node *node = daemon->node;
     const struct muckle_node_settings *settings = muckle_node_settings(node);
 
-    daemon->outputs.loop = node->loop;
-    muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
+    daemon->lacks = boot->lacks;
     daemon->tunnels.node = node;
     muckle_list_init(&daemon->reload.asks);
     muckle_list_init(&daemon->reload.served);
     muckle_list_init(&daemon->reload.rechecks);
+    MUCKLE_TRY(muckle_keeper_client_open(&daemon->keeper, node, muckle_take_fd(&boot->keeper.messages), err));
     MUCKLE_EACH (item, &node->all_remotes)
-        MUCKLE_TRY(muckle_link_make(remote_at(item), &daemon->outputs, err));
+        MUCKLE_TRY(muckle_link_make(remote_at(item), &daemon->keeper, err));
+    MUCKLE_TRY(muckle_keeper_client_await(&daemon->keeper, err));
     MUCKLE_TRY(watch_signals(daemon, err));
-    MUCKLE_TRY(muckle_control_new(&daemon->control, daemon, err));
+    MUCKLE_TRY(muckle_control_new(&daemon->control, daemon, muckle_take_fd(&boot->control), err));
     MUCKLE_TRY(muckle_listener_new(&daemon->listener, node, &settings->listen, &calls, daemon, err));
     MUCKLE_TRY(open_forwards(daemon, err));
     if (settings->metrics.port != 0)
         MUCKLE_TRY(muckle_metrics_new(&daemon->metrics, daemon, err));
     MUCKLE_TRY(muckle_expiries_read(&daemon->expiries, node->setup, err));
-    if ((daemon->rounds = muckle_alarm_new(node->loop, make_rounds, daemon)) == NULL ||
+    if ((daemon->keeper.news = daemon->rounds = muckle_alarm_new(node->loop, make_rounds, daemon)) == NULL ||
+        (daemon->reload.keeper.alarm = muckle_alarm_new(node->loop, muckle_daemon_reload_on, daemon)) == NULL ||
         (daemon->reload.alarm = muckle_alarm_new(node->loop, muckle_daemon_recheck, daemon)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     MUCKLE_TRY(muckle_key_service_start(&daemon->keys, node, err));
-    MUCKLE_TRY(muckle_ledger_open(&daemon->ledger, node, &daemon->outputs, err));
     MUCKLE_TRY(muckle_log_as_server(err));
     muckle_alarm_ring(daemon->rounds);
     muckle_listener_announce(daemon->listener, &settings->listen);
     muckle_key_service_log_ports(&daemon->keys);
+    for (size_t i = 0; i < MUCKLE_LACK_COUNT; i++)
+        if (daemon->lacks >> i & 1)
+            muckle_log("note: %s", muckle_lack_texts[i].meaning);
     muckle_log("%s is running; peers: %zu", settings->name, node->setup->settings->peer_count);
     return MUCKLE_OK;
 }
@@ -170,51 +175,31 @@ static bool has_stopped(void *owner)
 {
     struct muckle_daemon *daemon = owner;
 
-    if (!daemon->stopping || !muckle_key_service_closed(&daemon->keys))
-        return false;
-    MUCKLE_EACH (item, &daemon->node->all_remotes) {
-        const struct muckle_link *link = remote_at(item)->keying;
-        if (link != NULL && !muckle_keyring_closed(link->keyring))
-            return false;
-    }
-    return muckle_ledger_run(&daemon->ledger);
+    return daemon->stopping && muckle_key_service_closed(&daemon->keys);
 }
 
-static muckle_result free_links(struct muckle_node *node, muckle_result result, muckle_error *err)
-{
-    MUCKLE_EACH (item, &node->all_remotes) {
-        struct muckle_remote *remote = remote_at(item);
-        if (result == MUCKLE_OK && remote->keying != NULL && remote->keying->keyring->left_a_key)
-            result = muckle_fail(err, MUCKLE_ERR_IO, "the key for '%s' may still be installed", remote->name);
-        muckle_link_free(remote);
-    }
-    return result;
-}
-
-muckle_result muckle_daemon_run(const char *config_path, muckle_error *err)
+muckle_result muckle_daemon_run(struct muckle_boot *boot, muckle_error *err)
 {
     static struct muckle_daemon daemon; /* a job that hangs may outlast this call */
+    muckle_result result = muckle_boot_node(boot, &daemon.node, err);
 
-    /* A core limit of 0 does not stop a dump to a pipe. This does, and keeps other processes out of our memory. */
-    prctl(PR_SET_DUMPABLE, 0);
-    /* A reload asked for while we start must not end us. */
-    signal(SIGHUP, SIG_IGN);
-    muckle_systemd_open();
-    muckle_result result = muckle_boot(&daemon.node, config_path, err);
     if (result == MUCKLE_OK && daemon.node != NULL) {
-        result = start(&daemon, err);
-        if (result == MUCKLE_OK)
+        if ((result = start(&daemon, boot, err)) == MUCKLE_OK)
             muckle_node_run(daemon.node, has_stopped, &daemon);
-        else
-            muckle_boot_abandon(daemon.node);
+        if (result == MUCKLE_OK && daemon.keeper.keeper.broken)
+            result = muckle_fail(err, MUCKLE_ERR_IO,
+                                 "the keeper has died, so keys may still be installed; start the daemon again, or run "
+                                 "'muckle withdraw'");
+        muckle_keeper_client_stop(&daemon.keeper);
+        muckle_keeper_client_close(&daemon.keeper);
         muckle_alarm_free(daemon.rounds);
         muckle_alarm_free(daemon.reload.alarm);
+        muckle_alarm_free(daemon.reload.keeper.alarm);
         muckle_expiries_free(&daemon.expiries);
         close_ports(&daemon);
         muckle_key_service_free(&daemon.keys);
-        result = free_links(daemon.node, result, err);
-        muckle_ledger_close(&daemon.ledger);
-        muckle_outputs_close(&daemon.outputs);
+        MUCKLE_EACH (item, &daemon.node->all_remotes)
+            muckle_link_free(remote_at(item));
     }
     for (size_t i = 0; i < daemon.signal_count && i < MUCKLE_COUNT(signal_numbers); i++) {
         uv_close((uv_handle_t *)&daemon.signals[i], NULL);

@@ -1,16 +1,27 @@
-/* The daemon: a link to each peer, the forwards, and the means to watch and reload it. */
+/* The daemon's engine: a link to each peer, the forwards, and the means to watch and reload it. */
 #ifndef MUCKLE_ENGINE_DAEMON_H
 #define MUCKLE_ENGINE_DAEMON_H
 
+#include "engine/boot.h"
 #include "engine/channel/listener.h"
 #include "engine/forward/forwards.h"
 #include "engine/link/link.h"
 #include "engine/service/key_service.h"
 #include "engine/watch.h"
-#include "keeper/ledger.h"
 
-/* Starts as { 0 } but for its lists. */
+/* The keeper reads first, since it must know a low port before the engine asks for it. */
+enum muckle_reload_phase {
+    MUCKLE_RELOAD_IDLE,
+    MUCKLE_RELOAD_KEEPER_READS,
+    MUCKLE_RELOAD_READING,
+    MUCKLE_RELOAD_KEEPER_COMMITS,
+};
+
+/* Starts as { 0 } but for its lists and alarms. */
 struct muckle_reload {
+    enum muckle_reload_phase phase;
+    struct muckle_ask keeper; /* its alarm is for muckle_daemon_reload_on() */
+    unsigned races;           /* readings in a row in which the two processes found different settings */
     bool wanted;
     bool renews, renewal_failed; /* the running one keeps the settings as they were read; `failure` is of such a one */
     struct muckle_list asks, served; /* for the next reload, and for the running one */
@@ -28,7 +39,8 @@ struct muckle_reload {
 
 struct muckle_daemon {
     struct muckle_node *node;
-    struct muckle_outputs outputs;
+    struct muckle_keeper_client keeper;
+    unsigned lacks; /* of its confinement */
     struct muckle_listener *listener;
     struct muckle_tunnels tunnels;
     struct muckle_forwards forwards;
@@ -38,7 +50,6 @@ struct muckle_daemon {
     struct muckle_metrics *metrics;
     struct muckle_reload reload;
     struct muckle_watch watch;
-    struct muckle_ledger ledger;
     struct muckle_expiries expiries;
     struct muckle_alarm *rounds;
     uv_signal_t signals[3];
@@ -46,13 +57,15 @@ struct muckle_daemon {
     bool stopping;
 };
 
-/* Returns after SIGTERM or SIGINT. */
-MUCKLE_MUST_USE muckle_result muckle_daemon_run(const char *config_path, muckle_error *err);
+/* The engine. Returns after SIGTERM or SIGINT, or fails when the keeper dies. */
+MUCKLE_MUST_USE muckle_result muckle_daemon_run(struct muckle_boot *boot, muckle_error *err);
 /* Reads the configuration again, off the loop, and takes over all of it or none. `ask` may be NULL. */
 void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask);
 /* The same for the files that the settings name: no edit of the settings is taken up. False if now is no time for it.
  */
 bool muckle_daemon_renew(struct muckle_daemon *daemon);
+/* Goes on after an answer of the keeper. */
+void muckle_daemon_reload_on(void *owner);
 /* Has the next few peers checked under the last reload's configuration. */
 void muckle_daemon_recheck(void *owner);
 

@@ -2,9 +2,11 @@
 
 #include <stdlib.h>
 
+#include "config/digest.h"
 #include "util/log.h"
 
 #define HUB_RECHECKS 2
+#define RACES_MAX 3
 
 static const char *needs_restart(const struct muckle_node_settings *a, const struct muckle_node_settings *b)
 {
@@ -49,7 +51,7 @@ static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote 
     MUCKLE_TRY(muckle_setup_attach(reload->setup, daemon->node->loop, err));
     MUCKLE_TRY(muckle_node_prepare(daemon->node, reload->setup, remotes, err));
     for (size_t i = 0; i < reload->setup->settings->peer_count; i++)
-        MUCKLE_TRY(muckle_link_make((*remotes)[i], &daemon->outputs, err));
+        MUCKLE_TRY(muckle_link_make((*remotes)[i], &daemon->keeper, err));
     MUCKLE_TRY(muckle_key_service_prepare(&daemon->keys, &reload->keys, reload->setup->settings, *remotes, err));
     return muckle_forwards_attach(&reload->forwards, &daemon->tunnels, err);
 }
@@ -74,10 +76,8 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
 {
     struct muckle_node *node = daemon->node;
 
+    muckle_keeper_client_commit(&daemon->keeper, true, &daemon->reload.keeper);
     muckle_node_commit(node, daemon->reload.setup, remotes);
-    muckle_node_reserve(node, MUCKLE_RESERVE_OUTPUTS, muckle_outputs_descriptors(node->setup->settings));
-    muckle_ledger_update(&daemon->ledger, node->setup->settings);
-    muckle_ledger_run(&daemon->ledger);
     muckle_expiries_free(&daemon->expiries);
     daemon->expiries = daemon->reload.expiries;
     daemon->reload.expiries = (struct muckle_expiries){ 0 };
@@ -95,59 +95,98 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
         if (link->remote->settings != NULL && !muckle_listed(&link->recheck))
             muckle_list_append(&daemon->reload.rechecks, &link->recheck);
     }
-    if (daemon->reload.renews)
-        muckle_log("took up the changed certificates, CRLs and cards");
-    else
-        muckle_log("reloaded the configuration; peers: %zu", node->setup->settings->peer_count);
     muckle_daemon_recheck(daemon);
-}
-
-static void take_over(struct muckle_daemon *daemon)
-{
-    struct muckle_reload *reload = &daemon->reload;
-    struct muckle_remote **remotes = NULL;
-
-    if (reload->err.code == MUCKLE_OK && prepare(daemon, &remotes, &reload->err) == MUCKLE_OK) {
-        commit(daemon, remotes);
-    } else {
-        free(remotes);
-        muckle_log("%s, so nothing has changed: %s", reload->renews ? "a changed file is refused" : "reload failed",
-                   reload->err.text);
-    }
-    /* A renewal does not read the edits that a reload refused, so that failure stands. */
-    if (!reload->renews || reload->renewal_failed || reload->failure.code == MUCKLE_OK) {
-        reload->failure = reload->err;
-        reload->renewal_failed = reload->renews;
-    }
-}
-
-static void done(void *owner)
-{
-    struct muckle_daemon *daemon = owner;
-    struct muckle_reload *reload = &daemon->reload;
-
-    if (!daemon->stopping)
-        take_over(daemon);
-    muckle_answer_all(&reload->served, &reload->failure);
-    muckle_forwards_close(&reload->forwards);
-    muckle_key_service_close(&reload->keys);
-    muckle_expiries_free(&reload->expiries);
-    muckle_setup_free(reload->setup);
-    reload->setup = NULL;
-    if (reload->wanted && !daemon->stopping)
-        muckle_daemon_reload(daemon, NULL);
 }
 
 static void start(struct muckle_daemon *daemon, bool renews)
 {
     daemon->reload.renews = renews;
-    daemon->reload.job = (struct muckle_job){ .work = work, .done = done, .owner = daemon };
-    muckle_job_start(daemon->node->reading, &daemon->reload.job, false);
+    daemon->reload.phase = MUCKLE_RELOAD_KEEPER_READS;
+    muckle_keeper_client_read(&daemon->keeper, renews, &daemon->reload.keeper);
+}
+
+/* Each process reads the files by itself, and an edit may fall between the two. */
+static muckle_result compare_with_keeper(struct muckle_daemon *daemon, muckle_error *err)
+{
+    if (muckle_settings_digest(daemon->reload.setup->settings) == daemon->keeper.digest) {
+        daemon->reload.races = 0;
+        return MUCKLE_OK;
+    }
+    daemon->reload.races++;
+    return muckle_fail(err, MUCKLE_ERR_BUSY, "the files kept changing while they were read; try again");
+}
+
+static void take_over(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_reload *reload = &daemon->reload;
+    struct muckle_remote **remotes = NULL;
+
+    reload->phase = MUCKLE_RELOAD_KEEPER_COMMITS;
+    if (reload->err.code != MUCKLE_OK)
+        reload->races = 0;
+    if (!daemon->stopping && reload->err.code == MUCKLE_OK && compare_with_keeper(daemon, &reload->err) == MUCKLE_OK &&
+        prepare(daemon, &remotes, &reload->err) == MUCKLE_OK) {
+        commit(daemon, remotes);
+    } else {
+        free(remotes);
+        muckle_keeper_client_commit(&daemon->keeper, false, &reload->keeper);
+    }
+    muckle_forwards_close(&reload->forwards);
+    muckle_key_service_close(&reload->keys);
+    muckle_expiries_free(&reload->expiries);
+    muckle_setup_free(reload->setup);
+    reload->setup = NULL;
+}
+
+static void finish(struct muckle_daemon *daemon)
+{
+    struct muckle_reload *reload = &daemon->reload;
+
+    if (reload->err.code != MUCKLE_OK)
+        muckle_log("%s, so nothing has changed: %s", reload->renews ? "a changed file is refused" : "reload failed",
+                   reload->err.text);
+    else if (reload->renews)
+        muckle_log("took up the changed certificates, CRLs and cards");
+    else
+        muckle_log("reloaded the configuration; peers: %zu", daemon->node->setup->settings->peer_count);
+    /* A renewal does not read the edits that a reload refused, so that failure stands. */
+    if (!reload->renews || reload->renewal_failed || reload->failure.code == MUCKLE_OK) {
+        reload->failure = reload->err;
+        reload->renewal_failed = reload->renews;
+    }
+    reload->phase = MUCKLE_RELOAD_IDLE;
+    reload->races = 0;
+    muckle_answer_all(&reload->served, &reload->failure);
+    if (reload->wanted)
+        muckle_daemon_reload(daemon, NULL);
+}
+
+void muckle_daemon_reload_on(void *owner)
+{
+    struct muckle_daemon *daemon = owner;
+    struct muckle_reload *reload = &daemon->reload;
+
+    if (!reload->keeper.answered || daemon->stopping)
+        return;
+    reload->keeper.answered = false;
+    if (reload->phase == MUCKLE_RELOAD_KEEPER_COMMITS && reload->races > 0 && reload->races < RACES_MAX) {
+        start(daemon, reload->renews);
+    } else if (reload->phase == MUCKLE_RELOAD_KEEPER_COMMITS) {
+        finish(daemon);
+    } else if (reload->keeper.err.code != MUCKLE_OK) {
+        reload->err = reload->keeper.err;
+        take_over(daemon);
+    } else {
+        reload->phase = MUCKLE_RELOAD_READING;
+        reload->job = (struct muckle_job){ .work = work, .done = take_over, .owner = daemon };
+        muckle_job_start(daemon->node->reading, &reload->job, false);
+    }
 }
 
 bool muckle_daemon_renew(struct muckle_daemon *daemon)
 {
-    if (daemon->stopping || daemon->reload.job.running)
+    if (daemon->stopping || daemon->reload.phase != MUCKLE_RELOAD_IDLE)
         return false;
     start(daemon, true);
     return true;
@@ -159,9 +198,8 @@ void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
 
     if (ask != NULL)
         muckle_list_append(&reload->asks, &ask->link);
-    /* The files may have changed again since the running job read them. */
-    reload->wanted = reload->job.running;
-    if (reload->job.running)
+    /* The files may have changed again since the running reload read them. */
+    if ((reload->wanted = reload->phase != MUCKLE_RELOAD_IDLE))
         return;
     muckle_list_move_all(&reload->served, &reload->asks);
     start(daemon, false);

@@ -69,7 +69,7 @@ void muckle_watch_round(struct muckle_daemon *daemon)
     struct muckle_node *node = daemon->node;
     uint64_t now = muckle_node_now(node);
 
-    if (daemon->stopping || watch->job.running || daemon->reload.job.running || now < watch->look_at)
+    if (daemon->stopping || watch->job.running || daemon->reload.phase != MUCKLE_RELOAD_IDLE || now < watch->look_at)
         return;
     if (watch->setup != node->setup)
         watch->retry_at = 0;

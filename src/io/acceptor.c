@@ -39,15 +39,11 @@ struct muckle_acceptor {
 /* Gives 0 or a value of errno. */
 static int bind_one(struct muckle_bound *bound, const union muckle_endpoint *at, uint32_t mark)
 {
-    int fd = muckle_tcp_socket(at->any.sa_family, mark);
+    int fd = muckle_bound_socket(at, mark);
 
     if (fd < 0)
         return errno;
-    setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){ 1 }, sizeof(int));
-    /* [::] takes IPv4 too, whatever the system's default. */
-    if (at->any.sa_family == AF_INET6)
-        setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &(int){ 0 }, sizeof(int));
-    if (bind(fd, &at->any, muckle_endpoint_len(at)) != 0 || listen(fd, BACKLOG) != 0) {
+    if (listen(fd, BACKLOG) != 0) {
         int cause = errno;
         close(fd);
         return cause;
@@ -77,7 +73,8 @@ static muckle_result bind_all(struct muckle_bound *bound, const struct muckle_lo
     muckle_bound_close(bound);
     return muckle_fail(err, is_absent(cause) && cause != EAFNOSUPPORT ? MUCKLE_ERR_BUSY : MUCKLE_ERR_IO,
                        "cannot listen on %s: %s%s", muckle_address_text(&lookup->address).text, strerror(cause),
-                       muckle_socket_mend(cause, mark));
+                       cause == EACCES ? "; a port under 1024 takes the capability CAP_NET_BIND_SERVICE"
+                                       : muckle_socket_mend(cause, mark));
 }
 
 muckle_result muckle_bind(struct muckle_bound *bound, const struct muckle_address *address, muckle_error *err)

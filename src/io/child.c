@@ -181,7 +181,7 @@ static bool launch(struct muckle_child *child, const struct muckle_child_call *c
                  add_stream(&streams, open_outflow(child, &child->messages, MUCKLE_CHILD_LOG_MAX));
     if (!ready || uv_signal_start(&child->watch, reap_own, SIGCHLD) != 0)
         return false;
-    child->pid = muckle_spawn(call->argv, call->environment, streams.fds, streams.count, shared);
+    child->pid = muckle_spawn(call->argv, call->environment, streams.fds, streams.count, call->powerless, shared);
     return child->pid > 0;
 }
 

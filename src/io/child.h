@@ -16,6 +16,7 @@ struct muckle_child_call {
     struct muckle_bytes input;      /* at most PIPE_BUF bytes */
     size_t capture; /* the most output that it may give. With 0 its output is dropped, and its messages are logged */
     uint64_t timeout;
+    bool powerless; /* it gets none of our capabilities */
 };
 
 struct muckle_child;

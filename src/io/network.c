@@ -5,7 +5,7 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 
-#include "io/socket.h"
+#include "io/messages.h"
 #include "util/file.h"
 
 #define PER_LOOKUP 3 /* a socket for each name server */
@@ -209,10 +209,26 @@ int muckle_tcp_socket(int family, uint32_t mark)
         return -1;
     if (mark != 0 && setsockopt(fd, SOL_SOCKET, SO_MARK, &mark, sizeof mark) != 0) {
         muckle_close(&fd);
-        return -1;
+        return muckle_socket_borrow(&(union muckle_endpoint){ .six.sin6_family = (sa_family_t)family }, mark);
     }
     muckle_no_delay(fd);
     return fd;
+}
+
+int muckle_bound_socket(const union muckle_endpoint *at, uint32_t mark)
+{
+    int fd = muckle_tcp_socket(at->any.sa_family, mark);
+
+    if (fd < 0)
+        return -1;
+    setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){ 1 }, sizeof(int));
+    /* [::] takes IPv4 too, whatever the system's default. */
+    if (at->any.sa_family == AF_INET6)
+        setsockopt(fd, IPPROTO_IPV6, IPV6_V6ONLY, &(int){ 0 }, sizeof(int));
+    if (bind(fd, &at->any, muckle_endpoint_len(at)) == 0)
+        return fd;
+    muckle_close(&fd);
+    return errno == EACCES ? muckle_socket_borrow(at, mark) : -1;
 }
 
 const char *muckle_socket_mend(int cause, uint32_t mark)

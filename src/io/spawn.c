@@ -8,6 +8,8 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "io/capabilities.h"
+
 /* The first entry of a name is the one that counts for getenv(), and the last for a shell: so keep only ours. */
 static bool is_overridden(const char *entry, const char *const *added)
 {
@@ -54,7 +56,8 @@ static bool take_streams(const int *streams, int count)
 }
 
 /* Other threads may have held any lock at the fork, so this makes only calls that a signal handler could. */
-static void become(const char *const *argv, char **environment, const int *streams, int count, int *failure)
+static void become(const char *const *argv, char **environment, const int *streams, int count, bool powerless,
+                   int *failure)
 {
     sigset_t none;
 
@@ -63,13 +66,14 @@ static void become(const char *const *argv, char **environment, const int *strea
         signal(number, SIG_DFL);
     sigemptyset(&none);
     pthread_sigmask(SIG_SETMASK, &none, NULL);
-    if (take_streams(streams, count))
+    if (take_streams(streams, count) && (!powerless || muckle_capabilities_drop()))
         execvpe(argv[0], (char *const *)argv, environment);
     *failure = errno;
     _exit(127);
 }
 
-pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, int *failure)
+pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, bool powerless,
+                   int *failure)
 {
     char **environment = environment_with(added != NULL ? added : (const char *const[]){ NULL });
     sigset_t all, before;
@@ -81,7 +85,7 @@ pid_t muckle_spawn(const char *const *argv, const char *const *added, const int 
     pthread_sigmask(SIG_SETMASK, &all, &before);
     pid_t pid = fork();
     if (pid == 0)
-        become(argv, environment, streams, count, failure);
+        become(argv, environment, streams, count, powerless, failure);
     int cause = errno;
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     free(environment);

@@ -2,15 +2,17 @@
 #ifndef MUCKLE_IO_SPAWN_H
 #define MUCKLE_IO_SPAWN_H
 
+#include <stdbool.h>
 #include <sys/types.h>
 
 #define MUCKLE_SPAWN_STREAMS_MAX 3
 
 /*
  * The process leads a session of its own, for us to kill and for Ctrl-C to miss. `streams` become its first `count`
- * descriptors, and `added` is as in muckle_child_call. If the exec fails, it puts errno into `*failure`, which must be
- * shared memory, and exits. Gives -1 and errno on failure.
+ * descriptors, and `added` and `powerless` are as in muckle_child_call. If the exec fails, it puts errno into
+ * `*failure`, which must be shared memory, and exits. Gives -1 and errno on failure.
  */
-pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, int *failure);
+pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, bool powerless,
+                   int *failure);
 
 #endif

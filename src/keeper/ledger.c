@@ -1,18 +1,11 @@
 #include "keeper/ledger.h"
 
-#include <errno.h>
-#include <fcntl.h>
 #include <stdlib.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
-#include "util/file.h"
+#include "keeper/ledger_folder.h"
 #include "util/log.h"
-#include "util/path.h"
 
-#define NAME "outputs.json"
 #define VERSION 1
-#define FILE_MAX (64 << 20)
 
 /* Takes over the entry, which may be NULL. As text it takes a fifth of the memory. */
 static bool put(json_t *set, json_t *entry)
@@ -51,33 +44,14 @@ static json_t *entries_of(const struct muckle_settings *settings)
     return set;
 }
 
-/* It names commands to run, so root must not take one from the daemon's user. */
-static muckle_result read_own(struct muckle_buffer *text, int fd, const char *path, muckle_error *err)
-{
-    struct stat info;
-    uint8_t *room;
-
-    if (fd < 0 || fstat(fd, &info) != 0)
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot read %s: %s", path, strerror(errno));
-    if (info.st_uid != geteuid() || (info.st_mode & (S_IWGRP | S_IWOTH)) != 0 || info.st_nlink != 1)
-        return muckle_fail(err, MUCKLE_ERR_REFUSED, "%s is not this user's alone; run this as the daemon's user", path);
-    if (info.st_size > FILE_MAX || (room = muckle_buffer_grow(text, (size_t)info.st_size + 1)) == NULL ||
-        read(fd, room, text->len--) != info.st_size)
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot read all of %s", path);
-    return MUCKLE_OK;
-}
-
 /* A missing file lists nothing. */
-static muckle_result load(json_t *set, const char *state_dir, muckle_error *err)
+static muckle_result load(json_t *set, const char *path, muckle_error *err)
 {
     MUCKLE_BUFFER text = { 0 };
-    char path[PATH_MAX];
 
-    MUCKLE_TRY(muckle_path(path, err, "%s/" NAME, state_dir));
-    MUCKLE_DEFER(muckle_close) int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
-    if (fd < 0 && (errno == ENOENT || errno == ENOTDIR))
+    MUCKLE_TRY(muckle_ledger_read(&text, path, err));
+    if (text.data == NULL)
         return MUCKLE_OK;
-    MUCKLE_TRY(read_own(&text, fd, path, err));
     json_t *file = json_loadb((const char *)text.data, text.len, 0, NULL), *entries = json_object_get(file, "outputs");
     json_int_t version = json_integer_value(json_object_get(file, "version"));
     bool good = version == VERSION && json_is_array(entries);
@@ -89,22 +63,12 @@ static muckle_result load(json_t *set, const char *state_dir, muckle_error *err)
     return good ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_STATE, "%s is damaged; look for keys by hand", path);
 }
 
-/* A NULL `text` removes the file. */
-static muckle_result store(const char *state_dir, const char *text, muckle_error *err)
-{
-    char path[PATH_MAX];
-
-    MUCKLE_TRY(muckle_path(path, err, "%s/" NAME, state_dir));
-    if (text != NULL)
-        return muckle_file_write(path, muckle_text(text), MUCKLE_WRITE_REPLACE, err);
-    return muckle_path_exists(path) ? muckle_file_remove(path, err) : MUCKLE_OK;
-}
-
 static void work(void *owner)
 {
     struct muckle_ledger *ledger = owner;
 
-    ledger->err.code = store(ledger->node->folder.path, ledger->text, &ledger->err);
+    ledger->err.code = muckle_ledger_write(
+        ledger->path, ledger->text != NULL ? muckle_text(ledger->text) : MUCKLE_NO_BYTES, &ledger->err);
 }
 
 static void done(void *owner)
@@ -156,7 +120,7 @@ bool muckle_ledger_run(struct muckle_ledger *ledger)
     if (ledger->changed && !ledger->job.running && compose(ledger)) {
         ledger->changed = false;
         ledger->job = (struct muckle_job){ .work = work, .done = done, .owner = ledger };
-        muckle_job_start(ledger->node->disk, &ledger->job, false);
+        muckle_job_start(ledger->disk, &ledger->job, false);
     }
     return ledger->swept == NULL;
 }
@@ -197,21 +161,25 @@ static void sweep_entries(struct muckle_sweep *sweep, void *owner)
     }
 }
 
-muckle_result muckle_ledger_open(struct muckle_ledger *ledger, struct muckle_node *node, struct muckle_outputs *outputs,
-                                 muckle_error *err)
+muckle_result muckle_ledger_open(struct muckle_ledger *ledger, const char *state_dir, struct muckle_workers *disk,
+                                 struct muckle_outputs *outputs, muckle_error *err)
 {
     muckle_error trouble;
 
-    *ledger = (struct muckle_ledger){ .node = node, .left = json_object() };
+    *ledger = (struct muckle_ledger){ .disk = disk, .left = json_object() };
     muckle_sweep_init(&ledger->sweep, outputs);
-    MUCKLE_TRY(muckle_entry_blank(&ledger->blank, err));
-    if (load(ledger->left, node->folder.path, &trouble) != MUCKLE_OK)
-        muckle_log("%s", trouble.text);
-    muckle_ledger_update(ledger, node->setup->settings);
-    if ((ledger->swept = json_copy(ledger->left)) == NULL)
-        return muckle_explain(err, MUCKLE_ERR_MEMORY);
     outputs->emptied = emptied;
     outputs->owner = ledger;
+    MUCKLE_TRY(muckle_ledger_path(ledger->path, state_dir, err));
+    if (load(ledger->left, ledger->path, &trouble) != MUCKLE_OK)
+        muckle_log("%s", trouble.text);
+    return muckle_entry_blank(&ledger->blank, err);
+}
+
+muckle_result muckle_ledger_sweep(struct muckle_ledger *ledger, muckle_error *err)
+{
+    if ((ledger->swept = json_copy(ledger->left)) == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
     sweep_entries(&ledger->sweep, ledger);
     return MUCKLE_OK;
 }
@@ -227,18 +195,13 @@ void muckle_ledger_close(struct muckle_ledger *ledger)
     muckle_settings_free(&ledger->blank);
 }
 
-muckle_result muckle_ledger_withdraw(const char *state_dir, const struct muckle_settings *except, muckle_error *err)
+muckle_result muckle_ledger_withdraw(const char *path, const struct muckle_settings *except, muckle_error *err)
 {
     MUCKLE_DEFER(muckle_ledger_close)
     struct muckle_ledger ledger = { .current = entries_of(except), .swept = json_object() };
 
     MUCKLE_TRY(muckle_entry_blank(&ledger.blank, err));
-    MUCKLE_TRY(load(ledger.swept, state_dir, err));
+    MUCKLE_TRY(load(ledger.swept, path, err));
     take_out(ledger.swept, ledger.current);
     return muckle_sweep_alone(sweep_entries, &ledger, err);
-}
-
-muckle_result muckle_ledger_remove(const char *state_dir, muckle_error *err)
-{
-    return store(state_dir, NULL, err);
 }

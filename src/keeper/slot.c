@@ -1,17 +1,19 @@
 #include "keeper/slot.h"
 
+#include <stdio.h>
+
 #include "crypto/library.h"
 #include "io/child.h"
 #include "util/log.h"
 
-#define LEAD_MAX_MS 500 /* a withdrawal begins this early, so that it has ended by max_key_age */
-#define FAIR_TRY_MS 250 /* what an install gets, however little time its predecessor has left */
+#define EARLY_MAX_MS 500 /* a withdrawal begins this early, so that it has ended by max_key_age */
+#define FAIR_TRY_MS 250  /* what an install gets, however little time its predecessor has left */
 #define COMPLAIN_EVERY_MS 10000
-#define RETRY_MAX_MS 1500 /* after a failed mend */
+#define RETRY_MAX_MS 1500 /* after a failed repair */
 
 static uint64_t now_of(const struct muckle_slot *slot)
 {
-    return muckle_node_now(slot->remote->node);
+    return muckle_output_now(slot->output);
 }
 
 static bool is_due(const struct muckle_slot *slot, uint64_t time)
@@ -26,7 +28,7 @@ static bool is_there(const struct muckle_key_facts *key)
 
 static void tell(const struct muckle_slot *slot, const char *what, const char *detail)
 {
-    muckle_log("%s: %s: %s%s", slot->remote->name, slot->output->kind->title, what, detail);
+    muckle_log("%s: %s: %s%s", slot->peer->head.name, slot->output->kind->title, what, detail);
 }
 
 void muckle_slot_key_clear(struct muckle_slot_key *key)
@@ -44,69 +46,43 @@ static void move_key(struct muckle_slot_key *to, struct muckle_slot_key *from)
 
 void muckle_slot_fail(struct muckle_slot *slot, const muckle_error *err)
 {
-    if (slot->failure->code == MUCKLE_OK)
-        muckle_note_set(slot->failure, MUCKLE_ERR_IO, "%s: %s", slot->output->kind->title, err->text);
+    char **failure = &slot->news->failure;
+
+    if (*failure == NULL && asprintf(failure, "%s: %s", slot->output->kind->title, err->text) < 0)
+        *failure = NULL;
 }
 
-static void doom(struct muckle_slot *slot)
+/* A failure with an older key says nothing about the stage whose key waits. */
+static void fail_step(struct muckle_slot *slot)
 {
-    slot->doomed = true;
+    if (!is_there(&slot->next.facts))
+        muckle_slot_fail(slot, &slot->output->err);
+}
+
+static enum muckle_slot_state doom(struct muckle_slot *slot)
+{
     slot->retry_at = 0;
     muckle_slot_key_clear(&slot->kept);
-}
-
-void muckle_slot_withdraw(struct muckle_slot *slot)
-{
-    muckle_slot_key_clear(&slot->next);
-    muckle_slot_key_clear(&slot->in_flight);
-    if (slot->state != MUCKLE_SLOT_EMPTY && slot->state != MUCKLE_SLOT_WITHDRAWING)
-        doom(slot);
-}
-
-/* An install that hangs is cut short early enough for the withdrawal to be on time. */
-static void check_age(struct muckle_slot *slot)
-{
-    struct muckle_output *output = slot->output;
-    const struct muckle_peer_settings *peer = slot->leaving ? output->peer : slot->remote->settings;
-    uint64_t spare = (peer->max_key_age - peer->rekey) / 8;
-    /* A key on its way in ages too. One that could not be withdrawn must not cut short the key that replaces it. */
-    const struct muckle_key_facts *oldest =
-        is_there(&slot->held) && !(slot->replaces && slot->state == MUCKLE_SLOT_INSTALLING) ? &slot->held
-                                                                                            : &slot->in_flight.facts;
-    uint64_t end = oldest->time + peer->max_key_age - (spare < LEAD_MAX_MS ? spare : LEAD_MAX_MS);
-
-    if (is_there(oldest) && !slot->doomed && is_due(slot, end)) {
-        muckle_log("%s: %s: withdrawing the key, which has reached max_key_age (%s)", slot->remote->name,
-                   output->kind->title, muckle_quantity_text(MUCKLE_DURATION, peer->max_key_age).text);
-        output->expired = true;
-        doom(slot);
-    }
-    if (slot->state != MUCKLE_SLOT_INSTALLING && slot->state != MUCKLE_SLOT_ACTIVATING)
-        return;
-    uint64_t notice = 2 * spare < MUCKLE_CHILD_HURRY_MS ? 2 * spare : MUCKLE_CHILD_HURRY_MS;
-    output->hurried |= slot->doomed || (slot->state == MUCKLE_SLOT_ACTIVATING && is_there(&slot->next.facts)) ||
-                       (is_there(oldest) && is_due(slot, end - notice) && is_due(slot, slot->step_began + FAIR_TRY_MS));
+    return MUCKLE_SLOT_TAINTED;
 }
 
 /* With a NULL `key`, a withdrawal. */
 static enum muckle_slot_state begin(struct muckle_slot *slot, enum muckle_slot_state step,
-                                    const struct muckle_slot_key *key, bool mends)
+                                    const struct muckle_slot_key *key, bool repairs)
 {
     muckle_output_prepare(slot->output, key != NULL ? key->bytes : NULL, key != NULL ? key->facts.id : NULL);
-    slot->output->mends = mends;
+    slot->output->mends = repairs;
     slot->step_began = now_of(slot);
     return step;
 }
 
-static enum muckle_slot_state begin_install(struct muckle_slot *slot)
+static enum muckle_slot_state begin_install(struct muckle_slot *slot, enum muckle_slot_state step)
 {
     move_key(&slot->in_flight, &slot->next);
-    slot->wants_stage = false;
-    slot->replaces = slot->state == MUCKLE_SLOT_TAINTED;
-    return begin(slot, MUCKLE_SLOT_INSTALLING, &slot->in_flight, false);
+    return begin(slot, step, &slot->in_flight, false);
 }
 
-static enum muckle_slot_state after_failed_mend(struct muckle_slot *slot, const muckle_error *err)
+static enum muckle_slot_state after_failed_repair(struct muckle_slot *slot, const muckle_error *err)
 {
     if (slot->backoff.last_free == 0)
         tell(slot, "cannot put the key back yet: ", err->text);
@@ -119,11 +95,17 @@ static enum muckle_slot_state in_use(struct muckle_slot *slot)
     if (slot->output->mends)
         tell(slot, "the key is back in place", "");
     slot->held = slot->kept.facts;
-    slot->used = true;
-    slot->unused = slot->output->mends = false;
+    slot->use = MUCKLE_USES_KEPT;
+    slot->output->mends = false;
     slot->backoff = (struct muckle_backoff){ 0 };
     slot->retry_at = now_of(slot) + MUCKLE_RETRY_FIRST_MS;
     return MUCKLE_SLOT_KEYED;
+}
+
+static void fall_behind(struct muckle_slot *slot)
+{
+    if (slot->use == MUCKLE_USES_KEPT)
+        slot->use = MUCKLE_USES_OLDER;
 }
 
 static enum muckle_slot_state tainted(struct muckle_slot *slot)
@@ -131,10 +113,7 @@ static enum muckle_slot_state tainted(struct muckle_slot *slot)
     if (is_due(slot, slot->retry_at))
         return begin(slot, MUCKLE_SLOT_WITHDRAWING, NULL, slot->output->mends && !is_there(&slot->held));
     /* A withdrawal has failed. A new key may still take the old one's place. */
-    if (!is_there(&slot->next.facts))
-        return MUCKLE_SLOT_TAINTED;
-    slot->doomed = false;
-    return begin_install(slot);
+    return is_there(&slot->next.facts) ? begin_install(slot, MUCKLE_SLOT_REPLACING) : MUCKLE_SLOT_TAINTED;
 }
 
 static enum muckle_slot_state withdrawing(struct muckle_slot *slot)
@@ -145,7 +124,8 @@ static enum muckle_slot_state withdrawing(struct muckle_slot *slot)
         return MUCKLE_SLOT_WITHDRAWING;
     if (err->code == MUCKLE_OK) {
         slot->held.time = slot->retry_at = 0;
-        slot->doomed = slot->used = slot->unused = slot->output->mends = slot->output->expired = false;
+        slot->use = MUCKLE_USES_NONE;
+        slot->output->mends = slot->output->expired = false;
         slot->backoff = (struct muckle_backoff){ 0 };
         return MUCKLE_SLOT_EMPTY;
     }
@@ -161,33 +141,53 @@ static enum muckle_slot_state withdrawing(struct muckle_slot *slot)
     return MUCKLE_SLOT_TAINTED;
 }
 
+static enum muckle_slot_state ending_install(struct muckle_slot *slot)
+{
+    struct muckle_output *output = slot->output;
+
+    output->hurried = true;
+    if (!output->kind->install(output))
+        return MUCKLE_SLOT_ENDING_INSTALL;
+    /* Only the key before had to go, and the new one has taken its place. */
+    if (output->err.code == MUCKLE_OK && is_there(&slot->in_flight.facts) && output->kind->activate == NULL) {
+        move_key(&slot->kept, &slot->in_flight);
+        return in_use(slot);
+    }
+    if (output->err.code != MUCKLE_OK && !output->mends)
+        fail_step(slot);
+    muckle_slot_key_clear(&slot->in_flight);
+    return MUCKLE_SLOT_TAINTED;
+}
+
+static enum muckle_slot_state ending_activation(struct muckle_slot *slot)
+{
+    slot->output->hurried = true;
+    return slot->output->kind->activate(slot->output) ? MUCKLE_SLOT_TAINTED : MUCKLE_SLOT_ENDING_ACTIVATION;
+}
+
 static enum muckle_slot_state empty(struct muckle_slot *slot)
 {
-    slot->doomed = false;
     if (slot->output->reading == MUCKLE_CHANGED && is_due(slot, slot->step_began + MUCKLE_RETRY_FIRST_MS)) {
         muckle_output_lapse(slot->output);
         return begin(slot, MUCKLE_SLOT_WITHDRAWING, NULL, true);
     }
-    return is_there(&slot->next.facts) ? begin_install(slot) : MUCKLE_SLOT_EMPTY;
+    return is_there(&slot->next.facts) ? begin_install(slot, MUCKLE_SLOT_INSTALLING) : MUCKLE_SLOT_EMPTY;
 }
 
 /* The output may now hold either key. We go on expecting the older, which decides when both are withdrawn. */
 static enum muckle_slot_state after_failed_install(struct muckle_slot *slot)
 {
     if (slot->output->mends)
-        return after_failed_mend(slot, &slot->output->err);
-    if (!is_there(&slot->next.facts))
-        muckle_slot_fail(slot, &slot->output->err);
+        return after_failed_repair(slot, &slot->output->err);
+    fail_step(slot);
     muckle_slot_key_clear(&slot->in_flight);
-    if (!is_there(&slot->kept.facts)) {
-        doom(slot);
-        return MUCKLE_SLOT_TAINTED;
-    }
+    if (!is_there(&slot->kept.facts))
+        return doom(slot);
     begin(slot, MUCKLE_SLOT_KEYED, &slot->kept, false);
     if (slot->output->reading == MUCKLE_ABSENT || slot->output->reading == MUCKLE_CHANGED)
         return slot->logged == slot->output->reading ? MUCKLE_SLOT_LAPSED : MUCKLE_SLOT_KEYED;
-    return slot->used && slot->held.time == slot->kept.facts.time && !slot->unused ? MUCKLE_SLOT_KEYED
-                                                                                   : MUCKLE_SLOT_LOADED;
+    return slot->use == MUCKLE_USES_KEPT && slot->held.time == slot->kept.facts.time ? MUCKLE_SLOT_KEYED
+                                                                                     : MUCKLE_SLOT_LOADED;
 }
 
 static enum muckle_slot_state installing(struct muckle_slot *slot)
@@ -195,15 +195,11 @@ static enum muckle_slot_state installing(struct muckle_slot *slot)
     const struct muckle_output_kind *kind = slot->output->kind;
 
     if (!kind->install(slot->output))
-        return MUCKLE_SLOT_INSTALLING;
+        return slot->state;
     if (slot->output->err.code != MUCKLE_OK)
         return after_failed_install(slot);
-    if (is_there(&slot->in_flight.facts)) {
+    if (is_there(&slot->in_flight.facts))
         move_key(&slot->kept, &slot->in_flight);
-        slot->doomed &= kind->activate != NULL;
-    }
-    if (slot->doomed)
-        return MUCKLE_SLOT_TAINTED;
     if (!is_there(&slot->held))
         slot->held = slot->kept.facts;
     return kind->activate != NULL ? MUCKLE_SLOT_LOADED : in_use(slot);
@@ -213,14 +209,12 @@ static enum muckle_slot_state keyed(struct muckle_slot *slot)
 {
     enum muckle_reading reading = slot->output->reading;
 
-    if (slot->doomed)
-        return MUCKLE_SLOT_TAINTED;
     if (reading == MUCKLE_CHANGED || reading == MUCKLE_ABSENT) {
         muckle_output_lapse(slot->output);
         slot->logged = reading;
         return MUCKLE_SLOT_LAPSED;
     }
-    return is_there(&slot->next.facts) ? begin_install(slot) : slot->state;
+    return is_there(&slot->next.facts) ? begin_install(slot, MUCKLE_SLOT_INSTALLING) : slot->state;
 }
 
 static enum muckle_slot_state loaded(struct muckle_slot *slot)
@@ -234,18 +228,16 @@ static enum muckle_slot_state loaded(struct muckle_slot *slot)
 
 static enum muckle_slot_state activating(struct muckle_slot *slot)
 {
+    slot->output->hurried |= is_there(&slot->next.facts);
     if (!slot->output->kind->activate(slot->output))
         return MUCKLE_SLOT_ACTIVATING;
-    if (slot->doomed)
-        return MUCKLE_SLOT_TAINTED;
     if (slot->output->err.code == MUCKLE_OK)
         return in_use(slot);
     if (slot->output->mends)
-        return after_failed_mend(slot, &slot->output->err);
-    if (!is_there(&slot->next.facts))
-        muckle_slot_fail(slot, &slot->output->err);
+        return after_failed_repair(slot, &slot->output->err);
+    fail_step(slot);
     slot->kept.agreed = false;
-    slot->unused = true;
+    fall_behind(slot);
     return MUCKLE_SLOT_LOADED;
 }
 
@@ -253,58 +245,103 @@ static enum muckle_slot_state lapsed(struct muckle_slot *slot)
 {
     struct muckle_output *output = slot->output;
 
-    if (slot->doomed)
-        return MUCKLE_SLOT_TAINTED;
     if (is_there(&slot->next.facts)) {
-        enum muckle_slot_state step = begin_install(slot);
-        slot->unused = true;
-        return step;
+        fall_behind(slot);
+        return begin_install(slot, MUCKLE_SLOT_INSTALLING);
     }
     if (output->reading == MUCKLE_ABSENT || output->reading == MUCKLE_UNREADABLE || !is_due(slot, slot->retry_at))
         return MUCKLE_SLOT_LAPSED;
-    return MUCKLE_SLOT_MENDING;
+    return MUCKLE_SLOT_REBINDING;
 }
 
-static enum muckle_slot_state mending(struct muckle_slot *slot)
+static enum muckle_slot_state rebinding(struct muckle_slot *slot)
 {
     struct muckle_output *output = slot->output;
     MUCKLE_BUFFER context = { 0 };
     muckle_error err = { 0 };
 
-    if (slot->doomed || is_there(&slot->next.facts))
+    if (is_there(&slot->next.facts))
         return MUCKLE_SLOT_LAPSED;
     if (output->kind->bind != NULL && !output->kind->bind(output, &context, &err))
-        return MUCKLE_SLOT_MENDING;
+        return MUCKLE_SLOT_REBINDING;
     if (err.code != MUCKLE_OK || muckle_explain(&err, muckle_buffer_result(&context)) != MUCKLE_OK)
-        return after_failed_mend(slot, &err);
+        return after_failed_repair(slot, &err);
     if (muckle_equal(muckle_buffer_bytes(&context), muckle_buffer_bytes(&slot->kept.context)))
         return begin(slot, MUCKLE_SLOT_INSTALLING, &slot->kept, true);
     tell(slot, "it has come back with another identity, so it needs a new stage", "");
-    slot->wants_stage = true;
-    doom(slot);
-    return MUCKLE_SLOT_TAINTED;
+    slot->news->wishes++;
+    return doom(slot);
 }
 
 static const struct {
     enum muckle_slot_state (*run)(struct muckle_slot *slot);
-    bool in_step;
+    enum muckle_slot_state doomed; /* where it goes when the key must go */
 } states[] = {
-    [MUCKLE_SLOT_TAINTED] = { tainted, false }, [MUCKLE_SLOT_WITHDRAWING] = { withdrawing, true },
-    [MUCKLE_SLOT_EMPTY] = { empty, false },     [MUCKLE_SLOT_INSTALLING] = { installing, true },
-    [MUCKLE_SLOT_LOADED] = { loaded, false },   [MUCKLE_SLOT_ACTIVATING] = { activating, true },
-    [MUCKLE_SLOT_KEYED] = { keyed, false },     [MUCKLE_SLOT_LAPSED] = { lapsed, false },
-    [MUCKLE_SLOT_MENDING] = { mending, false },
+    [MUCKLE_SLOT_TAINTED] = { tainted, MUCKLE_SLOT_TAINTED },
+    [MUCKLE_SLOT_WITHDRAWING] = { withdrawing, MUCKLE_SLOT_WITHDRAWING },
+    [MUCKLE_SLOT_ENDING_INSTALL] = { ending_install, MUCKLE_SLOT_ENDING_INSTALL },
+    [MUCKLE_SLOT_ENDING_ACTIVATION] = { ending_activation, MUCKLE_SLOT_ENDING_ACTIVATION },
+    [MUCKLE_SLOT_EMPTY] = { empty, MUCKLE_SLOT_TAINTED },
+    [MUCKLE_SLOT_INSTALLING] = { installing, MUCKLE_SLOT_ENDING_INSTALL },
+    [MUCKLE_SLOT_REPLACING] = { installing, MUCKLE_SLOT_ENDING_INSTALL },
+    [MUCKLE_SLOT_LOADED] = { loaded, MUCKLE_SLOT_TAINTED },
+    [MUCKLE_SLOT_ACTIVATING] = { activating, MUCKLE_SLOT_ENDING_ACTIVATION },
+    [MUCKLE_SLOT_KEYED] = { keyed, MUCKLE_SLOT_TAINTED },
+    [MUCKLE_SLOT_LAPSED] = { lapsed, MUCKLE_SLOT_TAINTED },
+    [MUCKLE_SLOT_REBINDING] = { rebinding, MUCKLE_SLOT_TAINTED },
 };
 
-static void follow_reload(struct muckle_slot *slot)
+/* Whether one of the row's steps is running, which a withdrawal must wait for. */
+static bool is_in_step(const struct muckle_slot *slot)
 {
-    if (slot->leaving || slot->setup == slot->remote->node->setup)
+    return states[slot->state].doomed != MUCKLE_SLOT_TAINTED;
+}
+
+bool muckle_slot_doomed(const struct muckle_slot *slot)
+{
+    return states[slot->state].doomed == slot->state;
+}
+
+void muckle_slot_withdraw(struct muckle_slot *slot)
+{
+    muckle_slot_key_clear(&slot->next);
+    muckle_slot_key_clear(&slot->in_flight);
+    if (slot->state == MUCKLE_SLOT_EMPTY)
         return;
-    slot->setup->users--;
-    slot->setup = slot->remote->node->setup;
-    slot->setup->users++;
-    slot->output->node = slot->setup->settings->node;
-    slot->output->peer = slot->remote->settings;
+    doom(slot);
+    slot->state = states[slot->state].doomed;
+}
+
+void muckle_slot_leave(struct muckle_slot *slot)
+{
+    slot->leaving = true;
+    slot->node = slot->output->node;
+    slot->peer = slot->output->peer;
+    muckle_slot_withdraw(slot);
+}
+
+/* An install that hangs is cut short early enough for the withdrawal to be on time. */
+static void check_age(struct muckle_slot *slot)
+{
+    const struct muckle_peer_settings *peer = slot->peer;
+    uint64_t spare = (peer->max_key_age - peer->rekey) / 8;
+    /* A key on its way in ages too. One that could not be withdrawn must not cut short the key that replaces it. */
+    const struct muckle_key_facts *oldest =
+        is_there(&slot->held) && slot->state != MUCKLE_SLOT_REPLACING ? &slot->held : &slot->in_flight.facts;
+    uint64_t end = oldest->time + peer->max_key_age - (spare < EARLY_MAX_MS ? spare : EARLY_MAX_MS);
+    uint64_t notice = 2 * spare < MUCKLE_CHILD_HURRY_MS ? 2 * spare : MUCKLE_CHILD_HURRY_MS;
+
+    if (!is_there(oldest) || muckle_slot_doomed(slot))
+        return;
+    if (is_due(slot, end)) {
+        muckle_log("%s: %s: withdrawing the key, which has reached max_key_age (%s)", peer->head.name,
+                   slot->output->kind->title, muckle_quantity_text(MUCKLE_DURATION, peer->max_key_age).text);
+        slot->output->expired = true;
+        doom(slot);
+        slot->state = states[slot->state].doomed;
+    } else if (is_in_step(slot)) {
+        slot->output->hurried |= is_due(slot, end - notice) && is_due(slot, slot->step_began + FAIR_TRY_MS);
+    }
 }
 
 static void read_back(struct muckle_slot *slot)
@@ -326,8 +363,9 @@ void muckle_slot_run(struct muckle_slot *slot)
 {
     for (bool moved = true; moved && !muckle_slot_ended(slot);) {
         check_age(slot);
-        if (!states[slot->state].in_step) {
-            follow_reload(slot);
+        if (!is_in_step(slot)) {
+            slot->output->node = slot->node;
+            slot->output->peer = slot->peer;
             read_back(slot);
         }
         enum muckle_slot_state next = states[slot->state].run(slot);
@@ -355,39 +393,32 @@ const struct muckle_key_facts *muckle_slot_held(const struct muckle_slot *slot)
     /* After a failed withdrawal the reading compares with the random key, so "changed" may well be our own. */
     bool lost = reading == MUCKLE_ABSENT || (reading == MUCKLE_CHANGED && slot->output->keyed);
 
-    return slot->used && !lost ? &slot->held : NULL;
+    return slot->use != MUCKLE_USES_NONE && !lost ? &slot->held : NULL;
 }
 
 const char *muckle_slot_trouble(const struct muckle_slot *slot)
 {
     const struct muckle_output *output = slot->output;
 
-    if (slot->doomed && muckle_slot_held(slot) != NULL)
+    if (muckle_slot_doomed(slot) && muckle_slot_held(slot) != NULL)
         return "the key is being withdrawn, and is still in place";
     if (output->reading != MUCKLE_AS_LEFT && output->reading != MUCKLE_WRITE_ONLY)
         return output->seen;
-    if (!slot->used)
+    if (slot->use == MUCKLE_USES_NONE)
         return is_there(&slot->held) ? "the key is not in use" : "it holds no key";
-    if (output->mends || slot->state == MUCKLE_SLOT_LAPSED || slot->state == MUCKLE_SLOT_MENDING)
+    if (output->mends || slot->state == MUCKLE_SLOT_LAPSED || slot->state == MUCKLE_SLOT_REBINDING)
         return "the key is being put back";
-    return slot->unused ? "the key is not in use" : NULL;
+    return slot->use == MUCKLE_USES_OLDER ? "the key is not in use" : NULL;
 }
 
-struct muckle_slot *muckle_slot_new(const struct muckle_output_kind *kind, struct muckle_outputs *outputs,
-                                    struct muckle_remote *remote, struct muckle_alarm *alarm,
-                                    struct muckle_note *failure)
+struct muckle_slot *muckle_slot_new(struct muckle_output *output, struct muckle_slot_news *news)
 {
-    struct muckle_setup *setup = remote->node->setup;
-    struct muckle_slot *slot = muckle_alloc(sizeof *slot);
+    struct muckle_slot *slot = output != NULL ? muckle_alloc(sizeof *slot) : NULL;
 
-    if (slot == NULL)
-        return NULL;
-    *slot = (struct muckle_slot){ .remote = remote, .setup = setup, .failure = failure };
-    if ((slot->output = muckle_output_new(kind, outputs, setup->settings->node, remote->settings, alarm)) == NULL) {
-        muckle_release(slot, sizeof *slot);
-        return NULL;
-    }
-    setup->users++;
+    if (slot != NULL)
+        *slot = (struct muckle_slot){ .output = output, .news = news, .node = output->node, .peer = output->peer };
+    else
+        muckle_output_free(output);
     return slot;
 }
 
@@ -397,6 +428,5 @@ void muckle_slot_free(struct muckle_slot *slot)
         return;
     muckle_slot_withdraw(slot);
     muckle_output_free(slot->output);
-    slot->setup->users--;
     muckle_release(slot, sizeof *slot);
 }

@@ -2,9 +2,9 @@
 
 #include <unistd.h>
 
-#include "engine/channel/backoff.h"
 #include "engine/channel/listener.h"
 #include "engine/channel/report.h"
+#include "io/backoff.h"
 #include "stream/stdio_pump.h"
 #include "util/log.h"
 

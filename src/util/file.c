@@ -254,6 +254,12 @@ muckle_result muckle_file_write(const char *path, struct muckle_bytes content, u
                                 err);
 }
 
+/* The daemon's engine may change no mode, and needs none but the one that a draft is made with. */
+static bool set_mode(int fd, mode_t mode)
+{
+    return fchmod(fd, mode) == 0 || (errno == EPERM && mode == 0600);
+}
+
 muckle_result muckle_file_write_as(const char *path, struct muckle_bytes content, unsigned flags,
                                    struct muckle_access access, muckle_error *err)
 {
@@ -263,7 +269,7 @@ muckle_result muckle_file_write_as(const char *path, struct muckle_bytes content
 
     if (fd < 0)
         return io_failure(err, "write", "file", path);
-    if ((ours || fchown(fd, access.user, access.group) == 0) && fchmod(fd, access.mode) == 0 &&
+    if ((ours || fchown(fd, access.user, access.group) == 0) && set_mode(fd, access.mode) &&
         (!(flags & MUCKLE_WRITE_INHERIT) || muckle_file_inherit_owner(fd, path)) && muckle_write_all(fd, content) &&
         sync_file(fd) && move_into_place(fd, draft, path, flags))
         return sync_folder_of(path, err);

@@ -1,8 +1,8 @@
 /* Who goes next, and when: gates, budgets and back-off. */
 #include "support/support.h"
 
-#include "engine/channel/backoff.h"
 #include "io/alarm.h"
+#include "io/backoff.h"
 
 static void a_gate_keeps_the_order_but_for_urgent_passes(void **state)
 {

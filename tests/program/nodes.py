@@ -78,6 +78,34 @@ def start_daemon(lab, config, **options):
     return lab.spawn("daemon", "-c", config, **options).wait_for_log("is running")
 
 
+def children_of(pid):
+    """Gives the state of each, such as Z, by its process ID."""
+    states = {}
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        with contextlib.suppress(OSError):
+            state, parent = path.read_text().rpartition(")")[2].split()[:2]
+            if int(parent) == pid:
+                states[int(path.parent.name)] = state
+    return states
+
+
+def keeper_of(daemon):
+    """The process ID of its only child."""
+    (pid,) = children_of(daemon.pid)
+    return pid
+
+
+def signal_both(daemon, number):
+    os.kill(keeper_of(daemon), number)
+    daemon.send_signal(number)
+
+
+def crash(daemon):
+    """Kills both processes, so that neither withdraws a key."""
+    signal_both(daemon, signal.SIGKILL)
+    daemon.finish(None)
+
+
 def start_daemons(lab):
     """Gives alice's and bob's, once both are up. Unless bob has no address for alice, the link may be his."""
     bob = start_daemon(lab, lab.bob)

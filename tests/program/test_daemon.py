@@ -15,7 +15,7 @@ import pytest
 from harness import MUCKLE, SANITIZED, configure, run, wait_until
 from kme_mock import Mock
 from network import RECORD, Relay
-from nodes import (HTTP, common_key, configure_both, fall_asleep, key_files, metrics, peer, shimmed, stage_ids,
+from nodes import (HTTP, common_key, configure_both, crash, fall_asleep, key_files, metrics, peer, shimmed, stage_ids,
                    start_daemon, start_daemons, status, wait_for_peer, wait_for_stages)
 
 
@@ -118,7 +118,7 @@ def test_a_stale_key_is_removed_and_comes_back_with_the_kme(lab):
 def test_a_key_left_by_a_crash_is_removed_at_the_start(lab):
     lab.start_kme()
     for daemon in start_daemons(lab):
-        daemon.stop(signal.SIGKILL)
+        crash(daemon)
     assert key_files(lab)[0].exists()
     start_daemon(lab, lab.alice)
     wait_until(lambda: not key_files(lab)[0].exists())
@@ -258,6 +258,7 @@ def test_it_runs_without_privileges_and_cannot_dump_core(make_lab, tmp_path):
     for path in [lab.dir, *lab.dir.rglob("*")]:
         if "bob" not in path.relative_to(lab.dir).parts:
             os.chown(path, 65534, 65534)
+    lab.dir.chmod(0o711)  # for bob, who is root without its capabilities
     alice = start_daemon(lab, "alice/muckle.conf", program="./muckle", cwd=lab.dir, user=65534, group=65534)
     common_key(key_files(lab))
     assert re.search(r"Max core file size +0 +0", Path(f"/proc/{alice.pid}/limits").read_text())

@@ -5,14 +5,13 @@ import os
 import re
 import resource
 import signal
-from pathlib import Path
 
 import pytest
 
 from harness import configure, wait_until
 from network import Hosts, Server, call, echo, echoes
-from nodes import (common_key, configure_both, key_files, peer, reload, shimmed, start_daemon, status, wait_for_peer,
-                   wait_for_stages, write_script)
+from nodes import (children_of, common_key, configure_both, keeper_of, key_files, peer, reload, shimmed, start_daemon,
+                   status, wait_for_peer, wait_for_stages, write_script)
 
 PR_SET_CHILD_SUBREAPER = 36
 
@@ -26,16 +25,6 @@ def pair(make_lab):
     return lab
 
 
-def children_of(process):
-    """Gives the state of each, such as Z."""
-    states = []
-    for path in Path("/proc").glob("[0-9]*/stat"):
-        with contextlib.suppress(OSError):
-            state, parent = path.read_text().rpartition(")")[2].split()[:2]
-            states += [state] * (int(parent) == process.pid)
-    return states
-
-
 def test_a_command_may_say_much_and_leave_jobs_behind(pair, tmp_path):
     body = f"head -c 300000 /dev/zero | tr '\\0' x >&2; yes >&2 & (sleep 0.05; echo >> {tmp_path}/jobs) &"
     configure(pair.alice, "peer bob", key_command=write_script(tmp_path / "command", body))
@@ -44,7 +33,7 @@ def test_a_command_may_say_much_and_leave_jobs_behind(pair, tmp_path):
     wait_for_stages(pair.alice, 2)
     assert peer(pair.alice)["failures"] == 0 and "its messages after the first 4096 bytes were dropped" in alice.log()
     assert (tmp_path / "jobs").exists()
-    wait_until(lambda: not children_of(alice), "the orphans to be reaped")
+    wait_until(lambda: len(children_of(alice.pid)) == 1, "the orphans to be reaped")
 
 
 def test_an_exec_that_hangs_stalls_nothing_and_never_runs_late(pair, tmp_path):
@@ -58,7 +47,7 @@ def test_an_exec_that_hangs_stalls_nothing_and_never_runs_late(pair, tmp_path):
     wait_for_peer(pair.alice, state="down", reason="did not end within 500ms, and was killed")
     (tmp_path / "hang").unlink()
     wait_for_peer(pair.alice, state="up")
-    wait_until(lambda: not children_of(alice), "the killed children to be gone")
+    wait_until(lambda: not children_of(keeper_of(alice)), "the killed children to be gone")
 
 
 def test_a_child_that_will_not_die_is_left_behind(pair, tmp_path):
@@ -68,9 +57,9 @@ def test_a_child_that_will_not_die_is_left_behind(pair, tmp_path):
     (tmp_path / "hang").touch()
     alice = start_daemon(pair, pair.alice, env=shimmed(unkillable=1))
     alice.wait_for_log("did not end within")
-    assert children_of(alice)
+    assert children_of(keeper_of(alice))
     (tmp_path / "hang").unlink()
-    wait_until(lambda: not children_of(alice), "it to be reaped when it does end")
+    wait_until(lambda: not children_of(keeper_of(alice)), "it to be reaped when it does end")
 
 
 def limited(count):

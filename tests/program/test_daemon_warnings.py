@@ -3,15 +3,14 @@ import json
 import os
 import re
 import shutil
-import signal
 import socket
 import time
 
 import pytest
 
 from harness import PATIENCE, SOURCE, configure, run, wait_until
-from nodes import (common_key, configure_both, fall_asleep, key_files, metrics, peer, read_key, reload, renew, shimmed,
-                   start_daemon, start_daemons, status, wait_for_peer, write_script)
+from nodes import (common_key, configure_both, crash, fall_asleep, key_files, metrics, peer, read_key, reload, renew,
+                   shimmed, start_daemon, start_daemons, status, wait_for_peer, write_script)
 
 DAY = 86400
 
@@ -78,10 +77,10 @@ def crashed(lab, tmp_path):
     configure(lab.alice, "peer bob", key_command=command)
     lab.start_kme()
     daemons = start_daemons(lab)
-    wait_until((lab.dir / "alice/state/outputs.json").exists)
+    wait_until((lab.dir / "alice/state.ledger/outputs.json").exists)
     assert "is running" in run("withdraw", "-c", lab.alice, status=1).stderr
     for daemon in daemons:
-        daemon.stop(signal.SIGKILL)
+        crash(daemon)
     assert key_files(lab)[0].exists() and read_key(tmp_path / "did") == "install\n"
     return lambda: not key_files(lab)[0].exists() and read_key(tmp_path / "did") == "withdraw\n"
 
@@ -100,14 +99,14 @@ def test_withdraw_clears_up_after_a_crash(lab, crashed, change):
     run("withdraw", "-c", lab.alice, env={**os.environ, "EXIT_CODE": "exited", "EXIT_STATUS": "0"})
     assert not crashed()
     run("withdraw", "-c", lab.alice, env={**os.environ, "EXIT_CODE": "killed", "EXIT_STATUS": "KILL"})
-    assert crashed() and not (lab.dir / "alice/state/outputs.json").exists()
+    assert crashed() and not (lab.dir / "alice/state.ledger/outputs.json").exists()
 
 
 @pytest.mark.parametrize("change", list(CHANGES)[1:])
 def test_so_does_the_next_start_even_if_it_fails(lab, crashed, change):
     CHANGES[change](lab)
     if change == "lost key":
-        (lab.dir / "alice/state/outputs.json").unlink()  # as after the release
+        (lab.dir / "alice/state.ledger/outputs.json").unlink()  # as after the release
     lab.spawn("daemon", "-c", lab.alice)
     wait_until(crashed)
 
@@ -120,7 +119,7 @@ def test_an_old_output_that_hangs_does_not_hold_up_the_start(lab, crashed, tmp_p
     assert "cannot withdraw" not in alice.log()
     (tmp_path / "did").unlink()
     alice.stop(status=0)
-    assert not (lab.dir / "alice/state/outputs.json").exists()
+    assert not (lab.dir / "alice/state.ledger/outputs.json").exists()
 
 
 def test_an_output_that_was_given_up_stays_in_the_ledger(lab, tmp_path):
@@ -146,7 +145,7 @@ def test_a_stored_ledger_opens(lab, tmp_path):
 
 def test_a_ledger_that_others_could_write_or_that_is_newer_is_not_run(lab, crashed):
     CHANGES["other outputs"](lab)
-    (ledger := lab.dir / "alice/state/outputs.json").chmod(0o666)
+    (ledger := lab.dir / "alice/state.ledger/outputs.json").chmod(0o666)
     assert "not this user's alone" in run("withdraw", "-c", lab.alice, status=1).stderr
     ledger.chmod(0o600)
     newer = json.dumps({**json.loads(ledger.read_text()), "version": 2})
@@ -192,4 +191,4 @@ def test_systemd_hears_that_it_is_ready_alive_and_stopping(lab, tmp_path):
         alice.terminate()
         wait_until(lambda: systemd.recv(4096) == b"STOPPING=1")
     alice.finish()
-    assert not (lab.dir / "alice/state/outputs.json").exists()
+    assert not (lab.dir / "alice/state.ledger/outputs.json").exists()

@@ -7,7 +7,7 @@ import pytest
 
 import charon
 from harness import configure, run, wait_until
-from nodes import configure_both, peer, start_daemon, wait_for_peer, wait_for_stages
+from nodes import configure_both, peer, signal_both, start_daemon, wait_for_peer, wait_for_stages
 
 pytestmark = charon.NEEDS
 HEALING, WITHDRAWAL = 10, 5  # seconds, as docs/ipsec.md promises
@@ -179,14 +179,14 @@ def test_an_sa_with_a_ppk_from_elsewhere_is_ended(lab, net):
     net.wait_until_up()
 
     for daemon in net.alice, net.bob:
-        daemon.send_signal(signal.SIGSTOP)
+        signal_both(daemon, signal.SIGSTOP)
     old = west.sas()
     for end in net.ends:
         end.swanctl("--load-creds")
     west.swanctl("--rekey --ike site --reauth")
     foreign = wait_until(lambda: (new := west.sas()) and old[0] not in new and new)
     for daemon in net.alice, net.bob:
-        daemon.send_signal(signal.SIGCONT)
+        signal_both(daemon, signal.SIGCONT)
     wait_until(lambda: foreign[0] not in west.sas(), "the end of the SA", WITHDRAWAL)
     net.heals("an SA with another PPK")
 

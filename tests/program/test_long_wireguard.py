@@ -6,7 +6,7 @@ import time
 import pytest
 
 from harness import BUILD, SOURCE, configure, wait_until
-from nodes import configure_both, peer, start_daemon, wait_for_peer, wait_for_stages
+from nodes import configure_both, crash, peer, signal_both, start_daemon, wait_for_peer, wait_for_stages
 from wireguard import NEEDS_WIREGUARD, Site, join_sites
 from wireguard_mock import interfaces  # noqa: F401
 
@@ -54,7 +54,7 @@ def test_the_key_comes_back_for_no_qkd_key(lab, sites):
 def test_a_session_that_began_without_our_key_is_ended(lab, sites):
     (west, east), key = sites, start(lab, sites)
     for site in sites:
-        site.daemon.send_signal(signal.SIGSTOP)
+        signal_both(site.daemon, signal.SIGSTOP)
         site.down()
         site.up()
     wait_until(lambda: west.reaches(east))
@@ -62,7 +62,7 @@ def test_a_session_that_began_without_our_key_is_ended(lab, sites):
     keyless = last_handshake(west)
     wait_until(lambda: time.time() > keyless + 1)
     for site in sites:
-        site.daemon.send_signal(signal.SIGCONT)
+        signal_both(site.daemon, signal.SIGCONT)
     for site in sites:
         site.daemon.wait_for_log("lapse: the peer has no pre-shared key").wait_for_log("ending a session")
         wait_for_peer(site.config, state="up", lapses=1)
@@ -79,14 +79,14 @@ def test_so_is_one_from_before_the_first_key(lab, sites, first):
             site.down()
             site.daemon = start_daemon(lab, site.config, prefix=site.prefix).wait_for_log("there is no interface")
         for site in sites:
-            site.daemon.send_signal(signal.SIGSTOP)
+            signal_both(site.daemon, signal.SIGSTOP)
             site.up()
     wait_until(lambda: west.reaches(east))
     keyless = last_handshake(west)
     wait_until(lambda: time.time() > keyless + 1)
     for site in sites:
         if first == "daemons":
-            site.daemon.send_signal(signal.SIGCONT)
+            signal_both(site.daemon, signal.SIGCONT)
         else:
             start_daemon(lab, site.config, prefix=site.prefix)
     wait_for_peer(lab.alice, state="up")
@@ -129,7 +129,7 @@ def test_withdraw_closes_the_tunnel_of_a_daemon_that_was_killed(lab, sites, spaw
     west, east = sites
     configure(lab.alice, "peer bob", wireguard_end_session="yes")
     key = start(lab, sites)
-    west.daemon.stop(signal.SIGKILL)
+    crash(west.daemon)
     configure(lab.alice, "peer bob", rekey="often")
     spawn("withdraw", "-c", lab.alice, prefix=west.prefix).finish()
     assert west.key() != key and not west.reaches(east)

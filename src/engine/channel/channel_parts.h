@@ -3,9 +3,9 @@
 #define MUCKLE_ENGINE_CHANNEL_CHANNEL_PARTS_H
 
 #include "crypto/buffer.h"
-#include "engine/channel/backoff.h"
 #include "engine/channel/broker.h"
 #include "engine/channel/channel.h"
+#include "io/backoff.h"
 #include "io/dial.h"
 #include "util/note.h"
 

@@ -134,7 +134,7 @@ void muckle_descriptors_report(struct muckle_descriptors *descriptors)
                "%zu; a limit of %zu lifts the caps (LimitNOFILE, or ulimit -n)",
                descriptors->limit, descriptors->reserve, caps->forwarded, caps->strangers, descriptors->wanted);
     if (descriptors->reserve + cost_of(caps) > descriptors->limit)
-        muckle_log("the limit on open files does not cover that reserve, so rekeying and withdrawal may fail; raise it "
+        muckle_log("the limit on open files does not cover that reserve, so rekeying may fail; raise it "
                    "to at least %zu",
                    descriptors->reserve + cost_of(caps));
 }

@@ -1,5 +1,5 @@
 /*
- * Shares out the process's descriptors. Whatever rekeying and withdrawal may need at worst is reserved first. The rest
+ * Shares out the process's descriptors. Whatever rekeying may need at worst is reserved first. The rest
  * goes to what outsiders can open: forwarded connections, strangers and lingering sockets. See docs/limits.md.
  */
 #ifndef MUCKLE_ENGINE_CHANNEL_DESCRIPTORS_H
@@ -9,7 +9,6 @@
 
 /* The parts that stand on the node, and so state their own need. */
 enum muckle_reserve {
-    MUCKLE_RESERVE_OUTPUTS,
     MUCKLE_RESERVE_KEY_SERVICE,
     MUCKLE_RESERVE_COUNT
 };

@@ -2,6 +2,9 @@
 
 #include <stdlib.h>
 
+#include "io/network.h"
+#include "qkd/client.h"
+
 struct watch {
     uv_poll_t poll;
     struct muckle_kme_client *client;
@@ -65,6 +68,7 @@ static void run(void *owner)
 muckle_result muckle_kme_client_attach(struct muckle_kme_client *client, uv_loop_t *loop, muckle_error *err)
 {
     client->loop = loop;
+    client->qkd->settings.marked_socket = muckle_tcp_socket;
     client->alarm = muckle_alarm_new(loop, run, client);
     if (client->alarm == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);

@@ -45,11 +45,18 @@ static struct muckle_remote *new_remote(struct muckle_node *node, const char *na
     return NULL;
 }
 
-static struct muckle_remote *remote_for(struct muckle_node *node, const char *name)
+struct muckle_remote *muckle_node_any_remote(const struct muckle_node *node, const char *name)
 {
     char **found = tfind(name, &node->remotes_by_name, compare_names);
 
-    return found != NULL ? MUCKLE_OWNER(*found, struct muckle_remote, name) : new_remote(node, name);
+    return found != NULL ? MUCKLE_OWNER(*found, struct muckle_remote, name) : NULL;
+}
+
+static struct muckle_remote *remote_for(struct muckle_node *node, const char *name)
+{
+    struct muckle_remote *found = muckle_node_any_remote(node, name);
+
+    return found != NULL ? found : new_remote(node, name);
 }
 
 muckle_result muckle_node_prepare(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote ***remotes,
@@ -136,12 +143,10 @@ static void watch_clock(void *owner)
     muckle_alarm_by(node->clock_watch, muckle_node_now(node) + MUCKLE_CLOCK_CHECK_MS);
 }
 
-static muckle_result start(struct muckle_node *node, const char *path, bool exclusive, muckle_error *err)
+static muckle_result start(struct muckle_node *node, muckle_error *err)
 {
     struct muckle_remote **remotes = NULL;
 
-    MUCKLE_TRY(muckle_setup_load(&node->setup, path, err));
-    MUCKLE_TRY(muckle_state_folder_open(&node->folder, node->setup->settings, exclusive, err));
 #ifdef M_ARENA_MAX
     /* Or what one thread has freed is of no use to the others, and each reload leaves a hub larger. */
     if (muckle_node_is_hub(node))
@@ -162,7 +167,7 @@ static muckle_result start(struct muckle_node *node, const char *path, bool excl
         node->local == NULL || node->broker == NULL)
         return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
     node->outward->mark = (uint32_t)muckle_node_settings(node)->fwmark;
-    node->outward->patient = node->local->patient = exclusive;
+    node->outward->patient = node->local->patient = node->folder.exclusive;
     MUCKLE_TRY(muckle_setup_attach(node->setup, node->loop, err));
     muckle_result result = muckle_node_prepare(node, node->setup, &remotes, err);
     if (result == MUCKLE_OK)
@@ -183,7 +188,8 @@ void muckle_node_init(struct muckle_node *node, uv_loop_t *loop)
     muckle_gate_init(&node->calling, 0);
 }
 
-muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive, muckle_error *err)
+muckle_result muckle_node_adopt(struct muckle_node **node, struct muckle_setup *setup,
+                                struct muckle_state_folder *folder, muckle_error *err)
 {
     struct muckle_node *made = calloc(1, sizeof *made);
     int status = made != NULL ? uv_loop_init(&made->own_loop) : UV_ENOMEM;
@@ -191,6 +197,7 @@ muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool 
     *node = NULL;
     if (status != 0) {
         free(made);
+        muckle_setup_free(setup);
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop: %s", uv_strerror(status));
     }
     muckle_node_init(made, &made->own_loop);
@@ -198,8 +205,25 @@ muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool 
     uv_prepare_init(made->loop, &made->before_poll);
     uv_signal_init(made->loop, &made->reaper);
     muckle_reaper_start(&made->reaper);
+    made->setup = setup;
+    made->folder = *folder;
+    *folder = (struct muckle_state_folder){ 0 };
     *node = made;
-    return start(made, path, exclusive, err);
+    return start(made, err);
+}
+
+muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_state_folder_close) struct muckle_state_folder folder = { 0 };
+    struct muckle_setup *setup;
+
+    *node = NULL;
+    MUCKLE_TRY(muckle_setup_load(&setup, path, err));
+    muckle_result result = muckle_state_folder_open(&folder, setup->settings, exclusive, err);
+    if (result == MUCKLE_OK)
+        return muckle_node_adopt(node, setup, &folder, err);
+    muckle_setup_free(setup);
+    return result;
 }
 
 /* A write that is cut off leaves the old file or the new, so a disk that hangs need not keep us. */

@@ -81,6 +81,9 @@ struct muckle_node {
 /* A daemon is `exclusive`: it shares its state folder with no other process. Free `*node` after a failure too. */
 MUCKLE_MUST_USE muckle_result muckle_node_new(struct muckle_node **node, const char *path, bool exclusive,
                                               muckle_error *err);
+/* The same for a setup and a folder that are open already. It takes both over. */
+MUCKLE_MUST_USE muckle_result muckle_node_adopt(struct muckle_node **node, struct muckle_setup *setup,
+                                                struct muckle_state_folder *folder, muckle_error *err);
 /* The first step of that, on zeros, for one who brings the loop and the threads. */
 void muckle_node_init(struct muckle_node *node, uv_loop_t *loop);
 /* Runs the loop until done(owner) holds, and no connection is left. Files then get MUCKLE_DISK_GRACE_MS. */
@@ -102,6 +105,8 @@ const char *muckle_node_awaits(const struct muckle_node *node);
 
 /* NULL for a name that is not configured. */
 struct muckle_remote *muckle_node_remote(const struct muckle_node *node, const char *name);
+/* Also one that a reload has removed. */
+struct muckle_remote *muckle_node_any_remote(const struct muckle_node *node, const char *name);
 /* Ties between two peers go to the one with the lower name. */
 bool muckle_node_outranks(const struct muckle_remote *remote);
 

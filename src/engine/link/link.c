@@ -347,7 +347,7 @@ void muckle_link_start_over(struct muckle_link *link)
 
 void muckle_link_reconfigure(struct muckle_link *link)
 {
-    bool removed = link->remote->settings == NULL, changed = muckle_keyring_reconfigure(link->keyring);
+    bool removed = link->remote->settings == NULL, changed = muckle_keyring_has_changed(link->keyring);
 
     if (removed && changed)
         muckle_log("%s: removed; withdrawing its keys", link->remote->name);
@@ -379,7 +379,6 @@ void muckle_link_recheck(struct muckle_link *link)
 void muckle_link_stop(struct muckle_link *link)
 {
     link->stopped = true;
-    muckle_keyring_close(link->keyring);
 }
 
 muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *err)
@@ -405,13 +404,13 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
     return MUCKLE_OK;
 }
 
-muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_outputs *outputs, muckle_error *err)
+muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_keeper_client *keeper, muckle_error *err)
 {
     if (remote->keying != NULL)
         return MUCKLE_OK;
     struct muckle_link *link = remote->keying = calloc(1, sizeof *link);
     if (link == NULL || (link->alarm = muckle_alarm_new(remote->node->loop, run, link)) == NULL ||
-        (link->keyring = muckle_keyring_new(remote, outputs, link->alarm)) == NULL) {
+        (link->keyring = muckle_keyring_new(remote, keeper, link->alarm)) == NULL) {
         muckle_link_free(remote);
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     }

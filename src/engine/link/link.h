@@ -8,7 +8,9 @@
 #include "engine/link/twin.h"
 #include "engine/service/supply.h"
 #include "engine/status/expiry.h"
+#include "io/backoff.h"
 #include "protocol/kept.h"
+#include "util/note.h"
 
 /* What follows a stage, until both ends have said how their outputs took its keys. */
 enum muckle_link_phase {
@@ -68,7 +70,7 @@ struct muckle_link {
 };
 
 /* Both work on remote->keying. The first does nothing if the link exists, and the second nothing if it does not. */
-MUCKLE_MUST_USE muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_outputs *outputs,
+MUCKLE_MUST_USE muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_keeper_client *keeper,
                                                muckle_error *err);
 void muckle_link_free(struct muckle_remote *remote);
 
@@ -81,7 +83,7 @@ void muckle_link_reconfigure(struct muckle_link *link);
 void muckle_link_recheck(struct muckle_link *link);
 /* After a reset of the peer's state. */
 void muckle_link_start_over(struct muckle_link *link);
-/* The link has stopped once its keyring is closed. */
+/* It calls the peer no more. */
 void muckle_link_stop(struct muckle_link *link);
 /* The peer is up unless this fails. */
 muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *err);

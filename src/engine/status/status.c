@@ -6,6 +6,7 @@
 #include "base/text.h"
 #include "engine/channel/broker.h"
 #include "engine/channel/report.h"
+#include "engine/confine.h"
 #include "engine/control.h"
 #include "engine/daemon.h"
 
@@ -33,44 +34,26 @@ static json_t *text(const char *raw)
     return json_string(escaped);
 }
 
-static const char *holding_of(const struct muckle_slot *slot)
+static json_t *output_status(const struct muckle_output_report *output, uint64_t now)
 {
-    enum muckle_reading reading = slot->output->reading;
-
-    if (reading == MUCKLE_UNREADABLE)
-        return "unknown";
-    if (muckle_slot_held(slot) != NULL)
-        return "key";
-    if (reading == MUCKLE_CHANGED)
-        return "other";
-    if (reading == MUCKLE_ABSENT)
-        return "absent";
-    return slot->state == MUCKLE_SLOT_EMPTY ? "withdrawn" : "unknown";
-}
-
-static json_t *output_status(const struct muckle_slot *slot)
-{
-    const struct muckle_output *output = slot->output;
-    const struct muckle_key_facts *key = muckle_slot_held(slot);
-
     /* clang-format off */
     return json_pack("{ss so ss sb ss? so? sI}",
-        "kind", output->kind->name,
-        "place", text(muckle_output_place(output->kind, output->peer)),
-        "holds", holding_of(slot),
-        "verified", output->reading != MUCKLE_WRITE_ONLY && output->reading != MUCKLE_UNREADABLE,
-        "note", output->reading != MUCKLE_AS_LEFT ? output->seen : NULL,
-        "key_age", key != NULL ? seconds(muckle_node_now(slot->remote->node) - key->time) : NULL,
+        "kind", output->name,
+        "place", text(output->place),
+        "holds", output->holds,
+        "verified", output->verified,
+        "note", output->note[0] != '\0' ? output->note : NULL,
+        "key_age", output->key_time != 0 ? seconds(now - output->key_time) : NULL,
         "lapses", (json_int_t)output->lapses);
     /* clang-format on */
 }
 
-static json_t *outputs_of(const struct muckle_keyring *keyring)
+static json_t *outputs_of(const struct muckle_report *report, uint64_t now)
 {
     json_t *outputs = json_array();
 
-    for (size_t i = 0; i < muckle_output_kind_count; i++) {
-        if (keyring->slots[i] != NULL && json_array_append_new(outputs, output_status(keyring->slots[i])) != 0) {
+    for (size_t i = 0; i < report->output_count; i++) {
+        if (json_array_append_new(outputs, output_status(&report->outputs[i], now)) != 0) {
             json_decref(outputs);
             return NULL;
         }
@@ -78,16 +61,29 @@ static json_t *outputs_of(const struct muckle_keyring *keyring)
     return outputs;
 }
 
+static json_t *lacks_of(const struct muckle_daemon *daemon)
+{
+    json_t *lacks = json_array();
+
+    for (size_t i = 0; i < MUCKLE_LACK_COUNT; i++)
+        if (daemon->lacks >> i & 1)
+            json_array_append_new(lacks, json_pack("{ss ss}", "what", muckle_lack_texts[i].name, "meaning",
+                                                   muckle_lack_texts[i].meaning));
+    return lacks;
+}
+
 json_t *muckle_status_of_peer(const struct muckle_remote *remote)
 {
     const struct muckle_link *link = remote->keying;
-    const struct muckle_key_facts *key = muckle_keyring_held(link->keyring);
+    struct muckle_report report;
     const char *role = link->channel == NULL ? NULL : link->channel->initiator ? "initiator" : "responder";
     uint64_t now = muckle_node_now(remote->node);
     char id[2 * MUCKLE_STAGE_ID_LEN + 1];
     muckle_error why;
     bool up = muckle_link_health(link, &why) == MUCKLE_OK;
 
+    muckle_keyring_report(link->keyring, &report);
+    const struct muckle_key_facts *key = report.held.time != 0 ? &report.held : NULL;
     if (key != NULL)
         muckle_hex(id, MUCKLE_ARRAY(key->id));
     /* clang-format off */
@@ -107,8 +103,8 @@ json_t *muckle_status_of_peer(const struct muckle_remote *remote)
         "certificate_expires", key != NULL && key->peer_not_after != 0 ? json_integer(key->peer_not_after) : NULL,
         "kme_stock", link->stock.known ? json_integer(link->stock.keys) : NULL,
         "kme_stock_age", link->stock.known ? seconds(now - link->stock.asked_at) : NULL,
-        "outputs", outputs_of(link->keyring),
-        "lapses", (json_int_t)muckle_keyring_lapses(link->keyring),
+        "outputs", outputs_of(&report, now),
+        "lapses", (json_int_t)report.lapses,
         "duplicate", muckle_twin_check(&link->twin, remote->name, now, NULL) != MUCKLE_OK);
     /* clang-format on */
 }
@@ -118,18 +114,19 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
     const struct muckle_node *node = daemon->node;
     const muckle_error *reload = &daemon->reload.failure;
     const char *awaited = muckle_node_awaits(node);
-    bool healthy = awaited == NULL;
+    bool healthy = awaited == NULL && !muckle_keeper_client_is_silent(&daemon->keeper);
 
     for (size_t i = 0; healthy && i < node->setup->settings->peer_count; i++)
         healthy = muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
     /* clang-format off */
-    return json_pack("{si ss sb ss? ss? sb so so so? s{sI sI sI} s{sI sI sI}}",
+    return json_pack("{si ss sb ss? ss? sb so so so so? s{sI sI sI} s{sI sI sI}}",
         "version", 1,
         "name", node->folder.own_name,
         "healthy", healthy,
         "waiting_for", awaited,
         "reload_error", reload->code != MUCKLE_OK ? reload->text : NULL,
         "reload_failed", reload->code != MUCKLE_OK,
+        "confinement_lacks", lacks_of(daemon),
         "peers", json_array(),
         "expiries", muckle_expiries_status(&daemon->expiries),
         "key_service", muckle_service_status(daemon->keys.service),

@@ -266,12 +266,6 @@ static bool inspect(struct muckle_output *output)
     return run_step(ip, examine, examine);
 }
 
-static size_t descriptors(size_t outputs, size_t places)
-{
-    (void)places;
-    return outputs;
-}
-
 static muckle_result open_charon(struct muckle_output *output)
 {
     ipsec_of(output)->charon = (struct muckle_charon){ .output = output, .names = &ipsec_of(output)->bound };
@@ -289,7 +283,6 @@ const struct muckle_output_kind muckle_ipsec_output = {
     .settings = (const char *const[]){ "ipsec_connection", "ipsec_socket", NULL },
     .label = "muckle ipsec 1",
     .size = sizeof(struct ipsec),
-    .descriptors = descriptors,
     .bind = bind_names,
     .check_label = "muckle ipsec check 1",
     .mismatch = "the two ends name different IKE identities or a different ppk_id; compare swanctl.conf at both",

@@ -64,6 +64,7 @@ static muckle_result start(struct command *command, muckle_error *err)
         .environment = added,
         .input = MUCKLE_ARRAY(line),
         .timeout = output->node->command_timeout,
+        .powerless = true,
     };
 
     snprintf(peer, sizeof peer, "MUCKLE_PEER=%s", output->peer->head.name);
@@ -122,19 +123,12 @@ static muckle_result check(const struct muckle_node_settings *node, const struct
     return muckle_check_program(peer->key_command.items[0], err);
 }
 
-static size_t descriptors(size_t outputs, size_t places)
-{
-    (void)places;
-    return muckle_min(outputs, 2 * (QUICK_MAX + SLOW_MAX));
-}
-
 const struct muckle_output_kind muckle_key_command_output = {
     .name = "key_command",
     .title = "key_command",
     .settings = (const char *const[]){ "key_command", NULL },
     .label = "muckle key command 1",
     .size = sizeof(struct command),
-    .descriptors = descriptors,
     .open = open_command,
     .close = close_command,
     .install = run,

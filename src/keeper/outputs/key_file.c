@@ -239,19 +239,12 @@ static muckle_result check(const struct muckle_node_settings *node, const struct
     return muckle_check_output_file(peer->key_file, err);
 }
 
-static size_t descriptors(size_t outputs, size_t places)
-{
-    (void)places;
-    return 2 * muckle_min(2 * outputs, OTHER_THREADS);
-}
-
 const struct muckle_output_kind muckle_key_file_output = {
     .name = "key_file",
     .title = "key_file",
     .settings = (const char *const[]){ "key_file", NULL },
     .label = "muckle key file 1",
     .size = sizeof(struct file),
-    .descriptors = descriptors,
     .open = open_file,
     .close = close_file,
     .install = change,

@@ -1,6 +1,5 @@
 #include "keeper/outputs/output.h"
 
-#include <search.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -68,35 +67,6 @@ bool muckle_output_is_same(const struct muckle_output *output, const struct muck
 {
     return peer != NULL && agree(&output->peer->head, &peer->head, output->kind->settings) &&
            agree(&output->node->head, &node->head, output->kind->node_settings);
-}
-
-static int compare_places(const void *a, const void *b)
-{
-    return strcmp(a, b);
-}
-
-static void keep_place(void *place)
-{
-    (void)place;
-}
-
-size_t muckle_outputs_descriptors(const struct muckle_settings *settings)
-{
-    size_t sum = 0;
-
-    for (size_t k = 0; k < muckle_output_kind_count; k++) {
-        size_t outputs = 0, places = 0;
-        void *seen = NULL;
-        for (size_t i = 0; i < settings->peer_count; i++) {
-            const char *place = muckle_output_place(muckle_output_kinds[k], &settings->peers[i]);
-            const char *const *first = place != NULL ? tsearch(place, &seen, compare_places) : NULL;
-            outputs += place != NULL;
-            places += place != NULL && (first == NULL || *first == place);
-        }
-        tdestroy(seen, keep_place);
-        sum += muckle_output_kinds[k]->descriptors(outputs, places);
-    }
-    return sum;
 }
 
 struct muckle_output *muckle_output_new(const struct muckle_output_kind *kind, struct muckle_outputs *outputs,

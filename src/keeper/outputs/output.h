@@ -7,16 +7,10 @@
 
 #include "config/settings.h"
 #include "crypto/buffer.h"
+#include "io/messages.h"
 #include "io/workers.h"
 
-#define MUCKLE_OUTPUT_KEY_LEN 32
-#define MUCKLE_OUTPUT_CHECK_LEN 16
-#define MUCKLE_OUTPUT_KINDS_MAX 6
 #define MUCKLE_OUTPUT_LAST_TRIES 3 /* to withdraw a key from an output that is no longer ours to look after */
-
-/* Together under the 5 s within which a change must show. */
-#define MUCKLE_READ_EVERY_MS 2000
-#define MUCKLE_READ_PATIENCE_MS 2500
 
 /* What reading an output back has shown. */
 enum muckle_reading {
@@ -39,9 +33,6 @@ struct muckle_output_kind {
     const char *const *node_settings; /* optional: those of the [node] that also say where the key goes */
     const char *label;                /* for the exporter */
     size_t size;                      /* of the row's own struct, which starts with a muckle_output and as zeros */
-
-    /* The most descriptors that so many outputs, at so many different places, can have open at once. */
-    size_t (*descriptors)(size_t outputs, size_t places);
 
     /*
      * Optional: what is bound into the key, as the exporter's context. It is a step like the others, but may run beside
@@ -117,8 +108,6 @@ bool muckle_output_is_same(const struct muckle_output *output, const struct muck
                            const struct muckle_peer_settings *peer);
 /* The row of the table of settings with this name. */
 const struct muckle_ini_setting *muckle_output_setting(const struct muckle_ini_head *head, const char *name);
-
-size_t muckle_outputs_descriptors(const struct muckle_settings *settings);
 
 /* NULL without memory or threads. */
 struct muckle_output *muckle_output_new(const struct muckle_output_kind *kind, struct muckle_outputs *outputs,

@@ -410,12 +410,6 @@ static muckle_result check(const struct muckle_node_settings *node, const struct
     return muckle_check_program(node->wg_command.items[0], err);
 }
 
-/* Each interface has a socket for its request, and for a moment the one before. The notices have one more. */
-static size_t descriptors(size_t outputs, size_t places)
-{
-    return MUCKLE_CHILD_DESCRIPTORS * muckle_min(outputs, 2 * MUCKLE_WG_COMMANDS_MAX * places) + 4 * places;
-}
-
 const struct muckle_output_kind muckle_wireguard_output = {
     .name = "wireguard",
     .title = "WireGuard",
@@ -428,7 +422,6 @@ const struct muckle_output_kind muckle_wireguard_output = {
     .check_label = "muckle wireguard check 1",
     .mismatch = "the two ends name different WireGuard keys; check wireguard_peer_key at both",
     .check_number = 0,
-    .descriptors = descriptors,
     .open = open_peer,
     .close = close_peer,
     .install = change,

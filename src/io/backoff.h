@@ -1,6 +1,6 @@
 /* How long to wait after a failure. */
-#ifndef MUCKLE_ENGINE_CHANNEL_BACKOFF_H
-#define MUCKLE_ENGINE_CHANNEL_BACKOFF_H
+#ifndef MUCKLE_IO_BACKOFF_H
+#define MUCKLE_IO_BACKOFF_H
 
 #include <stdbool.h>
 #include <stdint.h>

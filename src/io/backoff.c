@@ -1,4 +1,4 @@
-#include "engine/channel/backoff.h"
+#include "io/backoff.h"
 
 #include <uv.h>
 
