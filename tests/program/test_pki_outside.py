@@ -143,6 +143,8 @@ def test_the_release_takes_what_we_issue(lab, tmp_path, release, old, new):
     usage = OpenSSL(False)("x509", "-in", site.chain, "-noout", "-ext", "keyUsage")
     assert usage.splitlines()[1].strip() == "Key Agreement"
     equip(lab, "kem", site.trust, **files)
+    for config in lab.alice, lab.bob:
+        configure(config, "node", crl=f"{site.root}/crl.pem, {site.ca}/crl.pem")
     call(lab, release, old)
 
     pki("keygen", site.dir / "p384.key", "--algorithm", "ML-KEM-768+P-384")
