@@ -80,7 +80,7 @@ static muckle_result bench(const struct plan *plan, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_lab lab = { .mode = EVERY_MODE, .delay = NO_DELAY };
     struct plan plan = { .rounds = 31 };
@@ -101,10 +101,10 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     plan.sockets |= lab.key_rate != 0 || lab.delay != NO_DELAY;
     if ((plan.sockets ? plan_sockets(&plan, lab, &err) : plan_memory(&plan, &lab, &err)) != MUCKLE_OK)
-        return muckle_wrong_call(call, "%s", err.text);
+        return muckle_usage_error(cmdline, "%s", err.text);
     return muckle_finish(bench(&plan, &err), &err);
 }
 

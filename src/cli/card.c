@@ -50,7 +50,7 @@ static muckle_result show_own(const char *config, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run_show(const struct muckle_call *call)
+static int run_show(const struct muckle_command_line *cmdline)
 {
     const char *config = NULL, *path = NULL;
     const struct muckle_option options[] = {
@@ -60,7 +60,7 @@ static int run_show(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(
         path != NULL ? show_file(path, &err) : show_own(config != NULL ? config : MUCKLE_INSTALLED_CONFIG, &err), &err);
 }
@@ -83,7 +83,7 @@ static muckle_result prepare(const char *config, struct muckle_card changes, str
     return MUCKLE_OK;
 }
 
-static int run_new(const struct muckle_call *call)
+static int run_new(const struct muckle_command_line *cmdline)
 {
     const char *config = NULL;
     struct muckle_words addresses = { 0 };
@@ -95,11 +95,11 @@ static int run_new(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
-    return muckle_finish_call(call, prepare(config, changes, &addresses, &err), &err);
+    MUCKLE_PARSE(cmdline, options);
+    return muckle_finish_command(cmdline, prepare(config, changes, &addresses, &err), &err);
 }
 
-/* With no next card, a call goes on where the last one stopped. */
+/* With no next card, the command goes on where the last one stopped. */
 static muckle_result switch_keys(struct muckle_settings **s, const char *config, bool insists, muckle_error *err)
 {
     MUCKLE_DEFER(muckle_close) int lock = -1;
@@ -187,7 +187,7 @@ static muckle_result use(const char *config, bool insists, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run_use(const struct muckle_call *call)
+static int run_use(const struct muckle_command_line *cmdline)
 {
     const char *config = NULL;
     bool insists = false;
@@ -197,7 +197,7 @@ static int run_use(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(use(config, insists, &err), &err);
 }
 
@@ -223,11 +223,11 @@ static const struct muckle_command use_command = {
         "the peers that have not; run it again when they have added the card.",
 };
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     static const struct muckle_command *const commands[] = { &show_command, &new_command, &use_command };
 
-    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+    return muckle_dispatch(cmdline, commands, MUCKLE_COUNT(commands));
 }
 
 const struct muckle_command muckle_card_command = {

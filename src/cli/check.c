@@ -78,7 +78,7 @@ static muckle_result load(const char *path, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_checkup c = { .now = time(NULL), .report = stdout };
     struct order order = { 0 };
@@ -97,11 +97,11 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (order.spends_key && !c.live)
-        return muckle_wrong_call(call, "--spend-key needs --live too");
+        return muckle_usage_error(cmdline, "--spend-key needs --live too");
     if (order.only_loads && (c.live || order.strict || order.peer != NULL || c.own_root != NULL))
-        return muckle_wrong_call(call, "--load-only takes no other argument than --config");
+        return muckle_usage_error(cmdline, "--load-only takes no other argument than --config");
     if (order.only_loads)
         return muckle_finish(load(order.path, &err), &err);
     c.horizon = c.now + (int64_t)(warn_days * MUCKLE_DAY / MUCKLE_SECOND);

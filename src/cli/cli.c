@@ -11,7 +11,7 @@
 #include "util/nearest.h"
 
 struct parser {
-    const struct muckle_call *call;
+    const struct muckle_command_line *cmdline;
     const struct muckle_option *options;
     size_t count;
     uint64_t given; /* a bit for each option */
@@ -86,10 +86,10 @@ static muckle_result take_option(struct parser *p, const struct muckle_option *o
                              : muckle_fail(&p->err, MUCKLE_ERR_USAGE, "--%s takes no value", option->name);
     if (!muckle_option_repeats(option) && was_given(p, option))
         return muckle_fail(&p->err, MUCKLE_ERR_USAGE, "--%s is given twice", option->name);
-    if (value == NULL && (p->next == p->call->argc || strncmp(p->call->argv[p->next], "--", 2) == 0))
+    if (value == NULL && (p->next == p->cmdline->argc || strncmp(p->cmdline->argv[p->next], "--", 2) == 0))
         return muckle_fail(&p->err, MUCKLE_ERR_USAGE, "--%s needs a value: --%s %s", option->name, option->name,
                            option->value);
-    return take(p, option, value != NULL ? value : p->call->argv[p->next++]);
+    return take(p, option, value != NULL ? value : p->cmdline->argv[p->next++]);
 }
 
 /* Unlike getopt_long, this takes no abbreviations: a later option would break the scripts that use them. */
@@ -123,8 +123,8 @@ static muckle_result take_all(struct parser *p)
 {
     bool only_operands = false;
 
-    while (p->next < p->call->argc) {
-        const char *word = p->call->argv[p->next++];
+    while (p->next < p->cmdline->argc) {
+        const char *word = p->cmdline->argv[p->next++];
         if (only_operands || word[0] != '-' || word[1] == '\0')
             MUCKLE_TRY(take_operand(p, word));
         else if (strcmp(word, "--") == 0)
@@ -149,51 +149,53 @@ static muckle_result take_all(struct parser *p)
     return MUCKLE_OK;
 }
 
-bool muckle_parse_options(const struct muckle_call *call, const struct muckle_option *options, size_t count,
+bool muckle_parse_options(const struct muckle_command_line *cmdline, const struct muckle_option *options, size_t count,
                           int *status)
 {
-    struct parser p = { .call = call, .options = options, .count = count };
+    struct parser p = { .cmdline = cmdline, .options = options, .count = count };
 
     *status = MUCKLE_EXIT_OK;
-    for (int i = 0; i < call->argc && strcmp(call->argv[i], "--") != 0; i++) {
-        if (asks_for_help(call->argv[i])) {
-            muckle_help_options(call, options, count);
+    for (int i = 0; i < cmdline->argc && strcmp(cmdline->argv[i], "--") != 0; i++) {
+        if (asks_for_help(cmdline->argv[i])) {
+            muckle_help_options(cmdline, options, count);
             return false;
         }
     }
     if (take_all(&p) != MUCKLE_OK)
-        *status = muckle_wrong_call(call, "%s", p.err.text);
+        *status = muckle_usage_error(cmdline, "%s", p.err.text);
     return *status == MUCKLE_EXIT_OK;
 }
 
-int muckle_dispatch(const struct muckle_call *call, const struct muckle_command *const *commands, size_t count)
+int muckle_dispatch(const struct muckle_command_line *cmdline, const struct muckle_command *const *commands,
+                    size_t count)
 {
-    if (call->argc == 0 || asks_for_help(call->argv[0])) {
-        muckle_help_commands(call->argc == 0 ? stderr : stdout, call, commands, count);
-        return call->argc == 0 ? MUCKLE_EXIT_USAGE : MUCKLE_EXIT_OK;
+    if (cmdline->argc == 0 || asks_for_help(cmdline->argv[0])) {
+        muckle_help_commands(cmdline->argc == 0 ? stderr : stdout, cmdline, commands, count);
+        return cmdline->argc == 0 ? MUCKLE_EXIT_USAGE : MUCKLE_EXIT_OK;
     }
-    if (strcmp(call->argv[0], "help") == 0) {
+    if (strcmp(cmdline->argv[0], "help") == 0) {
         /* "help pki verify" becomes "pki verify --help". */
         static char help[] = "--help";
-        memmove(call->argv, call->argv + 1, (size_t)(call->argc - 1) * sizeof *call->argv);
-        call->argv[call->argc - 1] = help;
-        return muckle_dispatch(call, commands, count);
+        memmove(cmdline->argv, cmdline->argv + 1, (size_t)(cmdline->argc - 1) * sizeof *cmdline->argv);
+        cmdline->argv[cmdline->argc - 1] = help;
+        return muckle_dispatch(cmdline, commands, count);
     }
-    struct muckle_nearest nearest = { .typed = call->argv[0] };
+    struct muckle_nearest nearest = { .typed = cmdline->argv[0] };
     for (size_t i = 0; i < count; i++) {
-        if (strcmp(call->argv[0], commands[i]->name) == 0) {
+        if (strcmp(cmdline->argv[0], commands[i]->name) == 0) {
             char name[64];
-            snprintf(name, sizeof name, "%s %s", call->name, commands[i]->name);
-            return commands[i]->run(&(struct muckle_call){ name, commands[i], call->argc - 1, call->argv + 1 });
+            snprintf(name, sizeof name, "%s %s", cmdline->name, commands[i]->name);
+            return commands[i]->run(
+                &(struct muckle_command_line){ name, commands[i], cmdline->argc - 1, cmdline->argv + 1 });
         }
         muckle_nearest_offer(&nearest, commands[i]->name);
     }
-    if (call->argv[0][0] == '-')
-        return muckle_wrong_call(call, "unknown option '%s'; the command comes first", call->argv[0]);
-    return muckle_wrong_call(call, "unknown command '%s'; did you mean '%s'?", call->argv[0], nearest.best);
+    if (cmdline->argv[0][0] == '-')
+        return muckle_usage_error(cmdline, "unknown option '%s'; the command comes first", cmdline->argv[0]);
+    return muckle_usage_error(cmdline, "unknown command '%s'; did you mean '%s'?", cmdline->argv[0], nearest.best);
 }
 
-int muckle_wrong_call(const struct muckle_call *call, const char *format, ...)
+int muckle_usage_error(const struct muckle_command_line *cmdline, const char *format, ...)
 {
     char text[1024];
     va_list args;
@@ -202,7 +204,7 @@ int muckle_wrong_call(const struct muckle_call *call, const char *format, ...)
     vsnprintf(text, sizeof text, format, args);
     va_end(args);
     muckle_log("%s", text);
-    fprintf(stderr, "Try '%s --help'.\n", call->name);
+    fprintf(stderr, "Try '%s --help'.\n", cmdline->name);
     return MUCKLE_EXIT_USAGE;
 }
 
@@ -215,7 +217,7 @@ int muckle_finish(muckle_result result, const muckle_error *err)
     return MUCKLE_EXIT_FAILED;
 }
 
-int muckle_finish_call(const struct muckle_call *call, muckle_result result, const muckle_error *err)
+int muckle_finish_command(const struct muckle_command_line *cmdline, muckle_result result, const muckle_error *err)
 {
-    return result == MUCKLE_ERR_USAGE ? muckle_wrong_call(call, "%s", err->text) : muckle_finish(result, err);
+    return result == MUCKLE_ERR_USAGE ? muckle_usage_error(cmdline, "%s", err->text) : muckle_finish(result, err);
 }

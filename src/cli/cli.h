@@ -3,7 +3,7 @@
  *
  *     const char *file = NULL;
  *     const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
- *     MUCKLE_PARSE(call, options);
+ *     MUCKLE_PARSE(cmdline, options);
  *     return muckle_finish(do_it(file, &err), &err);
  */
 #ifndef MUCKLE_CLI_CLI_H
@@ -17,7 +17,7 @@ enum {
     MUCKLE_EXIT_USAGE = 2,
 };
 
-struct muckle_call {
+struct muckle_command_line {
     const char *name; /* such as "muckle pki verify" */
     const struct muckle_command *command;
     int argc; /* the words behind the name */
@@ -26,9 +26,9 @@ struct muckle_call {
 
 struct muckle_command {
     const char *name;
-    int (*run)(const struct muckle_call *call); /* gives the exit status */
-    const char *summary;                        /* one line of at most 64 characters, with no full stop */
-    const char *details;                        /* more for --help, which wraps it; may be NULL */
+    int (*run)(const struct muckle_command_line *cmdline); /* gives the exit status */
+    const char *summary;                                   /* one line of at most 64 characters, with no full stop */
+    const char *details;                                   /* more for --help, which wraps it; may be NULL */
 };
 
 #define MUCKLE_WORDS_MAX 64
@@ -72,24 +72,25 @@ static inline bool muckle_option_repeats(const struct muckle_option *option)
 #define MUCKLE_KEM_HELP \
     "ML-KEM-512, -768 (default) or -1024; HQC-1, -3 or -5; FrodoKEM-640-SHAKE, -976-SHAKE or -1344-SHAKE"
 
-/* False if the command must end now, with `status`: after its help, or a wrong call. At most 64 options. */
-bool muckle_parse_options(const struct muckle_call *call, const struct muckle_option *options, size_t count,
+/* False if the command must end now, with `status`: after its help, or a wrong command line. At most 64 options. */
+bool muckle_parse_options(const struct muckle_command_line *cmdline, const struct muckle_option *options, size_t count,
                           int *status);
-#define MUCKLE_PARSE(call, options)                                                         \
-    do {                                                                                    \
-        int parse_status;                                                                   \
-        if (!muckle_parse_options((call), (options), MUCKLE_COUNT(options), &parse_status)) \
-            return parse_status;                                                            \
+#define MUCKLE_PARSE(cmdline, options)                                                         \
+    do {                                                                                       \
+        int parse_status;                                                                      \
+        if (!muckle_parse_options((cmdline), (options), MUCKLE_COUNT(options), &parse_status)) \
+            return parse_status;                                                               \
     } while (0)
 
-/* Runs the subcommand that the call's first word names. */
-int muckle_dispatch(const struct muckle_call *call, const struct muckle_command *const *commands, size_t count);
-/* Reports a wrong call, points to the help, and gives MUCKLE_EXIT_USAGE. */
-int muckle_wrong_call(const struct muckle_call *call, const char *format, ...) MUCKLE_PRINTF(2);
+/* Runs the subcommand that the command line's first word names. */
+int muckle_dispatch(const struct muckle_command_line *cmdline, const struct muckle_command *const *commands,
+                    size_t count);
+/* Reports a wrong command line, points to the help, and gives MUCKLE_EXIT_USAGE. */
+int muckle_usage_error(const struct muckle_command_line *cmdline, const char *format, ...) MUCKLE_PRINTF(2);
 /* Reports a failure, and gives the exit status for the result. */
 int muckle_finish(muckle_result result, const muckle_error *err);
 /* The same, where MUCKLE_ERR_USAGE means that the options do not go together. */
-int muckle_finish_call(const struct muckle_call *call, muckle_result result, const muckle_error *err);
+int muckle_finish_command(const struct muckle_command_line *cmdline, muckle_result result, const muckle_error *err);
 
 /* Each is defined in the file of its name, and listed in main.c. */
 extern const struct muckle_command muckle_demo_command, muckle_lab_command, muckle_check_command, muckle_psk_command;

@@ -2,7 +2,7 @@
 #include "site/change.h"
 #include "stream/stream.h"
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_stream_options stream = { .card_noted = muckle_site_tidy };
     const char *address = NULL;
@@ -17,11 +17,11 @@ static int run(const struct muckle_call *call)
         { NULL, "PEER", "a peer's name in the configuration", .required = true, .text = &stream.peer },
     };
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (address != NULL && muckle_parse_address(&stream.address, address, NULL, &err) != MUCKLE_OK)
-        return muckle_wrong_call(call, "--address: %s", err.text);
+        return muckle_usage_error(cmdline, "--address: %s", err.text);
     if (resume && resume_qkd)
-        return muckle_wrong_call(call, "give --resume or --resume-qkd, not both");
+        return muckle_usage_error(cmdline, "give --resume or --resume-qkd, not both");
     if (resume || resume_qkd)
         stream.resume = resume ? MUCKLE_RESUME_WITHOUT_QKD : MUCKLE_RESUME_WITH_QKD;
     return muckle_finish(muckle_stream_connect(&stream, &err), &err);

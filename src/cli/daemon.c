@@ -70,7 +70,7 @@ static muckle_result split(struct muckle_boot *boot, pid_t *keeper, struct muckl
     return MUCKLE_OK;
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     const char *file = NULL;
     const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
@@ -79,7 +79,7 @@ static int run(const struct muckle_call *call)
     pid_t keeper = -1;
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     muckle_memory_close();
     /* A reload asked for while we start must not end us. */
     signal(SIGHUP, SIG_IGN);

@@ -109,7 +109,7 @@ static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
     return show_routers(&bed, err);
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_lab lab = { .relays = 1, .key_service = true };
     const struct muckle_option options[] = {
@@ -118,10 +118,10 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (muckle_lab_complete(&lab, &err) != MUCKLE_OK)
-        return muckle_wrong_call(call, "%s", err.text);
-    return muckle_finish_call(call, demo(&lab, &err), &err);
+        return muckle_usage_error(cmdline, "%s", err.text);
+    return muckle_finish_command(cmdline, demo(&lab, &err), &err);
 }
 
 const struct muckle_command muckle_demo_command = {

@@ -45,9 +45,9 @@ static void print_option(const struct muckle_option *option)
     print_row(stdout, term, text, OPTION_COLUMN);
 }
 
-static void print_usage(const struct muckle_call *call, const struct muckle_option *options, size_t count)
+static void print_usage(const struct muckle_command_line *cmdline, const struct muckle_option *options, size_t count)
 {
-    printf("Usage: %s", call->name);
+    printf("Usage: %s", cmdline->name);
     for (const struct muckle_option *option = options; option < options + count; option++) {
         if (option->name != NULL && option->required && option->letter != '\0')
             printf(" -%c %s", option->letter, option->value);
@@ -61,12 +61,12 @@ static void print_usage(const struct muckle_call *call, const struct muckle_opti
     putchar('\n');
 }
 
-void muckle_help_options(const struct muckle_call *call, const struct muckle_option *options, size_t count)
+void muckle_help_options(const struct muckle_command_line *cmdline, const struct muckle_option *options, size_t count)
 {
     const char *heading = "\nArguments:\n";
 
-    print_usage(call, options, count);
-    print_about(stdout, call->command);
+    print_usage(cmdline, options, count);
+    print_about(stdout, cmdline->command);
     for (size_t i = 0; i < count; i++) {
         if (options[i].name == NULL) {
             fputs(heading, stdout);
@@ -81,16 +81,16 @@ void muckle_help_options(const struct muckle_call *call, const struct muckle_opt
     print_option(&(struct muckle_option){ .name = "help", .letter = 'h', .help = "show this help" });
 }
 
-void muckle_help_commands(FILE *out, const struct muckle_call *call, const struct muckle_command *const *commands,
-                          size_t count)
+void muckle_help_commands(FILE *out, const struct muckle_command_line *cmdline,
+                          const struct muckle_command *const *commands, size_t count)
 {
-    fprintf(out, "Usage: %s COMMAND [OPTIONS]\n", call->name);
-    print_about(out, call->command);
+    fprintf(out, "Usage: %s COMMAND [OPTIONS]\n", cmdline->name);
+    print_about(out, cmdline->command);
     fputs("\nCommands:\n", out);
     for (size_t i = 0; i < count; i++)
         print_row(out, commands[i]->name, commands[i]->summary, COMMAND_COLUMN);
     fputs("\nOptions:\n", out);
-    if (strchr(call->name, ' ') == NULL)
+    if (strchr(cmdline->name, ' ') == NULL)
         print_row(out, "    --version", "show the versions of muckle and its OpenSSL", OPTION_COLUMN);
     print_row(out, "-h, --help", "show this help; behind a command, show its help", OPTION_COLUMN);
 }

@@ -6,8 +6,8 @@
 
 #include "cli/cli.h"
 
-void muckle_help_options(const struct muckle_call *call, const struct muckle_option *options, size_t count);
-void muckle_help_commands(FILE *out, const struct muckle_call *call, const struct muckle_command *const *commands,
-                          size_t count);
+void muckle_help_options(const struct muckle_command_line *cmdline, const struct muckle_option *options, size_t count);
+void muckle_help_commands(FILE *out, const struct muckle_command_line *cmdline,
+                          const struct muckle_command *const *commands, size_t count);
 
 #endif

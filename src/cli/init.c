@@ -104,7 +104,7 @@ static muckle_result init(struct form *form, muckle_error *err)
     return muckle_init(&form->order, stdout, err);
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct form form = { .order.config = MUCKLE_INSTALLED_CONFIG };
     struct muckle_init_order *order = &form.order;
@@ -130,10 +130,10 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     muckle_result result = init(&form, &err);
     muckle_arena_free(&form.arena);
-    return muckle_finish_call(call, result, &err);
+    return muckle_finish_command(cmdline, result, &err);
 }
 
 const struct muckle_command muckle_init_command = {

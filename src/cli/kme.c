@@ -37,7 +37,7 @@ static muckle_result simulate(const char *file, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     const char *file = NULL;
     const struct muckle_option options[] = {
@@ -45,7 +45,7 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(simulate(file, &err), &err);
 }
 

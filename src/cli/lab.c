@@ -50,7 +50,7 @@ static void print_next_steps(const struct muckle_lab *lab)
     print_curl(lab, MUCKLE_LAB_BOB, "dec_keys?key_ID=ID");
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_lab lab = { 0 };
     const struct muckle_option options[] = {
@@ -83,13 +83,13 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (muckle_lab_complete(&lab, &err) != MUCKLE_OK)
-        return muckle_wrong_call(call, "%s", err.text);
+        return muckle_usage_error(cmdline, "%s", err.text);
     muckle_result result = muckle_lab_write(&lab, &err);
     if (result == MUCKLE_OK)
         print_next_steps(&lab);
-    return muckle_finish_call(call, result, &err);
+    return muckle_finish_command(cmdline, result, &err);
 }
 
 const struct muckle_command muckle_lab_command = {

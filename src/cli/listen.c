@@ -2,7 +2,7 @@
 #include "site/change.h"
 #include "stream/stream.h"
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_stream_options stream = { .card_noted = muckle_site_tidy };
     const char *address = NULL;
@@ -13,9 +13,9 @@ static int run(const struct muckle_call *call)
         { "quiet", NULL, "report only failures and warnings", .letter = 'q', .flag = &stream.quiet },
     };
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (address != NULL && muckle_parse_address(&stream.address, address, "0.0.0.0", &err) != MUCKLE_OK)
-        return muckle_wrong_call(call, "--address: %s", err.text);
+        return muckle_usage_error(cmdline, "--address: %s", err.text);
     return muckle_finish(muckle_stream_listen(&stream, &err), &err);
 }
 

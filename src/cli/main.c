@@ -45,7 +45,7 @@ static const struct muckle_command *const commands[] = {
 static const struct muckle_command program = {
     .name = "muckle",
     .summary = "Muckle#: one authenticated key from classical, post-quantum and QKD secrets",
-    .details = "Start with 'muckle demo'. The exit status is 0 for success, 1 for a failure and 2 for a wrong call.",
+    .details = "Start with 'muckle demo'. The exit status is 0 for success, 1 for a failure and 2 for wrong usage.",
 };
 
 static void prepare_process(void)
@@ -76,7 +76,7 @@ static void print_version(void)
 
 int main(int argc, char **argv)
 {
-    struct muckle_call call = { program.name, &program, argc > 0 ? argc - 1 : 0, argv + 1 };
+    struct muckle_command_line cmdline = { program.name, &program, argc > 0 ? argc - 1 : 0, argv + 1 };
     int status = MUCKLE_EXIT_OK;
     muckle_error err;
 
@@ -86,7 +86,7 @@ int main(int argc, char **argv)
     else if (muckle_openssl_check(&err) != MUCKLE_OK)
         status = muckle_finish(err.code, &err);
     else
-        status = muckle_dispatch(&call, commands, MUCKLE_COUNT(commands));
+        status = muckle_dispatch(&cmdline, commands, MUCKLE_COUNT(commands));
     if ((fflush(stdout) != 0 || ferror(stdout)) && status == MUCKLE_EXIT_OK) {
         muckle_log("cannot write to standard output: %s", strerror(errno));
         return MUCKLE_EXIT_FAILED;

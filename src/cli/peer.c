@@ -177,7 +177,7 @@ static muckle_result add(struct adding *a, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run_add(const struct muckle_call *call)
+static int run_add(const struct muckle_command_line *cmdline)
 {
     MUCKLE_DEFER(adding_free) struct adding a = { 0 };
     const struct muckle_option options[] = {
@@ -195,13 +195,13 @@ static int run_add(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (a.yes && a.fingerprints.count > 0)
-        return muckle_wrong_call(call, "give either --fingerprint or --yes");
+        return muckle_usage_error(cmdline, "give either --fingerprint or --yes");
     if (a.cards.count > 1 && (a.order.key_file != NULL || a.addresses.count > 0))
-        return muckle_wrong_call(call, "--key-file and --address are for one peer; give one card with them");
+        return muckle_usage_error(cmdline, "--key-file and --address are for one peer; give one card with them");
     a.order.addresses = (struct muckle_texts){ a.addresses.items, a.addresses.count };
-    return muckle_finish_call(call, add(&a, &err), &err);
+    return muckle_finish_command(cmdline, add(&a, &err), &err);
 }
 
 static muckle_result list(const char *config, muckle_error *err)
@@ -223,13 +223,13 @@ static muckle_result list(const char *config, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run_list(const struct muckle_call *call)
+static int run_list(const struct muckle_command_line *cmdline)
 {
     const char *config = NULL;
     const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&config) };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(list(config, &err), &err);
 }
 
@@ -241,7 +241,7 @@ static muckle_result remove_peer(const char *config, const char *name, muckle_er
     return muckle_peer_remove(config, name, err);
 }
 
-static int run_remove(const struct muckle_call *call)
+static int run_remove(const struct muckle_command_line *cmdline)
 {
     const char *config = NULL, *name = NULL;
     const struct muckle_option options[] = {
@@ -250,8 +250,8 @@ static int run_remove(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
-    return muckle_finish_call(call, remove_peer(config, name, &err), &err);
+    MUCKLE_PARSE(cmdline, options);
+    return muckle_finish_command(cmdline, remove_peer(config, name, &err), &err);
 }
 
 static const struct muckle_command add_command = {
@@ -281,11 +281,11 @@ static const struct muckle_command remove_command = {
                "ever added again, run 'muckle reset' at its end.",
 };
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     static const struct muckle_command *const commands[] = { &add_command, &list_command, &remove_command };
 
-    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+    return muckle_dispatch(cmdline, commands, MUCKLE_COUNT(commands));
 }
 
 const struct muckle_command muckle_peer_command = {

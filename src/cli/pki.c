@@ -53,7 +53,7 @@ muckle_result muckle_pki_read_unlocked(struct muckle_buffer *out, const char *wh
     return muckle_about(path, muckle_file_unlock(out, muckle_buffer_bytes(passphrase), err), err);
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     static const struct muckle_command *const commands[] = {
         &muckle_pki_root_command,   &muckle_pki_intermediate_command, &muckle_pki_keygen_command,
@@ -62,7 +62,7 @@ static int run(const struct muckle_call *call)
         &muckle_pki_show_command,   &muckle_pki_unpack_command,
     };
 
-    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+    return muckle_dispatch(cmdline, commands, MUCKLE_COUNT(commands));
 }
 
 const struct muckle_command muckle_pki_command = {

@@ -75,7 +75,7 @@ static muckle_result make_ca(struct request r, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run_ca(const struct muckle_call *call, bool root)
+static int run_ca(const struct muckle_command_line *cmdline, bool root)
 {
     struct request r = { .days = root ? ROOT_DAYS : INTERMEDIATE_DAYS };
     const struct muckle_option options[] = {
@@ -97,21 +97,21 @@ static int run_ca(const struct muckle_call *call, bool root)
     muckle_error err;
     int status = 0;
 
-    if (!muckle_parse_options(call, options, MUCKLE_COUNT(options) - (root ? 2 : 0), &status))
+    if (!muckle_parse_options(cmdline, options, MUCKLE_COUNT(options) - (root ? 2 : 0), &status))
         return status;
     if (r.ask && r.passphrase_file != NULL)
-        return muckle_wrong_call(call, "give --ask-passphrase or --passphrase-file, not both");
-    return muckle_finish_call(call, make_ca(r, &err), &err);
+        return muckle_usage_error(cmdline, "give --ask-passphrase or --passphrase-file, not both");
+    return muckle_finish_command(cmdline, make_ca(r, &err), &err);
 }
 
-static int run_root(const struct muckle_call *call)
+static int run_root(const struct muckle_command_line *cmdline)
 {
-    return run_ca(call, true);
+    return run_ca(cmdline, true);
 }
 
-static int run_intermediate(const struct muckle_call *call)
+static int run_intermediate(const struct muckle_command_line *cmdline)
 {
-    return run_ca(call, false);
+    return run_ca(cmdline, false);
 }
 
 /* A renewal replaces the node's chain. A slip must not replace a key, a CA's certificate or another node's. */
@@ -175,7 +175,7 @@ static muckle_result issue(struct request *r, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run_issue(const struct muckle_call *call)
+static int run_issue(const struct muckle_command_line *cmdline)
 {
     struct request r = { .days = NODE_DAYS };
     const struct muckle_option options[] = {
@@ -189,8 +189,8 @@ static int run_issue(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
-    return muckle_finish_call(call, issue(&r, &err), &err);
+    MUCKLE_PARSE(cmdline, options);
+    return muckle_finish_command(cmdline, issue(&r, &err), &err);
 }
 
 const struct muckle_command muckle_pki_root_command = {

@@ -38,7 +38,7 @@ static muckle_result keygen(const char *path, const char *algorithm, bool hybrid
     return MUCKLE_OK;
 }
 
-static int run_keygen(const struct muckle_call *call)
+static int run_keygen(const struct muckle_command_line *cmdline)
 {
     const char *path = NULL, *algorithm = MUCKLE_NODE_ALGORITHM;
     bool plain = false;
@@ -52,8 +52,8 @@ static int run_keygen(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
-    return muckle_finish_call(call, keygen(path, algorithm, !plain, &err), &err);
+    MUCKLE_PARSE(cmdline, options);
+    return muckle_finish_command(cmdline, keygen(path, algorithm, !plain, &err), &err);
 }
 
 static muckle_result print_public(const char *path, struct muckle_unlocker *unlocker, muckle_error *err)
@@ -66,7 +66,7 @@ static muckle_result print_public(const char *path, struct muckle_unlocker *unlo
     return MUCKLE_OK;
 }
 
-static int run_public(const struct muckle_call *call)
+static int run_public(const struct muckle_command_line *cmdline)
 {
     const char *path = NULL;
     MUCKLE_UNLOCKER unlocker = { 0 };
@@ -76,7 +76,7 @@ static int run_public(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(print_public(path, &unlocker, &err), &err);
 }
 
@@ -110,7 +110,7 @@ static muckle_result unpack(const struct muckle_words *paths, const char *out, s
     return MUCKLE_OK;
 }
 
-static int run_unpack(const struct muckle_call *call)
+static int run_unpack(const struct muckle_command_line *cmdline)
 {
     struct muckle_words paths = { 0 };
     const char *out = NULL;
@@ -123,8 +123,8 @@ static int run_unpack(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
-    return muckle_finish_call(call, unpack(&paths, out, &unlocker, &err), &err);
+    MUCKLE_PARSE(cmdline, options);
+    return muckle_finish_command(cmdline, unpack(&paths, out, &unlocker, &err), &err);
 }
 
 const struct muckle_command muckle_pki_keygen_command = {

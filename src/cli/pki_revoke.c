@@ -143,7 +143,7 @@ static muckle_result revise(const struct request *request, muckle_error *err)
 
 static const char days_help[] = "how long the new CRL is valid (default: as long as the last)";
 
-static int run_revoke(const struct muckle_call *call)
+static int run_revoke(const struct muckle_command_line *cmdline)
 {
     struct request r = { 0 };
     const struct muckle_option options[] = {
@@ -156,13 +156,13 @@ static int run_revoke(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if ((r.name != NULL) + (r.serial != NULL) + (r.file != NULL) != 1)
-        return muckle_wrong_call(call, "say what to revoke with just one of CERT, --name and --serial");
+        return muckle_usage_error(cmdline, "say what to revoke with just one of CERT, --name and --serial");
     return muckle_finish(revise(&r, &err), &err);
 }
 
-static int run_crl(const struct muckle_call *call)
+static int run_crl(const struct muckle_command_line *cmdline)
 {
     struct request r = { 0 };
     const struct muckle_option options[] = {
@@ -172,7 +172,7 @@ static int run_crl(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(revise(&r, &err), &err);
 }
 
@@ -198,13 +198,13 @@ static muckle_result list(const char *path, muckle_error *err)
     return muckle_ca_folder_each(path, print_row, &folder, err);
 }
 
-static int run_list(const struct muckle_call *call)
+static int run_list(const struct muckle_command_line *cmdline)
 {
     const char *path = NULL;
     const struct muckle_option options[] = { MUCKLE_CA_OPTION(&path) };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(list(path, &err), &err);
 }
 

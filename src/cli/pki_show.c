@@ -211,7 +211,7 @@ static void show_heading(const char *path, bool first)
     printf("%s%s:\n", first ? "" : "\n", text);
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_words paths = { 0 };
     MUCKLE_UNLOCKER unlocker = { 0 };
@@ -223,7 +223,7 @@ static int run(const struct muckle_call *call)
     muckle_result result = MUCKLE_OK;
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     for (size_t i = 0; result == MUCKLE_OK && i < paths.count; i++) {
         /* A public file holds no name, so only this tells whose fingerprint follows. */
         if (paths.count > 1)

@@ -97,7 +97,7 @@ static muckle_result verify(const struct request *r, struct muckle_unlocker *unl
     return MUCKLE_WITH_OPENSSL(err, print_verdict(peer, trust, err));
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     struct request r = { 0 };
     MUCKLE_UNLOCKER unlocker = { 0 };
@@ -112,7 +112,7 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(verify(&r, &unlocker, &err), &err);
 }
 

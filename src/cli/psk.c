@@ -21,7 +21,7 @@ static muckle_result make_psk(const char *path, muckle_error *err)
     return MUCKLE_OK;
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     const char *path = NULL;
     const struct muckle_option options[] = {
@@ -29,7 +29,7 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(make_psk(path, &err), &err);
 }
 

@@ -61,19 +61,19 @@ static muckle_result show_key(muckle_qkd *qkd, const struct probe *probe, muckle
     return MUCKLE_OK;
 }
 
-static muckle_result ask(const struct muckle_call *call, const struct probe *probe,
+static muckle_result ask(const struct muckle_command_line *cmdline, const struct probe *probe,
                          const struct muckle_settings *settings, muckle_error *err)
 {
     muckle_qkd *qkd;
 
     MUCKLE_TRY(muckle_load_qkd(&qkd, settings, &probe->kme, err));
     muckle_result result =
-        call->command == &status_command ? show_status(qkd, probe->peer_sae, err) : show_key(qkd, probe, err);
+        cmdline->command == &status_command ? show_status(qkd, probe->peer_sae, err) : show_key(qkd, probe, err);
     muckle_qkd_free(qkd);
     return result;
 }
 
-static muckle_result ask_by_options(const struct muckle_call *call, struct probe *probe, muckle_error *err)
+static muckle_result ask_by_options(const struct muckle_command_line *cmdline, struct probe *probe, muckle_error *err)
 {
     probe->kme.urls = (struct muckle_texts){ probe->urls.items, probe->urls.count };
     probe->kme.url = probe->urls.items[0];
@@ -83,10 +83,10 @@ static muckle_result ask_by_options(const struct muckle_call *call, struct probe
     probe->kme.connections = 1;
     if (probe->kme.timeout == 0)
         probe->kme.timeout = MUCKLE_QKD_TIMEOUT_DEFAULT_MS;
-    return ask(call, probe, &(struct muckle_settings){ .ini.path = "" }, err);
+    return ask(cmdline, probe, &(struct muckle_settings){ .ini.path = "" }, err);
 }
 
-static muckle_result ask_by_file(const struct muckle_call *call, struct probe probe, muckle_error *err)
+static muckle_result ask_by_file(const struct muckle_command_line *cmdline, struct probe probe, muckle_error *err)
 {
     MUCKLE_SETTINGS *settings = NULL;
     const struct muckle_peer_settings *peer;
@@ -101,7 +101,7 @@ static muckle_result ask_by_file(const struct muckle_call *call, struct probe pr
     probe.kme = *peer->kme;
     if (timeout != 0)
         probe.kme.timeout = timeout;
-    return ask(call, &probe, settings, err);
+    return ask(cmdline, &probe, settings, err);
 }
 
 /* What is wrong with this mix of options, or NULL. */
@@ -124,7 +124,7 @@ static const char *wrong_mix(const struct probe *probe)
     return for_key && kme->certificate == NULL ? "--cert FILE is missing" : NULL;
 }
 
-static int run_probe(const struct muckle_call *call)
+static int run_probe(const struct muckle_command_line *cmdline)
 {
     struct probe probe = { 0 };
     struct muckle_kme_settings *kme = &probe.kme;
@@ -151,12 +151,13 @@ static int run_probe(const struct muckle_call *call)
     muckle_error err;
     int status;
 
-    if (!muckle_parse_options(call, options, MUCKLE_COUNT(options) - (call->command == &get_command ? 0 : 3), &status))
+    if (!muckle_parse_options(cmdline, options, MUCKLE_COUNT(options) - (cmdline->command == &get_command ? 0 : 3),
+                              &status))
         return status;
     const char *wrong = wrong_mix(&probe);
     if (wrong != NULL)
-        return muckle_wrong_call(call, "%s", wrong);
-    return muckle_finish(probe.file != NULL ? ask_by_file(call, probe, &err) : ask_by_options(call, &probe, &err),
+        return muckle_usage_error(cmdline, "%s", wrong);
+    return muckle_finish(probe.file != NULL ? ask_by_file(cmdline, probe, &err) : ask_by_options(cmdline, &probe, &err),
                          &err);
 }
 
@@ -175,11 +176,11 @@ static const struct muckle_command get_command = {
                "this uses one up.",
 };
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     static const struct muckle_command *const commands[] = { &status_command, &get_command };
 
-    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+    return muckle_dispatch(cmdline, commands, MUCKLE_COUNT(commands));
 }
 
 const struct muckle_command muckle_qkd_command = {

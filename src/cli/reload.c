@@ -4,14 +4,14 @@
 #include "engine/control.h"
 #include "io/capabilities.h"
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     const char *file = NULL;
     const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
     json_t *answer = NULL;
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     /* The systemd unit runs this with the keeper's capabilities, and the answer comes from the engine. */
     if (geteuid() != 0)
         muckle_capabilities_drop();

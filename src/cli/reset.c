@@ -54,7 +54,7 @@ static muckle_result reset(const char *file, const char *name, muckle_error *err
     return MUCKLE_OK;
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     const char *file = NULL, *peer = NULL;
     const struct muckle_option options[] = {
@@ -63,7 +63,7 @@ static int run(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     return muckle_finish(reset(file, peer, &err), &err);
 }
 

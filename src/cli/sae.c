@@ -32,7 +32,7 @@ static const char *full_path(char out[PATH_MAX], const char *path)
     return realpath(path, out) != NULL ? out : path;
 }
 
-static int run_server(const struct muckle_call *call)
+static int run_server(const struct muckle_command_line *cmdline)
 {
     struct muckle_issue_terms terms = { .role = MUCKLE_ISSUED_SERVER };
     struct muckle_words hosts = { 0 };
@@ -47,11 +47,11 @@ static int run_server(const struct muckle_call *call)
     char full[PATH_MAX];
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     for (size_t i = 0; i < hosts.count; i++)
         if (!is_host(hosts.items[i]))
-            return muckle_wrong_call(call, "'%.80s' is no host; give a name or an address, with no port",
-                                     hosts.items[i]);
+            return muckle_usage_error(cmdline, "'%.80s' is no host; give a name or an address, with no port",
+                                      hosts.items[i]);
     terms.name = strlen(hosts.items[0]) <= MUCKLE_ISSUED_NAME_MAX ? hosts.items[0] : "Muckle key service";
     terms.hosts = hosts.items;
     terms.host_count = hosts.count;
@@ -67,7 +67,7 @@ static int run_server(const struct muckle_call *call)
     return MUCKLE_EXIT_OK;
 }
 
-static int run_client(const struct muckle_call *call)
+static int run_client(const struct muckle_command_line *cmdline)
 {
     const char *folder = NULL, *id = NULL, *out = NULL;
     uint64_t days = 0;
@@ -80,16 +80,16 @@ static int run_client(const struct muckle_call *call)
     char path[PATH_MAX];
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (muckle_check_served_id(id, &err) != MUCKLE_OK)
-        return muckle_wrong_call(call, "%s", err.text);
+        return muckle_usage_error(cmdline, "%s", err.text);
     if (strlen(id) > MUCKLE_ISSUED_NAME_MAX)
-        return muckle_wrong_call(call,
-                                 "a certificate's name has at most %d bytes; give a shorter one, and set it as "
-                                 "the SAE's certificate_name",
-                                 MUCKLE_ISSUED_NAME_MAX);
+        return muckle_usage_error(cmdline,
+                                  "a certificate's name has at most %d bytes; give a shorter one, and set it as "
+                                  "the SAE's certificate_name",
+                                  MUCKLE_ISSUED_NAME_MAX);
     if (out == NULL && !muckle_is_name(muckle_text(id), MUCKLE_ISSUED_NAME_MAX))
-        return muckle_wrong_call(call, "'%s' cannot be the name of a folder; give --out", id);
+        return muckle_usage_error(cmdline, "'%s' cannot be the name of a folder; give --out", id);
     muckle_result result =
         out != NULL ? muckle_path(path, &err, "%s", out) : muckle_path(path, &err, "%s/%s", folder, id);
     if (result == MUCKLE_OK && (result = muckle_sae_folder_client(folder, id, days, path, &err)) == MUCKLE_OK)
@@ -99,22 +99,22 @@ static int run_client(const struct muckle_call *call)
     return muckle_finish(result, &err);
 }
 
-static int run_psk(const struct muckle_call *call)
+static int run_psk(const struct muckle_command_line *cmdline)
 {
     const char *path = NULL;
     const struct muckle_option options[] = { { NULL, "FILE", "the new file", .required = true, .text = &path } };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if (strcmp(path, "-") == 0)
-        return muckle_wrong_call(call, "the key goes to a file, not to standard output");
+        return muckle_usage_error(cmdline, "the key goes to a file, not to standard output");
     muckle_result result = muckle_make_folder_for(path, &err);
     if (result == MUCKLE_OK && (result = muckle_sae_write_psk(path, &err)) == MUCKLE_OK)
         muckle_log("wrote %s; name it as the SAE's psk_file, and give the SAE its content as a hex key", path);
     return muckle_finish(result, &err);
 }
 
-static int run_revoke(const struct muckle_call *call)
+static int run_revoke(const struct muckle_command_line *cmdline)
 {
     const char *folder = NULL, *cert = NULL, *name = NULL;
     bool is_old = false;
@@ -125,9 +125,9 @@ static int run_revoke(const struct muckle_call *call)
     };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     if ((cert != NULL) == (name != NULL))
-        return muckle_wrong_call(call, "say what to revoke with just one of CERT and --name");
+        return muckle_usage_error(cmdline, "say what to revoke with just one of CERT and --name");
     if (muckle_sae_folder_revoke(folder, cert, name, &is_old, &err) != MUCKLE_OK)
         return muckle_finish(err.code, &err);
     muckle_log("%s/" MUCKLE_SAE_CRL " lists it now; a node that names this file takes it up within seconds. If the SAE "
@@ -144,7 +144,7 @@ static int run_revoke(const struct muckle_call *call)
     return MUCKLE_EXIT_OK;
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     static const struct muckle_command server = {
         "server",
@@ -162,7 +162,7 @@ static int run(const struct muckle_call *call)
     };
     static const struct muckle_command *const commands[] = { &server, &client, &psk, &revoke };
 
-    return muckle_dispatch(call, commands, MUCKLE_COUNT(commands));
+    return muckle_dispatch(cmdline, commands, MUCKLE_COUNT(commands));
 }
 
 const struct muckle_command muckle_sae_command = {

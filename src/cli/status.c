@@ -120,7 +120,7 @@ static void print_status(const json_t *status)
     muckle_print_key_service(json_object_get(status, "key_service"));
 }
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     const char *file = NULL;
     bool as_json = false;
@@ -131,7 +131,7 @@ static int run(const struct muckle_call *call)
     json_t *status = NULL;
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     muckle_result result = muckle_control_ask_node(&status, file, "status\n", &err);
     if (result != MUCKLE_OK)
         return muckle_finish(result, &err);

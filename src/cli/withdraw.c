@@ -5,13 +5,13 @@
 #include "base/text.h"
 #include "cli/cli.h"
 
-static int run(const struct muckle_call *call)
+static int run(const struct muckle_command_line *cmdline)
 {
     const char *file = NULL;
     const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
     muckle_error err;
 
-    MUCKLE_PARSE(call, options);
+    MUCKLE_PARSE(cmdline, options);
     /* As systemd's ExecStopPost: a daemon that ended with status 0 has withdrawn its keys itself. */
     if (muckle_same_text(getenv("EXIT_CODE"), "exited") && muckle_same_text(getenv("EXIT_STATUS"), "0"))
         return MUCKLE_EXIT_OK;

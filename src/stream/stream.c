@@ -135,7 +135,7 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
         muckle_log("%s", muckle_progress_text(&stream->progress, muckle_node_now(stream->node)).text);
 }
 
-static const struct muckle_channel_user stream_calls = {
+static const struct muckle_channel_user stream_callbacks = {
     .pump = pump,
     .accepted = accepted,
     .stage_failed = stage_failed,
@@ -151,7 +151,7 @@ static void dial(struct stream *stream)
     if (channel == NULL)
         return;
     channel->resume = stream->resume;
-    muckle_channel_attach(channel, &stream_calls, stream);
+    muckle_channel_attach(channel, &stream_callbacks, stream);
 }
 
 static void run(void *owner)
@@ -212,13 +212,13 @@ static void adopt(void *user, struct muckle_channel *channel, const muckle_stage
 
     muckle_listener_free(stream->listener);
     stream->listener = NULL;
-    muckle_channel_attach(channel, &stream_calls, stream);
+    muckle_channel_attach(channel, &stream_callbacks, stream);
     accepted(stream, channel, stage);
 }
 
 muckle_result muckle_stream_listen(const struct muckle_stream_options *options, muckle_error *err)
 {
-    static const struct muckle_listener_user calls = { .admits = admits, .adopt = adopt };
+    static const struct muckle_listener_user callbacks = { .admits = admits, .adopt = adopt };
     MUCKLE_DEFER(close_stream) struct stream stream = { 0 };
     struct muckle_address given = options->address;
 
@@ -229,7 +229,7 @@ muckle_result muckle_stream_listen(const struct muckle_stream_options *options, 
     if (addresses.count == 0)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has no 'listen' under [node]; add one, or give --address",
                            options->config_path);
-    MUCKLE_TRY(muckle_listener_new(&stream.listener, stream.node, &addresses, &calls, &stream, err));
+    MUCKLE_TRY(muckle_listener_new(&stream.listener, stream.node, &addresses, &callbacks, &stream, err));
     if (!options->quiet)
         muckle_listener_announce(stream.listener, &addresses);
     return run_stream(&stream, err);

@@ -58,7 +58,7 @@ static struct muckle_dial_memory *memory_of(const struct muckle_node *node,
     return &node->setup->service_memories[service - node->setup->settings->services];
 }
 
-static void call_service(struct tunnel *tunnel)
+static void dial_service(struct tunnel *tunnel)
 {
     struct muckle_channel *channel = tunnel->channel;
     struct muckle_node *node = channel->node;
@@ -95,7 +95,7 @@ static bool read_name(struct tunnel *tunnel)
         muckle_channel_abort(channel, MUCKLE_ERR_MALFORMED, "the peer named no service");
     } else if (tunnel->named) {
         muckle_lower(tunnel->service, name);
-        call_service(tunnel);
+        dial_service(tunnel);
     }
     return data.len > 0;
 }
@@ -255,7 +255,7 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     free(tunnel);
 }
 
-static const struct muckle_channel_user tunnel_calls = {
+static const struct muckle_channel_user tunnel_callbacks = {
     .pump = pump,
     .accepted = accepted,
     .stage_failed = stage_failed,
@@ -293,7 +293,7 @@ static void join(struct tunnel *tunnel, struct muckle_tunnels *tunnels, struct m
     channel->remote->forwarded++;
     tunnels->open++;
     tunnels->opened++;
-    muckle_channel_attach(channel, &tunnel_calls, tunnel);
+    muckle_channel_attach(channel, &tunnel_callbacks, tunnel);
 }
 
 void muckle_tunnel_open(struct muckle_tunnels *tunnels, const struct muckle_forward_settings *forward, int fd)

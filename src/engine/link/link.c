@@ -8,15 +8,15 @@
 #include "util/log.h"
 
 #define UNANSWERED_MS 500
-#define SLOW_CALL_MS 3000
+#define SLOW_DIAL_MS 3000
 
 static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff *backoff, bool costly)
 {
     return muckle_node_now(link->remote->node) + muckle_backoff_next(backoff, costly, link->remote->settings->rekey);
 }
 
-/* A busy hub leaves calls unanswered, and would then stand idle while its last callers paused. */
-static uint64_t retry_time_after_call(struct muckle_link *link)
+/* A busy hub leaves connections unanswered, and would then stand idle while its last peers paused. */
+static uint64_t retry_time_after_dial(struct muckle_link *link)
 {
     uint64_t now = muckle_node_now(link->remote->node);
 
@@ -167,7 +167,7 @@ static void reconfigured(void *user, struct muckle_channel *channel)
         link->unchecked = false;
 }
 
-static void end_call(struct muckle_link *link)
+static void end_dial(struct muckle_link *link)
 {
     link->dialing = NULL;
     muckle_gate_leave(&link->pass);
@@ -199,11 +199,11 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
         link->channel = NULL;
         channel->node->links--;
     } else {
-        end_call(link);
+        end_dial(link);
     }
     if (link->channel != NULL || link->stopped || link->remote->settings == NULL)
         return;
-    /* The peer has chosen the call of ours that is about to succeed. */
+    /* The peer has chosen the connection of ours that is about to succeed. */
     if (link->dialing != NULL && err->code == MUCKLE_ERR_SUPERSEDED)
         return;
     /* Two nodes of one name would oust each other for ever, each time after a success. */
@@ -213,13 +213,13 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     if (err->code == MUCKLE_ERR_SUPERSEDED)
         link->dial_at = retry_time(link, &link->ousted, true);
     else if (!was_link && !costly)
-        link->dial_at = retry_time_after_call(link);
+        link->dial_at = retry_time_after_dial(link);
     else
         link->dial_at = retry_time(link, &link->backoff, costly);
     muckle_alarm_ring(link->alarm);
 }
 
-static const struct muckle_channel_user link_calls = {
+static const struct muckle_channel_user link_callbacks = {
     .pump = pump,
     .accepted = accepted,
     .stage_failed = stage_failed,
@@ -244,8 +244,8 @@ static bool loses(struct muckle_link *link, const struct muckle_channel *channel
     if (link->channel == NULL)
         return false;
     bool again =
-        !channel->initiator && muckle_twin_note_call(&link->twin, &channel->far, muckle_node_now(channel->node),
-                                                     link->remote->settings->rekey);
+        !channel->initiator && muckle_twin_note_connection(&link->twin, &channel->far, muckle_node_now(channel->node),
+                                                           link->remote->settings->rekey);
     if (from_lower_name(link->channel) != from_lower_name(channel))
         return from_lower_name(link->channel);
     return again && !muckle_link_talk_is_silent(link);
@@ -256,9 +256,9 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
     if (!takes_stage(channel))
         return;
     if (channel == link->dialing || link->dialing == NULL)
-        end_call(link);
+        end_dial(link);
     if (loses(link, channel)) {
-        /* The peer may have called because it lost the winner without our noticing. */
+        /* The peer may have dialled because it lost the winner without our noticing. */
         muckle_link_talk_ping(link);
         dismiss(channel);
         return;
@@ -268,17 +268,17 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
         dismiss(link->channel);
     else
         channel->node->links++;
-    /* A call that the peer has not seen need not win, and would cost another QKD key. */
+    /* A connection that the peer has not seen need not win, and would cost another QKD key. */
     if (link->dialing != NULL && (!from_lower_name(link->dialing) || !muckle_channel_connected(link->dialing))) {
         dismiss(link->dialing);
-        end_call(link);
+        end_dial(link);
     }
     muckle_link_talk_clear(link);
     link->channel = channel;
     if (link->unchecked)
         check_kept_stage(link);
     channel->use = MUCKLE_FOR_LINK;
-    muckle_channel_attach(channel, &link_calls, link);
+    muckle_channel_attach(channel, &link_callbacks, link);
     muckle_link_talk_begin(link);
 }
 
@@ -288,7 +288,7 @@ static void dial(struct muckle_link *link)
 
     link->dialing = muckle_channel_dial(link->remote, &link->remote->settings->addresses, MUCKLE_LINK_PURPOSE, &err);
     if (link->dialing == NULL) {
-        end_call(link);
+        end_dial(link);
         fail(link, "no link", &err);
         link->dial_at = retry_time(link, &link->backoff, false);
         muckle_alarm_by(link->alarm, link->dial_at);
@@ -296,28 +296,28 @@ static void dial(struct muckle_link *link)
     }
     link->dialed_at = muckle_node_now(link->remote->node);
     link->dialing->use = MUCKLE_FOR_LINK;
-    muckle_channel_attach(link->dialing, &link_calls, link);
+    muckle_channel_attach(link->dialing, &link_callbacks, link);
 }
 
 /* Peers that are down or slow must not keep the others waiting. */
-static bool call_has_had_its_time(struct muckle_link *link)
+static bool dial_has_had_its_time(struct muckle_link *link)
 {
     return muckle_alarm_due(link->alarm, link->dialed_at + UNANSWERED_MS) &&
-           (!muckle_channel_connected(link->dialing) || muckle_alarm_due(link->alarm, link->dialed_at + SLOW_CALL_MS));
+           (!muckle_channel_connected(link->dialing) || muckle_alarm_due(link->alarm, link->dialed_at + SLOW_DIAL_MS));
 }
 
 static void run(void *owner)
 {
     struct muckle_link *link = owner;
     const struct muckle_peer_settings *peer = link->remote->settings;
-    bool calls = link->channel == NULL && !link->stopped && peer != NULL && peer->addresses.count > 0;
+    bool dials = link->channel == NULL && !link->stopped && peer != NULL && peer->addresses.count > 0;
 
     if (link->channel != NULL)
         muckle_alarm_ring(link->channel->alarm);
-    if (link->dialing == NULL && calls && muckle_alarm_due(link->alarm, link->dial_at) &&
+    if (link->dialing == NULL && dials && muckle_alarm_due(link->alarm, link->dial_at) &&
         muckle_gate_enter(&link->remote->node->calling, &link->pass, false))
         dial(link);
-    if (link->dialing != NULL ? call_has_had_its_time(link) : !calls)
+    if (link->dialing != NULL ? dial_has_had_its_time(link) : !dials)
         muckle_gate_leave(&link->pass);
 }
 
@@ -327,7 +327,8 @@ void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err)
 
     if (link->channel != NULL || peer == NULL)
         return;
-    /* Our own calls may not reach a peer that has moved to a new machine, and must not hide what its calls show. */
+    /* Our own connections may not reach a peer that has moved to a new machine, and must not hide what its connections
+     * show. */
     if (err->code == MUCKLE_ERR_CONTINUITY && !err->from_peer) {
         forget_apart(link);
         link->apart = strdup(err->text);

@@ -64,7 +64,7 @@ struct muckle_link {
     bool rekeyed;    /* the last rekey succeeded at both ends, and its connection stands */
     unsigned jitter; /* how much of its move to its place in the interval is still to come */
     struct muckle_note why;
-    char *apart; /* why a recent call of the peer found no common state; or NULL */
+    char *apart; /* why a recent connection of the peer found no common state; or NULL */
     uint64_t apart_until;
     uint64_t stages, failures;
 };
@@ -83,7 +83,7 @@ void muckle_link_reconfigure(struct muckle_link *link);
 void muckle_link_recheck(struct muckle_link *link);
 /* After a reset of the peer's state. */
 void muckle_link_start_over(struct muckle_link *link);
-/* It calls the peer no more. */
+/* It dials the peer no more. */
 void muckle_link_stop(struct muckle_link *link);
 /* The peer is up unless this fails. */
 muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *err);

@@ -12,11 +12,12 @@ static uint64_t longest_gap(uint64_t rekey)
     return rekey + rekey / 4 + MARGIN_MS;
 }
 
-bool muckle_twin_note_call(struct muckle_twin *twin, const struct sockaddr_storage *from, uint64_t now, uint64_t rekey)
+bool muckle_twin_note_connection(struct muckle_twin *twin, const struct sockaddr_storage *from, uint64_t now,
+                                 uint64_t rekey)
 {
-    twin->suspected = twin->called_at != 0 && now - twin->called_at < longest_gap(rekey);
-    twin->gap = now - twin->called_at;
-    twin->called_at = now;
+    twin->suspected = twin->connected_at != 0 && now - twin->connected_at < longest_gap(rekey);
+    twin->gap = now - twin->connected_at;
+    twin->connected_at = now;
     twin->caller = *from;
     return twin->suspected;
 }
