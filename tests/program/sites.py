@@ -11,8 +11,8 @@ class Node:
         self.printed = run("init", "-c", self.config, "--name", name, *flags, **options).stdout
         self.fingerprint = fingerprint_in(self.printed)
 
-    def add(self, card, *flags, **options):
-        return run("peer", "add", "-c", self.config, card, *flags, **options)
+    def add(self, *words, **options):
+        return run("peer", "add", "-c", self.config, *words, **options)
 
     def trust(self, other):
         return self.add(other.card, "--fingerprint", other.fingerprint, "--key-file", self.key_file)
