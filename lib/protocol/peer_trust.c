@@ -50,14 +50,14 @@ static muckle_result parse(struct muckle_trust **parsed, const struct muckle_pee
     return MUCKLE_OK;
 }
 
-static bool prepend(struct muckle_peer_trust *trust, adder *add, const struct muckle_buffer *der)
+static bool prepend(struct muckle_peer_trust *trust, adder *add, struct muckle_bytes der)
 {
-    struct object *object = muckle_alloc(sizeof *object + der->len);
+    struct object *object = muckle_alloc(sizeof *object + der.len);
 
     if (object == NULL)
         return false;
-    *object = (struct object){ .next = trust->objects, .add = add, .len = der->len };
-    muckle_copy(object->der, muckle_buffer_bytes(der));
+    *object = (struct object){ .next = trust->objects, .add = add, .len = der.len };
+    muckle_copy(object->der, der);
     trust->objects = object;
     return true;
 }
@@ -69,9 +69,9 @@ static struct muckle_peer_trust *pack(const struct muckle_anchors *anchors)
     bool whole = trust != NULL && (trust->lock = CRYPTO_THREAD_lock_new()) != NULL;
 
     for (size_t i = anchors->crl_count; whole && i-- > 0;)
-        whole = prepend(trust, muckle_trust_add_crls, &anchors->crls[i]->der);
+        whole = prepend(trust, muckle_trust_add_crls, muckle_buffer_bytes(&anchors->crls[i]->der));
     for (size_t i = anchors->root_count; whole && i-- > 0;)
-        whole = trust->has_roots = prepend(trust, muckle_trust_add_roots, &anchors->roots[i]->der);
+        whole = trust->has_roots = prepend(trust, muckle_trust_add_roots, muckle_buffer_bytes(&anchors->roots[i]->der));
     if (!whole) {
         muckle_peer_trust_free(trust);
         return NULL;
@@ -102,6 +102,16 @@ muckle_result muckle_peer_trust_add_roots(struct muckle_peer_trust **trust, stru
 muckle_result muckle_peer_trust_add_crls(struct muckle_peer_trust **trust, struct muckle_bytes file, muckle_error *err)
 {
     return add_file(trust, muckle_trust_add_crls, file, err);
+}
+
+muckle_result muckle_peer_trust_add_unread_root(struct muckle_peer_trust **trust, struct muckle_bytes der,
+                                                muckle_error *err)
+{
+    if ((*trust == NULL && (*trust = pack(&(struct muckle_anchors){ 0 })) == NULL) ||
+        !prepend(*trust, muckle_trust_add_roots, der))
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    (*trust)->has_roots = true;
+    return MUCKLE_OK;
 }
 
 muckle_result muckle_peer_trust_allow_missing_crls(struct muckle_peer_trust **trust, muckle_error *err)

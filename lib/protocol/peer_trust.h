@@ -14,6 +14,9 @@ MUCKLE_MUST_USE muckle_result muckle_peer_trust_add_roots(struct muckle_peer_tru
                                                           muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_peer_trust_add_crls(struct muckle_peer_trust **trust, struct muckle_bytes file,
                                                          muckle_error *err);
+/* Adds one root in DER, whose faults show only when a chain is checked. That saves a hub seconds at each reload. */
+MUCKLE_MUST_USE muckle_result muckle_peer_trust_add_unread_root(struct muckle_peer_trust **trust,
+                                                                struct muckle_bytes der, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_peer_trust_allow_missing_crls(struct muckle_peer_trust **trust, muckle_error *err);
 /* These take NULL, which is a peer with neither. */
 void muckle_peer_trust_free(struct muckle_peer_trust *trust);

@@ -4,8 +4,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include <openssl/evp.h>
+
 #include "base/base64.h"
 #include "base/text.h"
+#include "crypto/library.h"
 #include "pki/trust.h"
 #include "util/file.h"
 #include "util/unicode.h"
@@ -19,6 +22,7 @@
 #define BYTES_A_LINE 48
 #define SCRAPS_MAX 16
 #define SEND_AGAIN "; have it sent again, best as an attachment"
+#define MISSPELT "the card is not written as muckle writes one" SEND_AGAIN
 
 bool muckle_is_wireguard_key(const char *text)
 {
@@ -90,7 +94,8 @@ static void put_der(struct muckle_buffer *out, const char *field, struct muckle_
     muckle_put(out, muckle_text(";\n"));
 }
 
-static void put_fields(struct muckle_buffer *out, const struct muckle_card *card)
+/* All but the certificates. */
+static void put_values(struct muckle_buffer *out, const struct muckle_card *card)
 {
     put_field(out, "version", VERSION, strlen(VERSION));
     put_field(out, "name", card->name, strlen(card->name));
@@ -102,8 +107,6 @@ static void put_fields(struct muckle_buffer *out, const struct muckle_card *card
         put_sae_id(out, card->sae_id);
     if (card->wireguard_key != NULL)
         put_field(out, "wireguard", card->wireguard_key, strcspn(card->wireguard_key, "="));
-    put_der(out, "root", card->root);
-    put_der(out, "certificate", card->certificate);
 }
 
 static muckle_result take_fingerprint(struct muckle_fingerprint *fingerprint, struct muckle_bytes bare_fields)
@@ -148,7 +151,9 @@ muckle_result muckle_card_write(struct muckle_buffer *out, struct muckle_card *c
     MUCKLE_BUFFER fields = { 0 }, bare = { 0 };
 
     MUCKLE_TRY(check_fields(card, err));
-    put_fields(&fields, card);
+    put_values(&fields, card);
+    put_der(&fields, "root", card->root);
+    put_der(&fields, "certificate", card->certificate);
     muckle_unmail(&bare, muckle_buffer_bytes(&fields));
     MUCKLE_TRY(muckle_explain(err, take_fingerprint(&card->fingerprint, muckle_buffer_bytes(&bare))));
     muckle_put(out, muckle_text(BEGIN));
@@ -186,13 +191,23 @@ static const char *unescape(char *text)
     return text;
 }
 
+/* A hub reads thousands, so this takes OpenSSL's base64, which is faster than ours for not being constant in time. */
 static bool take_der(struct muckle_bytes *der, struct muckle_arena *arena, const char *text)
 {
-    size_t size = text != NULL ? muckle_min(strlen(text) * 3 / 4, MUCKLE_CERT_MAX) : 0;
-    uint8_t *room = size > 0 ? muckle_arena_alloc(arena, size) : NULL;
+    size_t digits = text != NULL ? strlen(text) : 0, len = digits * 3 / 4, padded = MUCKLE_BASE64_LEN(len);
+    MUCKLE_BUFFER spelt = { 0 };
 
-    der->data = room;
-    return room != NULL && muckle_base64_decode(room, size, &der->len, muckle_text(text));
+    if (len == 0 || len > MUCKLE_CERT_MAX || digits > padded)
+        return false;
+    uint8_t *room = muckle_arena_alloc(arena, padded / 4 * 3), *work = muckle_buffer_grow(&spelt, padded + 1);
+    if (room == NULL || work == NULL)
+        return false;
+    memset(work, 'A', padded);
+    muckle_copy(work, muckle_text(text));
+    *der = muckle_bytes_at(room, len);
+    return EVP_DecodeBlock(room, work, (int)padded) == (int)(padded / 4 * 3) &&
+           EVP_EncodeBlock(work, room, (int)len) > 0 && strcspn((const char *)work, "=") == digits &&
+           memcmp(work, text, digits) == 0;
 }
 
 static muckle_result read_fields(struct muckle_card *card, struct muckle_arena *arena, char *rest, muckle_error *err)
@@ -219,6 +234,8 @@ static muckle_result read_fields(struct muckle_card *card, struct muckle_arena *
     if (!take_der(&card->root, arena, take_field(&rest, "root")) ||
         !take_der(&card->certificate, arena, take_field(&rest, "certificate")))
         return muckle_fail(err, MUCKLE_ERR_MALFORMED, "the card lacks a field, or has one that no card has");
+    if (strncmp(rest, "fingerprint:", strlen("fingerprint:")) != 0)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, MISSPELT);
     return MUCKLE_OK;
 }
 
@@ -227,8 +244,10 @@ static muckle_result read_card(struct muckle_card *card, struct muckle_arena *ar
 {
     char *last = strstr(fields, ";fingerprint:");
     struct muckle_fingerprint found = { "" };
-    MUCKLE_BUFFER again = { 0 };
+    const char *root = strstr(fields, ";root:");
+    MUCKLE_BUFFER values = { 0 }, again = { 0 }, bare = { 0 };
 
+    muckle_put(&values, muckle_bytes_at(fields, root != NULL ? (size_t)(root + 1 - fields) : 0));
     if (last != NULL) {
         last++;
         MUCKLE_TRY(muckle_explain(err, take_fingerprint(&found, muckle_bytes_at(fields, (size_t)(last - fields)))));
@@ -245,9 +264,13 @@ static muckle_result read_card(struct muckle_card *card, struct muckle_arena *ar
                            "the card was altered: it does not match its own fingerprint" SEND_AGAIN);
     MUCKLE_TRY(read_fields(card, arena, fields, err));
     /* One card has one spelling, so nothing can hide in it unread. */
-    MUCKLE_TRY(muckle_card_write(&again, card, err));
-    if (strcmp(card->fingerprint.text, found.text) != 0)
-        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "the card is not written as muckle writes one" SEND_AGAIN);
+    put_values(&again, card);
+    muckle_unmail(&bare, muckle_buffer_bytes(&again));
+    if (values.failed || again.failed || bare.failed)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    card->fingerprint = found;
+    if (!muckle_equal(muckle_buffer_bytes(&values), muckle_buffer_bytes(&bare)))
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, MISSPELT);
     return MUCKLE_OK;
 }
 

@@ -126,9 +126,14 @@ static muckle_result check_files(struct muckle_checkup *c, const struct muckle_i
 static muckle_result check_peer_trust(struct muckle_checkup *c, const struct muckle_peer_settings *peer,
                                       muckle_error *err)
 {
-    for (size_t i = 0; i < peer->cards.count; i++)
+    for (const struct muckle_card *card = peer->cards.items;
+         card != NULL && card < peer->cards.items + peer->cards.count; card++) {
+        MUCKLE_TRUST *alone = NULL;
+        MUCKLE_TRY(muckle_explain(err, muckle_trust_new(&alone)));
         MUCKLE_TRY(
-            MUCKLE_WITH_OPENSSL(err, check_objects(c, &peer->head, "card", peer->cards.items[i].certificate, err)));
+            muckle_ini_at(&c->settings->ini, &peer->head, "card", muckle_trust_add_roots(alone, card->root, err), err));
+        MUCKLE_TRY(MUCKLE_WITH_OPENSSL(err, check_objects(c, &peer->head, "card", card->certificate, err)));
+    }
     MUCKLE_TRY(check_files(c, &peer->head, "trust", peer->trust, err));
     return check_files(c, &peer->head, "crl", peer->crl, err);
 }

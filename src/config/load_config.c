@@ -2,6 +2,7 @@
 
 #include "config/psk_file.h"
 #include "pki/pem.h"
+#include "protocol/peer.h"
 #include "util/file.h"
 #include "util/passphrase.h"
 
@@ -109,8 +110,9 @@ static muckle_result add_peer(muckle_config *config, const struct muckle_setting
     muckle_peer *peer;
 
     AT(p, NULL, muckle_config_add_peer(config, p->head.name, &peer, err));
+    /* `peer add` has checked a card's root, and `check` does so again. */
     for (size_t i = 0; i < p->cards.count; i++)
-        AT(p, "card", muckle_peer_add_roots(peer, p->cards.items[i].root.data, p->cards.items[i].root.len, err));
+        AT(p, "card", muckle_peer_trust_add_unread_root(&peer->trust, p->cards.items[i].root, err));
     AT(p, "trust", add_files(peer, add_peer_roots, "root certificate", p->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
     AT(p, "crl", add_files(peer, add_peer_crls, "CRL", p->crl, MUCKLE_CRL_FILE_MAX, err));
     if (p->head.says_none)

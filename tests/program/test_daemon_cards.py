@@ -64,7 +64,7 @@ def test_the_old_keys_serve_a_peer_until_it_has_the_new_card(lab, request, calle
     alice, bob = make_pair(lab, qkd=False, rekey="300ms")
     called, calling = (bob, alice) if caller == "alice" else (alice, bob)
     configure(called.dir / f"peers/{caller}.conf", f"peer {caller}", address=f"127.0.0.1:{lab.port + 9}")
-    configure(bob.config, "node", handshake_timeout="3s")
+    configure(bob.config, "node", handshake_timeout="2s")
     program = request.getfixturevalue("release") if old_peer else MUCKLE
     start_daemon(lab, alice.config, program=program)
     start(lab, bob)
