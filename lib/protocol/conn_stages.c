@@ -3,8 +3,8 @@
 
 #include "crypto/library.h"
 #include "protocol/alert.h"
+#include "protocol/brief_work.h"
 #include "protocol/conn.h"
-#include "protocol/light_work.h"
 
 muckle_result muckle_conn_start_stage(muckle_conn *conn)
 {
@@ -274,18 +274,6 @@ muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)
     if (result != MUCKLE_OK && !is_passing(conn, result) && errno == ENOMEM)
         result = MUCKLE_ERR_MEMORY;
     return after_need(conn, follow(conn, result));
-}
-
-bool muckle_conn_work_is_light(const muckle_conn *conn)
-{
-    if (muckle_conn_need(conn) != MUCKLE_NEED_WORK)
-        return false;
-    const struct muckle_mode *mode = conn->handshake->mode;
-
-    for (size_t at = conn->handshake->at; at < mode->count; at++)
-        if (mode->steps[at].content != &muckle_finished)
-            return false;
-    return true;
 }
 
 static bool is_quick(unsigned kem_id)

@@ -74,7 +74,7 @@ static muckle_result bind_all(struct muckle_bound *bound, const struct muckle_lo
     return muckle_fail(err, is_absent(cause) && cause != EAFNOSUPPORT ? MUCKLE_ERR_BUSY : MUCKLE_ERR_IO,
                        "cannot listen on %s: %s%s", muckle_address_text(&lookup->address).text, strerror(cause),
                        cause == EACCES ? "; a port under 1024 takes the capability CAP_NET_BIND_SERVICE"
-                                       : muckle_socket_mend(cause, mark));
+                                       : muckle_socket_advice(cause, mark));
 }
 
 muckle_result muckle_bind(struct muckle_bound *bound, const struct muckle_address *address, muckle_error *err)
@@ -174,7 +174,7 @@ static muckle_result take_over(struct muckle_acceptor *acceptor, struct muckle_b
     return MUCKLE_OK;
 }
 
-/* MUCKLE_ERR_BUSY means that time may mend it. */
+/* MUCKLE_ERR_BUSY means that time may repair it. */
 static muckle_result try_to_listen(struct muckle_acceptor *acceptor, muckle_error *err)
 {
     struct muckle_lookup_ask *lookup = &acceptor->lookup;

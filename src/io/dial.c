@@ -249,7 +249,7 @@ static muckle_result describe_host(const struct muckle_dial *dial, const struct 
     if (lookup->ask.err.code != MUCKLE_OK)
         return muckle_fail(err, MUCKLE_ERR_IO, "%s", lookup->ask.err.text);
     return muckle_fail(err, MUCKLE_ERR_IO, "cannot connect to %s: %s%s", muckle_address_text(&lookup->address).text,
-                       strerror(cause), muckle_socket_mend(cause, dial->network->mark));
+                       strerror(cause), muckle_socket_advice(cause, dial->network->mark));
 }
 
 static muckle_result describe(struct muckle_dial *dial, muckle_error *err)

@@ -231,7 +231,7 @@ int muckle_bound_socket(const union muckle_endpoint *at, uint32_t mark)
     return errno == EACCES ? muckle_socket_borrow(at, mark) : -1;
 }
 
-const char *muckle_socket_mend(int cause, uint32_t mark)
+const char *muckle_socket_advice(int cause, uint32_t mark)
 {
     if (cause == EPERM && mark != 0)
         return "; 'fwmark' takes the capability CAP_NET_ADMIN";

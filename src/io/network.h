@@ -64,6 +64,6 @@ int muckle_tcp_socket(int family, uint32_t mark);
 /* The same, bound for listening. In the engine, the keeper makes either if it takes a capability. */
 int muckle_bound_socket(const union muckle_endpoint *at, uint32_t mark);
 /* What to do about this failure to listen or connect, starting with a semicolon; or nothing. */
-const char *muckle_socket_mend(int cause, uint32_t mark);
+const char *muckle_socket_advice(int cause, uint32_t mark);
 
 #endif

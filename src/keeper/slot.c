@@ -71,7 +71,7 @@ static enum muckle_slot_state begin(struct muckle_slot *slot, enum muckle_slot_s
                                     const struct muckle_slot_key *key, bool repairs)
 {
     muckle_output_prepare(slot->output, key != NULL ? key->bytes : NULL, key != NULL ? key->facts.id : NULL);
-    slot->output->mends = repairs;
+    slot->output->repairs = repairs;
     slot->step_began = now_of(slot);
     return step;
 }
@@ -92,11 +92,11 @@ static enum muckle_slot_state after_failed_repair(struct muckle_slot *slot, cons
 
 static enum muckle_slot_state in_use(struct muckle_slot *slot)
 {
-    if (slot->output->mends)
+    if (slot->output->repairs)
         tell(slot, "the key is back in place", "");
     slot->held = slot->kept.facts;
     slot->use = MUCKLE_USES_KEPT;
-    slot->output->mends = false;
+    slot->output->repairs = false;
     slot->backoff = (struct muckle_backoff){ 0 };
     slot->retry_at = now_of(slot) + MUCKLE_RETRY_FIRST_MS;
     return MUCKLE_SLOT_KEYED;
@@ -111,7 +111,7 @@ static void fall_behind(struct muckle_slot *slot)
 static enum muckle_slot_state tainted(struct muckle_slot *slot)
 {
     if (is_due(slot, slot->retry_at))
-        return begin(slot, MUCKLE_SLOT_WITHDRAWING, NULL, slot->output->mends && !is_there(&slot->held));
+        return begin(slot, MUCKLE_SLOT_WITHDRAWING, NULL, slot->output->repairs && !is_there(&slot->held));
     /* A withdrawal has failed. A new key may still take the old one's place. */
     return is_there(&slot->next.facts) ? begin_install(slot, MUCKLE_SLOT_REPLACING) : MUCKLE_SLOT_TAINTED;
 }
@@ -125,7 +125,7 @@ static enum muckle_slot_state withdrawing(struct muckle_slot *slot)
     if (err->code == MUCKLE_OK) {
         slot->held.time = slot->retry_at = 0;
         slot->use = MUCKLE_USES_NONE;
-        slot->output->mends = slot->output->expired = false;
+        slot->output->repairs = slot->output->expired = false;
         slot->backoff = (struct muckle_backoff){ 0 };
         return MUCKLE_SLOT_EMPTY;
     }
@@ -153,7 +153,7 @@ static enum muckle_slot_state ending_install(struct muckle_slot *slot)
         move_key(&slot->kept, &slot->in_flight);
         return in_use(slot);
     }
-    if (output->err.code != MUCKLE_OK && !output->mends)
+    if (output->err.code != MUCKLE_OK && !output->repairs)
         fail_step(slot);
     muckle_slot_key_clear(&slot->in_flight);
     return MUCKLE_SLOT_TAINTED;
@@ -177,7 +177,7 @@ static enum muckle_slot_state empty(struct muckle_slot *slot)
 /* The output may now hold either key. We go on expecting the older, which decides when both are withdrawn. */
 static enum muckle_slot_state after_failed_install(struct muckle_slot *slot)
 {
-    if (slot->output->mends)
+    if (slot->output->repairs)
         return after_failed_repair(slot, &slot->output->err);
     fail_step(slot);
     muckle_slot_key_clear(&slot->in_flight);
@@ -223,7 +223,7 @@ static enum muckle_slot_state loaded(struct muckle_slot *slot)
 
     if (next != MUCKLE_SLOT_LOADED || !slot->kept.agreed)
         return next;
-    return begin(slot, MUCKLE_SLOT_ACTIVATING, &slot->kept, slot->output->mends);
+    return begin(slot, MUCKLE_SLOT_ACTIVATING, &slot->kept, slot->output->repairs);
 }
 
 static enum muckle_slot_state activating(struct muckle_slot *slot)
@@ -233,7 +233,7 @@ static enum muckle_slot_state activating(struct muckle_slot *slot)
         return MUCKLE_SLOT_ACTIVATING;
     if (slot->output->err.code == MUCKLE_OK)
         return in_use(slot);
-    if (slot->output->mends)
+    if (slot->output->repairs)
         return after_failed_repair(slot, &slot->output->err);
     fail_step(slot);
     slot->kept.agreed = false;
@@ -383,7 +383,7 @@ bool muckle_slot_ended(const struct muckle_slot *slot)
 bool muckle_slot_busy(const struct muckle_slot *slot)
 {
     return is_there(&slot->next.facts) || is_there(&slot->in_flight.facts) ||
-           (!slot->output->mends && slot->kept.agreed &&
+           (!slot->output->repairs && slot->kept.agreed &&
             (slot->state == MUCKLE_SLOT_LOADED || slot->state == MUCKLE_SLOT_ACTIVATING));
 }
 
@@ -406,7 +406,7 @@ const char *muckle_slot_trouble(const struct muckle_slot *slot)
         return output->seen;
     if (slot->use == MUCKLE_USES_NONE)
         return is_there(&slot->held) ? "the key is not in use" : "it holds no key";
-    if (output->mends || slot->state == MUCKLE_SLOT_LAPSED || slot->state == MUCKLE_SLOT_REBINDING)
+    if (output->repairs || slot->state == MUCKLE_SLOT_LAPSED || slot->state == MUCKLE_SLOT_REBINDING)
         return "the key is being put back";
     return slot->use == MUCKLE_USES_OLDER ? "the key is not in use" : NULL;
 }

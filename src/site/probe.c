@@ -76,7 +76,7 @@ static muckle_result reach(struct probe *p, const struct muckle_address *address
     return muckle_fail(err, MUCKLE_ERR_IO, "cannot connect: %s%s", strerror(cause),
                        cause == ECONNREFUSED ? "; start the daemon there, or check the port"
                        : cause == ETIMEDOUT  ? "; check the address, and that firewalls pass TCP to this port"
-                                             : muckle_socket_mend(cause, mark));
+                                             : muckle_socket_advice(cause, mark));
 }
 
 static muckle_result give_qkd_key(struct probe *p, muckle_error *err)

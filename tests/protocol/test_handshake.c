@@ -2,7 +2,6 @@
 #include "support/pair.h"
 
 #include "protocol/impostor.h"
-#include "protocol/light_work.h"
 #include "protocol/wire.h"
 
 #define THREE_SOURCES (MUCKLE_SOURCE_CLASSICAL | MUCKLE_SOURCE_POST_QUANTUM | MUCKLE_SOURCE_QKD)
@@ -288,34 +287,6 @@ static void extensions_are_skipped_but_must_be_well_formed(void **state)
     assert_true(r.failed);
 }
 
-static void note_weight(struct end *end)
-{
-    char *weights = end->context;
-
-    weights[strlen(weights)] = muckle_conn_work_is_light(end->conn) ? 'l' : 'H';
-}
-
-static void only_the_last_macs_are_light_work(void **state)
-{
-    static const char *const expected[][2] = { { "HHHl", "HHl" }, { "HHl", "HH" }, { "HHl", "Hl" } };
-
-    (void)state;
-    for (size_t m = 0; m < MUCKLE_COUNT(test_modes); m++) {
-        WORLD(w, test_modes[m]);
-        char weights[2][16] = { "", "" };
-
-        world_call(&w);
-        w.pair.i.before_work = w.pair.r.before_work = note_weight;
-        w.pair.i.context = weights[0];
-        w.pair.r.context = weights[1];
-        pair_run(&w.pair);
-        assert_agreed(&w.pair, 1);
-        assert_string_equal(weights[0], expected[m][0]);
-        assert_string_equal(weights[1], expected[m][1]);
-        assert_false(muckle_conn_work_is_light(w.pair.i.conn));
-    }
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -332,7 +303,6 @@ int main(void)
         cmocka_unit_test(a_key_id_serves_one_stage_in_any_letter_case),
         cmocka_unit_test(garbage_and_oversize_are_refused_at_once),
         cmocka_unit_test(extensions_are_skipped_but_must_be_well_formed),
-        cmocka_unit_test(only_the_last_macs_are_light_work),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,7 +1,7 @@
 /* Stages keyed by an earlier full stage. */
 #include "support/pair.h"
 
-#include "protocol/light_work.h"
+#include "protocol/brief_work.h"
 #include "protocol/state.h"
 
 #define AGE 600

@@ -3,7 +3,7 @@
 
 #include <time.h>
 
-#include "protocol/light_work.h"
+#include "protocol/brief_work.h"
 #include "util/log.h"
 
 #define BUSY_RETRY_MS 10
@@ -308,8 +308,7 @@ static bool work_on_loop(struct muckle_channel *channel)
     struct muckle_share *share = &channel->node->brief_work;
     uint64_t began = uv_hrtime() / 1000;
 
-    if (!muckle_conn_work_is_light(channel->conn) &&
-        !(muckle_conn_work_is_brief(channel->conn) && muckle_share_is_left(share, began)))
+    if (!muckle_conn_work_is_brief(channel->conn) || !muckle_share_is_left(share, began))
         return false;
     work(channel);
     muckle_share_use(share, began, uv_hrtime() / 1000);

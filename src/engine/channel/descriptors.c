@@ -112,10 +112,8 @@ void muckle_descriptors_share_out(struct muckle_descriptors *descriptors, const 
     muckle_allow_many_files();
     getrlimit(RLIMIT_NOFILE, &limit);
     descriptors->limit = limit.rlim_cur;
-    descriptors->reserve =
-        descriptors->inherited + OWN + DISPLACED + for_peers(settings) + for_kmes(settings) + for_ports(settings);
-    for (size_t i = 0; i < MUCKLE_RESERVE_COUNT; i++)
-        descriptors->reserve += descriptors->reserved[i];
+    descriptors->reserve = descriptors->inherited + descriptors->key_service + OWN + DISPLACED + for_peers(settings) +
+                           for_kmes(settings) + for_ports(settings);
     descriptors->wanted = descriptors->reserve + cost_of(&wish);
     descriptors->caps = descriptors->wanted <= descriptors->limit
                             ? wish

@@ -7,20 +7,13 @@
 
 #include "config/settings.h"
 
-/* The parts that stand on the node, and so state their own need. */
-enum muckle_reserve {
-    MUCKLE_RESERVE_KEY_SERVICE,
-    MUCKLE_RESERVE_COUNT
-};
-
 struct muckle_caps {
     size_t forwarded, strangers, lingering;
     bool cut; /* below what the settings allow */
 };
 
 struct muckle_descriptors {
-    size_t inherited;
-    size_t reserved[MUCKLE_RESERVE_COUNT];
+    size_t inherited, key_service;
 
     size_t limit, reserve, wanted; /* `wanted` is the limit at which nothing is cut */
     struct muckle_caps caps;

@@ -109,9 +109,9 @@ void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, st
     muckle_descriptors_share_out(&node->descriptors, setup->settings);
 }
 
-void muckle_node_reserve(struct muckle_node *node, enum muckle_reserve use, size_t count)
+void muckle_node_reserve(struct muckle_node *node, size_t count)
 {
-    node->descriptors.reserved[use] = count;
+    node->descriptors.key_service = count;
     muckle_descriptors_share_out(&node->descriptors, node->setup->settings);
 }
 

@@ -96,8 +96,8 @@ MUCKLE_MUST_USE muckle_result muckle_node_prepare(struct muckle_node *node, stru
 /* Takes over both. */
 void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, struct muckle_remote **remotes);
 
-/* Keeps `count` descriptors from forwards and strangers, in place of what was last reserved for this use. */
-void muckle_node_reserve(struct muckle_node *node, enum muckle_reserve use, size_t count);
+/* Keeps `count` descriptors for the key service from forwards and strangers, in place of its last reserve. */
+void muckle_node_reserve(struct muckle_node *node, size_t count);
 
 bool muckle_same_addresses(const struct muckle_addresses *a, const struct muckle_addresses *b);
 /* Why one of its ports is not listening yet, or NULL. */

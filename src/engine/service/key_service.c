@@ -139,7 +139,7 @@ void muckle_key_service_commit(struct muckle_key_service *keys, struct muckle_ke
     muckle_service_commit(keys->service, &next->plan, settings);
     check_peers(node);
     take_ports(keys, next);
-    muckle_node_reserve(node, MUCKLE_RESERVE_KEY_SERVICE, connections + keys->port_count * (MUCKLE_BOUND_MAX + 1));
+    muckle_node_reserve(node, connections + keys->port_count * (MUCKLE_BOUND_MAX + 1));
 }
 
 muckle_result muckle_key_service_start(struct muckle_key_service *keys, struct muckle_node *node, muckle_error *err)

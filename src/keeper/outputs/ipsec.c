@@ -88,7 +88,7 @@ static void read_back(struct muckle_output *output)
     muckle_ipsec_answer_call(&ip->move, &ip->charon);
     if (look(ip)) {
         report(ip);
-        /* A mend would do it too, but there is none while the connection is unfit. */
+        /* A repair would do it too, but there is none while the connection is unfit. */
         if (ip->charon.trouble.code == MUCKLE_OK && muckle_output_now(output) >= ip->sweep_at &&
             muckle_ipsec_end_strays(&ip->charon))
             ip->sweep_at = muckle_output_now(output) + SWEEP_EVERY_MS;
@@ -198,7 +198,7 @@ static muckle_result move(struct ipsec *ip)
 
 static muckle_result not_moved(struct ipsec *ip)
 {
-    ip->expects_sa = ip->output.mends;
+    ip->expects_sa = ip->output.repairs;
     report(ip);
     return muckle_fail(&ip->output.err, MUCKLE_ERR_TIMEOUT, "the tunnel does not use the key: %s",
                        muckle_ipsec_why_not_moved(&ip->charon.view));
@@ -209,7 +209,7 @@ static bool activate(struct muckle_output *output)
     struct ipsec *ip = ipsec_of(output);
 
     if (begin(ip, &ip->step)) {
-        ip->move = (struct muckle_ipsec_move){ .began = ip->step.began, .called = output->mends && ip->move.called };
+        ip->move = (struct muckle_ipsec_move){ .began = ip->step.began, .called = output->repairs && ip->move.called };
         ip->charon.view.refused = false;
     }
     muckle_ipsec_answer_call(&ip->move, &ip->charon);

@@ -10,8 +10,8 @@
 #define OTHER_THREADS 64
 
 /* Work on a thread. It has copies of all it needs, so that it can outlast its owner. */
-struct errand {
-    struct muckle_job job;
+struct disk_job {
+    struct muckle_job base;
     struct muckle_alarm *alarm; /* NULL once the owner has left */
     struct muckle_workers *threads;
     struct muckle_disk_work work;
@@ -19,7 +19,7 @@ struct errand {
 
 struct folder {
     struct muckle_group group;
-    struct errand *reading;
+    struct disk_job *reading;
     uint64_t read_at;
     uint64_t worked_at[2]; /* when a step last succeeded, by whether it installed */
 };
@@ -28,8 +28,8 @@ struct file {
     struct muckle_output output;
     struct muckle_member member;
     struct muckle_pass pass;
-    struct errand *errands[2]; /* by whether they install. One that hangs stays here past its step */
-    uint64_t deadline;         /* 0 between steps */
+    struct disk_job *jobs[2]; /* by whether they install. One that hangs stays here past its step */
+    uint64_t deadline;        /* 0 between steps */
     bool started;
     size_t place; /* in the folder's reading, from 1; 0 if that says nothing about what the file is now to hold */
 };
@@ -37,47 +37,47 @@ struct file {
 /* Those that are still with a thread. The list keeps them reachable, for a leak checker. */
 static struct muckle_list orphans = { &orphans, &orphans };
 
-static void free_errand(struct errand *errand)
+static void free_job(struct disk_job *job)
 {
-    muckle_list_remove(&errand->work.link);
-    muckle_disk_work_clear(&errand->work);
-    free(errand);
+    muckle_list_remove(&job->work.link);
+    muckle_disk_work_clear(&job->work);
+    free(job);
 }
 
 static void done(void *owner)
 {
-    struct errand *errand = MUCKLE_OWNER(owner, struct errand, work);
+    struct disk_job *job = MUCKLE_OWNER(owner, struct disk_job, work);
 
-    if (errand->alarm == NULL)
-        free_errand(errand);
+    if (job->alarm == NULL)
+        free_job(job);
     else
-        muckle_alarm_ring(errand->alarm);
+        muckle_alarm_ring(job->alarm);
 }
 
-static struct errand *new_errand(struct muckle_outputs *outputs, muckle_run_fn *work, struct muckle_alarm *alarm)
+static struct disk_job *new_job(struct muckle_outputs *outputs, muckle_run_fn *work, struct muckle_alarm *alarm)
 {
-    struct errand *errand = calloc(1, sizeof *errand);
+    struct disk_job *job = calloc(1, sizeof *job);
 
-    if (errand == NULL)
+    if (job == NULL)
         return NULL;
-    errand->job = (struct muckle_job){ .work = work, .done = done, .owner = &errand->work };
-    errand->alarm = alarm;
-    errand->threads = outputs->threads[work != muckle_disk_remove];
-    return errand;
+    job->base = (struct muckle_job){ .work = work, .done = done, .owner = &job->work };
+    job->alarm = alarm;
+    job->threads = outputs->threads[work != muckle_disk_remove];
+    return job;
 }
 
-static void let_go(struct errand **held)
+static void let_go(struct disk_job **held)
 {
-    struct errand *errand = *held;
+    struct disk_job *job = *held;
 
     *held = NULL;
-    if (errand == NULL)
+    if (job == NULL)
         return;
-    errand->alarm = NULL;
-    if (!errand->job.running || muckle_job_cancel(errand->threads, &errand->job))
-        free_errand(errand);
+    job->alarm = NULL;
+    if (!job->base.running || muckle_job_cancel(job->threads, &job->base))
+        free_job(job);
     else
-        muckle_list_append(&orphans, &errand->work.link);
+        muckle_list_append(&orphans, &job->work.link);
 }
 
 static struct file *member_at(struct muckle_list *item)
@@ -90,13 +90,13 @@ static void begin_reading(struct folder *folder)
     struct muckle_group *group = &folder->group;
 
     folder->read_at = muckle_now(group->outputs->loop);
-    if ((folder->reading = new_errand(group->outputs, muckle_disk_compare, group->alarm)) == NULL)
+    if ((folder->reading = new_job(group->outputs, muckle_disk_compare, group->alarm)) == NULL)
         return;
     MUCKLE_EACH (item, &group->members) {
         struct file *file = member_at(item);
         file->place = file->deadline == 0 ? muckle_disk_work_add(&folder->reading->work, &file->output) : 0;
     }
-    muckle_job_start(folder->reading->threads, &folder->reading->job, false);
+    muckle_job_start(folder->reading->threads, &folder->reading->base, false);
 }
 
 static void run_folder(void *owner)
@@ -104,7 +104,7 @@ static void run_folder(void *owner)
     struct folder *folder = owner;
     struct muckle_group *group = &folder->group;
 
-    if (folder->reading != NULL && !folder->reading->job.running) {
+    if (folder->reading != NULL && !folder->reading->base.running) {
         MUCKLE_EACH (item, &group->members)
             if (member_at(item)->place != 0)
                 muckle_disk_work_report(&folder->reading->work, member_at(item)->place, &member_at(item)->output);
@@ -154,31 +154,31 @@ static void close_file(struct muckle_output *output)
 {
     struct file *file = file_of(output);
 
-    let_go(&file->errands[0]);
-    let_go(&file->errands[1]);
+    let_go(&file->jobs[0]);
+    let_go(&file->jobs[1]);
     muckle_group_leave(&file->member);
 }
 
 /* A removal may pass a write that hangs, which then undoes itself. Nothing else passes what came before. */
 static bool has_turn(struct file *file)
 {
-    for (size_t i = 0; i < MUCKLE_COUNT(file->errands); i++)
-        if (file->errands[i] != NULL && !file->errands[i]->job.running)
-            let_go(&file->errands[i]);
-    return file->errands[0] == NULL && (file->errands[1] == NULL || !file->output.keyed) &&
+    for (size_t i = 0; i < MUCKLE_COUNT(file->jobs); i++)
+        if (file->jobs[i] != NULL && !file->jobs[i]->base.running)
+            let_go(&file->jobs[i]);
+    return file->jobs[0] == NULL && (file->jobs[1] == NULL || !file->output.keyed) &&
            muckle_group_enter(file->member.group, &file->output, &file->pass);
 }
 
 static void start(struct file *file)
 {
     struct muckle_output *output = &file->output;
-    struct errand *errand =
-        new_errand(output->outputs, output->keyed ? muckle_disk_write : muckle_disk_remove, output->alarm);
+    struct disk_job *job =
+        new_job(output->outputs, output->keyed ? muckle_disk_write : muckle_disk_remove, output->alarm);
 
-    file->errands[output->keyed] = errand;
-    file->started = errand != NULL && muckle_disk_work_add(&errand->work, output) != 0;
+    file->jobs[output->keyed] = job;
+    file->started = job != NULL && muckle_disk_work_add(&job->work, output) != 0;
     if (file->started)
-        muckle_job_start(errand->threads, &errand->job, false);
+        muckle_job_start(job->threads, &job->base, false);
     else
         muckle_explain(&output->err, MUCKLE_ERR_MEMORY);
 }
@@ -188,7 +188,7 @@ static void give_up(struct file *file)
     struct muckle_output *output = &file->output;
 
     if (file->started && output->keyed)
-        muckle_disk_work_revoke(&file->errands[1]->work);
+        muckle_disk_work_revoke(&file->jobs[1]->work);
     muckle_error_set(&output->err, MUCKLE_ERR_TIMEOUT, "the disk hangs: %s could not be %s in time",
                      output->peer->key_file, output->keyed ? "written" : "removed");
 }
@@ -206,9 +206,9 @@ static bool change(struct muckle_output *output)
     file->place = 0;
     if (!file->started && has_turn(file) && output->err.code == MUCKLE_OK)
         start(file);
-    if (file->started && !file->errands[output->keyed]->job.running) {
-        output->err = file->errands[output->keyed]->work.err;
-        let_go(&file->errands[output->keyed]);
+    if (file->started && !file->jobs[output->keyed]->base.running) {
+        output->err = file->jobs[output->keyed]->work.err;
+        let_go(&file->jobs[output->keyed]);
     } else if (output->err.code == MUCKLE_OK) {
         if (!output->hurried && !muckle_alarm_due(output->alarm, file->deadline))
             return false;

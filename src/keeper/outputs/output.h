@@ -15,7 +15,7 @@
 /* What reading an output back has shown. */
 enum muckle_reading {
     MUCKLE_AS_LEFT,    /* it holds what we last put there */
-    MUCKLE_CHANGED,    /* it holds something else, or nothing: putting ours back will mend it */
+    MUCKLE_CHANGED,    /* it holds something else, or nothing: putting ours back will repair it */
     MUCKLE_ABSENT,     /* the place itself is gone, so it holds no key and can take none */
     MUCKLE_UNREADABLE, /* it should be readable, but has failed or is late */
     MUCKLE_WRITE_ONLY, /* there is no way to read it */
@@ -50,7 +50,7 @@ struct muckle_output_kind {
     /* One at a time. Each ends by itself, in about command_timeout. */
     muckle_output_step *install;
     muckle_output_step *withdraw;
-    /* Optional: once both ends have reported, and after each mend. The key before stays in use until it succeeds. */
+    /* Optional: once both ends have reported, and after each repair. The key before stays in use until it succeeds. */
     muckle_output_step *activate;
 
     /* Optional: called between steps, whenever the alarm rings. A row reports through muckle_output_saw(). */
@@ -89,7 +89,7 @@ struct muckle_output {
     uint8_t key[MUCKLE_OUTPUT_KEY_LEN];
     uint8_t stage_id[MUCKLE_STAGE_ID_LEN];
     bool keyed;
-    bool mends;   /* the step follows a change from outside */
+    bool repairs; /* the step follows a change from outside */
     bool expired; /* the key to withdraw has reached its age, so the step has little time to spare */
     bool hurried; /* a withdrawal or a newer key waits: an install or activation must end within a second or so */
     muckle_error err;

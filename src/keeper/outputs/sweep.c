@@ -6,7 +6,7 @@
 
 #define RETRY_MS 250
 
-struct chore {
+struct task {
     struct muckle_list link;
     struct muckle_sweep *sweep;
     struct muckle_alarm *alarm;
@@ -18,30 +18,30 @@ struct chore {
 
 static void run(void *owner)
 {
-    struct chore *chore = owner;
-    struct muckle_sweep *sweep = chore->sweep;
-    struct muckle_output *output = chore->output;
+    struct task *task = owner;
+    struct muckle_sweep *sweep = task->sweep;
+    struct muckle_output *output = task->output;
 
-    if (chore->ended || !muckle_alarm_due(chore->alarm, chore->retry_at))
+    if (task->ended || !muckle_alarm_due(task->alarm, task->retry_at))
         return;
-    if (!chore->running)
+    if (!task->running)
         muckle_output_prepare(output, NULL, NULL);
-    if ((chore->running = !(sweep->inspects ? output->kind->inspect : output->kind->withdraw)(output)))
+    if ((task->running = !(sweep->inspects ? output->kind->inspect : output->kind->withdraw)(output)))
         return;
     if (!sweep->inspects && output->err.code != MUCKLE_OK) {
         muckle_log("%s: %s: cannot withdraw the key: %s", output->peer->head.name, output->kind->title,
                    output->err.text);
         muckle_error_set(&output->err, MUCKLE_ERR_IO, "the key for '%s' may still be installed",
                          output->peer->head.name);
-        chore->retry_at = muckle_output_now(output) + RETRY_MS;
-        if (++chore->tries < MUCKLE_OUTPUT_LAST_TRIES) {
-            muckle_alarm_by(chore->alarm, chore->retry_at);
+        task->retry_at = muckle_output_now(output) + RETRY_MS;
+        if (++task->tries < MUCKLE_OUTPUT_LAST_TRIES) {
+            muckle_alarm_by(task->alarm, task->retry_at);
             return;
         }
     }
     if (output->err.code != MUCKLE_OK)
         sweep->failure = output->err;
-    chore->ended = true;
+    task->ended = true;
     if (--sweep->open == 0 && sweep->alone)
         uv_stop(sweep->outputs->loop);
 }
@@ -49,34 +49,34 @@ static void run(void *owner)
 void muckle_sweep_init(struct muckle_sweep *sweep, struct muckle_outputs *outputs)
 {
     *sweep = (struct muckle_sweep){ .outputs = outputs };
-    muckle_list_init(&sweep->chores);
+    muckle_list_init(&sweep->tasks);
 }
 
 void muckle_sweep_add(struct muckle_sweep *sweep, const struct muckle_output_kind *kind,
                       const struct muckle_node_settings *node, const struct muckle_peer_settings *peer)
 {
-    struct chore *chore = calloc(1, sizeof *chore);
+    struct task *task = calloc(1, sizeof *task);
 
-    if (chore != NULL) {
-        chore->sweep = sweep;
-        muckle_list_append(&sweep->chores, &chore->link);
+    if (task != NULL) {
+        task->sweep = sweep;
+        muckle_list_append(&sweep->tasks, &task->link);
     }
-    if (chore == NULL || (chore->alarm = muckle_alarm_new(sweep->outputs->loop, run, chore)) == NULL ||
-        (chore->output = muckle_output_new(kind, sweep->outputs, node, peer, chore->alarm)) == NULL) {
+    if (task == NULL || (task->alarm = muckle_alarm_new(sweep->outputs->loop, run, task)) == NULL ||
+        (task->output = muckle_output_new(kind, sweep->outputs, node, peer, task->alarm)) == NULL) {
         muckle_explain(&sweep->failure, MUCKLE_ERR_MEMORY);
         return;
     }
     sweep->open++;
-    muckle_alarm_ring(chore->alarm);
+    muckle_alarm_ring(task->alarm);
 }
 
 void muckle_sweep_clear(struct muckle_sweep *sweep)
 {
-    for (struct muckle_list *item; (item = muckle_list_take(&sweep->chores)) != NULL;) {
-        struct chore *chore = MUCKLE_OWNER(item, struct chore, link);
-        muckle_output_free(chore->output);
-        muckle_alarm_free(chore->alarm);
-        free(chore);
+    for (struct muckle_list *item; (item = muckle_list_take(&sweep->tasks)) != NULL;) {
+        struct task *task = MUCKLE_OWNER(item, struct task, link);
+        muckle_output_free(task->output);
+        muckle_alarm_free(task->alarm);
+        free(task);
     }
 }
 

@@ -1,4 +1,4 @@
-/* A sweep withdraws the keys of outputs that no keyring looks after, all at once, and logs each failure. */
+/* A sweep withdraws the keys of outputs that no slot looks after, all at once, and logs each failure. */
 #ifndef MUCKLE_KEEPER_OUTPUTS_SWEEP_H
 #define MUCKLE_KEEPER_OUTPUTS_SWEEP_H
 
@@ -6,7 +6,7 @@
 
 struct muckle_sweep {
     struct muckle_outputs *outputs;
-    struct muckle_list chores;
+    struct muckle_list tasks;
     size_t open; /* it has ended at 0 */
     bool alone, inspects;
     muckle_error failure;

@@ -8,7 +8,7 @@
 #define LENGTH_WIDTH 4
 #define READ_MAX 16384
 
-static const char *mend_for(int cause)
+static const char *advice_for(int cause)
 {
     if (cause == EACCES || cause == EPERM)
         return "give this user access to the socket, as docs/ipsec.md shows";
@@ -31,7 +31,7 @@ muckle_result muckle_vici_open(struct muckle_vici *vici, uv_loop_t *loop, const 
         close(fd);
         vici->absent = cause == ENOENT || cause == ECONNREFUSED;
         return muckle_fail(err, cause == EAGAIN ? MUCKLE_ERR_BUSY : MUCKLE_ERR_IO, "cannot reach charon at %s: %s; %s",
-                           path, strerror(cause), mend_for(cause));
+                           path, strerror(cause), advice_for(cause));
     }
     vici->socket = muckle_socket_new(loop, fd, run, owner);
     return muckle_explain(err, vici->socket != NULL ? MUCKLE_OK : MUCKLE_ERR_MEMORY);

@@ -52,7 +52,7 @@ static bool has_command(const struct muckle_node_settings *node)
 
 static bool must_end_session(const struct muckle_output *output)
 {
-    return !output->keyed && !output->mends && output->peer->wireguard_end_session;
+    return !output->keyed && !output->repairs && output->peer->wireguard_end_session;
 }
 
 static bool decode_key(uint8_t key[MUCKLE_WG_KEY_LEN], const char *text)
@@ -123,15 +123,15 @@ static bool wants_key(struct wireguard *w, const struct muckle_wg_entry *entry)
     /* The new key would hide a lapse that no round has found yet. */
     if (w->knows_left && output->reading != MUCKLE_CHANGED && output->reading != MUCKLE_ABSENT) {
         compare(w, entry, w->left);
-        if (output->reading == MUCKLE_CHANGED && !output->mends)
+        if (output->reading == MUCKLE_CHANGED && !output->repairs)
             muckle_output_lapse(output);
     }
-    bool lapsed = output->mends || output->reading == MUCKLE_CHANGED || output->reading == MUCKLE_ABSENT;
-    if (w->keyless && (output->keyed || output->mends || must_end_session(output))) {
+    bool lapsed = output->repairs || output->reading == MUCKLE_CHANGED || output->reading == MUCKLE_ABSENT;
+    if (w->keyless && (output->keyed || output->repairs || must_end_session(output))) {
         w->doubted_since = ANY_TIME;
         w->keyless = false;
     } else if (lapsed && w->doubted_since == 0) {
-        w->doubted_since = w->sound_at == 0 && output->mends ? ANY_TIME : w->sound_at;
+        w->doubted_since = w->sound_at == 0 && output->repairs ? ANY_TIME : w->sound_at;
     }
     return true;
 }
