@@ -89,7 +89,7 @@ class Hub:
     def node_text(self, name: str, sae: str, listen: str | None) -> str:
         kme = self.port + (5 if sae == "bob" else 4)
         return (f"[node]\nname = {name}\ncertificate = cert.pem\nkey = key.pem\ntrust = {self.lab}/root.pem\n"
-                + (f"listen = {listen}\n" if listen else "")
+                f"crl = {self.lab}/ca/crl.pem\n" + (f"listen = {listen}\n" if listen else "")
                 + f"[kme]\nurl = https://127.0.0.1:{kme}\nsae_id = {sae}\nca = {self.lab}/kme/server-ca.pem\n"
                 f"certificate = {self.lab}/{sae}/sae-cert.pem\nkey = {self.lab}/{sae}/sae-key.pem\n")
 
