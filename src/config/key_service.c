@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "config/settings.h"
+#include "config/settings_rules.h"
 #include "util/nearest.h"
 
 #define SERVICE(member, kind) MUCKLE_INI(struct muckle_key_service_settings, member, kind)
@@ -101,7 +101,7 @@ static muckle_result complete_far_sae(struct muckle_settings *s, struct muckle_s
                           "'%s' is for an SAE of this node, but 'peer' says that '%s' lives at %.80s; remove one of "
                           "the two",
                           muckle_sae_table[i].name, sae->head.name, sae->peer_name);
-    AT(sae, "peer", muckle_settings_need_peer(s, sae->peer_name, &sae->peer, err));
+    MUCKLE_TRY(muckle_settings_named_peer(s, &sae->head, sae->peer_name, &sae->peer, err));
     sae->peer_name = sae->peer->head.name;
     return MUCKLE_OK;
 }

@@ -239,6 +239,18 @@ static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer
     return check_wireguard(s, peer, err);
 }
 
+muckle_result muckle_settings_named_peer(const struct muckle_settings *s, const struct muckle_ini_head *head,
+                                         const char *name, const struct muckle_peer_settings **peer, muckle_error *err)
+{
+    muckle_error unknown;
+
+    if (muckle_settings_need_peer(s, name, peer, &unknown) == MUCKLE_OK)
+        return MUCKLE_OK;
+    muckle_error_set(err, unknown.code, "%s (if it is meant to be gone, 'muckle peer remove' disables what names it)",
+                     unknown.text);
+    return muckle_ini_at(&s->ini, head, "peer", unknown.code, err);
+}
+
 static muckle_result complete_forward(struct muckle_settings *s, struct muckle_forward_settings *forward,
                                       muckle_error *err)
 {
@@ -246,8 +258,7 @@ static muckle_result complete_forward(struct muckle_settings *s, struct muckle_f
     if (forward->service == NULL)
         forward->service = forward->head.name;
     MUCKLE_TRY(take_service_name(s, &forward->head, "service", &forward->service, err));
-    MUCKLE_TRY(muckle_ini_at(&s->ini, &forward->head, "peer",
-                             muckle_settings_need_peer(s, forward->peer_name, &forward->peer, err), err));
+    MUCKLE_TRY(muckle_settings_named_peer(s, &forward->head, forward->peer_name, &forward->peer, err));
     const struct muckle_peer_settings *peer = forward->peer;
     forward->peer_name = peer->head.name;
     if (peer->addresses.count == 0)

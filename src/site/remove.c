@@ -112,13 +112,24 @@ static size_t sections_in(const struct muckle_ini *ini, const char *path)
     return count;
 }
 
+/* It also sees a heading that is mistyped. */
+static bool has_two_headings(struct muckle_bytes text)
+{
+    size_t count = 0;
+
+    for (size_t at = 0; at < text.len; at++)
+        count += text.data[at] == '[' && (at == 0 || text.data[at - 1] == '\n');
+    return count > 1;
+}
+
 /* A drop-in that holds the peer alone is deleted, which works on a full disk too. */
 static muckle_result edit_file(const struct removing *r, const struct muckle_ini_file *file,
                                enum muckle_removal_step step, muckle_error *err)
 {
     MUCKLE_BUFFER text = { 0 };
 
-    if (step == MUCKLE_REMOVE_PEER && sections_in(&r->surveyed->ini, file->path) == 1)
+    if (step == MUCKLE_REMOVE_PEER && sections_in(&r->surveyed->ini, file->path) == 1 &&
+        !has_two_headings(file->content))
         return muckle_file_remove(file->path, err);
     MUCKLE_TRY(muckle_removal_text(&text, &r->plan, file, step, err));
     return muckle_rewrite(file->path, &text, err);
@@ -135,7 +146,7 @@ static muckle_result edit_files(const struct removing *r, muckle_error *err)
             if (edit->step == step && muckle_ini_file_at(ini, edit->head->line) != done)
                 MUCKLE_TRY(edit_file(r, done = muckle_ini_file_at(ini, edit->head->line), step, err));
     }
-    /* The peer's own file may be too damaged to show its section. One that loads has no section left, and may stay. */
+    /* The peer's own file may be too damaged to show its section. */
     MUCKLE_TRY(peer_file(path, r, MUCKLE_DROP_IN_ENDING, err));
     if (!muckle_path_exists(path) || sections_in(ini, path) > 0)
         return MUCKLE_OK;

@@ -5,6 +5,7 @@ import pytest
 
 from harness import MUCKLE, configure, run, wait_until
 from nodes import common_key, peer, read_key, start_daemon, wait_for_peer, wait_for_stages
+from routers import Sites, remove_section
 from sites import fingerprint_in, make_pair
 
 
@@ -45,6 +46,22 @@ def test_a_daemon_that_cannot_reload_drops_a_removed_peer(lab, fault):
     assert peer(alice.config)["stages"] == stages and peer(bob.config)["state"] == "down"
     daemon.stop()
     assert files_of(alice, "bob") == []
+
+
+@pytest.mark.parametrize("before", ["nothing", "a faulty edit", "its section is deleted"])
+def test_removal_reaches_the_routers_and_their_waiting_keys(make_lab, before):
+    sites = Sites(make_lab("--key-service")).start()
+    config, waiting = sites.lab.alice, sites.b.draw()
+    if before == "a faulty edit":
+        configure(config, "node", handshake_timeout="soon")
+    elif before == "its section is deleted":
+        remove_section(config, "peer bob")
+        assert "peer remove" in run("reload", "-c", config, status=1).stderr
+    assert "[sae router-b]" in run("peer", "remove", "-c", config, "bob").stdout
+    assert sites.a.again().ask(*sites.a.claim(waiting))[0] != 200
+    assert sites.a.again().ask("router-b/enc_keys")[0] != 200
+    assert not list(config.parent.glob("state/bob.*"))
+    wait_until(lambda: read_key(config.parent / "keys/bob.key") is None, "the key's withdrawal")
 
 
 def test_a_peer_that_is_deleted_by_hand_is_erased_and_comes_back_after_a_reset(lab):

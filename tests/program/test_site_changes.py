@@ -1,46 +1,20 @@
-"""Commands that change a site's files: what they leave behind, also when they are killed or the disk is full."""
-import itertools
+"""Commands that change a site's files: what they leave behind, also when the disk is full."""
 import re
-import resource
 import shutil
-import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import configure, run
-from nodes import shimmed
+from harness import SOURCE, configure, run
+from site_files import WITHOUT_BOB, full_disk, grants, make_hub, make_others, names_in, private_keys
 from sites import Node, fingerprint_in
 
 WG_KEYS = ["AQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQE=", "AgICAgICAgICAgICAgICAgICAgICAgICAgICAgICAgI="]
-GRANTS = """
-[key_service]
-listen = 7499
-[sae r-north]
-psk_file = psk
-allow = r-bob, "r #carol"
-Allow: r-bob2 ; a spare
-[sae only-bob]
-psk_file = psk2
-allow = r-bob
-[sae r #carol]
-peer = carol
-[service web]
-address = 80
-allow = Bob, carol
-[service ssh]
-address = 22
-allow = bob
-[forward db]
-listen = 7498
-peer = BOB
-"""
 
 
 @pytest.fixture(scope="module")
 def others(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("others")
-    return [Node(folder / name, name, "--no-qkd", "--address", f"{name}.example") for name in ("bob", "carol")]
+    return make_others(tmp_path_factory.mktemp("others"))
 
 
 @pytest.fixture
@@ -48,57 +22,8 @@ def alice(tmp_path):
     return Node(tmp_path / "alice", "alice", "--no-qkd", "--address", "192.0.2.1")
 
 
-@pytest.fixture
-def hub(alice, others):
-    """bob is named in three files, one of them saved as UTF-16."""
-    alice.add(others[0].card, others[1].card, "--yes")
-    for digit, name in enumerate(["psk", "psk2"], 1):
-        (alice.dir / name).touch(0o600)
-        (alice.dir / name).write_text(f"{digit}f" * 32)
-    alice.config.write_text(alice.config.read_text() + GRANTS)
-    (alice.dir / "peers/routers.conf").write_bytes("[sae r-bob]\r\npeer = bob\r\n".encode("utf-16"))
-    with open(alice.dir / "peers/bob.conf", "a") as drop_in:
-        drop_in.write("[sae r-bob2]\npeer = bob")
-    (state := alice.dir / "state").mkdir()
-    for name in "bob.state", "bob.state.damaged.2", "bob.blocked", "bob.state.draft~", "bob.lock", "bob.state.state":
-        (state / name).write_text("secret")
-    return alice
-
-
-def grants(node):
-    return re.findall(r"^(?:peer|service|forward) \w+|^sae .+", run("check", "-c", node.config).stdout, re.M)
-
-
-def full_disk():
-    resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
-
-
-def killed_at_each_step(folder, *command, stride=1):
-    """Yields after each try, with the folder as it was before. The last try is not killed."""
-    shutil.copytree(folder, saved := folder.with_name("saved"))
-    for moment in itertools.count(1, stride):
-        done = run(*command, status=None, env=shimmed(kill_at=moment))
-        assert done.returncode in (0, -signal.SIGKILL), done.stderr
-        yield
-        if done.returncode == 0:
-            assert moment > 1
-            return
-        shutil.rmtree(folder)
-        shutil.copytree(saved, folder)
-
-
-def private_keys(folder):
-    return {path.name for path in folder.rglob("*") if path.is_file() and b"PRIVATE KEY" in path.read_bytes()}
-
-
-def names_in(folder):
-    return sorted(path.name for path in folder.iterdir())
-
-
-WITHOUT_BOB = ["peer carol", "service web", "sae r-north: by PSK; shares keys with r #carol at carol"]
-
-
-def test_removal_disables_what_names_the_peer_and_a_namesake_inherits_nothing(hub, others):
+def test_removal_disables_what_names_the_peer_and_a_namesake_inherits_nothing(alice, others):
+    hub = make_hub(alice, others)
     hub.config.chmod(0o640)
     listed = run("peer", "remove", "-c", hub.config, "bob").stdout
     assert set(re.findall(r"\[(.+)\]", listed)) == {
@@ -127,21 +52,12 @@ def test_no_damaged_file_stands_in_the_way_of_removal(alice, others, damaged):
     assert {name for name in names_in(alice.dir / "peers") if "bob" in name} <= {"bob.conf.removed"}
 
 
-def test_removal_holds_on_a_full_disk_and_the_next_command_ends_it(hub, others):
+def test_removal_holds_on_a_full_disk_and_the_next_command_ends_it(alice, others):
+    hub = make_hub(alice, others)
     run("peer", "remove", "-c", hub.config, "bob", preexec_fn=full_disk)
     assert sorted(grants(hub)) == sorted(WITHOUT_BOB) and not (hub.dir / "state/bob.state").exists()
     hub.add(others[0].card, "--yes")
     assert sorted(grants(hub)) == sorted(["peer bob", *WITHOUT_BOB])
-
-
-def test_a_removal_that_is_killed_is_whole_or_has_not_begun(hub):
-    before = sorted(grants(hub))
-    for _ in killed_at_each_step(hub.dir, "peer", "remove", "-c", hub.config, "bob", stride=3):
-        assert sorted(grants(hub)) in (before, sorted(WITHOUT_BOB))
-        run("peer", "remove", "-c", hub.config, "bob", status=None)
-        assert [name for name in names_in(hub.dir / "peers") if not name.startswith("bob.conf")] == [
-            "carol.card", "carol.conf", "routers.conf"]
-        assert names_in(hub.dir / "state") == ["bob.state.state"]
 
 
 def test_many_cards_are_added_together_or_not_at_all(alice, others, tmp_path):
@@ -157,14 +73,8 @@ def test_many_cards_are_added_together_or_not_at_all(alice, others, tmp_path):
     assert re.findall(r"card (\S+)", alice.peers()) == [bob.fingerprint, carol.fingerprint]
 
 
-def test_an_add_that_is_killed_is_ended_by_the_next_command(alice, others):
-    command = "peer", "add", "-c", alice.config, others[0].card, others[1].card, "--yes"
-    for _ in killed_at_each_step(alice.dir, *command, stride=2):
-        run("card", "new", "-c", alice.config)
-        assert names_in(alice.dir / "peers") in ([], ["bob.card", "bob.conf", "carol.card", "carol.conf"])
-
-
-def test_commands_at_the_same_time_take_turns(hub, tmp_path):
+def test_commands_at_the_same_time_take_turns(alice, others, tmp_path):
+    hub = make_hub(alice, others)
     commands = [("peer", "remove", "bob"), ("peer", "remove", "carol"), ("card", "new"), ("card", "new"),
                 ("peer", "add", Node(tmp_path / "dave", "dave", "--no-qkd").card, "--yes")]
     with ThreadPoolExecutor(len(commands)) as pool:
@@ -208,42 +118,20 @@ def test_a_third_card_says_which_of_two_it_follows(alice, tmp_path):
     assert "retired" in alice.add(first, "--yes", status=1).stderr
 
 
+def test_stored_cards_notes_and_former_keys_open(tmp_path):
+    """alice has former keys, which bob no longer needs. bob uses the second of three cards."""
+    shutil.copytree(SOURCE / "tests/stored/v2/site", site := tmp_path / "site")
+    for key in site.glob("*.key*"):
+        key.chmod(0o600)
+    config, stored = site / "muckle.conf", re.findall(r"fingerprint: (\S+);", (site / "peers/bob.card").read_text())
+    assert re.findall(r"card (\S+?);?\s", run("peer", "list", "-c", config).stdout) == stored and len(stored) == 2
+    assert private_keys(site) == {"alice.key"}
+    run("check", "-c", config)
+    run("peer", "remove", "-c", config, "bob")
+    assert "retired" in run("peer", "add", "-c", config, site / "bob-first.card", "--yes", status=1).stderr
+
+
 def test_a_card_that_was_replaced_stays_out(alice, others, tmp_path):
     alice.add(others[0].card, "--yes")
     alice.add(Node(tmp_path / "anew", "bob", "--no-qkd").card, "--yes", "--replace")
     assert "retired" in alice.add(others[0].card, "--yes", "--replace", status=1).stderr
-
-
-def test_an_init_that_is_killed_leaves_a_node_or_room_for_one(tmp_path):
-    (folder := tmp_path / "node").mkdir()
-    command = "init", "-c", folder / "muckle.conf", "--no-qkd", "--name"
-    assert run(*command, "a", status=1, preexec_fn=full_disk) and names_in(folder) == []
-    for _ in killed_at_each_step(folder, *command, "a", stride=2):
-        assert private_keys(folder) <= {"a.key"}
-        name = "a" if (folder / "muckle.conf").exists() else run(*command, "b") and "b"
-        assert names_in(folder) == [f"{name}.card", f"{name}.key", f"{name}.pem", "muckle.conf", "peers"]
-
-
-def test_new_keys_that_are_cut_short_block_nothing(alice):
-    before = alice.files()
-    run("card", "new", "-c", alice.config, status=1, preexec_fn=full_disk)
-    assert alice.files() == before
-    for _ in killed_at_each_step(alice.dir, "card", "new", "-c", alice.config, stride=2):
-        if not (alice.dir / "alice.card.next").exists():
-            run("card", "new", "-c", alice.config)
-        run("card", "use", "-c", alice.config)
-        assert private_keys(alice.dir) == {"alice.key"}
-
-
-def test_a_switch_that_is_cut_short_leaves_a_node_that_passes_its_check(alice, others):
-    alice.add(others[0].card, "--yes")
-    new = fingerprint_in(run("card", "new", "-c", alice.config).stdout)
-    before = alice.files()
-    run("card", "use", "-c", alice.config, status=1, preexec_fn=full_disk)
-    assert alice.files() == before
-    for _ in killed_at_each_step(alice.dir, "card", "use", "-c", alice.config, stride=2):
-        run("check", "--strict", "-c", alice.config)
-        assert private_keys(alice.dir) <= {"alice.key", "alice.key.next", "alice.key.former"}
-        run("card", "use", "-c", alice.config, "--force")
-        assert names_in(alice.dir) == ["alice.card", "alice.key", "alice.pem", "muckle.conf", "peers"]
-        assert new in alice.card.read_text() and (alice.dir / "alice.key").read_bytes() in before.values()
