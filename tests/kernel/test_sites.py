@@ -67,8 +67,7 @@ def test_the_key_changes_and_the_tunnel_goes_on(fast_sites):
 def test_a_folder_that_a_container_has_mounted_outlives_the_daemon(sites):
     alice, _ = sites
     alice.run("mkdir container; mount --bind /run/muckle container; systemctl stop muckle; systemctl start muckle")
-    assert alice.run("ls container") == alice.run("ls /run/muckle") != ""
-    alice.run("umount container")
+    alice.run("touch /run/muckle/new.key; rm container/new.key; umount container")
     wait_for_tunnel(sites)
 
 
