@@ -10,6 +10,9 @@ from guest import at_each, wait_until
 PAIRS = [("https://192.0.2.1:7404", "https://192.0.2.1:7405"), ("alice-bob", "alice-bob"), ("alice", "bob"),
          ("192.0.2.1", "192.0.2.2"), ("10.9.0.1", "10.9.0.2"), ("10.1.0.", "10.2.0.")]
 SWAPS = dict(PAIRS + [pair[::-1] for pair in PAIRS])
+# The one step that is not in the manual: on a busy machine, emulation misses the default deadlines.
+BE_PATIENT = (r"sed -i -e '/^.node.$/a handshake_timeout = 2m\ncommand_timeout = 2m' -e '/^.kme.$/a timeout = 1m' "
+              "/etc/muckle/muckle.conf")
 
 
 def for_site(guest, text):
@@ -64,6 +67,7 @@ def follow_two_sites(guests, package):
 
     printed = dict(zip(guests, page.follow(guests, "muckle init")))
     for guest in guests:
+        guest.run(BE_PATIENT)
         guest.other.write(f"{guest.name}.card", guest.run(f"cat /etc/muckle/{guest.name}.card") + "\n")
     at_each(guests, lambda guest: guest.run(
         page.block(guest, "muckle peer add") + f" --fingerprint '{fingerprint_in(printed[guest.other])}'"))
@@ -83,7 +87,7 @@ def peer_status(guest):
 
 
 def wait_until_up(guest):
-    wait_until(lambda: peer_status(guest).get("state") == "up", lambda: f"up: {peer_status(guest)}", pause=1)
+    wait_until(lambda: peer_status(guest).get("state") == "up", lambda: f"up: {peer_status(guest)}", pause=2)
 
 
 def wait_for_tunnel(guests):
