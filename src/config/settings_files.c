@@ -74,18 +74,23 @@ static bool is_credential(const char *setting)
     return false;
 }
 
-static void stamp_file(void *sum, const struct muckle_ini_head *head, const char *setting, const char *path)
+static void add_facts(uint64_t *stamp, const char *path, mode_t kind)
 {
-    uint64_t *stamp = sum;
     struct stat info = { 0 };
 
-    (void)head;
-    if (!is_credential(setting) || (stat(path, &info) == 0 && !S_ISREG(info.st_mode)))
+    if (stat(path, &info) == 0 && (info.st_mode & S_IFMT) != kind)
         return;
     const uint64_t facts[] = { info.st_dev, info.st_ino, (uint64_t)info.st_size, (uint64_t)info.st_ctim.tv_sec,
                                (uint64_t)info.st_ctim.tv_nsec };
     for (size_t i = 0; i < MUCKLE_COUNT(facts); i++)
         *stamp = (*stamp ^ *stamp >> 32 ^ facts[i]) * UINT64_C(0x9e3779b97f4a7c15);
+}
+
+static void stamp_file(void *stamp, const struct muckle_ini_head *head, const char *setting, const char *path)
+{
+    (void)head;
+    if (is_credential(setting))
+        add_facts(stamp, path, S_IFREG);
 }
 
 uint64_t muckle_credentials_stamp(const struct muckle_settings *s)
@@ -95,5 +100,18 @@ uint64_t muckle_credentials_stamp(const struct muckle_settings *s)
     muckle_ini_each_path(&s->ini, stamp_file, &stamp);
     if (s->node->former.key != NULL)
         stamp_file(&stamp, &s->node->head, "key", s->node->former.key);
+    return stamp;
+}
+
+uint64_t muckle_settings_stamp(const struct muckle_settings *s)
+{
+    uint64_t stamp = muckle_credentials_stamp(s);
+
+    for (size_t i = 0; i < s->ini.file_count; i++)
+        add_facts(&stamp, s->ini.files[i].path, S_IFREG);
+    for (size_t i = 0; i < s->peer_count; i++)
+        if (s->peers[i].psk_file != NULL)
+            add_facts(&stamp, s->peers[i].psk_file, S_IFREG);
+    add_facts(&stamp, s->node->peer_dir, S_IFDIR);
     return stamp;
 }

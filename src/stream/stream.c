@@ -5,6 +5,7 @@
 #include "engine/channel/listener.h"
 #include "engine/channel/report.h"
 #include "io/backoff.h"
+#include "stream/follow.h"
 #include "stream/stdio_pump.h"
 #include "util/log.h"
 
@@ -15,6 +16,7 @@ struct stream {
     struct muckle_node *node;
     struct muckle_alarm *alarm;
     struct muckle_stdio *stdio;
+    struct muckle_follower *follower;
     struct muckle_listener *listener;
 
     struct muckle_remote *remote;
@@ -177,12 +179,16 @@ static muckle_result open_stream(struct stream *stream, const struct muckle_stre
     MUCKLE_TRY(muckle_node_new(&stream->node, options->config_path, false, err));
     stream->alarm = muckle_alarm_new(stream->node->loop, run, stream);
     stream->stdio = muckle_stdio_new(stream->node->loop, &stream->progress);
-    return muckle_explain(err, stream->alarm != NULL && stream->stdio != NULL ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
+    stream->follower = muckle_follower_new(stream->node);
+    return muckle_explain(err, stream->alarm != NULL && stream->stdio != NULL && stream->follower != NULL
+                                   ? MUCKLE_OK
+                                   : MUCKLE_ERR_MEMORY);
 }
 
 static void close_stream(struct stream *stream)
 {
     muckle_stdio_free(stream->stdio);
+    muckle_follower_free(stream->follower);
     muckle_alarm_free(stream->alarm);
     muckle_node_free(&stream->node);
 }
