@@ -91,12 +91,12 @@ def test_a_crl_counts_within_its_scope(root, rsa):
         assert_named(verify(root, named, "--crl", crl, status=1), name)
 
 
-def equip(lab, mode, trust, **nodes):
+def equip(lab, mode, trust, crl=None, **nodes):
     prefix = "signing_" if mode == "signature" else ""
     for name, (chain, key) in nodes.items():
-        files = dict.fromkeys(["certificate", "key", "signing_certificate", "signing_key", "crl"])
+        files = dict.fromkeys(["certificate", "key", "signing_certificate", "signing_key"])
         configure(getattr(lab, name), "node", **{**files, prefix + "certificate": chain, prefix + "key": key},
-                  trust=trust)
+                  trust=trust, crl=crl)
         configure(getattr(lab, name), "peer " + ("bob" if name == "alice" else "alice"), mode=mode)
 
 
@@ -142,12 +142,11 @@ def test_the_release_takes_what_we_issue(lab, tmp_path, release, old, new):
     files = {"alice": (site.chain, site.key), "bob": (site.node("bob"), site.dir / "bob.key")}
     usage = OpenSSL(False)("x509", "-in", site.chain, "-noout", "-ext", "keyUsage")
     assert usage.splitlines()[1].strip() == "Key Agreement"
-    equip(lab, "kem", site.trust, **files)
-    for config in lab.alice, lab.bob:
-        configure(config, "node", crl=f"{site.root}/crl.pem, {site.ca}/crl.pem")
+    crls = f"{site.root}/crl.pem, {site.ca}/crl.pem"
+    equip(lab, "kem", site.trust, crls, **files)
     call(lab, release, old)
 
     pki("keygen", site.dir / "p384.key", "--algorithm", "ML-KEM-768+P-384")
     pki("issue", "--ca", site.ca, "--name", new, site.dir / "p384.pub", "--out", site.dir / "p384.pem")
-    equip(lab, "kem", site.trust, **{new: (site.dir / "p384.pem", site.dir / "p384.key")})
+    equip(lab, "kem", site.trust, crls, **{new: (site.dir / "p384.pem", site.dir / "p384.key")})
     call(lab, release, old)

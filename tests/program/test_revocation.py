@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from harness import configure, run, wait_until
-from nodes import (configure_both, key_files, peer, reload, renew, shimmed, start_daemon, start_daemons, wait_for_peer,
-                   wait_for_stages)
+from nodes import (configure_both, key_files, listen, peer, reload, renew, shimmed, start_daemon, start_daemons,
+                   wait_for_peer, wait_for_stages, write_script)
 from routers import Router, Sites, remove_section, service
 
 NOT_FOUND = "400 one or more keys specified are not found on KME"
@@ -225,3 +225,46 @@ def test_the_cas_of_the_release_work_without_a_crl_and_revoking_says_so(release,
     subprocess.run([release, "check", "-c", alice], check=True, capture_output=True)
     configure(alice, "node", crl="../ca/crl.pem")
     assert "revoked" in run("check", "-c", alice, status=1).stderr
+
+
+@pytest.mark.parametrize("linked", [True, False])
+def test_an_output_that_missed_the_new_key_loses_that_of_the_old_certificate(lab, linked):
+    configure_both(lab, rekey="5m", max_key_age="30m")
+    held, stuck = lab.dir / "held", lab.dir / "stuck"
+    script = write_script(lab.dir / "output", f'[ $MUCKLE_EVENT = install -a -e {stuck} ] && exit 1\n'
+                                              f'echo $MUCKLE_EVENT > {held}')
+    configure_both(lab, key_file=None, key_command="true")
+    configure(lab.bob, "peer alice", key_command=script, address=None)
+    lab.start_kme()
+    alice, bob = start_daemons(lab)
+    stuck.touch()
+    old = shutil.copy(lab.dir / "alice/cert.pem", lab.dir / "old.pem")
+    alice.stop(status=0)
+    renew(lab, "alice", 30)
+    alice = start_daemon(lab, lab.alice)
+    bob.wait_for_log("rekey failed")
+    if not linked:
+        alice.stop(status=0)
+    reload(bob)
+    assert peer(lab.bob)["key_age"] is not None and held.read_text() == "install\n"
+    run("pki", "revoke", "--ca", lab.dir / "ca", old)
+    reload(bob)
+    wait_until(lambda: held.read_text() == "withdraw\n")
+    assert peer(lab.bob)["key_age"] is None
+
+
+@pytest.mark.parametrize("how", ["revoked", "removed"])
+def test_a_stream_ends_with_the_trust_in_its_peer(lab, how):
+    lab.start_kme()
+    listener = listen(lab)
+    caller = lab.spawn("connect", "-c", lab.alice, "bob", stdin=subprocess.PIPE)
+    with caller.stdin:
+        caller.stdin.write(b"early")
+        caller.stdin.flush()
+        wait_until(lambda: listener.output() == b"early")
+        if how == "revoked":
+            run("pki", "revoke", "--ca", lab.dir / "ca", "--name", "alice")
+        else:
+            remove_section(lab.bob, "peer alice")
+        assert how in listener.finish(status=1).log()
+        caller.finish(status=1)

@@ -42,6 +42,7 @@ static void forget_apart(struct muckle_link *link)
 static void withdraw(struct muckle_link *link)
 {
     link->remote->has_parent = false;
+    muckle_kept_stage_clear(&link->replaced);
     muckle_keyring_withdraw(link->keyring);
 }
 
@@ -53,6 +54,34 @@ static void revoke_keys(struct muckle_link *link)
     withdraw(link);
 }
 
+void muckle_link_keep_stage(struct muckle_link *link)
+{
+    const muckle_conn *conn = link->channel->conn;
+
+    if (link->kept.peer_name[0] != '\0' && !muckle_kept_stage_is_like(&link->kept, conn)) {
+        /* We remember two, so the keys of a third could not be judged. */
+        if (link->replaced.peer_name[0] != '\0' && !muckle_kept_stage_is_like(&link->replaced, conn))
+            withdraw(link);
+        muckle_kept_stage_clear(&link->replaced);
+        link->replaced = link->kept;
+        link->kept = (struct muckle_kept_stage){ 0 };
+    }
+    muckle_kept_stage_take(&link->kept, conn);
+}
+
+/* An output that has failed to take the newest key may hold one from a certificate or PSK that has been replaced. */
+static void check_replaced_stage(struct muckle_link *link)
+{
+    muckle_error err;
+
+    if (link->replaced.peer_name[0] == '\0' ||
+        muckle_kept_stage_check(&link->replaced, link->remote->node->setup->config, time(NULL), &err) == MUCKLE_OK)
+        return;
+    muckle_log("%s: withdrawing its keys, since an output may hold an older one that is not allowed: %s",
+               link->remote->name, err.text);
+    withdraw(link);
+}
+
 /* With no connection to check, the stage that the keys came from is judged by the new configuration. */
 static void check_kept_stage(struct muckle_link *link)
 {
@@ -61,8 +90,10 @@ static void check_kept_stage(struct muckle_link *link)
 
     link->unchecked = false;
     if (link->kept.peer_name[0] == '\0' ||
-        muckle_kept_stage_check(&link->kept, remote->node->setup->config, time(NULL), &err) == MUCKLE_OK)
+        muckle_kept_stage_check(&link->kept, remote->node->setup->config, time(NULL), &err) == MUCKLE_OK) {
+        check_replaced_stage(link);
         return;
+    }
     if (remote->settings != NULL)
         muckle_log("%s: withdrawing its keys, which the new configuration does not allow: %s", remote->name, err.text);
     revoke_keys(link);
@@ -75,6 +106,7 @@ static void settled(struct muckle_link *link)
 
     if (muckle_note_recall(&link->talk.failure, &err) != MUCKLE_OK) {
         fail(link, "rekey failed", &err);
+        check_replaced_stage(link);
         if (!link->talk.will_ask && !link->talk.peer_will_ask && (channel->initiator || link->talk.failed_late))
             muckle_channel_rekey_by(channel, retry_time(link, &link->backoff, true));
         return;
@@ -84,6 +116,7 @@ static void settled(struct muckle_link *link)
         link->jitter = muckle_node_is_hub(channel->node) ? muckle_jitter_for(channel->node->jitters++) : 0;
     channel->jitter = muckle_jitter_take(&link->jitter);
     link->rekeyed = true;
+    muckle_kept_stage_clear(&link->replaced);
     forget_apart(link);
     muckle_note_clear(&link->why);
     link->stages++;
@@ -163,8 +196,11 @@ static void reconfigured(void *user, struct muckle_channel *channel)
 {
     struct muckle_link *link = user;
 
-    if (channel == link->channel)
+    /* A rekey that is under way replaces the keys as soon as a withdrawal would. Its failure checks the rest. */
+    if (channel == link->channel && link->talk.phase == MUCKLE_LINK_SETTLED) {
         link->unchecked = false;
+        check_replaced_stage(link);
+    }
 }
 
 static void end_dial(struct muckle_link *link)
@@ -428,6 +464,7 @@ void muckle_link_free(struct muckle_remote *remote)
     muckle_keyring_free(remote->keying->keyring);
     forget_apart(remote->keying);
     muckle_kept_stage_clear(&remote->keying->kept);
+    muckle_kept_stage_clear(&remote->keying->replaced);
     muckle_note_clear(&remote->keying->why);
     muckle_list_remove(&remote->keying->recheck);
     muckle_gate_leave(&remote->keying->pass);

@@ -49,9 +49,10 @@ struct muckle_link {
 
     struct muckle_channel *channel; /* the established one that keys the outputs */
     struct muckle_link_talk talk;
-    struct muckle_kept_stage kept; /* what the outputs' keys rest on */
-    bool unchecked;                /* that has yet to pass under a new configuration */
-    struct muckle_list recheck;    /* in the reload's queue */
+    struct muckle_kept_stage kept;     /* what the outputs' keys rest on */
+    bool unchecked;                    /* that has yet to pass under a new configuration */
+    struct muckle_kept_stage replaced; /* an unlike one before it, while an output may still hold its key */
+    struct muckle_list recheck;        /* in the reload's queue */
     struct muckle_twin twin;
     struct muckle_notice expiry_notice;
 
@@ -76,6 +77,8 @@ void muckle_link_free(struct muckle_remote *remote);
 
 /* Takes a connection whose first stage was accepted just now. */
 void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel);
+/* Both ends hold the connection's latest stage, whose keys now go to the outputs. */
+void muckle_link_keep_stage(struct muckle_link *link);
 /* Someone failed a handshake in the peer's name. It changes nothing, but may be why the link is down. */
 void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err);
 /* After muckle_channels_reconfigure(). The peer's chain is checked anew at the second, or at its next stage. */

@@ -59,7 +59,7 @@ static void confirm(struct muckle_link *link)
     struct muckle_remote *remote = link->remote;
 
     link->talk.phase = MUCKLE_LINK_EXPORTING;
-    muckle_kept_stage_take(&link->kept, link->channel->conn);
+    muckle_link_keep_stage(link);
     muckle_keyring_begin(link->keyring, muckle_conn_stage(link->channel->conn), link->talk.accepted_at);
     muckle_copy(remote->parent, stage_id(link));
     remote->has_parent = true;
