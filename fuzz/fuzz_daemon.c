@@ -75,7 +75,7 @@ static void play_link(struct muckle_channel *channel, struct muckle_reader *scri
 
 static void pump(struct muckle_channel *channel)
 {
-    while (channel->life->verdict.code == MUCKLE_OK && channel->life->calls->pump(channel->life->user, channel))
+    while (channel->life->verdict.code == MUCKLE_OK && channel->life->callbacks->pump(channel->life->user, channel))
         continue;
 }
 
@@ -98,7 +98,7 @@ static void play_forward(struct muckle_channel *channel, struct muckle_reader *s
     struct muckle_bytes name = muckle_read_sized(&stream, 1);
     bool named = !stream.failed && muckle_is_name(name, MUCKLE_NAME_MAX);
     assert_int_equal(channel->life->verdict.code, named ? MUCKLE_ERR_REFUSED : MUCKLE_ERR_MALFORMED);
-    channel->life->calls->ended(channel->life->user, channel, NULL);
+    channel->life->callbacks->ended(channel->life->user, channel, NULL);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

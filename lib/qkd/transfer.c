@@ -227,12 +227,12 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
     const char *detail = transfer->detail[0] != '\0' ? transfer->detail : curl_easy_strerror(code);
     /* A request that went out may have used up a key, which the caller must be able to tell. */
     muckle_result cut = transfer->sent > 0 ? MUCKLE_ERR_TRUNCATED : MUCKLE_ERR_IO;
-    const char *mend = transfer->settings->identity.chain.len > 0
-                           ? "use a certificate from the CA that it trusts, and register a renewed one"
-                           : "give a client certificate, as none is set";
+    const char *repair = transfer->settings->identity.chain.len > 0
+                             ? "use a certificate from the CA that it trusts, and register a renewed one"
+                             : "give a client certificate, as none is set";
 
     if (refuses_certificate(detail))
-        return muckle_fail(err, MUCKLE_ERR_REFUSED, "refuses our certificate (%s); %s", detail, mend);
+        return muckle_fail(err, MUCKLE_ERR_REFUSED, "refuses our certificate (%s); %s", detail, repair);
     if (code == CURLE_COULDNT_CONNECT && transfer->socket_error != 0)
         return explain_socket(transfer, err);
     switch (code) {
@@ -263,7 +263,7 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
         return muckle_fail(err, MUCKLE_ERR_IO,
                            "broke off the TLS handshake (%s); check that this port speaks TLS 1.2 or later, and if "
                            "so, %s",
-                           detail, mend);
+                           detail, repair);
     case CURLE_GOT_NOTHING:
     case CURLE_SEND_ERROR:
     case CURLE_RECV_ERROR:
@@ -274,7 +274,7 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
         return muckle_fail(err, cut,
                            "closed the connection without a reply (%s); if it always does, it may refuse our "
                            "certificate: %s",
-                           detail, mend);
+                           detail, repair);
     default:
         return muckle_fail(err, MUCKLE_ERR_MALFORMED, "sent a broken HTTP reply (%s); check the URL's port", detail);
     }

@@ -168,7 +168,7 @@ static void close_streams(struct streams *streams)
 }
 
 /* On failure errno holds the cause. */
-static bool launch(struct muckle_child *child, const struct muckle_child_call *call)
+static bool launch(struct muckle_child *child, const struct muckle_child_command *command)
 {
     void *shared = mmap(NULL, sizeof(int), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 
@@ -176,12 +176,13 @@ static bool launch(struct muckle_child *child, const struct muckle_child_call *c
         return false;
     child->exec_failure = shared;
     MUCKLE_DEFER(close_streams) struct streams streams = { 0 };
-    bool ready = add_stream(&streams, pipe_holding(call->input)) &&
-                 add_stream(&streams, open_outflow(child, &child->output, call->capture)) &&
+    bool ready = add_stream(&streams, pipe_holding(command->input)) &&
+                 add_stream(&streams, open_outflow(child, &child->output, command->capture)) &&
                  add_stream(&streams, open_outflow(child, &child->messages, MUCKLE_CHILD_LOG_MAX));
     if (!ready || uv_signal_start(&child->watch, reap_own, SIGCHLD) != 0)
         return false;
-    child->pid = muckle_spawn(call->argv, call->environment, streams.fds, streams.count, call->powerless, shared);
+    child->pid =
+        muckle_spawn(command->argv, command->environment, streams.fds, streams.count, command->powerless, shared);
     return child->pid > 0;
 }
 
@@ -208,8 +209,9 @@ void muckle_child_free(struct muckle_child *child)
     uv_close((uv_handle_t *)&child->watch, muckle_free_handle);
 }
 
-muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, const struct muckle_child_call *call,
-                                 struct muckle_alarm *alarm, muckle_error *err)
+muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop,
+                                 const struct muckle_child_command *command, struct muckle_alarm *alarm,
+                                 muckle_error *err)
 {
     struct muckle_child *made = calloc(1, sizeof *made);
 
@@ -217,16 +219,16 @@ muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop, c
         free(made);
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     }
-    if (!launch(made, call)) {
-        muckle_error_set(err, MUCKLE_ERR_IO, "cannot run %s: %s", call->argv[0], uv_strerror(-errno));
+    if (!launch(made, command)) {
+        muckle_error_set(err, MUCKLE_ERR_IO, "cannot run %s: %s", command->argv[0], uv_strerror(-errno));
         muckle_child_free(made);
         return MUCKLE_ERR_IO;
     }
     muckle_list_append(&running, &made->link);
-    snprintf(made->name, sizeof made->name, "%s", call->argv[0]);
+    snprintf(made->name, sizeof made->name, "%s", command->argv[0]);
     made->alarm = alarm;
-    made->timeout = call->timeout;
-    made->deadline = muckle_now(loop) + call->timeout;
+    made->timeout = command->timeout;
+    made->deadline = muckle_now(loop) + command->timeout;
     *child = made;
     return MUCKLE_OK;
 }

@@ -10,7 +10,7 @@
 #define MUCKLE_CHILD_DEATH_MS 1000 /* the wait for a killed child, which a hung disk may hold for ever */
 #define MUCKLE_CHILD_DESCRIPTORS 2
 
-struct muckle_child_call {
+struct muckle_child_command {
     const char *const *argv;
     const char *const *environment; /* NAME=value, added to ours; ends with NULL, and may be NULL */
     struct muckle_bytes input;      /* at most PIPE_BUF bytes */
@@ -23,7 +23,7 @@ struct muckle_child;
 
 /* Rings `alarm` when there is news. That the program cannot be run may show only at the finish. */
 MUCKLE_MUST_USE muckle_result muckle_child_start(struct muckle_child **child, uv_loop_t *loop,
-                                                 const struct muckle_child_call *call, struct muckle_alarm *alarm,
+                                                 const struct muckle_child_command *command, struct muckle_alarm *alarm,
                                                  muckle_error *err);
 /* False while it runs. Past its timeout it is killed, with all that it started. */
 bool muckle_child_poll(struct muckle_child *child);

@@ -9,7 +9,7 @@
 
 /*
  * The process leads a session of its own, for us to kill and for Ctrl-C to miss. `streams` become its first `count`
- * descriptors, and `added` and `powerless` are as in muckle_child_call. If the exec fails, it puts errno into
+ * descriptors, and `added` and `powerless` are as in muckle_child_command. If the exec fails, it puts errno into
  * `*failure`, which must be shared memory, and exits. Gives -1 and errno on failure.
  */
 pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, bool powerless,

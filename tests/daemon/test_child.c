@@ -24,7 +24,7 @@ static void check(void *owner)
 
 static struct run run_program(const char *program, const char *script, size_t capture)
 {
-    const struct muckle_child_call call = {
+    const struct muckle_child_command command = {
         .argv = (const char *const[]){ program, "-c", script, NULL },
         .input = muckle_text("secret\n"),
         .capture = capture,
@@ -35,7 +35,7 @@ static struct run run_program(const char *program, const char *script, size_t ca
 
     assert_int_equal(uv_loop_init(&loop), 0);
     run.alarm = muckle_alarm_new(&loop, check, &run);
-    assert_int_equal(muckle_child_start(&run.child, &loop, &call, run.alarm, &run.err), MUCKLE_OK);
+    assert_int_equal(muckle_child_start(&run.child, &loop, &command, run.alarm, &run.err), MUCKLE_OK);
     muckle_alarm_ring(run.alarm);
     uv_run(&loop, UV_RUN_DEFAULT);
     assert_int_equal(uv_loop_close(&loop), 0);

@@ -41,7 +41,7 @@ static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn 
                      .stage = &whole->stage,
                      .timing = &whole->timing,
                      .path = &whole->path },
-        .life = { .channel = channel, .calls = &nobody },
+        .life = { .channel = channel, .callbacks = &nobody },
         .wire = { .trim_at = MUCKLE_NEVER },
         .stage = { .phase = MUCKLE_STAGE_BEGUN, .pass.alarm = alarm, .request.ask.alarm = alarm },
         .path = { .addresses = whole->addresses, .address_count = address_count },
@@ -105,9 +105,9 @@ struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, c
     return NULL;
 }
 
-void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_channel_user *calls, void *user)
+void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_channel_user *callbacks, void *user)
 {
-    channel->life->calls = calls != NULL ? calls : &nobody;
+    channel->life->callbacks = callbacks != NULL ? callbacks : &nobody;
     channel->life->user = user;
 }
 
@@ -188,8 +188,8 @@ static void follow_reload(struct muckle_channel *channel)
         channel->stage->shown.card = 0;
     if (muckle_conn_set_config(channel->conn, config, time(NULL)) != MUCKLE_OK)
         muckle_channel_abort(channel, MUCKLE_ERR_REFUSED, "the new configuration does not allow this connection");
-    else if (life->calls->reconfigured != NULL)
-        life->calls->reconfigured(life->user, channel);
+    else if (life->callbacks->reconfigured != NULL)
+        life->callbacks->reconfigured(life->user, channel);
 }
 
 static bool step(struct muckle_channel *channel, struct muckle_reader *fresh)
@@ -202,8 +202,8 @@ static bool step(struct muckle_channel *channel, struct muckle_reader *fresh)
         muckle_stage_observe(channel);
         moved = true;
     }
-    if (muckle_channel_alive(channel) && channel->life->calls->pump != NULL)
-        moved |= channel->life->calls->pump(channel->life->user, channel);
+    if (muckle_channel_alive(channel) && channel->life->callbacks->pump != NULL)
+        moved |= channel->life->callbacks->pump(channel->life->user, channel);
     return muckle_wire_flush(channel) || moved;
 }
 
@@ -241,8 +241,8 @@ static void finish(struct muckle_channel *channel)
     if (err != NULL)
         muckle_stage_failed(channel, err);
     muckle_wire_close(channel, err);
-    if (channel->life->calls->ended != NULL)
-        channel->life->calls->ended(channel->life->user, channel, err);
+    if (channel->life->callbacks->ended != NULL)
+        channel->life->callbacks->ended(channel->life->user, channel, err);
     free_channel(channel);
 }
 

@@ -13,7 +13,8 @@
 
 struct muckle_channel;
 
-/* `conn` is away on a worker at times. A user may touch it inside these calls, and nowhere else. Each may be NULL. */
+/* `conn` is away on a worker at times. A user may touch it inside these callbacks, and nowhere else. Each may be NULL.
+ */
 struct muckle_channel_user {
     /* For a responder, once m1 is in: whether this node serves the purpose. */
     bool (*admits)(void *user, const char *purpose);
@@ -24,7 +25,8 @@ struct muckle_channel_user {
     void (*stage_failed)(void *user, struct muckle_channel *channel, const muckle_error *err);
     /* The peer has passed under a new configuration. */
     void (*reconfigured)(void *user, struct muckle_channel *channel);
-    /* The last call, after which the channel is freed. `err` is NULL if both directions were closed in good order. */
+    /* The last callback, after which the channel is freed. `err` is NULL if both directions were closed in good order.
+     */
     void (*ended)(void *user, struct muckle_channel *channel, const muckle_error *err);
 };
 
@@ -63,8 +65,8 @@ struct muckle_channel *muckle_channel_dial(struct muckle_remote *remote, const s
                                            const char *purpose, muckle_error *err);
 /* Takes over `fd`. */
 struct muckle_channel *muckle_channel_accept(struct muckle_node *node, int fd, const struct sockaddr_storage *from);
-/* With NULL, the channel makes no more calls. */
-void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_channel_user *calls, void *user);
+/* With NULL, the channel makes no more callbacks. */
+void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_channel_user *callbacks, void *user);
 
 /* For the callback of a user's own socket or job. Anywhere else, ring the alarm. */
 void muckle_channel_run(void *owner);

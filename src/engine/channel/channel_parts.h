@@ -13,7 +13,7 @@
 struct muckle_channel_life {
     struct muckle_channel *channel;
     struct muckle_list link, peer_link;
-    const struct muckle_channel_user *calls;
+    const struct muckle_channel_user *callbacks;
     void *user;
     enum {
         MUCKLE_CONFIG_CURRENT,

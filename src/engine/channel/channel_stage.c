@@ -70,8 +70,8 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
     muckle_stage_end(channel);
     unload_state(channel);
     muckle_timing_stage_ended(channel, true);
-    if (channel->life->calls->accepted != NULL)
-        channel->life->calls->accepted(channel->life->user, channel, stage);
+    if (channel->life->callbacks->accepted != NULL)
+        channel->life->callbacks->accepted(channel->life->user, channel, stage);
     if (first)
         muckle_path_worked(channel);
 }
@@ -91,8 +91,8 @@ void muckle_stage_observe(struct muckle_channel *channel)
         muckle_stage_failed(channel, &err);
         muckle_stage_end(channel);
         muckle_timing_stage_ended(channel, false);
-        if (channel->life->calls->stage_failed != NULL)
-            channel->life->calls->stage_failed(channel->life->user, channel, &err);
+        if (channel->life->callbacks->stage_failed != NULL)
+            channel->life->callbacks->stage_failed(channel->life->user, channel, &err);
     }
     bool busy = (status & MUCKLE_IN_STAGE) || muckle_channel_takes_receipt(channel);
     if (muckle_channel_in_stage(channel) && !busy && !(status & MUCKLE_FAILED)) {
@@ -168,7 +168,7 @@ static bool admit(struct muckle_channel *channel)
     }
     channel->remote = remote;
     muckle_list_append(&channel->remote->channels, &channel->life->peer_link);
-    if (channel->life->calls->admits != NULL && channel->life->calls->admits(channel->life->user, purpose))
+    if (channel->life->callbacks->admits != NULL && channel->life->callbacks->admits(channel->life->user, purpose))
         return true;
     muckle_channel_abort(channel, MUCKLE_ERR_REFUSED,
                          "refused a connection for '%s': 'muckle connect' talks to 'muckle listen', and a daemon to a "

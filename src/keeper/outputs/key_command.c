@@ -59,7 +59,7 @@ static muckle_result start(struct command *command, muckle_error *err)
     char line[MUCKLE_BASE64_SIZE(MUCKLE_OUTPUT_KEY_LEN)] = "", peer[sizeof "MUCKLE_PEER=" + MUCKLE_NAME_MAX];
     char stage[sizeof "MUCKLE_STAGE=" + 2 * MUCKLE_STAGE_ID_LEN] = "MUCKLE_STAGE=";
     const char *const added[] = { peer, stage, output->keyed ? "MUCKLE_EVENT=install" : "MUCKLE_EVENT=withdraw", NULL };
-    const struct muckle_child_call call = {
+    const struct muckle_child_command to_run = {
         .argv = output->peer->key_command.items,
         .environment = added,
         .input = MUCKLE_ARRAY(line),
@@ -73,7 +73,7 @@ static muckle_result start(struct command *command, muckle_error *err)
     muckle_base64_encode(line, MUCKLE_ARRAY(output->key));
     line[sizeof line - 1] = '\n';
     command->began = muckle_output_now(output);
-    muckle_result result = muckle_child_start(&command->child, output->outputs->loop, &call, output->alarm, err);
+    muckle_result result = muckle_child_start(&command->child, output->outputs->loop, &to_run, output->alarm, err);
     muckle_wipe(line, sizeof line);
     return result;
 }

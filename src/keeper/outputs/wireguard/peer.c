@@ -256,10 +256,10 @@ static muckle_result start_command(struct wireguard *w, muckle_error *err)
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&argv)));
     muckle_base64_encode(line, MUCKLE_ARRAY(output->key));
     line[sizeof line - 1] = '\n';
-    const struct muckle_child_call call = { .argv = (const void *)argv.data,
-                                            .input = MUCKLE_ARRAY(line),
-                                            .timeout = output->node->command_timeout };
-    muckle_result result = muckle_child_start(&w->child, output->outputs->loop, &call, output->alarm, err);
+    const struct muckle_child_command to_run = { .argv = (const void *)argv.data,
+                                                 .input = MUCKLE_ARRAY(line),
+                                                 .timeout = output->node->command_timeout };
+    muckle_result result = muckle_child_start(&w->child, output->outputs->loop, &to_run, output->alarm, err);
     muckle_wipe(line, sizeof line);
     return result;
 }
