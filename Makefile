@@ -14,6 +14,7 @@ CTEST_FLAGS ?=
 CTEST_LABELS = -LE long
 TEST_TARGETS = all
 PYTEST_FLAGS ?=
+PARTS =
 PREFIX ?= /usr/local
 export MUCKLE_DEPS ?= $(CURDIR)/build/deps
 MAKEFLAGS += --no-print-directory
@@ -71,12 +72,14 @@ benchmarks:
 	@$(call configure,-DMUCKLE_TESTS=ON)
 	@$(compile) --target benchmarks
 
-# Both builds take turns in one run, each from a folder of its own.
+# Both builds, each from a folder of its own, and the last release take turns in one run. PARTS chooses some of it.
 bench:
 	@$(MAKE) benchmarks CRYPTO=openssl BUILD=$(BUILD)/with-openssl
+	@scripts/build-release.sh || echo "SKIPPED: the last release did not build"
 	@if scripts/setup.sh aws-lc; then other=$(BUILD)/with-aws-lc; $(MAKE) benchmarks CRYPTO=aws-lc BUILD=$$other; \
-	else echo "SKIPPED: the build with AWS-LC"; fi && \
-	python3 -B bench/run.py $(BUILD)/bench.json $(BUILD)/with-openssl $$other
+	else other=; echo "SKIPPED: the build with AWS-LC"; fi && \
+	python3 -B bench/run.py $(BUILD)/bench.json $(BUILD)/with-openssl $${other:+--aws-lc "$$other"} \
+	    --release "$(MUCKLE_DEPS)/release/muckle" $(PARTS)
 
 bench-page: bench
 	@python3 -B bench/page.py $(BUILD)/bench.json docs

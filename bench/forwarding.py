@@ -148,7 +148,7 @@ def take_turns(measure: Measure, entries: Entries, rounds: int, spare_rounds: in
 
 
 def run(build: Path, rounds: int, seconds: int, with_aws_lc: Path | None = None,
-        spare_rounds: int = 0) -> dict[str, Any]:
+        spare_rounds: int = 0, release: Path | None = None) -> dict[str, Any]:
     program = shutil.which("stunnel") or shutil.which("stunnel4")
     if program is None or shutil.which("iperf3") is None:
         sys.exit("this benchmark needs stunnel and iperf3; on Debian, 'make bench' installs them")
@@ -164,6 +164,8 @@ def run(build: Path, rounds: int, seconds: int, with_aws_lc: Path | None = None,
         tunnels["stunnel_pq"] = bench.start_stunnel(
             Stunnel(with_openssl_3_5(program), "X25519MLKEM768", "ML-DSA-87", ml_dsa))
         streams = {name: (t.stream_port, t.processes) for name, t in tunnels.items() if t.stream_port is not None}
+        if release is not None:  # first, so that its turn is next to ours
+            tunnels = {"release": bench.start_muckle(release)[0], **tunnels}
         echoes = {name: (t.echo_port, t.processes) for name, t in tunnels.items()}
         return {"rounds": rounds, "seconds": seconds, "callers": CALLERS,
                 "about": {name: t.about for name, t in tunnels.items() if t.about},

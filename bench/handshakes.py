@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from chains import make_classical_chains, make_ml_dsa_chains
-from rig import Rig
+from rig import Rig, output_of
 
+ROUNDS = 201
+ROUNDS_A_TURN = 7
 STAGES = ("kem_known", "kem_full", "signature_known", "signature_full", "psk")
 OTHER_KEMS = ("ML-KEM-512", "ML-KEM-1024", "HQC-1", "HQC-5", "FrodoKEM-640-SHAKE", "FrodoKEM-976-SHAKE",
               "FrodoKEM-1344-SHAKE")
@@ -67,15 +69,25 @@ def measure(builds: dict[str, Path], rounds: int, other_kems: tuple[str, ...] = 
         runs = [[program.run(name) for program, name in turns.values()] for _ in range(rounds)]
     for (build, name), own in zip(turns, zip(*runs)):
         report[build][name] = summary(list(own))
-    for figures in report.values():
-        for stage, names in ("kem_known", KEM_OPERATIONS), ("kem_full", OPERATIONS):
-            figures[f"{stage}_operations"] = {"cpu_us": sum(figures[name]["cpu_us"] for name in names)}
     return report
+
+
+def against_release(muckle: Path, release: Path, turns: int) -> dict[str, dict[str, float]]:
+    """Each program's own `muckle bench`. The ratio is the median of those of each turn."""
+    def times(program: Path) -> dict[str, float]:
+        rows = json.loads(output_of("taskset", "--cpu-list", max(os.sched_getaffinity(0)), program, "bench", "--json",
+                                    "--kem", "ML-KEM-768", "--rounds", ROUNDS_A_TURN))
+        return {f"{row['mode']}_{row['certs']}": row["cpu_us"] for row in rows}
+
+    ours, theirs = zip(*((times(muckle), times(release)) for _ in range(turns)))
+    return {name: {"ours": statistics.median(turn[name] for turn in ours),
+                   "release": statistics.median(turn[name] for turn in theirs),
+                   "ratio": statistics.median(a[name] / b[name] for a, b in zip(ours, theirs))} for name in ours[0]}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("builds", type=Path, nargs="+", metavar="BUILD_FOLDER")
-    parser.add_argument("--rounds", type=int, default=501, choices=range(1, 10001), metavar="N")
+    parser.add_argument("--rounds", type=int, default=ROUNDS, choices=range(1, 10001), metavar="N")
     options = parser.parse_args()
     print(json.dumps(measure({str(build): build.resolve() for build in options.builds}, options.rounds), indent=2))

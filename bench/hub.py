@@ -36,7 +36,7 @@ class Shape:
 
 
 def aged_state(own: str, peer: str) -> bytes:
-    """As docs/protocol.md lays it out: no chain and no certificate yet, but a full list of used key IDs."""
+    """In format 1 of docs/protocol.md, which the release reads too: no chain yet, but a full list of used key IDs."""
     names = b"".join(bytes([len(name)]) + name.encode() for name in (own, peer))
     body = b"MUCKLEST\0\1" + names + bytes(3) + (16 * USED_IDS).to_bytes(2, "big") + os.urandom(16 * USED_IDS) + b"\0"
     return body + hashlib.sha384(body).digest()
@@ -133,7 +133,7 @@ class Hub:
     def shares(names: list[str]) -> list[list[str]]:
         return [names[first:first + PEERS_A_PROCESS] for first in range(0, len(names), PEERS_A_PROCESS)]
 
-    def start_peers(self, names: list[str]) -> None:
+    def start_peers(self, names: list[str]) -> list[Process]:
         started = []
         for number, share in enumerate(self.shares(names), 1):
             (host := self.lab / f"host{number}").mkdir()
@@ -145,18 +145,21 @@ class Hub:
         self.helpers += started
         for process in started:
             self.rig.wait_for(process, "its peers", lambda: "the peers are running" in self.rig.log(process), 300)
+        return started
 
     def start(self, program: Path | None = None, env: dict[str, str] | None = None) -> None:
         self.began = time.monotonic()
         self.daemon = self.rig.start(program or self.muckle, "daemon", "-c", self.config,
                                      env={**(env or os.environ), **self.watchdog.environment})
 
-    def wait_until_up(self, timeout: float = 150) -> float:
-        """Gives the moment at which the daemon first said that all were."""
+    def wait_until_up(self, timeout: float = 150, count: int | None = None) -> float:
+        """Gives the moment at which the daemon first said that all were, or so many."""
+        wanted = count or self.count
+
         def moments() -> list[float]:
             time.sleep(0.1)
-            return [moment for moment, up in self.watchdog.since(self.began) if up == self.count]
-        self.rig.wait_for(self.daemon, f"{self.count} peers to be up", moments, timeout)
+            return [moment for moment, up in self.watchdog.since(self.began) if up >= wanted]
+        self.rig.wait_for(self.daemon, f"{wanted} peers to be up", moments, timeout)
         return moments()[0]
 
     def stop(self) -> None:

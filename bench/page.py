@@ -13,7 +13,11 @@ def main(figures: Path, docs: Path) -> None:
     text = page.read_text(encoding="utf-8")
     for name, table in TABLES.items():
         mark = f"<!-- bench: {name} -->\n\n"
-        text, count = re.subn(rf"{mark}(\|.*\n)*", lambda _: mark + markdown(table(report)), text)
+        try:
+            rows = markdown(table(report))
+        except KeyError as missing:
+            sys.exit(f"{figures} lacks {missing}; run that part of 'make bench', or all of it")
+        text, count = re.subn(rf"{mark}(\|.*\n)*", lambda _: mark + rows, text)
         if count != 1:
             sys.exit(f"{page} must hold the line {mark.strip()} once, with an empty line below it")
     picture = chart.draw(report)

@@ -8,12 +8,13 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import tables
 import targets
-from hub import Hub, Shape
+from hub import PEERS_A_PROCESS, Hub, Shape
 from rig import Rig, Word, cpu_seconds, output_of
 
 Figures = dict[str, Any]
@@ -69,27 +70,80 @@ def run_on(hub: Hub, back: float) -> Figures:
     }
 
 
-def start(rig: Rig, build: Path, count: int, shape: Shape) -> tuple[Hub, float]:
-    hub = Hub(rig, build, count, shape)
+def lone_bytes(rig: Rig, build: Path, shape: Shape, program: Path | None = None) -> int:
+    """The memory of a daemon with one peer."""
+    hub = Hub(rig, build, 1, shape)
+    hub.start_peers(hub.names)
+    hub.start(program)
+    hub.wait_until_up()
+    peak = hub.peak_bytes()
+    hub.stop()
+    return peak
+
+
+def memory(peak: int, lone: int, count: int) -> Figures:
+    return {"peak_mb": round(peak / 1e6, 1), "one_peer_mb": round(lone / 1e6, 1),
+            "kb_per_peer": round((peak - lone) / count / 1000, 1)}
+
+
+def command(build: Path, shape: Shape, count: int) -> list[Word]:
+    return [sys.executable, "-B", __file__, build, "--json", "--calls", shape.calls, "--trust", shape.trust, "--output",
+            shape.output, "--rekey", str(shape.rekey), *["--one-address"] * shape.one_address, "--peers", count]
+
+
+def measure_hubs(rig: Rig, build: Path, counts: Sequence[int], shape: Shape) -> tuple[Hub, list[Figures]]:
+    """Gives the last hub, which still runs. The smaller ones before it in `counts` start once it is back, each in a
+    process of its own, so that all wait out their intervals together and meet the same machine."""
+    *smaller, count = counts
+    lone, hub = lone_bytes(rig, build, shape), Hub(rig, build, count, shape)
     hub.start_peers(hub.names)
     hub.start()
-    return hub, hub.wait_until_up(400) - hub.began
+    figures = {"peers": count, **dataclasses.asdict(shape),
+               "first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
+               "first_contact_keys_each": round(hub.keys_drawn() / count, 4)}
+    peak = hub.peak_bytes()
+    back, recovery = crash(hub)
+    others = [rig.start(*command(build, shape, each)) for each in smaller]
+    figures |= recovery | run_on(hub, back) | memory(max(peak, hub.peak_bytes()), lone, count)
+    for other in others:
+        if other.wait() != 0:
+            sys.exit(rig.log(other))
+    return hub, [*(json.loads(rig.log(other))[0] for other in others), figures]
 
 
-def measure_one(build: Path, count: int, shape: Shape) -> Figures:
-    with Rig() as rig:
-        lone, _ = start(rig, build, 1, shape)
-        base = lone.peak_bytes()
-        lone.stop()
-        hub, first_contact = start(rig, build, count, shape)
-        peak, first_keys = hub.peak_bytes(), hub.keys_drawn()
-        back, figures = crash(hub)
-        figures |= run_on(hub, back)
-        peak = max(peak, hub.peak_bytes())
-        return {"peers": count, **dataclasses.asdict(shape), "first_contact_seconds": round(first_contact, 1),
-                "first_contact_keys_each": round(first_keys / count, 4),
-                **figures, "peak_mb": round(peak / 1e6, 1), "one_peer_mb": round(base / 1e6, 1),
-                "kb_per_peer": round((peak - base) / count / 1000, 1)}
+def start_in_shares(hub: Hub, program: Path) -> None:
+    """Lets the peers in by the process. All at once, on cores that another hub uses too, they would be a flood."""
+    shares = hub.start_peers(hub.names)
+    for share in shares:
+        share.send_signal(signal.SIGSTOP)
+    try:
+        hub.start(program)
+        for number, share in enumerate(shares, 1):
+            share.send_signal(signal.SIGCONT)
+            hub.wait_until_up(count=min(hub.count, number * PEERS_A_PROCESS))
+    finally:
+        for share in shares:
+            share.send_signal(signal.SIGCONT)
+
+
+def beside_release(ours: Hub, build: Path, release: Path, intervals: float = 1 / 3) -> Figures:
+    """The release gets a hub like ours, with peers, states and a simulator of its own. Once its rekeys lie as evenly
+    as ours, both are timed over the same seconds."""
+    rig, count, shape = ours.rig, ours.count, ours.shape
+    lone, theirs = lone_bytes(rig, build, shape, release), Hub(rig, build, count, shape)
+    start_in_shares(theirs, release)
+    time.sleep(shape.rekey)
+    hubs = {"ours": ours, "release": theirs}
+    began, before = time.monotonic(), {name: (cpu_seconds(hub.daemon), hub.stages()) for name, hub in hubs.items()}
+    time.sleep(shape.rekey * intervals)
+    figures: Figures = {}
+    for name, hub in hubs.items():
+        cpu, stages = cpu_seconds(hub.daemon) - before[name][0], hub.stages() - before[name][1]
+        if stages == 0 or min((up for _, up in hub.watchdog.since(began)), default=0) < 0.99 * count:
+            sys.exit(f"side by side, the hub '{name}' did not keep its peers keyed:\n{rig.log(hub.daemon)[-2000:]}")
+        figures[name] = {"stages": stages, "cpu_ms_per_stage": round(cpu / stages * 1000, 3)}
+    figures["release"] |= memory(theirs.peak_bytes(), lone, count)
+    return figures
 
 
 def can_run_wireguard() -> bool:
@@ -104,9 +158,14 @@ def measure_with_wireguard(build: Path, *options: Word) -> list[Figures]:
     return hubs
 
 
-def measure(build: Path) -> list[Figures]:
-    hubs = [measure_one(build, count, Shape()) for count in COUNTS]
-    return hubs + measure_with_wireguard(build) if can_run_wireguard() else hubs
+def measure_with_key_files(build: Path, release: Path | None) -> Iterator[list[Figures]]:
+    """Gives our own figures first, so that they are kept if the comparison fails."""
+    with Rig() as rig:
+        hub, hubs = measure_hubs(rig, build, COUNTS, Shape())
+        yield hubs
+        if release is not None:
+            hubs[-1]["side_by_side"] = beside_release(hub, build, release)
+            yield hubs
 
 
 def main() -> None:
@@ -121,16 +180,18 @@ def main() -> None:
     parser.add_argument("--rekey", type=float, default=Shape.rekey, help="in seconds")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    if options.output == "wireguard" and IN_NAMESPACE not in os.environ:
+    # The variable is taken out, so that each smaller hub makes a namespace of its own.
+    if options.output == "wireguard" and not os.environ.pop(IN_NAMESPACE, None):
         os.environ[IN_NAMESPACE] = "1"
         os.execvp("unshare", ["unshare", "--net", "--mount", "sh", "-c",
                               'mount -t tmpfs none /run && ip link set lo up && exec "$@"', "sh", *sys.orig_argv])
     shape = Shape(options.calls, options.trust, options.output, options.one_address, options.rekey)
-    rows = [measure_one(options.build.resolve(), count, shape) for count in options.peers]
+    with Rig() as rig:
+        _, rows = measure_hubs(rig, options.build.resolve(), sorted(options.peers), shape)
     if options.json:
         print(json.dumps(rows, indent=2))
         return
-    for table in tables.peers({"peers": rows}), [targets.HEADING, *targets.of_hub(rows)]:
+    for table in tables.peers({"key_file": rows, "wireguard": []}), [targets.HEADING, *targets.of_hub(rows)]:
         print(tables.markdown(iter(table), aligned=True))
 
 

@@ -44,9 +44,20 @@ def cpu_seconds(process: Process) -> float:
     return sum(ticks) / os.sysconf("SC_CLK_TCK")
 
 
+def sizes_of(process: Process, name: str, field: str) -> list[int]:
+    return [1024 * int(size) for size in re.findall(rf"(?m)^{field}:\s+(\d+)", "".join(files_of(process, name)))]
+
+
 def memory_bytes(process: Process, field: str) -> int:
-    """Of it and its children. Pages that they share count for each."""
-    return 1024 * sum(map(int, re.findall(rf"{field}:\s+(\d+)", "".join(files_of(process, "status")))))
+    """Of it and its forked children, with the pages that they share counted once.
+
+    A daemon shows only root which of its anonymous pages are shared, so for other users those count twice."""
+    mapped = sizes_of(process, "status", "RssFile")
+    twice = sum(mapped) - max(mapped)
+    with contextlib.suppress(PermissionError):
+        if shares := sizes_of(process, "smaps_rollup", "Pss_Anon"):
+            twice += sum(sizes_of(process, "smaps_rollup", "Anonymous")) - sum(shares)
+    return sum(sizes_of(process, "status", field)) - twice
 
 
 def stolen_seconds() -> float:
@@ -60,7 +71,7 @@ class Rig:
         self.folder = Path(self.cleanups.enter_context(tempfile.TemporaryDirectory(prefix="muckle-bench-")))
         self.logs: dict[Process, Path] = {}
         self.claims: list[socket.socket] = []
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit("ended by SIGTERM"))
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         return self
 
     def __exit__(self, *failure: object) -> None:

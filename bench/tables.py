@@ -2,11 +2,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from handshakes import KEM_OPERATIONS, OPERATIONS, OTHER_KEMS
+from handshakes import KEM_OPERATIONS, OPERATIONS, OTHER_KEMS, STAGES
 
 Report = dict[str, Any]
 Table = Iterator[list[str]]
 
+RELEASE = "6d32005"  # as in scripts/build-release.sh
 BUILDS = {"openssl": "OpenSSL", "aws-lc": "AWS-LC"}
 HANDSHAKES = {
     "kem_full": "Muckle#, first contact",
@@ -124,13 +125,41 @@ def busiest(hub: Report, interval: str) -> float:
 
 
 def peers(report: Report) -> Table:
-    hubs = report["peers"]
+    hubs = [hub for output in OUTPUTS for hub in report[output]]
     yield ["Peers", *(f"{hub['peers']:,}, {OUTPUTS[hub['output']]}" for hub in hubs)]
     for name, title in HUB.items():
         yield [title, *(f"{hub[name]:,g}" for hub in hubs)]
     for interval in "first", "second":
         yield [f"Rekeys in the busiest twelfth of the {interval} interval, in even shares",
                *(cell(busiest(hub, interval), 1, 2) for hub in hubs)]
+
+
+def against_release(report: Report) -> dict[str, Report | None]:
+    """For each row, "ours", "release" and their "ratio", or None if the release was not measured."""
+    def pair(rows: Report, ours: str, figure: str) -> Report | None:
+        if "release" not in rows:
+            return None
+        return {"ours": rows[ours][figure], "release": rows["release"][figure],
+                "ratio": rows[ours][figure] / rows["release"][figure]}
+
+    hub = report["key_file"][-1]
+    both = hub.get("side_by_side", {})
+    return {**{name: report["release_handshakes"].get("psk_known" if name == "psk" else name) for name in STAGES},
+            "connections": pair(report["forwarding"]["connections"], "muckle", "rate"),
+            "hub_cpu": pair(both, "ours", "cpu_ms_per_stage"),
+            "hub_memory": pair({**both, "ours": hub}, "ours", "kb_per_peer")}
+
+
+def release(report: Report) -> Table:
+    pairs, hub = against_release(report), f"A hub of {report['key_file'][-1]['peers']:,} with key files"
+    yield ["What", "This version", RELEASE, "Ratio"]
+    for name, title, unit, decimals in (
+            *((name, f"{title}, ms", 1000, 2) for name, title in HANDSHAKES.items() if name in STAGES),
+            ("connections", "New forwarded connections a second", 1, 0),
+            ("hub_cpu", f"{hub}: CPU a stage, ms", 1, 2), ("hub_memory", f"{hub}: memory for each peer, KB", 1, 1)):
+        it = pairs[name]
+        yield [title, *([cell(it["ours"], unit, decimals), cell(it["release"], unit, decimals), cell(it["ratio"], 1, 2)]
+                        if it else ["-", "not measured", "-"])]
 
 
 def key_service(report: Report) -> Table:
@@ -142,4 +171,4 @@ def key_service(report: Report) -> Table:
 
 
 TABLES = {table.__name__: table for table in (machine, handshakes, shares, kems, sockets, forwarding, stunnels, peers,
-                                              key_service)}
+                                              key_service, release)}

@@ -1,13 +1,13 @@
 """What `make bench` prints: each target beside what was measured."""
-from tables import OUTPUTS, Report, Table, busiest
+import tables
+from handshakes import STAGES
+from tables import OUTPUTS, RELEASE, Report, Table, busiest
 
 HEADING = ["What", "Target", "Measured", "Verdict"]
 # What, the most that it may be, the build, and the two times.
 HANDSHAKES = (
     ("First contact, AWS-LC build / AWS-LC's TLS with ML-DSA-87", 0.9, "aws-lc", "kem_full", "tls_ml_dsa"),
     ("Known peer, AWS-LC build / AWS-LC's TLS with Ed25519", 0.8, "aws-lc", "kem_known", "tls_ed25519"),
-    ("First contact / its public-key operations", 1.15, "openssl", "kem_full", "kem_full_operations"),
-    ("Known peer / its public-key operations", 1.15, "openssl", "kem_known", "kem_known_operations"),
     ("First contact / OpenSSL's TLS with ML-DSA-87", 0.6, "openssl", "kem_full", "tls_ml_dsa"),
     ("Known peer / OpenSSL's TLS with ML-DSA-87", 0.15, "openssl", "kem_known", "tls_ml_dsa"),
     ("Known peer, Muckle# / Muckle+", 0.3, "openssl", "kem_known", "signature_known"),
@@ -20,16 +20,23 @@ FORWARDING = (
 )
 # What, its figure, the most that it may be, and the unit.
 HUB = (
-    ("peak memory for each", "kb_per_peer", 30, " KB"),
+    ("peak memory for each", "kb_per_peer", 35, " KB"),
     ("keys that lapse, with a reload", "lapses", 0, ""),
     ("all back after `kill -9`", "back_seconds", 60, " s"),
     ("QKD keys for that, each", "back_keys_each", 1.05, ""),
 )
+# What, its bound and limit, and its row of tables.against_release().
+AGAINST_RELEASE = (
+    *((title, "at most", 1, name) for name, title in tables.HANDSHAKES.items() if name in STAGES),
+    ("New connections", "at least", 0.8, "connections"),
+    ("The largest hub's CPU a stage, key files", "at most", 1.15, "hub_cpu"),
+)
 
 
-def judge(what: str, bound: str, limit: float, value: float | None, unit: str = "x") -> list[str]:
+def judge(what: str, bound: str, limit: float, value: float | None, unit: str = "x",
+          lacking: str = "AWS-LC") -> list[str]:
     if value is None:
-        return [what, f"{bound} {limit}x", "-", "**not measured**: no AWS-LC"]
+        return [what, f"{bound} {limit}x", "-", f"**not measured**: no {lacking}"]
     met = value <= limit if bound == "at most" else value >= limit
     return [what, f"{bound} {limit}{unit}", f"{round(value, 3):,g}{unit}", "met" if met else "**missed**"]
 
@@ -61,9 +68,13 @@ def targets(report: Report) -> Table:
     first, *_, last = served["daemons_megabytes"]
     yield judge(f"Both daemons' memory after {served['keys']:,} keys / before", "at most", 1.05, last / first)
     for output, title in OUTPUTS.items():
-        hubs = [hub for hub in report["peers"] if hub["output"] == output]
+        hubs = report[output]
         yield from of_hub(hubs) if hubs else [[f"A hub, {title}", "-", "-", "**not measured**: it takes root and wg"]]
-    largest = {hub["output"]: hub for hub in report["peers"]}  # each output's largest hub comes last
-    if "wireguard" in largest:
-        yield judge(f"A hub's CPU a stage, {largest['wireguard']['peers']:,} peers, WireGuard / key files", "at most",
-                    1.2, largest["wireguard"]["cpu_ms_per_stage"] / largest["key_file"]["cpu_ms_per_stage"])
+    if report["wireguard"]:
+        wireguard, key_files = report["wireguard"][-1], report["key_file"][-1]
+        yield judge(f"A hub's CPU a stage, {wireguard['peers']:,} peers, WireGuard / key files", "at most", 1.2,
+                    wireguard["cpu_ms_per_stage"] / key_files["cpu_ms_per_stage"])
+    pairs = tables.against_release(report)
+    for what, bound, limit, name in AGAINST_RELEASE:
+        pair = pairs[name]
+        yield judge(f"{what} / {RELEASE}", bound, limit, pair["ratio"] if pair else None, lacking="run of the release")

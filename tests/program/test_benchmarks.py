@@ -7,12 +7,14 @@ from xml.etree import ElementTree
 
 import pytest
 
-from harness import BUILD, CRYPTO, SOURCE, run
+from harness import BUILD, CRYPTO, MUCKLE, RELEASE, SOURCE, run
 
 sys.path.append(str(SOURCE / "bench"))
 import forwarding  # noqa: E402
 import handshakes  # noqa: E402
 import page  # noqa: E402
+import rig  # noqa: E402
+import run as runner  # noqa: E402
 import tables  # noqa: E402
 import targets  # noqa: E402
 
@@ -28,19 +30,26 @@ def measured(times):
     def rates(**named):
         return {name: {"rate": rate, "lowest": 1, "highest": 999, "cpu_ms_each": 1} for name, rate in named.items()}
 
+    def hubs(output, **more):
+        return [{**dict.fromkeys(tables.HUB, 0), "peers": 12 * even, "cpu_ms_per_stage": ms, "kb_per_peer": 30 * ms,
+                 "stages_first_interval": [even] * 12, "stages_second_interval": [even] * 11 + [last],
+                 "output": output, **more} for even, ms, last in ((10, 1, 13), (100, 1.3, 125))]
+
     return json.dumps({
         "machine": {"cpu": "a CPU", "family": None, "cores": 2, "virtual": False, "system": "Linux", "compiler": "cc"},
         "handshakes": dict.fromkeys(tables.BUILDS, times),
+        "release_handshakes": {name: {"ours": 1000 * ratio, "release": 1000, "ratio": ratio} for name, ratio in (
+            ("kem_full", 1), ("kem_known", 1.01), ("signature_full", 0.9), ("signature_known", 0.8),
+            ("psk_known", 0.7))},
         "sockets": json.loads(run("bench", "--json", "--rounds=1", "--delay=0", "--key-rate=1M").stdout),
         "forwarding": {"about": {}, "gigabits": rates(muckle=13, stunnel=10, stunnel_pq=10),
-                       "connections": rates(muckle_aws_lc=449, muckle=200, stunnel=100)},
+                       "connections": rates(muckle_aws_lc=449, muckle=200, stunnel=100, release=251)},
         "key_service": {"single_ratio": 0.5, "qkd_links": 999, "keys": 1, "daemons_megabytes": [40, 43],
                         **dict.fromkeys(("single", "batches"), dict.fromkeys(("simulator", "service"),
                                                                              dict.fromkeys("abcde", 1)))},
-        "peers": [{**dict.fromkeys(tables.HUB, 0), "peers": 12 * even, "cpu_ms_per_stage": ms, "kb_per_peer": 24 * ms,
-                   "stages_first_interval": [even] * 12, "stages_second_interval": [even] * 11 + [last],
-                   "output": output}
-                  for output in tables.OUTPUTS for even, ms, last in ((10, 1, 13), (100, 1.3, 125))],
+        "key_file": hubs("key_file", side_by_side={"ours": {"cpu_ms_per_stage": 6},
+                                                   "release": {"cpu_ms_per_stage": 5, "kb_per_peer": 26}}),
+        "wireguard": hubs("wireguard"),
     })
 
 
@@ -77,16 +86,18 @@ def test_the_shares_of_a_stage_make_a_whole(measured):
 def test_targets_are_judged_in_the_right_direction(measured):
     report = json.loads(measured)
     for name, us in (("tls_ml_dsa", 1000), ("tls_ed25519", 187), ("kem_full", 601), ("kem_known", 150),
-                     ("kem_full_operations", 600), ("kem_known_operations", 100), ("signature_known", 600)):
+                     ("signature_known", 600)):
         for times in report["handshakes"].values():
             times[name]["cpu_us"] = us
-    report["peers"][2]["cpu_ms_per_stage"], report["peers"][3]["cpu_ms_per_stage"] = 1.3, 1.69
+    report["wireguard"][0]["cpu_ms_per_stage"], report["wireguard"][1]["cpu_ms_per_stage"] = 1.3, 1.69
     assert [(row[2], row[3] == "met") for row in targets.targets(report)][1:] == [
-        ("0.601x", True), ("0.802x", False), ("1.002x", True), ("1.5x", False), ("0.601x", False), ("0.15x", True),
+        ("0.601x", True), ("0.802x", False), ("0.601x", False), ("0.15x", True),
         ("0.25x", True), ("4.49x", False), ("2x", True), ("1.3x", True), ("0.5x", True), ("999x", False),
         ("1.075x", False)] + 2 * [
-        ("1.3x", False), ("24 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
-        ("31.2 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [("1.3x", False)]
+        ("1.3x", False), ("30 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
+        ("39 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [("1.3x", False)] + [
+        ("1x", True), ("1.01x", False), ("0.9x", True), ("0.8x", True), ("0.7x", True), ("0.797x", False),
+        ("1.2x", False)]
 
 
 def test_a_run_without_aws_lc_says_what_it_left_out(measured):
@@ -100,8 +111,59 @@ def test_a_run_without_aws_lc_says_what_it_left_out(measured):
 
 def test_a_run_without_wireguard_says_so(measured):
     report = json.loads(measured)
-    del report["peers"][2:]
+    report["wireguard"] = []
     assert [row[0] for row in targets.targets(report) if "not measured" in row[3]] == ["A hub, WireGuard"]
+
+
+def test_the_table_of_the_release_has_ours_first(measured):
+    assert [row[1:] for row in tables.release(json.loads(measured))][-4:] == [
+        ["0.70", "1.00", "0.70"], ["200", "251", "0.80"], ["6.00", "5.00", "1.20"], ["39.0", "26.0", "1.50"]]
+
+
+def test_a_run_without_the_release_says_so(measured):
+    report = json.loads(measured)
+    del report["forwarding"]["connections"]["release"], report["key_file"][-1]["side_by_side"]
+    report["release_handshakes"] = {}
+    assert [row[0] for row in targets.targets(report) if "not measured" in row[3]] == [
+        row[0] for row in targets.targets(report) if tables.RELEASE in row[0]] != []
+    assert {row[2] for row in tables.release(report)} == {tables.RELEASE, "not measured"}
+
+
+def test_both_programs_give_every_handshake(measured, release):
+    report = json.loads(measured) | {"release_handshakes": handshakes.against_release(MUCKLE, release, 1)}
+    for name in handshakes.STAGES:
+        pair = tables.against_release(report)[name]
+        assert pair["ratio"] == pair["ours"] / pair["release"]
+
+
+def test_a_part_that_fails_loses_no_other_figure(tmp_path):
+    def fails_halfway():
+        yield "half"
+        sys.exit("the rest failed")
+
+    path = tmp_path / "bench.json"
+    parts = {"first": lambda: [1], "broken": lambda: [1 / 0], "halfway": fails_halfway, "last": lambda: [2]}
+    assert runner.run_parts(parts, {"other": 0, "broken": "stale"}, path) == ["broken", "halfway"]
+    assert json.loads(path.read_text()) == {"other": 0, "first": 1, "halfway": "half", "last": 2}
+
+
+@pytest.mark.parametrize("child_writes, copies", [(False, 1), (True, 2)])
+def test_memory_that_a_child_shares_counts_once(child_writes, copies):
+    size = 64 << 20
+    script = f"""import os, signal
+block = bytearray(b"x") * {size}
+reader, writer = os.pipe()
+if os.fork() != 0:
+    signal.pause()
+os.close(writer)
+if {child_writes}:
+    block.reverse()
+print("ready", flush=True)
+os.read(reader, 1)"""
+    with rig.Rig() as it:
+        process = it.start(sys.executable, "-c", script)
+        it.wait_for(process, "its child", lambda: "ready" in it.log(process))
+        assert rig.memory_bytes(process, "VmHWM") // size == copies
 
 
 def test_a_refresh_changes_the_tables_and_no_other_line(measured, tmp_path):
@@ -128,7 +190,9 @@ def test_rounds_are_kept_by_the_hosts_load_and_not_by_their_result(monkeypatch, 
 
 @pytest.mark.skipif(not (shutil.which("stunnel") and shutil.which("iperf3")), reason="needs stunnel and iperf3")
 def test_every_tunnel_carries_its_load():
-    report = forwarding.run(BUILD, rounds=1, seconds=1, with_aws_lc=BUILD)
-    assert set(report["connections"]) == set(tables.TUNNELS) == {*report["gigabits"], "muckle_full"}
+    report = forwarding.run(BUILD, rounds=1, seconds=1, with_aws_lc=BUILD,
+                            release=RELEASE if RELEASE.exists() else MUCKLE)
+    assert set(tables.TUNNELS) == {*report["gigabits"], "muckle_full"}
+    assert set(report["connections"]) == {*tables.TUNNELS, "release"}
     assert all(row["rate"] > 0 for row in report["connections"].values())
     assert report["about"]["stunnel_pq"]["cipher"] == "TLS_AES_256_GCM_SHA384"

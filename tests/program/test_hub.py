@@ -148,9 +148,22 @@ def test_the_samples_of_each_metric_stand_together(make_hub):
 
 
 def test_the_benchmark_gives_every_figure_of_its_table():
-    figures = peers.measure_one(BUILD, 4, Shape(rekey=1.5, restart=0))
-    assert set(tables.HUB) < set(figures) and figures["back_keys_each"] >= 1
-    assert sum(figures["stages_second_interval"]) > 0
+    with Rig() as rig:
+        _, hubs = peers.measure_hubs(rig, BUILD, (2, 4), Shape(rekey=1.5, restart=0))
+    assert [figures["peers"] for figures in hubs] == [2, 4]
+    for figures in hubs:
+        assert set(tables.HUB) < set(figures) and figures["back_keys_each"] >= 1
+        assert sum(figures["stages_second_interval"]) > 0
+
+
+def test_the_benchmark_times_the_release_beside_our_hub(make_hub, release, monkeypatch):
+    for module in "hub", "peers":
+        monkeypatch.setattr(f"{module}.PEERS_A_PROCESS", 2)
+    ours = bring_up(make_hub(3, rekey=1.5))
+    figures = peers.beside_release(ours, BUILD, release, intervals=2)
+    assert figures["ours"]["stages"] > 0 < figures["release"]["stages"] and figures["release"]["peak_mb"] > 0
+    assert [process.args[0] for process in ours.rig.logs if process.args[1] == "daemon" and process.poll() is None] == [
+        str(ours.muckle), str(release)]
 
 
 def test_the_release_is_a_hub_to_our_peers(make_hub, release):
