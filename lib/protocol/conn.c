@@ -149,6 +149,11 @@ const muckle_error *muckle_conn_error(const muckle_conn *conn)
     return muckle_conn_failed(conn) ? &conn->cause : NULL;
 }
 
+bool muckle_conn_found_apart(const muckle_conn *conn)
+{
+    return conn->failure == MUCKLE_ERR_CONTINUITY && !conn->cause.from_peer && conn->records_due;
+}
+
 const char *muckle_conn_peer_name(const muckle_conn *conn)
 {
     return conn->peer != NULL ? conn->peer_name : NULL;

@@ -10,7 +10,7 @@ muckle_result muckle_receipt_begin(muckle_conn *conn)
     if (conn->role == MUCKLE_INITIATOR)
         return muckle_conn_put_record(conn, MUCKLE_RECORD_RECEIPT, MUCKLE_NO_BYTES);
     conn->receipt.SecState = hs->schedule.SecState;
-    if (hs->continuity.open || muckle_continuity_afresh(&hs->continuity))
+    if (hs->continuity.open || hs->continuity.reseeds || muckle_continuity_afresh(&hs->continuity))
         MUCKLE_TRY(muckle_seed(&hs->schedule.prf, &conn->receipt.seed, &hs->schedule.SecState));
     return MUCKLE_OK;
 }

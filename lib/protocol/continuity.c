@@ -14,10 +14,11 @@ static bool root_was_replaced(const struct muckle_handshake *hs)
     if (hs->standing.mode == MUCKLE_MODE_PSK)
         return false;
     muckle_state_remembered(hs->claim.state, &last);
+    /* The first check is for speed: its cache answers for a chain that is still trusted. */
     return last.count > 0 &&
            muckle_peer_trust_verify(hs->peer->trust, hs->config->trust, &last, hs->peer->name, hs->now, &identity,
                                     &err) == MUCKLE_ERR_UNTRUSTED &&
-           errno != ENOMEM;
+           muckle_peer_trust_lacks_root(hs->peer->trust, hs->config->trust, &last, hs->now) && errno != ENOMEM;
 }
 
 bool muckle_continuity_has_nothing_to_guard(const struct muckle_handshake *hs)
@@ -57,7 +58,7 @@ static muckle_result join_states(struct muckle_handshake *hs)
 
 static bool receipt_is_due(const struct muckle_continuity *c)
 {
-    return c->open || c->uses == MUCKLE_USES_OFFER || c->U.len == 0;
+    return c->open || c->reseeds || c->uses == MUCKLE_USES_OFFER || c->U.len == 0;
 }
 
 /* As late as can be: a stage from the peer may end while we wait for a QKD key, and it changes what we can name. */
@@ -82,16 +83,17 @@ muckle_result muckle_continuity_follow_m2(struct muckle_handshake *hs)
         MUCKLE_TRY(muckle_offer(&hs->schedule.prf, &c->U, &c->chains));
     else if (!afresh)
         c->U = c->uses == MUCKLE_USES_FORMER ? c->chains.former : c->chains.outbound;
-    if (c->binds && !afresh)
+    if (c->binds && !afresh && !c->reseeds)
         c->W = c->chains.inbound[c->bound];
 
-    bool takes_nothing = (c->uses == MUCKLE_USES_OFFER || c->uses == MUCKLE_USES_FORMER) && c->U.len == 0;
+    bool takes_nothing = (c->uses == MUCKLE_USES_OFFER || c->uses == MUCKLE_USES_FORMER || c->reseeds) && c->U.len == 0;
     if (takes_nothing || c->answered != receipt_is_due(c))
         return muckle_fail(hs->err, MUCKLE_ERR_MALFORMED, "the peer's m2 is malformed: its extensions do not fit m1");
     /* Our m1 was out of date when it arrived, so the responder's finding says nothing of either end. */
-    if (afresh)
+    if (afresh || c->reseeds)
         MUCKLE_TRY(muckle_claim_check_unmoved(&hs->claim, hs->err));
-    if (!c->binds && (afresh || c->chains.peer_binds) && !(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
+    bool drops_state = (afresh && !c->binds) || (c->chains.peer_binds && (!c->binds || c->reseeds));
+    if (drops_state && !(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
         return refuse_unverified(hs);
     return join_states(hs);
 }
@@ -161,13 +163,19 @@ muckle_result muckle_continuity_find_states(struct muckle_handshake *hs)
         hs->schedule.old_SecState = c->U;
         MUCKLE_TRY(muckle_hello_mac_check(hs, MUCKLE_STATE_MAC, hs->m1.body, hs->m1.state_mac));
     }
-    if (found && c->binds)
+    if (found && c->binds) {
         MUCKLE_TRY(find_W(hs, &found));
+        /* Under Muckle 1.0 a chain that stood still could part unnoticed. The first stage that binds repairs it. */
+        c->reseeds = !found && !c->chains.peer_binds && c->U.len > 0;
+    }
+    if (!found) {
+        muckle_key_wipe(&c->W);
+        c->bound = MUCKLE_NEWER;
+        found = c->reseeds;
+    }
     if (!found) {
         muckle_key_wipe(&c->U);
-        muckle_key_wipe(&c->W);
         c->uses = MUCKLE_USES_NONE;
-        c->bound = MUCKLE_NEWER;
     }
     if (!found && !c->binds && !(hs->flags & MUCKLE_M1_MAY_START_AFRESH))
         return refuse_unverified(hs);

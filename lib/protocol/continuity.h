@@ -73,6 +73,7 @@ struct muckle_continuity {
     /* From m2. */
     bool binds;    /* both ends have the extension for binding */
     bool answered; /* a receipt follows the stage */
+    bool reseeds;  /* the other chain has no common state, and starts from the seed of this stage */
     enum muckle_own_state uses;
     unsigned bound; /* which of the initiator's inbound states */
 

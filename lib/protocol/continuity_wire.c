@@ -5,6 +5,7 @@
 #define M2_OFFER_TAKEN 1U
 #define M2_BINDS_OLDER 1U
 #define M2_FORMER_TAKEN 2U
+#define M2_RESEEDS 4U
 
 muckle_result muckle_seed(struct muckle_prf *prf, struct muckle_key *seed, const struct muckle_key *SecState)
 {
@@ -84,7 +85,8 @@ void muckle_continuity_write_m2(const struct muckle_continuity *continuity, stru
 {
     uint8_t seeding[] = { continuity->uses == MUCKLE_USES_OFFER ? M2_OFFER_TAKEN : 0 };
     uint8_t binding[] = { (continuity->bound == MUCKLE_OLDER ? M2_BINDS_OLDER : 0) |
-                          (continuity->uses == MUCKLE_USES_FORMER ? M2_FORMER_TAKEN : 0) };
+                          (continuity->uses == MUCKLE_USES_FORMER ? M2_FORMER_TAKEN : 0) |
+                          (continuity->reseeds ? M2_RESEEDS : 0) };
 
     if (continuity->answered)
         muckle_extension_write(extensions, MUCKLE_EXTENSION_SEEDING, MUCKLE_ARRAY(seeding));
@@ -109,14 +111,16 @@ void muckle_continuity_read_m2(struct muckle_continuity *continuity, bool afresh
 {
     bool asked = continuity->binds;
     unsigned seeding = read_flags(extensions, MUCKLE_EXTENSION_SEEDING, M2_OFFER_TAKEN, &continuity->answered, body);
-    unsigned binding =
-        read_flags(extensions, MUCKLE_EXTENSION_BINDING, M2_BINDS_OLDER | M2_FORMER_TAKEN, &continuity->binds, body);
+    unsigned binding = read_flags(extensions, MUCKLE_EXTENSION_BINDING, M2_BINDS_OLDER | M2_FORMER_TAKEN | M2_RESEEDS,
+                                  &continuity->binds, body);
 
+    continuity->reseeds = (binding & M2_RESEEDS) != 0;
     continuity->bound = binding & M2_BINDS_OLDER ? MUCKLE_OLDER : MUCKLE_NEWER;
     continuity->uses = afresh                      ? MUCKLE_USES_NONE
                        : seeding & M2_OFFER_TAKEN  ? MUCKLE_USES_OFFER
                        : binding & M2_FORMER_TAKEN ? MUCKLE_USES_FORMER
                                                    : MUCKLE_USES_OUTBOUND;
     body->failed |= (continuity->binds && !asked) || (afresh && (seeding | binding) != 0) ||
-                    (seeding != 0 && (binding & M2_FORMER_TAKEN));
+                    (seeding != 0 && (binding & M2_FORMER_TAKEN)) ||
+                    (continuity->reseeds && (binding & M2_BINDS_OLDER));
 }

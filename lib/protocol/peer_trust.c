@@ -181,3 +181,18 @@ muckle_result muckle_peer_trust_verify(struct muckle_peer_trust *trust, struct m
     *identity = remember(trust, &verdict);
     return MUCKLE_OK;
 }
+
+bool muckle_peer_trust_lacks_root(const struct muckle_peer_trust *trust, const struct muckle_trust *node,
+                                  const struct muckle_chain *chain, int64_t now)
+{
+    MUCKLE_TRUST *parsed = NULL;
+    MUCKLE_VERDICT verdict = { 0 };
+    struct muckle_anchors joined;
+    muckle_error err;
+
+    if (muckle_peer_trust_join(&joined, &parsed, trust, node, &err) != MUCKLE_OK)
+        return false;
+    joined.crl_count = 0;
+    joined.allow_missing_crls = true;
+    return MUCKLE_WITH_OPENSSL(&err, muckle_path_verify(&verdict, &joined, chain, now, &err)) == MUCKLE_ERR_UNTRUSTED;
+}

@@ -30,5 +30,8 @@ MUCKLE_MUST_USE muckle_result muckle_peer_trust_join(struct muckle_anchors *join
 MUCKLE_MUST_USE muckle_result muckle_peer_trust_verify(struct muckle_peer_trust *trust, struct muckle_trust *node,
                                                        const struct muckle_chain *chain, const char *name, int64_t now,
                                                        struct muckle_identity **identity, muckle_error *err);
+/* Whether the chain leads to none of those roots, whatever the CRLs say. Its result is not cached. */
+bool muckle_peer_trust_lacks_root(const struct muckle_peer_trust *trust, const struct muckle_trust *node,
+                                  const struct muckle_chain *chain, int64_t now);
 
 #endif

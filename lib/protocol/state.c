@@ -267,6 +267,8 @@ static bool keeps_continuity(const struct muckle_claim *claim, const struct muck
     /* The end agreed to start afresh for the chains that it had at m1. */
     if (muckle_continuity_afresh(commit->continuity))
         return claim->moves == claim->state->moves || muckle_chains_are_open(chains);
+    if (commit->continuity->reseeds && claim->moves != claim->state->moves)
+        return false;
     if (U->len == 0 && commit->peer->continuity != MUCKLE_REQUIRED)
         return true;
     return claim->outbound ? U->len > 0 || chains->outbound.len == 0 : holds_inbound(chains, U);
@@ -280,7 +282,9 @@ static void advance_outbound(muckle_state *state, const struct muckle_commit *co
     chains->former = c->U;
     chains->outbound = *commit->SecState;
     state->outbound_unsaved = true;
-    if (muckle_continuity_afresh(c))
+    if (c->reseeds)
+        muckle_key_wipe(&chains->inbound[MUCKLE_NEWER]);
+    if (c->reseeds || muckle_continuity_afresh(c))
         muckle_key_wipe(&chains->inbound[MUCKLE_OLDER]);
     for (size_t i = 0; i < MUCKLE_INBOUND_STATES && c->answered; i++)
         fill(&chains->inbound[i], commit->seed);
@@ -302,9 +306,12 @@ static void advance_inbound(muckle_state *state, const struct muckle_commit *com
         chains->inbound[MUCKLE_OLDER] = c->U;
     }
     chains->inbound[MUCKLE_NEWER] = *commit->SecState;
-    /* This makes up for a receipt that was lost. */
-    if (!c->open && c->U.len > 0)
-        fill(&chains->outbound, commit->seed);
+    if (c->reseeds) {
+        muckle_key_wipe(&chains->outbound);
+        muckle_key_wipe(&chains->former);
+    } else if (!c->open && c->U.len > 0) {
+        fill(&chains->outbound, commit->seed); /* this makes up for a receipt that was lost */
+    }
     /* As above: the peer has stored our outbound state. */
     if (c->W.len > 0 && same(&c->W, &chains->outbound))
         muckle_key_wipe(&chains->former);
@@ -344,12 +351,11 @@ static muckle_result commit_full(const struct muckle_claim *claim, const struct 
         advance_inbound(state, commit);
         state->accepted_turn = claim->turn;
     }
-    state->chains.peer_binds = c->binds;
+    state->chains.peer_binds = c->binds && !c->reseeds;
     state->current = true;
     state->moves++;
     muckle_tokens_advance(&state->tokens, &c->next_token_key, commit->standing->time, &c->received);
-    if (commit->standing->chain.count > 0)
-        muckle_chain_copy(&state->remembered, &commit->standing->chain);
+    muckle_chain_copy(&state->remembered, &commit->standing->chain);
 
     if (ticket != NULL) {
         *ticket = (struct muckle_ticket){ .older = state->tickets, .RMS = *commit->RMS };

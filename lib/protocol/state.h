@@ -28,7 +28,7 @@ struct muckle_state {
 
     struct muckle_chains chains;
     struct muckle_tokens tokens;
-    struct muckle_chain remembered; /* the peer's, from the last stage that had one */
+    struct muckle_chain remembered; /* the peer's, from the last full stage */
     struct muckle_buffer used_ids;  /* UUIDs, oldest first */
     struct muckle_ticket *tickets;  /* newest first */
 

@@ -13,6 +13,7 @@
  *     ONE_PREFERS  one node has continuity = preferred
  *     LOSSES       both have, and either may lose its state at any time
  *     UPGRADES     one node or both run version 1, which lacks the extension, and may be upgraded at any time
+ *     PARTED       version 1 has left node 1's chain without a common state, and node 0's with one
  *     RECOVERY     node 1 has lost its state, or has that of a backup. Node 0 is reset once, or gets a new card of it
  */
 #if defined OLD_COPY || defined RECOVERY
@@ -62,7 +63,7 @@ typedef Call {
     byte second;           /* m1's offer, or else its former state */
     byte newer, older;     /* that m1 names of the other chain */
     byte bound;            /* the one of these in use */
-    bool extension, may_start_afresh, open, answered, afresh;
+    bool extension, may_start_afresh, open, answered, afresh, reseeds;
     byte i_token, r_token; /* that the end issues, or in a stage afresh proves */
     byte earlier;          /* a bit for each call whose m1 came before this one's */
     bool superseded;
@@ -105,6 +106,12 @@ bool apart;    /* the operator of node 0 has yet to act */
 #define MAY(n, s) (!required[n] || knows[n] && (IS_OPEN(s) || s.replaced))
 #define AGREES(n, s, running, token) (MAY(n, s) || !(running) && BEHIND(s, token))
 
+#ifdef NO_RESEEDING
+#define RESEEDS(s) false
+#else
+#define RESEEDS(s) (!s.binds)
+#endif
+
 /* Whether a call from i, alone and undisturbed, would succeed. */
 #define BOTH_KNOW (knows[0] && knows[1])
 #define JOINED(si, sr) (HOLDS(sr, si.outbound) || OFFER(si) != EMPTY && HOLDS(sr, OFFER(si)) || \
@@ -116,6 +123,8 @@ bool apart;    /* the operator of node 0 has yet to act */
 #endif
 #ifdef RECOVERY
 #define SUCCEEDS(i, si, sr, ri, rr) (MEETS(si, sr) || AGREES(i, si, ri, sr.token) && AGREES(OTHER(i), sr, rr, si.token))
+#elif defined PARTED
+#define SUCCEEDS(i, si, sr, ri, rr) (MEETS(si, sr) || !known && (i == 1 || JOINED(si, sr) && RESEEDS(sr) && !si.binds))
 #else
 #define SUCCEEDS(i, si, sr, ri, rr) MEETS(si, sr)
 #endif
@@ -147,7 +156,7 @@ inline end_call(n) {
     call[n].r_thief = 0; call[n].i_moved = 0; call[n].r_moved = 0; call[n].state = 0; call[n].second = 0;
     call[n].newer = 0; call[n].older = 0; call[n].bound = 0; call[n].extension = 0; call[n].may_start_afresh = 0;
     call[n].open = 0; call[n].answered = 0; call[n].afresh = 0; call[n].i_token = 0; call[n].r_token = 0;
-    call[n].earlier = 0; call[n].superseded = 0;
+    call[n].earlier = 0; call[n].superseded = 0; call[n].reseeds = 0;
 #ifdef LOSSES
     call[n].alone = 0
 #endif
@@ -186,12 +195,13 @@ inline disturb() {
 #endif
 }
 
-/* Only a stage afresh asks whether a state has moved. */
+/* Only a stage that gives a chain up asks whether a state has moved. */
+#define GIVES_UP(k) (call[k].afresh || call[k].reseeds)
 inline move(n) {
     for (k : 0 .. CALLS - 1) {
         if
-        :: call[k].from == n && (call[k].step == M1 || call[k].afresh && call[k].step <= LAST) -> call[k].i_moved = true
-        :: call[k].from != n && call[k].afresh && call[k].step <= MAC -> call[k].r_moved = true
+        :: call[k].from == n && (call[k].step == M1 || GIVES_UP(k) && call[k].step <= LAST) -> call[k].i_moved = true
+        :: call[k].from != n && GIVES_UP(k) && call[k].step <= MAC -> call[k].r_moved = true
         :: else
         fi
     }
@@ -238,7 +248,7 @@ inline start_afresh() {
 
 inline sent_m2() {
     C.second = 0; C.newer = 0; C.older = 0; C.may_start_afresh = 0;
-    C.i_moved = C.i_moved && C.afresh;
+    C.i_moved = C.i_moved && GIVES_UP(c);
     C.step = M2
 }
 
@@ -266,7 +276,7 @@ inline read_m1() {
         :: NAMED(memory[R].outbound) -> C.bound = memory[R].outbound
         :: !NAMED(memory[R].outbound) && memory[R].former != EMPTY && NAMED(memory[R].former) ->
             C.bound = memory[R].former
-        :: else -> C.afresh = true
+        :: else -> C.reseeds = !C.afresh && C.state != EMPTY && RESEEDS(memory[R]); C.afresh = !C.reseeds
         fi
     fi;
 #endif
@@ -275,7 +285,7 @@ inline read_m1() {
         start_afresh();
         C.r_token = (C.extension -> memory[R].token : 0);
         C.r_there = C.extension || C.may_start_afresh && MAY(R, memory[R])
-    :: else -> C.answered = C.answered || C.state == EMPTY || C.open
+    :: else -> C.answered = C.answered || C.state == EMPTY || C.open || C.reseeds
     fi;
     sent_m2();
     for (k : 0 .. CALLS - 1) {
@@ -305,7 +315,7 @@ inline read_m2() {
         C.i_there = !MOVED(I, C.i_moved) && AGREES(I, memory[I], current[I], C.r_token);
         C.i_token = (C.extension -> memory[I].token : 0)
     :: else ->
-        C.i_there = C.extension || !INSISTS(I);
+        C.i_there = (C.extension && !C.reseeds || !INSISTS(I)) && !(C.reseeds && C.i_moved);
         C.i_token = ISSUE(I)
     fi;
     C.r_token = 0;
@@ -318,7 +328,7 @@ inline accept(n, issued) {
     :: C.afresh && knows[n] && !IS_OPEN(memory[n]) -> forget_chains(memory[n])
     :: else
     fi;
-    memory[n].binds = C.extension;
+    memory[n].binds = C.extension && !C.reseeds;
     memory[n].replaced = false;
 #ifdef TOKENS
     current[n] = true;
@@ -328,7 +338,7 @@ inline accept(n, issued) {
     move(n)
 }
 
-#define OVERTAKEN_AFRESH(n, moved) (C.afresh && MOVED(n, moved) && !IS_OPEN(memory[n]))
+#define OVERTAKEN_AFRESH(n, moved) (MOVED(n, moved) && (C.reseeds || C.afresh && !IS_OPEN(memory[n])))
 #ifdef LET_OVERTAKEN_IN
 #define STRICT(n) false
 #else
@@ -352,9 +362,9 @@ inline responder_commits() {
 #endif
         C.earlier = 0; C.i_token = 0; C.r_moved = 0;
         if
-        :: C.afresh -> memory[R].outbound = EMPTY
+        :: GIVES_UP(c) -> memory[R].outbound = EMPTY; memory[R].former = EMPTY
 #ifndef NO_CATCHING_UP
-        :: !C.open && C.state != EMPTY && memory[R].outbound == EMPTY -> memory[R].outbound = SEED(C.state)
+        :: !C.reseeds && !C.open && C.state != EMPTY && memory[R].outbound == EMPTY -> memory[R].outbound = SEED(C.state)
 #endif
         :: else
         fi;
@@ -382,8 +392,8 @@ inline initiator_commits() {
         if :: C.answered && C.untaken -> memory[I].newer = EMPTY :: else fi;
 #endif
 #ifndef NO_SEED
-        if :: C.answered && memory[I].newer == EMPTY -> memory[I].newer = SEED(NEW) :: else fi;
-        if :: C.answered && (memory[I].older == EMPTY || C.afresh) -> memory[I].older = SEED(NEW) :: else fi;
+        if :: C.answered && (memory[I].newer == EMPTY || C.reseeds) -> memory[I].newer = SEED(NEW) :: else fi;
+        if :: C.answered && (memory[I].older == EMPTY || GIVES_UP(c)) -> memory[I].older = SEED(NEW) :: else fi;
 #endif
 #ifndef KEEP_OLD_STATES
         if :: C.bound != EMPTY && C.bound == memory[I].newer -> memory[I].older = C.bound :: else fi;
@@ -399,7 +409,7 @@ inline take_receipt() {
     :: C.answered && memory[R].newer == NEW ->
         if :: memory[R].older == EMPTY -> memory[R].older = NEW :: else fi;
 #ifndef NO_SEED
-        if :: (C.open || C.afresh) && memory[R].outbound == EMPTY -> memory[R].outbound = SEED(NEW) :: else fi;
+        if :: (C.open || GIVES_UP(c)) && memory[R].outbound == EMPTY -> memory[R].outbound = SEED(NEW) :: else fi;
 #endif
         move(R)
     :: else
@@ -500,6 +510,12 @@ active proctype pair() {
         od;
         stages = 0; n = 0;
 #endif
+#ifdef PARTED
+        d_step {
+            past = 3; disk[0].outbound = 1; disk[1].newer = 1; disk[1].older = 1;
+            disk[1].outbound = 2; disk[0].newer = 3; disk[0].older = 3; copy(memory[0], disk[0]); copy(memory[1], disk[1])
+        }
+#endif
 #ifdef RECOVERY
         if :: copy(disk[1], copied) :: lose(disk[1]) fi;
         d_step { lose(copied); restart(1); known = false; apart = !MEETS(disk[0], disk[1]) }
@@ -559,6 +575,7 @@ end:
            if
            :: C.extension || C.may_start_afresh -> start_afresh(); C.r_token = (C.extension -> copied.token : 0)
            :: (THIEF_HAS(C.state) || C.second != EMPTY && THIEF_HAS(C.second)) && (!C.extension || THIEF_BINDS)
+           :: C.extension && C.state != EMPTY && THIEF_HAS(C.state) -> C.reseeds = true
            :: C.i_there = false
            fi;
            d_step { sent_m2(); check() }

@@ -168,7 +168,7 @@ static void a_backup_serves_for_a_month_and_more_than_once(void **state)
     restore(&s.bob, &backup);
     scene_call(&s);
     pair_run(&s.pair);
-    assert_refuses(&s.pair.i, MUCKLE_ERR_CONTINUITY, "both ends run");
+    assert_refuses(&s.pair.i, MUCKLE_ERR_CONTINUITY, "'muckle reset alice' there");
     reset(&s.alice);
     assert_false(meet(&s.alice, &s.bob));
     reset(&s.bob);
@@ -228,6 +228,62 @@ static void a_new_root_for_the_peer_lets_it_start_afresh_once(void **state)
         assert_shut_out(&stateless, &s.alice);
         assert_both_chains_go_on(&s);
     }
+}
+
+static void a_missing_crl_is_no_new_root(void **state)
+{
+    SCENE(s, KIND_KEM);
+    struct muckle_subject subject = { .name = "Revoking Root", .dates = { TEST_EPOCH - 1, TEST_EPOCH + TEST_DAY } };
+    MUCKLE_DEFER(muckle_credentials_free) struct muckle_credentials root = { 0 };
+
+    (void)state;
+    COPY(stateless, &s.bob, s.kind);
+    assert_ok(muckle_make_revoking_ca(&root, NULL, &subject, MUCKLE_CRL_NEEDED, NULL));
+    muckle_credentials_free(&s.bob.credentials);
+    assert_ok(muckle_make_node(&s.bob.credentials, &root,
+                               &(struct muckle_subject){ .name = "bob", .dates = subject.dates }, NULL));
+    scene_configure(&s.bob, s.kind);
+    assert_ok(muckle_config_add_roots(s.alice.config, root.cert.data, root.cert.len, NULL));
+    assert_ok(muckle_config_allow_missing_crls(s.alice.config, NULL));
+    run_stages(&s, 2, 0);
+    scene_configure(&s.alice, s.kind);
+    assert_ok(muckle_config_add_roots(s.alice.config, root.cert.data, root.cert.len, NULL));
+    assert_shut_out(&stateless, &s.alice);
+}
+
+static void a_chain_that_parted_under_version_1_is_repaired(void **state)
+{
+    SCENE(s, KIND_PSK);
+
+    (void)state;
+    s.bob.version_1 = true;
+    run_stages(&s, 2, 0);
+    COPY(backup, &s.alice, s.kind);
+    run_stages(&s, 3, 7);
+    restore(&s.alice, &backup);
+    run_stages(&s, 1, 0);
+    s.bob.version_1 = false;
+    assert_false(run_stage(&s.alice, &s.bob, NULL).afresh);
+    restart_both(&s);
+    assert_both_chains_go_on(&s);
+}
+
+static void a_node_that_a_copy_has_displaced_needs_a_restart_too(void **state)
+{
+    SCENE(s, KIND_PSK);
+
+    (void)state;
+    run_stages(&s, 2, 0);
+    COPY(copy, &s.bob, s.kind);
+    for (int stages = 0; stages < 3; stages++)
+        run_stage(&copy, &s.alice, NULL);
+    reset(&s.alice);
+    scene_call(&s);
+    pair_run(&s.pair);
+    assert_refuses(&s.pair.i, MUCKLE_ERR_CONTINUITY, "restart");
+    assert_refuses(&s.pair.r, MUCKLE_ERR_CONTINUITY, "restart");
+    restart_both(&s);
+    scene_connect(&s);
 }
 
 static void an_initiator_that_refuses_sends_no_early_data(void **state)
@@ -332,6 +388,9 @@ int main(void)
         cmocka_unit_test(copies_of_both_nodes_get_no_further_with_tokens),
         cmocka_unit_test(a_reset_at_the_wrong_end_is_named_and_opens_nothing_at_the_other),
         cmocka_unit_test(a_new_root_for_the_peer_lets_it_start_afresh_once),
+        cmocka_unit_test(a_missing_crl_is_no_new_root),
+        cmocka_unit_test(a_chain_that_parted_under_version_1_is_repaired),
+        cmocka_unit_test(a_node_that_a_copy_has_displaced_needs_a_restart_too),
         cmocka_unit_test(an_initiator_that_refuses_sends_no_early_data),
         cmocka_unit_test(an_m1_that_two_stages_have_overtaken_blames_nobody),
         cmocka_unit_test(the_mac_covers_the_refusal),

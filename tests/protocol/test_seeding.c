@@ -313,7 +313,7 @@ static void a_faulty_extension_is_refused(void **state)
         { KIND_RESUMPTION, 2, "0010000100" },    /* answers nothing */
         { KIND_PSK, 1, "00100001010011000100" }, /* binds no two states */
         { KIND_PSK, 2, "00100001000011000102" }, /* takes a former state that was not named */
-        { KIND_PSK, 2, "00100001000011000104" }, /* an unknown flag for binding */
+        { KIND_PSK, 2, "00100001000011000108" }, /* an unknown flag for binding */
         { KIND_RESUMPTION, 2, "0011000100" },    /* binds nothing */
     };
 

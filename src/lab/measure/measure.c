@@ -27,6 +27,8 @@ muckle_result muckle_bench_in_memory(struct muckle_bench_row rows[2], const stru
                 muckle_costs_add(&costs[i], rows[i].median.cost);
         }
     }
+    /* A pair's second stage has no former state to name, so the bytes are those of a third. */
+    MUCKLE_TRY(muckle_bench_pair_run(&pair, false, &rows[1].median, err));
     for (size_t i = 0; i < 2; i++)
         rows[i].median.cost = muckle_costs_median(&costs[i]);
     return MUCKLE_OK;
