@@ -5,6 +5,7 @@ import http.server
 import random
 import resource
 import select
+import shutil
 import signal
 import socket
 import subprocess
@@ -313,8 +314,10 @@ def test_a_reload_is_all_or_nothing(forwarding, section, fault, message):
 
 
 def revoke_alice(lab):
-    run("pki", "revoke", "--ca", lab.dir / "ca", "--name", "alice")
-    configure(lab.bob, "node", crl=lab.dir / "ca/crl.pem")
+    """In a copy of the CA, so that bob's old settings let her in again."""
+    copy = shutil.copytree(lab.dir / "ca", lab.dir / "ca-copy")
+    run("pki", "revoke", "--ca", copy, "--name", "alice")
+    configure(lab.bob, "node", crl=copy / "crl.pem")
 
 
 def remove_alice(lab):
