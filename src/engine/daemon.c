@@ -32,9 +32,9 @@ static void adopt(void *user, struct muckle_channel *channel, const muckle_stage
         muckle_link_adopt(channel->remote->keying, channel);
 }
 
-static void refused(struct muckle_remote *remote, const muckle_error *err)
+static void refused(struct muckle_remote *remote, const muckle_error *err, bool verified)
 {
-    muckle_link_hear_of(remote->keying, err);
+    muckle_link_hear_of(remote->keying, err, verified);
 }
 
 static void close_ports(struct muckle_daemon *daemon)

@@ -6,6 +6,7 @@
 
 #include "engine/channel/origins.h"
 #include "io/acceptor.h"
+#include "protocol/current.h"
 #include "util/log.h"
 
 #define COMPLAINT_PERIOD_US 1000000
@@ -179,7 +180,7 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
 
     complain(stranger, err->text);
     if (remote != NULL && stranger->listener->callbacks->refused != NULL)
-        stranger->listener->callbacks->refused(remote, err);
+        stranger->listener->callbacks->refused(remote, err, muckle_conn_found_apart(channel->conn));
     forget(stranger);
 }
 

@@ -10,8 +10,8 @@ struct muckle_listener_user {
     bool (*admits)(const char *purpose);
     /* The first stage was accepted: attach to the channel. */
     void (*adopt)(void *user, struct muckle_channel *channel, const muckle_stage *stage);
-    /* A handshake in this peer's name failed, which anyone can bring about. May be NULL. */
-    void (*refused)(struct muckle_remote *remote, const muckle_error *err);
+    /* A handshake in this peer's name failed, which anyone can bring about unless it is `verified`. May be NULL. */
+    void (*refused)(struct muckle_remote *remote, const muckle_error *err, bool verified);
 };
 
 struct muckle_listener;

@@ -357,7 +357,7 @@ static void run(void *owner)
         muckle_gate_leave(&link->pass);
 }
 
-void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err)
+void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err, bool verified)
 {
     const struct muckle_peer_settings *peer = link->remote->settings;
 
@@ -365,7 +365,7 @@ void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err)
         return;
     /* Our own connections may not reach a peer that has moved to a new machine, and must not hide what its connections
      * show. */
-    if (err->code == MUCKLE_ERR_CONTINUITY && !err->from_peer) {
+    if (verified) {
         forget_apart(link);
         link->apart = strdup(err->text);
         link->apart_until = muckle_node_now(link->remote->node) + 2 * peer->rekey + MUCKLE_RETRY_FREE_MAX_MS;

@@ -80,7 +80,7 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
 /* Both ends hold the connection's latest stage, whose keys now go to the outputs. */
 void muckle_link_keep_stage(struct muckle_link *link);
 /* Someone failed a handshake in the peer's name. It changes nothing, but may be why the link is down. */
-void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err);
+void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err, bool verified);
 /* After muckle_channels_reconfigure(). The peer's chain is checked anew at the second, or at its next stage. */
 void muckle_link_reconfigure(struct muckle_link *link);
 void muckle_link_recheck(struct muckle_link *link);
