@@ -268,13 +268,25 @@ def test_a_wg_command_gets_nothing_but_set(lab, ends, own_key):
         f"set mock-alice peer {bob.wg.public} preshared-key /dev/stdin"}
 
 
+def test_a_wg_command_names_the_key_of_an_interface_that_is_out_of_reach(ends):
+    alice, bob = ends
+    psk = give_command(alice)
+    alice.configure(wireguard_interface="mock-absent")
+    run("check", "-c", alice.config, env=alice.env)
+    bob.start()
+    alice.start()
+    wait_for_peer(alice.config, state="up")
+    wait_until(lambda: key_in(psk) == bob.key())
+    assert "show mock-absent public-key" in psk.with_name("calls").read_text().splitlines()
+
+
 def test_what_a_wg_command_cannot_do_is_named(ends):
     alice, bob = ends
     psk = give_command(alice)
-    assert re.search(f"set wireguard_own_key.*{re.escape(alice.wg.public)}",
-                     run("check", "-c", alice.config, env=alice.env).stderr)
+    script = psk.with_name("wg")
+    script.write_text(script.read_text().replace(alice.wg.public, "no key"))
     alice.configure(wireguard_interface="mock-absent")
-    assert "set wireguard_own_key" in run("check", "-c", alice.config, env=alice.env).stderr
+    assert "set wireguard_own_key" in run("check", "-c", alice.config, env=alice.env, status=None).stderr
     bob.start()
     alice.start()
     wait_for_peer(alice.config, state="down", reason="set wireguard_own_key")

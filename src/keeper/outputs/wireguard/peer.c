@@ -1,8 +1,7 @@
 /* The output: a WireGuard peer's pre-shared key. */
 #include "base/base64.h"
 #include "crypto/library.h"
-#include "io/child.h"
-#include "keeper/outputs/wireguard/interface.h"
+#include "keeper/outputs/wireguard/command.h"
 #include "util/log.h"
 #include "util/path.h"
 
@@ -35,19 +34,12 @@ struct wireguard {
     bool knows_left;
     uint8_t left[MUCKLE_OUTPUT_KEY_LEN]; /* what the last step set */
 
-    struct muckle_pass pass; /* for wg_command */
-    struct muckle_child *child;
+    struct muckle_wg_run setting, showing; /* of wg_command */
 };
 
 static struct wireguard *wireguard_of(struct muckle_output *output)
 {
     return MUCKLE_OWNER(output, struct wireguard, wg.output);
-}
-
-/* The default, plain `wg`, would do just what we do ourselves. */
-static bool has_command(const struct muckle_node_settings *node)
-{
-    return node->wg_command.count != 1 || strcmp(node->wg_command.items[0], "wg") != 0;
 }
 
 static bool must_end_session(const struct muckle_output *output)
@@ -235,51 +227,12 @@ static bool change_directly(struct wireguard *w)
     return true;
 }
 
-static muckle_result start_command(struct wireguard *w, muckle_error *err)
-{
-    const struct muckle_output *output = &w->wg.output;
-    const struct muckle_texts *command = &output->node->wg_command;
-    const char *const words[] = {
-        "set",
-        output->peer->wireguard_interface,
-        "peer",
-        output->peer->wireguard_peer_key,
-        "preshared-key",
-        "/dev/stdin",
-        NULL,
-    };
-    char line[MUCKLE_BASE64_SIZE(MUCKLE_OUTPUT_KEY_LEN)];
-    MUCKLE_BUFFER argv = { 0 };
-
-    muckle_put(&argv, muckle_bytes_at(command->items, command->count * sizeof *words));
-    muckle_put(&argv, MUCKLE_ARRAY(words));
-    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&argv)));
-    muckle_base64_encode(line, MUCKLE_ARRAY(output->key));
-    line[sizeof line - 1] = '\n';
-    const struct muckle_child_command to_run = { .argv = (const void *)argv.data,
-                                                 .input = MUCKLE_ARRAY(line),
-                                                 .timeout = output->node->command_timeout };
-    muckle_result result = muckle_child_start(&w->child, output->outputs->loop, &to_run, output->alarm, err);
-    muckle_wipe(line, sizeof line);
-    return result;
-}
-
 static bool change_by_command(struct wireguard *w)
 {
     struct muckle_output *output = &w->wg.output;
 
-    if (w->child == NULL && !muckle_group_enter(w->wg.member.group, output, &w->pass))
+    if (!muckle_wg_command_set(&w->setting, &w->wg))
         return false;
-    if (w->child == NULL && output->err.code == MUCKLE_OK)
-        output->err.code = start_command(w, &output->err);
-    if (w->child != NULL && output->hurried)
-        muckle_child_hurry(w->child);
-    if (w->child != NULL && !muckle_child_poll(w->child))
-        return false;
-    if (w->child != NULL)
-        output->err.code = muckle_child_finish(w->child, NULL, &output->err);
-    w->child = NULL;
-    muckle_gate_leave(&w->pass);
     if (output->err.code == MUCKLE_OK && must_end_session(output))
         muckle_error_set(&output->err, MUCKLE_ERR_CONFIG, "cannot end the running session: " NO_ENDING);
     return true;
@@ -287,12 +240,12 @@ static bool change_by_command(struct wireguard *w)
 
 static bool change(struct muckle_output *output)
 {
-    return (has_command(output->node) ? change_by_command : change_directly)(wireguard_of(output));
+    return (muckle_wg_has_command(output->node) ? change_by_command : change_directly)(wireguard_of(output));
 }
 
 static void read_back(struct muckle_output *output)
 {
-    if (has_command(output->node))
+    if (muckle_wg_has_command(output->node))
         muckle_output_saw(output, MUCKLE_WRITE_ONLY, "a wg_command is not asked what the interface holds");
 }
 
@@ -316,11 +269,6 @@ static muckle_result take_own_key(struct wireguard *w, uint8_t key[MUCKLE_WG_KEY
     const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
     const char *name = w->wg.output.peer->wireguard_interface;
 
-    if (look->err.code != MUCKLE_OK && has_command(w->wg.output.node))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "with a wg_command, set wireguard_own_key to what 'wg show %s "
-                           "public-key' prints. The daemon cannot read it: %s",
-                           name, look->err.text);
     if (look->err.code != MUCKLE_OK)
         return muckle_fail(err, MUCKLE_ERR_IO, "%s", look->err.text);
     if (muckle_all_zero(MUCKLE_ARRAY(look->public_key)))
@@ -330,7 +278,19 @@ static muckle_result take_own_key(struct wireguard *w, uint8_t key[MUCKLE_WG_KEY
     return MUCKLE_OK;
 }
 
-/* The interface is asked each time, since it may have been set up anew. */
+/* Call it until it gives true. The interface is asked each time, since it may have been set up anew. */
+static bool has_own_key(struct wireguard *w, uint8_t key[MUCKLE_WG_KEY_LEN], muckle_error *err)
+{
+    bool showing = muckle_wg_run_is_on(&w->showing);
+
+    if (!showing && !(w->listed && w->question == UNASKED && muckle_wg_is_fresh(&w->wg)) && !has_looked(w))
+        return false;
+    if (showing || (muckle_wg_has_command(w->wg.output.node) && muckle_wg_look(&w->wg)->err.code != MUCKLE_OK))
+        return muckle_wg_command_public_key(&w->showing, &w->wg, key, err);
+    err->code = take_own_key(w, key, err);
+    return true;
+}
+
 static bool bind_keys(struct muckle_output *output, struct muckle_buffer *context, muckle_error *err)
 {
     struct wireguard *w = wireguard_of(output);
@@ -340,9 +300,7 @@ static bool bind_keys(struct muckle_output *output, struct muckle_buffer *contex
 
     if (given != NULL)
         err->code = muckle_explain(err, decode_key(keys[own], given) ? MUCKLE_OK : MUCKLE_ERR_CONFIG);
-    else if ((w->listed && w->question == UNASKED && muckle_wg_is_fresh(&w->wg)) || has_looked(w))
-        err->code = take_own_key(w, keys[own], err);
-    else
+    else if (!has_own_key(w, keys[own], err))
         return false;
     memcpy(keys[1 - own], w->wg.public_key, MUCKLE_WG_KEY_LEN);
     muckle_put(context, MUCKLE_ARRAY(keys));
@@ -357,10 +315,6 @@ static muckle_result judge(struct wireguard *w, muckle_error *err)
 
     MUCKLE_TRY(take_own_key(w, key, err));
     muckle_base64_encode(own, MUCKLE_ARRAY(key));
-    /* Whoever runs the check may have rights that the daemon lacks. */
-    if (has_command(w->wg.output.node))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "with a wg_command, set wireguard_own_key; this machine's %s has %s",
-                           peer->wireguard_interface, own);
     if (strcmp(own, peer->wireguard_peer_key) == 0)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "wireguard_peer_key is the key of %s itself; give the peer's",
                            peer->wireguard_interface);
@@ -375,8 +329,9 @@ static muckle_result judge(struct wireguard *w, muckle_error *err)
 static bool inspect(struct muckle_output *output)
 {
     /* The command may lead to another machine's interface of the same name. */
-    if (has_command(output->node) && output->peer->wireguard_own_key != NULL)
-        return true;
+    if (muckle_wg_has_command(output->node))
+        return output->peer->wireguard_own_key != NULL ||
+               has_own_key(wireguard_of(output), (uint8_t[MUCKLE_WG_KEY_LEN]){ 0 }, &output->err);
     if (!has_looked(wireguard_of(output)))
         return false;
     output->err.code = judge(wireguard_of(output), &output->err);
@@ -397,13 +352,14 @@ static muckle_result open_peer(struct muckle_output *output)
 static void close_peer(struct muckle_output *output)
 {
     muckle_list_remove(&wireguard_of(output)->wg.changing);
+    muckle_wg_run_end(&wireguard_of(output)->showing);
     muckle_group_leave(&wireguard_of(output)->wg.member);
 }
 
 static muckle_result check(const struct muckle_node_settings *node, const struct muckle_peer_settings *peer,
                            muckle_error *err)
 {
-    if (!has_command(node))
+    if (!muckle_wg_has_command(node))
         return MUCKLE_OK;
     if (peer->wireguard_end_session)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, NO_ENDING);
