@@ -10,6 +10,7 @@
 #include "util/log.h"
 
 #define BUSY_RETRIES 3
+#define FALL_BACK_MS 200 /* so that a refusal arrives before the next connection */
 
 struct stream {
     const struct muckle_stream_options *options;
@@ -25,7 +26,7 @@ struct stream {
     uint64_t dial_at;
     struct muckle_backoff backoff;
     unsigned retries;
-    bool fell_back; /* on the former keys */
+    bool fell_back; /* it has tried again for an old card */
 
     struct muckle_progress progress;
     bool on_terminal, typed_input, shown_output, hinted;
@@ -100,7 +101,12 @@ static void stage_failed(void *user, struct muckle_channel *channel, const muckl
 /* These alerts are not authenticated. That does no harm, as the next attempt asks for the same or for more. */
 static bool tries_again(struct stream *stream, const struct muckle_channel *channel, const muckle_error *err)
 {
-    if (!channel->initiator || channel->stages > 0 || !(err->from_peer || muckle_channel_shrank(channel)))
+    const struct muckle_peer_settings *peer = channel->remote->settings;
+    /* An end that has replaced its keys shows its old card once the new one was refused. */
+    bool other_card = err->from_peer ? muckle_cards_fell_back(channel->remote)
+                                     : err->code == MUCKLE_ERR_UNTRUSTED && peer != NULL && peer->cards.count > 0;
+
+    if (!channel->initiator || channel->stages > 0 || !(err->from_peer || other_card || muckle_channel_shrank(channel)))
         return false;
     if (muckle_channel_shrank(channel)) {
         muckle_log("%s: %s; trying again", channel->remote->name, err->text);
@@ -109,9 +115,9 @@ static bool tries_again(struct stream *stream, const struct muckle_channel *chan
         muckle_log("%s: the peer cannot resume, so this takes a full stage", channel->remote->name);
         stream->resume = MUCKLE_RESUME_NO;
         stream->dial_at = 0;
-    } else if (muckle_cards_fell_back(channel->remote) && !stream->fell_back) {
+    } else if (other_card && !stream->fell_back) {
         stream->fell_back = true;
-        stream->dial_at = 0;
+        stream->dial_at = muckle_node_now(stream->node) + FALL_BACK_MS;
     } else if (err->code == MUCKLE_ERR_BUSY && stream->retries++ < BUSY_RETRIES) {
         muckle_log("%s: the peer is busy; trying again", channel->remote->name);
         stream->dial_at = muckle_node_now(stream->node) + muckle_backoff_next(&stream->backoff, true, MUCKLE_MINUTE);

@@ -125,10 +125,12 @@ def test_listen_and_connect_retire_cards_and_erase_keys(lab, bob_calls):
         assert not list(bob.dir.glob("*.former"))
 
 
-def test_connect_falls_back_on_the_old_keys_unless_the_operator_insists(lab):
+@pytest.mark.parametrize("bob_calls", [False, True])
+def test_a_stream_falls_back_on_the_old_keys_unless_the_operator_insists(lab, bob_calls):
     alice, bob = make_pair(lab, qkd=False)
+    ends = (bob, alice) if bob_calls else (alice, bob)
     new_card(bob)
     run("card", "use", "-c", bob.config)
-    exchange(lab, bob, alice)
+    exchange(lab, *ends)
     run("card", "use", "-c", bob.config, "--force")
-    assert "trust" in exchange(lab, bob, alice, status=1).stderr
+    assert "trust" in exchange(lab, *ends, status=1).stderr

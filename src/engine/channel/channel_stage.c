@@ -40,8 +40,9 @@ void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err
     bool lacks_key =
         channel->stage->qkd_key == MUCKLE_QKD_KEY_MISSING || channel->stage->qkd_key == MUCKLE_QKD_KEY_REFUSED;
 
-    if (channel->remote != NULL)
-        muckle_cards_failed(channel->remote, channel->stage->shown, err);
+    if (channel->remote == NULL)
+        return;
+    muckle_cards_failed(channel->remote, channel->stage->shown, err);
     if (channel->initiator && muckle_channel_in_stage(channel) && lacks_key && peer_gave_up &&
         channel->remote->qkd_haste < HASTE_MAX)
         channel->remote->qkd_haste++;
