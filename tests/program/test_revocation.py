@@ -192,13 +192,14 @@ def test_each_ca_of_a_chain_needs_its_crl(lab):
     (lab.dir / "bob/cert.pem").write_text(chain)
     configure(lab.alice, "peer bob", crl=root / "crl.pem")
     lab.start_kme()
-    start_daemon(lab, lab.bob)
+    bob = start_daemon(lab, lab.bob)
     alice = start_daemon(lab, lab.alice)
     wait_for_peer(lab.alice, state="down", reason="no CRL of its CA 'Issuing'")
     configure(lab.alice, "peer bob", crl=f"{root}/crl.pem, {ca}/crl.pem")
     reload(alice)
     wait_for_peer(lab.alice, state="up")
 
+    bob.stop(status=0)
     configure(lab.bob, "node", trust=root / "cert.pem", crl=root / "crl.pem")
     assert "'Issuing'" in refusal(lab.bob)
 
