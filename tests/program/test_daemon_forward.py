@@ -342,6 +342,8 @@ def test_a_removed_or_revoked_peer_loses_keys_and_connections(forwarding, drop, 
     assert wait_for_peer(lab.bob, "node3", state="up")["stage_id"] == other["stage_id"]
     lab.bob.write_text(before)
     reload(bob)
+    if drop is remove_alice:  # which erased bob's state
+        run("reset", "-c", lab.alice, "bob")
     common_key(key_files(lab))
 
 
