@@ -128,7 +128,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         play_link(&channel, &script);
     else
         play_forward(&channel, &script);
-    muckle_note_clear(&channel.life->verdict);
     pair_free(&s.pair);
     return 0;
 }

@@ -59,7 +59,6 @@ static void free_channel(struct muckle_channel *channel)
     muckle_list_remove(&channel->life->link);
     muckle_list_remove(&channel->life->peer_link);
     muckle_dial_free(channel->path->dial);
-    muckle_note_clear(&channel->life->verdict);
     muckle_alarm_free(channel->alarm);
     free(channel);
 }
@@ -113,15 +112,13 @@ void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_c
 
 void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, const char *format, ...)
 {
-    muckle_error why;
     va_list args;
 
     if (channel->life->verdict.code != MUCKLE_OK)
         return;
     va_start(args, format);
-    muckle_error_vset(&why, code, format, args);
+    muckle_error_vset(&channel->life->verdict, code, format, args);
     va_end(args);
-    muckle_note_keep(&channel->life->verdict, &why);
     muckle_broker_clear(&channel->stage->request);
     if (channel->stage->job.running)
         muckle_job_cancel(channel->node->crypto, &channel->stage->job);
@@ -228,7 +225,7 @@ static void exchange(struct muckle_channel *channel)
 static void finish(struct muckle_channel *channel)
 {
     if ((muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0)
-        muckle_conn_abort(channel->conn, channel->life->verdict.code, muckle_note_text(&channel->life->verdict));
+        muckle_conn_abort(channel->conn, channel->life->verdict.code, channel->life->verdict.text);
     const muckle_error *err = muckle_conn_error(channel->conn);
     muckle_error explained;
 

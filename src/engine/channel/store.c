@@ -5,7 +5,6 @@
 
 #include "protocol/current.h"
 #include "util/log.h"
-#include "util/note.h"
 
 #define LOCK_RETRY_MS 10
 
@@ -36,7 +35,7 @@ struct muckle_store {
     muckle_policy load_continuity;
     muckle_state *loaded;
     int lock;
-    struct muckle_note failure;
+    muckle_error failure;
 };
 
 static muckle_result take_step(struct muckle_store *store, muckle_error *err)
@@ -55,10 +54,8 @@ static muckle_result take_step(struct muckle_store *store, muckle_error *err)
 static void work(void *owner)
 {
     struct muckle_store *store = owner;
-    muckle_error err;
 
-    err.code = take_step(store, &err);
-    muckle_note_keep(&store->failure, &err);
+    store->failure.code = take_step(store, &store->failure);
 }
 
 static void let_go(struct muckle_store *store)
@@ -108,8 +105,7 @@ static void run(void *owner)
 static void done(void *owner)
 {
     struct muckle_store *store = owner;
-    muckle_error failure;
-    const muckle_error *err = muckle_note_recall(&store->failure, &failure) == MUCKLE_OK ? NULL : &failure;
+    const muckle_error *err = store->failure.code == MUCKLE_OK ? NULL : &store->failure;
 
     if (store->step == ERASE && err != NULL)
         muckle_log("warning: %s: its state is not erased: %s", store->peer, err->text);
@@ -157,7 +153,6 @@ void muckle_store_free(struct muckle_store *store)
     if (store == NULL)
         return;
     let_go(store);
-    muckle_note_clear(&store->failure);
     muckle_alarm_free(store->alarm);
     free(store);
 }

@@ -27,7 +27,7 @@ static uint64_t retry_time_after_dial(struct muckle_link *link)
 static void fail(struct muckle_link *link, const char *what, const muckle_error *err)
 {
     link->rekeyed = false;
-    muckle_note_keep(&link->why, err);
+    link->why = *err;
     link->failures++;
     muckle_log("%s: %s: %s", link->remote->name, what, err->text);
     muckle_stock_refresh(&link->stock, link->remote);
@@ -102,10 +102,9 @@ static void check_kept_stage(struct muckle_link *link)
 static void settled(struct muckle_link *link)
 {
     struct muckle_channel *channel = link->channel;
-    muckle_error err;
 
-    if (muckle_note_recall(&link->talk.failure, &err) != MUCKLE_OK) {
-        fail(link, "rekey failed", &err);
+    if (link->talk.failure.code != MUCKLE_OK) {
+        fail(link, "rekey failed", &link->talk.failure);
         check_replaced_stage(link);
         if (!link->talk.will_ask && !link->talk.peer_will_ask && (channel->initiator || link->talk.failed_late))
             muckle_channel_rekey_by(channel, retry_time(link, &link->backoff, true));
@@ -118,7 +117,7 @@ static void settled(struct muckle_link *link)
     link->rekeyed = true;
     muckle_kept_stage_clear(&link->replaced);
     forget_apart(link);
-    muckle_note_clear(&link->why);
+    link->why.code = MUCKLE_OK;
     link->stages++;
     link->backoff = link->asks = (struct muckle_backoff){ 0 };
     if (channel->stages > 1)
@@ -371,7 +370,7 @@ void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err, bool
         link->apart_until = muckle_node_now(link->remote->node) + 2 * peer->rekey + MUCKLE_RETRY_FREE_MAX_MS;
     }
     if (peer->addresses.count == 0)
-        muckle_note_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
+        muckle_error_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
 }
 
 void muckle_link_start_over(struct muckle_link *link)
@@ -390,7 +389,7 @@ void muckle_link_reconfigure(struct muckle_link *link)
         muckle_log("%s: removed; withdrawing its keys", link->remote->name);
     if (removed) {
         link->rekeyed = false;
-        muckle_note_clear(&link->why);
+        link->why.code = MUCKLE_OK;
         muckle_store_unload(link->remote->store);
     }
     if (changed)
@@ -426,10 +425,10 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
     MUCKLE_TRY(muckle_twin_check(&link->twin, link->remote->name, now, err));
     if (!link->rekeyed && link->apart != NULL && now < link->apart_until)
         return muckle_fail(err, MUCKLE_ERR_CONTINUITY, "%s", link->apart);
-    if (!link->rekeyed) {
-        MUCKLE_TRY(muckle_note_recall(&link->why, err));
+    if (!link->rekeyed && link->why.code != MUCKLE_OK)
+        return muckle_fail(err, link->why.code, "%s", link->why.text);
+    if (!link->rekeyed)
         return muckle_fail(err, MUCKLE_ERR_BUSY, "no stage yet");
-    }
     MUCKLE_TRY(muckle_keyring_health(link->keyring, err));
     if (muckle_link_talk_is_silent(link))
         return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the peer does not answer");
@@ -465,7 +464,6 @@ void muckle_link_free(struct muckle_remote *remote)
     forget_apart(remote->keying);
     muckle_kept_stage_clear(&remote->keying->kept);
     muckle_kept_stage_clear(&remote->keying->replaced);
-    muckle_note_clear(&remote->keying->why);
     muckle_list_remove(&remote->keying->recheck);
     muckle_gate_leave(&remote->keying->pass);
     muckle_alarm_free(remote->keying->alarm);
