@@ -383,7 +383,8 @@ static void tell(FILE *out, const struct site *site)
         muckle_log("warning: there is no group '" MUCKLE_SERVICE_USER "', so the service cannot read the keys; run "
                    "the daemon as this user, or run systemd-sysusers and start over");
     if (site->files[UNIT].path[0] != '\0' && muckle_wg_socket_is_foreign(order->wireguard))
-        muckle_log("warning: %s runs in user space, as root. To reach it the service gets CAP_DAC_OVERRIDE, and so can "
+        muckle_log("warning: %s runs in user space, as root. To reach it the daemon's keeper gets CAP_DAC_OVERRIDE, "
+                   "and so can "
                    "read any file; docs/two-sites.md shows how to do without",
                    order->wireguard);
     if (order->urls.count == 0)

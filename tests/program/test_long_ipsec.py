@@ -7,7 +7,7 @@ import pytest
 
 import charon
 from harness import configure, run, wait_until
-from nodes import configure_both, peer, signal_both, start_daemon, wait_for_peer, wait_for_stages
+from nodes import configure_both, crash, peer, signal_both, start_daemon, wait_for_peer, wait_for_stages
 
 pytestmark = charon.NEEDS
 HEALING, WITHDRAWAL = 10, 5  # seconds, as docs/ipsec.md promises
@@ -160,7 +160,7 @@ def test_a_failed_reauthentication_fools_no_status(lab, net):
     east.describe()
     east.swanctl("--load-creds")
     net.wait_until_up()
-    net.alice.stop(9)
+    crash(net.alice)
     assert west.reaches()
     run("withdraw", "-c", lab.alice)
     assert not west.sas() and net.is_closed()
