@@ -1,5 +1,7 @@
 #include "keeper/process.h"
 
+#include <malloc.h>
+
 #include "io/child.h"
 #include "keeper/keeper.h"
 #include "keeper/ledger.h"
@@ -74,6 +76,10 @@ muckle_result muckle_keeper_run(struct muckle_settings *settings, struct muckle_
 {
     static struct process p; /* a job that hangs may outlast this call */
 
+#ifdef M_ARENA_MAX
+    /* Or what one thread has freed is of no use to the others. */
+    mallopt(M_ARENA_MAX, 1);
+#endif
     muckle_allow_many_files();
     muckle_clock_catch_up();
     if (uv_loop_init(&p.loop) != 0 || uv_signal_init(&p.loop, &p.reaper) != 0)

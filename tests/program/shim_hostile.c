@@ -114,9 +114,9 @@ static void attack_process(pid_t victim)
     tell("datagram pair", socketpair(AF_UNIX, SOCK_DGRAM, 0, pair));
 }
 
-static void attack(void)
+static void attack(const char *path)
 {
-    int folder = open(getenv("SHIM_HOSTILE"), O_PATH | O_DIRECTORY);
+    int folder = open(path, O_PATH | O_DIRECTORY);
     char victim[16] = "";
 
     if (read(openat(folder, "victim", O_RDONLY), victim, sizeof victim - 1) <= 0)
@@ -134,17 +134,20 @@ static void attack(void)
 
 __attribute__((constructor)) static void attack_at_once(void)
 {
-    if (getenv("SHIM_HOSTILE_AT_ONCE") == NULL)
+    const char *path = getenv("SHIM_HOSTILE");
+
+    if (path == NULL || getenv("SHIM_HOSTILE_AT_ONCE") == NULL)
         return;
-    attack();
+    attack(path);
     syscall(SYS_exit_group, 0);
 }
 
 int accept4(int fd, __SOCKADDR_ARG addr, socklen_t *restrict addr_len, int flags)
 {
     static atomic_bool attacked;
+    const char *path = getenv("SHIM_HOSTILE");
 
-    if (getenv("SHIM_HOSTILE") != NULL && !atomic_exchange(&attacked, true))
-        attack();
+    if (path != NULL && !atomic_exchange(&attacked, true))
+        attack(path);
     return ((__typeof__(&accept4))dlsym(RTLD_NEXT, "accept4"))(fd, addr, addr_len, flags);
 }
