@@ -21,7 +21,8 @@ import targets  # noqa: E402
 
 @pytest.fixture(scope="module")
 def times():
-    return handshakes.measure({"this": BUILD}, 1, handshakes.OTHER_KEMS)["this"]
+    """Two rounds, since only a pair's third stage has the size of all later ones."""
+    return handshakes.measure({"this": BUILD}, 2, handshakes.OTHER_KEMS)["this"]
 
 
 @pytest.fixture(scope="module")
