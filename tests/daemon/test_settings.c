@@ -126,7 +126,7 @@ static void defaults_hang_together(void **state)
     (void)state;
     assert_string_equal(s->node->state_dir, "site/state");
     assert_texts(s->node->wg_command, "<wg>");
-    assert_true(bob->qkd == MUCKLE_REQUIRED && bob->continuity == MUCKLE_PREFERRED);
+    assert_true(bob->qkd == MUCKLE_REQUIRED && bob->continuity == MUCKLE_REQUIRED);
     assert_true(bob->rekey == 120000 && bob->max_key_age == 360000 && bob->resumption_age == 360000);
     assert_string_equal(bob->sae_id, "bob");
     assert_string_equal(bob->kme->sae_id, "alice");
