@@ -1,4 +1,6 @@
 """two-sites.md and ipsec.md, under systemd, with the kernel's WireGuard and ESP."""
+import json
+
 import pytest
 
 from guest import Guest, at_each, wait_until
@@ -6,8 +8,10 @@ from manual import (Page, follow_two_sites, for_site, rekey_often, start_simulat
                     wait_until_up, wireguard_key)
 
 ICMP, ESP = 1, 50
+ENGINE = "$(systemctl show -P MainPID muckle)"
 PING_WIREGUARD = "ping -c 1 -W 5 10.9.0.2"
-PING_IPSEC = "ping -c 1 -W 5 -I 10.1.0.1 10.2.0.1"
+# With this route, a ping that IPsec does not catch goes out in the clear.
+PING_IPSEC = "ip route replace 10.2.0.0/16 via 192.0.2.2; ping -c 1 -W 5 -I 10.1.0.1 10.2.0.1"
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +56,8 @@ def pings_in_the_clear(guest):
 def test_the_kernels_wireguard_has_a_key_from_qkd(sites):
     for guest in sites:
         assert "wireguard" in guest.run("ip -d -o link show wg0").split()
-        assert "qkd" in guest.run("muckle status")
-        assert guest.run("ps -o user= -p $(systemctl show -P MainPID muckle)") == "muckle"
+        assert "qkd" in guest.wait_for("muckle status")
+        assert guest.run(f"ps -o user= -p {ENGINE}") == "muckle"
         assert wireguard_key(guest) not in guest.run("cat /etc/wireguard/wg0.conf")
     wait_until(lambda: len(set(at_each(sites, wireguard_key))) == 1, lambda: "the same key at both ends")
     assert sites[0].wait_for("muckle check --live --strict").endswith("\nok")
@@ -68,6 +72,24 @@ def test_a_folder_that_a_container_has_mounted_outlives_the_daemon(sites):
     alice, _ = sites
     alice.run("mkdir container; mount --bind /run/muckle container; systemctl stop muckle; systemctl start muckle")
     alice.run("touch /run/muckle/new.key; rm container/new.key; umount container")
+    wait_for_tunnel(sites)
+
+
+def test_the_unit_lets_the_engine_confine_itself_and_the_keeper_open_port_443(sites):
+    alice, _ = sites
+    assert json.loads(alice.wait_for("muckle status --json"))["confinement_lacks"] == []
+    assert alice.run(f"grep -E '^Cap(Prm|Amb)' /proc/{ENGINE}/status | cut -f 2 | uniq") == "0" * 16
+    alice.run("printf '[forward web]\\nlisten = 127.0.0.1:443\\npeer = bob\\n' >/etc/muckle/peers/web.conf\n"
+              "systemctl reload muckle; ss -Hltn 'sport = 443' | grep LISTEN\n"
+              "rm /etc/muckle/peers/web.conf; systemctl reload muckle")
+
+
+@pytest.mark.parametrize("signal", ["KILL", "STOP"])
+def test_systemd_replaces_an_engine_that_dies_or_hangs(sites, signal):
+    alice, _ = sites
+    pid = alice.run(f"echo {ENGINE}")
+    alice.run(f"kill -{signal} {pid}")
+    alice.wait_for(f"systemctl is-active muckle; test ! -e /proc/{pid}")
     wait_for_tunnel(sites)
 
 
