@@ -59,6 +59,7 @@ def test_a_path_stays_text_in_status_and_metrics(lab):
 def test_a_duplicate_node_is_named_and_does_not_take_the_link(lab, doubled, other):
     configure(getattr(lab, doubled), "node", listen=None)
     configure(getattr(lab, other), f"peer {doubled}", address=None)
+    configure_both(lab, continuity="preferred")  # or the second machine is refused for its state
     shutil.copytree(lab.dir / doubled, lab.dir / "copy")
     lab.start_kme()
     hub = start_daemon(lab, getattr(lab, other))
