@@ -1,5 +1,6 @@
 #include "config/load.h"
 
+#include "config/crl_files.h"
 #include "config/psk_file.h"
 #include "pki/pem.h"
 #include "protocol/peer.h"
@@ -35,12 +36,11 @@ static muckle_result add_known(void *peer, const void *content, size_t len, muck
     return muckle_peer_add_certificates(peer, content, len, err);
 }
 
-static muckle_result add_files(void *to, add_fn *add, const char *what, struct muckle_texts paths, size_t limit,
-                               muckle_error *err)
+static muckle_result add_files(void *to, add_fn *add, const char *what, struct muckle_texts paths, muckle_error *err)
 {
     for (size_t i = 0; i < paths.count; i++) {
         MUCKLE_BUFFER file = { 0 };
-        MUCKLE_TRY(muckle_file_read(&file, what, paths.items[i], limit, MUCKLE_READ_PEM, err));
+        MUCKLE_TRY(muckle_file_read(&file, what, paths.items[i], MUCKLE_CREDENTIAL_FILE_MAX, MUCKLE_READ_PEM, err));
         muckle_result result = add(to, file.data, file.len, err);
         if (result != MUCKLE_OK)
             return muckle_fail_in(err, result, "%s", paths.items[i]);
@@ -113,8 +113,9 @@ static muckle_result add_peer(muckle_config *config, const struct muckle_setting
     /* `peer add` has checked a card's root, and `check` does so again. */
     for (size_t i = 0; i < p->cards.count; i++)
         AT(p, "card", muckle_peer_trust_add_unread_root(&peer->trust, p->cards.items[i].root, err));
-    AT(p, "trust", add_files(peer, add_peer_roots, "root certificate", p->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
-    AT(p, "crl", add_files(peer, add_peer_crls, "CRL", p->crl, MUCKLE_CRL_FILE_MAX, err));
+    AT(p, "trust", add_files(peer, add_peer_roots, "root certificate", p->trust, err));
+    for (size_t i = 0; i < p->crl.count; i++)
+        AT(p, "crl", muckle_crl_file_load(peer, add_peer_crls, s, p->crl.items[i], err));
     if (p->head.says_none)
         AT(p, "crl", muckle_peer_allow_missing_crls(peer, err));
     AT(p, "mode", muckle_peer_set_modes(peer, p->mode, err));
@@ -125,8 +126,7 @@ static muckle_result add_peer(muckle_config *config, const struct muckle_setting
     AT(p, "sae_id", muckle_peer_set_qkd(peer, p->qkd, qkd ? p->kme->sae_id : NULL, qkd ? p->sae_id : NULL, err));
     AT(p, "continuity", muckle_peer_set_continuity(peer, p->continuity, err));
     AT(p, "psk_file", set_psk(peer, p, err));
-    AT(p, "known_certificates",
-       add_files(peer, add_known, "certificate", p->known_certificates, MUCKLE_CREDENTIAL_FILE_MAX, err));
+    AT(p, "known_certificates", add_files(peer, add_known, "certificate", p->known_certificates, err));
     AT(p, "remember_certificates", muckle_peer_set_remember(peer, p->remember_certificates, err));
     AT(p, "resumption_age", muckle_peer_set_resumption(peer, resumption_seconds, err));
     return MUCKLE_OK;
@@ -139,8 +139,9 @@ static muckle_result fill_config(muckle_config **config, const struct muckle_set
     AT(node, "name", muckle_config_new(config, node->name, err));
     MUCKLE_TRY(add_identity(*config, s, FILE_OF(certificate), FILE_OF(key), err));
     MUCKLE_TRY(add_identity(*config, s, FILE_OF(signing_certificate), FILE_OF(signing_key), err));
-    AT(node, "trust", add_files(*config, add_roots, "root certificate", node->trust, MUCKLE_CREDENTIAL_FILE_MAX, err));
-    AT(node, "crl", add_files(*config, add_crls, "CRL", node->crl, MUCKLE_CRL_FILE_MAX, err));
+    AT(node, "trust", add_files(*config, add_roots, "root certificate", node->trust, err));
+    for (size_t i = 0; i < node->crl.count; i++)
+        AT(node, "crl", muckle_crl_file_load(*config, add_crls, s, node->crl.items[i], err));
     if (node->head.says_none)
         AT(node, "crl", muckle_config_allow_missing_crls(*config, err));
     for (size_t i = 0; i < s->peer_count; i++)

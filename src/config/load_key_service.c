@@ -2,6 +2,7 @@
 
 #include <ctype.h>
 
+#include "config/crl_files.h"
 #include "config/load.h"
 #include "util/file.h"
 
@@ -63,6 +64,18 @@ static muckle_result add_sae(struct muckle_tls *tls, const struct muckle_setting
     return MUCKLE_OK;
 }
 
+struct crl_file {
+    struct muckle_tls *tls;
+    const char *path;
+};
+
+static muckle_result add_crls(void *to, const void *content, size_t len, muckle_error *err)
+{
+    const struct crl_file *file = to;
+
+    return muckle_tls_add_crls(file->tls, file->path, muckle_bytes_at(content, len), err);
+}
+
 /* A CA that is itself refused has no SAEs, and needs none. */
 static muckle_result require_crls(const struct muckle_tls *tls, muckle_error *err)
 {
@@ -90,7 +103,9 @@ muckle_result muckle_load_key_service(struct muckle_tls **tls, const struct muck
     for (size_t i = 0; i < service->client_ca.count; i++)
         AT(service, "client_ca", muckle_tls_load_ca(*tls, service->client_ca.items[i], err));
     for (size_t i = 0; i < service->crl.count; i++)
-        AT(service, "crl", muckle_tls_load_crl(*tls, service->crl.items[i], err));
+        AT(service, "crl",
+           muckle_crl_file_load(&(struct crl_file){ *tls, service->crl.items[i] }, add_crls, s, service->crl.items[i],
+                                err));
     (*tls)->allow_missing_crls = service->head.says_none;
     AT(service, "client_ca", require_crls(*tls, err));
     for (size_t i = 0; i < s->sae_count; i++)

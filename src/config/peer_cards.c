@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "config/retired.h"
 #include "util/file.h"
 #include "util/path.h"
 
@@ -69,15 +70,24 @@ muckle_result muckle_card_notes_remove(const struct muckle_settings *s, const ch
     return MUCKLE_OK;
 }
 
+/* The list outranks a file of cards, or a note, that has come back from a backup. */
 static muckle_result drop_retired(const struct muckle_settings *s, struct muckle_peer_settings *peer, bool has_head,
                                   muckle_error *err)
 {
     struct muckle_card *cards = peer->cards.items;
     struct muckle_fingerprint used;
+    MUCKLE_BUFFER list = { 0 };
 
+    MUCKLE_TRY(muckle_retired_read(&list, s, peer->head.name, err));
+    if (muckle_retired_has(&list, &cards[peer->cards.count - 1]))
+        return muckle_fail(err, MUCKLE_ERR_REVOKED,
+                           "%s holds a card that '%s' has retired; copy its present card there", peer->card,
+                           peer->head.name);
+    if (peer->cards.count == 1)
+        return MUCKLE_OK;
     MUCKLE_TRY(muckle_card_note_read(&used, s, peer->head.name, MUCKLE_CARD_USED, err));
-    if (has_head ? !muckle_same_fingerprint(&used, &cards[0].fingerprint)
-                 : muckle_same_fingerprint(&used, &cards[1].fingerprint)) {
+    if (muckle_retired_has(&list, cards) || (has_head ? !muckle_same_fingerprint(&used, &cards[0].fingerprint)
+                                                      : muckle_same_fingerprint(&used, &cards[1].fingerprint))) {
         peer->retired_card = cards;
         peer->cards = (struct muckle_cards){ cards + 1, 1 };
     }
@@ -131,8 +141,6 @@ static muckle_result take_cards(struct muckle_settings *s, struct muckle_peer_se
         if (strcmp(peer->cards.items[i].name, peer->head.name) != 0)
             return muckle_fail(err, MUCKLE_ERR_WRONG_PEER, "%s holds the card of '%s', which cannot vouch for '%s'",
                                peer->card, peer->cards.items[i].name, peer->head.name);
-    if (peer->cards.count == 1)
-        return MUCKLE_OK;
     return drop_retired(
         s, peer, memmem(text.data, text.len, MUCKLE_CARD_PAIR_HEAD, strcspn(MUCKLE_CARD_PAIR_HEAD, ":")) != NULL, err);
 }

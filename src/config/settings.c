@@ -221,6 +221,7 @@ static muckle_result finish(struct muckle_settings **settings, struct muckle_set
     if (cards != NULL) {
         MUCKLE_TRY(muckle_own_keys_find(s, err));
         s->stamp = muckle_credentials_stamp(s);
+        s->crl_stamp = muckle_crls_stamp(s);
     }
     MUCKLE_TRY(muckle_settings_complete(s, cards, err));
     MUCKLE_TRY(muckle_key_service_complete(s, err));
@@ -298,6 +299,39 @@ muckle_result muckle_settings_renew(struct muckle_settings **settings, const str
 {
     return muckle_settings_assemble(settings, current->ini.files, current->ini.file_count,
                                     &(struct muckle_card_source){ .known = current }, err);
+}
+
+muckle_result muckle_settings_reread(struct muckle_settings **settings, const struct muckle_settings *current,
+                                     enum muckle_reread what, muckle_error *err)
+{
+    if (what == MUCKLE_REREAD_ALL)
+        return muckle_settings_read(settings, current->ini.path, err);
+    if (what == MUCKLE_REREAD_CREDENTIALS)
+        return muckle_settings_renew(settings, current, err);
+    MUCKLE_TRY(muckle_settings_assemble(settings, current->ini.files, current->ini.file_count,
+                                        &(struct muckle_card_source){ .known = current, .view = MUCKLE_CARDS_KNOWN },
+                                        err));
+    /* The other files are still to be taken up. */
+    (*settings)->stamp = current->stamp;
+    return MUCKLE_OK;
+}
+
+bool *muckle_settings_deleted_peers(const struct muckle_settings *current)
+{
+    MUCKLE_SETTINGS *s = NULL;
+    muckle_error err;
+    bool *deleted = read_files(&s, current->ini.path, false, &err) == MUCKLE_OK
+                        ? calloc(current->peer_count + 1, sizeof *deleted)
+                        : NULL;
+
+    for (size_t i = 0; deleted != NULL && i < current->peer_count; i++)
+        deleted[i] = true;
+    for (size_t i = 0; deleted != NULL && i < s->peer_count; i++) {
+        const struct muckle_peer_settings *peer = muckle_settings_peer(current, s->peers[i].head.name);
+        if (peer != NULL)
+            deleted[peer - current->peers] = false;
+    }
+    return deleted;
 }
 
 muckle_result muckle_settings_skim(struct muckle_settings **settings, const char *path, muckle_error *err)

@@ -125,6 +125,7 @@ struct muckle_settings {
     size_t kme_count, peer_count, forward_count, service_count, sae_count;
     struct muckle_texts wireguard_interfaces; /* of all peers; one may stand more than once */
     uint64_t stamp;                           /* muckle_credentials_stamp(), from before any of those files was read */
+    uint64_t crl_stamp;                       /* muckle_crls_stamp(), likewise */
     uint64_t read_at;                         /* uv_hrtime(), from before the text was read */
 };
 #define MUCKLE_SETTINGS MUCKLE_DEFER(muckle_settings_free) struct muckle_settings
@@ -147,6 +148,20 @@ MUCKLE_MUST_USE muckle_result muckle_settings_read(struct muckle_settings **sett
 /* Reads the cards anew, but takes the settings as `current` read them, whatever has been edited since. */
 MUCKLE_MUST_USE muckle_result muckle_settings_renew(struct muckle_settings **settings,
                                                     const struct muckle_settings *current, muckle_error *err);
+/* How much a running node reads anew. */
+enum muckle_reread {
+    MUCKLE_REREAD_ALL,
+    MUCKLE_REREAD_CREDENTIALS, /* as muckle_settings_renew() */
+    MUCKLE_REREAD_CRLS,        /* when that has failed: the cards too stay as they were */
+};
+MUCKLE_MUST_USE muckle_result muckle_settings_reread(struct muckle_settings **settings,
+                                                     const struct muckle_settings *current, enum muckle_reread what,
+                                                     muckle_error *err);
+/*
+ * For each of the peers, whether its section is gone from files that are sound line by line, whatever else is wrong
+ * with them. The caller frees it. NULL if that cannot be told.
+ */
+bool *muckle_settings_deleted_peers(const struct muckle_settings *current);
 /* The settings as these files and cards would make them. The first file is the main one. */
 MUCKLE_MUST_USE muckle_result muckle_settings_assemble(struct muckle_settings **settings,
                                                        const struct muckle_ini_file *files, size_t count,

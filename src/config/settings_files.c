@@ -103,6 +103,20 @@ uint64_t muckle_credentials_stamp(const struct muckle_settings *s)
     return stamp;
 }
 
+static void stamp_crl(void *stamp, const struct muckle_ini_head *head, const char *setting, const char *path)
+{
+    if (strcmp(setting, "crl") == 0)
+        stamp_file(stamp, head, setting, path);
+}
+
+uint64_t muckle_crls_stamp(const struct muckle_settings *s)
+{
+    uint64_t stamp = 0;
+
+    muckle_ini_each_path(&s->ini, stamp_crl, &stamp);
+    return stamp;
+}
+
 uint64_t muckle_settings_stamp(const struct muckle_settings *s)
 {
     uint64_t stamp = muckle_credentials_stamp(s);

@@ -18,6 +18,8 @@ MUCKLE_MUST_USE muckle_result muckle_drop_ins_read(struct muckle_ini *ini, struc
  * It may block.
  */
 uint64_t muckle_credentials_stamp(const struct muckle_settings *s);
+/* The same for the CRLs alone. */
+uint64_t muckle_crls_stamp(const struct muckle_settings *s);
 /* The same for the configuration's own files too. */
 uint64_t muckle_settings_stamp(const struct muckle_settings *s);
 

@@ -90,9 +90,7 @@ static void begin_removal(struct client *client, const char *name)
     muckle_log("%s: removed by 'muckle peer remove'", remote->name);
     client->removes = true;
     muckle_channels_remove_peer(remote, &client->ask);
-    muckle_kept_stage_clear(&remote->keying->kept);
-    muckle_supply_revoke(&remote->keying->supply);
-    muckle_keyring_withdraw(remote->keying->keyring);
+    muckle_link_revoke_keys(remote->keying);
 }
 
 /* Starts a stage on each link that is to try the new card, and names those peers. A hub's links keep their pace. */

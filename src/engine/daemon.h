@@ -23,7 +23,8 @@ struct muckle_reload {
     struct muckle_ask keeper; /* its alarm is for muckle_daemon_reload_on() */
     unsigned races;           /* readings in a row in which the two processes found different settings */
     bool wanted;
-    bool renews, renewal_failed; /* the running one keeps the settings as they were read; `failure` is of such a one */
+    enum muckle_reread what;         /* of the running one */
+    bool renewal_failed;             /* `failure` is of one that kept the settings as they were read */
     struct muckle_list asks, served; /* for the next reload, and for the running one */
     struct muckle_job job;
     muckle_error failure;        /* of the last one */
@@ -34,6 +35,7 @@ struct muckle_reload {
     struct muckle_forwards forwards;
     struct muckle_key_service keys;
     struct muckle_expiries expiries;
+    bool *deleted; /* after a failure; see muckle_settings_deleted_peers() */
     muckle_error err;
 };
 
@@ -63,7 +65,7 @@ MUCKLE_MUST_USE muckle_result muckle_daemon_run(struct muckle_boot *boot, muckle
 void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask);
 /* The same for the files that the settings name: no edit of the settings is taken up. False if now is no time for it.
  */
-bool muckle_daemon_renew(struct muckle_daemon *daemon);
+bool muckle_daemon_renew(struct muckle_daemon *daemon, enum muckle_reread what);
 /* Goes on after an answer of the keeper. */
 void muckle_daemon_reload_on(void *owner);
 /* Has the next few peers checked under the last reload's configuration. */

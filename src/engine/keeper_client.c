@@ -116,10 +116,10 @@ bool muckle_keeper_client_is_silent(const struct muckle_keeper_client *client)
     return client->missed >= SILENT_PINGS || client->keeper.broken;
 }
 
-void muckle_keeper_client_read(struct muckle_keeper_client *client, bool renews, struct muckle_ask *ask)
+void muckle_keeper_client_read(struct muckle_keeper_client *client, enum muckle_reread what, struct muckle_ask *ask)
 {
     muckle_ask_clear(client->ask = ask);
-    say_number(client, MUCKLE_SAY_READ, renews);
+    say_number(client, MUCKLE_SAY_READ, what);
 }
 
 void muckle_keeper_client_commit(struct muckle_keeper_client *client, bool takes, struct muckle_ask *ask)

@@ -31,7 +31,7 @@ void muckle_keeper_client_say(struct muckle_keeper_client *client, enum muckle_s
 bool muckle_keeper_client_is_silent(const struct muckle_keeper_client *client);
 
 /* A reload. Each reading that was answered needs its commit, which is answered once the reports are up to date. */
-void muckle_keeper_client_read(struct muckle_keeper_client *client, bool renews, struct muckle_ask *ask);
+void muckle_keeper_client_read(struct muckle_keeper_client *client, enum muckle_reread what, struct muckle_ask *ask);
 void muckle_keeper_client_commit(struct muckle_keeper_client *client, bool takes, struct muckle_ask *ask);
 
 /* Has all keys withdrawn. The keeper ends once that is done, and this is closed. */

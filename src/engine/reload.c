@@ -23,25 +23,47 @@ static const char *needs_restart(const struct muckle_node_settings *a, const str
     return muckle_same_address(&a->metrics, &b->metrics) ? NULL : "metrics";
 }
 
-static muckle_result read_all(struct muckle_reload *reload, const struct muckle_settings *current, muckle_error *err)
+static muckle_result read_all(struct muckle_reload *reload, const struct muckle_setup *running, muckle_error *err)
 {
-    MUCKLE_TRY(reload->renews ? muckle_setup_renew(&reload->setup, current, err)
-                              : muckle_setup_load(&reload->setup, current->ini.path, err));
+    const struct muckle_settings *current = running->settings;
+
+    MUCKLE_TRY(muckle_setup_reread(&reload->setup, running, reload->what, err));
     const struct muckle_settings *next = reload->setup->settings;
     const char *setting = needs_restart(current->node, next->node);
     if (setting != NULL)
         return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' takes a restart",
                                setting);
     MUCKLE_TRY(muckle_expiries_read(&reload->expiries, reload->setup, err));
-    MUCKLE_TRY(muckle_key_service_read(&reload->keys, next, current, err));
+    MUCKLE_TRY(muckle_key_service_read(&reload->keys, reload->setup, current, err));
     return muckle_forwards_bind(&reload->forwards, next, current, err);
 }
 
 static void work(void *owner)
 {
     struct muckle_daemon *daemon = owner;
+    struct muckle_reload *reload = &daemon->reload;
 
-    daemon->reload.err.code = read_all(&daemon->reload, daemon->node->setup->settings, &daemon->reload.err);
+    if (reload->err.code == MUCKLE_OK)
+        reload->err.code = read_all(reload, daemon->node->setup, &reload->err);
+    if (reload->err.code != MUCKLE_OK && reload->what == MUCKLE_REREAD_ALL)
+        reload->deleted = muckle_settings_deleted_peers(daemon->node->setup->settings);
+}
+
+/* Their state stays until a reload succeeds, so that a section that was deleted by mistake costs no reset. */
+static void shut_out_deleted(struct muckle_daemon *daemon)
+{
+    struct muckle_node *node = daemon->node;
+    bool *deleted = daemon->reload.deleted;
+
+    for (size_t i = 0; deleted != NULL && !daemon->stopping && i < node->setup->settings->peer_count; i++) {
+        if (!deleted[i] || muckle_remote_is_removed(node->remotes[i]))
+            continue;
+        muckle_log("%s: its section is gone, so it is shut out, though the reload fails", node->remotes[i]->name);
+        muckle_channels_shut_out(node->remotes[i]);
+        muckle_link_revoke_keys(node->remotes[i]->keying);
+    }
+    free(deleted);
+    daemon->reload.deleted = NULL;
 }
 
 static muckle_result prepare(struct muckle_daemon *daemon, struct muckle_remote ***remotes, muckle_error *err)
@@ -98,11 +120,11 @@ static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
     muckle_daemon_recheck(daemon);
 }
 
-static void start(struct muckle_daemon *daemon, bool renews)
+static void start(struct muckle_daemon *daemon, enum muckle_reread what)
 {
-    daemon->reload.renews = renews;
+    daemon->reload.what = what;
     daemon->reload.phase = MUCKLE_RELOAD_KEEPER_READS;
-    muckle_keeper_client_read(&daemon->keeper, renews, &daemon->reload.keeper);
+    muckle_keeper_client_read(&daemon->keeper, what, &daemon->reload.keeper);
 }
 
 /* Each process reads the files by itself, and an edit may fall between the two. */
@@ -130,6 +152,7 @@ static void take_over(void *owner)
         commit(daemon, remotes);
     } else {
         free(remotes);
+        shut_out_deleted(daemon);
         muckle_keeper_client_commit(&daemon->keeper, false, &reload->keeper);
     }
     muckle_forwards_close(&reload->forwards);
@@ -142,18 +165,22 @@ static void take_over(void *owner)
 static void finish(struct muckle_daemon *daemon)
 {
     struct muckle_reload *reload = &daemon->reload;
+    bool renews = reload->what != MUCKLE_REREAD_ALL;
 
     if (reload->err.code != MUCKLE_OK)
-        muckle_log("%s, so nothing has changed: %s", reload->renews ? "a changed file is refused" : "reload failed",
+        muckle_log("%s, so nothing has changed: %s", renews ? "a changed file is refused" : "reload failed",
                    reload->err.text);
-    else if (reload->renews)
+    else if (reload->what == MUCKLE_REREAD_CRLS)
+        muckle_log("took up the changed CRLs alone");
+    else if (renews)
         muckle_log("took up the changed certificates, CRLs and cards");
     else
         muckle_log("reloaded the configuration; peers: %zu", daemon->node->setup->settings->peer_count);
     /* A renewal does not read the edits that a reload refused, so that failure stands. */
-    if (!reload->renews || reload->renewal_failed || reload->failure.code == MUCKLE_OK) {
+    if (reload->what != MUCKLE_REREAD_CRLS &&
+        (!renews || reload->renewal_failed || reload->failure.code == MUCKLE_OK)) {
         reload->failure = reload->err;
-        reload->renewal_failed = reload->renews;
+        reload->renewal_failed = renews;
     }
     reload->phase = MUCKLE_RELOAD_IDLE;
     reload->races = 0;
@@ -171,24 +198,22 @@ void muckle_daemon_reload_on(void *owner)
         return;
     reload->keeper.answered = false;
     if (reload->phase == MUCKLE_RELOAD_KEEPER_COMMITS && reload->races > 0 && reload->races < RACES_MAX) {
-        start(daemon, reload->renews);
+        start(daemon, reload->what);
     } else if (reload->phase == MUCKLE_RELOAD_KEEPER_COMMITS) {
         finish(daemon);
-    } else if (reload->keeper.err.code != MUCKLE_OK) {
-        reload->err = reload->keeper.err;
-        take_over(daemon);
     } else {
+        reload->err = reload->keeper.err;
         reload->phase = MUCKLE_RELOAD_READING;
         reload->job = (struct muckle_job){ .work = work, .done = take_over, .owner = daemon };
         muckle_job_start(daemon->node->reading, &reload->job, false);
     }
 }
 
-bool muckle_daemon_renew(struct muckle_daemon *daemon)
+bool muckle_daemon_renew(struct muckle_daemon *daemon, enum muckle_reread what)
 {
     if (daemon->stopping || daemon->reload.phase != MUCKLE_RELOAD_IDLE)
         return false;
-    start(daemon, true);
+    start(daemon, what);
     return true;
 }
 
@@ -202,5 +227,5 @@ void muckle_daemon_reload(struct muckle_daemon *daemon, struct muckle_ask *ask)
     if ((reload->wanted = reload->phase != MUCKLE_RELOAD_IDLE))
         return;
     muckle_list_move_all(&reload->served, &reload->asks);
-    start(daemon, false);
+    start(daemon, MUCKLE_REREAD_ALL);
 }

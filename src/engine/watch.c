@@ -11,6 +11,7 @@ static void look(void *owner)
     const struct muckle_settings *settings = watch->setup->settings;
 
     watch->seen = muckle_credentials_stamp(settings);
+    watch->crls_seen = muckle_crls_stamp(settings);
     for (watch->written = 0; watch->written < watch->note_count; watch->written++) {
         const struct muckle_watch_note *note = &watch->notes[watch->written];
         if (muckle_card_note_write(note->card, settings, note->remote->name, note->kind, &watch->err) != MUCKLE_OK)
@@ -46,14 +47,23 @@ static bool calls_for_renewal(const struct muckle_watch *watch, uint64_t now)
            (watch->seen != watch->tried || now >= watch->retry_at);
 }
 
+/* The renewal of these files has failed, and a revocation must not wait for their repair. */
+static bool calls_for_crls(const struct muckle_watch *watch)
+{
+    return watch->seen == watch->tried && watch->crls_seen != watch->setup->settings->crl_stamp &&
+           watch->crls_seen != watch->crls_tried;
+}
+
 static void looked(void *owner)
 {
     struct muckle_daemon *daemon = owner;
     struct muckle_watch *watch = &daemon->watch;
     uint64_t now = muckle_node_now(daemon->node);
+    bool due = log_notes(watch, now) || calls_for_renewal(watch, now), is_current = watch->setup == daemon->node->setup;
 
-    if ((log_notes(watch, now) || calls_for_renewal(watch, now)) && watch->setup == daemon->node->setup &&
-        muckle_daemon_renew(daemon)) {
+    if (is_current && calls_for_crls(watch) && muckle_daemon_renew(daemon, MUCKLE_REREAD_CRLS)) {
+        watch->crls_tried = watch->crls_seen;
+    } else if (is_current && due && muckle_daemon_renew(daemon, MUCKLE_REREAD_CREDENTIALS)) {
         watch->tried = watch->seen;
         watch->retry_at = now + MUCKLE_WATCH_RETRY;
     }

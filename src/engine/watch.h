@@ -17,7 +17,7 @@ struct muckle_daemon;
 struct muckle_watch {
     struct muckle_job job;
     uint64_t look_at, retry_at;
-    uint64_t seen_before, tried; /* stamps */
+    uint64_t seen_before, tried, crls_tried; /* stamps */
 
     struct muckle_setup *setup; /* the job has these while it runs */
     struct muckle_watch_note {
@@ -26,7 +26,7 @@ struct muckle_watch {
         const struct muckle_fingerprint *card;
     } notes[MUCKLE_WATCH_NOTES];
     size_t note_count, written;
-    uint64_t seen;
+    uint64_t seen, crls_seen;
     muckle_error err;
 };
 

@@ -32,7 +32,7 @@ enum muckle_say {
     MUCKLE_SAY_ACTIVATE, /* peer ‖ request u64: both ends have installed the stage's keys */
     MUCKLE_SAY_WITHDRAW, /* peer ‖ request u64 */
     MUCKLE_SAY_CALL,     /* peer ‖ number u64: from the output with this check number at the peer */
-    MUCKLE_SAY_READ,     /* renews u64: read the settings again, and answer with MUCKLE_SAY_HAVE_READ */
+    MUCKLE_SAY_READ,     /* muckle_reread u64: read the settings again, and answer with MUCKLE_SAY_HAVE_READ */
     MUCKLE_SAY_COMMIT,   /* takes u64: take those settings over, or forget them */
     MUCKLE_SAY_PING,     /* number u64 */
     MUCKLE_SAY_STOP,     /* 0 u64: withdraw all keys for good. The keeper ends when the engine closes the socket */

@@ -2,6 +2,8 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <grp.h>
+#include <pwd.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <stdlib.h>
@@ -9,6 +11,34 @@
 #include <unistd.h>
 
 #include "io/capabilities.h"
+
+#define GROUPS_MAX 256
+
+static struct {
+    uid_t user; /* 0 for our own */
+    gid_t group, groups[GROUPS_MAX];
+    int group_count;
+} lesser;
+
+void muckle_spawn_powerless_as(uid_t user, gid_t group)
+{
+    struct passwd entry, *found = NULL;
+    char room[1024];
+
+    lesser.user = user;
+    lesser.group = getpwuid_r(user, &entry, room, sizeof room, &found) == 0 && found != NULL ? found->pw_gid : group;
+    lesser.group_count = GROUPS_MAX;
+    if (found == NULL || getgrouplist(found->pw_name, lesser.group, lesser.groups, &lesser.group_count) < 0)
+        lesser.group_count = 0;
+}
+
+static bool give_up_powers(void)
+{
+    if (lesser.user != 0 && (setgroups((size_t)lesser.group_count, lesser.groups) != 0 || setgid(lesser.group) != 0 ||
+                             setuid(lesser.user) != 0))
+        return false;
+    return muckle_capabilities_drop();
+}
 
 /* The first entry of a name is the one that counts for getenv(), and the last for a shell: so keep only ours. */
 static bool is_overridden(const char *entry, const char *const *added)
@@ -66,7 +96,7 @@ static void become(const char *const *argv, char **environment, const int *strea
         signal(number, SIG_DFL);
     sigemptyset(&none);
     pthread_sigmask(SIG_SETMASK, &none, NULL);
-    if (take_streams(streams, count) && (!powerless || muckle_capabilities_drop()))
+    if (take_streams(streams, count) && (!powerless || give_up_powers()))
         execvpe(argv[0], (char *const *)argv, environment);
     *failure = errno;
     _exit(127);

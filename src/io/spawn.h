@@ -15,4 +15,7 @@
 pid_t muckle_spawn(const char *const *argv, const char *const *added, const int *streams, int count, bool powerless,
                    int *failure);
 
+/* For root: from now on, a powerless process runs as this user. Call it before any thread starts one. */
+void muckle_spawn_powerless_as(uid_t user, gid_t group);
+
 #endif

@@ -103,8 +103,7 @@ static void read_settings(void *owner)
 {
     struct muckle_keeper *keeper = owner;
 
-    keeper->err.code = keeper->renews ? muckle_settings_renew(&keeper->next, keeper->settings, &keeper->err)
-                                      : muckle_settings_read(&keeper->next, keeper->settings->ini.path, &keeper->err);
+    keeper->err.code = muckle_settings_reread(&keeper->next, keeper->settings, keeper->rereads, &keeper->err);
 }
 
 static void have_read(void *owner)
@@ -118,12 +117,12 @@ static void have_read(void *owner)
     muckle_alarm_ring(keeper->alarm);
 }
 
-static bool hear_read(struct muckle_keeper *keeper, bool renews)
+static bool hear_read(struct muckle_keeper *keeper, uint64_t what)
 {
-    if (keeper->reload != MUCKLE_KEEPER_IDLE)
+    if (keeper->reload != MUCKLE_KEEPER_IDLE || what > MUCKLE_REREAD_CRLS)
         return false;
     keeper->reload = MUCKLE_KEEPER_READING;
-    keeper->renews = renews;
+    keeper->rereads = (enum muckle_reread)what;
     keeper->job = (struct muckle_job){ .work = read_settings, .done = have_read, .owner = keeper };
     muckle_job_start(keeper->disk, &keeper->job, false);
     return true;
@@ -199,7 +198,7 @@ static bool hear(void *owner, enum muckle_say type, struct muckle_reader *body)
         return false;
     switch (type) {
     case MUCKLE_SAY_READ:
-        return hear_read(keeper, number != 0);
+        return hear_read(keeper, number);
     case MUCKLE_SAY_COMMIT:
         return hear_commit(keeper, number != 0);
     case MUCKLE_SAY_PING:

@@ -35,7 +35,7 @@ struct muckle_keeper {
 
     enum muckle_keeper_reload reload;
     struct muckle_job job; /* it has the next three while it runs */
-    bool renews;
+    enum muckle_reread rereads;
     struct muckle_settings *next;
     muckle_error err;
 };

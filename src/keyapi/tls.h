@@ -56,8 +56,9 @@ void muckle_tls_release(struct muckle_tls **tls);
 MUCKLE_MUST_USE muckle_result muckle_tls_load_identity(struct muckle_tls *tls, const char *certificate, const char *key,
                                                        const char *passphrase_file, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_tls_load_ca(struct muckle_tls *tls, const char *path, muckle_error *err);
-/* After all the CAs. */
-MUCKLE_MUST_USE muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muckle_error *err);
+/* After all the CAs. It adds all of the file or nothing. */
+MUCKLE_MUST_USE muckle_result muckle_tls_add_crls(struct muckle_tls *tls, const char *path, struct muckle_bytes file,
+                                                  muckle_error *err);
 
 /* `psk` is empty for the name in a certificate. */
 MUCKLE_MUST_USE muckle_result muckle_tls_add_login(struct muckle_tls *tls, const char *name, struct muckle_bytes psk,

@@ -216,14 +216,18 @@ static muckle_result add_crls(struct muckle_tls *tls, struct muckle_bytes file, 
     return MUCKLE_OK;
 }
 
-muckle_result muckle_tls_load_crl(struct muckle_tls *tls, const char *path, muckle_error *err)
+muckle_result muckle_tls_add_crls(struct muckle_tls *tls, const char *path, struct muckle_bytes file, muckle_error *err)
 {
     struct muckle_tls_date date = { "SAEs' CRL", "crl", path, INT64_MAX };
-    MUCKLE_BUFFER file = { 0 };
     size_t first = tls->crl_count;
+    muckle_result result = MUCKLE_WITH_OPENSSL(err, add_crls(tls, file, err));
 
-    MUCKLE_TRY(muckle_file_read(&file, "CRL", path, MUCKLE_PKI_FILE_MAX, MUCKLE_READ_PEM, err));
-    MUCKLE_TRY(muckle_about(path, MUCKLE_WITH_OPENSSL(err, add_crls(tls, muckle_buffer_bytes(&file), err)), err));
+    while (result != MUCKLE_OK && tls->crl_count > first) {
+        struct muckle_held_crl *held = tls->crls[--tls->crl_count];
+        muckle_crl_free(&held->crl);
+        muckle_buffer_free(&held->der);
+    }
+    MUCKLE_TRY(result);
     for (size_t i = first; i < tls->crl_count; i++)
         date.not_after = earlier(date.not_after, X509_CRL_get0_nextUpdate(tls->crls[i]->crl.x509));
     return note_date(tls, date, err);

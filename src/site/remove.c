@@ -96,6 +96,7 @@ static muckle_result withdraw(struct removing *r, muckle_error *err)
 {
     if (r->daemon_runs)
         return MUCKLE_OK;
+    muckle_withdraw_as_daemon(r->surveyed->node);
     return r->before != NULL ? muckle_sweep_alone(sweep_peer, r, err) : muckle_withdraw_all(r->surveyed->ini.path, err);
 }
 

@@ -1,6 +1,10 @@
 #include "site/withdraw.h"
 
+#include <sys/stat.h>
+#include <unistd.h>
+
 #include "engine/control.h"
+#include "io/spawn.h"
 #include "keeper/ledger.h"
 #include "keeper/ledger_folder.h"
 #include "util/file.h"
@@ -13,6 +17,17 @@ static bool daemon_answers(const struct muckle_settings *settings)
 
     json_decref(status);
     return answers;
+}
+
+/* The ledger is its writer's own, while a daemon that is root may use the state folder of another. */
+void muckle_withdraw_as_daemon(const struct muckle_node_settings *node)
+{
+    char path[PATH_MAX];
+    struct stat info;
+
+    if (geteuid() == 0 && ((muckle_ledger_path(path, node->state_dir, NULL) == MUCKLE_OK && lstat(path, &info) == 0) ||
+                           stat(node->state_dir, &info) == 0))
+        muckle_spawn_powerless_as(info.st_uid, info.st_gid);
 }
 
 static void sweep_settings(struct muckle_sweep *sweep, void *user)
@@ -52,6 +67,7 @@ static muckle_result withdraw(const char *config_path, bool names_faults, muckle
     if (muckle_ledger_lock(&lock, settings->node, err) != MUCKLE_OK)
         muckle_log("%s", err->text);
 
+    muckle_withdraw_as_daemon(settings->node);
     const struct muckle_settings *swept = by_configuration ? settings : NULL;
     first.code = by_configuration ? muckle_sweep_alone(sweep_settings, settings, &first) : MUCKLE_OK;
     if (muckle_ledger_old_path(path, settings->node->state_dir))

@@ -16,6 +16,7 @@ struct muckle_follower {
     uint64_t look_at;
     uint64_t seen, taken; /* stamps: at the last look, and when the files were last read */
     struct muckle_setup *next;
+    bool *deleted; /* see muckle_settings_deleted_peers() */
     muckle_error err;
 };
 
@@ -50,6 +51,14 @@ static void look(void *owner)
         return;
     follower->taken = follower->seen;
     follower->err.code = muckle_setup_load(&follower->next, settings->ini.path, &follower->err);
+    if (follower->err.code == MUCKLE_OK)
+        return;
+    /* No fault in the other files holds up a removal or a revocation. */
+    muckle_error trouble;
+    follower->deleted = muckle_settings_deleted_peers(settings);
+    if (muckle_crls_stamp(settings) != settings->crl_stamp &&
+        muckle_setup_reread(&follower->next, follower->node->setup, MUCKLE_REREAD_CRLS, &trouble) != MUCKLE_OK)
+        muckle_log("the CRLs cannot be taken up: %s", trouble.text);
 }
 
 static muckle_result take_over(struct muckle_follower *follower, muckle_error *err)
@@ -73,7 +82,12 @@ static void looked(void *owner)
 {
     struct muckle_follower *follower = owner;
 
-    if (follower->err.code != MUCKLE_OK || (follower->next != NULL && take_over(follower, &follower->err) != MUCKLE_OK))
+    for (size_t i = 0; follower->deleted != NULL && i < follower->node->setup->settings->peer_count; i++)
+        if (follower->deleted[i])
+            muckle_channels_shut_out(follower->node->remotes[i]);
+    free(follower->deleted);
+    follower->deleted = NULL;
+    if ((follower->next != NULL && take_over(follower, &follower->err) != MUCKLE_OK) || follower->err.code != MUCKLE_OK)
         muckle_log("a changed file is refused, so the old ones go on counting: %s", follower->err.text);
     muckle_setup_free(follower->next);
     follower->next = NULL;

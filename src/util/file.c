@@ -10,10 +10,12 @@
 #include <unistd.h>
 
 #include "crypto/library.h"
+#include "util/file_copies.h"
 #include "util/path.h"
 #include "util/unicode.h"
 
 #define DESCRIPTORS_WANTED 262144
+#define MODE_ALONE (1U << 31) /* beside muckle_read_flags */
 
 static _Thread_local bool durable = true;
 
@@ -112,7 +114,10 @@ muckle_result muckle_file_check_private(const char *what, const char *path, muck
 {
     struct stat info;
 
-    return stat(path, &info) == 0 ? check_mode(&info, what, path, err) : io_failure(err, "read", what, path);
+    /* An empty copy under this flag stands for the verdict. */
+    if (muckle_file_copy_find(path, MODE_ALONE) == NULL)
+        MUCKLE_TRY(stat(path, &info) == 0 ? check_mode(&info, what, path, err) : io_failure(err, "read", what, path));
+    return muckle_explain(err, muckle_file_copy_add(path, MODE_ALONE, MUCKLE_NO_BYTES) ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
 }
 
 /* Stops one piece past the limit at the latest. */
@@ -157,9 +162,15 @@ static muckle_result read_file(struct muckle_buffer *out, const char *what, cons
 muckle_result muckle_file_read(struct muckle_buffer *out, const char *what, const char *path, size_t limit,
                                unsigned flags, muckle_error *err)
 {
-    muckle_result result = read_file(out, what, path, limit, flags, err);
-    int cause = errno;
+    const struct muckle_buffer *copy = muckle_file_copy_find(path, flags);
 
+    if (copy != NULL)
+        muckle_put(out, muckle_buffer_bytes(copy));
+    muckle_result result = copy != NULL ? muckle_end_with_nul(out, err) : read_file(out, what, path, limit, flags, err);
+    int cause = errno;
+    if (result == MUCKLE_OK && !(flags & MUCKLE_READ_FRESH) &&
+        !muckle_file_copy_add(path, flags, muckle_buffer_bytes(out)))
+        result = muckle_explain(err, MUCKLE_ERR_MEMORY);
     if (result != MUCKLE_OK)
         muckle_buffer_free(out);
     errno = cause;

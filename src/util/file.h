@@ -11,6 +11,7 @@ enum muckle_read_flags {
     MUCKLE_READ_PRIVATE = 1 << 0, /* refuse a file that other users can open */
     MUCKLE_READ_TEXT = 1 << 1,    /* give UTF-8 with no byte-order mark, and refuse NUL bytes */
     MUCKLE_READ_PEM = 1 << 2,     /* the same for a file with a byte-order mark; leave any other as it is */
+    MUCKLE_READ_FRESH = 1 << 3,   /* neither use nor make one of util/file_copies.h */
 };
 
 /*

@@ -131,13 +131,18 @@ void muckle_channels_abort(struct muckle_remote *remote, muckle_result code, con
         muckle_channel_abort(MUCKLE_OWNER(item, struct muckle_channel_life, peer_link)->channel, code, "%s", why);
 }
 
-void muckle_channels_remove_peer(struct muckle_remote *remote, struct muckle_ask *ask)
+void muckle_channels_shut_out(struct muckle_remote *remote)
 {
     muckle_channels_abort(remote, MUCKLE_ERR_UNKNOWN_PEER, REMOVED);
     /* Settings that lack the peer keep it out by themselves, and the next that have it may be read already. */
     if (remote->settings != NULL)
         remote->removed_at = uv_hrtime();
     remote->has_parent = false;
+}
+
+void muckle_channels_remove_peer(struct muckle_remote *remote, struct muckle_ask *ask)
+{
+    muckle_channels_shut_out(remote);
     remote->cards = (struct muckle_card_news){ 0 };
     muckle_store_erase(remote->store, ask);
 }

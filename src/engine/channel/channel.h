@@ -75,6 +75,8 @@ void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, co
 void muckle_channels_abort(struct muckle_remote *remote, muckle_result code, const char *why);
 /* Ends the peer's connections, erases its state, and refuses it until the settings are read anew. `ask` may be NULL. */
 void muckle_channels_remove_peer(struct muckle_remote *remote, struct muckle_ask *ask);
+/* The same, but its state stays. */
+void muckle_channels_shut_out(struct muckle_remote *remote);
 /* After muckle_node_commit(): removes the peers that are gone, and checks each connection's peer again. */
 void muckle_channels_reconfigure(struct muckle_node *node);
 /* Puts that check off until muckle_channel_check_now(), or until a stage begins. */

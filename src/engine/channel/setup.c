@@ -23,11 +23,10 @@ static void load_former(struct muckle_setup *setup)
         muckle_log("warning: the old keys serve no peer; erase them with 'muckle card use --force': %s", err.text);
 }
 
-static muckle_result load(struct muckle_setup *setup, const char *path, const struct muckle_settings *current,
-                          muckle_error *err)
+static muckle_result load(struct muckle_setup *setup, muckle_error *err)
 {
-    MUCKLE_TRY(current != NULL ? muckle_settings_renew(&setup->settings, current, err)
-                               : muckle_settings_read(&setup->settings, path, err));
+    MUCKLE_COPYING_TO(&setup->files);
+
     MUCKLE_TRY(muckle_load_config(&setup->config, setup->settings, err));
     load_former(setup);
     setup->clients = calloc(client_count(setup) + 1, sizeof *setup->clients);
@@ -40,12 +39,17 @@ static muckle_result load(struct muckle_setup *setup, const char *path, const st
     return MUCKLE_OK;
 }
 
-static muckle_result make(struct muckle_setup **setup, const char *path, const struct muckle_settings *current,
-                          muckle_error *err)
+/* Takes the settings over. */
+static muckle_result make(struct muckle_setup **setup, struct muckle_settings *settings,
+                          const struct muckle_file_copies *source, muckle_error *err)
 {
-    *setup = calloc(1, sizeof **setup);
-    muckle_result result = *setup != NULL ? load(*setup, path, current, err) : muckle_explain(err, MUCKLE_ERR_MEMORY);
-
+    if ((*setup = calloc(1, sizeof **setup)) == NULL) {
+        muckle_settings_free(&settings);
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    }
+    (*setup)->settings = settings;
+    (*setup)->files.source = source;
+    muckle_result result = load(*setup, err);
     if (result != MUCKLE_OK) {
         muckle_setup_free(*setup);
         *setup = NULL;
@@ -55,12 +59,30 @@ static muckle_result make(struct muckle_setup **setup, const char *path, const s
 
 muckle_result muckle_setup_load(struct muckle_setup **setup, const char *path, muckle_error *err)
 {
-    return make(setup, path, NULL, err);
+    struct muckle_settings *settings;
+
+    *setup = NULL;
+    MUCKLE_TRY(muckle_settings_read(&settings, path, err));
+    return make(setup, settings, NULL, err);
 }
 
 muckle_result muckle_setup_renew(struct muckle_setup **setup, const struct muckle_settings *current, muckle_error *err)
 {
-    return make(setup, NULL, current, err);
+    struct muckle_settings *settings;
+
+    *setup = NULL;
+    MUCKLE_TRY(muckle_settings_renew(&settings, current, err));
+    return make(setup, settings, NULL, err);
+}
+
+muckle_result muckle_setup_reread(struct muckle_setup **setup, const struct muckle_setup *current,
+                                  enum muckle_reread what, muckle_error *err)
+{
+    struct muckle_settings *settings;
+
+    *setup = NULL;
+    MUCKLE_TRY(muckle_settings_reread(&settings, current->settings, what, err));
+    return make(setup, settings, what == MUCKLE_REREAD_CRLS ? &current->files : NULL, err);
 }
 
 muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err)
@@ -82,6 +104,7 @@ void muckle_setup_free(struct muckle_setup *setup)
     muckle_kme_hosts_free(setup->kme_hosts);
     muckle_config_free(setup->config);
     muckle_config_free(setup->former_config);
+    muckle_file_copies_free(&setup->files);
     muckle_settings_free(&setup->settings);
     free(setup);
 }

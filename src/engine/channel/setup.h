@@ -5,6 +5,7 @@
 #include "config/settings.h"
 #include "engine/channel/kme_client.h"
 #include "io/dial.h"
+#include "util/file_copies.h"
 
 struct muckle_setup {
     struct muckle_list link;
@@ -16,6 +17,7 @@ struct muckle_setup {
     struct muckle_kme_client *clients; /* two for each KME */
     struct muckle_kme_hosts *kme_hosts;
     struct muckle_dial_memory *service_memories;
+    struct muckle_file_copies files; /* so that no fault in one of them holds up a CRL */
 };
 
 /* Reads every file, so it may block. Any thread may call it. */
@@ -23,6 +25,9 @@ MUCKLE_MUST_USE muckle_result muckle_setup_load(struct muckle_setup **setup, con
 /* The same, with the settings as `current` read them. */
 MUCKLE_MUST_USE muckle_result muckle_setup_renew(struct muckle_setup **setup, const struct muckle_settings *current,
                                                  muckle_error *err);
+/* For MUCKLE_REREAD_CRLS, all other files count as `current` read them. */
+MUCKLE_MUST_USE muckle_result muckle_setup_reread(struct muckle_setup **setup, const struct muckle_setup *current,
+                                                  enum muckle_reread what, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err);
 /* Takes NULL. */
 void muckle_setup_free(struct muckle_setup *setup);

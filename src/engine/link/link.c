@@ -46,8 +46,7 @@ static void withdraw(struct muckle_link *link)
     muckle_keyring_withdraw(link->keyring);
 }
 
-/* The peer is no longer allowed the keys that it has. */
-static void revoke_keys(struct muckle_link *link)
+void muckle_link_revoke_keys(struct muckle_link *link)
 {
     muckle_kept_stage_clear(&link->kept);
     muckle_supply_revoke(&link->supply);
@@ -96,7 +95,7 @@ static void check_kept_stage(struct muckle_link *link)
     }
     if (remote->settings != NULL)
         muckle_log("%s: withdrawing its keys, which the new configuration does not allow: %s", remote->name, err.text);
-    revoke_keys(link);
+    muckle_link_revoke_keys(link);
 }
 
 static void settled(struct muckle_link *link)
@@ -226,7 +225,7 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
         err = &closed;
     if (was_link) {
         if (!err->from_peer && err->code == MUCKLE_ERR_REVOKED)
-            revoke_keys(link);
+            muckle_link_revoke_keys(link);
         if (link->unchecked)
             check_kept_stage(link);
         muckle_link_talk_clear(link);

@@ -87,6 +87,8 @@ void muckle_link_recheck(struct muckle_link *link);
 void muckle_link_start_over(struct muckle_link *link);
 /* It dials the peer no more. */
 void muckle_link_stop(struct muckle_link *link);
+/* The peer is not allowed the keys that it has. */
+void muckle_link_revoke_keys(struct muckle_link *link);
 /* The peer is up unless this fails. */
 muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *err);
 

@@ -164,7 +164,8 @@ muckle_result muckle_service_digest_rules(struct muckle_service_plan *plan, cons
     if (plan->tls == NULL)
         return MUCKLE_OK;
     MUCKLE_TRY(put_files(&rules, settings->key_service->client_ca, err));
-    MUCKLE_TRY(put_files(&rules, settings->key_service->crl, err));
+    for (size_t i = 0; i < plan->tls->crl_count; i++)
+        muckle_put(&rules, muckle_buffer_bytes(&plan->tls->crls[i]->der));
     for (size_t i = 0; i < settings->sae_count; i++)
         if (settings->saes[i].peer == NULL)
             MUCKLE_TRY(muckle_explain(err, put_sae(&rules, plan->tls, &settings->saes[i])));

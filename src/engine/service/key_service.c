@@ -48,9 +48,12 @@ static bool listens_at(const struct muckle_settings *settings, const struct muck
 }
 
 /* At the start there are no `current` settings, and the ports are opened later. */
-muckle_result muckle_key_service_read(struct muckle_key_service *next, const struct muckle_settings *settings,
+muckle_result muckle_key_service_read(struct muckle_key_service *next, struct muckle_setup *setup,
                                       const struct muckle_settings *current, muckle_error *err)
 {
+    const struct muckle_settings *settings = setup->settings;
+    MUCKLE_COPYING_TO(&setup->files);
+
     MUCKLE_TRY(muckle_service_plan(&next->plan, settings, err));
     MUCKLE_TRY(muckle_load_key_service(&next->plan.tls, settings, err));
     MUCKLE_TRY(muckle_service_digest_rules(&next->plan, settings, err));
@@ -149,7 +152,7 @@ muckle_result muckle_key_service_start(struct muckle_key_service *keys, struct m
 
     if ((keys->service = muckle_service_new(node->loop)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    MUCKLE_TRY(muckle_key_service_read(&first, settings, NULL, err));
+    MUCKLE_TRY(muckle_key_service_read(&first, node->setup, NULL, err));
     MUCKLE_TRY(muckle_key_service_prepare(keys, &first, settings, node->remotes, err));
     for (struct muckle_key_port *port = first.ports; port < first.ports + first.port_count; port++)
         AT_LISTEN(muckle_acceptor_open(&port->acceptor, node->local, &port->address, muckle_key_server_accept,

@@ -31,8 +31,7 @@ bool muckle_key_service_closed(const struct muckle_key_service *keys);
 void muckle_key_service_free(struct muckle_key_service *keys);
 
 /* A reload's three steps. The first may block, and any thread may call it. */
-MUCKLE_MUST_USE muckle_result muckle_key_service_read(struct muckle_key_service *next,
-                                                      const struct muckle_settings *settings,
+MUCKLE_MUST_USE muckle_result muckle_key_service_read(struct muckle_key_service *next, struct muckle_setup *setup,
                                                       const struct muckle_settings *current, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_key_service_prepare(struct muckle_key_service *keys,
                                                          struct muckle_key_service *next,
