@@ -251,7 +251,7 @@ def test_an_output_that_missed_the_new_key_loses_that_of_the_old_certificate(lab
     run("pki", "revoke", "--ca", lab.dir / "ca", old)
     reload(bob)
     wait_until(lambda: held.read_text() == "withdraw\n")
-    assert peer(lab.bob)["key_age"] is None
+    wait_until(lambda: peer(lab.bob)["key_age"] is None)
 
 
 @pytest.mark.parametrize("how", ["revoked", "removed"])
