@@ -12,8 +12,9 @@ struct muckle_file_copies {
 void muckle_file_copies_free(struct muckle_file_copies *copies);
 
 /* Until the end of the block, muckle_file_read() on this thread adds to `copies`. */
-#define MUCKLE_COPYING_TO(copies) \
-    MUCKLE_DEFER(muckle_file_copies_end) struct muckle_file_copies *copying = muckle_file_copies_begin(copies)
+#define MUCKLE_COPYING_TO(copies)        \
+    MUCKLE_DEFER(muckle_file_copies_end) \
+    struct muckle_file_copies *copying __attribute__((unused)) = muckle_file_copies_begin(copies)
 struct muckle_file_copies *muckle_file_copies_begin(struct muckle_file_copies *copies);
 void muckle_file_copies_end(struct muckle_file_copies **copies);
 /* NULL outside such a block. */
