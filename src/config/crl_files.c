@@ -1,5 +1,6 @@
 #include "config/crl_files.h"
 
+#include <stdlib.h>
 #include <sys/stat.h>
 
 #include "base/text.h"
@@ -30,8 +31,20 @@ static void put_extension(struct muckle_buffer *out, const struct muckle_crl *cr
         muckle_put(out, muckle_bytes_at(ASN1_STRING_get0_data(value), (size_t)ASN1_STRING_length(value)));
 }
 
-/* Lists follow each other only within one issuer, key and scope. */
-static muckle_result kept_path(char path[PATH_MAX], const struct muckle_settings *s, const struct muckle_crl *crl,
+/* However the settings spell the path. The file itself may be a link that each renewal points elsewhere. */
+static muckle_result put_place(struct muckle_buffer *out, const char *file, muckle_error *err)
+{
+    char folder[PATH_MAX], real[PATH_MAX];
+    const char *slash = strrchr(file, '/'), *name = slash != NULL ? slash + 1 : file;
+
+    MUCKLE_TRY(muckle_path(folder, err, "%.*s.", (int)(name - file), file));
+    muckle_put_sized(out, muckle_text(realpath(folder, real) != NULL ? real : folder), 2);
+    muckle_put_sized(out, muckle_text(name), 2);
+    return MUCKLE_OK;
+}
+
+/* Lists follow each other only within one issuer, key and scope, and one file: to name another is a decision. */
+static muckle_result kept_path(char path[PATH_MAX], const struct loading *l, const struct muckle_crl *crl,
                                muckle_error *err)
 {
     MUCKLE_BUFFER series = { 0 };
@@ -42,13 +55,14 @@ static muckle_result kept_path(char path[PATH_MAX], const struct muckle_settings
 
     if (!X509_NAME_get0_der(X509_CRL_get_issuer(crl->x509), &issuer, &len))
         return MUCKLE_ERR_MEMORY;
+    MUCKLE_TRY(put_place(&series, l->path, err));
     muckle_put(&series, muckle_bytes_at(issuer, len));
     put_extension(&series, crl, NID_authority_key_identifier);
     put_extension(&series, crl, NID_issuing_distribution_point);
     MUCKLE_TRY(muckle_buffer_result(&series));
     MUCKLE_TRY(muckle_digest(&hash, muckle_buffer_bytes(&series)));
     muckle_hex(name, muckle_bytes_at(hash.bytes, NAME_BYTES));
-    return muckle_path(path, err, "%s/%s.crl", s->node->state_dir, name);
+    return muckle_path(path, err, "%s/%s.crl", l->settings->node->state_dir, name);
 }
 
 static bool is_newer(const struct muckle_crl *a, const struct muckle_crl *b)
@@ -81,7 +95,7 @@ static muckle_result follow_series(const struct loading *l, struct muckle_bytes 
     muckle_error trouble;
 
     MUCKLE_TRY(muckle_crl_read(&given, der, err));
-    MUCKLE_TRY(kept_path(path, l->settings, &given, err));
+    MUCKLE_TRY(kept_path(path, l, &given, err));
     bool found = lstat(path, &info) == 0 && S_ISREG(info.st_mode) &&
                  muckle_file_read(&file, "CRL", path, MUCKLE_CRL_FILE_MAX, MUCKLE_READ_FRESH, NULL) == MUCKLE_OK;
     if (found ? muckle_equal(muckle_buffer_bytes(&file), der) : X509_CRL_get_REVOKED(given.x509) == NULL)
