@@ -8,7 +8,6 @@
 #include "util/file.h"
 
 #define CREDENTIALS_MAX 16 /* of one SAE. The keys of one that drops out are wiped, as nothing could judge them */
-#define PSK_MARK_LEN 4     /* enough to show a change, and too little for a peer to find the PSK by */
 
 static void free_first(struct muckle_credential **list)
 {
@@ -134,25 +133,22 @@ static muckle_result put_files(struct muckle_buffer *rules, struct muckle_texts 
     return MUCKLE_OK;
 }
 
-static muckle_result put_sae(struct muckle_buffer *rules, const struct muckle_tls *tls,
-                             const struct muckle_sae_settings *sae)
+static void put_sae(struct muckle_buffer *rules, const struct muckle_sae_settings *sae)
 {
-    const struct muckle_login *login =
-        sae->psk_file != NULL ? muckle_tls_find_psk(tls, muckle_text(sae->psk_identity)) : NULL;
-    struct muckle_hash digest;
+    struct stat info;
 
     muckle_put_sized(rules, muckle_text(sae->head.name), 2);
     muckle_put_sized(rules, muckle_text(sae->certificate_name), 2);
     muckle_put_int(rules, sae->allow.count, 4);
     for (size_t i = 0; i < sae->allow.count; i++)
         muckle_put_sized(rules, muckle_text(sae->allow.items[i]), 2);
-    if (login == NULL)
-        return MUCKLE_OK;
-    MUCKLE_TRY(muckle_digest(&digest, muckle_bytes_at(login->psk, login->psk_len)));
-    muckle_put_sized(rules, muckle_text(login->name), 2);
-    muckle_put(rules, muckle_bytes_at(digest.bytes, PSK_MARK_LEN));
-    muckle_wipe(&digest, sizeof digest);
-    return MUCKLE_OK;
+    if (sae->psk_file == NULL || stat(sae->psk_file, &info) != 0)
+        return;
+    /* The peer gets the digest, and could test guesses of the PSK against anything that was made from it. */
+    muckle_put_sized(rules, muckle_text(sae->psk_identity), 2);
+    muckle_put_int(rules, info.st_ino, 8);
+    muckle_put_int(rules, (uint64_t)info.st_mtim.tv_sec, 8);
+    muckle_put_int(rules, (uint64_t)info.st_mtim.tv_nsec, 4);
 }
 
 muckle_result muckle_service_digest_rules(struct muckle_service_plan *plan, const struct muckle_settings *settings,
@@ -168,7 +164,7 @@ muckle_result muckle_service_digest_rules(struct muckle_service_plan *plan, cons
         muckle_put(&rules, muckle_buffer_bytes(&plan->tls->crls[i]->der));
     for (size_t i = 0; i < settings->sae_count; i++)
         if (settings->saes[i].peer == NULL)
-            MUCKLE_TRY(muckle_explain(err, put_sae(&rules, plan->tls, &settings->saes[i])));
+            put_sae(&rules, &settings->saes[i]);
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&rules)));
     MUCKLE_TRY(muckle_explain(err, muckle_digest(&digest, muckle_buffer_bytes(&rules))));
     memcpy(plan->rules, digest.bytes, sizeof plan->rules);
