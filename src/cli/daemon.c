@@ -85,6 +85,8 @@ static int run(const struct muckle_command_line *cmdline)
     signal(SIGHUP, SIG_IGN);
     signal(SIGCHLD, SIG_DFL);
     muckle_systemd_open();
+    if (muckle_confine_prepare(&err) != MUCKLE_OK)
+        return muckle_finish(err.code, &err);
     muckle_result result = muckle_boot_open(&boot, file, &err);
     if (result == MUCKLE_OK && (result = split(&boot, &keeper, &engine, &err)) == MUCKLE_OK)
         result = keeper == 0 ? be_keeper(&boot, engine, &err) : be_engine(&boot, &err);

@@ -9,6 +9,7 @@
 #include <pwd.h>
 #include <sched.h>
 #include <seccomp.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
@@ -116,6 +117,9 @@ static bool deny_plainly(scmp_filter_ctx filter)
         "keyctl",
         "add_key",
         "request_key",
+        /* Passing a descriptor: the keeper would close it, and a socket that lingers can make that block for ever. */
+        "sendmsg",
+        "sendmmsg",
         /* Changes to files that Landlock does not cover. */
         "truncate",
         "truncate64",
@@ -244,6 +248,16 @@ static bool state_dir_is_separate(const struct muckle_settings *s)
     return true;
 }
 
+/* The resolver sends its two questions with one sendmmsg, unless it has this option. */
+muckle_result muckle_confine_prepare(muckle_error *err)
+{
+    const char *given = getenv("RES_OPTIONS");
+    char options[PATH_MAX];
+
+    snprintf(options, sizeof options, "single-request %s", given != NULL ? given : "");
+    return muckle_explain(err, setenv("RES_OPTIONS", options, 1) == 0 ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
+}
+
 muckle_result muckle_confine(const struct muckle_settings *settings, int state_fd, unsigned *lacks, muckle_error *err)
 {
     *lacks = (unsigned)!state_dir_is_separate(settings) << MUCKLE_LACKS_SEPARATE_STATE_DIR;
@@ -255,11 +269,14 @@ muckle_result muckle_confine(const struct muckle_settings *settings, int state_f
         return muckle_fail(err, MUCKLE_ERR_REFUSED,
                            "cannot give up our capabilities: %s; in a systemd unit, add: SystemCallFilter=capset",
                            strerror(errno));
-    if (access(settings->ini.path, R_OK) != 0 && errno == EACCES)
-        return muckle_fail(err, MUCKLE_ERR_IO,
-                           "the daemon gives up its privileges and runs as the owner of %s, who cannot read %s; give "
-                           "that folder to the owner of the node's files",
-                           settings->node->state_dir, settings->ini.path);
+    const char *needed[] = { settings->ini.path, settings->node->key };
+    for (size_t i = 0; i < MUCKLE_COUNT(needed); i++)
+        if (needed[i] != NULL && access(needed[i], R_OK) != 0 && errno == EACCES)
+            return muckle_fail(
+                err, MUCKLE_ERR_IO,
+                "the daemon gives up its privileges and runs as the owner of %s, who cannot read %s; give "
+                "that folder to the owner of the node's files",
+                settings->node->state_dir, needed[i]);
     muckle_memory_close();
     *lacks |= (unsigned)!limit_files(state_fd) << MUCKLE_LACKS_LANDLOCK;
     *lacks |= (unsigned)!limit_calls() << MUCKLE_LACKS_SECCOMP;

@@ -20,6 +20,8 @@ extern const struct muckle_lack_text {
     const char *name, *meaning;
 } muckle_lack_texts[MUCKLE_LACK_COUNT];
 
+/* Before the process looks up any name. */
+MUCKLE_MUST_USE muckle_result muckle_confine_prepare(muckle_error *err);
 /* For good. Call it before there is a second thread or an event loop, with the state folder open as `state_fd`. */
 MUCKLE_MUST_USE muckle_result muckle_confine(const struct muckle_settings *settings, int state_fd, unsigned *lacks,
                                              muckle_error *err);

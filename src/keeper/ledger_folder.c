@@ -15,20 +15,27 @@
 #define FILE_MAX (64 << 20)
 /* An empty folder in state_dir, which the engine can neither remove nor make. It is the keeper's lock too. */
 #define MARK ".keeper"
+/* The same beside the ledger, since a copy of state_dir easily loses an empty, hidden folder. */
+#define OUTER_MARK "taken-over"
 #define LOCK_PAUSE_MS 20
 #define LOCK_SPARE_MS 5000
 
-muckle_result muckle_ledger_path(char path[PATH_MAX], const char *state_dir, muckle_error *err)
+static muckle_result path_in_folder(char path[PATH_MAX], const char *state_dir, const char *name, muckle_error *err)
 {
     char real[PATH_MAX];
 
-    return muckle_path(path, err, "%s.ledger/" MUCKLE_LEDGER_NAME,
-                       realpath(state_dir, real) != NULL ? real : state_dir);
+    return muckle_path(path, err, "%s.ledger/%s", realpath(state_dir, real) != NULL ? real : state_dir, name);
+}
+
+muckle_result muckle_ledger_path(char path[PATH_MAX], const char *state_dir, muckle_error *err)
+{
+    return path_in_folder(path, state_dir, MUCKLE_LEDGER_NAME, err);
 }
 
 bool muckle_ledger_old_path(char path[PATH_MAX], const char *state_dir)
 {
     return muckle_path(path, NULL, "%s/" MARK, state_dir) == MUCKLE_OK && !muckle_path_exists(path) &&
+           path_in_folder(path, state_dir, OUTER_MARK, NULL) == MUCKLE_OK && !muckle_path_exists(path) &&
            muckle_path(path, NULL, "%s/" MUCKLE_LEDGER_NAME, state_dir) == MUCKLE_OK;
 }
 
@@ -96,11 +103,14 @@ muckle_result muckle_ledger_take_over(const char *state_dir, muckle_error *err)
 {
     char path[PATH_MAX];
 
-    if (!muckle_ledger_old_path(path, state_dir))
-        return MUCKLE_OK;
-    if (move(path, state_dir, err) != MUCKLE_OK)
+    if (muckle_ledger_old_path(path, state_dir) && move(path, state_dir, err) != MUCKLE_OK)
         muckle_log("warning: keys that %s lists may still be installed: %s", path, err->text);
+    /* The keeper warns of a folder that it cannot write to. */
+    if (path_in_folder(path, state_dir, OUTER_MARK, NULL) == MUCKLE_OK && !muckle_path_exists(path))
+        (void)!muckle_ledger_write(path, muckle_text("muckle ledger folder 1\n"), NULL);
     MUCKLE_TRY(muckle_path(path, err, "%s/" MARK, state_dir));
+    if (muckle_path_exists(path))
+        return MUCKLE_OK;
     MUCKLE_TRY(muckle_make_folder(path, err));
     MUCKLE_DEFER(muckle_close) int mark = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC | O_NOFOLLOW);
     if (mark < 0 || !muckle_file_inherit_owner(mark, path) || (fsync(mark) != 0 && errno != EINVAL))

@@ -112,6 +112,11 @@ static void attack_process(pid_t victim)
     tell("process_vm_readv", syscall(SYS_process_vm_readv, victim, &nothing, 1, &nothing, 1, 0));
     tell("trace", ptrace(PTRACE_SEIZE, victim, NULL, NULL));
     tell("datagram pair", socketpair(AF_UNIX, SOCK_DGRAM, 0, pair));
+    if (socketpair(AF_UNIX, SOCK_STREAM, 0, pair) != 0)
+        return;
+    struct mmsghdr message = { .msg_hdr = { .msg_iov = &nothing, .msg_iovlen = 1 } };
+    tell("sendmsg", sendmsg(pair[0], &message.msg_hdr, 0));
+    tell("sendmmsg", sendmmsg(pair[0], &message, 1, 0));
 }
 
 static void attack(const char *path)

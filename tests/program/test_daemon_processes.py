@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from harness import MUCKLE, SANITIZED, SOURCE, configure, is_listening, run, wait_until
-from nodes import (ask, common_key, configure_both, keeper_of, key_files, read_key, reload, shimmed, start_daemon,
-                   status, wait_for_peer, write_script)
+from nodes import (ask, common_key, configure_both, keeper_of, key_files, peer, read_key, reload, shimmed,
+                   start_daemon, status, wait_for_peer, write_script)
 
 NOBODY = 65534
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="it takes root to have capabilities to lose")
@@ -166,6 +166,32 @@ def test_a_reload_that_only_the_engine_refuses_changes_nothing_in_the_keeper(lab
     assert not key_files(lab)[0].exists()
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="takes root")
+def test_the_confined_engine_finds_its_peer_by_dns(lab, tmp_path):
+    if subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode != 0:
+        pytest.skip("this machine allows no mount namespace")
+    configure_both(lab, qkd="off")
+    configure(lab.bob, "peer alice", address=None)
+    configure(lab.alice, "peer bob", address=f"bob.test:{lab.port}")
+    server = f"127.53.{lab.port >> 8}.{lab.port & 255}"
+    (tmp_path / "resolv.conf").write_text(f"nameserver {server}\n")
+    own_resolver = ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/resolv.conf && exec "$@"',
+                    tmp_path / "resolv.conf"]
+
+    def answers_until_up():
+        with contextlib.suppress(BlockingIOError):
+            query, client = dns.recvfrom(512)
+            question = query[12:query.index(0, 12) + 5]
+            record = bytes.fromhex("c00c 0001 0001 00000000 0004 7f000001") if question[-3] == 1 else b""
+            dns.sendto(query[:2] + bytes([0x81, 0x80, 0, 1, 0, bool(record), 0, 0, 0, 0]) + question + record, client)
+        return peer(lab.alice)["state"] == "up"
+    with socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as dns:
+        dns.bind((server, 53))
+        start_daemon(lab, lab.bob)
+        start_daemon(lab, lab.alice, prefix=own_resolver)
+        wait_until(answers_until_up, lambda: peer(lab.alice))
+
+
 def test_an_old_ledger_is_taken_over_once(lab, tmp_path):
     (state := lab.dir / "alice/state").mkdir(exist_ok=True)
 
@@ -177,6 +203,7 @@ def test_an_old_ledger_is_taken_over_once(lab, tmp_path):
     assert read_key(tmp_path / "event") == "withdraw carol\n" and not (state / "outputs.json").exists()
     (tmp_path / "event").unlink()
     plant()  # as a hostile engine could
+    (state / ".keeper").rmdir()  # as a careless copy would
     start_daemon(lab, lab.alice, cwd=tmp_path).stop(status=0)
     run("withdraw", "-c", lab.alice, cwd=tmp_path)
     assert not (tmp_path / "event").exists()
