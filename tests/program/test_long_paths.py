@@ -1,6 +1,7 @@
 """Two daemons in network namespaces, on paths that drop large packets or lead into the tunnel, and at boot."""
 import os
 import shutil
+import signal
 import subprocess
 
 import pytest
@@ -63,11 +64,10 @@ def narrow(lab, port):
 
 
 # The smaller m1 passes, so that only bob's answer is lost.
-@pytest.mark.parametrize("old, port, kem, witness, words", [
-    (None, "east", "ML-KEM-1024", "alice", SEEMS), (None, "west", "ML-KEM-1024", "alice", SEEMS),
-    ("alice", "west", "ML-KEM-512", "bob", SEEMS), ("alice", "east", "ML-KEM-1024", "bob", IN_CASE),
-    ("bob", "west", "ML-KEM-512", "alice", IN_CASE)])
-def test_a_link_comes_up_on_a_path_that_drops_large_packets(sites, request, old, port, kem, witness, words):
+@pytest.mark.parametrize("old, port, kem, witness", [
+    (None, "east", "ML-KEM-1024", "alice"), (None, "west", "ML-KEM-1024", "alice"),
+    ("alice", "west", "ML-KEM-512", "bob"), ("bob", "east", "ML-KEM-1024", "alice")])
+def test_a_link_comes_up_on_a_path_that_drops_large_packets(sites, request, old, port, kem, witness):
     lab, daemons = sites, {}
     narrow(lab, port)
     configure_both(lab, kem=kem, rekey="0.5s", max_key_age="1m")
@@ -78,7 +78,17 @@ def test_a_link_comes_up_on_a_path_that_drops_large_packets(sites, request, old,
         daemons[name] = start_daemon(lab, getattr(lab, name), prefix=site.prefix, program=program)
     daemons["alice"].wait_for_log("both ends have the key", 2)
     assert 1 <= daemons["alice"].log().count("no link") <= 2
-    assert words in daemons[witness].log()
+    assert SEEMS in daemons[witness].log()
+
+
+def test_silence_alone_brings_small_segments(sites):
+    """It is all that we see of a peer that does not notice its lost packets."""
+    lab = sites
+    configure_both(lab, qkd="off")
+    configure(lab.alice, "node", handshake_timeout="1s")
+    bob = lab.spawn("listen", "-c", lab.bob, prefix=lab.east.prefix).wait_for_port(7400)
+    bob.send_signal(signal.SIGSTOP)
+    start_daemon(lab, lab.alice, prefix=lab.west.prefix).wait_for_log(IN_CASE)
 
 
 def test_connect_tries_again_with_small_segments(sites):
