@@ -89,7 +89,7 @@ bool muckle_wg_command_public_key(struct muckle_wg_run *run, struct muckle_wg_pe
             start(run, &peer->output, MUCKLE_ARRAY(words), (struct muckle_child_command){ .capture = ANSWER_MAX }, err);
     if (!finish(run, &answer, err))
         return false;
-    const char *text = err->code == MUCKLE_OK ? (const char *)answer.data : "";
+    const char *text = answer.data != NULL ? (const char *)answer.data : "";
     if (err->code == MUCKLE_OK &&
         !muckle_base64_decode_exact(key, MUCKLE_WG_KEY_LEN, muckle_bytes_at(text, strcspn(text, "\r\n"))))
         muckle_error_set(err, MUCKLE_ERR_CONFIG, "it printed no key");
