@@ -46,6 +46,7 @@ static struct sockaddr_un control = { .sun_family = AF_UNIX };
 static pthread_t daemon_thread, keeper_thread;
 static struct muckle_boot boot;
 static struct muckle_ends keeper_ends;
+static bool removed; /* a client may have had the peer removed, which lasts until a reload */
 
 static unsigned free_port(void)
 {
@@ -132,8 +133,10 @@ static void check_answer(const char *line, const json_t *answer)
 
     assert_true(json_is_object(answer));
     if (strcmp(line, "status") == 0) {
-        assert_int_equal(json_array_size(json_object_get(answer, "peers")), 1);
-    } else if (strcmp(line, "reload") == 0 || (resets && strcasecmp(line + 6, "alice") == 0)) {
+        assert_in_range(json_array_size(json_object_get(answer, "peers")), !removed, 1);
+    } else if (strncmp(line, "remove ", 7) == 0) {
+        assert_null(error);
+    } else if (strcmp(line, "reload") == 0 || (resets && strcasecmp(line + 6, "alice") == 0 && !(removed && error))) {
         assert_int_equal(json_object_size(answer), 0);
     } else {
         assert_non_null(error);
@@ -183,6 +186,7 @@ static void send_piece(struct client *client, struct muckle_reader *script)
     /* It fails once the daemon has answered, and then the line is whole. */
     if (piece.len > 0 && send(client->fd, piece.data, piece.len, MSG_NOSIGNAL) > 0)
         muckle_put(&client->sent, piece);
+    removed |= client->sent.len >= 12 && strncasecmp((const char *)client->sent.data, "remove alice", 12) == 0;
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
