@@ -232,7 +232,7 @@ muckle_result muckle_key_file_read(struct muckle_keys *keys, struct muckle_bytes
     MUCKLE_TRY(muckle_objects_expect(&objects, file, MUCKLE_KIND_PRIVATE_KEY, err));
     if (objects.count[MUCKLE_KIND_PRIVATE_KEY] > MUCKLE_KEYS_MAX)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the file holds more than %d private keys", MUCKLE_KEYS_MAX);
-    /* The first release read no other classical keys, so its files may hold some for other uses, such as TLS. */
+    /* Beside an X25519 or Ed25519 key, a stored file may hold other classical keys for other uses, such as TLS. */
     bool only_25519 = wanted == NULL && holds_25519(&objects);
     for (size_t at = 0; muckle_objects_next(&objects, MUCKLE_KIND_PRIVATE_KEY, &at, &der);) {
         MUCKLE_KEYS one = { 0 };

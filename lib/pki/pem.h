@@ -42,7 +42,7 @@ MUCKLE_MUST_USE muckle_result muckle_objects_read(struct muckle_objects *objects
                                                   muckle_result code, muckle_error *err);
 /*
  * The same, and also for a file with no object of this kind. Asked for certificates, it opens nothing beside plain
- * ones: the first release did not, and a file of roots must not come to trust more than it did.
+ * ones, so that a stored file of roots never trusts more than its plain certificates.
  */
 MUCKLE_MUST_USE muckle_result muckle_objects_expect(struct muckle_objects *objects, struct muckle_bytes file,
                                                     enum muckle_kind kind, muckle_error *err);

@@ -106,7 +106,7 @@ static muckle_result add_objects(struct muckle_anchors *anchors, struct muckle_b
     struct muckle_bytes der;
 
     MUCKLE_TRY(muckle_objects_expect(&objects, file, kind, err));
-    /* A bundle of roots brings its CRLs. Beside plain roots they stay unread, as in the first release. */
+    /* A bundle of roots brings its CRLs. Beside plain roots they stay unread, like all else there. */
     bool roots = kind == MUCKLE_KIND_CERTIFICATE,
          crls = !roots || (!objects.plain && objects.count[MUCKLE_KIND_CRL] > 0);
     if (crls && muckle_objects_may_hide_crl(&objects))

@@ -214,7 +214,7 @@ static bool receive(struct muckle_link *link)
     return true;
 }
 
-/* Check 0 travels in the report itself, as it has since the first release. */
+/* Check 0 travels in the report itself. */
 static void say_installed(struct muckle_link *link)
 {
     const struct muckle_checks *checks = &link->keyring->checks;
