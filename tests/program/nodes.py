@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import socket
+import subprocess
 import urllib.request
 from pathlib import Path
 
@@ -59,6 +60,18 @@ def exchange(lab, *flags, listener=None):
     log = connect(lab, *flags, input=b"hello").stderr
     assert listener.finish().output() == b"hello"
     return log
+
+
+@contextlib.contextmanager
+def open_stream(lab):
+    """Gives bob's listener and alice's caller, once data has crossed. Her input stays open."""
+    listener = listen(lab)
+    caller = lab.spawn("connect", "-c", lab.alice, "bob", stdin=subprocess.PIPE)
+    with caller.stdin:
+        caller.stdin.write(b"early")
+        caller.stdin.flush()
+        wait_until(lambda: listener.output() == b"early")
+        yield listener, caller
 
 
 def stage_ids(log):

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from harness import configure, run, wait_until
-from nodes import (configure_both, key_files, listen, peer, reload, renew, shimmed, start_daemon, start_daemons,
+from nodes import (configure_both, key_files, open_stream, peer, reload, renew, shimmed, start_daemon, start_daemons,
                    wait_for_peer, wait_for_stages, write_script)
 from routers import Router, Sites, remove_section, service
 
@@ -257,12 +257,7 @@ def test_an_output_that_missed_the_new_key_loses_that_of_the_old_certificate(lab
 @pytest.mark.parametrize("how", ["revoked", "removed"])
 def test_a_stream_ends_with_the_trust_in_its_peer(lab, how):
     lab.start_kme()
-    listener = listen(lab)
-    caller = lab.spawn("connect", "-c", lab.alice, "bob", stdin=subprocess.PIPE)
-    with caller.stdin:
-        caller.stdin.write(b"early")
-        caller.stdin.flush()
-        wait_until(lambda: listener.output() == b"early")
+    with open_stream(lab) as (listener, caller):
         if how == "revoked":
             run("pki", "revoke", "--ca", lab.dir / "ca", "--name", "alice")
         else:

@@ -1,12 +1,11 @@
 """Whoever is shut out stays out, also when another file is faulty or an old one comes back."""
 import os
 import shutil
-import subprocess
 
 import pytest
 
 from harness import configure, run, wait_until
-from nodes import key_files, listen, peer, reload, start_daemon, start_daemons, wait_for_peer
+from nodes import key_files, open_stream, peer, reload, start_daemon, start_daemons, wait_for_peer
 from routers import Sites, remove_section
 from sites import make_pair
 
@@ -100,12 +99,7 @@ def test_a_peer_whose_section_is_deleted_is_out_though_the_reload_fails(make_lab
 @pytest.mark.parametrize("how", ["revoked", "removed"])
 def test_no_faulty_file_keeps_a_stream_open(lab, how):
     lab.start_kme()
-    listener = listen(lab)
-    caller = lab.spawn("connect", "-c", lab.alice, "bob", stdin=subprocess.PIPE)
-    with caller.stdin:
-        caller.stdin.write(b"early")
-        caller.stdin.flush()
-        wait_until(lambda: listener.output() == b"early")
+    with open_stream(lab) as (listener, caller):
         (lab.dir / "bob/cert.pem").unlink()
         if how == "revoked":
             revoke(lab, "alice")
