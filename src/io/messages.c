@@ -34,6 +34,7 @@ static void put_output(struct muckle_buffer *out, const struct muckle_output_rep
     for (size_t i = 0; i < MUCKLE_COUNT(numbers); i++)
         muckle_put_int(out, numbers[i], 8);
     muckle_put_int(out, o->verified, 1);
+    muckle_put_int(out, o->offers, 1);
     muckle_put_int(out, o->wants_key, 1);
     muckle_put_sized(out, o->context, 2);
 }
@@ -48,6 +49,7 @@ static void read_output(struct muckle_reader *r, struct muckle_output_report *o)
     for (size_t i = 0; i < MUCKLE_COUNT(numbers); i++)
         *numbers[i] = muckle_read_int(r, 8);
     o->verified = muckle_read_int(r, 1);
+    o->offers = muckle_read_int(r, 1);
     o->wants_key = muckle_read_int(r, 1);
     o->context = muckle_read_sized(r, 2);
     r->failed |= o->kind >= MUCKLE_OUTPUT_KINDS_MAX || o->check_number >= MUCKLE_OUTPUT_KINDS_MAX;

@@ -15,6 +15,7 @@
 
 #define MUCKLE_OUTPUT_KEY_LEN 32
 #define MUCKLE_OUTPUT_CHECK_LEN 16
+#define MUCKLE_OUTPUT_OFFER_MAX 128
 #define MUCKLE_OUTPUT_KINDS_MAX 6
 
 /* Together under the 5 s within which a change must show. */
@@ -28,7 +29,7 @@
 enum muckle_say {
     /* From the engine. A `request` counts up for each peer, and its reports name the last one that was carried out. */
     MUCKLE_SAY_BIND = 1, /* peer ‖ request u64 ‖ facts: a new stage. The reports then ask for a key for each output */
-    MUCKLE_SAY_INSTALL,  /* peer ‖ request u64, that of the bind ‖ kind u8 ‖ key[32] */
+    MUCKLE_SAY_INSTALL, /* peer ‖ request u64, that of the bind ‖ kind u8 ‖ key[32] ‖ the peer's offer, if any */
     MUCKLE_SAY_ACTIVATE, /* peer ‖ request u64: both ends have installed the stage's keys */
     MUCKLE_SAY_WITHDRAW, /* peer ‖ request u64 */
     MUCKLE_SAY_CALL,     /* peer ‖ number u64: from the output with this check number at the peer */
@@ -63,6 +64,7 @@ struct muckle_output_report {
     /* What its key is made from: see `struct muckle_output_kind`. */
     const char *label, *check_label, *mismatch;
     uint64_t check_number;
+    bool offers;    /* the context is for the peer, and the key waits for the peer's */
     bool wants_key; /* of the stage of the report's `bound`, with this context */
     struct muckle_bytes context;
 };

@@ -59,7 +59,8 @@ void muckle_keeper_peer_run(struct muckle_keeper_peer *peer)
         if (peer->steps[i] == MUCKLE_WANTS_CONTEXT)
             peer->steps[i] = bind_context(slot);
         peer->calls[i] += slot->output->calls_peer;
-        slot->output->calls_peer = false;
+        peer->news.wishes += slot->output->worn;
+        slot->output->calls_peer = slot->output->worn = false;
         busy |= muckle_slot_busy(slot);
         if (muckle_slot_ended(slot))
             end_slot(peer, i);
@@ -151,13 +152,15 @@ static void begin_stage(struct muckle_keeper_peer *peer, struct muckle_bytes fac
 }
 
 /* A key that is no longer wanted has crossed a withdrawal on its way. */
-static void take_key(struct muckle_keeper_peer *peer, size_t kind, struct muckle_bytes key)
+static void take_key(struct muckle_keeper_peer *peer, size_t kind, struct muckle_bytes key, struct muckle_bytes offer)
 {
     if (peer->steps[kind] != MUCKLE_WANTS_KEY)
         return;
     peer->steps[kind] = MUCKLE_WANTS_NOTHING;
     peer->slots[kind]->next.facts = peer->stage;
     muckle_copy(peer->slots[kind]->next.bytes, key);
+    if (muckle_output_kinds[kind]->hear_offer != NULL)
+        muckle_output_kinds[kind]->hear_offer(peer->slots[kind]->output, offer);
 }
 
 bool muckle_keeper_peer_hear(struct muckle_keeper_peer *peer, enum muckle_say type, struct muckle_reader *body)
@@ -166,6 +169,7 @@ bool muckle_keeper_peer_hear(struct muckle_keeper_peer *peer, enum muckle_say ty
     struct muckle_bytes facts = muckle_read(body, type == MUCKLE_SAY_BIND ? sizeof peer->stage : 0);
     size_t kind = muckle_read_int(body, type == MUCKLE_SAY_INSTALL ? 1 : 0);
     struct muckle_bytes key = muckle_read(body, type == MUCKLE_SAY_INSTALL ? MUCKLE_OUTPUT_KEY_LEN : 0);
+    struct muckle_bytes offer = muckle_read(body, type == MUCKLE_SAY_INSTALL ? body->left : 0);
     struct muckle_slot *slot;
 
     if (!muckle_read_all(body) || kind >= muckle_output_kind_count)
@@ -177,7 +181,7 @@ bool muckle_keeper_peer_hear(struct muckle_keeper_peer *peer, enum muckle_say ty
         break;
     case MUCKLE_SAY_INSTALL:
         if (number == peer->bound)
-            take_key(peer, kind, key);
+            take_key(peer, kind, key, offer);
         break;
     case MUCKLE_SAY_ACTIVATE:
         peer->heard = number;
@@ -232,6 +236,7 @@ static struct muckle_output_report describe(const struct muckle_keeper_peer *pee
         .check_label = kind->check_label,
         .mismatch = kind->mismatch,
         .check_number = kind->check_number,
+        .offers = kind->hear_offer != NULL,
         .wants_key = peer->steps[i] == MUCKLE_WANTS_KEY,
         .context = peer->steps[i] == MUCKLE_WANTS_KEY ? muckle_buffer_bytes(&slot->next.context) : MUCKLE_NO_BYTES,
     };

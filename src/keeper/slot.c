@@ -249,6 +249,10 @@ static enum muckle_slot_state lapsed(struct muckle_slot *slot)
         fall_behind(slot);
         return begin_install(slot, MUCKLE_SLOT_INSTALLING);
     }
+    if (output->kind->single_use) {
+        slot->news->wishes++;
+        return doom(slot);
+    }
     if (output->reading == MUCKLE_ABSENT || output->reading == MUCKLE_UNREADABLE || !is_due(slot, slot->retry_at))
         return MUCKLE_SLOT_LAPSED;
     return MUCKLE_SLOT_REBINDING;

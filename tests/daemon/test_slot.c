@@ -93,6 +93,7 @@ static int start(void **state)
     (void)state;
     place = (struct place){ .loaded = 99 };
     kind.activate = NULL;
+    kind.single_use = false;
     assert_int_equal(uv_loop_init(&loop), 0);
     assert_ok(muckle_settings_parse(&settings, "/nonexistent/muckle.conf", muckle_text(SETTINGS), NULL));
     mute = muckle_alarm_new(&loop, NULL, NULL);
@@ -136,6 +137,18 @@ static void a_failed_install_does_not_renew_the_key_before(void **state)
     assert_int_equal(place.loaded, 1);
     pass(30 * MUCKLE_SECOND);
     assert_int_equal(place.loaded, 0);
+}
+
+static void a_key_for_single_use_is_not_put_back(void **state)
+{
+    (void)state;
+    kind.single_use = true;
+    give(1);
+    take_away();
+    pass(10 * MUCKLE_SECOND);
+    assert_int_equal(place.installs, 1);
+    assert_int_equal(news.wishes, 1);
+    assert_null(muckle_slot_held(slot));
 }
 
 static void a_withdrawal_hurries_an_install_and_follows_it(void **state)
@@ -228,6 +241,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         TEST(a_key_lasts_until_its_age),
         TEST(a_failed_install_does_not_renew_the_key_before),
+        TEST(a_key_for_single_use_is_not_put_back),
         TEST(a_withdrawal_hurries_an_install_and_follows_it),
         TEST(a_new_key_that_comes_just_in_time_stays),
         TEST(a_key_that_cannot_be_withdrawn_is_shown_and_replaced),

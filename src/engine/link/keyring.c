@@ -42,6 +42,8 @@ void muckle_keyring_begin(struct muckle_keyring *keyring, const muckle_stage *st
     snprintf(facts->kem, sizeof facts->kem, "%s", stage->kem);
     keyring->checks = (struct muckle_checks){ 0 };
     memset(keyring->exported, 0, sizeof keyring->exported);
+    memset(keyring->offered, 0, sizeof keyring->offered);
+    muckle_buffer_free(&keyring->offers);
     muckle_keyring_take_wish(keyring);
     say(keyring, MUCKLE_SAY_BIND, keyring->bind = ++keyring->request, muckle_bytes_at(facts, sizeof *facts));
 }
@@ -49,7 +51,7 @@ void muckle_keyring_begin(struct muckle_keyring *keyring, const muckle_stage *st
 static muckle_result derive(struct muckle_keyring *keyring, const struct muckle_output_report *output,
                             const muckle_conn *conn, uint8_t key[MUCKLE_OUTPUT_KEY_LEN])
 {
-    struct muckle_bytes context = output->context;
+    struct muckle_bytes context = output->offers ? MUCKLE_NO_BYTES : output->context;
 
     if (output->check_label[0] != '\0') {
         MUCKLE_TRY(muckle_conn_export(conn, output->check_label, context.data, context.len,
@@ -59,27 +61,75 @@ static muckle_result derive(struct muckle_keyring *keyring, const struct muckle_
     return muckle_conn_export(conn, output->label, context.data, context.len, key, MUCKLE_OUTPUT_KEY_LEN);
 }
 
-static void export_to(struct muckle_keyring *keyring, const struct muckle_output_report *output,
-                      const muckle_conn *conn)
+/* Empty if the peer has made none. */
+static struct muckle_bytes offer_for(const struct muckle_keyring *keyring, uint64_t number)
 {
-    uint8_t kind_and_key[1 + MUCKLE_OUTPUT_KEY_LEN] = { (uint8_t)output->kind };
+    struct muckle_reader offers = muckle_reader_of(muckle_buffer_bytes(&keyring->offers));
 
-    keyring->exported[output->kind] = true;
-    if (derive(keyring, output, conn, kind_and_key + 1) == MUCKLE_OK)
-        say(keyring, MUCKLE_SAY_INSTALL, keyring->bind, MUCKLE_ARRAY(kind_and_key));
-    else
-        muckle_keyring_withdraw(keyring);
-    muckle_wipe(kind_and_key, sizeof kind_and_key);
+    while (offers.left > 0 && !offers.failed) {
+        uint64_t its_number = muckle_read_int(&offers, 1);
+        struct muckle_bytes offer = muckle_read_sized(&offers, 1);
+        if (its_number == number)
+            return offer;
+    }
+    return MUCKLE_NO_BYTES;
 }
 
-bool muckle_keyring_export(struct muckle_keyring *keyring, const muckle_conn *conn)
+void muckle_keyring_hear_offer(struct muckle_keyring *keyring, unsigned number, struct muckle_bytes offer)
+{
+    if (number >= MUCKLE_OUTPUT_KINDS_MAX || offer.len == 0 || offer_for(keyring, number).len > 0)
+        return;
+    muckle_put_int(&keyring->offers, number, 1);
+    muckle_put_sized(&keyring->offers, muckle_bytes_at(offer.data, muckle_min(offer.len, MUCKLE_OUTPUT_OFFER_MAX)), 1);
+}
+
+int muckle_keyring_take_offer(struct muckle_keyring *keyring, struct muckle_bytes *offer)
 {
     struct muckle_report report;
 
     muckle_keyring_report(keyring, &report);
-    for (size_t i = 0; i < report.output_count && report.bound == keyring->request; i++)
-        if (report.outputs[i].wants_key && !keyring->exported[report.outputs[i].kind])
-            export_to(keyring, &report.outputs[i], conn);
+    for (size_t i = 0; i < report.output_count && report.bound == keyring->request; i++) {
+        const struct muckle_output_report *output = &report.outputs[i];
+        if (output->offers && output->wants_key && !keyring->offered[output->kind]) {
+            keyring->offered[output->kind] = true;
+            *offer = output->context;
+            return (int)output->check_number;
+        }
+    }
+    return -1;
+}
+
+static void export_to(struct muckle_keyring *keyring, const struct muckle_output_report *output,
+                      const muckle_conn *conn, struct muckle_bytes offer)
+{
+    uint8_t body[1 + MUCKLE_OUTPUT_KEY_LEN + MUCKLE_OUTPUT_OFFER_MAX] = { (uint8_t)output->kind };
+
+    keyring->exported[output->kind] = true;
+    muckle_copy(body + 1 + MUCKLE_OUTPUT_KEY_LEN, offer);
+    if (derive(keyring, output, conn, body + 1) == MUCKLE_OK)
+        say(keyring, MUCKLE_SAY_INSTALL, keyring->bind, muckle_bytes_at(body, 1 + MUCKLE_OUTPUT_KEY_LEN + offer.len));
+    else
+        muckle_keyring_withdraw(keyring);
+    muckle_wipe(body, sizeof body);
+}
+
+bool muckle_keyring_export(struct muckle_keyring *keyring, const muckle_conn *conn, bool peer_reported)
+{
+    struct muckle_report report;
+
+    muckle_keyring_report(keyring, &report);
+    keyring->awaits_offer = false;
+    for (size_t i = 0; i < report.output_count && report.bound == keyring->request; i++) {
+        const struct muckle_output_report *output = &report.outputs[i];
+        struct muckle_bytes offer = output->offers ? offer_for(keyring, output->check_number) : MUCKLE_NO_BYTES;
+        if (!output->wants_key || keyring->exported[output->kind])
+            continue;
+        /* An offer comes before its sender's report, or not at all. */
+        if (output->offers && offer.len == 0 && !peer_reported)
+            keyring->awaits_offer = true;
+        else
+            export_to(keyring, output, conn, offer);
+    }
     return report.done == keyring->request;
 }
 
@@ -192,7 +242,9 @@ struct muckle_keyring *muckle_keyring_new(struct muckle_remote *remote, struct m
 
 void muckle_keyring_free(struct muckle_keyring *keyring)
 {
-    if (keyring != NULL)
-        muckle_buffer_free(&keyring->report);
+    if (keyring == NULL)
+        return;
+    muckle_buffer_free(&keyring->report);
+    muckle_buffer_free(&keyring->offers);
     muckle_release(keyring, sizeof *keyring);
 }

@@ -17,7 +17,9 @@ struct muckle_keyring {
 
     struct muckle_key_facts newest;
     uint64_t request, bind; /* the last of all, and that of the newest stage */
-    bool exported[MUCKLE_OUTPUT_KINDS_MAX];
+    bool exported[MUCKLE_OUTPUT_KINDS_MAX], offered[MUCKLE_OUTPUT_KINDS_MAX];
+    bool awaits_offer;
+    struct muckle_buffer offers; /* the peer's, for the newest stage: each is check_number u8 ‖ offer<1> */
     struct muckle_checks checks;
 
     struct muckle_buffer report;
@@ -37,13 +39,16 @@ void muckle_keyring_report(const struct muckle_keyring *keyring, struct muckle_r
 
 /* A rekey: call `begin` for the stage accepted at `time`, `export` until it gives true, and `agree` if both report. */
 void muckle_keyring_begin(struct muckle_keyring *keyring, const muckle_stage *stage, uint64_t time);
-bool muckle_keyring_export(struct muckle_keyring *keyring, const muckle_conn *conn);
+bool muckle_keyring_export(struct muckle_keyring *keyring, const muckle_conn *conn, bool peer_reported);
 void muckle_keyring_agree(struct muckle_keyring *keyring);
 /* After each of the last two: MUCKLE_ERR_BUSY until each output has done its part or failed. */
 muckle_result muckle_keyring_result(const struct muckle_keyring *keyring, muckle_error *err);
 /* Fails if both ends gave a check, and the two differ. */
 muckle_result muckle_keyring_compare(const struct muckle_keyring *keyring, const struct muckle_checks *theirs,
                                      muckle_error *err);
+/* While it exports. The first gives each offer of our outputs once, with its check_number, and then -1. */
+int muckle_keyring_take_offer(struct muckle_keyring *keyring, struct muckle_bytes *offer);
+void muckle_keyring_hear_offer(struct muckle_keyring *keyring, unsigned number, struct muckle_bytes offer);
 
 void muckle_keyring_withdraw(struct muckle_keyring *keyring);
 /* Whether the reload that is being committed gives the peer other outputs. The old ones lose their keys. */

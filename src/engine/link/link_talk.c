@@ -17,6 +17,7 @@ enum {
     CHECK = 7,
     CALL = 8,
     CARD = 12,
+    OFFER = 48,
 };
 
 static uint64_t now_of(const struct muckle_link *link)
@@ -148,6 +149,14 @@ static void hear_call(struct muckle_link *link, struct muckle_reader *body)
         muckle_keyring_hear_call(link->keyring, number);
 }
 
+static void hear_offer(struct muckle_link *link, struct muckle_reader *body)
+{
+    unsigned number = (unsigned)muckle_read_int(body, 1);
+
+    if (link->talk.phase == MUCKLE_LINK_EXPORTING)
+        muckle_keyring_hear_offer(link->keyring, number, muckle_read(body, body->left));
+}
+
 static void hear_card(struct muckle_link *link, struct muckle_reader body)
 {
     bool was_on_trial = muckle_cards_on_trial(link->remote);
@@ -174,8 +183,8 @@ static void tell_card(struct muckle_link *link)
 static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes message)
 {
     static void (*const about_a_stage[])(struct muckle_link *, struct muckle_reader *) = {
-        [CONFIRM] = hear_confirm, [INSTALLED] = hear_installed, [FAILED] = hear_failed,
-        [HOLDING] = hear_holding, [CHECK] = hear_check,         [CALL] = hear_call,
+        [CONFIRM] = hear_confirm, [INSTALLED] = hear_installed, [FAILED] = hear_failed, [HOLDING] = hear_holding,
+        [CHECK] = hear_check,     [CALL] = hear_call,           [OFFER] = hear_offer,
     };
     struct muckle_reader body = muckle_reader_of(message);
     struct muckle_bytes id = muckle_read(&body, MUCKLE_STAGE_ID_LEN);
@@ -185,7 +194,7 @@ static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes me
         say(link, PONG, MUCKLE_NO_BYTES, MUCKLE_NO_BYTES);
     else if (type == CARD)
         hear_card(link, muckle_reader_of(message));
-    else if (type >= MUCKLE_SUPPLY_FIRST_TYPE)
+    else if (type >= MUCKLE_SUPPLY_FIRST_TYPE && type != OFFER)
         muckle_supply_hear(&link->supply, type, message);
     else if (current && type < MUCKLE_COUNT(about_a_stage) && about_a_stage[type] != NULL)
         about_a_stage[type](link, &body);
@@ -212,6 +221,21 @@ static bool receive(struct muckle_link *link)
         muckle_buffer_drop(&talk->in, talk->in.len - r.left);
     }
     return true;
+}
+
+/* True once each output has its key. */
+static bool export_keys(struct muckle_link *link)
+{
+    uint8_t body[1 + MUCKLE_OUTPUT_OFFER_MAX];
+    struct muckle_bytes offer;
+
+    for (int number; (number = muckle_keyring_take_offer(link->keyring, &offer)) >= 0;) {
+        offer.len = muckle_min(offer.len, MUCKLE_OUTPUT_OFFER_MAX);
+        body[0] = (uint8_t)number;
+        muckle_copy(body + 1, offer);
+        say(link, OFFER, stage_id(link), muckle_bytes_at(body, 1 + offer.len));
+    }
+    return muckle_keyring_export(link->keyring, link->channel->conn, link->talk.peer_reported);
 }
 
 /* Check 0 travels in the report itself. */
@@ -292,7 +316,8 @@ static void check_times(struct muckle_link *link)
 {
     struct muckle_link_talk *talk = &link->talk;
     struct muckle_channel *channel = link->channel;
-    bool waits = talk->phase == MUCKLE_LINK_UNCONFIRMED || talk->phase == MUCKLE_LINK_REPORTED;
+    bool waits = talk->phase == MUCKLE_LINK_UNCONFIRMED || talk->phase == MUCKLE_LINK_REPORTED ||
+                 (talk->phase == MUCKLE_LINK_EXPORTING && link->keyring->awaits_offer);
     uint64_t quiet = (waits ? QUIET_UNSETTLED_MS : QUIET_MS) + (channel->initiator ? 0U : QUIET_RESPONDER_MS);
 
     if (waits && muckle_alarm_due(channel->alarm, talk->deadline))
@@ -335,7 +360,7 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
     struct muckle_link_talk *talk = &link->talk;
     bool heard = receive(link);
 
-    if (talk->phase == MUCKLE_LINK_EXPORTING && muckle_keyring_export(link->keyring, link->channel->conn))
+    if (talk->phase == MUCKLE_LINK_EXPORTING && export_keys(link))
         talk->phase = MUCKLE_LINK_INSTALLING;
     if (talk->phase == MUCKLE_LINK_INSTALLING)
         report(link);

@@ -42,6 +42,13 @@ struct muckle_output_kind {
     bool (*bind)(struct muckle_output *output, struct muckle_buffer *context, muckle_error *err);
     const char *check_label, *mismatch;
     uint8_t check_number;
+    /*
+     * Optional, for a row that needs facts from the other end. What `bind` gives is then its offer, which goes to the
+     * peer under `check_number`, and the exporter's context is empty. The peer's offer comes here just before the key,
+     * unchecked, and is empty if the peer has made none.
+     */
+    void (*hear_offer)(struct muckle_output *output, struct muckle_bytes offer);
+    bool single_use; /* a key must never be installed again, so only a new stage repairs a lapse */
 
     /* Optional. Neither waits, and `close` comes only between steps, but for `bind`. */
     muckle_result (*open)(struct muckle_output *output);
@@ -97,6 +104,7 @@ struct muckle_output {
     enum muckle_reading reading;
     char seen[240]; /* the reading in words, unless it is MUCKLE_AS_LEFT */
     uint64_t lapses;
+    bool worn; /* a row sets it to ask for a new stage before its time */
 
     /* A row with a check may set the first, which sets the second of the same row at the peer, for that to clear. */
     bool calls_peer, called;
