@@ -51,12 +51,22 @@ static void free_connection(struct muckle_connection *connection)
     free(connection);
 }
 
+static void check_receipt(struct muckle_connection *connection, bool last_look)
+{
+    enum muckle_reply_fate fate = muckle_receipt_check(&connection->receipt, connection->socket, last_look);
+
+    if (fate != MUCKLE_REPLY_ON_ITS_WAY)
+        muckle_request_settle(&connection->request, fate == MUCKLE_REPLY_LOST);
+}
+
 void muckle_connection_end(struct muckle_connection *connection)
 {
     const struct muckle_key_server *server = connection->server;
 
     if (connection->phase == MUCKLE_CONNECTION_ANSWERING && connection->request.status == 0)
         server->source->abandon(server->user, &connection->request);
+    if (connection->request.unsettled)
+        check_receipt(connection, true);
     muckle_client_leave(connection);
     muckle_socket_free(connection->socket);
     muckle_alarm_free(connection->alarm);
@@ -83,6 +93,7 @@ static bool flush(struct muckle_connection *connection)
         BIO_read(out, to, (int)len);
     size_t sent = muckle_socket_write(connection->socket, muckle_buffer_bytes(&connection->wire_out));
     muckle_buffer_drop(&connection->wire_out, sent);
+    connection->receipt.written += sent;
     /* A hub's page has megabytes, so a slow reader gets time for as long as it reads. */
     if (sent > 0 && connection->slow && in_the_clear(connection))
         connection->deadline = now_of(connection) + PATIENCE_MS;
@@ -188,6 +199,7 @@ static void start_request(struct muckle_connection *connection)
     request->proof = &connection->proof;
     enter(connection, MUCKLE_CONNECTION_ANSWERING, MUCKLE_NEVER);
     connection->asked_at = now_of(connection);
+    connection->receipt.reply_end = UINT64_MAX;
     if (passes(connection)) {
         muckle_client_join(connection, connection->sae);
         muckle_http_start(&connection->http, request);
@@ -303,6 +315,10 @@ static bool step_answering(struct muckle_connection *connection)
     muckle_http_reply(&connection->http, request, &reply);
     muckle_buffer_free(&request->body);
     connection->failed = reply.failed || SSL_write(connection->ssl, reply.data, (int)reply.len) <= 0;
+    if (!connection->failed && request->status == MUCKLE_HTTP_OK)
+        connection->receipt.reply_end =
+            connection->receipt.written + connection->wire_out.len + BIO_ctrl_pending(SSL_get_wbio(connection->ssl));
+    connection->replied_at = now_of(connection);
     end_request(connection);
     if (connection->verdict.code == MUCKLE_OK)
         request->source->replied(request->user, request);
@@ -315,7 +331,7 @@ static bool step_answering(struct muckle_connection *connection)
 
 static bool step_leaving(struct muckle_connection *connection)
 {
-    shutdown(connection->socket->fd, SHUT_WR);
+    connection->receipt.written += shutdown(connection->socket->fd, SHUT_WR) == 0; /* TCP counts the FIN as a byte */
     enter(connection, MUCKLE_CONNECTION_DRAINING, LEAVING_MS);
     return true;
 }
@@ -329,6 +345,12 @@ static bool step_draining(struct muckle_connection *connection)
     return false;
 }
 
+/* No event tells of an acknowledgement, so while this holds we look at growing intervals. */
+static bool awaits_receipt(const struct muckle_connection *connection)
+{
+    return connection->request.unsettled && connection->phase != MUCKLE_CONNECTION_ANSWERING;
+}
+
 static void run(void *owner)
 {
     static bool (*const steps[])(struct muckle_connection *) = {
@@ -337,17 +359,26 @@ static void run(void *owner)
     static const muckle_error slow = { MUCKLE_ERR_TIMEOUT, .text = "the TLS handshake took over 10 s" };
     struct muckle_connection *connection = owner;
 
-    while (!connection->job.running && flush(connection)) {
+    if (awaits_receipt(connection))
+        check_receipt(connection, now_of(connection) - connection->replied_at >= PATIENCE_MS);
+    while (!connection->request.lost && !connection->job.running && flush(connection)) {
         if (connection->slow && connection->phase == MUCKLE_CONNECTION_READING)
             enter(connection, MUCKLE_CONNECTION_READING, idle_limit(connection));
         connection->slow = false;
+        /* The next request waits its turn, so that a caller that has gone loses no key however many it asked for. */
+        if (connection->phase == MUCKLE_CONNECTION_READING &&
+            (connection->request.unsettled || connection->request.lost))
+            break;
         if (!muckle_alarm_due(connection->alarm, connection->rests_until) || !steps[connection->phase](connection))
             break;
     }
     bool late = muckle_alarm_due(connection->alarm, connection->deadline);
     if (late && connection->phase == MUCKLE_CONNECTION_HANDSHAKE)
         turn_away(connection, &slow);
-    if (late || connection->socket->ended || connection->socket->write_error != 0 || connection->wire_out.failed)
+    if (awaits_receipt(connection))
+        muckle_alarm_by(connection->alarm, now_of(connection) + 1 + (now_of(connection) - connection->replied_at) / 2);
+    bool ended = connection->request.lost || (connection->socket->ended && !awaits_receipt(connection));
+    if (late || ended || connection->socket->write_error != 0 || connection->wire_out.failed)
         muckle_connection_end(connection);
 }
 

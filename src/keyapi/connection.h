@@ -4,6 +4,7 @@
 
 #include "io/socket.h"
 #include "keyapi/http.h"
+#include "keyapi/receipt.h"
 #include "keyapi/server.h"
 
 enum muckle_connection_phase {
@@ -22,9 +23,10 @@ struct muckle_connection {
     struct muckle_socket *socket;
     struct muckle_alarm *alarm;
     enum muckle_connection_phase phase;
-    uint64_t deadline, rests_until, asked_at;
+    uint64_t deadline, rests_until, asked_at, replied_at;
     bool slow; /* its last reply has yet to leave */
     struct muckle_buffer wire_out, plain_in;
+    struct muckle_receipt receipt; /* of its last reply */
 
     /* The job has these while it runs. */
     struct muckle_job job;

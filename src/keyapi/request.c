@@ -4,6 +4,7 @@
 
 #include "base/base64.h"
 #include "io/alarm.h"
+#include "keyapi/waiting.h"
 #include "qkd/json.h"
 
 static int append(const char *text, size_t len, void *body)
@@ -95,7 +96,19 @@ bool muckle_request_give_keys(struct muckle_key_request *request)
         muckle_request_give_json(request, NULL);
     else
         end(request, MUCKLE_HTTP_OK);
-    return request->status == MUCKLE_HTTP_OK;
+    return request->unsettled = request->status == MUCKLE_HTTP_OK;
+}
+
+void muckle_request_settle(struct muckle_key_request *request, bool lost)
+{
+    if (!request->unsettled)
+        return;
+    request->unsettled = false;
+    request->lost = lost;
+    if (request->taken_from != NULL)
+        muckle_waiting_settle(request->taken_from, request);
+    if (request->source->settled != NULL)
+        request->source->settled(request->user, request);
 }
 
 void muckle_request_start(struct muckle_key_request *request, const struct muckle_http_message *message)

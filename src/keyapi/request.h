@@ -45,6 +45,11 @@ struct muckle_keyapi_source {
     muckle_request_fn *abandon;
     /* The reply has left, so the time that this takes does not delay it. */
     muckle_request_fn *replied;
+    /*
+     * Once for each request that was given keys, when `lost` is decided. It follows `replied`, unless the connection
+     * ended first. May be NULL.
+     */
+    muckle_request_fn *settled;
     /* A connection failed before it could make a request. */
     void (*turned_away)(void *user, const char *address, const muckle_error *why);
 };
@@ -76,6 +81,10 @@ struct muckle_key_request {
     muckle_error reason;       /* unless the status is 200 */
     unsigned status;           /* 0 while the request is open */
     bool takes_post;           /* for a 405 */
+
+    bool unsettled;                    /* it was given keys, and nobody knows yet whether they have arrived */
+    bool lost;                         /* it is known that they have not */
+    struct muckle_waiting *taken_from; /* for a fetch */
 };
 
 struct muckle_key_status {
@@ -97,6 +106,8 @@ void muckle_request_give_capabilities(struct muckle_key_request *request, const 
 /* Add the key of each of `ids` in turn, then give them. False if that ended in a refusal, for want of memory. */
 void muckle_request_add_key(struct muckle_key_request *request, size_t index, struct muckle_bytes key);
 bool muckle_request_give_keys(struct muckle_key_request *request);
+/* For the server, if the request is unsettled. Fetched keys are wiped, or wait again if the reply was lost. */
+void muckle_request_settle(struct muckle_key_request *request, bool lost);
 
 /* Sets the six fixed bits of a version 4 UUID. */
 void muckle_key_id_mark(uint8_t id[MUCKLE_UUID_LEN]);

@@ -15,6 +15,14 @@ static struct muckle_waiting_key *key_at(struct muckle_list *item)
     return MUCKLE_OWNER(item, struct muckle_waiting_key, by_age);
 }
 
+static void count_key(struct muckle_waiting *waiting, const struct muckle_waiting_key *key, int change)
+{
+    waiting->count += (size_t)change;
+    key->master->as_master += (size_t)change;
+    if (key->slave != NULL)
+        key->slave->as_slave += (size_t)change;
+}
+
 bool muckle_waiting_add(struct muckle_waiting *waiting, const struct muckle_waiting_key *head, struct muckle_bytes key)
 {
     struct muckle_waiting_key *copy = muckle_alloc(sizeof *copy + key.len);
@@ -22,6 +30,8 @@ bool muckle_waiting_add(struct muckle_waiting *waiting, const struct muckle_wait
     if (copy == NULL)
         return false;
     *copy = *head;
+    if (waiting->by_id == NULL)
+        muckle_list_init(&waiting->by_age);
     void *const *place = tsearch(copy, &waiting->by_id, compare_ids);
     if (place == NULL || *place != copy) {
         muckle_release(copy, sizeof *copy);
@@ -29,12 +39,8 @@ bool muckle_waiting_add(struct muckle_waiting *waiting, const struct muckle_wait
     }
     copy->len = key.len;
     muckle_copy(copy->bytes, key);
-    if (waiting->count++ == 0)
-        muckle_list_init(&waiting->by_age);
     muckle_list_append(&waiting->by_age, &copy->by_age);
-    copy->master->as_master++;
-    if (copy->slave != NULL)
-        copy->slave->as_slave++;
+    count_key(waiting, copy, 1);
     return true;
 }
 
@@ -49,10 +55,8 @@ void muckle_waiting_remove(struct muckle_waiting *waiting, struct muckle_waiting
 {
     tdelete(key, &waiting->by_id, compare_ids);
     muckle_list_remove(&key->by_age);
-    waiting->count--;
-    key->master->as_master--;
-    if (key->slave != NULL)
-        key->slave->as_slave--;
+    if (key->sent == NULL)
+        count_key(waiting, key, -1);
     muckle_release(key, sizeof *key + key->len);
 }
 
@@ -61,7 +65,7 @@ size_t muckle_waiting_remove_if(struct muckle_waiting *waiting,
 {
     size_t before = waiting->count;
 
-    if (before == 0)
+    if (waiting->by_id == NULL)
         return 0;
     MUCKLE_EACH (item, &waiting->by_age)
         if (goes == NULL || goes(user, key_at(item)))
@@ -71,7 +75,7 @@ size_t muckle_waiting_remove_if(struct muckle_waiting *waiting,
 
 uint64_t muckle_waiting_expire(struct muckle_waiting *waiting, uint64_t now, uint64_t lifetime)
 {
-    while (waiting->count > 0) {
+    while (waiting->by_id != NULL) {
         struct muckle_waiting_key *oldest = key_at(waiting->by_age.next);
         if (oldest->drawn_at + lifetime > now)
             return oldest->drawn_at + lifetime;
@@ -102,7 +106,8 @@ void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_re
 
     for (size_t i = 0; i < count; i++) {
         keys[i] = muckle_waiting_find(waiting, request->ids[i]);
-        if (!may_give(request, keys[i], keys[i] != NULL ? judge(user, keys[i]) : MUCKLE_CLAIM_UNKNOWN))
+        bool waits = keys[i] != NULL && keys[i]->sent == NULL;
+        if (!may_give(request, keys[i], waits ? judge(user, keys[i]) : MUCKLE_CLAIM_UNKNOWN))
             return;
         for (size_t earlier = 0; earlier < i; earlier++) {
             if (keys[earlier] == keys[i]) {
@@ -112,7 +117,27 @@ void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_re
         }
         muckle_request_add_key(request, i, muckle_bytes_at(keys[i]->bytes, keys[i]->len));
     }
-    if (muckle_request_give_keys(request))
-        for (size_t i = 0; i < count; i++)
-            muckle_waiting_remove(waiting, keys[i]);
+    if (!muckle_request_give_keys(request))
+        return;
+    request->taken_from = waiting;
+    for (size_t i = 0; i < count; i++) {
+        keys[i]->sent = request;
+        count_key(waiting, keys[i], -1);
+    }
+}
+
+/* A key may have expired or been revoked since it was sent. */
+void muckle_waiting_settle(struct muckle_waiting *waiting, const struct muckle_key_request *request)
+{
+    for (size_t i = 0; i < request->count; i++) {
+        struct muckle_waiting_key *key = muckle_waiting_find(waiting, request->ids[i]);
+        if (key == NULL || key->sent != request)
+            continue;
+        if (request->lost) {
+            key->sent = NULL;
+            count_key(waiting, key, 1);
+        } else {
+            muckle_waiting_remove(waiting, key);
+        }
+    }
 }

@@ -20,6 +20,8 @@ struct muckle_waiting_key {
         uint64_t run;        /* of the master's daemon */
         uint64_t credential; /* that the master showed, as its node numbers them */
     } trust;                 /* what it was made under; the key service's */
+    /* In the reply to this request, which may yet be lost. Until that is known, no count has it and nobody gets it. */
+    const struct muckle_key_request *sent;
     struct muckle_list by_age;
     size_t len;
     uint8_t bytes[];
@@ -53,5 +55,7 @@ typedef enum muckle_claim muckle_claim_fn(const void *user, const struct muckle_
 /* Ends a fetch with all its keys, which then wait no longer, or with none. */
 void muckle_waiting_deliver(struct muckle_waiting *waiting, struct muckle_key_request *request, muckle_claim_fn *judge,
                             const void *user);
+/* For muckle_request_settle(). */
+void muckle_waiting_settle(struct muckle_waiting *waiting, const struct muckle_key_request *request);
 
 #endif

@@ -278,8 +278,9 @@ def test_keys_leave_memory(sites):
     gone = [{"key_ID": by_skip["keyId"], "key": base64.b64encode(bytes.fromhex(by_skip["key"])).decode()}, *fetched]
     assert sites.b.fetch(fetched) == fetched
     assert service(sites.lab.alice)["waiting"] == 0 and service(sites.lab.bob)["waiting"] == 2
-    assert traces(sites.alice, gone + expiring) == set()
-    assert traces(sites.bob, gone + expiring) == {key["key_ID"] for key in expiring}
+    # A fetched key stays until TCP has acknowledged its reply.
+    wait_until(lambda: traces(sites.alice, gone + expiring) == set())
+    wait_until(lambda: traces(sites.bob, gone + expiring) == {key["key_ID"] for key in expiring})
     sites.configure(key_lifetime="100ms")
     reload(sites.bob)
     wait_until(lambda: service(sites.lab.bob)["expired"] == 2)
