@@ -314,6 +314,29 @@ UNBOUND_CELL = Cell("key-service-unbound", ["LINK"], [
     edits=[("let k = served(link_EMS, t) in",
             "let terms(t1, t2, t3, t4, t5, t6, t7) = t in let k = served(link_EMS, (t1, t2, t3, t4, t5, t6)) in")])
 
+BRIDGE_VARIABLES = "k: key, k1: key, origin: name, far: name, via: name, index: bitstring"
+FOUND = "event(Uncovered(origin, far, via, k)) && event(Found(k))"
+FORGED = revealed("LINK", "index")
+BRIDGE_WAYS = ["event(Revealed(k))", "(event(Summed(k1, k)) && event(Revealed(k1)))", FORGED]
+SAME_PAIR = "event(Uncovered(origin, far, via, k)) ==> event(DrawnFor(origin, far, k))"
+
+BRIDGE_CELL = Cell("bridge", ["QKD_KEY", "LINK"], [
+    Claim(REACHED, "an origin gets a key through one bridge, and through two",
+          [f"event(Uncovered(alice, bob, {via}, k)) ==> {FORGED}" for via in ("last_bridge", "middle_bridge")]),
+    Claim(PROVED, "the key is secret while it and each k1 that hid it are, though the links are read",
+          [exposed(FOUND, BRIDGE_WAYS)]),
+    all_but_one(FOUND, BRIDGE_WAYS),
+    Claim(PROVED, "the origin's key is one that the last bridge drew for this pair", [f"{SAME_PAIR} || {FORGED}"]),
+    Claim(ATTACK, "  twin: once a link is forged", [SAME_PAIR]),
+], main="bridge.pv", variables=BRIDGE_VARIABLES)
+
+K1_TWICE_CELL = Cell("bridge-k1-twice", ["QKD_KEY", "LINK"], [
+    Claim(ATTACK, "twin: a k1 that hides two keys gives one away to the holder of the other",
+          [exposed(FOUND, BRIDGE_WAYS)]),
+], main="bridge.pv", variables=BRIDGE_VARIABLES,
+    edits=[("new near_id: bitstring;", "let near_id = nothing in"),
+           ("!MiddleBridge | !Origin(last_bridge) | !Origin(middle_bridge) | !FarSite", "!Origin(last_bridge)")])
+
 CELLS = [
     HONEST_CELL,
     *(ephemeral_cell(half) for half in HALVES),
@@ -334,4 +357,6 @@ CELLS = [
     FIGURE_CELL,
     SERVICE_CELL,
     UNBOUND_CELL,
+    BRIDGE_CELL,
+    K1_TWICE_CELL,
 ]
