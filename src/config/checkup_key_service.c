@@ -63,7 +63,8 @@ static void check_limits(struct muckle_checkup *c)
     for (const struct muckle_peer_settings *peer = s->peers; peer != NULL && peer < s->peers + s->peer_count; peer++) {
         if (peer->keys_per_stage != 0 && s->key_service == NULL)
             muckle_checkup_warn(c, &peer->head, "keys_per_stage", "this does nothing without a [key_service] section");
-        else if (peer->keys_per_stage != 0 && peer->qkd != MUCKLE_REQUIRED)
+        else if (peer->keys_per_stage != 0 && peer->keys_per_stage != MUCKLE_INI_UNLIMITED &&
+                 peer->qkd != MUCKLE_REQUIRED)
             muckle_checkup_warn(c, &peer->head, "keys_per_stage",
                                 "a stage may have no QKD key, whatever this limit; set qkd = required");
     }

@@ -106,7 +106,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(resumption_age, DURATION), .max = WEEK },
     { PEER(max_forwarded, NUMBER), .min = 1, .max = FORWARDED_MAX },
     { PEER(system_id, TEXT), .own = true },
-    { PEER(keys_per_stage, NUMBER), .min = 1, .max = UINT32_MAX },
+    { PEER(keys_per_stage, NUMBER), .min = 1, .max = UINT32_MAX, .takes_unlimited = true },
     { PEER(key_file, PATH), .own = true },
     { PEER(key_command, COMMAND) },
     { PEER(wireguard_interface, TEXT) },

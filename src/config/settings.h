@@ -85,7 +85,7 @@ struct muckle_peer_settings {
     uint64_t max_forwarded; /* within the node's */
 
     const char *system_id;   /* these two are the key service's */
-    uint64_t keys_per_stage; /* 0 for no limit */
+    uint64_t keys_per_stage; /* 0 if it is not set, or MUCKLE_INI_UNLIMITED */
 
     const char *key_file;
     struct muckle_texts key_command; /* words, with a NULL behind them */

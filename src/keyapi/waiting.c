@@ -21,6 +21,8 @@ static void count_key(struct muckle_waiting *waiting, const struct muckle_waitin
     key->master->as_master += (size_t)change;
     if (key->slave != NULL)
         key->slave->as_slave += (size_t)change;
+    if (key->pile != NULL)
+        key->pile->count += (size_t)change;
 }
 
 bool muckle_waiting_add(struct muckle_waiting *waiting, const struct muckle_waiting_key *head, struct muckle_bytes key)
@@ -40,6 +42,8 @@ bool muckle_waiting_add(struct muckle_waiting *waiting, const struct muckle_wait
     copy->len = key.len;
     muckle_copy(copy->bytes, key);
     muckle_list_append(&waiting->by_age, &copy->by_age);
+    if (copy->pile != NULL)
+        muckle_list_append(&copy->pile->keys, &copy->by_pile);
     count_key(waiting, copy, 1);
     return true;
 }
@@ -55,6 +59,7 @@ void muckle_waiting_remove(struct muckle_waiting *waiting, struct muckle_waiting
 {
     tdelete(key, &waiting->by_id, compare_ids);
     muckle_list_remove(&key->by_age);
+    muckle_list_remove(&key->by_pile);
     if (key->sent == NULL)
         count_key(waiting, key, -1);
     muckle_release(key, sizeof *key + key->len);
@@ -70,6 +75,20 @@ size_t muckle_waiting_remove_if(struct muckle_waiting *waiting,
     MUCKLE_EACH (item, &waiting->by_age)
         if (goes == NULL || goes(user, key_at(item)))
             muckle_waiting_remove(waiting, key_at(item));
+    return before - waiting->count;
+}
+
+size_t muckle_waiting_remove_from(struct muckle_waiting *waiting, struct muckle_pile *pile,
+                                  bool (*goes)(const void *user, const struct muckle_waiting_key *key),
+                                  const void *user)
+{
+    size_t before = waiting->count;
+
+    MUCKLE_EACH (item, &pile->keys) {
+        struct muckle_waiting_key *key = MUCKLE_OWNER(item, struct muckle_waiting_key, by_pile);
+        if (goes == NULL || goes(user, key))
+            muckle_waiting_remove(waiting, key);
+    }
     return before - waiting->count;
 }
 

@@ -10,9 +10,16 @@ struct muckle_party {
     size_t as_master, as_slave; /* keys */
 };
 
+/* The keys that one master has drawn for one slave. It must outlive them, and `keys` needs muckle_list_init(). */
+struct muckle_pile {
+    size_t count;
+    struct muckle_list keys;
+};
+
 struct muckle_waiting_key {
     uint8_t id[MUCKLE_UUID_LEN];
     struct muckle_party *master, *slave; /* SKIP names no slave */
+    struct muckle_pile *pile;            /* may be NULL */
     size_t node;                         /* where the slave is; the simulator's */
     uint64_t drawn_at, arrives_at;
     struct muckle_key_trust {
@@ -22,7 +29,7 @@ struct muckle_waiting_key {
     } trust;                 /* what it was made under; the key service's */
     /* In the reply to this request, which may yet be lost. Until that is known, no count has it and nobody gets it. */
     const struct muckle_key_request *sent;
-    struct muckle_list by_age;
+    struct muckle_list by_age, by_pile;
     size_t len;
     uint8_t bytes[];
 };
@@ -42,6 +49,10 @@ void muckle_waiting_remove(struct muckle_waiting *waiting, struct muckle_waiting
 /* Gives how many it removed. NULL removes all. */
 size_t muckle_waiting_remove_if(struct muckle_waiting *waiting,
                                 bool (*goes)(const void *user, const struct muckle_waiting_key *key), const void *user);
+/* The same within one pile, whatever the number of other keys. */
+size_t muckle_waiting_remove_from(struct muckle_waiting *waiting, struct muckle_pile *pile,
+                                  bool (*goes)(const void *user, const struct muckle_waiting_key *key),
+                                  const void *user);
 /* Gives the time at which the next will expire, or UINT64_MAX. */
 uint64_t muckle_waiting_expire(struct muckle_waiting *waiting, uint64_t now, uint64_t lifetime);
 

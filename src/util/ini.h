@@ -12,6 +12,7 @@
 #define MUCKLE_INI_FILE_MAX ((size_t)16 << 20) /* bytes, also of all files together */
 #define MUCKLE_INI_LINE_MAX ((size_t)1 << 20)
 #define MUCKLE_INI_SECTION_KINDS 8
+#define MUCKLE_INI_UNLIMITED UINT64_MAX
 #define MUCKLE_INI_EVERY "*" /* [peer *] */
 
 struct muckle_texts {
@@ -47,9 +48,10 @@ struct muckle_ini_setting {
     size_t offset;
     enum muckle_ini_type type;
     bool required;
-    bool own;          /* it cannot be set for every record at once */
-    bool takes_none;   /* the word 'none' in its list is no item, and sets `says_none`; for one setting of a section */
-    uint64_t min, max; /* a max of 0 sets no limit */
+    bool own;        /* it cannot be set for every record at once */
+    bool takes_none; /* the word 'none' in its list is no item, and sets `says_none`; for one setting of a section */
+    bool takes_unlimited;       /* for a number: that word gives MUCKLE_INI_UNLIMITED */
+    uint64_t min, max;          /* a max of 0 sets no limit */
     const char *const *choices; /* ends with NULL */
     const char *default_host;
 };

@@ -222,6 +222,20 @@ static muckle_result store_names(struct muckle_ini *ini, const struct muckle_ini
     return store_text(ini, to, list, false, err);
 }
 
+static muckle_result store_quantity(const struct muckle_ini_setting *setting, uint64_t *member, const char *text,
+                                    muckle_error *err)
+{
+    if (setting->takes_unlimited && strcasecmp(text, "unlimited") == 0) {
+        *member = MUCKLE_INI_UNLIMITED;
+        return MUCKLE_OK;
+    }
+    muckle_result result =
+        muckle_parse_quantity(member, (enum muckle_quantity)setting->type, text, setting->min, setting->max, err);
+    if (result != MUCKLE_OK && setting->takes_unlimited)
+        muckle_error_prefix(err, "it takes a number, or 'unlimited'");
+    return result;
+}
+
 static muckle_result store_one(struct muckle_ini *ini, const struct muckle_ini_setting *setting, void *member,
                                char *text, muckle_error *err)
 {
@@ -241,8 +255,7 @@ static muckle_result store_one(struct muckle_ini *ini, const struct muckle_ini_s
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "the value is longer than %zu bytes", (size_t)setting->max);
         return store_text(ini, member, text, setting->type == MUCKLE_INI_PATH, err);
     default:
-        return muckle_parse_quantity(member, (enum muckle_quantity)setting->type, text, setting->min, setting->max,
-                                     err);
+        return store_quantity(setting, member, text, err);
     }
 }
 

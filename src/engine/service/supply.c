@@ -67,7 +67,7 @@ static void announce(struct muckle_supply *supply)
 {
     struct muckle_supply_talk *talk = &supply->talk;
     bool serving = supply->peer != NULL && supply->service->plan.tls != NULL;
-    uint64_t limit = serving ? supply->peer->keys_per_stage : 0;
+    uint64_t limit = serving && supply->peer->keys_per_stage != MUCKLE_INI_UNLIMITED ? supply->peer->keys_per_stage : 0;
     struct muckle_buffer body = { 0 };
 
     if (serving != talk->serving || limit != talk->limit) {
