@@ -115,6 +115,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(wireguard_end_session, BOOL) },
     { PEER(ipsec_connection, TEXT), .max = 64, .own = true },
     { PEER(ipsec_socket, PATH) },
+    { PEER(macsec_interface, TEXT) },
 };
 static const struct muckle_peer_settings peer_defaults = {
     .remember_certificates = true,
@@ -179,7 +180,8 @@ static muckle_result begin(struct muckle_settings **s, const char *path, struct 
     return (*s)->node != NULL ? muckle_settings_complete_paths(*s, err) : muckle_ini_finish(ini, err);
 }
 
-static muckle_result list_interfaces(struct muckle_settings *s, muckle_error *err)
+static muckle_result list_interfaces(struct muckle_settings *s, struct muckle_texts *list, size_t offset,
+                                     muckle_error *err)
 {
     const char **names = muckle_arena_alloc(&s->ini.arena, (s->peer_count + 1) * sizeof *names);
     size_t count = 0;
@@ -187,11 +189,11 @@ static muckle_result list_interfaces(struct muckle_settings *s, muckle_error *er
     if (names == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     for (size_t i = 0; i < s->peer_count; i++) {
-        const char *name = s->peers[i].wireguard_interface;
+        const char *name = *(const char **)((char *)&s->peers[i] + offset);
         if (name != NULL && (count == 0 || strcmp(names[count - 1], name) != 0))
             names[count++] = name;
     }
-    s->wireguard_interfaces = (struct muckle_texts){ names, count };
+    *list = (struct muckle_texts){ names, count };
     return MUCKLE_OK;
 }
 
@@ -226,7 +228,9 @@ static muckle_result finish(struct muckle_settings **settings, struct muckle_set
     MUCKLE_TRY(muckle_settings_complete(s, cards, err));
     MUCKLE_TRY(muckle_key_service_complete(s, err));
     MUCKLE_TRY(muckle_settings_find_clashes(s, err));
-    MUCKLE_TRY(list_interfaces(s, err));
+    MUCKLE_TRY(
+        list_interfaces(s, &s->wireguard_interfaces, offsetof(struct muckle_peer_settings, wireguard_interface), err));
+    MUCKLE_TRY(list_interfaces(s, &s->macsec_interfaces, offsetof(struct muckle_peer_settings, macsec_interface), err));
     *settings = s;
     *made = NULL;
     return MUCKLE_OK;

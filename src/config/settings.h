@@ -93,6 +93,7 @@ struct muckle_peer_settings {
     const char *wireguard_peer_key, *wireguard_own_key; /* base64, checked; with no own key, wg is asked for it */
     bool wireguard_end_session;
     const char *ipsec_connection, *ipsec_socket;
+    const char *macsec_interface;
 };
 
 struct muckle_forward_settings {
@@ -123,10 +124,10 @@ struct muckle_settings {
     struct muckle_key_service_settings *key_service; /* NULL without that section */
     struct muckle_sae_settings *saes;
     size_t kme_count, peer_count, forward_count, service_count, sae_count;
-    struct muckle_texts wireguard_interfaces; /* of all peers; one may stand more than once */
-    uint64_t stamp;                           /* muckle_credentials_stamp(), from before any of those files was read */
-    uint64_t crl_stamp;                       /* muckle_crls_stamp(), likewise */
-    uint64_t read_at;                         /* uv_hrtime(), from before the text was read */
+    struct muckle_texts wireguard_interfaces, macsec_interfaces; /* of all peers; one may stand more than once */
+    uint64_t stamp;     /* muckle_credentials_stamp(), from before any of those files was read */
+    uint64_t crl_stamp; /* muckle_crls_stamp(), likewise */
+    uint64_t read_at;   /* uv_hrtime(), from before the text was read */
 };
 #define MUCKLE_SETTINGS MUCKLE_DEFER(muckle_settings_free) struct muckle_settings
 

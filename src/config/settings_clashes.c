@@ -96,6 +96,8 @@ static void claim_all(struct claims *c, const struct muckle_settings *s)
             snprintf(name, sizeof name, "%s at %s", peer->ipsec_connection, peer->ipsec_socket);
             claim(c, &peer->head, "ipsec_connection", "the IPsec connection", name, true);
         }
+        if (peer->macsec_interface != NULL)
+            claim(c, &peer->head, "macsec_interface", "the MACsec interface", peer->macsec_interface, true);
     }
 }
 

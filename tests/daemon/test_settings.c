@@ -178,6 +178,8 @@ static const char *const mistakes[][2] = {
     { NODE "[peer *]\nqkd = off\n[peer bob]\nrekey =", ":6: rekey: the value is empty" },
     { NODE "[peer *]\nqkd = off\nwireguard_interface = wg0\n[peer bob]", ":6: [peer *] gives this peer a" },
     { BOB "crl = a", ":6: there is a CRL, but no root" },
+    { BOB "macsec_interface = m\n[peer c]\nmacsec_interface = m",
+      ":8: macsec_interface: the MACsec interface m is in" },
     { BOB "ipsec_socket = s", ":6: ipsec_socket needs 'ipsec_connection'" },
     { BOB "ipsec_connection = a b", ":6: 'a b' is not the name of a connection" },
     { BOB "ipsec_connection = a\n[peer c]\nipsec_connection = a", ":8: ipsec_connection: the IPsec connection a at" },

@@ -4,7 +4,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "io/interface.h"
 #include "io/route.h"
+
+#define STACKED_MAX 8 /* interfaces; the two ends of a veth each name the other as the one below */
+#define LEADS_INTO "the route to %s leads into %s, which carries nothing without the key that we make; "
 
 struct kme_host {
     const struct muckle_kme_settings *kme;
@@ -17,11 +21,28 @@ struct muckle_kme_hosts {
     struct kme_host items[];
 };
 
-static bool is_keyed(const struct muckle_settings *settings, const char *interface)
+static bool keys_an_interface(const struct muckle_settings *settings)
 {
-    for (size_t i = 0; i < settings->wireguard_interfaces.count; i++)
-        if (strcmp(settings->wireguard_interfaces.items[i], interface) == 0)
+    return settings->wireguard_interfaces.count + settings->macsec_interfaces.count > 0;
+}
+
+static bool is_among(struct muckle_texts interfaces, const char *interface)
+{
+    for (size_t i = 0; i < interfaces.count; i++)
+        if (strcmp(interfaces.items[i], interface) == 0)
             return true;
+    return false;
+}
+
+/* Also through a VLAN or the like on top of one. `interface` then becomes the name of the MACsec interface. */
+static bool rests_on_macsec(const struct muckle_settings *settings, char interface[IF_NAMESIZE])
+{
+    for (unsigned depth = 0; depth < STACKED_MAX && settings->macsec_interfaces.count > 0; depth++) {
+        if (is_among(settings->macsec_interfaces, interface))
+            return true;
+        if (!muckle_interface_below(interface))
+            break;
+    }
     return false;
 }
 
@@ -30,14 +51,20 @@ bool muckle_detour_found(const struct muckle_settings *settings, const struct so
     uint32_t mark = (uint32_t)settings->node->fwmark;
     char interface[IF_NAMESIZE], host[64] = "?";
 
-    if (settings->wireguard_interfaces.count == 0 || !muckle_route_interface(interface, to, mark) ||
-        !is_keyed(settings, interface))
+    if (!keys_an_interface(settings) || !muckle_route_interface(interface, to, mark))
         return false;
     uv_ip_name(to, host, sizeof host);
-    muckle_error_set(why, MUCKLE_ERR_CONFIG,
-                     "the route to %s leads into %s, which carries nothing without the key that we make; %s 'fwmark' "
-                     "under [node] to what 'wg show %s fwmark' prints, or route that address past the tunnel",
-                     host, interface, mark != 0 ? "change" : "set", interface);
+    if (is_among(settings->wireguard_interfaces, interface))
+        muckle_error_set(why, MUCKLE_ERR_CONFIG,
+                         LEADS_INTO
+                         "%s 'fwmark' "
+                         "under [node] to what 'wg show %s fwmark' prints, or route that address past the tunnel",
+                         host, interface, mark != 0 ? "change" : "set", interface);
+    else if (rests_on_macsec(settings, interface))
+        muckle_error_set(why, MUCKLE_ERR_CONFIG, LEADS_INTO "use an address outside MACsec, or route this one past it",
+                         host, interface);
+    else
+        return false;
     return true;
 }
 
@@ -69,7 +96,7 @@ static bool address_in(struct muckle_address *address, const char *url)
 
 struct muckle_kme_hosts *muckle_kme_hosts_new(const struct muckle_settings *settings)
 {
-    size_t kme_count = settings->wireguard_interfaces.count > 0 ? settings->kme_count : 0, url_count = 0;
+    size_t kme_count = keys_an_interface(settings) ? settings->kme_count : 0, url_count = 0;
 
     for (size_t i = 0; i < kme_count; i++)
         url_count += settings->kmes[i].urls.count;

@@ -9,13 +9,11 @@
 #include "util/log.h"
 
 extern const struct muckle_output_kind muckle_wireguard_output, muckle_ipsec_output, muckle_key_file_output,
-    muckle_key_command_output;
+    muckle_key_command_output, muckle_macsec_output;
 
 const struct muckle_output_kind *const muckle_output_kinds[] = {
-    &muckle_wireguard_output,
-    &muckle_ipsec_output,
-    &muckle_key_file_output,
-    &muckle_key_command_output,
+    &muckle_wireguard_output,   &muckle_ipsec_output,  &muckle_key_file_output,
+    &muckle_key_command_output, &muckle_macsec_output,
 };
 const size_t muckle_output_kind_count = MUCKLE_COUNT(muckle_output_kinds);
 _Static_assert(MUCKLE_COUNT(muckle_output_kinds) <= MUCKLE_OUTPUT_KINDS_MAX, "raise MUCKLE_OUTPUT_KINDS_MAX");
