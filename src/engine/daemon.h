@@ -35,7 +35,8 @@ struct muckle_reload {
     struct muckle_forwards forwards;
     struct muckle_key_service keys;
     struct muckle_expiries expiries;
-    bool *deleted; /* after a failure; see muckle_settings_deleted_peers() */
+    struct muckle_buffer changes; /* see muckle_list_changes() */
+    bool *deleted;                /* after a failure; see muckle_settings_deleted_peers() */
     muckle_error err;
 };
 

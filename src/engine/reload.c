@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "config/changes.h"
 #include "config/digest.h"
 #include "util/log.h"
 
@@ -33,6 +34,8 @@ static muckle_result read_all(struct muckle_reload *reload, const struct muckle_
     if (setting != NULL)
         return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' takes a restart",
                                setting);
+    muckle_list_changes(&reload->changes, &current->ini, &next->ini);
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&reload->changes)));
     MUCKLE_TRY(muckle_expiries_read(&reload->expiries, reload->setup, err));
     MUCKLE_TRY(muckle_key_service_read(&reload->keys, reload->setup, current, err));
     return muckle_forwards_bind(&reload->forwards, next, current, err);
@@ -93,11 +96,18 @@ void muckle_daemon_recheck(void *owner)
         muckle_log("every peer has been checked anew");
 }
 
+static void log_changes(const struct muckle_buffer *lines)
+{
+    for (size_t at = 0; at < lines->len; at += strlen((const char *)lines->data + at) + 1)
+        muckle_log("changed: %s", (const char *)lines->data + at);
+}
+
 /* Nothing from here on can fail. */
 static void commit(struct muckle_daemon *daemon, struct muckle_remote **remotes)
 {
     struct muckle_node *node = daemon->node;
 
+    log_changes(&daemon->reload.changes);
     muckle_keeper_client_commit(&daemon->keeper, true, &daemon->reload.keeper);
     muckle_node_commit(node, daemon->reload.setup, remotes);
     muckle_expiries_free(&daemon->expiries);
@@ -158,6 +168,7 @@ static void take_over(void *owner)
     muckle_forwards_close(&reload->forwards);
     muckle_key_service_close(&reload->keys);
     muckle_expiries_free(&reload->expiries);
+    muckle_buffer_free(&reload->changes);
     muckle_setup_free(reload->setup);
     reload->setup = NULL;
 }
