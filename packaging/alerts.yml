@@ -14,6 +14,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.peer }} is down; 'muckle status' has the reason."
+      - alert: MuckleRoutersGetNoKeys
+        expr: muckle_far_sae_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No key can be drawn for {{ $labels.sae }} at {{ $labels.peer }}; 'muckle status' has the reason."
+      - alert: MuckleRouterRefused
+        expr: increase(muckle_sae_refused_total[10m]) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "The requests of {{ $labels.sae }} keep being refused; the log has the causes."
       - alert: MuckleKeyOverdue
         expr: muckle_output_key_age_seconds > ignoring (output) group_left muckle_peer_max_key_age_seconds + 5
         labels: {severity: critical}

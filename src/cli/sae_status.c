@@ -7,12 +7,14 @@
 static void print_own(json_t *sae)
 {
     json_int_t drawn, fetched, waiting, refused;
-    const char *name;
+    const char *name, *tls, *details;
 
     if (json_unpack(sae, "{ss sI sI sI sI}", "name", &name, "drawn", &drawn, "fetched", &fetched, "waiting", &waiting,
                     "refused", &refused) == 0)
         printf("  %-12s drew %lld keys and fetched %lld; %lld wait for it; %lld requests refused\n", name, drawn,
                fetched, waiting, refused);
+    if (json_unpack(sae, "{ss ss}", "tls", &tls, "tls_details", &details) == 0)
+        printf("  %-12s its TLS is %s: %s\n", "", strcmp(tls, "psk") == 0 ? "keyed by a PSK" : tls, details);
 }
 
 static void print_far(json_t *sae)

@@ -102,8 +102,8 @@ static void print_status(const json_t *status)
         up += strcmp(text_of(json_array_get(peers, i), "state"), "up") == 0;
     printf("node %s: %zu of %zu peers up, %.0f forwarded connections\n", text_of(status, "name"), up,
            json_array_size(peers), number_of(json_object_get(status, "forwarded"), "open"));
-    if (has(status, "waiting_for"))
-        printf("not listening yet: %s\n", text_of(status, "waiting_for"));
+    if (has(status, "reason"))
+        printf("unhealthy: %s\n", text_of(status, "reason"));
     if (has(status, "reload_error"))
         printf("the last reload failed: %s\n", text_of(status, "reload_error"));
     for (size_t i = 0; i < json_array_size(json_object_get(status, "confinement_lacks")); i++)
@@ -148,6 +148,7 @@ const struct muckle_command muckle_status_command = {
     .name = "status",
     .run = run,
     .summary = "show how the running daemon and its peers are doing",
-    .details = "The exit status is 0 if every peer is up, and 1 if one is down, a port does not listen yet, or the "
-               "daemon does not answer.",
+    .details =
+        "The exit status is 0 if the node is healthy. It is 1 if a peer is down, a port does not listen yet, a router "
+        "could draw no key or its certificate is about to expire, or the daemon does not answer.",
 };

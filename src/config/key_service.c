@@ -44,6 +44,7 @@ const struct muckle_ini_setting muckle_sae_table[] = {
     { SAE(psk_file, PATH) },
     { SAE(psk_identity, TEXT), .max = MUCKLE_SAE_ID_MAX },
     { SAE(psk_format, CHOICE), .choices = psk_formats },
+    { SAE(classical_tls, BOOL) },
 };
 
 static int compare_texts(const void *a, const void *b)
@@ -78,12 +79,23 @@ muckle_result muckle_check_served_id(const char *id, muckle_error *err)
                        MUCKLE_SERVED_ID_MAX);
 }
 
+/* A router reads each ID of /capabilities as a pattern, and would take this one to stand for other systems too. */
+static muckle_result check_system_id(const char *id, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_check_served_id(id, err));
+    if (strpbrk(id, "*?[") != NULL)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "'%s' cannot be a system ID, since SKIP routers read * ? and [ as a pattern; leave them out",
+                           id);
+    return MUCKLE_OK;
+}
+
 static muckle_result complete_service(struct muckle_settings *s, struct muckle_key_service_settings *service,
                                       muckle_error *err)
 {
     if (service->system_id == NULL)
         service->system_id = s->node->name;
-    AT(service, "system_id", muckle_check_served_id(service->system_id, err));
+    AT(service, "system_id", check_system_id(service->system_id, err));
     if (service->certificate == NULL && (service->key != NULL || service->passphrase_file != NULL))
         return REFUSE(service, "key", "there is a key or passphrase, but no 'certificate' to go with it");
     if (service->certificate == NULL && service->client_ca.count > 0)
@@ -165,7 +177,7 @@ static muckle_result check_systems(struct muckle_settings *s, muckle_error *err)
         struct muckle_peer_settings *peer = &s->peers[i];
         if (peer->system_id == NULL)
             peer->system_id = peer->head.name;
-        AT(peer, "system_id", muckle_check_served_id(peer->system_id, err));
+        AT(peer, "system_id", check_system_id(peer->system_id, err));
         sorted[i] = peer;
     }
     qsort(sorted, s->peer_count, sizeof(entry), compare_systems);

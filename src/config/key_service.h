@@ -32,9 +32,10 @@ struct muckle_sae_settings {
     struct muckle_texts allow;               /* sorted; ask muckle_sae_allows() */
     const char *certificate_name, *psk_file, *psk_identity;
     enum muckle_psk_format psk_format;
+    bool classical_tls;
 };
 
-extern const struct muckle_ini_setting muckle_key_service_table[12], muckle_sae_table[6];
+extern const struct muckle_ini_setting muckle_key_service_table[12], muckle_sae_table[7];
 extern const struct muckle_key_service_settings muckle_key_service_defaults;
 
 /* The two rows for the table of sections. */

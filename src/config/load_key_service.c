@@ -56,6 +56,8 @@ static muckle_result add_sae(struct muckle_tls *tls, const struct muckle_setting
     MUCKLE_BUFFER psk = { 0 };
 
     AT(sae, "certificate_name", muckle_tls_add_login(tls, sae->certificate_name, MUCKLE_NO_BYTES, sae->head.name, err));
+    if (sae->classical_tls)
+        MUCKLE_TRY(muckle_tls_allow_classical(tls, sae->head.name, err));
     if (sae->psk_file == NULL)
         return MUCKLE_OK;
     AT(sae, "psk_file", read_psk(&psk, sae, err));

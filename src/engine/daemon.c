@@ -122,7 +122,7 @@ static void make_rounds(void *owner)
     size_t count = node->setup->settings->peer_count, up = 0;
     uint64_t interval = muckle_systemd_interval();
 
-    muckle_expiries_announce(&daemon->expiries, node);
+    muckle_expiries_announce(&daemon->expiries, node, &daemon->keys.service->server.callers);
     muckle_watch_round(daemon);
     if (daemon->keeper.keeper.broken && !daemon->stopping)
         stop(daemon);

@@ -47,6 +47,50 @@ bool muckle_route_interface(char name[IF_NAMESIZE], const struct sockaddr *to, u
     return muckle_netlink_ask(&netlink, hear_route, &index) == 0 && if_indextoname(index, name) != NULL;
 }
 
+struct match {
+    bool local, on_link;
+    uint32_t index;
+};
+
+static int hear_match(const struct nlmsghdr *message, void *user)
+{
+    const struct rtmsg *route = mnl_nlmsg_get_payload(message);
+    const struct nlattr *field[RTA_MAX + 1] = { 0 };
+    struct match *match = user;
+
+    muckle_netlink_parse(field, MUCKLE_COUNT(field), message, sizeof *route);
+    match->local = route->rtm_type == RTN_LOCAL;
+    match->on_link = route->rtm_type == RTN_UNICAST && route->rtm_dst_len > 0 && field[RTA_GATEWAY] == NULL &&
+                     field[RTA_VIA] == NULL && field[RTA_ENCAP] == NULL &&
+                     muckle_netlink_copy(&match->index, sizeof match->index, field[RTA_OIF]);
+    return MNL_CB_OK;
+}
+
+static int hear_flags(const struct nlmsghdr *message, void *flags)
+{
+    *(unsigned *)flags = ((const struct ifinfomsg *)mnl_nlmsg_get_payload(message))->ifi_flags;
+    return MNL_CB_OK;
+}
+
+bool muckle_route_is_direct(const struct sockaddr *to)
+{
+    MUCKLE_NETLINK netlink = { 0 };
+    struct match match = { 0 };
+    unsigned flags = 0;
+
+    if (muckle_netlink_open(&netlink, NETLINK_ROUTE, 0) != 0)
+        return false;
+    struct rtmsg *route = muckle_netlink_begin(&netlink, RTM_GETROUTE, 0, sizeof *route);
+    put_destination(&netlink.message, route, to);
+    route->rtm_flags = RTM_F_FIB_MATCH; /* the table's own entry, with its prefix */
+    if (muckle_netlink_ask(&netlink, hear_match, &match) != 0 || !match.on_link)
+        return match.local;
+    struct ifinfomsg *link = muckle_netlink_begin(&netlink, RTM_GETLINK, 0, sizeof *link);
+    link->ifi_index = (int)match.index;
+    /* Routes into WireGuard, IPsec, GRE or PPP name no gateway either, but those interfaces have no broadcast. */
+    return muckle_netlink_ask(&netlink, hear_flags, &flags) == 0 && (flags & IFF_BROADCAST) != 0;
+}
+
 struct muckle_socket *muckle_interface_notices_new(uv_loop_t *loop, muckle_run_fn *run, void *owner)
 {
     MUCKLE_NETLINK netlink = { 0 };

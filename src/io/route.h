@@ -12,6 +12,12 @@
  */
 bool muckle_route_interface(char name[IF_NAMESIZE], const struct sockaddr *to, uint32_t mark);
 
+/*
+ * Whether the address is this machine's, or on a network that it is attached to: its route is not the default one, and
+ * leads through no gateway and no tunnel. False if the kernel does not say.
+ */
+bool muckle_route_is_direct(const struct sockaddr *to);
+
 /* A socket on which the kernel tells of changes to interfaces; NULL if there is none to be had. */
 struct muckle_socket *muckle_interface_notices_new(uv_loop_t *loop, muckle_run_fn *run, void *owner);
 /* Tells `changed` of each interface that is now up, or is gone. The name is NULL if notices were lost. */

@@ -1,6 +1,7 @@
 #include "keyapi/connection.h"
 
 #include <stdlib.h>
+#include <time.h>
 #include <unistd.h>
 
 #include <openssl/err.h>
@@ -122,7 +123,7 @@ static void shake_hands(void *owner)
     muckle_buffer_free(&connection->wire_in);
     if (status == 1) {
         connection->shook_hands = true;
-        muckle_proof_complete(&connection->proof, connection->ssl);
+        muckle_proof_complete(&connection->proof, connection->ssl, (const struct sockaddr *)&connection->from);
         connection->verdict.code =
             muckle_tls_identify(connection->proof.tls, &connection->proof, connection->sae, &connection->verdict);
     } else if (connection->ssl == NULL || SSL_get_error(connection->ssl, status) != SSL_ERROR_WANT_READ) {
@@ -149,6 +150,8 @@ static void shook(void *owner)
         leave(connection);
     } else if (connection->shook_hands) {
         bool known = connection->verdict.code == MUCKLE_OK && muckle_client_join(connection, connection->sae);
+        if (known && muckle_tls_has_sae(connection->server->tls, connection->sae))
+            muckle_callers_note(&connection->server->callers, connection->sae, &connection->proof);
         connection->judged_by = muckle_tls_hold(connection->proof.tls);
         connection->judged_at = now_of(connection);
         enter(connection, MUCKLE_CONNECTION_READING, known ? IDLE_MS : PATIENCE_MS);
@@ -174,9 +177,10 @@ static bool step_handshake(struct muckle_connection *connection)
 static bool passes(struct muckle_connection *connection)
 {
     struct muckle_tls *tls = connection->server->tls;
+    bool expired = connection->proof.not_after != 0 && time(NULL) > connection->proof.not_after;
 
     if (connection->verdict.code == MUCKLE_OK &&
-        (connection->judged_by != tls || now_of(connection) - connection->judged_at >= JUDGE_EVERY_MS)) {
+        (connection->judged_by != tls || expired || now_of(connection) - connection->judged_at >= JUDGE_EVERY_MS)) {
         char sae[sizeof connection->sae];
         connection->verdict.code = muckle_tls_identify(tls, &connection->proof, sae, &connection->verdict);
         if (connection->verdict.code == MUCKLE_OK && strcmp(sae, connection->sae) != 0)
@@ -366,8 +370,7 @@ static void run(void *owner)
             enter(connection, MUCKLE_CONNECTION_READING, idle_limit(connection));
         connection->slow = false;
         /* The next request waits its turn, so that a caller that has gone loses no key however many it asked for. */
-        if (connection->phase == MUCKLE_CONNECTION_READING &&
-            (connection->request.unsettled || connection->request.lost))
+        if (connection->phase == MUCKLE_CONNECTION_READING && connection->request.unsettled)
             break;
         if (!muckle_alarm_due(connection->alarm, connection->rests_until) || !steps[connection->phase](connection))
             break;

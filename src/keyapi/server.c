@@ -99,6 +99,7 @@ static void displace(struct muckle_key_server *server)
 void muckle_key_server_init(struct muckle_key_server *server)
 {
     muckle_list_init(&server->clients);
+    muckle_list_init(&server->callers.all);
 }
 
 void muckle_key_server_use(struct muckle_key_server *server, struct muckle_tls *tls)
@@ -106,6 +107,7 @@ void muckle_key_server_use(struct muckle_key_server *server, struct muckle_tls *
     muckle_tls_hold(tls);
     muckle_tls_release(&server->tls);
     server->tls = tls;
+    muckle_callers_prune(&server->callers, tls);
 }
 
 void muckle_key_server_accept(void *owner, int fd, const struct sockaddr_storage *from)
@@ -123,5 +125,7 @@ void muckle_key_server_close(struct muckle_key_server *server)
 {
     while (server->connections > 0)
         displace(server);
+    if (server->tls != NULL)
+        muckle_callers_prune(&server->callers, NULL);
     muckle_tls_release(&server->tls);
 }

@@ -6,6 +6,7 @@
 #define MUCKLE_KEYAPI_SERVER_H
 
 #include "io/workers.h"
+#include "keyapi/callers.h"
 #include "keyapi/page.h"
 #include "keyapi/request.h"
 #include "keyapi/tls.h"
@@ -23,6 +24,7 @@ struct muckle_key_server {
     struct muckle_tls *tls;
     size_t connections;
     uint64_t turned_away;
+    struct muckle_callers callers;
 
     struct muckle_list clients;
     size_t strangers;

@@ -3,12 +3,15 @@
 #include <search.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <time.h>
 
 #include <openssl/err.h>
 #include <openssl/x509v3.h>
 
 #include "crypto/buffer.h"
 #include "crypto/library.h"
+#include "io/route.h"
+#include "pki/asn1.h"
 
 #define CHAIN_BYTES_MAX 65536
 
@@ -65,6 +68,11 @@ static void free_login(void *login)
     muckle_release(login, sizeof(struct muckle_login));
 }
 
+static void keep_id(void *id)
+{
+    (void)id;
+}
+
 void muckle_tls_release(struct muckle_tls **tls)
 {
     struct muckle_tls *old = *tls;
@@ -79,6 +87,8 @@ void muckle_tls_release(struct muckle_tls **tls)
         muckle_crl_free(&old->crls[i]->crl);
         muckle_buffer_free(&old->crls[i]->der);
     }
+    tdestroy(old->saes, keep_id);
+    tdestroy(old->classical, keep_id);
     tdestroy(old->names, free_login);
     tdestroy(old->psks, free_login);
     muckle_arena_free(&old->arena);
@@ -89,6 +99,24 @@ void muckle_tls_release(struct muckle_tls **tls)
 static int compare_names(const void *a, const void *b)
 {
     return strcmp(a, b);
+}
+
+static muckle_result add_id(struct muckle_tls *tls, void **tree, const char *sae, muckle_error *err)
+{
+    const char *copy = muckle_arena_text(&tls->arena, muckle_text(sae));
+
+    return muckle_explain(err,
+                          copy != NULL && tsearch(copy, tree, compare_names) != NULL ? MUCKLE_OK : MUCKLE_ERR_MEMORY);
+}
+
+muckle_result muckle_tls_allow_classical(struct muckle_tls *tls, const char *sae, muckle_error *err)
+{
+    return add_id(tls, &tls->classical, sae, err);
+}
+
+bool muckle_tls_has_sae(const struct muckle_tls *tls, const char *sae)
+{
+    return tfind(sae, &tls->saes, compare_names) != NULL;
 }
 
 muckle_result muckle_tls_add_login(struct muckle_tls *tls, const char *name, struct muckle_bytes psk, const char *sae,
@@ -104,7 +132,7 @@ muckle_result muckle_tls_add_login(struct muckle_tls *tls, const char *name, str
     muckle_copy(login->psk, psk);
     struct muckle_login *const *place = tsearch(login, psk.len > 0 ? &tls->psks : &tls->names, compare_names);
     if (place != NULL && *place == login)
-        return MUCKLE_OK;
+        return add_id(tls, &tls->saes, sae, err);
     free_login(login);
     if (place == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
@@ -151,7 +179,34 @@ SSL *muckle_tls_accept(struct muckle_proof *proof)
     return ssl;
 }
 
-void muckle_proof_complete(struct muckle_proof *proof, SSL *ssl)
+/* It passes over a CA's certificate that has expired already, as a client may send one that its path does not need. */
+static int64_t first_expiry(const STACK_OF(X509) * chain)
+{
+    int64_t first = 0, date, now = time(NULL);
+
+    for (int i = 0; i < sk_X509_num(chain); i++)
+        if (muckle_asn1_seconds(&date, X509_get0_notAfter(sk_X509_value(chain, i))) &&
+            (i == 0 || (date >= now && date < first)))
+            first = date;
+    return first;
+}
+
+static void describe_hop(struct muckle_proof *proof, SSL *ssl, const struct sockaddr *from)
+{
+    const char *group = SSL_get0_group_name(ssl);
+    struct muckle_hop *hop = &proof->hop;
+
+    if (SSL_version(ssl) >= TLS1_3_VERSION && group != NULL && strstr(group, "MLKEM") != NULL)
+        hop->kind = MUCKLE_HOP_POST_QUANTUM;
+    else
+        hop->kind = proof->psk != NULL ? MUCKLE_HOP_PSK : MUCKLE_HOP_CLASSICAL;
+    /* The simulator stands for a KME, which has no such rule. */
+    hop->exposed = hop->kind == MUCKLE_HOP_CLASSICAL && !proof->tls->any_name && !muckle_route_is_direct(from);
+    snprintf(hop->details, sizeof hop->details, "%s %s%s%s", SSL_get_version(ssl), SSL_get_cipher_name(ssl),
+             group != NULL ? " " : "", group != NULL ? group : "");
+}
+
+void muckle_proof_complete(struct muckle_proof *proof, SSL *ssl, const struct sockaddr *from)
 {
     X509 *leaf = SSL_get0_peer_certificate(ssl);
     STACK_OF(X509) *rest = SSL_get_peer_cert_chain(ssl);
@@ -159,6 +214,7 @@ void muckle_proof_complete(struct muckle_proof *proof, SSL *ssl)
     /* In TLS 1.3 a PSK that was looked up may yet have been passed over, and then it proves nothing. */
     if (SSL_version(ssl) >= TLS1_3_VERSION && !SSL_session_reused(ssl))
         proof->psk = NULL;
+    describe_hop(proof, ssl, from);
     if (proof->psk != NULL || leaf == NULL)
         return;
     proof->chain = rest != NULL ? X509_chain_up_ref(rest) : sk_X509_new_null();
@@ -166,6 +222,7 @@ void muckle_proof_complete(struct muckle_proof *proof, SSL *ssl)
         OSSL_STACK_OF_X509_free(proof->chain);
         proof->chain = NULL;
     }
+    proof->not_after = first_expiry(proof->chain);
 }
 
 void muckle_proof_free(struct muckle_proof *proof)
@@ -206,13 +263,26 @@ static muckle_result identify_chain(const struct muckle_tls *tls, STACK_OF(X509)
     return MUCKLE_OK;
 }
 
+static muckle_result check_hop(const struct muckle_tls *tls, const struct muckle_hop *hop, const char *sae,
+                               muckle_error *err)
+{
+    if (!hop->exposed || tfind(sae, &tls->classical, compare_names) != NULL)
+        return MUCKLE_OK;
+    return muckle_fail(err, MUCKLE_ERR_REFUSED,
+                       "'%s' calls from another network with classical TLS (%s), which a quantum computer could read "
+                       "later; use X25519MLKEM768 or a PSK, or set classical_tls = yes in its [sae] section",
+                       sae, hop->details);
+}
+
 muckle_result muckle_tls_identify(const struct muckle_tls *tls, const struct muckle_proof *proof,
                                   char sae[MUCKLE_SAE_ID_MAX + 1], muckle_error *err)
 {
     const struct muckle_login *shown = proof->psk;
 
-    if (proof->chain != NULL)
-        return identify_chain(tls, proof->chain, sae, err);
+    if (proof->chain != NULL) {
+        MUCKLE_TRY(identify_chain(tls, proof->chain, sae, err));
+        return check_hop(tls, &proof->hop, sae, err);
+    }
     if (shown == NULL)
         return muckle_fail(err, MUCKLE_ERR_AUTH, "no client certificate, and no PSK identity that this KME knows");
     const struct muckle_login *login = find_login(&tls->psks, shown->name);

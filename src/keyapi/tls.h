@@ -3,6 +3,7 @@
 #define MUCKLE_KEYAPI_TLS_H
 
 #include <openssl/ssl.h>
+#include <sys/socket.h>
 
 #include "base/error.h"
 #include "pki/rules.h"
@@ -34,6 +35,7 @@ struct muckle_tls {
     size_t revocations;      /* in all its CRLs */
     bool any_name;           /* a certificate's name is its SAE's ID, so none needs to be added */
     void *names, *psks;      /* trees of struct muckle_login */
+    void *saes, *classical;  /* trees of IDs: all, and those that may use classical TLS from anywhere */
     struct muckle_tls_date *dates;
     size_t date_count;
     struct muckle_arena arena;
@@ -63,19 +65,34 @@ MUCKLE_MUST_USE muckle_result muckle_tls_add_crls(struct muckle_tls *tls, const 
 /* `psk` is empty for the name in a certificate. */
 MUCKLE_MUST_USE muckle_result muckle_tls_add_login(struct muckle_tls *tls, const char *name, struct muckle_bytes psk,
                                                    const char *sae, muckle_error *err);
+MUCKLE_MUST_USE muckle_result muckle_tls_allow_classical(struct muckle_tls *tls, const char *sae, muckle_error *err);
+bool muckle_tls_has_sae(const struct muckle_tls *tls, const char *sae);
 const struct muckle_login *muckle_tls_find_psk(const struct muckle_tls *tls, struct muckle_bytes identity);
+
+/* What keeps the keys secret on their way to a client. */
+struct muckle_hop {
+    enum {
+        MUCKLE_HOP_CLASSICAL, /* a quantum computer can read a recording of it */
+        MUCKLE_HOP_PSK,
+        MUCKLE_HOP_POST_QUANTUM,
+    } kind;
+    bool exposed;      /* it is classical, and from beyond the networks that this machine is attached to */
+    char details[100]; /* the version, the suite and the group */
+};
 
 /* What a client showed in its handshake. Starts as { 0 }. */
 struct muckle_proof {
     struct muckle_tls *tls;         /* that the handshake ran under; held */
     const struct muckle_login *psk; /* in `tls` */
     STACK_OF(X509) * chain;         /* leaf first */
+    int64_t not_after;              /* when the first of those expires; 0 for a PSK */
+    struct muckle_hop hop;
 };
 
 /* For a server's handshake, which fills in `proof`. Any thread may call it. NULL without memory. */
 SSL *muckle_tls_accept(struct muckle_proof *proof);
 /* After the handshake. */
-void muckle_proof_complete(struct muckle_proof *proof, SSL *ssl);
+void muckle_proof_complete(struct muckle_proof *proof, SSL *ssl, const struct sockaddr *from);
 void muckle_proof_free(struct muckle_proof *proof);
 /* Judges a proof by these credentials, which may be newer than its own, and gives the SAE's ID. */
 MUCKLE_MUST_USE muckle_result muckle_tls_identify(const struct muckle_tls *tls, const struct muckle_proof *proof,

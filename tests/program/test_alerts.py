@@ -7,8 +7,8 @@ import time
 
 import pytest
 
-from harness import PATIENCE, SOURCE, configure
-from nodes import HTTP, metrics, start_daemons, wait_for_peer
+from harness import PATIENCE, SOURCE, configure, wait_until
+from nodes import HTTP, metrics, start_daemons, status, wait_for_peer
 
 PROMTOOL = shutil.which("promtool")
 pytestmark = pytest.mark.skipif(PROMTOOL is None, reason="this takes promtool")
@@ -18,6 +18,8 @@ RULES = SOURCE / "packaging/alerts.yml"
 TROUBLE = {
     "MuckleUnreachable": ("up{", "0x20"),
     "MucklePeerDown": ("muckle_peer_up", "0x20"),
+    "MuckleRoutersGetNoKeys": ("muckle_far_sae_ready", "0x20"),
+    "MuckleRouterRefused": ("muckle_sae_refused_total", "0+1x20"),
     "MuckleKeyOverdue": ("muckle_output_key_age_seconds", "0+60x20"),
     "MuckleDuplicateNode": ("muckle_peer_duplicate", "0x17 1 0 0"),
     "MuckleOutputLapsed": ("muckle_peer_lapses_total", "0x15 1x4"),
@@ -47,13 +49,15 @@ def case(page, alert=None):
                                   "exp_samples": firing}]}
 
 
-def test_each_alert_fires_for_its_trouble_and_for_no_other(lab, tmp_path):
+def test_each_alert_fires_for_its_trouble_and_for_no_other(make_lab, tmp_path):
+    lab = make_lab("--key-service")
     configure(lab.alice, "node", metrics=lab.port + 2, crl=lab.dir / "ca/crl.pem")
     configure(lab.kme, "link west-east", rate=1, store=50, fill=50)
     configure(lab.bob, "peer alice", address=None)
     lab.start_kme()
     start_daemons(lab)
     wait_for_peer(lab.alice, kme_stock=49)
+    wait_until(lambda: status(lab.alice)["healthy"])
     promtool("check", "metrics", input=HTTP.open(f"http://127.0.0.1:{lab.port + 2}/metrics").read())
 
     page = {**metrics(lab.port + 2), 'up{job="muckle"}': "1"}

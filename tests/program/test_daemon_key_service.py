@@ -71,8 +71,8 @@ def test_every_client_gets_equal_keys_both_ways(sites):
     logs = sites.alice.log() + sites.bob.log()
     assert all(logs.count(each["key_ID"]) == 2 for each in many)
     assert not any(text[:16] in logs for text in (key["key"], by_skip["key"], many[0]["key"], drawn["key"]))
-    assert service(lab.alice)["saes"] == [
-        {"name": "router-a", "drawn": 131, "fetched": 130, "refused": 2, "waiting": 0}]
+    counts = {"name": "router-a", "drawn": 131, "fetched": 130, "refused": 2, "waiting": 0}
+    assert counts.items() <= service(lab.alice)["saes"][0].items()
     page = metrics(lab.port + 8)
     assert page['muckle_sae_drawn_total{sae="router-a"}'] == "131"
     assert page['muckle_far_sae_key_source{sae="router-b",peer="bob",source="qkd"}'] == "1"

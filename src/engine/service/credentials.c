@@ -69,6 +69,7 @@ static struct muckle_credential *new_credential(struct muckle_service *service, 
     if (credential == NULL)
         return NULL;
     credential->number = ++service->last_number;
+    credential->proof.not_after = proof->not_after;
     if (proof->psk != NULL) {
         credential->psk = *proof->psk;
         credential->proof.psk = &credential->psk;

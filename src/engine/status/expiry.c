@@ -193,7 +193,8 @@ static bool announce(struct muckle_notice *notice, uint64_t time_now, const char
     return true;
 }
 
-void muckle_expiries_announce(struct muckle_expiries *expiries, const struct muckle_node *node)
+void muckle_expiries_announce(struct muckle_expiries *expiries, const struct muckle_node *node,
+                              struct muckle_callers *saes)
 {
     uint64_t now = muckle_node_now(node);
     size_t lines = 0;
@@ -207,21 +208,34 @@ void muckle_expiries_announce(struct muckle_expiries *expiries, const struct muc
         lines += announce(&link->expiry_notice, now, "the certificate of peer", link->remote->name,
                           link->keyring->newest.peer_not_after);
     }
+    MUCKLE_EACH (item, &saes->all) {
+        struct muckle_caller *sae = MUCKLE_OWNER(item, struct muckle_caller, link);
+        if (lines < LINES_MAX)
+            lines += announce(&sae->notice, now, "the certificate of SAE", sae->sae, sae->not_after);
+    }
 }
 
-json_t *muckle_expiries_status(const struct muckle_expiries *expiries)
+/* False without memory. */
+static bool list_date(json_t *list, const char *what, const char *where, int64_t expires)
+{
+    return expires == 0 ||
+           json_array_append_new(list, json_pack("{ss ss sI sb}", "what", what, "where", where, "expires",
+                                                 (json_int_t)expires, "soon", is_near(expires, time(NULL)))) == 0;
+}
+
+json_t *muckle_expiries_status(const struct muckle_expiries *expiries, const struct muckle_callers *saes)
 {
     json_t *list = json_array();
+    bool whole = true;
 
-    for (size_t i = 0; i < expiries->count; i++) {
-        const struct muckle_expiry *expiry = &expiries->items[i];
-        int64_t expires = end_of(expiry);
-        if (expires != 0 && json_array_append_new(list, json_pack("{ss ss sI sb}", "what", expiry->what, "where",
-                                                                  expiry->where, "expires", (json_int_t)expires, "soon",
-                                                                  is_near(expires, time(NULL)))) != 0) {
-            json_decref(list);
-            return NULL;
-        }
+    for (size_t i = 0; i < expiries->count; i++)
+        whole &= list_date(list, expiries->items[i].what, expiries->items[i].where, end_of(&expiries->items[i]));
+    MUCKLE_EACH (item, &saes->all) {
+        const struct muckle_caller *sae = MUCKLE_OWNER(item, struct muckle_caller, link);
+        whole &= list_date(list, "sae_certificate", sae->sae, sae->not_after);
     }
-    return list;
+    if (whole)
+        return list;
+    json_decref(list);
+    return NULL;
 }

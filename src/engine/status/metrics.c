@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "engine/daemon.h"
+#include "engine/status/status.h"
 #include "keyapi/server.h"
 
 #define CLIENTS_MAX 16
@@ -19,8 +20,19 @@ static enum muckle_http_status print_metrics(FILE *out, void *user)
                                                                               : MUCKLE_HTTP_UNAVAILABLE;
 }
 
+/* Anyone may ask, so the cause stays with `muckle status`: it may name files, addresses and what a peer has said. */
+static enum muckle_http_status print_health(FILE *out, void *user)
+{
+    muckle_error why;
+    bool healthy = muckle_status_health(((struct muckle_metrics *)user)->daemon, &why) == MUCKLE_OK;
+
+    fputs(healthy ? "healthy\n" : "unhealthy; 'muckle status' has the reason\n", out);
+    return healthy ? MUCKLE_HTTP_OK : MUCKLE_HTTP_UNAVAILABLE;
+}
+
 static const struct muckle_page pages[] = {
     { "/metrics", "text/plain; version=0.0.4; charset=utf-8", print_metrics },
+    { "/health", "text/plain; charset=utf-8", print_health },
     { 0 },
 };
 

@@ -15,7 +15,8 @@ static const struct family {
     const char *one; /* for a text: the one that counts as 1, where the others are 0 */
 } families[] = {
     /* clang-format off */
-    { "healthy", { "healthy" }, .help = "Whether every peer is up, and every port listens." },
+    { "healthy", { "healthy" },
+      .help = "Whether every peer is up, every port listens, and every SAE can draw keys." },
     { "reload_failed", { "reload_failed" }, .help = "Whether the last reload was refused." },
     { "peer_up", { "peers", "state" }, .one = "up",
       .help = "Whether the link stands, and the outputs of both ends hold its latest key." },
@@ -49,6 +50,8 @@ static const struct family {
     { "sae_fetched_total", { "key_service", "saes", "fetched" }, .help = "Keys that it got by their IDs." },
     { "sae_refused_total", { "key_service", "saes", "refused" }, .help = "Its requests that were refused." },
     { "sae_waiting_keys", { "key_service", "saes", "waiting" }, .help = "Keys that wait for it by name." },
+    { "sae_tls_classical", { "key_service", "saes", "tls" }, .one = "classical",
+      .help = "Whether its latest connection had neither ML-KEM nor a PSK." },
     { "far_sae_ready", { "key_service", "far_saes", "ready" },
       .help = "Whether keys can be drawn for an SAE at a peer." },
     { "far_sae_key_source", { "key_service", "far_saes", "sources" }, .help = "The sources that go into them." },

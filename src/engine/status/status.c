@@ -9,6 +9,7 @@
 #include "engine/confine.h"
 #include "engine/control.h"
 #include "engine/daemon.h"
+#include "engine/status/saes.h"
 
 static json_t *seconds(uint64_t ms)
 {
@@ -109,27 +110,53 @@ json_t *muckle_status_of_peer(const struct muckle_remote *remote)
     /* clang-format on */
 }
 
+static muckle_result judge_health(const struct muckle_daemon *daemon, const json_t *key_service, muckle_error *why)
+{
+    const struct muckle_node *node = daemon->node;
+    const char *awaited = muckle_node_awaits(node);
+
+    if (awaited != NULL)
+        return muckle_fail(why, MUCKLE_ERR_BUSY, "not listening yet: %s", awaited);
+    if (muckle_keeper_client_is_silent(&daemon->keeper))
+        return muckle_fail(why, MUCKLE_ERR_TIMEOUT, "the keeper does not answer");
+    for (size_t i = 0; i < node->setup->settings->peer_count; i++) {
+        muckle_result result = muckle_link_health(node->remotes[i]->keying, why);
+        if (result != MUCKLE_OK)
+            return muckle_fail_in(why, result, "peer %s is down", node->remotes[i]->name);
+    }
+    return muckle_saes_health(key_service, why);
+}
+
+muckle_result muckle_status_health(const struct muckle_daemon *daemon, muckle_error *why)
+{
+    json_t *key_service = muckle_saes_status(daemon->keys.service);
+    muckle_result result = judge_health(daemon, key_service, why);
+
+    json_decref(key_service);
+    return result;
+}
+
 json_t *muckle_status_of(const struct muckle_daemon *daemon)
 {
     const struct muckle_node *node = daemon->node;
     const muckle_error *reload = &daemon->reload.failure;
-    const char *awaited = muckle_node_awaits(node);
-    bool healthy = awaited == NULL && !muckle_keeper_client_is_silent(&daemon->keeper);
+    json_t *key_service = muckle_saes_status(daemon->keys.service);
+    muckle_error why;
+    bool healthy = judge_health(daemon, key_service, &why) == MUCKLE_OK;
 
-    for (size_t i = 0; healthy && i < node->setup->settings->peer_count; i++)
-        healthy = muckle_link_health(node->remotes[i]->keying, NULL) == MUCKLE_OK;
     /* clang-format off */
-    return json_pack("{si ss sb ss? ss? sb so so so so? s{sI sI sI} s{sI sI sI}}",
+    return json_pack("{si ss sb ss? ss? ss? sb so so so so? s{sI sI sI} s{sI sI sI}}",
         "version", 1,
         "name", node->folder.own_name,
         "healthy", healthy,
-        "waiting_for", awaited,
+        "reason", healthy ? NULL : why.text,
+        "waiting_for", muckle_node_awaits(node),
         "reload_error", reload->code != MUCKLE_OK ? reload->text : NULL,
         "reload_failed", reload->code != MUCKLE_OK,
         "confinement_lacks", lacks_of(daemon),
         "peers", json_array(),
-        "expiries", muckle_expiries_status(&daemon->expiries),
-        "key_service", muckle_service_status(daemon->keys.service),
+        "expiries", muckle_expiries_status(&daemon->expiries, &daemon->keys.service->server.callers),
+        "key_service", key_service,
         "forwarded",
             "open", (json_int_t)daemon->tunnels.open,
             "total", (json_int_t)daemon->tunnels.opened,
