@@ -120,7 +120,7 @@ def start_in_shares(hub: Hub, program: Path) -> None:
         hub.start(program)
         for number, share in enumerate(shares, 1):
             share.send_signal(signal.SIGCONT)
-            hub.wait_until_up(count=min(hub.count, number * PEERS_A_PROCESS))
+            hub.wait_until_up(600, min(hub.count, number * PEERS_A_PROCESS))
     finally:
         for share in shares:
             share.send_signal(signal.SIGCONT)

@@ -14,7 +14,7 @@ function(muckle_shared name layer)
 endfunction()
 
 muckle_layer(muckle_base FOLDERS base)
-muckle_layer(muckle_core FOLDERS crypto pki protocol USES muckle_base muckle_libcrypto $<TARGET_NAME_IF_EXISTS:muckle_aws_lc>)
+muckle_layer(muckle_core FOLDERS crypto pki protocol USES muckle_base muckle_libcrypto $<TARGET_NAME_IF_EXISTS:muckle_aws_lc> Threads::Threads)
 muckle_shared(muckle muckle_core)
 if(TARGET muckle_aws_lc)
     target_sources(muckle_core_objects PRIVATE aws_lc/ops.c)

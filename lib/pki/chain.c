@@ -1,11 +1,76 @@
 #include "pki/chain.h"
 
+#include <pthread.h>
+
 #include "crypto/buffer.h"
+
+/*
+ * Most of a hub's peers send the same CA certificate, which is half of their chain, so it is held and hashed once.
+ * The table has no share of its own: a certificate leaves it with its last holder.
+ */
+static struct muckle_cert *shared_cas[32];
+static pthread_mutex_t shared_lock = PTHREAD_MUTEX_INITIALIZER;
+
+static void replace_shared(const struct muckle_cert *old, struct muckle_cert *cert)
+{
+    pthread_mutex_lock(&shared_lock);
+    for (size_t i = 0; i < MUCKLE_COUNT(shared_cas); i++) {
+        if (shared_cas[i] == old) {
+            shared_cas[i] = cert;
+            break;
+        }
+    }
+    pthread_mutex_unlock(&shared_lock);
+}
+
+/* False if the last holder has just left. */
+static bool try_to_hold(struct muckle_cert *cert)
+{
+    unsigned holders = atomic_load(&cert->holders);
+
+    while (holders > 0 && !atomic_compare_exchange_weak(&cert->holders, &holders, holders + 1))
+        continue;
+    return holders > 0;
+}
+
+static struct muckle_cert *hold_shared(struct muckle_bytes der)
+{
+    struct muckle_cert *found = NULL;
+
+    pthread_mutex_lock(&shared_lock);
+    for (size_t i = 0; i < MUCKLE_COUNT(shared_cas) && found == NULL; i++) {
+        struct muckle_cert *cert = shared_cas[i];
+        if (cert != NULL && cert->len == der.len && memcmp(cert->der, der.data, der.len) == 0 && try_to_hold(cert))
+            found = cert;
+    }
+    pthread_mutex_unlock(&shared_lock);
+    return found;
+}
 
 static void cert_free(struct muckle_cert *cert)
 {
-    if (atomic_fetch_sub(&cert->holders, 1) == 1)
-        muckle_release(cert, sizeof *cert);
+    if (atomic_fetch_sub(&cert->holders, 1) != 1)
+        return;
+    if (cert->is_shared)
+        replace_shared(cert, NULL);
+    muckle_release(cert, sizeof *cert);
+}
+
+static muckle_result hold_cert(struct muckle_cert **cert, struct muckle_bytes der, bool is_ca)
+{
+    if (is_ca && (*cert = hold_shared(der)) != NULL)
+        return MUCKLE_OK;
+    if ((*cert = muckle_alloc(sizeof **cert + der.len)) == NULL)
+        return MUCKLE_ERR_MEMORY;
+    atomic_init(&(*cert)->holders, 1);
+    (*cert)->len = der.len;
+    muckle_copy((*cert)->der, der);
+    MUCKLE_TRY(muckle_digest(&(*cert)->digest, der));
+    if (is_ca) {
+        (*cert)->is_shared = true;
+        replace_shared(NULL, *cert);
+    }
+    return MUCKLE_OK;
 }
 
 muckle_result muckle_chain_add(struct muckle_chain *chain, struct muckle_cert *cert)
@@ -19,19 +84,15 @@ muckle_result muckle_chain_add(struct muckle_chain *chain, struct muckle_cert *c
 
 muckle_result muckle_chain_add_der(struct muckle_chain *chain, struct muckle_bytes der)
 {
+    struct muckle_cert *cert = NULL;
+
     if (der.len == 0 || der.len > MUCKLE_CERT_MAX)
         return MUCKLE_ERR_LIMIT;
-    struct muckle_cert *cert = muckle_alloc(sizeof *cert + der.len);
-    if (cert == NULL)
-        return MUCKLE_ERR_MEMORY;
-    atomic_init(&cert->holders, 1);
-    cert->len = der.len;
-    muckle_copy(cert->der, der);
-
-    muckle_result result = muckle_digest(&cert->digest, der);
+    muckle_result result = hold_cert(&cert, der, chain->count > 0);
     if (result == MUCKLE_OK)
         result = muckle_chain_add(chain, cert);
-    cert_free(cert);
+    if (cert != NULL)
+        cert_free(cert);
     return result;
 }
 

@@ -11,6 +11,7 @@
 
 struct muckle_cert {
     atomic_uint holders;
+    bool is_shared; /* other chains may find it */
     struct muckle_hash digest;
     size_t len;
     uint8_t der[];

@@ -172,6 +172,28 @@ static void a_spare_certificate_for_the_roots_key_gives_no_date_and_is_not_cache
     assert_fails(verify_with(trust, BYTES(file), "bob", NOW), MUCKLE_ERR_WRONG_PEER, "alice");
 }
 
+static void chains_share_a_ca_for_as_long_as_one_holds_it(void **state)
+{
+    static const char *const cas[] = { "CA 1", "CA 1", "CA 2", "CA 1" };
+    struct muckle_chain chains[MUCKLE_COUNT(cas)] = { 0 };
+    (void)state;
+
+    for (size_t i = 0; i < MUCKLE_COUNT(cas); i++) {
+        assert_ok(muckle_chain_add_der(&chains[i], muckle_text("a leaf")));
+        assert_ok(muckle_chain_add_der(&chains[i], muckle_text(cas[i])));
+        if (i == 1) {
+            assert_ptr_equal(chains[0].certs[1], chains[1].certs[1]);
+            muckle_chain_free(&chains[0]);
+            assert_memory_equal(chains[1].certs[1]->der, cas[1], strlen(cas[1]));
+            muckle_chain_free(&chains[1]);
+        }
+    }
+    assert_false(muckle_chain_equal(&chains[2], &chains[3]));
+    assert_int_equal(chains[3].certs[1]->holders, 1);
+    muckle_chain_free(&chains[2]);
+    muckle_chain_free(&chains[3]);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -180,6 +202,7 @@ int main(void)
         cmocka_unit_test(a_cached_chain_ends_with_the_first_of_its_dates),
         cmocka_unit_test(a_change_of_trust_empties_the_cache),
         cmocka_unit_test(a_full_cache_drops_the_least_recently_used),
+        cmocka_unit_test(chains_share_a_ca_for_as_long_as_one_holds_it),
         cmocka_unit_test(threads_may_verify_at_once),
         cmocka_unit_test(a_spare_certificate_for_the_roots_key_gives_no_date_and_is_not_cached),
     };

@@ -35,7 +35,8 @@ struct muckle_store {
     muckle_policy load_continuity;
     muckle_state *loaded;
     int lock;
-    muckle_error failure;
+    muckle_result result;
+    muckle_error *failure; /* its cause, if there was memory: a hub has thousands of stores */
 };
 
 static muckle_result take_step(struct muckle_store *store, muckle_error *err)
@@ -54,8 +55,11 @@ static muckle_result take_step(struct muckle_store *store, muckle_error *err)
 static void work(void *owner)
 {
     struct muckle_store *store = owner;
+    muckle_error err;
 
-    store->failure.code = take_step(store, &store->failure);
+    store->result = err.code = take_step(store, &err);
+    if (store->result != MUCKLE_OK && (store->failure = malloc(sizeof err)) != NULL)
+        *store->failure = err;
 }
 
 static void let_go(struct muckle_store *store)
@@ -105,12 +109,19 @@ static void run(void *owner)
 static void done(void *owner)
 {
     struct muckle_store *store = owner;
-    const muckle_error *err = store->failure.code == MUCKLE_OK ? NULL : &store->failure;
+    muckle_error failure;
+    const muckle_error *err = store->result == MUCKLE_OK ? NULL : &failure;
 
+    if (store->failure != NULL)
+        failure = *store->failure;
+    else if (err != NULL)
+        (void)muckle_explain(&failure, store->result);
+    free(store->failure);
+    store->failure = NULL;
     if (store->step == ERASE && err != NULL)
         muckle_log("warning: %s: its state is not erased: %s", store->peer, err->text);
     muckle_answer_all(&store->served, err);
-    store->locked_out = store->failure.code == MUCKLE_ERR_BUSY;
+    store->locked_out = store->result == MUCKLE_ERR_BUSY;
     if (store->locked_out)
         store->next_try = muckle_now(store->loop) + LOCK_RETRY_MS;
     else if (store->step == LOAD && err != NULL)
