@@ -72,6 +72,7 @@ class Hub:
         self.config, self.watchdog = self.lab / "bob/muckle.conf", Watchdog(self.lab)
         self.names = [f"peer{number}" for number in range(count)]
         self.helpers: list[Process] = []
+        self.peers: list[Process] = []
         self.folder = self.peers_folder()
         output_of(self.muckle, "lab", self.lab, "--port", self.port)
         with (self.lab / "kme.conf").open("a") as links:
@@ -110,7 +111,7 @@ class Hub:
                 + (f"trust = {folder}/root.pem\n" if shape.trust == "roots" else "")
                 + (f"key_file = keys/{name}.key\n" if shape.output == "key_file"
                    else f"wireguard_interface = wg0\nwireguard_peer_key = {public}\n"))
-            tunnels.append(f"[Peer]\nPublicKey = {public}\n")
+            tunnels.append(f"[Peer]\nPublicKey = {public}\nAllowedIPs = 10.{number >> 8}.{number & 255}.1/32\n")
             (self.lab / f"bob/state/{name}.state").write_bytes(aged_state("bob", name))
         self.config.write_text("".join(sections))
         if shape.output == "wireguard":
@@ -143,6 +144,7 @@ class Hub:
             started.append(self.rig.start(self.spokes, "run", host / "muckle.conf", network,
                                           lines=[self.folder / name / "muckle.conf" for name in share]))
         self.helpers += started
+        self.peers += started
         for process in started:
             self.rig.wait_for(process, "its peers", lambda: "the peers are running" in self.rig.log(process), 300)
         return started
@@ -152,13 +154,13 @@ class Hub:
         self.daemon = self.rig.start(program or self.muckle, "daemon", "-c", self.config,
                                      env={**(env or os.environ), **self.watchdog.environment})
 
-    def wait_until_up(self, timeout: float = 150, count: int | None = None) -> float:
+    def wait_until_up(self, timeout: float = 150, count: int | None = None, since: float = 0) -> float:
         """Gives the moment at which the daemon first said that all were, or so many."""
         wanted = count or self.count
 
         def moments() -> list[float]:
             time.sleep(0.1)
-            return [moment for moment, up in self.watchdog.since(self.began) if up >= wanted]
+            return [moment for moment, up in self.watchdog.since(since or self.began) if up >= wanted]
         self.rig.wait_for(self.daemon, f"{wanted} peers to be up", moments, timeout)
         return moments()[0]
 

@@ -46,21 +46,40 @@ def crash(hub: Hub) -> tuple[float, Figures]:
                   "back_keys_each": round((hub.keys_drawn() - keys) / hub.count, 4)}
 
 
+class Meter:
+    """The hub's CPU time from now on. Its peers do the same work whatever the hub's output is, so theirs is a
+    yardstick, by which times from different minutes can be compared on a host whose speed changes."""
+
+    def __init__(self, hub: Hub) -> None:
+        self.hub = hub
+        self.before = self.totals()
+
+    def totals(self) -> tuple[float, float, float, int]:
+        hub = self.hub
+        return time.monotonic(), cpu_seconds(hub.daemon), sum(map(cpu_seconds, hub.peers)), hub.stages()
+
+    def read(self) -> Figures:
+        seconds, cpu, peers_cpu, stages = (now - then for now, then in zip(self.totals(), self.before))
+        if stages == 0:
+            sys.exit(f"the hub ran no stage in {seconds:.0f} s:\n{self.hub.rig.log(self.hub.daemon)[-2000:]}")
+        return {"stages": stages, "cpu_ms_per_stage": round(cpu / stages * 1000, 3),
+                "cpu_share": round(cpu / seconds, 3), "cpu_over_peers": round(cpu / peers_cpu, 4)}
+
+
 def run_on(hub: Hub, back: float) -> Figures:
     """The reload falls into the first interval, which is the busier one. The CPU time is that of the second."""
     failures = sum(peer["failures"] for peer in hub.status())
     first = stages_by_slice(hub, back, reload_in=SLICES * 2 // 3)
-    cpu = cpu_seconds(hub.daemon)
+    meter = Meter(hub)
     second = stages_by_slice(hub, time.monotonic())
-    cpu = cpu_seconds(hub.daemon) - cpu
+    cpu = meter.read()
     peers, log, reports = hub.status(), hub.rig.log(hub.daemon), hub.watchdog.since(back)
     if "reloaded the configuration" not in log:
         sys.exit(f"the hub did not reload:\n{log[-2000:]}")
     return {
         "stages_first_interval": first,
         "stages_second_interval": second,
-        "cpu_ms_per_stage": round(cpu / sum(second) * 1000, 3),
-        "cpu_share": round(cpu / hub.shape.rekey, 3),
+        **cpu,
         "lapses": log.count("withdrawing") + sum(peer["lapses"] + (peer["key_age"] is None) for peer in peers)
         + (len(hub.unlike_key_files()) if hub.shape.output == "key_file" else 0),
         "failures": sum(peer["failures"] for peer in peers) - failures,
@@ -68,6 +87,17 @@ def run_on(hub: Hub, back: float) -> Figures:
         "fewest_up": min(up for _, up in reports),
         "longest_watchdog_gap_seconds": round(max(b[0] - a[0] for a, b in zip(reports, reports[1:])), 2),
     }
+
+
+def without_fence(hub: Hub) -> Figures:
+    """The same hub for a third of an interval, after a reload that turns the fence off."""
+    hub.config.write_text(hub.config.read_text().replace("wireguard_interface", "fence = no\nwireguard_interface"))
+    output_of(hub.muckle, "reload", "-c", hub.config)
+    hub.rig.wait_for(hub.daemon, "the fence to go", lambda: "10.0.0.1" not in output_of("nft", "list", "ruleset"), 300)
+    hub.wait_until_up(since=time.monotonic())
+    meter = Meter(hub)
+    time.sleep(hub.shape.rekey / 3)
+    return meter.read()
 
 
 def lone_bytes(rig: Rig, build: Path, shape: Shape, program: Path | None = None) -> int:
@@ -105,6 +135,8 @@ def measure_hubs(rig: Rig, build: Path, counts: Sequence[int], shape: Shape) -> 
     back, recovery = crash(hub)
     others = [rig.start(*command(build, shape, each)) for each in smaller]
     figures |= recovery | run_on(hub, back) | memory(max(peak, hub.peak_bytes()), lone, count)
+    if shape.output == "wireguard" and smaller:
+        figures["without_fence"] = without_fence(hub)
     for other in others:
         if other.wait() != 0:
             sys.exit(rig.log(other))
@@ -134,20 +166,18 @@ def beside_release(ours: Hub, build: Path, release: Path, intervals: float = 1 /
     start_in_shares(theirs, release)
     time.sleep(shape.rekey)
     hubs = {"ours": ours, "release": theirs}
-    began, before = time.monotonic(), {name: (cpu_seconds(hub.daemon), hub.stages()) for name, hub in hubs.items()}
+    began, meters = time.monotonic(), {name: Meter(hub) for name, hub in hubs.items()}
     time.sleep(shape.rekey * intervals)
-    figures: Figures = {}
+    figures: Figures = {name: meter.read() for name, meter in meters.items()}
     for name, hub in hubs.items():
-        cpu, stages = cpu_seconds(hub.daemon) - before[name][0], hub.stages() - before[name][1]
-        if stages == 0 or min((up for _, up in hub.watchdog.since(began)), default=0) < 0.99 * count:
+        if min((up for _, up in hub.watchdog.since(began)), default=0) < 0.99 * count:
             sys.exit(f"side by side, the hub '{name}' did not keep its peers keyed:\n{rig.log(hub.daemon)[-2000:]}")
-        figures[name] = {"stages": stages, "cpu_ms_per_stage": round(cpu / stages * 1000, 3)}
     figures["release"] |= memory(theirs.peak_bytes(), lone, count)
     return figures
 
 
 def can_run_wireguard() -> bool:
-    return (all(map(shutil.which, ("wg", "wireguard-go", "ip", "unshare"))) and os.path.exists("/dev/net/tun")
+    return (all(map(shutil.which, ("wg", "wireguard-go", "ip", "nft", "unshare"))) and os.path.exists("/dev/net/tun")
             and subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode == 0)
 
 

@@ -73,7 +73,9 @@ def targets(report: Report) -> Table:
     if report["wireguard"]:
         wireguard, key_files = report["wireguard"][-1], report["key_file"][-1]
         yield judge(f"A hub's CPU a stage, {wireguard['peers']:,} peers, WireGuard / key files", "at most", 1.2,
-                    wireguard["cpu_ms_per_stage"] / key_files["cpu_ms_per_stage"])
+                    wireguard["cpu_over_peers"] / key_files["cpu_over_peers"])
+        yield judge(f"A hub's CPU a stage, {wireguard['peers']:,} peers, with the fence / without", "at most", 1.2,
+                    wireguard["cpu_over_peers"] / wireguard["without_fence"]["cpu_over_peers"])
     pairs = tables.against_release(report)
     for what, bound, limit, name in AGAINST_RELEASE:
         pair = pairs[name]

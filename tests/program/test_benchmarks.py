@@ -34,7 +34,7 @@ def measured(times):
     def hubs(output, **more):
         return [{**dict.fromkeys(tables.HUB, 0), "peers": 12 * even, "cpu_ms_per_stage": ms, "kb_per_peer": 30 * ms,
                  "stages_first_interval": [even] * 12, "stages_second_interval": [even] * 11 + [last],
-                 "output": output, **more} for even, ms, last in ((10, 1, 13), (100, 1.3, 125))]
+                 "output": output, "cpu_over_peers": 1, **more} for even, ms, last in ((10, 1, 13), (100, 1.3, 125))]
 
     return json.dumps({
         "machine": {"cpu": "a CPU", "family": None, "cores": 2, "virtual": False, "system": "Linux", "compiler": "cc"},
@@ -50,7 +50,7 @@ def measured(times):
                                                                              dict.fromkeys("abcde", 1)))},
         "key_file": hubs("key_file", side_by_side={"ours": {"cpu_ms_per_stage": 6},
                                                    "release": {"cpu_ms_per_stage": 5, "kb_per_peer": 26}}),
-        "wireguard": hubs("wireguard"),
+        "wireguard": hubs("wireguard", cpu_over_peers=1.3, without_fence={"cpu_over_peers": 1.25}),
     })
 
 
@@ -96,7 +96,8 @@ def test_targets_are_judged_in_the_right_direction(measured):
         ("0.25x", True), ("4.49x", False), ("2x", True), ("1.3x", True), ("0.5x", True), ("999x", False),
         ("1.075x", False)] + 2 * [
         ("1.3x", False), ("30 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
-        ("39 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [("1.3x", False)] + [
+        ("39 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [
+        ("1.3x", False), ("1.04x", True),
         ("1x", True), ("1.01x", False), ("0.9x", True), ("0.8x", True), ("0.7x", True), ("0.797x", False),
         ("1.2x", False)]
 
