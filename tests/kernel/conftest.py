@@ -1,7 +1,8 @@
 """Fixtures for the tests on a real kernel, which `make test-kernel` runs.
 
-Each file gets two new guests, since a boot is slow. So its tests share them, and each leaves them in working order.
+A boot is slow, so the tests share two guests, and each leaves them in working order.
 """
+import contextlib
 import os
 import tempfile
 import time
@@ -10,16 +11,24 @@ from pathlib import Path
 import pytest
 
 from guest import Guest, at_each
+from manual import follow_ipsec, follow_two_sites
 
 SOURCE = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("MUCKLE_BUILD", SOURCE / "build"))
 DEPS = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps"))
+# The upgrade has guests of its own, and ends them before the others boot. The last two files add IPsec for good.
+ORDER = ["package", "upgrade", "sites", "wireguard_netlink", "macsec", "ipsec", "fence"]
 running = []
 
 
 def pytest_addoption(parser):
     parser.addoption("--keep", type=int, default=0, metavar="MINUTES",
-                     help="keep a file's guests this long after its tests, or until their folder's file 'keep' is gone")
+                     help="keep the guests this long after their tests, or until their folder's file 'keep' is gone")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: ORDER.index(item.path.stem.removeprefix("test_")))
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -48,7 +57,28 @@ def release_package():
 
 @pytest.fixture(scope="module")
 def guests(request):
-    """alice and bob, booted, with nothing of ours installed."""
+    """alice and bob, booted for one file, with nothing of ours installed."""
+    with booted(request) as both:
+        yield both
+
+
+@pytest.fixture(scope="session")
+def sites(request, package):
+    """alice and bob after two-sites.md."""
+    with booted(request) as both:
+        follow_two_sites(both, package)
+        yield both
+
+
+@pytest.fixture(scope="session")
+def ipsec_sites(sites):
+    """The same two after ipsec.md."""
+    follow_ipsec(sites)
+    return sites
+
+
+@contextlib.contextmanager
+def booted(request):
     # Not pytest's folder, whose path can be too long for a socket.
     with tempfile.TemporaryDirectory(prefix="muckle-guests.") as folder:
         alice, bob = running[:] = [Guest(Path(folder, name)) for name in ("alice", "bob")]

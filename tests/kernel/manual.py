@@ -8,11 +8,14 @@ from guest import at_each, wait_until
 
 # The pages show alice's side. bob swaps each of these pairs.
 PAIRS = [("https://192.0.2.1:7404", "https://192.0.2.1:7405"), ("alice-bob", "alice-bob"), ("alice", "bob"),
-         ("192.0.2.1", "192.0.2.2"), ("10.9.0.1", "10.9.0.2"), ("10.1.0.", "10.2.0.")]
+         ("192.0.2.1", "192.0.2.2"), ("10.9.0.1", "10.9.0.2"), ("10.1.0.", "10.2.0."),
+         ("fd00:9::1", "fd00:9::2"), ("fd00:1::", "fd00:2::"), ("2001:db8::1", "2001:db8::2")]
 SWAPS = dict(PAIRS + [pair[::-1] for pair in PAIRS])
 # The one step that is not in the manual: on a busy machine, emulation misses the default deadlines.
 BE_PATIENT = (r"sed -i -e '/^.node.$/a handshake_timeout = 2m\ncommand_timeout = 2m' -e '/^.kme.$/a timeout = 1m' "
               "/etc/muckle/muckle.conf")
+# With this route, a ping that IPsec does not catch goes out in the clear.
+PING_IPSEC = "ip route replace 10.2.0.0/16 via 192.0.2.2; ping -c 1 -W 5 -I 10.1.0.1 10.2.0.1"
 
 
 def for_site(guest, text):
@@ -76,6 +79,23 @@ def follow_two_sites(guests, package):
     at_each(guests, lambda guest: guest.wait_for(page.block(guest, "muckle status")))
 
 
+def follow_ipsec(guests):
+    page = Page.installed(guests[0], "ipsec.md")
+
+    def prepare(guest):
+        secret = 'secrets {\n ike {\n secret = "the site\'s own pre-shared key"\n }\n}\n'
+        guest.write("/etc/swanctl/swanctl.conf", page.block(guest, "connections {") + "\n" + secret)
+        guest.write("/etc/systemd/network/lan.network",
+                    for_site(guest, "[Match]\nName=lo\n[Network]\nKeepConfiguration=yes\nAddress=10.1.0.1/32\n"))
+        guest.run("networkctl reload; systemctl enable strongswan")
+        guest.run(page.block(guest, "groupadd"))
+        guest.run(page.block(guest, "ipsec_connection"))
+        guest.run(page.block(guest, "systemctl restart").splitlines()[0])
+    at_each(guests, prepare)
+    at_each(guests, wait_until_up)
+    guests[0].wait_for(PING_IPSEC)
+
+
 def fingerprint_in(text):
     return re.search(r"fingerprint is (\S+)", text)[1]
 
@@ -105,6 +125,12 @@ def wait_for_new_key(guests):
     wait_until(lambda: before != wireguard_key(alice) == wireguard_key(bob), lambda: "a new key at both ends", pause=2)
 
 
+def set_for_peer(guest, **settings):
+    """In place of what the section has, and with a reload. None gives a setting its default again."""
+    file = f"/etc/muckle/peers/{guest.other.name}.conf"
+    guest.run("".join(f"sed -i '/^{name} *=/d' {file}\n" + (f"echo '{name} = {value}' >>{file}\n" if value else "")
+                      for name, value in settings.items()) + "systemctl reload muckle")
+
+
 def rekey_often(guest):
-    guest.run(f"printf 'rekey = 20s\\nmax_key_age = 1h\\n' >>/etc/muckle/peers/{guest.other.name}.conf\n"
-              "systemctl reload muckle")
+    set_for_peer(guest, rekey="10s", max_key_age="1h")

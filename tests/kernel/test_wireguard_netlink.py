@@ -6,25 +6,18 @@ import os
 import pytest
 
 from guest import at_each, wait_until
-from manual import follow_two_sites, peer_status, wait_for_tunnel, wireguard_key
+from manual import peer_status, set_for_peer, wait_for_tunnel, wireguard_key
 
 HUB_PEERS = 1000
 HUB = "-c hub/alice/muckle.conf"
 
 
-def set_for_peer(guest, lines):
-    guest.run(f"echo '{lines}' >>/etc/muckle/peers/{guest.other.name}.conf")
-
-
-@pytest.fixture(scope="module")
-def sites(guests, package):
-    follow_two_sites(guests, package)
-    for guest in guests:
+@pytest.fixture(scope="module", autouse=True)
+def keys_that_only_the_tests_change(sites):
+    for guest in sites:
         guest.public = guest.run("wg show wg0 public-key")
-        # So that only the tests change the key.
-        set_for_peer(guest, "rekey = 2h\nmax_key_age = 4h")
-        guest.run("systemctl reload muckle")
-    return guests
+        set_for_peer(guest, rekey="2h", max_key_age="4h")
+    wait_for_tunnel(sites)
 
 
 def wait_for_peer(guest, condition):
@@ -78,7 +71,7 @@ def test_ending_a_session_keeps_the_settings_of_the_peer(sites):
     prefixes = [f"10.100.{i >> 8}.{i & 255}/32" if i % 3 else f"fd00:{i:x}::/48" for i in range(1, 9001)]
     alice.write("more.conf", f"[Peer]\nPublicKey = {bob.public}\nPersistentKeepalive = 21\n"
                 + "".join(f"AllowedIPs = {prefix}\n" for prefix in ["10.9.0.2/32", *prefixes]))
-    set_for_peer(alice, "wireguard_end_session = yes")
+    set_for_peer(alice, wireguard_end_session="yes")
     alice.run("wg addconf wg0 more.conf && systemctl reload muckle")
     wait_for_tunnel(sites)
 
