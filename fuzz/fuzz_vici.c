@@ -1,8 +1,8 @@
 /* The stream that charon sends. Each answer in it ends the next of the requests that change the view. */
 #include <stdlib.h>
 
-#include "keeper/outputs/ipsec_view.h"
-#include "keeper/outputs/vici.h"
+#include "keeper/outputs/ipsec/view.h"
+#include "keeper/outputs/ipsec/vici.h"
 
 static void answer(struct muckle_ipsec_view *view, unsigned number, struct muckle_bytes message)
 {

@@ -1,9 +1,9 @@
 /* A connection to charon's VICI socket, on the loop. It carries one request at a time, and events at any time. */
-#ifndef MUCKLE_KEEPER_OUTPUTS_VICI_H
-#define MUCKLE_KEEPER_OUTPUTS_VICI_H
+#ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_VICI_H
+#define MUCKLE_KEEPER_OUTPUTS_IPSEC_VICI_H
 
 #include "io/socket.h"
-#include "keeper/outputs/vici_message.h"
+#include "keeper/outputs/ipsec/vici_message.h"
 
 /* Starts as { 0 }. */
 struct muckle_vici {

@@ -1,4 +1,4 @@
-#include "keeper/outputs/vici.h"
+#include "keeper/outputs/ipsec/vici.h"
 
 #include <errno.h>
 #include <stdio.h>

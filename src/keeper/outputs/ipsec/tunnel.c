@@ -1,4 +1,4 @@
-#include "keeper/outputs/ipsec_tunnel.h"
+#include "keeper/outputs/ipsec/tunnel.h"
 
 #define TURN_MS 1500 /* for the end whose turn it is, before the other one tries */
 #define PUSH_EVERY_MS 3000

@@ -5,7 +5,7 @@
 #ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_VIEW_H
 #define MUCKLE_KEEPER_OUTPUTS_IPSEC_VIEW_H
 
-#include "keeper/outputs/vici_message.h"
+#include "keeper/outputs/ipsec/vici_message.h"
 
 #define MUCKLE_IPSEC_TEXT_MAX 255 /* of a name or an identity */
 #define MUCKLE_IPSEC_CHILDREN_MAX 64

@@ -1,8 +1,8 @@
 /* The post-quantum pre-shared key (PPK, RFC 8784) of a connection of strongSwan's. */
 #include <stdlib.h>
 
-#include "keeper/outputs/ipsec_conf.h"
-#include "keeper/outputs/ipsec_tunnel.h"
+#include "keeper/outputs/ipsec/conf.h"
+#include "keeper/outputs/ipsec/tunnel.h"
 #include "util/log.h"
 
 #define STEP_LOOK_MS 100   /* between looks while a step waits for charon's work */

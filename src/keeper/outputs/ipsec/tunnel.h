@@ -2,7 +2,7 @@
 #ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_TUNNEL_H
 #define MUCKLE_KEEPER_OUTPUTS_IPSEC_TUNNEL_H
 
-#include "keeper/outputs/ipsec_charon.h"
+#include "keeper/outputs/ipsec/charon.h"
 
 /* One attempt to bring the tunnel onto the key. Starts as { 0 } but for `began`. */
 struct muckle_ipsec_move {

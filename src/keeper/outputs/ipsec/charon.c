@@ -1,4 +1,4 @@
-#include "keeper/outputs/ipsec_charon.h"
+#include "keeper/outputs/ipsec/charon.h"
 
 #include <inttypes.h>
 #include <stdio.h>

@@ -2,9 +2,9 @@
 #ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_CHARON_H
 #define MUCKLE_KEEPER_OUTPUTS_IPSEC_CHARON_H
 
-#include "keeper/outputs/ipsec_view.h"
+#include "keeper/outputs/ipsec/view.h"
 #include "keeper/outputs/output.h"
-#include "keeper/outputs/vici.h"
+#include "keeper/outputs/ipsec/vici.h"
 
 #define MUCKLE_CHARON_SILENT "charon does not answer; see its log"
 

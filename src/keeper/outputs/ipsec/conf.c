@@ -1,4 +1,4 @@
-#include "keeper/outputs/ipsec_conf.h"
+#include "keeper/outputs/ipsec/conf.h"
 
 #include <glob.h>
 #include <stdio.h>

@@ -1,4 +1,4 @@
-#include "keeper/outputs/ipsec_view.h"
+#include "keeper/outputs/ipsec/view.h"
 
 #include "base/text.h"
 

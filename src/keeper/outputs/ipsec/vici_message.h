@@ -1,6 +1,6 @@
 /* The packets and messages of VICI, the control protocol of strongSwan's charon. */
-#ifndef MUCKLE_KEEPER_OUTPUTS_VICI_MESSAGE_H
-#define MUCKLE_KEEPER_OUTPUTS_VICI_MESSAGE_H
+#ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_VICI_MESSAGE_H
+#define MUCKLE_KEEPER_OUTPUTS_IPSEC_VICI_MESSAGE_H
 
 #include "crypto/buffer.h"
 

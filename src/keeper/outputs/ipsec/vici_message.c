@@ -1,4 +1,4 @@
-#include "keeper/outputs/vici_message.h"
+#include "keeper/outputs/ipsec/vici_message.h"
 
 enum {
     SECTION_END = 2,
