@@ -15,6 +15,7 @@
 /* What reading an output back has shown. */
 enum muckle_reading {
     MUCKLE_AS_LEFT,    /* it holds what we last put there */
+    MUCKLE_IMPAIRED,   /* it does, and uses it, but a part of its traffic has no way. The row repairs that itself */
     MUCKLE_CHANGED,    /* it holds something else, or nothing: putting ours back will repair it */
     MUCKLE_ABSENT,     /* the place itself is gone, so it holds no key and can take none */
     MUCKLE_UNREADABLE, /* it should be readable, but has failed or is late */
@@ -102,7 +103,8 @@ struct muckle_output {
     muckle_error err;
 
     enum muckle_reading reading;
-    char seen[240]; /* the reading in words, unless it is MUCKLE_AS_LEFT */
+    char seen[240];       /* the reading in words. With MUCKLE_AS_LEFT it is empty, or a remark for status */
+    const char *mismatch; /* optional: `bind` sets it, to say more than the row's */
     uint64_t lapses;
     bool worn; /* a row sets it to ask for a new stage before its time */
 
