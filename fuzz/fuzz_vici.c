@@ -1,8 +1,8 @@
 /* The stream that charon sends. Each answer in it ends the next of the requests that change the view. */
 #include <stdlib.h>
 
-#include "keeper/outputs/ipsec/view.h"
 #include "keeper/outputs/ipsec/vici.h"
+#include "keeper/outputs/ipsec/view.h"
 
 static void answer(struct muckle_ipsec_view *view, unsigned number, struct muckle_bytes message)
 {
@@ -11,7 +11,7 @@ static void answer(struct muckle_ipsec_view *view, unsigned number, struct muckl
             muckle_ipsec_loading(view, &view->connection.names, false);
         muckle_ipsec_listing(view);
     } else if (number % 3 == 1) {
-        muckle_ipsec_listed(view);
+        muckle_ipsec_listed(view, number % 2 == 1);
         muckle_ipsec_asking(view);
     } else {
         muckle_ipsec_answered(view, muckle_vici_lists(message, "keys", "muckle-site"));
@@ -49,7 +49,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
     }
     if (muckle_ipsec_judge(&view, "site", &err) != MUCKLE_OK && strpbrk(err.text, "\r\n\033") != NULL)
         abort();
-    muckle_ipsec_forget_connection(&view);
+    muckle_ipsec_view_free(&view);
     muckle_buffer_free(&vici.in);
     return 0;
 }

@@ -52,6 +52,10 @@ class Charon:
         self.sas, self.numbers = {}, itertools.count(1)
         self.delay, self.garbage, self.calls = 0, None, 0
         self.before = {}  # by request: a function that runs first, and may give the answer
+        self.idle = threading.Event()  # clear it, and an IKE SA of some other connection is being worked on
+        self.idle.set()
+        self.waiting = self.most_waiting = 0  # requests that wait for that
+        self.hidden = set()  # the SAs that are being worked on, which `noblock` leaves out
 
     def start(self):
         self.path.unlink(missing_ok=True)
@@ -63,6 +67,7 @@ class Charon:
 
     def stop(self):
         """As a crash: the other end keeps its SAs."""
+        self.idle.set()
         with LOCK:
             for each in filter(None, [self.listener, *self.clients]):
                 each.shutdown(socket.SHUT_RDWR)
@@ -87,6 +92,7 @@ class Charon:
                     began = time.monotonic()
                     while time.monotonic() < began + self.delay and self.listener:
                         time.sleep(0.01)
+                    self.wait_for_sas(packet)
                     with LOCK:
                         client.sendall(self.garbage or self.answer(packet))
         except OSError:
@@ -94,6 +100,15 @@ class Charon:
         with LOCK:
             self.clients.remove(client)
             client.close()
+
+    def wait_for_sas(self, packet):
+        name = packet[2:2 + packet[1]]
+        if name in (b"list-sas", b"terminate", b"rekey", b"initiate") and b"noblock" not in packet:
+            with LOCK:
+                self.waiting += not self.idle.is_set()
+                self.most_waiting = max(self.most_waiting, self.waiting)
+            self.idle.wait()
+            self.waiting = 0
 
     def answer(self, packet):
         if packet[0] == REGISTER:
@@ -112,7 +127,7 @@ class Charon:
                 pass
 
     def key(self):
-        return next(iter(self.keys.values()), None)
+        return self.keys.get(b"muckle-site")
 
     def add(self, spi=None, **fields):
         """An SA, of which no event tells."""
@@ -154,13 +169,16 @@ class Charon:
                         if request.get("ike", name.encode()) == name.encode())
 
     def list_sas(self, request):
-        return b"".join(event("list-sa", {"site": sa}) for sa in self.sas.values())
+        hidden = self.hidden if "noblock" in request else ()
+        return b"".join(event("list-sa", {"site": sa}) for number, sa in self.sas.items()
+                        if request.get("ike", b"site") == b"site" and number not in hidden)
 
     def get_shared(self, request):
         return {"keys": list(self.keys)}
 
     def load_shared(self, request):
-        assert (request["type"], request["owners"].decode()) == (b"PPK", self.site["ppk_id"])
+        connection = self.connections[request["id"].decode().removeprefix("muckle-")]
+        assert (request["type"], request["owners"].decode()) == (b"PPK", connection["ppk_id"])
         self.keys[request["id"]] = request["data"]
         self.loaded.append(request["data"])
 
@@ -177,7 +195,7 @@ class Charon:
 
     def terminate(self, request):
         for sa in list(self.sas.values()):
-            if int(request.get("ike-id", sa["uniqueid"])) == sa["uniqueid"]:
+            if request.get("ike") == b"site" or int(request.get("ike-id", 0)) == sa["uniqueid"]:
                 self.end(sa["initiator-spi"])
 
 

@@ -51,6 +51,7 @@ def test_the_live_check_names_what_is_wrong_with_a_connection(lab, west):
     ("charon", "5.9.8", {
         "charon {\n # make_before_break = yes\n plugins { make_before_break = yes }\n}": True,
         "charon-systemd { make_before_break = yes }": True,
+        "usual { make_before_break = yes }\ncharon : none, usual { }": False,
         "charon : defaults {\n text = \"}\"\n make_before_break=Yes # why\r\n}": False,
         "charon { make_before_break = no }\ninclude conf.d/*.conf\ninclude /nowhere/*": False,
     }),
@@ -71,3 +72,18 @@ def test_the_live_check_names_a_charon_that_breaks_before_it_makes(lab, west, sp
         assert ("charon breaks before it makes" in live_check(lab)) == breaks, text
     conf.write_text("include strongswan.conf")
     assert "cannot tell whether charon makes before it breaks" in live_check(lab)
+
+
+def test_the_live_check_names_an_updown_hook_that_does_not_count(lab, west, monkeypatch):
+    monkeypatch.setenv("SWANCTL_DIR", str(lab.dir))
+    site = "connections { site { children { net { updown = %s } } } }"
+    for text, named in {
+        site % "/etc/open-firewall": True,
+        site % "/usr/local/sbin/updown-count /etc/open-firewall": False,
+        site % "/usr/lib/ipsec/_updown iptables": False,
+        site.replace("site", "other") % "/etc/open-firewall": False,
+        "usual { children { net : hooked {} } }\nhooked { updown = /etc/open-firewall }\n"
+        "connections { site : usual, connections.site { } }": True,
+    }.items():
+        (lab.dir / "swanctl.conf").write_text(text)
+        assert ("the child 'net' has the updown hook '/etc/open-firewall'" in live_check(lab)) == named, text

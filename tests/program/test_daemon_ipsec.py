@@ -155,8 +155,9 @@ def test_an_old_sa_that_lingers_is_ended_however_often_the_key_changes(lab, char
 def test_two_ends_that_disagree_say_so(lab, charons, change):
     west, east = charons
     east.site.update(change)
-    for daemon in [start_daemon(lab, config) for config in (lab.bob, lab.alice)]:
-        daemon.wait_for_log("the two ends name different IKE identities or a different ppk_id")
+    for charon, daemon in [(east, start_daemon(lab, lab.bob)), (west, start_daemon(lab, lab.alice))]:
+        names = charon.site["local-1"]["id"], charon.site["remote-1"]["id"], charon.site["ppk_id"]
+        daemon.wait_for_log("the two ends name different .*'{}'.*'{}'.*'{}'".format(*map(str.lower, names)))
     assert not set(west.loaded) & set(east.loaded)
     assert wait_for_peer(lab.alice, state="down")["key_age"] is None
 
@@ -186,6 +187,66 @@ def test_a_charon_that_stalls_holds_up_nothing_else(lab, charons):
     common_key(key_files(lab), unlike=[key])
     west.delay = 0
     wait_for_peer(lab.alice, state="up")
+
+
+def test_a_charon_that_is_busy_with_another_tunnel_lends_one_thread_and_no_peer_goes_down(lab, charons):
+    west, _ = charons
+    be_impatient(lab)
+    configure_both(lab, rekey="300ms")
+    for number in range(17):
+        west.connections[f"spoke{number}"] = {**west.site, "ppk_id": f"spoke{number}.muckle"}
+        with lab.alice.open("a") as config:
+            config.write(f"[peer spoke{number}]\nipsec_connection = spoke{number}\nipsec_socket = {west.path}\n")
+    alice, _ = start_daemons(lab)
+    with LOCK:
+        west.idle.clear()
+        west.keys = {b"muckle-site": west.key()}  # which gives each spoke a reason to end its SAs
+        west.requests.clear()
+    wait_until(lambda: west.requests.count("version") > 6, "questions to a charon that is busy for over 3 s")
+    assert west.most_waiting == 1 and peer(lab.alice, "bob")["state"] == "up"
+    west.idle.set()
+    wait_for_stages(lab.alice, 2)
+    assert peer(lab.alice, "bob")["failures"] == 0 and "bob: IPsec" not in alice.log()
+
+
+def test_an_sa_that_a_listing_leaves_out_is_not_taken_for_gone_or_for_new(lab, charons):
+    west, east = charons
+    configure_both(lab, rekey="300ms")
+    alice, _ = start_daemons(lab)
+    west.hidden = range(10000)
+    slow = []
+
+    def begin():
+        """It has taken the key before this one, and is done only after the load."""
+        slow.append(west.add(state="CONNECTING"))
+        west.before = {"list-sas": finish}
+
+    def finish():
+        west.before = {}
+        west.come_up(slow[0])
+
+    west.before["load-shared"] = begin
+    wait_until(lambda: slow and slow[0]["uniqueid"] not in west.sas, "the end of the SA with the older key")
+    wait_for_stages(lab.alice, 2)
+    assert "lapse" not in alice.log() and peer(lab.alice)["failures"] == 0
+
+
+def test_status_names_a_child_that_is_missing_or_gets_no_answers(lab, charons):
+    west, _ = charons
+    alice, _ = start_daemons(lab)
+    with LOCK:
+        (sa,) = west.sas.values()
+        west.site["children"]["lab"] = {"mode": "TUNNEL"}
+        west.before["initiate"] = lambda: {"success": "yes"}
+        west.requests.clear()
+    assert wait_for_peer(lab.alice, state="down", reason="no CHILD SA for lab")["key_age"] is not None
+    wait_until(lambda: "initiate" in west.requests)
+    with LOCK:
+        sa["child-sas"]["lab-2"] = {"name": "lab", "state": "INSTALLED", "use-out": 0, "use-in": 7}
+        sa["child-sas"]["net-1"].update({"use-out": 0, "use-in": 0})
+    alice.wait_for_log("IPsec: lab sends and gets nothing")
+    assert any("lab sends and gets nothing" in (each["note"] or "") for each in peer(lab.alice)["outputs"])
+    assert peer(lab.alice)["state"] == "up" and "lapse" not in alice.log()
 
 
 def test_a_charon_too_slow_for_a_whole_step_still_ends_the_tunnel(lab, charons):

@@ -80,6 +80,12 @@ static bool must_load(const struct muckle_charon *charon)
     return charon->loads && charon->looks_thoroughly;
 }
 
+static bool ask_before_load(struct muckle_charon *charon, struct muckle_buffer *message)
+{
+    (void)message;
+    return must_load(charon) && charon->output->keyed && charon->view.holds_key && !muckle_charon_holds_key(charon);
+}
+
 static bool ask_load(struct muckle_charon *charon, struct muckle_buffer *message)
 {
     const struct muckle_output *output = charon->output;
@@ -138,14 +144,17 @@ static bool ask_end(struct muckle_charon *charon, struct muckle_buffer *message)
 static bool ask_sas(struct muckle_charon *charon, struct muckle_buffer *message)
 {
     muckle_ipsec_listing(&charon->view);
-    muckle_vici_put_text(message, "ike", connection_of(charon));
+    if (charon->lists != MUCKLE_LIST_OTHERS)
+        muckle_vici_put_text(message, "ike", connection_of(charon));
+    if (charon->lists == MUCKLE_LIST_IDLE)
+        muckle_vici_put_text(message, "noblock", "yes");
     return true;
 }
 
 static muckle_result hear_sas(struct muckle_charon *charon, struct muckle_bytes answer)
 {
     (void)answer;
-    muckle_ipsec_listed(&charon->view);
+    muckle_ipsec_listed(&charon->view, charon->lists != MUCKLE_LIST_IDLE);
     return MUCKLE_OK;
 }
 
@@ -161,6 +170,7 @@ static const struct request {
     bool is_event;
     bool (*ask)(struct muckle_charon *, struct muckle_buffer *message); /* false skips it */
     muckle_result (*hear)(struct muckle_charon *, struct muckle_bytes answer);
+    enum muckle_ipsec_lock lock;
 } series[] = {
     { "ike-updown", .is_event = true },
     { "ike-rekey", .is_event = true },
@@ -170,12 +180,32 @@ static const struct request {
 #define ONCE 5 /* for each connection: the rows above */
     { "list-conns", .ask = ask_connection },
     { "list-conns", .ask = ask_rivals },
-    { "load-shared", .ask = ask_load, .hear = hear_success },
-    { "unload-shared", .ask = ask_unload, .hear = hear_success },
-    { "terminate", .ask = ask_end },
-    { "list-sas", .ask = ask_sas, .hear = hear_sas },
+    { "get-shared", .ask = ask_before_load, .hear = hear_keys },
+    { "load-shared", .ask = ask_load, .hear = hear_success, .lock = MUCKLE_LOCK_KEYS },
+    { "unload-shared", .ask = ask_unload, .hear = hear_success, .lock = MUCKLE_LOCK_KEYS },
+    { "terminate", .ask = ask_end, .lock = MUCKLE_LOCK_SAS },
+    { "list-sas", .ask = ask_sas, .hear = hear_sas, .lock = MUCKLE_LOCK_SAS },
     { "get-shared", .hear = hear_keys },
 };
+
+static enum muckle_ipsec_lock next_lock(const struct muckle_charon *charon)
+{
+    enum muckle_ipsec_lock lock = charon->looking ? series[charon->request].lock : MUCKLE_LOCK_SAS;
+    bool changes_key = must_load(charon) && !(may_load(charon) && muckle_charon_holds_key(charon));
+
+    if (lock == MUCKLE_LOCK_KEYS ? changes_key : !charon->looking || charon->lists != MUCKLE_LIST_IDLE)
+        return lock;
+    return MUCKLE_LOCK_NONE;
+}
+
+/* A turn at the SAs lasts through the orders that follow the look, so that they go by what is still true. */
+static bool take_turn(struct muckle_charon *charon)
+{
+    if (!muckle_listed(&charon->turn.pass.link))
+        charon->asked_at = muckle_output_now(charon->output);
+    charon->lock = next_lock(charon);
+    return muckle_ipsec_queue_enter(&charon->turn, charon->lock, !charon->output->keyed);
+}
 
 static void ask_next(struct muckle_charon *charon)
 {
@@ -211,7 +241,10 @@ static void begin_look(struct muckle_charon *charon)
     charon->begun++;
     charon->looking = true;
     charon->looks_thoroughly = charon->thorough;
+    charon->lists = charon->to_list == MUCKLE_LIST_IDLE && charon->view.dating ? MUCKLE_LIST_COMPLETE : charon->to_list;
     charon->thorough = charon->stirred = false;
+    charon->to_list = MUCKLE_LIST_IDLE;
+    charon->asked_at = muckle_output_now(charon->output);
     charon->look_at = muckle_output_now(charon->output) + LOOK_EVERY_MS;
     charon->request = charon->vici.socket != NULL ? ONCE : 0;
 }
@@ -245,10 +278,58 @@ static muckle_result hear(struct muckle_charon *charon, const struct muckle_vici
     return request->hear != NULL ? request->hear(charon, packet->message) : MUCKLE_OK;
 }
 
+static bool waits_for_lock(const struct muckle_charon *charon)
+{
+    return charon->lock != MUCKLE_LOCK_NONE && (charon->vici.asked != NULL || muckle_listed(&charon->turn.pass.link));
+}
+
+static uint64_t silent_since(const struct muckle_charon *charon)
+{
+    return waits_for_lock(charon) && charon->alive_at > charon->asked_at ? charon->alive_at : charon->asked_at;
+}
+
+/* With no request on its way. True if there is more to do at once. */
+static bool go_on(struct muckle_charon *charon)
+{
+    bool waits = muckle_listed(&charon->turn.pass.link);
+
+    /* A key need not wait behind a listing. */
+    if (charon->looking && waits && charon->lock == MUCKLE_LOCK_SAS && charon->loads && charon->look_at == 0) {
+        muckle_gate_leave(&charon->turn.pass);
+        charon->looking = false;
+    }
+    if (!charon->looking && charon->orders.len == 0) {
+        muckle_gate_leave(&charon->turn.pass);
+        if (charon->stirred || muckle_alarm_due(charon->output->alarm, charon->look_at))
+            begin_look(charon);
+        return charon->looking;
+    }
+    if (!take_turn(charon))
+        return false;
+    if (charon->looking)
+        ask_next(charon);
+    else
+        give_order(charon);
+    return true;
+}
+
+/* Hanging up would not free the thread of a request that waits, so only a charon that ignores the probe is left. */
+static muckle_result watch(struct muckle_charon *charon)
+{
+    struct muckle_alarm *alarm = charon->output->alarm;
+
+    if (waits_for_lock(charon) && muckle_alarm_due(alarm, charon->asked_at + MUCKLE_IPSEC_PROBE_EVERY_MS)) {
+        charon->alive_at = muckle_ipsec_queue_probe(&charon->turn);
+        muckle_alarm_by(alarm, muckle_output_now(charon->output) + MUCKLE_IPSEC_PROBE_EVERY_MS / 2);
+    }
+    if (charon->vici.asked != NULL && muckle_alarm_due(alarm, silent_since(charon) + GIVE_UP_MS))
+        return muckle_fail(&charon->trouble, MUCKLE_ERR_TIMEOUT, MUCKLE_CHARON_SILENT);
+    return MUCKLE_OK;
+}
+
 /* MUCKLE_OK at the end of a look. */
 static muckle_result talk(struct muckle_charon *charon)
 {
-    struct muckle_alarm *alarm = charon->output->alarm;
     struct muckle_vici_packet packet;
 
     while (!charon->looking || charon->request < MUCKLE_COUNT(series)) {
@@ -256,26 +337,24 @@ static muckle_result talk(struct muckle_charon *charon)
             return muckle_explain(&charon->trouble, MUCKLE_ERR_MEMORY);
         if (charon->looking && charon->vici.socket == NULL)
             MUCKLE_TRY(call(charon));
-        if (charon->vici.asked == NULL) {
-            charon->asked_at = muckle_output_now(charon->output);
-            if (!charon->looking && charon->orders.len > 0) {
-                give_order(charon);
-            } else if (charon->looking) {
-                ask_next(charon);
-                continue;
-            } else if (charon->stirred || muckle_alarm_due(alarm, charon->look_at)) {
-                begin_look(charon);
-                continue;
-            }
-        }
+        if (charon->vici.asked == NULL && go_on(charon))
+            continue;
         if (charon->vici.socket == NULL)
             return MUCKLE_ERR_BUSY;
-        if (charon->vici.asked != NULL && muckle_alarm_due(alarm, charon->asked_at + GIVE_UP_MS))
-            return muckle_fail(&charon->trouble, MUCKLE_ERR_TIMEOUT, MUCKLE_CHARON_SILENT);
+        MUCKLE_TRY(watch(charon));
         MUCKLE_TRY(muckle_vici_hear(&charon->vici, &packet, &charon->trouble));
         MUCKLE_TRY(hear(charon, &packet));
     }
     return MUCKLE_OK;
+}
+
+static void hang_up(struct muckle_charon *charon)
+{
+    muckle_vici_close(&charon->vici);
+    muckle_gate_leave(&charon->turn.pass);
+    muckle_buffer_free(&charon->orders);
+    muckle_ipsec_view_free(&charon->view);
+    muckle_ipsec_answered(&charon->view, false);
 }
 
 bool muckle_charon_run(struct muckle_charon *charon)
@@ -285,7 +364,7 @@ bool muckle_charon_run(struct muckle_charon *charon)
     if (result == MUCKLE_ERR_BUSY)
         return false;
     if (result != MUCKLE_OK) {
-        muckle_charon_close(charon);
+        hang_up(charon);
         charon->look_at = muckle_output_now(charon->output) + RETRY_MS;
         charon->stirred = false;
     }
@@ -296,18 +375,31 @@ bool muckle_charon_run(struct muckle_charon *charon)
     return true;
 }
 
+bool muckle_charon_open(struct muckle_charon *charon, struct muckle_output *output,
+                        const struct muckle_ipsec_names *names)
+{
+    *charon = (struct muckle_charon){ .output = output, .names = names };
+    return muckle_ipsec_queue_join(&charon->turn, output);
+}
+
 void muckle_charon_close(struct muckle_charon *charon)
 {
-    muckle_vici_close(&charon->vici);
-    muckle_buffer_free(&charon->orders);
-    muckle_ipsec_forget_connection(&charon->view);
-    muckle_ipsec_answered(&charon->view, false);
+    hang_up(charon);
+    muckle_ipsec_queue_leave(&charon->turn);
 }
 
 bool muckle_charon_is_late(const struct muckle_charon *charon)
 {
-    return charon->vici.asked != NULL &&
-           muckle_alarm_due(charon->output->alarm, charon->asked_at + MUCKLE_READ_PATIENCE_MS);
+    struct muckle_alarm *alarm = charon->output->alarm;
+
+    return (charon->vici.asked != NULL || waits_for_lock(charon)) &&
+           (muckle_alarm_due(alarm, silent_since(charon) + MUCKLE_READ_PATIENCE_MS) ||
+            muckle_alarm_due(alarm, charon->asked_at + MUCKLE_CHARON_PATIENCE_MS));
+}
+
+bool muckle_charon_is_held_up(const struct muckle_charon *charon)
+{
+    return silent_since(charon) > charon->asked_at && !muckle_charon_is_late(charon);
 }
 
 static void order(struct muckle_charon *charon, enum order what, const struct muckle_ipsec_sa *sa,

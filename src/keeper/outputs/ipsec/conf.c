@@ -2,6 +2,7 @@
 
 #include <glob.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -12,21 +13,15 @@
 #define FILE_MAX ((size_t)1 << 20)
 #define FILES_MAX 1000
 #define INCLUDE_DEPTH_MAX 10
+#define REFERENCES_MAX 100 /* that one look-up follows */
+#define NAME_LEN_MAX 1024
 #define BLANKS " \t\r"
 
-enum scope {
-    ELSEWHERE,
-    COMMON, /* charon { }, on which charon-systemd falls back */
-    OWN,
-    SCOPES
-};
-
 struct search {
-    const char *daemon;
+    struct muckle_swan_conf *conf;
     char root[32]; /* charon's own view of the files */
-    unsigned files, sections;
-    enum scope scope; /* of the outermost open section */
-    bool found[SCOPES], values[SCOPES];
+    unsigned files;
+    char section[NAME_LEN_MAX]; /* the names of those that are open, each with a dot behind it */
 };
 
 static muckle_result include(struct search *s, const char *pattern, unsigned depth, muckle_error *err);
@@ -44,23 +39,47 @@ static struct muckle_bytes take(const char **text, const char *until)
     return word;
 }
 
-static void set(struct search *s, struct muckle_bytes name, struct muckle_bytes value)
+static muckle_result add(struct search *s, struct muckle_bytes name, struct muckle_bytes value, bool refers,
+                         muckle_error *err)
 {
-    static const char *const truths[] = { "yes", "true", "enabled", "1" };
+    struct muckle_swan_conf *conf = s->conf;
+    struct muckle_swan_line *lines = muckle_arena_extend(&conf->arena, conf->lines, conf->count, sizeof *lines);
+    char whole[NAME_LEN_MAX + 256];
 
-    if (s->sections != 1 || !muckle_same_name(name, "make_before_break"))
-        return;
-    s->found[s->scope] = value.len > 0;
-    s->values[s->scope] = false;
-    for (size_t i = 0; i < MUCKLE_COUNT(truths); i++)
-        s->values[s->scope] |= muckle_same_name(value, truths[i]);
+    snprintf(whole, sizeof whole, "%s%.*s", s->section, (int)name.len, (const char *)name.data);
+    struct muckle_swan_line line = { muckle_arena_text(&conf->arena, muckle_text(whole)),
+                                     muckle_arena_text(&conf->arena, value), refers };
+    if (lines == NULL || line.name == NULL || line.value == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    lines[conf->count++] = line;
+    conf->lines = lines;
+    return MUCKLE_OK;
+}
+
+static muckle_result open_section(struct search *s, struct muckle_bytes name, const char *path, muckle_error *err)
+{
+    size_t len = strlen(s->section);
+
+    if (len + name.len + 1 >= sizeof s->section)
+        return muckle_fail(err, MUCKLE_ERR_LIMIT, "%s: the sections are nested too deeply", path);
+    snprintf(s->section + len, sizeof s->section - len, "%.*s.", (int)name.len, (const char *)name.data);
+    return MUCKLE_OK;
+}
+
+static void close_section(struct search *s)
+{
+    size_t len = strlen(s->section);
+
+    for (len -= len > 0; len > 0 && s->section[len - 1] != '.';)
+        len--;
+    s->section[len] = '\0';
 }
 
 /* NOLINTNEXTLINE(misc-no-recursion): to INCLUDE_DEPTH_MAX */
 static muckle_result read_conf(struct search *s, const char *path, unsigned depth, muckle_error *err)
 {
     MUCKLE_BUFFER content = { 0 };
-    struct muckle_bytes name = MUCKLE_NO_BYTES;
+    struct muckle_bytes name = muckle_text("");
     char pattern[PATH_MAX];
 
     if (depth > INCLUDE_DEPTH_MAX || ++s->files > FILES_MAX)
@@ -68,16 +87,18 @@ static muckle_result read_conf(struct search *s, const char *path, unsigned dept
     MUCKLE_TRY(muckle_file_read(&content, "strongSwan's configuration", path, FILE_MAX, 0, err));
     for (const char *text = (const char *)content.data; *(text += strspn(text, BLANKS "\n")) != '\0';) {
         char sign = *text;
-        text += strchr("#{}=:", sign) != NULL;
-        if (sign == '#' || sign == ':') {
-            text += strcspn(text, sign == '#' ? "\n" : "{");
-        } else if (sign == '{' && s->sections++ == 0) {
-            s->scope = muckle_same_name(name, s->daemon) ? OWN : muckle_same_name(name, "charon") ? COMMON : ELSEWHERE;
+        text += strchr("#{}=:,", sign) != NULL;
+        if (sign == '#') {
+            text += strcspn(text, "\n");
+        } else if (sign == ':' || sign == ',') {
+            MUCKLE_TRY(add(s, name, take(&text, "#{},\n"), true, err));
+        } else if (sign == '{') {
+            MUCKLE_TRY(open_section(s, name, path, err));
         } else if (sign == '}') {
-            s->sections -= s->sections > 0;
+            close_section(s);
         } else if (sign == '=') {
-            set(s, name, take(&text, "#}\n"));
-        } else if (sign != '{' && muckle_same_name(name = take(&text, "#{}=:\n" BLANKS), "include")) {
+            MUCKLE_TRY(add(s, name, take(&text, "#}\n"), false, err));
+        } else if (muckle_same_name(name = take(&text, "#{}=:,\n" BLANKS), "include")) {
             struct muckle_bytes files = take(&text, "#}\n" BLANKS);
             bool absolute = files.len > 0 && files.data[0] == '/';
             MUCKLE_TRY(muckle_path(pattern, err, "%.*s%.*s",
@@ -102,9 +123,20 @@ static muckle_result include(struct search *s, const char *pattern, unsigned dep
     return MUCKLE_OK;
 }
 
-static muckle_result find_conf(struct search *s, int fd, char path[PATH_MAX], muckle_error *err)
+/* In an environment as /proc gives it. */
+static const char *variable(const struct muckle_buffer *environment, const char *name)
 {
-    static const char variable[] = "STRONGSWAN_CONF=";
+    for (size_t at = 0; at < environment->len;) {
+        const char *entry = (const char *)environment->data + at;
+        if (strncmp(entry, name, strlen(name)) == 0 && entry[strlen(name)] == '=')
+            return entry + strlen(name) + 1;
+        at += strlen(entry) + 1;
+    }
+    return NULL;
+}
+
+static muckle_result find_strongswan_conf(struct search *s, int fd, char path[PATH_MAX], muckle_error *err)
+{
     static const char *const usual[] = { "/etc", "/etc/strongswan", "/usr/local/etc" };
     MUCKLE_BUFFER environment = { 0 };
     struct ucred charon = { 0 };
@@ -113,12 +145,9 @@ static muckle_result find_conf(struct search *s, int fd, char path[PATH_MAX], mu
     MUCKLE_TRY(muckle_path(path, err, "/proc/%d/environ", (int)charon.pid));
     if (muckle_file_read(&environment, "charon's environment", path, FILE_MAX, 0, NULL) == MUCKLE_OK)
         snprintf(s->root, sizeof s->root, "/proc/%d/root", (int)charon.pid);
-    for (size_t at = 0; *s->root != '\0' && at < environment.len;) {
-        const char *entry = (const char *)environment.data + at, *value = entry + strcspn(entry, "=") + 1;
-        if (strncmp(entry, variable, sizeof variable - 1) == 0)
-            return muckle_path(path, err, "/proc/%d/%s%s", (int)charon.pid, *value == '/' ? "root" : "cwd/", value);
-        at += strlen(entry) + 1;
-    }
+    const char *value = *s->root != '\0' ? variable(&environment, "STRONGSWAN_CONF") : NULL;
+    if (value != NULL)
+        return muckle_path(path, err, "/proc/%d/%s%s", (int)charon.pid, *value == '/' ? "root" : "cwd/", value);
     for (size_t i = 0; i < MUCKLE_COUNT(usual); i++) {
         MUCKLE_TRY(muckle_path(path, err, "%s%s/strongswan.conf", s->root, usual[i]));
         if (muckle_path_exists(path))
@@ -127,15 +156,65 @@ static muckle_result find_conf(struct search *s, int fd, char path[PATH_MAX], mu
     return muckle_fail(err, MUCKLE_ERR_IO, "there is no /etc/strongswan.conf");
 }
 
-muckle_result muckle_ipsec_makes_before_break(bool *value, int fd, const char *daemon, muckle_error *err)
+/* swanctl reads this file, and charon never does. So it is where swanctl would look, or beside charon's own. */
+static muckle_result find_swanctl_conf(const struct search *s, char path[PATH_MAX], muckle_error *err)
 {
-    struct search s = { .daemon = daemon };
+    static const char *const beside[] = { "swanctl/swanctl.conf", "swanctl.conf" };
+    char near[PATH_MAX];
+
+    for (size_t i = 0; i < MUCKLE_COUNT(beside); i++) {
+        MUCKLE_TRY(muckle_path_beside(near, path, beside[i], err));
+        if (muckle_path_exists(near))
+            return muckle_path(path, err, "%s", near);
+    }
+    return muckle_path(path, err, "%s/etc/swanctl/swanctl.conf", s->root);
+}
+
+muckle_result muckle_swan_conf_read(struct muckle_swan_conf *conf, enum muckle_swan_file file, int fd,
+                                    muckle_error *err)
+{
+    const char *folder = getenv("SWANCTL_DIR");
+    struct search s = { .conf = conf };
     char path[PATH_MAX];
 
-    MUCKLE_TRY(find_conf(&s, fd, path, err));
-    MUCKLE_TRY(read_conf(&s, path, 0, err));
-    for (enum scope scope = COMMON; scope < SCOPES; scope++)
-        if (s.found[scope])
-            *value = s.values[scope];
-    return MUCKLE_OK;
+    if (file == MUCKLE_SWANCTL_CONF && folder != NULL) {
+        MUCKLE_TRY(muckle_path(path, err, "%s/swanctl.conf", folder));
+        return read_conf(&s, path, 0, err);
+    }
+    MUCKLE_TRY(find_strongswan_conf(&s, fd, path, err));
+    if (file == MUCKLE_SWANCTL_CONF)
+        MUCKLE_TRY(find_swanctl_conf(&s, path, err));
+    return read_conf(&s, path, 0, err);
+}
+
+/* NOLINTNEXTLINE(misc-no-recursion): to REFERENCES_MAX */
+static const char *get(const struct muckle_swan_conf *conf, const char *name, unsigned *followed)
+{
+    const char *value = NULL;
+    char other[NAME_LEN_MAX];
+
+    for (size_t i = conf->count; i-- > 0;)
+        if (!conf->lines[i].refers && strcmp(conf->lines[i].name, name) == 0)
+            return conf->lines[i].value;
+    for (size_t i = 0; i < conf->count && value == NULL; i++) {
+        const struct muckle_swan_line *line = &conf->lines[i];
+        size_t len = strlen(line->name);
+        if (!line->refers || strncmp(name, line->name, len) != 0 || name[len] != '.' || ++*followed > REFERENCES_MAX)
+            continue;
+        snprintf(other, sizeof other, "%s%s", line->value, name + len);
+        value = get(conf, other, followed);
+    }
+    return value;
+}
+
+const char *muckle_swan_conf_get(const struct muckle_swan_conf *conf, const char *name)
+{
+    const char *value = get(conf, name, &(unsigned){ 0 });
+
+    return value != NULL && *value != '\0' ? value : NULL;
+}
+
+void muckle_swan_conf_free(struct muckle_swan_conf *conf)
+{
+    muckle_arena_free(&conf->arena);
 }

@@ -1,16 +1,31 @@
-/* VICI does not show charon's settings, so `muckle check --live` reads strongswan.conf for the one that matters. */
+/* Reads strongswan.conf and swanctl.conf, whose syntax strongswan.conf(5) gives, with their includes and references. */
 #ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_CONF_H
 #define MUCKLE_KEEPER_OUTPUTS_IPSEC_CONF_H
 
-#include <stdbool.h>
-
 #include "base/error.h"
+#include "util/arena.h"
 
-/*
- * For the charon at the other end of `fd`, whose section is `daemon`. `*value` comes in as the default of its version.
- * It blocks, and fails if a file cannot be read.
- */
-MUCKLE_MUST_USE muckle_result muckle_ipsec_makes_before_break(bool *value, int fd, const char *daemon,
-                                                              muckle_error *err);
+enum muckle_swan_file {
+    MUCKLE_STRONGSWAN_CONF,
+    MUCKLE_SWANCTL_CONF,
+};
+
+/* Starts as { 0 }. */
+struct muckle_swan_conf {
+    struct muckle_arena arena;
+    struct muckle_swan_line {
+        const char *name, *value; /* the name with those of its sections, and dots between them */
+        bool refers;              /* the name is a section's, which takes what it lacks from the section `value` */
+    } * lines;
+    size_t count;
+};
+#define MUCKLE_SWAN_CONF MUCKLE_DEFER(muckle_swan_conf_free) struct muckle_swan_conf
+
+/* The file as the charon at the other end of `fd` sees it. It blocks. */
+MUCKLE_MUST_USE muckle_result muckle_swan_conf_read(struct muckle_swan_conf *conf, enum muckle_swan_file file, int fd,
+                                                    muckle_error *err);
+/* `name` is such as "charon.group". NULL if it is not set. */
+const char *muckle_swan_conf_get(const struct muckle_swan_conf *conf, const char *name);
+void muckle_swan_conf_free(struct muckle_swan_conf *conf);
 
 #endif

@@ -2,9 +2,10 @@
 
 #define TURN_MS 1500 /* for the end whose turn it is, before the other one tries */
 #define PUSH_EVERY_MS 3000
-#define DIAL_PATIENCE_MS 5000 /* just over charon's first retransmission; its later ones are too far apart */
-#define BUSY_PATIENCE_MS 6000 /* just over the time for which charon keeps a rekeyed CHILD SA */
-#define OVERLAP_MS 2000       /* for charon to end the old SA by itself */
+#define DIAL_PATIENCE_MS 5000    /* just over charon's first retransmission; its later ones are too far apart */
+#define BUSY_PATIENCE_MS 6000    /* just over the time for which charon keeps a rekeyed CHILD SA */
+#define OVERLAP_MS 2000          /* for charon to end the old SA by itself */
+#define GROWTH_PATIENCE_MS 12000 /* for the next CHILD SA: just over two retransmissions */
 #define ALL_CHILDREN UINT64_MAX
 
 const struct muckle_ipsec_sa *muckle_ipsec_carrier(const struct muckle_ipsec_view *view, enum muckle_ipsec_proof proof)
@@ -17,12 +18,32 @@ const struct muckle_ipsec_sa *muckle_ipsec_carrier(const struct muckle_ipsec_vie
     return first;
 }
 
-/* One that is still connecting may yet prove ours, or will fail, unless it may have taken the key before. */
+struct muckle_ipsec_load muckle_ipsec_load_of(const struct muckle_ipsec_view *view, bool current_only)
+{
+    struct muckle_ipsec_load load = { 0 };
+    const struct muckle_ipsec_sa *sa;
+    uint64_t heard = 0;
+
+    MUCKLE_EACH_SA (sa, view) {
+        if (sa->state != MUCKLE_SA_ESTABLISHED || sa->proof == MUCKLE_SA_UNPROVEN ||
+            (current_only && sa->proof != MUCKLE_SA_CURRENT))
+            continue;
+        load.children |= sa->children;
+        load.child_sas += sa->child_sas;
+        load.dialled |= sa->dialled;
+        load.grows |= sa->grows;
+        heard |= sa->children & ~sa->unheard;
+    }
+    load.unheard = load.children & ~heard;
+    return load;
+}
+
+/* One that is still connecting may yet prove ours, or will fail, unless it may have taken a key that is void. */
 static bool is_stray(const struct muckle_ipsec_view *view, const struct muckle_ipsec_sa *sa)
 {
     if (sa->state == MUCKLE_SA_CONNECTING)
-        return view->holds_key && sa->id <= view->fence;
-    return sa->state != MUCKLE_SA_UNLISTED && sa->proof == MUCKLE_SA_UNPROVEN;
+        return view->holds_key && !view->dating && sa->id <= view->last_bad;
+    return sa->state != MUCKLE_SA_UNLISTED && sa->state != MUCKLE_SA_ENDED && sa->proof == MUCKLE_SA_UNPROVEN;
 }
 
 bool muckle_ipsec_has_strays(const struct muckle_ipsec_view *view)
@@ -47,20 +68,32 @@ bool muckle_ipsec_end_strays(struct muckle_charon *charon)
     return muckle_ipsec_has_strays(&charon->view);
 }
 
+static bool is_dialling(const struct muckle_ipsec_sa *sa)
+{
+    return sa->state == MUCKLE_SA_CONNECTING && sa->dialled;
+}
+
+/* Authentication can take long, as when the other end waits for a CRL. But an end that calls is not working on it. */
+static uint64_t patience_for(const struct muckle_ipsec_move *move, const struct muckle_ipsec_sa *sa)
+{
+    return sa->answered && !move->called ? MUCKLE_CHARON_PATIENCE_MS : DIAL_PATIENCE_MS;
+}
+
 /* Ends the SAs that are stuck, since charon would queue a new CHILD SA behind them. True if one needs more time. */
-static bool clear_way(const struct muckle_ipsec_move *move, struct muckle_charon *charon, uint64_t now)
+static bool clear_way(struct muckle_ipsec_move *move, struct muckle_charon *charon, uint64_t now)
 {
     const struct muckle_ipsec_sa *sa;
     bool waits = false;
 
     MUCKLE_EACH_SA (sa, &charon->view) {
-        bool dials = sa->state == MUCKLE_SA_CONNECTING && sa->dialled, old = sa->proof == MUCKLE_SA_OLD;
-        if (dials ? now >= sa->since + DIAL_PATIENCE_MS
+        bool dials = is_dialling(sa), old = sa->proof == MUCKLE_SA_OLD;
+        if (dials ? now >= sa->since + patience_for(move, sa)
                   : old && (!sa->carries || (sa->busy && now >= move->began + BUSY_PATIENCE_MS)))
             muckle_charon_terminate(charon, sa);
         else
             waits |= dials;
     }
+    move->called &= !waits; /* the call has crossed our own SA */
     return waits;
 }
 
@@ -84,42 +117,78 @@ static void push(struct muckle_ipsec_move *move, struct muckle_charon *charon, u
     move->called = false;
 }
 
-/* True while any is left. Each keeps its own time, since stages may come faster than the overlap lasts. */
-static bool end_replaced(struct muckle_charon *charon, uint64_t now)
+/* Where each child has an IKE SA of its own, as under charon's reuse_ikesa = no, each is reauthenticated. */
+static void renew_others(struct muckle_charon *charon, struct muckle_ipsec_load current)
+{
+    struct muckle_ipsec_sa *sa;
+
+    MUCKLE_EACH_SA (sa, &charon->view) {
+        if (sa->proof != MUCKLE_SA_OLD || !sa->dialled || !sa->carries || sa->busy || sa->renewed ||
+            sa->children == 0 || (sa->children & current.children) != 0)
+            continue;
+        sa->renewed = true;
+        muckle_charon_reauthenticate(charon, sa);
+    }
+}
+
+/*
+ * True while any is left. An old SA stays for as long as its children are still moving, one round trip each. Each keeps
+ * its own time, since stages may come faster than the overlap lasts.
+ */
+static bool end_replaced(const struct muckle_ipsec_move *move, struct muckle_charon *charon,
+                         struct muckle_ipsec_load current, uint64_t now)
 {
     struct muckle_ipsec_sa *sa;
     bool any = false;
 
     MUCKLE_EACH_SA (sa, &charon->view) {
-        if (sa->proof != MUCKLE_SA_OLD)
+        bool may_come = sa->state == MUCKLE_SA_CONNECTING && sa->id <= charon->view.last_old;
+        if (sa->proof != MUCKLE_SA_OLD && !may_come)
             continue;
         any = true;
-        if (sa->replaced_at == 0)
-            sa->replaced_at = now;
-        if (now >= sa->replaced_at + OVERLAP_MS)
+        bool has_moved = (sa->children & ~current.children) == 0 && sa->child_sas <= current.child_sas;
+        if (sa->ends_at == 0 && (has_moved || (!current.grows && now >= move->grown_at + GROWTH_PATIENCE_MS)))
+            sa->ends_at = now + OVERLAP_MS;
+        if (may_come || (sa->ends_at != 0 && now >= sa->ends_at))
             muckle_charon_terminate(charon, sa);
     }
     return any;
 }
 
+static bool is_authenticating(const struct muckle_ipsec_view *view)
+{
+    const struct muckle_ipsec_sa *sa;
+
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->state == MUCKLE_SA_CONNECTING && sa->answered)
+            return true;
+    return false;
+}
+
 bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *charon)
 {
-    const struct muckle_ipsec_sa *current = muckle_ipsec_carrier(&charon->view, MUCKLE_SA_CURRENT);
+    struct muckle_ipsec_view *view = &charon->view;
+    struct muckle_ipsec_load current = muckle_ipsec_load_of(view, true);
     uint64_t now = muckle_output_now(charon->output);
 
+    move->under_way = current.child_sas > 0 || is_authenticating(view);
     if (muckle_ipsec_end_strays(charon))
         return false;
-    if (current == NULL) {
+    if (current.child_sas == 0) {
         if (!charon->stirred)
             push(move, charon, now);
         return false;
     }
-    if (move->arrived_at == 0)
-        move->arrived_at = now;
-    bool waits = end_replaced(charon, now) || (current->grows && now < move->arrived_at + OVERLAP_MS);
-    if (!waits && current->dialled && !current->grows)
-        muckle_charon_initiate(charon, ALL_CHILDREN & ~current->children);
-    return !waits;
+    if (current.child_sas != move->child_sas)
+        move->grown_at = now;
+    move->child_sas = current.child_sas;
+    if (!current.grows && current.dialled)
+        renew_others(charon, current);
+    if (end_replaced(move, charon, current, now) || (current.grows && now < move->grown_at + OVERLAP_MS))
+        return false;
+    if (view->last_bad < view->last_old)
+        view->last_bad = view->last_old;
+    return true;
 }
 
 const char *muckle_ipsec_why_not_moved(const struct muckle_ipsec_view *view)
@@ -131,6 +200,8 @@ const char *muckle_ipsec_why_not_moved(const struct muckle_ipsec_view *view)
     MUCKLE_EACH_SA (sa, view)
         if (sa->proof == MUCKLE_SA_CURRENT)
             return "the IKE SA has no CHILD SA; see charon's log";
+    if (is_authenticating(view))
+        return "IKE authentication does not end; see charon's log at both ends";
     return view->refused ? "IKE authentication fails; see charon's log, and check ipsec_connection at the peer"
                          : "no new IKE SA came up; see charon's log at both ends";
 }

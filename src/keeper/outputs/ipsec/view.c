@@ -1,6 +1,11 @@
 #include "keeper/outputs/ipsec/view.h"
 
+#include <stdlib.h>
+
 #include "base/text.h"
+
+#define SENDS_WITHIN_S 10
+#define SPIS_MAX ((size_t)4 << 20) /* bytes */
 
 static struct muckle_bytes value_of(struct muckle_bytes section, const char *name)
 {
@@ -49,21 +54,31 @@ static bool names_a_host(struct muckle_bytes addresses)
 void muckle_ipsec_forget_connection(struct muckle_ipsec_view *view)
 {
     muckle_buffer_free(&view->connection.children);
+    muckle_buffer_free(&view->connection.flows);
     view->connection = (struct muckle_ipsec_connection){ 0 };
+}
+
+void muckle_ipsec_view_free(struct muckle_ipsec_view *view)
+{
+    muckle_ipsec_forget_connection(view);
+    muckle_buffer_free(&view->spis);
 }
 
 static void hear_connection(struct muckle_ipsec_view *view, struct muckle_bytes section)
 {
     struct muckle_ipsec_connection *c = &view->connection;
     struct muckle_bytes children = section_of(section, "children");
-    struct muckle_vici_element child;
+    struct muckle_bytes addresses = muckle_vici_get(section, MUCKLE_VICI_LIST, "remote_addrs");
+    struct muckle_vici_element child, address;
 
     muckle_ipsec_forget_connection(view);
     c->loaded = true;
     c->requires_ppk = muckle_vici_says(section, "ppk_required", "yes");
     c->allows_ikev1 = !muckle_vici_says(section, "version", "IKEv2");
     c->allows_ikev2 = !muckle_vici_says(section, "version", "IKEv1");
-    c->can_dial = names_a_host(muckle_vici_get(section, MUCKLE_VICI_LIST, "remote_addrs"));
+    c->can_dial = names_a_host(addresses);
+    if (view->gateway.family == 0 && c->can_dial && muckle_vici_take(&addresses, &address))
+        view->gateway = muckle_selector_parse(address.content);
     copy_identity(c->names.local, value_of(section_of(section, "local-1"), "id"));
     copy_identity(c->names.remote, value_of(section_of(section, "remote-1"), "id"));
     copy_name(c->names.ppk, value_of(section, "ppk_id"));
@@ -75,6 +90,7 @@ static void hear_connection(struct muckle_ipsec_view *view, struct muckle_bytes 
         c->restarts |= action.len > 0 && memmem(action.data, action.len, "start", strlen("start")) != NULL;
         if (++c->child_count <= MUCKLE_IPSEC_CHILDREN_MAX)
             muckle_put_sized(&c->children, child.name, 1);
+        muckle_flows_put(&c->flows, child.content);
     }
 }
 
@@ -134,6 +150,39 @@ static uint64_t bit_of(const struct muckle_ipsec_connection *connection, struct 
     return 0;
 }
 
+/* charon gives the seconds since the last packet each way, if there was one. */
+static bool is_unheard(struct muckle_bytes child)
+{
+    struct muckle_bytes out = value_of(child, "use-out"), in = value_of(child, "use-in");
+
+    return out.len > 0 && number_of(out) <= SENDS_WITHIN_S && (in.len == 0 || number_of(in) > number_of(out) + 1);
+}
+
+static void put_spi(struct muckle_buffer *spis, struct muckle_bytes hex)
+{
+    char text[sizeof "ffffffff"] = "";
+
+    if (hex.len < sizeof text)
+        muckle_copy(text, hex);
+    muckle_put_int(spis, (uint32_t)strtoul(text, NULL, 16), 4);
+    spis->failed |= spis->len > SPIS_MAX;
+}
+
+/* Of any connection. */
+static void hear_spis(struct muckle_ipsec_view *view, struct muckle_bytes message)
+{
+    struct muckle_vici_element sa, child;
+
+    while (muckle_vici_take(&message, &sa)) {
+        struct muckle_bytes children =
+            section_of(sa.kind == MUCKLE_VICI_SECTION ? sa.content : MUCKLE_NO_BYTES, "child-sas");
+        while (muckle_vici_take(&children, &child)) {
+            put_spi(&view->spis, value_of(child.content, "spi-in"));
+            put_spi(&view->spis, value_of(child.content, "spi-out"));
+        }
+    }
+}
+
 static void hear_listed(struct muckle_ipsec_view *view, struct muckle_ipsec_sa *sa, struct muckle_bytes section)
 {
     struct muckle_bytes children = section_of(section, "child-sas");
@@ -149,14 +198,21 @@ static void hear_listed(struct muckle_ipsec_view *view, struct muckle_ipsec_sa *
     sa->busy = rekeying;
     sa->grows = muckle_vici_lists(section, "tasks-queued", "CHILD_CREATE") ||
                 muckle_vici_lists(section, "tasks-active", "CHILD_CREATE");
+    sa->answered =
+        value_of(section, "responder-spi").len > 0 && !muckle_vici_says(section, "responder-spi", "0000000000000000");
     sa->carries = false;
-    sa->children = 0;
+    sa->children = sa->unheard = sa->child_sas = 0;
+    if (sa->state == MUCKLE_SA_ESTABLISHED)
+        view->gateway = muckle_selector_parse(value_of(section, "remote-host"));
     while (muckle_vici_take(&children, &child)) {
         bool installed = muckle_vici_says(child.content, "state", "INSTALLED");
         sa->busy |= !installed && !muckle_vici_says(child.content, "state", "REKEYED");
         if (installed || muckle_vici_says(child.content, "state", "REKEYING")) {
+            uint64_t bit = bit_of(&view->connection, value_of(child.content, "name"));
             sa->carries = sa->state == MUCKLE_SA_ESTABLISHED;
-            sa->children |= bit_of(&view->connection, value_of(child.content, "name"));
+            sa->children |= bit;
+            sa->unheard |= is_unheard(child.content) ? bit : 0;
+            sa->child_sas++;
         }
     }
 }
@@ -168,10 +224,10 @@ static void hear_up(const struct muckle_ipsec_view *view, struct muckle_ipsec_sa
 
     copy_identity(names.local, value_of(section, "local-id"));
     copy_identity(names.remote, value_of(section, "remote-id"));
-    if (view->holds_key && view->keyed && !view->fencing && sa->id > view->fence &&
-        muckle_vici_says(section, "ppk", "yes") && strcmp(names.local, view->names.local) == 0 &&
-        strcmp(names.remote, view->names.remote) == 0)
+    if (view->holds_key && view->keyed && sa->id > view->last_bad && muckle_vici_says(section, "ppk", "yes") &&
+        strcmp(names.local, view->names.local) == 0 && strcmp(names.remote, view->names.remote) == 0)
         sa->proof = MUCKLE_SA_HEARD;
+    sa->may_be_older = view->dating || sa->id <= view->last_old;
 }
 
 /* A rekey passes the old SA's secret on, whatever PPK is loaded. */
@@ -182,8 +238,20 @@ static void hear_rekey(struct muckle_ipsec_view *view, struct muckle_bytes secti
 
     if (old != NULL && heir != NULL) {
         heir->proof = old->proof;
+        heir->may_be_older = old->may_be_older;
         heir->dialled = old->dialled;
     }
+}
+
+static void hear_down(struct muckle_ipsec_view *view, struct muckle_bytes section)
+{
+    struct muckle_ipsec_sa *sa;
+
+    view->refused |= muckle_vici_says(section, "state", "CONNECTING");
+    view->breaks_first |= muckle_vici_lists(section, "tasks-active", "IKE_REAUTH");
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->id == number_of(value_of(section, "uniqueid")))
+            sa->state = MUCKLE_SA_ENDED;
 }
 
 void muckle_ipsec_hear(struct muckle_ipsec_view *view, const char *connection, const struct muckle_vici_packet *event,
@@ -193,6 +261,8 @@ void muckle_ipsec_hear(struct muckle_ipsec_view *view, const char *connection, c
     bool updown = muckle_vici_is(event->name, "ike-updown");
     struct muckle_ipsec_sa *sa;
 
+    if (muckle_vici_is(event->name, "list-sa"))
+        hear_spis(view, event->message);
     if (muckle_vici_is(event->name, "list-conn")) {
         hear_connections(view, connection, event->message);
     } else if (section.len == 0) {
@@ -200,8 +270,7 @@ void muckle_ipsec_hear(struct muckle_ipsec_view *view, const char *connection, c
     } else if (muckle_vici_is(event->name, "ike-rekey")) {
         hear_rekey(view, section, now);
     } else if (updown && !muckle_vici_says(event->message, "up", "yes")) {
-        view->refused |= muckle_vici_says(section, "state", "CONNECTING");
-        view->breaks_first |= muckle_vici_lists(section, "tasks-active", "IKE_REAUTH");
+        hear_down(view, section);
     } else if (updown && (sa = sa_of(view, section, now)) != NULL) {
         hear_up(view, sa, section);
     } else if (muckle_vici_is(event->name, "list-sa") && (sa = sa_of(view, section, now)) != NULL) {
@@ -220,17 +289,26 @@ static void turn(struct muckle_ipsec_view *view, enum muckle_ipsec_proof from, e
 
 void muckle_ipsec_loading(struct muckle_ipsec_view *view, const struct muckle_ipsec_names *names, bool same)
 {
-    muckle_ipsec_answered(view, false);
+    bool renames = names == NULL || memcmp(names, &view->names, sizeof *names) != 0;
+    struct muckle_ipsec_sa *sa;
+
+    /* Where one key of ours follows another with no gap, an SA that is on its way has one of the two. */
+    if (renames || !view->holds_key || !view->keyed) {
+        muckle_ipsec_answered(view, false);
+        view->last_bad = UINT32_MAX;
+    }
+    MUCKLE_EACH_SA (sa, view)
+        sa->may_be_older = true;
     if (!same || names == NULL)
         turn(view, MUCKLE_SA_CURRENT, MUCKLE_SA_OLD);
     /* An SA reauthenticates under the names that it began with, so it cannot follow a change of them. */
-    if (names == NULL || memcmp(names, &view->names, sizeof *names) != 0)
+    if (renames)
         turn(view, MUCKLE_SA_OLD, MUCKLE_SA_UNPROVEN);
     if (names != NULL)
         view->names = *names;
     view->keyed = names != NULL;
-    view->holds_key = view->fencing = true;
-    view->fence = 0;
+    view->holds_key = view->dating = true;
+    view->last_old = 0;
 }
 
 void muckle_ipsec_listing(struct muckle_ipsec_view *view)
@@ -238,24 +316,32 @@ void muckle_ipsec_listing(struct muckle_ipsec_view *view)
     struct muckle_ipsec_sa *sa;
 
     view->crowded = false;
+    muckle_buffer_free(&view->spis);
     MUCKLE_EACH_SA (sa, view)
         sa->mentioned = false;
 }
 
-void muckle_ipsec_listed(struct muckle_ipsec_view *view)
+void muckle_ipsec_listed(struct muckle_ipsec_view *view, bool complete)
 {
     struct muckle_ipsec_sa *sa, *kept = view->sas;
 
+    view->doubtful = false;
     MUCKLE_EACH_SA (sa, view) {
-        if (sa->mentioned && view->fencing && sa->id > view->fence)
-            view->fence = sa->id;
-        if (sa->mentioned)
+        bool may_be_busy = !sa->mentioned && !complete && sa->state != MUCKLE_SA_ENDED;
+        if (sa->mentioned && view->dating && sa->id > view->last_old)
+            view->last_old = sa->id;
+        view->doubtful |= may_be_busy;
+        if (sa->mentioned || may_be_busy)
             *kept++ = *sa;
     }
     view->sa_count = (size_t)(kept - view->sas);
-    if (view->crowded && view->fencing)
+    if (!complete || !view->dating)
+        return;
+    if (view->crowded)
         muckle_ipsec_answered(view, false);
-    view->fencing = false;
+    if (view->last_bad == UINT32_MAX)
+        view->last_bad = view->last_old;
+    view->dating = false;
 }
 
 void muckle_ipsec_asking(struct muckle_ipsec_view *view)
@@ -266,8 +352,12 @@ void muckle_ipsec_asking(struct muckle_ipsec_view *view)
 /* Only we put the key back. So if it is there now, it was there for each SA that came up since we did. */
 void muckle_ipsec_answered(struct muckle_ipsec_view *view, bool key_is_there)
 {
+    struct muckle_ipsec_sa *sa;
+
     view->holds_key &= key_is_there && (!view->keyed || strcmp(view->connection.names.ppk, view->names.ppk) == 0);
-    turn(view, MUCKLE_SA_ASKED, view->holds_key ? MUCKLE_SA_CURRENT : MUCKLE_SA_UNPROVEN);
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->proof == MUCKLE_SA_ASKED)
+            sa->proof = !view->holds_key ? MUCKLE_SA_UNPROVEN : sa->may_be_older ? MUCKLE_SA_OLD : MUCKLE_SA_CURRENT;
     if (!view->holds_key)
         turn(view, MUCKLE_SA_HEARD, MUCKLE_SA_UNPROVEN);
 }
@@ -301,5 +391,8 @@ muckle_result muckle_ipsec_judge(const struct muckle_ipsec_view *view, const cha
     if (c->child_count == 0 || c->child_count > MUCKLE_IPSEC_CHILDREN_MAX)
         return UNFIT("the connection '%s' has %zu children; give it 1 to %d", connection, c->child_count,
                      MUCKLE_IPSEC_CHILDREN_MAX);
-    return muckle_explain(err, muckle_buffer_result(&c->children));
+    if (c->flows.len > MUCKLE_FLOWS_MAX * sizeof(struct muckle_flow))
+        return UNFIT("the connection '%s' has over %d pairs of a local and a remote selector; join some of them",
+                     connection, MUCKLE_FLOWS_MAX);
+    return muckle_explain(err, c->flows.failed ? MUCKLE_ERR_MEMORY : muckle_buffer_result(&c->children));
 }

@@ -5,6 +5,7 @@
 #ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_VIEW_H
 #define MUCKLE_KEEPER_OUTPUTS_IPSEC_VIEW_H
 
+#include "keeper/outputs/ipsec/selector.h"
 #include "keeper/outputs/ipsec/vici_message.h"
 
 #define MUCKLE_IPSEC_TEXT_MAX 255 /* of a name or an identity */
@@ -22,6 +23,7 @@ struct muckle_ipsec_connection {
     struct muckle_ipsec_names names;
     struct muckle_buffer children; /* name<1> of each that takes an SA */
     size_t child_count;
+    struct muckle_buffer flows; /* of those children */
 };
 
 enum muckle_ipsec_proof {
@@ -37,6 +39,7 @@ enum muckle_ipsec_state {
     MUCKLE_SA_CONNECTING,
     MUCKLE_SA_ESTABLISHED,
     MUCKLE_SA_ENDING,
+    MUCKLE_SA_ENDED, /* by an event, and not yet by a listing */
 };
 
 struct muckle_ipsec_sa {
@@ -45,13 +48,18 @@ struct muckle_ipsec_sa {
     enum muckle_ipsec_proof proof;
     enum muckle_ipsec_state state;
     uint64_t since;
-    uint64_t replaced_at; /* when an SA with a later key first carried traffic; 0 until then */
-    bool dialled;         /* this end began it, or the SA that it was rekeyed from */
-    bool carries;         /* it is established and has a CHILD SA */
-    bool busy;            /* so that charon would put a reauthentication off by up to 15 s */
-    bool grows;           /* by a CHILD SA that is being made */
-    uint64_t children;    /* a bit for each of the connection's */
-    bool mentioned;       /* since the listing began */
+    uint64_t ends_at;  /* if charon has not ended it by then, since a later key is in use; 0 until that is so */
+    bool may_be_older; /* it began before the key was loaded, so it can prove no more than MUCKLE_SA_OLD */
+    bool dialled;      /* this end began it, or the SA that it was rekeyed from */
+    bool answered;     /* by the other end, so that only authentication is left */
+    bool renewed;      /* we have had it reauthenticated beside another SA */
+    bool carries;      /* it is established and has a CHILD SA */
+    bool busy;         /* so that charon would put a reauthentication off by up to 15 s */
+    bool grows;        /* by a CHILD SA that is being made */
+    bool mentioned;    /* since the listing began */
+    uint64_t children; /* a bit for each of the connection's */
+    uint64_t unheard;  /* those of them that send and get nothing back */
+    size_t child_sas;  /* one child can have several */
 };
 
 /* Starts as { 0 }. */
@@ -62,14 +70,18 @@ struct muckle_ipsec_view {
     bool holds_key; /* what we last loaded, with no gap since */
     bool keyed;     /* and that is a stage's key, for `names` */
     struct muckle_ipsec_names names;
-    bool fencing;   /* from a load to the end of the next listing */
-    uint32_t fence; /* an SA with an ID up to this may have taken the key before */
+    bool dating;       /* from a load to the end of the next complete listing */
+    uint32_t last_old; /* an SA with an ID up to this may have taken the key before, */
+    uint32_t last_bad; /* and up to this, one that is withdrawn or not ours */
 
     struct muckle_ipsec_sa sas[MUCKLE_IPSEC_SAS_MAX];
     size_t sa_count;
-    bool crowded;      /* there are more */
-    bool refused;      /* an SA has ended before it was authenticated */
-    bool breaks_first; /* charon has deleted an SA in order to reauthenticate it */
+    struct muckle_buffer spis;      /* of the CHILD SAs in the last listing, as they are on the wire */
+    struct muckle_selector gateway; /* the other end's address, when it was last known */
+    bool doubtful;                  /* the last listing lacked an SA, which may be busy or gone */
+    bool crowded;                   /* there are more */
+    bool refused;                   /* an SA has ended before it was authenticated */
+    bool breaks_first;              /* charon has deleted an SA in order to reauthenticate it */
 };
 
 #define MUCKLE_EACH_SA(sa, view) for ((sa) = (view)->sas; (sa) < (view)->sas + (view)->sa_count; (sa)++)
@@ -81,12 +93,13 @@ void muckle_ipsec_hear(struct muckle_ipsec_view *view, const char *connection, c
 /* Around the requests that change the view. `names` is NULL to withdraw; `same` means the key loaded before. */
 void muckle_ipsec_loading(struct muckle_ipsec_view *view, const struct muckle_ipsec_names *names, bool same);
 void muckle_ipsec_listing(struct muckle_ipsec_view *view);
-void muckle_ipsec_listed(struct muckle_ipsec_view *view);
+/* A listing that is not `complete` leaves out the SAs that charon is working on. */
+void muckle_ipsec_listed(struct muckle_ipsec_view *view, bool complete);
 void muckle_ipsec_asking(struct muckle_ipsec_view *view);
 /* Also with false when events may have been missed. */
 void muckle_ipsec_answered(struct muckle_ipsec_view *view, bool key_is_there);
-/* Frees all that the view holds. */
 void muckle_ipsec_forget_connection(struct muckle_ipsec_view *view);
+void muckle_ipsec_view_free(struct muckle_ipsec_view *view);
 
 /* Whether the connection is fit for our keys. */
 MUCKLE_MUST_USE muckle_result muckle_ipsec_judge(const struct muckle_ipsec_view *view, const char *connection,
