@@ -74,6 +74,8 @@ static muckle_result ask_for_all(struct form *form, muckle_error *err)
     form->addresses.count += form->addresses.count == 0 && form->addresses.items[0] != NULL;
     if (!form->no_qkd)
         MUCKLE_TRY(ask_for_kme(form, err));
+    if (order->macsec != NULL)
+        return MUCKLE_OK;
     return ask(form, &order->wireguard, "The WireGuard interface to key (empty for none)", false, err);
 }
 
@@ -127,6 +129,8 @@ static int run(const struct muckle_command_line *cmdline)
         { "no-qkd", NULL, "go without a key manager", .flag = &form.no_qkd },
         { "wireguard", "INTERFACE", "the interface whose pre-shared keys the daemon sets", .text = &order->wireguard },
         { "wireguard-key", "KEY", "its public key, if it is not up yet", .text = &order->wireguard_key },
+        { "macsec", "INTERFACE", "the MACsec interface that the daemon keys for the first peer",
+          .text = &order->macsec },
     };
     muckle_error err;
 

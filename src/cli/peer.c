@@ -188,6 +188,7 @@ static int run_add(const struct muckle_command_line *cmdline)
           .list = &a.fingerprints },
         { "yes", NULL, "trust the cards without their fingerprints", .flag = &a.yes },
         { "key-file", "PATH", "where the daemon keeps this peer's key", .text = &a.order.key_file },
+        { "macsec", "INTERFACE", "the MACsec interface to key for this peer, or none", .text = &a.order.macsec },
         { "address", "HOST:PORT", "call the peer here, and not as its card says; up to 8 times",
           .words = &a.addresses },
         { "no-qkd", NULL, "key this link without QKD", .flag = &a.order.no_qkd },
@@ -200,6 +201,10 @@ static int run_add(const struct muckle_command_line *cmdline)
         return muckle_usage_error(cmdline, "give either --fingerprint or --yes");
     if (a.cards.count > 1 && (a.order.key_file != NULL || a.addresses.count > 0))
         return muckle_usage_error(cmdline, "--key-file and --address are for one peer; give one card with them");
+    if (a.order.macsec != NULL && strcmp(a.order.macsec, "none") == 0)
+        a.order.macsec = "";
+    else if (a.order.macsec != NULL && a.cards.count > 1)
+        return muckle_usage_error(cmdline, "a MACsec interface serves one peer; give one card with --macsec");
     a.order.addresses = (struct muckle_texts){ a.addresses.items, a.addresses.count };
     return muckle_finish_command(cmdline, add(&a, &err), &err);
 }

@@ -236,6 +236,7 @@ static muckle_result plan_config(struct site *site, muckle_error *err)
         { NULL, "[peer *]\n" },
         { "qkd", order->urls.count > 0 ? "required" : "off" },
         { "wireguard_interface", order->wireguard },
+        { "macsec_interface", order->macsec },
     };
 
     MUCKLE_TRY(put_lines(out, node, MUCKLE_COUNT(node), err));
@@ -265,6 +266,9 @@ static muckle_result plan_all(struct site *site, muckle_error *err)
         MUCKLE_TRY(plan_kme(site, err));
     if (order->wireguard != NULL)
         MUCKLE_TRY(plan_wireguard(site, err));
+    if (order->macsec != NULL && !muckle_is_name(muckle_text(order->macsec), IF_NAMESIZE - 1))
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--macsec: '%.80s' is not the name of an interface, such as macsec0",
+                           order->macsec);
     MUCKLE_TRY(plan_keys(site, err));
     return plan_config(site, err);
 }
@@ -398,7 +402,8 @@ static void tell(FILE *out, const struct site *site)
             site->files[CARD].path);
     if (!site->installed)
         snprintf(option, sizeof option, " -c %s", muckle_shell_word(order->config).text);
-    fprintf(out, "    muckle peer add%s PEER.card%s\n", option, order->wireguard == NULL ? " --key-file PATH" : "");
+    fprintf(out, "    muckle peer add%s PEER.card%s\n", option,
+            order->wireguard == NULL && order->macsec == NULL ? " --key-file PATH" : "");
     fprintf(out, site->installed ? "    systemctl enable --now muckle%s\n" : "    muckle daemon%s\n", option);
     fprintf(out, "\nIf the link does not come up, 'muckle check --live%s' says why.\n", option);
 }

@@ -12,7 +12,7 @@ struct muckle_init_order {
     struct muckle_texts addresses, urls;
     const char *listen;
     const char *kme_ca, *kme_name, *sae_cert, *sae_key, *sae_passphrase_file, *sae_id;
-    const char *wireguard, *wireguard_key;
+    const char *wireguard, *wireguard_key, *macsec;
 };
 
 /* Refuses a place that has a configuration already. */

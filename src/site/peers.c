@@ -143,6 +143,8 @@ static muckle_result check_options(const struct muckle_settings *s, const struct
     if (order->key_file != NULL)
         MUCKLE_TRY(make_absolute(key_file, order->key_file, err));
     if ((order->key_file != NULL && !muckle_same_text(key_file, peer->key_file)) || order->addresses.count > 0 ||
+        (order->macsec != NULL &&
+         strcmp(order->macsec, peer->macsec_interface != NULL ? peer->macsec_interface : "") != 0) ||
         (order->no_qkd && peer->qkd != MUCKLE_OFF))
         return muckle_ini_fail(&s->ini, &peer->head, NULL, err,
                                "'%s' is a peer already, and keeps its settings; change them here, or remove it first",
@@ -195,6 +197,24 @@ static muckle_result plan_entry(struct muckle_peer_entry *entry, const struct mu
     return entry->change == MUCKLE_PEER_REPLACED ? check_qkd(s, peer, card, false, err) : MUCKLE_OK;
 }
 
+/* The default interface goes to the first peer. For a further one we do not guess that it wants no encryption. */
+static muckle_result put_macsec(struct muckle_buffer *out, const struct muckle_settings *s,
+                                const struct muckle_peer_order *order, muckle_error *err)
+{
+    const char *usual = defaults_of(s)->macsec_interface;
+
+    if (order->macsec != NULL && order->macsec[0] != '\0')
+        return muckle_put_setting(out, "macsec_interface", order->macsec, err);
+    if (order->macsec != NULL)
+        muckle_put(out, muckle_text("macsec_interface =\n"));
+    for (size_t i = 0; order->macsec == NULL && usual != NULL && i < s->peer_count; i++)
+        if (muckle_same_text(s->peers[i].macsec_interface, usual))
+            return muckle_fail(err, MUCKLE_ERR_USAGE,
+                               "%s serves peer '%s'; give this one its own with --macsec INTERFACE, or --macsec none",
+                               usual, s->peers[i].head.name);
+    return MUCKLE_OK;
+}
+
 /* Of the card, only its name goes in here. A file of that name keeps what it has. */
 static muckle_result put_drop_in(struct muckle_buffer *out, char path[PATH_MAX], const struct muckle_settings *s,
                                  const struct muckle_peer_order *order, const struct muckle_card *card,
@@ -216,6 +236,7 @@ static muckle_result put_drop_in(struct muckle_buffer *out, char path[PATH_MAX],
         muckle_put(out, muckle_text("qkd = off\n"));
     if (card->wireguard_key == NULL && defaults_of(s)->wireguard_interface != NULL)
         muckle_put(out, muckle_text("# The card has no WireGuard key.\nwireguard_interface =\n"));
+    MUCKLE_TRY(put_macsec(out, s, order, err));
     if (order->key_file == NULL)
         return MUCKLE_OK;
     MUCKLE_TRY(make_absolute(text, order->key_file, err));

@@ -24,6 +24,7 @@ struct muckle_peer_order {
     struct muckle_peer_entry *entries; /* sorted by name, and one for each */
     size_t count;
     const char *key_file;          /* may be NULL */
+    const char *macsec;            /* NULL for the default, and empty for none */
     struct muckle_texts addresses; /* in place of the card's */
     bool no_qkd, replace;
 };

@@ -1,0 +1,29 @@
+"""MACsec as far as it goes with no such interface. tests/kernel/test_macsec.py has the rest."""
+import pytest
+
+from harness import configure, run
+from nodes import output, start_daemon, wait_for_peer
+from site_files import make_others
+from sites import Node
+
+
+def test_init_gives_the_interface_to_one_peer_and_each_further_one_must_choose(tmp_path):
+    alice = Node(tmp_path / "alice", "alice", "--no-qkd", "--macsec", "macsec0")
+    bob, carol = make_others(tmp_path)
+    alice.add(bob.card, "--yes")
+    for options, cause in [((), "--macsec none"), (("--macsec", "macsec0"), "in use")]:
+        assert cause in alice.add(carol.card, "--yes", *options, status=None).stderr
+        assert not (alice.dir / "peers/carol.conf").exists()
+    for choice, expected in ("none", []), ("macsec1", ["macsec1"]):
+        alice.add(carol.card, "--yes", "--macsec", choice)
+        listed = run("peer", "list", "-c", alice.config).stdout.replace(";", "").split()
+        assert [listed[at + 1] for at, word in enumerate(listed) if word == "macsec"] == ["macsec0", *expected]
+        run("peer", "remove", "-c", alice.config, "carol")
+
+
+@pytest.mark.parametrize("name, cause", [("muckle-none", "no interface muckle-none"), ("lo", "no MACsec interface lo")])
+def test_check_and_status_name_an_interface_that_is_none(lab, name, cause):
+    configure(lab.alice, "peer bob", macsec_interface=name)
+    assert cause in run("check", "--strict", "-c", lab.alice, status=1).stderr
+    start_daemon(lab, lab.alice)
+    assert wait_for_peer(lab.alice, state="down") and output(lab.alice, "macsec")["holds"] == "absent"
