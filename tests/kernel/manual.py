@@ -8,7 +8,7 @@ from guest import at_each, wait_until
 
 # The pages show alice's side. bob swaps each of these pairs.
 PAIRS = [("https://192.0.2.1:7404", "https://192.0.2.1:7405"), ("alice-bob", "alice-bob"), ("alice", "bob"),
-         ("192.0.2.1", "192.0.2.2"), ("10.9.0.1", "10.9.0.2"), ("10.1.0.", "10.2.0."),
+         ("192.0.2.1", "192.0.2.2"), ("10.9.0.1", "10.9.0.2"), ("10.8.0.1", "10.8.0.2"), ("10.1.0.", "10.2.0."),
          ("fd00:9::1", "fd00:9::2"), ("fd00:1::", "fd00:2::"), ("2001:db8::1", "2001:db8::2")]
 SWAPS = dict(PAIRS + [pair[::-1] for pair in PAIRS])
 # The one step that is not in the manual: on a busy machine, emulation misses the default deadlines.
@@ -53,6 +53,16 @@ def start_simulator(alice):
     alice.run(Page.installed(alice, "two-sites.md").block(alice, "muckle lab").splitlines()[-1])
 
 
+def make_nodes(guests, page):
+    """The page's `init` and `peer add`."""
+    printed = dict(zip(guests, page.follow(guests, "muckle init")))
+    for guest in guests:
+        guest.run(BE_PATIENT)
+        guest.other.write(f"{guest.name}.card", guest.run(f"cat /etc/muckle/{guest.name}.card") + "\n")
+    at_each(guests, lambda guest: guest.run(
+        page.block(guest, "muckle peer add") + f" --fingerprint '{fingerprint_in(printed[guest.other])}'"))
+
+
 def follow_two_sites(guests, package):
     alice, bob = guests
     at_each(guests, lambda guest: install(guest, package))
@@ -68,12 +78,7 @@ def follow_two_sites(guests, package):
             guest.write(name, alice.run(f"cat sim/{guest.name}/{name}") + "\n")
         guest.run("chmod 600 sae-key.pem")
 
-    printed = dict(zip(guests, page.follow(guests, "muckle init")))
-    for guest in guests:
-        guest.run(BE_PATIENT)
-        guest.other.write(f"{guest.name}.card", guest.run(f"cat /etc/muckle/{guest.name}.card") + "\n")
-    at_each(guests, lambda guest: guest.run(
-        page.block(guest, "muckle peer add") + f" --fingerprint '{fingerprint_in(printed[guest.other])}'"))
+    make_nodes(guests, page)
     page.follow(guests, "systemctl enable --now muckle")
     wait_for_tunnel(guests)
     at_each(guests, lambda guest: guest.wait_for(page.block(guest, "muckle status")))
