@@ -31,6 +31,7 @@ muckle_install_template(muckle-qkd.pc.in ${CMAKE_INSTALL_LIBDIR}/pkgconfig)
 muckle_install_template(muckle.service.in lib/systemd/system)
 install(FILES sysusers.conf DESTINATION lib/sysusers.d RENAME muckle.conf)
 install(FILES alerts.yml DESTINATION ${CMAKE_INSTALL_DATADIR}/muckle)
+install(FILES muckle.lua DESTINATION ${CMAKE_INSTALL_LIBDIR}/wireshark/plugins)
 install(FILES completion.bash DESTINATION ${CMAKE_INSTALL_DATADIR}/bash-completion/completions RENAME muckle)
 
 install(DIRECTORY ${PROJECT_SOURCE_DIR}/docs ${PROJECT_SOURCE_DIR}/examples TYPE DOC PATTERN CMakeLists.txt EXCLUDE)

@@ -10,6 +10,9 @@ echo "clang-format"
 files '*.c' '*.h' | xargs -0 clang-format --dry-run --Werror
 echo "shellcheck"
 files '*.sh' '*.bash' '*.preinst' '*.postinst' '*.postrm' '*.prerm' .ci/run | xargs -0 shellcheck
+echo "luacheck"
+files '*.lua' | xargs -0 luacheck --quiet --std lua52 --max-line-length 125 --read-globals Proto ProtoField ProtoExpert Field \
+    DissectorTable base expert register_postdissector DESEGMENT_ONE_MORE_SEGMENT --
 echo "flake8"
 files '*.py' | xargs -0 /usr/bin/python3 -m flake8
 echo "mypy"
