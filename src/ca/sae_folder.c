@@ -115,7 +115,7 @@ static muckle_result choose_if_named(void *context, const struct muckle_x509 *ce
     return muckle_explain(err, muckle_serial_put(&choice->serials, X509_get0_serialNumber(cert->x509)));
 }
 
-static muckle_result choose_by_name(struct choice *choice, const char *folder, muckle_error *err)
+static muckle_result find_by_name(struct choice *choice, const char *folder, muckle_error *err)
 {
     MUCKLE_ISSUED usual = { 0 };
     char path[PATH_MAX];
@@ -125,6 +125,22 @@ static muckle_result choose_by_name(struct choice *choice, const char *folder, m
     MUCKLE_TRY(muckle_path(path, err, "%s/%s/" MUCKLE_SAE_CERT, folder, choice->name));
     if (muckle_issued_load(&usual, path, NULL, NULL) == MUCKLE_OK)
         MUCKLE_TRY(choose_if_named(choice, &(struct muckle_x509){ .x509 = usual.cert }, err));
+    return MUCKLE_OK;
+}
+
+bool muckle_sae_folder_has_issued(const char *folder, const char *name)
+{
+    MUCKLE_ISSUED ca = { 0 };
+    MUCKLE_DEFER(choice_free) struct choice choice = { .ca = &ca, .name = name };
+    muckle_error err;
+
+    return load_ca(&ca, folder, &err) != MUCKLE_OK || find_by_name(&choice, folder, &err) != MUCKLE_OK ||
+           choice.serials.len > 0;
+}
+
+static muckle_result choose_by_name(struct choice *choice, const char *folder, muckle_error *err)
+{
+    MUCKLE_TRY(find_by_name(choice, folder, err));
     if (choice->serials.len == 0)
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
                            "%s has no record of a certificate with the name '%s'; check the name, or give the "

@@ -21,6 +21,8 @@ MUCKLE_MUST_USE muckle_result muckle_sae_folder_server(const char *folder, const
 /* Writes a client's certificate and key into `out`, and records the first. Its key is of the same kind as the CA's. */
 MUCKLE_MUST_USE muckle_result muckle_sae_folder_client(const char *folder, const char *id, uint64_t days,
                                                        const char *out, muckle_error *err);
+/* Whether there is a certificate of this name to revoke. True also if the folder cannot be read. */
+bool muckle_sae_folder_has_issued(const char *folder, const char *name);
 /* One certificate, or else all of a name. `*is_old` says that the CA does not make nodes ask for its CRL. */
 MUCKLE_MUST_USE muckle_result muckle_sae_folder_revoke(const char *folder, const char *cert_path, const char *name,
                                                        bool *is_old, muckle_error *err);

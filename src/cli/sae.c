@@ -1,11 +1,10 @@
-/* muckle sae: TLS credentials for the key service and its SAEs. */
-#include <arpa/inet.h>
+/* muckle sae: the key service's routers, and their TLS credentials. */
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "base/text.h"
 #include "ca/sae_folder.h"
-#include "cli/cli.h"
+#include "cli/sae_site.h"
 #include "config/settings.h"
 #include "util/log.h"
 #include "util/path.h"
@@ -18,13 +17,6 @@
     {                                                                                                            \
         "days", "N", "how long the certificate lasts (default 3653)", .number = (target), .min = 1, .max = 36500 \
     }
-
-static bool is_host(const char *host)
-{
-    struct in6_addr address;
-
-    return inet_pton(AF_INET6, host, &address) == 1 || muckle_is_name(muckle_text(host), MUCKLE_HOST_MAX);
-}
 
 /* Paths in muckle.conf start at its own folder, which we do not know. */
 static const char *full_path(char out[PATH_MAX], const char *path)
@@ -48,10 +40,8 @@ static int run_server(const struct muckle_command_line *cmdline)
     muckle_error err;
 
     MUCKLE_PARSE(cmdline, options);
-    for (size_t i = 0; i < hosts.count; i++)
-        if (!is_host(hosts.items[i]))
-            return muckle_usage_error(cmdline, "'%.80s' is no host; give a name or an address, with no port",
-                                      hosts.items[i]);
+    if (muckle_check_hosts(cmdline, &hosts) != MUCKLE_EXIT_OK)
+        return MUCKLE_EXIT_USAGE;
     terms.name = strlen(hosts.items[0]) <= MUCKLE_ISSUED_NAME_MAX ? hosts.items[0] : "Muckle key service";
     terms.hosts = hosts.items;
     terms.host_count = hosts.count;
@@ -160,7 +150,9 @@ static int run(const struct muckle_command_line *cmdline)
         "revoke", run_revoke, "revoke an SAE's certificate",
         "This rewrites DIR/crl.pem and cannot be undone. The SAE's PSK goes on working."
     };
-    static const struct muckle_command *const commands[] = { &server, &client, &psk, &revoke };
+    static const struct muckle_command *const commands[] = {
+        &muckle_sae_add_command, &muckle_sae_list_command, &muckle_sae_remove_command, &server, &client, &psk, &revoke
+    };
 
     return muckle_dispatch(cmdline, commands, MUCKLE_COUNT(commands));
 }
@@ -168,7 +160,8 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_sae_command = {
     .name = "sae",
     .run = run,
-    .summary = "make TLS credentials for the key service and its routers",
-    .details = "For those who have no CA of their own. These are classical certificates, as routers take them, and "
-               "serve only the hop between a node and its SAEs. No file is overwritten but the CRL.",
+    .summary = "add, list and remove the routers of the key service",
+    .details = "The last four commands make credentials one at a time, as for a renewal, and overwrite no file but the "
+               "CRL. The certificates are classical, as routers take them, and serve only the hop between a node and "
+               "its SAEs.",
 };

@@ -44,18 +44,6 @@ static void check_cas(struct muckle_checkup *c, const struct muckle_tls *tls)
         check_ca(c, tls, tls->cas[i]);
 }
 
-static void check_own_sae(struct muckle_checkup *c, const struct muckle_sae_settings *sae)
-{
-    bool by_certificate = c->settings->key_service->client_ca.count > 0;
-
-    fprintf(c->report, "sae %s: by %s%s%s; shares keys with", sae->head.name, by_certificate ? "certificate" : "",
-            by_certificate && sae->psk_file != NULL ? " or " : "", sae->psk_file != NULL ? "PSK" : "");
-    for (size_t i = 0; i < sae->allow.count; i++)
-        fprintf(c->report, "%s %s at %s", i > 0 ? "," : "", sae->allow.items[i],
-                muckle_find_sae(c->settings, sae->allow.items[i])->peer_name);
-    fputc('\n', c->report);
-}
-
 static void check_limits(struct muckle_checkup *c)
 {
     const struct muckle_settings *s = c->settings;
@@ -86,12 +74,13 @@ muckle_result muckle_checkup_key_service(struct muckle_checkup *c, muckle_error 
     fputc('\n', c->report);
     for (size_t i = 0; i < s->sae_count; i++) {
         if (s->saes[i].peer == NULL) {
-            check_own_sae(c, &s->saes[i]);
+            fputs("sae ", c->report);
+            muckle_describe_sae(c->report, s, &s->saes[i]);
             own++;
         }
     }
     if (own == 0)
-        muckle_checkup_warn(c, &s->key_service->head, NULL, "it serves nobody; add an [sae ID] section with 'allow'");
+        muckle_checkup_warn(c, &s->key_service->head, NULL, "it serves nobody; run 'muckle sae add'");
     check_cas(c, tls);
     check_dates(c, tls);
     return MUCKLE_OK;

@@ -59,6 +59,34 @@ const struct muckle_sae_settings *muckle_find_sae(const struct muckle_settings *
     return sae != NULL && strcmp(sae->head.name, id) == 0 ? sae : NULL;
 }
 
+muckle_result muckle_need_sae(const struct muckle_settings *s, const char *id, const struct muckle_sae_settings **sae,
+                              muckle_error *err)
+{
+    struct muckle_nearest nearest = { .typed = id };
+
+    *sae = muckle_find_sae(s, id);
+    if (*sae != NULL)
+        return MUCKLE_OK;
+    for (size_t i = 0; i < s->sae_count; i++)
+        muckle_nearest_offer(&nearest, s->saes[i].head.name);
+    if (nearest.best == NULL)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "unknown SAE '%.120s'; see 'muckle sae list'", id);
+    return muckle_fail(err, MUCKLE_ERR_CONFIG, "unknown SAE '%.120s'; did you mean '%s'?", id, nearest.best);
+}
+
+void muckle_describe_sae(FILE *out, const struct muckle_settings *s, const struct muckle_sae_settings *sae)
+{
+    bool by_certificate = s->key_service->client_ca.count > 0;
+
+    fprintf(out, "%s: by %s%s%s%s; shares keys with", sae->head.name, by_certificate ? "certificate" : "",
+            by_certificate && sae->psk_file != NULL ? " or " : "", sae->psk_file != NULL ? "PSK" : "",
+            sae->classical_tls ? ", with classical TLS from anywhere" : "");
+    for (size_t i = 0; i < sae->allow.count; i++)
+        fprintf(out, "%s %s at %s", i > 0 ? "," : "", sae->allow.items[i],
+                muckle_find_sae(s, sae->allow.items[i])->peer_name);
+    fputc('\n', out);
+}
+
 bool muckle_sae_allows(const struct muckle_sae_settings *sae, const char *far_id)
 {
     return sae->allow.count > 0 &&

@@ -2,6 +2,8 @@
 #ifndef MUCKLE_CONFIG_KEY_SERVICE_H
 #define MUCKLE_CONFIG_KEY_SERVICE_H
 
+#include <stdio.h>
+
 #include "util/ini.h"
 
 #define MUCKLE_SERVED_ID_MAX 100 /* bytes of an SAE ID or a system ID: two fit in one message of the link */
@@ -51,6 +53,11 @@ MUCKLE_MUST_USE muckle_result muckle_key_service_complete(struct muckle_settings
 MUCKLE_MUST_USE muckle_result muckle_check_served_id(const char *id, muckle_error *err);
 /* By its exact ID; NULL if there is none. */
 const struct muckle_sae_settings *muckle_find_sae(const struct muckle_settings *s, const char *id);
+/* For an ID that a user typed: the error suggests the nearest. */
+MUCKLE_MUST_USE muckle_result muckle_need_sae(const struct muckle_settings *s, const char *id,
+                                              const struct muckle_sae_settings **sae, muckle_error *err);
 bool muckle_sae_allows(const struct muckle_sae_settings *sae, const char *far_id);
+/* One line on an SAE of this node. */
+void muckle_describe_sae(FILE *out, const struct muckle_settings *s, const struct muckle_sae_settings *sae);
 
 #endif

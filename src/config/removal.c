@@ -119,6 +119,36 @@ muckle_result muckle_removal_plan(struct muckle_removal *removal, struct muckle_
     return MUCKLE_OK;
 }
 
+static bool has_other_partner(const struct muckle_settings *s, const char *far_id,
+                              const struct muckle_sae_settings *own)
+{
+    for (size_t i = 0; i < s->sae_count; i++)
+        if (&s->saes[i] != own && muckle_sae_allows(&s->saes[i], far_id))
+            return true;
+    return false;
+}
+
+muckle_result muckle_removal_plan_sae(struct muckle_removal *removal, struct muckle_settings *s,
+                                      const struct muckle_sae_settings *sae, muckle_error *err)
+{
+    const char *id = sae->head.name;
+
+    *removal =
+        (struct muckle_removal){ s, .edits = muckle_arena_alloc(&s->ini.arena, s->sae_count * sizeof *removal->edits) };
+    if (removal->edits == NULL)
+        return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    for (const struct muckle_sae_settings *other = s->saes; other < s->saes + s->sae_count; other++) {
+        if (other == sae)
+            add(removal, &sae->head, sae->peer != NULL ? MUCKLE_REMOVE_SAES : MUCKLE_REMOVE_GRANTS);
+        else if (muckle_sae_allows(other, id))
+            MUCKLE_TRY(
+                plan_allow(removal, &other->head, other->allow, is_removed_sae, &(struct muckle_texts){ &id, 1 }, err));
+        else if (muckle_sae_allows(sae, other->head.name) && !has_other_partner(s, other->head.name, sae))
+            add(removal, &other->head, MUCKLE_REMOVE_SAES);
+    }
+    return MUCKLE_OK;
+}
+
 /* No name or ID holds a double quote. */
 static void put_rest(struct muckle_buffer *out, const struct muckle_removal_edit *edit, struct muckle_bytes line_end)
 {

@@ -39,6 +39,9 @@ struct muckle_removal {
 /* The settings need only be surveyed. */
 MUCKLE_MUST_USE muckle_result muckle_removal_plan(struct muckle_removal *removal, struct muckle_settings *s,
                                                   struct muckle_texts names, muckle_error *err);
+/* The same for one SAE of complete settings, with the SAEs that it leaves with no partner. */
+MUCKLE_MUST_USE muckle_result muckle_removal_plan_sae(struct muckle_removal *removal, struct muckle_settings *s,
+                                                      const struct muckle_sae_settings *sae, muckle_error *err);
 /* Appends the text of one file as it is after a step. */
 MUCKLE_MUST_USE muckle_result muckle_removal_text(struct muckle_buffer *out, const struct muckle_removal *removal,
                                                   const struct muckle_ini_file *file, enum muckle_removal_step step,

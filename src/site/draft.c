@@ -73,6 +73,18 @@ muckle_result muckle_draft_file(struct muckle_draft *draft, const char *path, co
     return MUCKLE_OK;
 }
 
+muckle_result muckle_draft_adopt(struct muckle_draft *draft, const char *path, muckle_error *err)
+{
+    MUCKLE_TRY(prepare(draft, path, err));
+    draft->made.count++;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_draft_expect(struct muckle_draft *draft, const char *path, muckle_error *err)
+{
+    return muckle_path_exists(path) ? MUCKLE_OK : muckle_draft_adopt(draft, path, err);
+}
+
 void muckle_draft_end(struct muckle_draft *draft)
 {
     for (size_t i = draft->made.count; !draft->kept && i-- > 0;)

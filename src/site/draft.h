@@ -23,6 +23,10 @@ MUCKLE_MUST_USE muckle_result muckle_draft_folder(struct muckle_draft *draft, co
 MUCKLE_MUST_USE muckle_result muckle_draft_file(struct muckle_draft *draft, const char *path,
                                                 const struct muckle_buffer *content, struct muckle_access access,
                                                 muckle_error *err);
+/* For a file or an empty folder that another function has just made. */
+MUCKLE_MUST_USE muckle_result muckle_draft_adopt(struct muckle_draft *draft, const char *path, muckle_error *err);
+/* The same beforehand. It does nothing if the path exists. */
+MUCKLE_MUST_USE muckle_result muckle_draft_expect(struct muckle_draft *draft, const char *path, muckle_error *err);
 /* Removes what was made, unless it is kept. */
 void muckle_draft_end(struct muckle_draft *draft);
 

@@ -56,6 +56,11 @@ muckle_result muckle_parse_address(struct muckle_address *address, const char *t
     return MUCKLE_OK;
 }
 
+bool muckle_is_every_address(const struct muckle_address *address)
+{
+    return address->host[strspn(address->host, "0.:")] == '\0';
+}
+
 bool muckle_same_address(const struct muckle_address *a, const struct muckle_address *b)
 {
     return a->port == b->port && strcasecmp(a->host, b->host) == 0;

@@ -18,6 +18,8 @@ struct muckle_address {
 MUCKLE_MUST_USE muckle_result muckle_parse_address(struct muckle_address *address, const char *text,
                                                    const char *default_host, muckle_error *err);
 bool muckle_same_address(const struct muckle_address *a, const struct muckle_address *b);
+/* 0.0.0.0 or :: */
+bool muckle_is_every_address(const struct muckle_address *address);
 
 /* Use it within one expression. */
 struct muckle_address_text {
