@@ -21,6 +21,7 @@ muckle_need(GNUTLS gnutls 3.7)
 muckle_need(UV libuv 1.44)
 muckle_need(SECCOMP libseccomp 2.5.4)
 muckle_need(MNL libmnl 1.0.4)
+muckle_need(NFTABLES libnftables 1.0.6)
 include(${CMAKE_CURRENT_LIST_DIR}/Llhttp.cmake)
 
 # No header tells which TLS library libcurl has, so ask it as the client does when it runs.

@@ -16,7 +16,8 @@ is_debian_12() {
 packages_for() {
     case $1 in
     build) echo gcc libc6-dev make cmake pkgconf libssl-dev zlib1g-dev libzstd-dev libcurl4-openssl-dev \
-        libjansson-dev libuv1-dev libmnl-dev libseccomp-dev libgnutls28-dev "$(is_debian_12 || echo libllhttp-dev)" ;;
+        libjansson-dev libuv1-dev libmnl-dev libnftables-dev libseccomp-dev libgnutls28-dev \
+        "$(is_debian_12 || echo libllhttp-dev)" ;;
     aws-lc) has_aws_lc || echo g++ ;;
     test) echo libcmocka-dev python3 python3-pytest python3-cryptography openssl curl ;;
     lint) echo clang clang-format clang-tidy shellcheck flake8 mypy git ;;

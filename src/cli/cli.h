@@ -96,7 +96,7 @@ int muckle_finish_command(const struct muckle_command_line *cmdline, muckle_resu
 extern const struct muckle_command muckle_demo_command, muckle_lab_command, muckle_check_command, muckle_psk_command;
 extern const struct muckle_command muckle_listen_command, muckle_connect_command, muckle_daemon_command;
 extern const struct muckle_command muckle_status_command, muckle_reload_command, muckle_reset_command,
-    muckle_withdraw_command;
+    muckle_withdraw_command, muckle_fence_command;
 extern const struct muckle_command muckle_pki_command, muckle_qkd_command, muckle_kme_command, muckle_bench_command;
 extern const struct muckle_command muckle_init_command, muckle_peer_command, muckle_card_command, muckle_sae_command;
 

@@ -26,6 +26,7 @@ static const struct muckle_command *const commands[] = {
     &muckle_reload_command,
     &muckle_reset_command,
     &muckle_withdraw_command,
+    &muckle_fence_command,
 
     /* To set one up */
     &muckle_init_command,

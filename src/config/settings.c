@@ -109,6 +109,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(keys_per_stage, NUMBER), .min = 1, .max = UINT32_MAX, .takes_unlimited = true },
     { PEER(key_file, PATH), .own = true },
     { PEER(key_command, COMMAND) },
+    { PEER(fence, BOOL) },
     { PEER(wireguard_interface, TEXT) },
     { PEER(wireguard_peer_key, TEXT), .own = true },
     { PEER(wireguard_own_key, TEXT) },
@@ -124,6 +125,8 @@ static const struct muckle_peer_settings peer_defaults = {
     .rekey = MUCKLE_REKEY_DEFAULT,
     .rekey_volume = UINT64_C(64) << 30,
     .max_forwarded = FORWARDED_MAX,
+    .fence = true,
+    .wireguard_end_session = true,
 };
 
 static const struct muckle_ini_setting forward_table[] = {

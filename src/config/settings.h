@@ -89,6 +89,7 @@ struct muckle_peer_settings {
 
     const char *key_file;
     struct muckle_texts key_command; /* words, with a NULL behind them */
+    bool fence;
     const char *wireguard_interface;
     const char *wireguard_peer_key, *wireguard_own_key; /* base64, checked; with no own key, wg is asked for it */
     bool wireguard_end_session;

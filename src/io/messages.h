@@ -55,8 +55,8 @@ struct muckle_key_facts {
 
 /* How one output stands. The texts are borrowed, and an empty one stands for none. */
 struct muckle_output_report {
-    const char *name, *place, *holds, *note; /* as in status */
-    uint64_t kind;                           /* its row in the keeper's table */
+    const char *name, *place, *holds, *note, *fence; /* as in status */
+    uint64_t kind;                                   /* its row in the keeper's table */
     uint64_t key_time, lapses;
     uint64_t calls; /* how often it has called the same output at the peer */
     bool verified;

@@ -154,8 +154,11 @@ static void sweep_entries(struct muckle_sweep *sweep, void *owner)
     ledger->parsed = json_array();
     json_object_foreach (ledger->swept, identity, entry) {
         json_t *parsed = json_loads(json_string_value(entry), 0, NULL);
-        if (json_array_append_new(ledger->parsed, parsed) == 0 && muckle_entry_sweep(sweep, parsed, ledger->blank))
+        struct muckle_output model;
+        if (json_array_append_new(ledger->parsed, parsed) == 0 && muckle_entry_read(&model, parsed, ledger->blank)) {
+            muckle_sweep_add(sweep, model.kind, model.node, model.peer);
             continue;
+        }
         muckle_log("the ledger lists an output that this release cannot read: %s", identity);
         muckle_error_set(&sweep->failure, MUCKLE_ERR_STATE, "a key may still be installed");
     }

@@ -20,7 +20,7 @@
 #define LOCK_PAUSE_MS 20
 #define LOCK_SPARE_MS 5000
 
-static muckle_result path_in_folder(char path[PATH_MAX], const char *state_dir, const char *name, muckle_error *err)
+muckle_result muckle_ledger_folder_path(char path[PATH_MAX], const char *state_dir, const char *name, muckle_error *err)
 {
     char real[PATH_MAX];
 
@@ -29,13 +29,13 @@ static muckle_result path_in_folder(char path[PATH_MAX], const char *state_dir, 
 
 muckle_result muckle_ledger_path(char path[PATH_MAX], const char *state_dir, muckle_error *err)
 {
-    return path_in_folder(path, state_dir, MUCKLE_LEDGER_NAME, err);
+    return muckle_ledger_folder_path(path, state_dir, MUCKLE_LEDGER_NAME, err);
 }
 
 bool muckle_ledger_old_path(char path[PATH_MAX], const char *state_dir)
 {
     return muckle_path(path, NULL, "%s/" MARK, state_dir) == MUCKLE_OK && !muckle_path_exists(path) &&
-           path_in_folder(path, state_dir, OUTER_MARK, NULL) == MUCKLE_OK && !muckle_path_exists(path) &&
+           muckle_ledger_folder_path(path, state_dir, OUTER_MARK, NULL) == MUCKLE_OK && !muckle_path_exists(path) &&
            muckle_path(path, NULL, "%s/" MUCKLE_LEDGER_NAME, state_dir) == MUCKLE_OK;
 }
 
@@ -65,12 +65,11 @@ muckle_result muckle_ledger_write(const char *path, struct muckle_bytes text, mu
     return muckle_file_write(path, text, MUCKLE_WRITE_REPLACE, err);
 }
 
-muckle_result muckle_ledger_lock(int *lock, const struct muckle_node_settings *node, muckle_error *err)
+static muckle_result lock_within(int *lock, const char *state_dir, uint64_t patience, muckle_error *err)
 {
-    uint64_t patience = MUCKLE_OUTPUT_LAST_TRIES * node->command_timeout + LOCK_SPARE_MS;
     char path[PATH_MAX];
 
-    MUCKLE_TRY(muckle_path(path, err, "%s/" MARK, node->state_dir));
+    MUCKLE_TRY(muckle_path(path, err, "%s/" MARK, state_dir));
     if ((*lock = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) < 0)
         return errno == ENOENT || errno == ENOTDIR
                    ? MUCKLE_OK
@@ -84,6 +83,16 @@ muckle_result muckle_ledger_lock(int *lock, const struct muckle_node_settings *n
         uv_sleep(LOCK_PAUSE_MS);
     }
     return MUCKLE_OK;
+}
+
+muckle_result muckle_ledger_lock(int *lock, const struct muckle_node_settings *node, muckle_error *err)
+{
+    return lock_within(lock, node->state_dir, MUCKLE_OUTPUT_LAST_TRIES * node->command_timeout + LOCK_SPARE_MS, err);
+}
+
+muckle_result muckle_ledger_try_lock(int *lock, const char *state_dir, muckle_error *err)
+{
+    return lock_within(lock, state_dir, 0, err);
 }
 
 static muckle_result move(const char *old, const char *state_dir, muckle_error *err)
@@ -106,7 +115,7 @@ muckle_result muckle_ledger_take_over(const char *state_dir, muckle_error *err)
     if (muckle_ledger_old_path(path, state_dir) && move(path, state_dir, err) != MUCKLE_OK)
         muckle_log("warning: keys that %s lists may still be installed: %s", path, err->text);
     /* The keeper warns of a folder that it cannot write to. */
-    if (path_in_folder(path, state_dir, OUTER_MARK, NULL) == MUCKLE_OK && !muckle_path_exists(path))
+    if (muckle_ledger_folder_path(path, state_dir, OUTER_MARK, NULL) == MUCKLE_OK && !muckle_path_exists(path))
         (void)!muckle_ledger_write(path, muckle_text("muckle ledger folder 1\n"), NULL);
     MUCKLE_TRY(muckle_path(path, err, "%s/" MARK, state_dir));
     if (muckle_path_exists(path))

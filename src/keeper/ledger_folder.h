@@ -11,6 +11,8 @@
 
 #define MUCKLE_LEDGER_NAME "outputs.json"
 
+MUCKLE_MUST_USE muckle_result muckle_ledger_folder_path(char path[PATH_MAX], const char *state_dir, const char *name,
+                                                        muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_ledger_path(char path[PATH_MAX], const char *state_dir, muckle_error *err);
 /* The ledger of a release with one process, in state_dir. False once an engine may have run, and so may have written
  * it. */
@@ -22,6 +24,8 @@ MUCKLE_MUST_USE muckle_result muckle_ledger_write(const char *path, struct muckl
 
 /* Waits for an earlier keeper, which may still be withdrawing. Closing `*lock` lets the next one in. */
 MUCKLE_MUST_USE muckle_result muckle_ledger_lock(int *lock, const struct muckle_node_settings *node, muckle_error *err);
+/* The same with no wait: MUCKLE_ERR_BUSY while a keeper runs. */
+MUCKLE_MUST_USE muckle_result muckle_ledger_try_lock(int *lock, const char *state_dir, muckle_error *err);
 /* Before an engine runs: takes the old ledger over, if there is one, and closes that way for good. */
 MUCKLE_MUST_USE muckle_result muckle_ledger_take_over(const char *state_dir, muckle_error *err);
 

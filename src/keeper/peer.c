@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "crypto/library.h"
+#include "keeper/fence/fence.h"
 
 #define EACH_SLOT(slot, peer)                             \
     for (size_t i = 0; i < muckle_output_kind_count; i++) \
@@ -42,6 +43,8 @@ static enum muckle_intake_step bind_context(struct muckle_slot *slot)
 
     if (slot->leaving || (kind->bind != NULL && !kind->bind(slot->output, &slot->next.context, &err)))
         return MUCKLE_WANTS_CONTEXT;
+    if (err.code == MUCKLE_OK && muckle_fence_failure(slot->output) != NULL)
+        muckle_error_set(&err, MUCKLE_ERR_CONFIG, "%s", muckle_fence_failure(slot->output));
     if (err.code == MUCKLE_OK && muckle_explain(&err, muckle_buffer_result(&slot->next.context)) == MUCKLE_OK)
         return MUCKLE_WANTS_KEY;
     muckle_slot_key_clear(&slot->next);
@@ -218,6 +221,10 @@ static const char *holding_of(const struct muckle_slot *slot)
 
 static struct muckle_output_report describe(const struct muckle_keeper_peer *peer, size_t i)
 {
+    static const char *const fences[] = {
+        [MUCKLE_FENCE_OFF] = "off",   [MUCKLE_FENCE_CLOSED] = "closed", [MUCKLE_FENCE_OPENING] = "closed",
+        [MUCKLE_FENCE_OPEN] = "open", [MUCKLE_FENCE_FAILED] = "failed",
+    };
     const struct muckle_slot *slot = peer->slots[i];
     const struct muckle_output *output = slot->output;
     const struct muckle_output_kind *kind = output->kind;
@@ -227,6 +234,7 @@ static struct muckle_output_report describe(const struct muckle_keeper_peer *pee
         .place = muckle_output_place(kind, output->peer),
         .holds = holding_of(slot),
         .note = output->seen,
+        .fence = kind->fenced ? fences[muckle_fence_state(output)] : NULL,
         .kind = i,
         .key_time = muckle_slot_held(slot) != NULL ? slot->held.time : 0,
         .lapses = output->lapses,
@@ -300,7 +308,8 @@ void muckle_keeper_peer_report(struct muckle_keeper_peer *peer, struct muckle_me
 
     EACH_SLOT (slot, peer) {
         enum muckle_reading reading = slot->output->reading;
-        report.lacks_a_place |= !slot->leaving && (reading == MUCKLE_ABSENT || reading == MUCKLE_UNREADABLE);
+        report.lacks_a_place |=
+            !slot->leaving && (reading == MUCKLE_ABSENT || reading == MUCKLE_UNREADABLE || slot->unfenced);
         report.lapses += slot->output->lapses;
         report.outputs[report.output_count++] = describe(peer, i);
     }

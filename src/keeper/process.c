@@ -3,13 +3,17 @@
 #include <malloc.h>
 
 #include "io/child.h"
+#include "keeper/fence/record.h"
 #include "keeper/keeper.h"
 #include "keeper/ledger.h"
 #include "keeper/sockets.h"
 #include "util/file.h"
 #include "util/log.h"
 
-#define DISK_THREADS 2 /* for the ledger and the settings, so that neither waits for the other's disk */
+#define DISK_THREADS                                                                                \
+    3 /* for the ledger, the fence's record and the settings, so that none waits for another's disk \
+       */
+#define SOON_MS 50
 #define DISK_GRACE_MS 2000
 
 struct process {
@@ -20,6 +24,7 @@ struct process {
     struct muckle_outputs outputs;
     struct muckle_keeper keeper;
     struct muckle_ledger ledger;
+    struct muckle_fence_record fence;
     struct muckle_lender lender;
     uint64_t give_up_at;
 };
@@ -43,7 +48,8 @@ static void make_rounds(void *owner)
         muckle_alarms_ring(&p->loop);
     if (!p->keeper.stopping)
         muckle_ledger_run(&p->ledger);
-    muckle_alarm_by(p->rounds, muckle_now(&p->loop) + MUCKLE_CLOCK_CHECK_MS);
+    bool soon = muckle_fence_record_run(&p->fence, p->keeper.stopping);
+    muckle_alarm_by(p->rounds, muckle_now(&p->loop) + (soon ? SOON_MS : MUCKLE_CLOCK_CHECK_MS));
 }
 
 /* A write that is cut off leaves the old ledger or the new, so a disk that hangs need not keep us. */
@@ -51,8 +57,9 @@ static void before_poll(uv_prepare_t *handle)
 {
     struct process *p = MUCKLE_OWNER(handle, struct process, before_poll);
 
-    if (!muckle_keeper_ended(&p->keeper) || !muckle_ledger_run(&p->ledger))
+    if (!muckle_keeper_ended(&p->keeper) || !muckle_ledger_run(&p->ledger) || !muckle_fence_settled(&p->fence.fence))
         return;
+    muckle_fence_record_run(&p->fence, true);
     if (p->give_up_at == 0)
         p->give_up_at = muckle_now(&p->loop) + DISK_GRACE_MS;
     if (muckle_workers_idle(p->keeper.disk) || muckle_now(&p->loop) >= p->give_up_at)
@@ -67,6 +74,9 @@ static muckle_result start(struct process *p, struct muckle_settings *settings, 
     if ((p->rounds = muckle_alarm_new(&p->loop, make_rounds, p)) == NULL || p->keeper.disk == NULL)
         return muckle_fail(err, MUCKLE_ERR_MEMORY, "out of memory or threads");
     MUCKLE_TRY(muckle_ledger_open(&p->ledger, settings->node->state_dir, p->keeper.disk, &p->outputs, err));
+    if (muckle_fence_record_open(&p->fence, settings->node->state_dir, settings->node->name, p->keeper.disk,
+                                 &p->outputs, err) != MUCKLE_OK)
+        muckle_log("warning: %s", err->text);
     MUCKLE_TRY(muckle_keeper_open(&p->keeper, settings, engine.messages, err));
     MUCKLE_TRY(muckle_ledger_sweep(&p->ledger, err));
     return muckle_lender_start(&p->lender, engine.sockets, (uint32_t)settings->node->fwmark, err);
@@ -98,6 +108,8 @@ muckle_result muckle_keeper_run(struct muckle_settings *settings, struct muckle_
     }
     muckle_keeper_close(&p.keeper);
     muckle_ledger_close(&p.ledger);
+    if (!muckle_fence_record_close(&p.fence))
+        return result;
     muckle_outputs_close(&p.outputs);
     muckle_alarm_free(p.rounds);
     uv_close((uv_handle_t *)&p.before_poll, NULL);

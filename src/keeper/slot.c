@@ -4,6 +4,7 @@
 
 #include "crypto/library.h"
 #include "io/child.h"
+#include "keeper/fence/fence.h"
 #include "util/log.h"
 
 #define EARLY_MAX_MS 500 /* a withdrawal begins this early, so that it has ended by max_key_age */
@@ -62,6 +63,7 @@ static void fail_step(struct muckle_slot *slot)
 static enum muckle_slot_state doom(struct muckle_slot *slot)
 {
     slot->retry_at = 0;
+    slot->leases = false;
     muckle_slot_key_clear(&slot->kept);
     return MUCKLE_SLOT_TAINTED;
 }
@@ -96,6 +98,7 @@ static enum muckle_slot_state in_use(struct muckle_slot *slot)
         tell(slot, "the key is back in place", "");
     slot->held = slot->kept.facts;
     slot->use = MUCKLE_USES_KEPT;
+    slot->leases = true;
     slot->output->repairs = false;
     slot->backoff = (struct muckle_backoff){ 0 };
     slot->retry_at = now_of(slot) + MUCKLE_RETRY_FIRST_MS;
@@ -324,15 +327,25 @@ void muckle_slot_leave(struct muckle_slot *slot)
     muckle_slot_withdraw(slot);
 }
 
+static uint64_t spare_of(const struct muckle_slot *slot)
+{
+    return (slot->peer->max_key_age - slot->peer->rekey) / 8;
+}
+
+static uint64_t end_of(const struct muckle_slot *slot, const struct muckle_key_facts *key)
+{
+    return key->time + slot->peer->max_key_age - (spare_of(slot) < EARLY_MAX_MS ? spare_of(slot) : EARLY_MAX_MS);
+}
+
 /* An install that hangs is cut short early enough for the withdrawal to be on time. */
 static void check_age(struct muckle_slot *slot)
 {
     const struct muckle_peer_settings *peer = slot->peer;
-    uint64_t spare = (peer->max_key_age - peer->rekey) / 8;
+    uint64_t spare = spare_of(slot);
     /* A key on its way in ages too. One that could not be withdrawn must not cut short the key that replaces it. */
     const struct muckle_key_facts *oldest =
         is_there(&slot->held) && slot->state != MUCKLE_SLOT_REPLACING ? &slot->held : &slot->in_flight.facts;
-    uint64_t end = oldest->time + peer->max_key_age - (spare < EARLY_MAX_MS ? spare : EARLY_MAX_MS);
+    uint64_t end = end_of(slot, oldest);
     uint64_t notice = 2 * spare < MUCKLE_CHILD_HURRY_MS ? 2 * spare : MUCKLE_CHILD_HURRY_MS;
 
     if (!is_there(oldest) || muckle_slot_doomed(slot))
@@ -363,6 +376,34 @@ static void read_back(struct muckle_slot *slot)
     slot->logged = output->reading;
 }
 
+/* A tunnel that should have a fence carries nothing without one. */
+static void check_fence(struct muckle_slot *slot)
+{
+    if (slot->leaving)
+        return;
+    muckle_fence_attend(slot->output);
+    const char *failure = muckle_fence_failure(slot->output);
+    if (failure != NULL && !slot->unfenced)
+        tell(slot, failure, "");
+    slot->news->wishes += failure == NULL && slot->unfenced;
+    slot->unfenced = failure != NULL;
+    if (failure == NULL ||
+        (!is_there(&slot->next.facts) && (muckle_slot_doomed(slot) || slot->state == MUCKLE_SLOT_EMPTY)))
+        return;
+    if (muckle_slot_busy(slot)) {
+        muckle_error err = { 0 };
+        muckle_error_set(&err, MUCKLE_ERR_CONFIG, "%s", failure);
+        muckle_slot_fail(slot, &err);
+    }
+    muckle_slot_withdraw(slot);
+}
+
+static void lease(struct muckle_slot *slot)
+{
+    slot->leases &= slot->output->reading != MUCKLE_CHANGED && slot->output->reading != MUCKLE_ABSENT;
+    muckle_fence_lease(slot->output, slot->leases ? end_of(slot, &slot->held) : 0);
+}
+
 void muckle_slot_run(struct muckle_slot *slot)
 {
     for (bool moved = true; moved && !muckle_slot_ended(slot);) {
@@ -372,10 +413,12 @@ void muckle_slot_run(struct muckle_slot *slot)
             slot->output->peer = slot->peer;
             read_back(slot);
         }
+        check_fence(slot);
         enum muckle_slot_state next = states[slot->state].run(slot);
         moved = next != slot->state;
         slot->state = next;
     }
+    lease(slot);
 }
 
 bool muckle_slot_ended(const struct muckle_slot *slot)
@@ -387,6 +430,7 @@ bool muckle_slot_ended(const struct muckle_slot *slot)
 bool muckle_slot_busy(const struct muckle_slot *slot)
 {
     return is_there(&slot->next.facts) || is_there(&slot->in_flight.facts) ||
+           muckle_fence_state(slot->output) == MUCKLE_FENCE_OPENING ||
            (!slot->output->repairs && slot->kept.agreed &&
             (slot->state == MUCKLE_SLOT_LOADED || slot->state == MUCKLE_SLOT_ACTIVATING));
 }
@@ -406,23 +450,31 @@ const char *muckle_slot_trouble(const struct muckle_slot *slot)
 
     if (muckle_slot_doomed(slot) && muckle_slot_held(slot) != NULL)
         return "the key is being withdrawn, and is still in place";
+    if (muckle_fence_failure(output) != NULL)
+        return muckle_fence_failure(output);
     if (output->reading != MUCKLE_AS_LEFT && output->reading != MUCKLE_WRITE_ONLY)
         return output->seen;
     if (slot->use == MUCKLE_USES_NONE)
         return is_there(&slot->held) ? "the key is not in use" : "it holds no key";
     if (output->repairs || slot->state == MUCKLE_SLOT_LAPSED || slot->state == MUCKLE_SLOT_REBINDING)
         return "the key is being put back";
-    return slot->use == MUCKLE_USES_OLDER ? "the key is not in use" : NULL;
+    if (slot->use == MUCKLE_USES_OLDER)
+        return "the key is not in use";
+    return muckle_fence_state(output) == MUCKLE_FENCE_CLOSED || muckle_fence_state(output) == MUCKLE_FENCE_OPENING
+               ? "the fence is still closed"
+               : NULL;
 }
 
 struct muckle_slot *muckle_slot_new(struct muckle_output *output, struct muckle_slot_news *news)
 {
     struct muckle_slot *slot = output != NULL ? muckle_alloc(sizeof *slot) : NULL;
 
-    if (slot != NULL)
-        *slot = (struct muckle_slot){ .output = output, .news = news, .node = output->node, .peer = output->peer };
-    else
+    if (slot == NULL) {
         muckle_output_free(output);
+        return NULL;
+    }
+    *slot = (struct muckle_slot){ .output = output, .news = news, .node = output->node, .peer = output->peer };
+    muckle_fence_attend(output);
     return slot;
 }
 
@@ -431,6 +483,7 @@ void muckle_slot_free(struct muckle_slot *slot)
     if (slot == NULL)
         return;
     muckle_slot_withdraw(slot);
+    muckle_fence_leave(slot->output);
     muckle_output_free(slot->output);
     muckle_release(slot, sizeof *slot);
 }

@@ -58,7 +58,9 @@ struct muckle_slot {
     struct muckle_slot_key next, in_flight, kept; /* on a key's way in. `kept` is there to repair with */
     struct muckle_key_facts held;                 /* of the oldest key of ours that may still be in use */
 
-    bool leaving; /* the settings no longer name the output */
+    bool leases;   /* every session that the output has is under a key of ours, so the fence may be open */
+    bool leaving;  /* the settings no longer name the output */
+    bool unfenced; /* its fence has failed, and the log says so */
     unsigned last_tries;
     enum muckle_reading logged;
     uint64_t step_began, retry_at, complained_at;

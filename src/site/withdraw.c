@@ -7,6 +7,7 @@
 #include "io/spawn.h"
 #include "keeper/ledger.h"
 #include "keeper/ledger_folder.h"
+#include "site/fence.h"
 #include "util/file.h"
 #include "util/log.h"
 
@@ -67,6 +68,9 @@ static muckle_result withdraw(const char *config_path, bool names_faults, muckle
     if (muckle_ledger_lock(&lock, settings->node, err) != MUCKLE_OK)
         muckle_log("%s", err->text);
 
+    /* This takes one transaction, where ending the sessions of a hub takes minutes. */
+    if (muckle_fence_revoke(settings->node, err) != MUCKLE_OK)
+        muckle_log("warning: %s", err->text);
     muckle_withdraw_as_daemon(settings->node);
     const struct muckle_settings *swept = by_configuration ? settings : NULL;
     first.code = by_configuration ? muckle_sweep_alone(sweep_settings, settings, &first) : MUCKLE_OK;

@@ -2,6 +2,7 @@
 import os
 import random
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -16,7 +17,15 @@ DEPS = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps"))
 RELEASE = DEPS / "release/muckle"
 CRYPTO = os.environ.get("MUCKLE_CRYPTO", "openssl")
 SANITIZED = bool(os.environ.get("MUCKLE_SANITIZE"))
+SETPRIV = shutil.which("setpriv")
 PATIENCE = 120 if SANITIZED else 60  # seconds; only a failing test waits this long
+
+
+def powerless(args, prefix, options):
+    """Takes from a command in this machine's own network namespace the right to build a fence there."""
+    fences = args and str(args[0]) in ("daemon", "fence", "peer", "withdraw")
+    could = os.geteuid() == 0 and "user" not in options and not {"--net", "netns"} & set(prefix)
+    return (SETPRIV, "--bounding-set=-net_admin") if fences and could else ()
 
 
 def assert_no_report(stderr):
@@ -29,7 +38,8 @@ def run(*args, status=0, input=None, timeout=PATIENCE, **options):
     if "stdin" not in options:
         options["input"] = input if binary else (input or "").encode()
     options.setdefault("stdout", subprocess.PIPE)
-    done = subprocess.run([MUCKLE, *map(str, args)], stderr=subprocess.PIPE, timeout=timeout, **options)
+    command = [*powerless(args, (), options), MUCKLE, *map(str, args)]
+    done = subprocess.run(command, stderr=subprocess.PIPE, timeout=timeout, **options)
     done.stderr = done.stderr.decode(errors="replace")
     if not binary and done.stdout is not None:
         done.stdout = done.stdout.decode(errors="replace")
@@ -145,7 +155,7 @@ class Processes:
         return self
 
     def start(self, *args, program=MUCKLE, prefix=(), **options):
-        command = [str(word) for word in (*prefix, program, *args)]
+        command = [str(word) for word in (*powerless(args, prefix, options), *prefix, program, *args)]
         self.started.append(Process(command, self.folder / f"process-{len(self.started)}", **options))
         return self.started[-1]
 

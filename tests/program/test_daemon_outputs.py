@@ -27,7 +27,7 @@ echo "$MUCKLE_EVENT|$MUCKLE_PEER|$MUCKLE_STAGE|$1|$(cat)" >> events
 echo 'on standard output'""")
         configure(folder / "muckle.conf", "node", wg_command=folder / "wg")
         configure(folder / "muckle.conf", f"peer {other}", wireguard_interface="wg0", wireguard_peer_key=PUBLIC[other],
-                  wireguard_own_key=PUBLIC[name], key_command=f'"{folder}/use key" "$HOME; two words"')
+                  fence="no", wireguard_own_key=PUBLIC[name], key_command=f'"{folder}/use key" "$HOME; two words"')
     configure(made.bob, "peer alice", address=None)
     made.wg_keys = made.dir / "alice/wg.key", made.dir / "bob/wg.key"
     made.kme_process = made.start_kme()

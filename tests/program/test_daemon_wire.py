@@ -112,7 +112,7 @@ def lab(make_lab):
     (folder / "known.psk").chmod(0o600)
     configure(made.bob, "node", wg_command=write_script(folder / "wg", f"cat > '{folder}/wg.key'"))
     configure(made.bob, "peer alice", qkd="off", address=None, psk_file="known.psk", wireguard_interface="wg0",
-              wireguard_peer_key=base64.b64encode(ALICE_WG).decode(),
+              wireguard_peer_key=base64.b64encode(ALICE_WG).decode(), fence="no",
               wireguard_own_key=base64.b64encode(BOB_WG).decode(),
               key_command=write_script(folder / "use", f"cat > '{folder}/command.key'"))
     with Server(echo) as server:

@@ -25,7 +25,7 @@ class End:
     def meet(self, other):
         self.other = other
         self.wg.add(other.wg.public)
-        self.configure(wireguard_interface=self.wg.name, wireguard_peer_key=other.wg.public)
+        self.configure(wireguard_interface=self.wg.name, wireguard_peer_key=other.wg.public, fence="no")
 
     def configure(self, **settings):
         configure(self.config, f"peer {self.other.name}", **settings)
@@ -127,7 +127,6 @@ def test_a_new_key_does_not_hide_a_session_that_began_without_ours(lab, ends):
     {}, {"endpoint": "[fe80::1%eth0]:51820", "persistent_keepalive_interval": "21", "allowed_ip": MANY_PREFIXES}])
 def test_ending_a_session_keeps_the_settings_of_the_peer(ends, settings):
     alice, bob = ends
-    alice.configure(wireguard_end_session="yes")
     alice.wg.add(bob.wg.public, last_handshake_time_sec="1700000000", **settings)
     run("withdraw", "-c", alice.config, env=alice.env)
     assert alice.key() != NO_KEY and alice.entry() == new_peer(preshared_key=alice.key(), **settings)
@@ -135,10 +134,9 @@ def test_ending_a_session_keeps_the_settings_of_the_peer(ends, settings):
 
 def test_a_request_that_is_given_up_ends_with_a_whole_line(ends):
     alice, bob = ends
-    alice.configure(wireguard_end_session="yes")
     configure(alice.config, "node", command_timeout="1s")
     prefixes = [f"fd00:1111:2222:3333:4444:5555:6666:{i:x}/128" for i in range(1, 30000)]
-    alice.wg.add(bob.wg.public, allowed_ip=list(prefixes))
+    alice.wg.add(bob.wg.public, allowed_ip=list(prefixes), rx_bytes="148")
     alice.wg.on_request = lambda operation: operation == "set=1" and alice.wg.count("set") and alice.wg.running.clear()
     withdrawing = alice.lab.spawn("withdraw", "-c", alice.config, env=alice.env).wait_for_log("cannot withdraw the key")
     withdrawing.stop(9)
@@ -175,7 +173,7 @@ def test_a_wireguard_that_hangs_is_not_up_and_loses_its_key_when_it_goes_on(ends
 def test_a_key_is_withdrawn_even_if_the_peers_cannot_be_listed(ends):
     alice, _ = ends
     alice.wg.spoil = lambda answer: answer.replace("protocol_version=1", "nonsense")
-    run("withdraw", "-c", alice.config, env=alice.env)
+    assert "cannot end the running session" in run("withdraw", "-c", alice.config, env=alice.env, status=1).stderr
     assert alice.key() != NO_KEY
 
 
@@ -202,7 +200,7 @@ def test_check_names_what_is_wrong_and_changes_nothing(ends):
         (dict(wireguard_own_key="A" * 42 + "E="), str, f"has the public key {alice.wg.public}"),
         ({}, lambda answer: answer.partition("\n")[2], "has no key of its own"),
         ({}, lambda answer: answer.replace(private, private[1:]), "faulty"),
-        ({}, lambda answer: answer.replace("errno", "allowed_ip=10.0.0.1\nerrno"), "faulty"),
+        ({}, lambda answer: answer.replace("errno", "allowed_ip=10.0.0.1/33\nerrno"), "faulty"),
         ({}, lambda answer: "x" * 100_000, "too long"),
         ({}, lambda answer: answer.partition("errno")[0], "has closed its socket"),
     ]:
@@ -310,6 +308,7 @@ def test_another_wg_command_is_another_output(ends):
 def test_a_peer_of_the_release_has_the_same_key_and_bears_our_lapses(ends, release, old):
     old, new = ends[old], ends[1 - old]
     psk = give_command(old)
+    old.configure(fence=None)
     old.start(program=release)
     new.start()
     wait_for_peer(new.config, state="up")

@@ -108,12 +108,12 @@ def test_a_removed_peer_stays_removed(lab, sites):
 
 
 @pytest.mark.parametrize("ends", [False, True])
-def test_a_withdrawal_ends_the_session_if_asked_to(lab, sites, ends):
+def test_without_the_fence_a_withdrawal_ends_the_session_unless_told_not_to(lab, sites, ends):
     west, east = sites
     prefixes = [f"{east.inner}/32", "fd00::/8", *(f"10.98.{i >> 8}.{i & 255}/32" for i in range(9000))]
     west.run("wg addconf wg0 /dev/stdin", input=f"[Peer]\nPublicKey = {east.public}\nPersistentKeepalive = 21\n"
              + "".join(f"AllowedIPs = {prefix}\n" for prefix in prefixes))
-    configure(lab.alice, "peer bob", wireguard_end_session="yes" if ends else None)
+    configure(lab.alice, "peer bob", wireguard_end_session=None if ends else "no", fence="no")
     start(lab, sites)
 
     def settings():
@@ -127,7 +127,6 @@ def test_a_withdrawal_ends_the_session_if_asked_to(lab, sites, ends):
 
 def test_withdraw_closes_the_tunnel_of_a_daemon_that_was_killed(lab, sites, spawn):
     west, east = sites
-    configure(lab.alice, "peer bob", wireguard_end_session="yes")
     key = start(lab, sites)
     crash(west.daemon)
     configure(lab.alice, "peer bob", rekey="often")

@@ -89,6 +89,27 @@ char *muckle_entry_identity(const json_t *entry)
     return identity;
 }
 
+static const struct muckle_output_kind *kind_of(const json_t *entry)
+{
+    for (size_t k = 0; k < muckle_output_kind_count; k++)
+        if (muckle_same_text(muckle_output_kinds[k]->name, json_string_value(json_object_get(entry, "kind"))))
+            return muckle_output_kinds[k];
+    return NULL;
+}
+
+char *muckle_entry_tunnel(const json_t *entry)
+{
+    const struct muckle_output_kind *kind = kind_of(entry);
+
+    if (kind == NULL)
+        return NULL;
+    json_t *parts = json_pack("[s O O?]", kind->name, json_object_get(entry, kind->settings[0]),
+                              kind->settings[1] != NULL ? json_object_get(entry, kind->settings[1]) : NULL);
+    char *tunnel = json_dumps(parts, JSON_COMPACT);
+    json_decref(parts);
+    return tunnel;
+}
+
 muckle_result muckle_entry_blank(struct muckle_settings **blank, muckle_error *err)
 {
     return muckle_settings_parse(blank, "/nonexistent/muckle.conf", muckle_text(BLANK), err);
@@ -125,16 +146,13 @@ static bool take_settings(struct muckle_ini_head *head, const json_t *object, co
     return true;
 }
 
-bool muckle_entry_sweep(struct muckle_sweep *sweep, const json_t *entry, struct muckle_settings *blank)
+bool muckle_entry_read(struct muckle_output *model, const json_t *entry, struct muckle_settings *blank)
 {
     struct muckle_arena *arena = &blank->ini.arena;
     struct muckle_node_settings *node = muckle_arena_alloc(arena, sizeof *node);
     struct muckle_peer_settings *peer = muckle_arena_alloc(arena, sizeof *peer);
-    const struct muckle_output_kind *kind = NULL;
+    const struct muckle_output_kind *kind = kind_of(entry);
 
-    for (size_t k = 0; k < muckle_output_kind_count; k++)
-        if (muckle_same_text(muckle_output_kinds[k]->name, json_string_value(json_object_get(entry, "kind"))))
-            kind = muckle_output_kinds[k];
     if (kind == NULL || node == NULL || peer == NULL)
         return false;
     *node = *blank->node;
@@ -144,6 +162,6 @@ bool muckle_entry_sweep(struct muckle_sweep *sweep, const json_t *entry, struct 
         !take_settings(&node->head, entry, kind->node_settings, arena) ||
         !take_settings(&peer->head, entry, kind->settings, arena) || muckle_output_place(kind, peer) == NULL)
         return false;
-    muckle_sweep_add(sweep, kind, node, peer);
+    *model = (struct muckle_output){ .kind = kind, .node = node, .peer = peer };
     return true;
 }

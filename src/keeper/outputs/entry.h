@@ -11,10 +11,12 @@ json_t *muckle_entry_new(const struct muckle_output_kind *kind, const struct muc
                          const struct muckle_peer_settings *peer);
 /* Equal for two entries of one output. Takes NULL, and gives NULL without memory; free() it. */
 char *muckle_entry_identity(const json_t *entry);
+/* The same for two entries of one tunnel, whichever peer has it: by the row's first two settings. */
+char *muckle_entry_tunnel(const json_t *entry);
 
 /* Settings with every default, to make entries into outputs again. */
 MUCKLE_MUST_USE muckle_result muckle_entry_blank(struct muckle_settings **blank, muckle_error *err);
-/* False if the entry is damaged. Both it and `blank` must outlast the sweep. */
-bool muckle_entry_sweep(struct muckle_sweep *sweep, const json_t *entry, struct muckle_settings *blank);
+/* Sets the kind and the settings of `model`, which borrow from the other two. False if the entry is damaged. */
+bool muckle_entry_read(struct muckle_output *model, const json_t *entry, struct muckle_settings *blank);
 
 #endif

@@ -64,6 +64,14 @@ struct muckle_output_kind {
     /* Optional: called between steps, whenever the alarm rings. A row reports through muckle_output_saw(). */
     void (*read_back)(struct muckle_output *output);
 
+    /* For a tunnel, whose row claims its area as fence/fence.h says. The first two settings tell it from all others. */
+    bool fenced;
+    /* Optional, and may block: before the network is up, claims what the tunnel's own files say. */
+    void (*foresee)(struct muckle_output *output);
+    /* Optional, for a removed peer: it only reads, and ends when the tunnel is gone for good. `close` may interrupt it.
+     */
+    muckle_output_step *is_gone;
+
     /* Optional, for `muckle check`. The first looks at files, and may block. The second asks, and changes nothing. */
     muckle_result (*check)(const struct muckle_node_settings *node, const struct muckle_peer_settings *peer,
                            muckle_error *err);
@@ -76,6 +84,7 @@ extern const size_t muckle_output_kind_count;
 /* What the outputs on one loop share. Starts as { 0 } but for `loop`, and outlasts them. */
 struct muckle_outputs {
     uv_loop_t *loop;
+    struct muckle_fence *fence;        /* NULL where no output is fenced */
     void *groups;                      /* see group.h */
     struct muckle_workers *threads[2]; /* for files, made on first use: those that withdraw, and the others */
     /* Optional: hears of each output that has lost its key for good. */
@@ -101,6 +110,9 @@ struct muckle_output {
     bool expired; /* the key to withdraw has reached its age, so the step has little time to spare */
     bool hurried; /* a withdrawal or a newer key waits: an install or activation must end within a second or so */
     muckle_error err;
+
+    struct muckle_fence_post *post; /* NULL with no fence */
+    bool attended;                  /* the fence has seen to that */
 
     enum muckle_reading reading;
     char seen[240];       /* the reading in words. With MUCKLE_AS_LEFT it is empty, or a remark for status */

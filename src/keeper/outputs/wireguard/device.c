@@ -19,23 +19,23 @@ struct muckle_wg_entry *muckle_wg_last_entry(const struct muckle_wg_device *devi
 
 struct muckle_wg_entry *muckle_wg_add_entry(struct muckle_wg_device *device)
 {
-    struct muckle_wg_entry entry = { .first_prefix = device->prefixes.len / sizeof(struct muckle_wg_prefix) };
+    struct muckle_wg_entry entry = { .first_prefix = device->prefixes.len / sizeof(struct muckle_prefix) };
 
     muckle_put(&device->entries, muckle_bytes_at(&entry, sizeof entry));
     return device->entries.failed || device->entries.len > MUCKLE_WG_LIST_MAX ? NULL : muckle_wg_last_entry(device);
 }
 
-bool muckle_wg_add_prefix(struct muckle_wg_device *device, const struct muckle_wg_prefix *prefix)
+bool muckle_wg_add_prefix(struct muckle_wg_device *device, const struct muckle_prefix *prefix)
 {
     muckle_put(&device->prefixes, muckle_bytes_at(prefix, sizeof *prefix));
     muckle_wg_last_entry(device)->prefix_count++;
     return !device->prefixes.failed && device->prefixes.len <= MUCKLE_WG_LIST_MAX;
 }
 
-const struct muckle_wg_prefix *muckle_wg_prefixes(const struct muckle_wg_device *device,
-                                                  const struct muckle_wg_entry *entry)
+const struct muckle_prefix *muckle_wg_prefixes(const struct muckle_wg_device *device,
+                                               const struct muckle_wg_entry *entry)
 {
-    const struct muckle_wg_prefix *all = (const void *)device->prefixes.data;
+    const struct muckle_prefix *all = (const void *)device->prefixes.data;
 
     return entry->prefix_count > 0 ? all + entry->first_prefix : NULL;
 }
@@ -48,7 +48,7 @@ static int compare_entries(const void *a, const void *b)
 }
 
 /* Only pointers are sorted, since qsort() would leave copies of the keys in memory that nothing wipes. */
-static muckle_result sort_entries(struct muckle_wg_device *device, muckle_error *err)
+muckle_result muckle_wg_sort_entries(struct muckle_wg_device *device, muckle_error *err)
 {
     for (size_t at = 0; at < device->entries.len; at += sizeof(struct muckle_wg_entry))
         muckle_put(&device->sorted, muckle_bytes_at(&(const void *){ device->entries.data + at }, sizeof(void *)));
@@ -68,7 +68,7 @@ const struct muckle_wg_entry *muckle_wg_find(const struct muckle_wg_device *devi
     return found != NULL ? *found : NULL;
 }
 
-static void forget_peers(struct muckle_wg_device *device)
+void muckle_wg_forget_peers(struct muckle_wg_device *device)
 {
     muckle_buffer_free(&device->entries);
     muckle_buffer_free(&device->prefixes);
@@ -102,7 +102,7 @@ static int ask_kernel(struct muckle_wg_device *device, const struct muckle_wg_ch
     if (count > 0)
         return muckle_wg_kernel_set(device->index, changes, count);
     for (int tries = 0; code == EINTR && tries < DUMP_TRIES; tries++) {
-        forget_peers(device);
+        muckle_wg_forget_peers(device);
         code = muckle_wg_kernel_get(device);
     }
     return code;
@@ -152,7 +152,7 @@ bool muckle_wg_request_poll(struct muckle_wg_request *request)
     if (request->socket != NULL && !muckle_wg_userspace_poll(request))
         return false;
     if (request->err.code == MUCKLE_OK)
-        request->err.code = sort_entries(&request->device, &request->err);
+        request->err.code = muckle_wg_sort_entries(&request->device, &request->err);
     return true;
 }
 
@@ -161,6 +161,6 @@ void muckle_wg_request_clear(struct muckle_wg_request *request)
     muckle_socket_free(request->socket);
     muckle_buffer_free(&request->in);
     muckle_buffer_free(&request->out);
-    forget_peers(&request->device);
+    muckle_wg_forget_peers(&request->device);
     *request = (struct muckle_wg_request){ 0 };
 }

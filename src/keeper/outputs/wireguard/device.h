@@ -4,21 +4,18 @@
 
 #include "crypto/buffer.h"
 #include "io/socket.h"
+#include "util/prefix.h"
 
 #define MUCKLE_WG_KEY_LEN 32
 #define MUCKLE_WG_LIST_MAX ((size_t)64 << 20) /* bytes that the peers of a device may take, and their allowed IPs */
 #define MUCKLE_WG_GREETING_SECONDS 25
-
-struct muckle_wg_prefix {
-    uint16_t family;
-    uint8_t bits, address[16];
-};
 
 /* A peer as WireGuard has it. */
 struct muckle_wg_entry {
     uint8_t public_key[MUCKLE_WG_KEY_LEN], preshared_key[MUCKLE_WG_KEY_LEN]; /* zeros for none */
     int64_t last_handshake;                                                  /* in seconds since 1970; 0 for none */
     size_t first_prefix, prefix_count;                                       /* its allowed IPs */
+    bool heard, called; /* it has sent us a packet, and we have sent it one */
     uint16_t keepalive;
     uint8_t endpoint_len, endpoint[77]; /* as it was given, only to be given back */
 };
@@ -37,9 +34,10 @@ struct muckle_wg_change {
     const uint8_t *public_key, *preshared_key;
     /* Optional: ends the session. WireGuard does that only if the peer is removed, so it is added again like this. */
     const struct muckle_wg_entry *anew;
-    const struct muckle_wg_prefix *prefixes;
-    /* With `anew`: starts a handshake, which the other end would put off for 15 s, by a moment of keep-alives. */
+    const struct muckle_prefix *prefixes;
+    /* Starts a handshake, which the other end would put off for 15 s, by a moment of keep-alives. */
     bool greets;
+    uint16_t keepalive; /* the peer's, to be set again after either */
 };
 
 /* Starts as { 0 }, but for the first four members. */
@@ -67,13 +65,16 @@ void muckle_wg_request_clear(struct muckle_wg_request *request);
 
 /* NULL if there is no such peer. */
 const struct muckle_wg_entry *muckle_wg_find(const struct muckle_wg_device *device, const uint8_t *public_key);
-const struct muckle_wg_prefix *muckle_wg_prefixes(const struct muckle_wg_device *device,
-                                                  const struct muckle_wg_entry *entry);
+const struct muckle_prefix *muckle_wg_prefixes(const struct muckle_wg_device *device,
+                                               const struct muckle_wg_entry *entry);
 
 /* For the two ways to a device. A prefix belongs to the last entry. They fail at MUCKLE_WG_LIST_MAX. */
 struct muckle_wg_entry *muckle_wg_add_entry(struct muckle_wg_device *device);
 struct muckle_wg_entry *muckle_wg_last_entry(const struct muckle_wg_device *device);
-bool muckle_wg_add_prefix(struct muckle_wg_device *device, const struct muckle_wg_prefix *prefix);
+bool muckle_wg_add_prefix(struct muckle_wg_device *device, const struct muckle_prefix *prefix);
+/* After the last entry, for muckle_wg_find(). */
+MUCKLE_MUST_USE muckle_result muckle_wg_sort_entries(struct muckle_wg_device *device, muckle_error *err);
+void muckle_wg_forget_peers(struct muckle_wg_device *device);
 
 /* kernel.c. Both have ended when they return, with 0 or a value of errno. */
 int muckle_wg_kernel_get(struct muckle_wg_device *device);

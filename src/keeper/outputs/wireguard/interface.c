@@ -3,6 +3,8 @@
 #include <time.h>
 
 #include "io/route.h"
+#include "keeper/outputs/wireguard/area.h"
+#include "keeper/outputs/wireguard/quick.h"
 
 /* A round costs WireGuard and us as much as there are peers, so the rest between two grows with their number. */
 #define PEERS_A_REST_MS 10
@@ -25,6 +27,10 @@ struct interface {
     uint64_t began, ended, next, rest;
     time_t began_time;
     bool urgent, late, noticed; /* the last: the kernel has told of a change since the round began */
+
+    struct muckle_wg_device quick;        /* from wg-quick's file */
+    struct muckle_wg_ranges quick_ranges; /* with no device until that was read */
+    bool has_quick;
 };
 
 /* All the interfaces share one socket for the kernel's notices. */
@@ -79,6 +85,7 @@ static void end_writing(struct interface *interface)
 
 static void gather(struct interface *interface, const struct muckle_wg_device *device, struct muckle_buffer *changes)
 {
+    MUCKLE_DEFER(muckle_wg_ranges_free) struct muckle_wg_ranges ranges = { .device = device };
     size_t ends = 0;
 
     MUCKLE_EACH (item, &interface->group.members) {
@@ -88,6 +95,10 @@ static void gather(struct interface *interface, const struct muckle_wg_device *d
 
         if (peer->watched && interface->next == MUCKLE_NEVER)
             interface->next = interface->began + MUCKLE_READ_EVERY_MS;
+        if (peer->watched && interface->look.absent)
+            muckle_wg_area_unseen(&peer->output);
+        else if (peer->watched && interface->look.err.code == MUCKLE_OK)
+            muckle_wg_area_seen(&peer->output, &ranges, entry);
         if (!peer->looked(peer, entry, &change))
             continue;
         if (change.anew != NULL && device->in_kernel && ++ends > KERNEL_ENDS_MAX) {
@@ -95,8 +106,10 @@ static void gather(struct interface *interface, const struct muckle_wg_device *d
             continue;
         }
         change.prefixes = change.anew != NULL ? muckle_wg_prefixes(device, change.anew) : NULL;
+        change.keepalive = entry != NULL ? entry->keepalive : 0;
         muckle_put(changes, muckle_bytes_at(&change, sizeof change));
-        muckle_list_append(&interface->changing, &peer->changing);
+        if (!change.greets)
+            muckle_list_append(&interface->changing, &peer->changing);
     }
 }
 
@@ -219,6 +232,8 @@ static void close_interface(struct muckle_group *group)
     struct interface *interface = MUCKLE_OWNER(group, struct interface, group);
 
     muckle_wg_request_clear(&interface->request);
+    muckle_wg_forget_peers(&interface->quick);
+    muckle_wg_ranges_free(&interface->quick_ranges);
     muckle_group_leave(&interface->listener);
 }
 
@@ -235,6 +250,20 @@ void muckle_wg_ask(struct muckle_wg_peer *peer, bool urgent)
 {
     interface_of(peer)->urgent |= urgent;
     ask_by(interface_of(peer), 0);
+}
+
+void muckle_wg_foresee(struct muckle_wg_peer *peer)
+{
+    struct interface *interface = interface_of(peer);
+
+    if (interface->quick_ranges.device == NULL)
+        interface->has_quick = muckle_wg_quick_read(&interface->quick, interface->group.name);
+    interface->quick_ranges.device = &interface->quick;
+    if (interface->has_quick)
+        muckle_wg_area_foreseen(&peer->output, &interface->quick_ranges,
+                                muckle_wg_find(&interface->quick, peer->public_key));
+    else
+        muckle_wg_area_unseen(&peer->output);
 }
 
 const struct muckle_wg_look *muckle_wg_look(const struct muckle_wg_peer *peer)

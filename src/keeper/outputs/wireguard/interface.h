@@ -28,7 +28,7 @@ struct muckle_wg_peer {
     /* Each round calls this, with NULL if it has not found the peer. To have a change made, fill it in and give true.
      */
     bool (*looked)(struct muckle_wg_peer *peer, const struct muckle_wg_entry *entry, struct muckle_wg_change *change);
-    /* Then this, unless the peer has taken `changing` out of its list. */
+    /* Then this, unless the change only greets, or the peer has taken `changing` out of its list. */
     void (*changed)(struct muckle_wg_peer *peer, const muckle_error *err);
     struct muckle_list changing;
 };
@@ -36,6 +36,8 @@ struct muckle_wg_peer {
 bool muckle_wg_join(struct muckle_wg_peer *peer);
 /* Asks for a round. An `urgent` one comes sooner on a hub, and goes on without the list of peers if that is late. */
 void muckle_wg_ask(struct muckle_wg_peer *peer, bool urgent);
+/* Blocks: fences what wg-quick's file gives the peer. */
+void muckle_wg_foresee(struct muckle_wg_peer *peer);
 const struct muckle_wg_look *muckle_wg_look(const struct muckle_wg_peer *peer);
 /* Whether the latest look is as new as the pace of the rounds allows. */
 bool muckle_wg_is_fresh(const struct muckle_wg_peer *peer);

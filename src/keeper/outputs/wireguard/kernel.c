@@ -8,7 +8,7 @@
 
 #define PEER_ROOM 256 /* enough for all the attributes of a peer but its allowed IPs, or for one of those */
 
-static size_t address_len(const struct muckle_wg_prefix *prefix)
+static size_t address_len(const struct muckle_prefix *prefix)
 {
     return prefix->family == AF_INET ? 4 : 16;
 }
@@ -22,13 +22,14 @@ static int refuse(void)
 static int hear_prefix(const struct nlattr *nest, void *device)
 {
     const struct nlattr *field[WGALLOWEDIP_A_MAX + 1] = { 0 };
-    struct muckle_wg_prefix prefix = { 0 };
+    struct muckle_prefix prefix = { 0 };
 
     muckle_netlink_parse_nest(field, MUCKLE_COUNT(field), nest);
     bool good = muckle_netlink_copy(&prefix.family, sizeof prefix.family, field[WGALLOWEDIP_A_FAMILY]) &&
                 muckle_netlink_copy(prefix.address, address_len(&prefix), field[WGALLOWEDIP_A_IPADDR]) &&
                 muckle_netlink_copy(&prefix.bits, sizeof prefix.bits, field[WGALLOWEDIP_A_CIDR_MASK]);
-    return good && muckle_wg_add_prefix(device, &prefix) ? MNL_CB_OK : refuse();
+    return good && prefix.bits <= 8 * address_len(&prefix) && muckle_wg_add_prefix(device, &prefix) ? MNL_CB_OK
+                                                                                                    : refuse();
 }
 
 static int hear_peer(const struct nlattr *nest, void *device)
@@ -37,6 +38,7 @@ static int hear_peer(const struct nlattr *nest, void *device)
     struct muckle_wg_entry *entry = muckle_wg_last_entry(device);
     uint8_t key[WG_KEY_LEN];
     int64_t time[2]; /* seconds and nanoseconds */
+    uint64_t bytes;
 
     muckle_netlink_parse_nest(field, MUCKLE_COUNT(field), nest);
     /* A peer whose allowed IPs did not fit into one message comes again, with its public key and the rest of them. */
@@ -49,6 +51,8 @@ static int hear_peer(const struct nlattr *nest, void *device)
     muckle_netlink_copy(&entry->keepalive, sizeof entry->keepalive, field[WGPEER_A_PERSISTENT_KEEPALIVE_INTERVAL]);
     if (muckle_netlink_copy(time, sizeof time, field[WGPEER_A_LAST_HANDSHAKE_TIME]))
         entry->last_handshake = time[0];
+    entry->heard |= muckle_netlink_copy(&bytes, sizeof bytes, field[WGPEER_A_RX_BYTES]) && bytes > 0;
+    entry->called |= muckle_netlink_copy(&bytes, sizeof bytes, field[WGPEER_A_TX_BYTES]) && bytes > 0;
     const struct nlattr *endpoint = field[WGPEER_A_ENDPOINT], *prefixes = field[WGPEER_A_ALLOWEDIPS];
     if (endpoint != NULL) {
         entry->endpoint_len = (uint8_t)muckle_min(mnl_attr_get_payload_len(endpoint), sizeof entry->endpoint);
@@ -141,7 +145,7 @@ static void put_prefixes(struct session *s, const struct muckle_wg_change *chang
         struct nlattr *peer = begin_peer(s, change, WGPEER_F_UPDATE_ONLY);
         struct nlattr *list = mnl_attr_nest_start(message, WGPEER_A_ALLOWEDIPS);
         for (; i < change->anew->prefix_count && !is_full(s); i++) {
-            const struct muckle_wg_prefix *prefix = &change->prefixes[i];
+            const struct muckle_prefix *prefix = &change->prefixes[i];
             struct nlattr *item = mnl_attr_nest_start(message, 0);
             mnl_attr_put_u16(message, WGALLOWEDIP_A_FAMILY, prefix->family);
             mnl_attr_put(message, WGALLOWEDIP_A_IPADDR, address_len(prefix), prefix->address);
@@ -173,9 +177,6 @@ static void put_anew(struct session *s, const struct muckle_wg_change *change)
         mnl_attr_put(message, WGPEER_A_ENDPOINT, change->anew->endpoint_len, change->anew->endpoint);
     mnl_attr_nest_end(message, peer);
     put_prefixes(s, change);
-    if (change->greets)
-        put_keepalive(s, change, MUCKLE_WG_GREETING_SECONDS);
-    put_keepalive(s, change, change->anew->keepalive);
 }
 
 int muckle_wg_kernel_set(unsigned index, const struct muckle_wg_change *changes, size_t count)
@@ -188,6 +189,10 @@ int muckle_wg_kernel_set(unsigned index, const struct muckle_wg_change *changes,
             put_anew(&s, &changes[i]);
         else
             mnl_attr_nest_end(&s.netlink.message, begin_peer(&s, &changes[i], WGPEER_F_UPDATE_ONLY));
+        if (changes[i].greets)
+            put_keepalive(&s, &changes[i], MUCKLE_WG_GREETING_SECONDS);
+        if (changes[i].greets || changes[i].anew != NULL)
+            put_keepalive(&s, &changes[i], changes[i].keepalive);
     }
     flush(&s);
     muckle_netlink_close(&s.netlink);

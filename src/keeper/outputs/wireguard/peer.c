@@ -1,12 +1,20 @@
 /* The output: a WireGuard peer's pre-shared key. */
 #include "base/base64.h"
 #include "crypto/library.h"
+#include "keeper/fence/fence.h"
 #include "keeper/outputs/wireguard/command.h"
 #include "util/log.h"
 #include "util/path.h"
 
 #define NO_PEER "%s has no peer %s; add it there, or correct wireguard_peer_key"
 #define NO_ENDING "wireguard_end_session does not work through a wg_command; remove one of the two"
+#define NO_FENCE                                                                                                      \
+    "through a wg_command, the daemon can neither fence the tunnel nor end a session whose key is withdrawn; remove " \
+    "wg_command, or accept that with 'fence = no' for the peer"
+#define GONE_AFTER_MS 4000 /* so that an interface that is half set up does not release a removed peer */
+#define GREETINGS 3
+#define GREET_AFTER_MS 300 /* the other end may need as long for its key */
+#define GREET_EVERY_MS 1000
 #define ANY_TIME 1 /* as `doubted_since`. A peer with no handshake has the time 0 */
 
 /* An install or a withdrawal goes through these in order. The two in the middle take a round each. */
@@ -31,8 +39,14 @@ struct wireguard {
     time_t sound_at;      /* when the peer was last known to have a key of ours; 0 before the first */
     time_t doubted_since; /* a session that began then or later may lack our key; 0 if there is no doubt */
     bool keyless;         /* it had no key when we came, so the doubt begins with our first real key */
+    bool in_use;          /* a key of ours has been in place since the last withdrawal */
+    bool had_session;     /* when we last asked to end one */
     bool knows_left;
     uint8_t left[MUCKLE_OUTPUT_KEY_LEN]; /* what the last step set */
+
+    unsigned greetings; /* that are left */
+    uint64_t greet_at;
+    uint64_t unlisted_since; /* 0 unless the latest look has shown that WireGuard lacks the peer */
 
     struct muckle_wg_run setting, showing; /* of wg_command */
 };
@@ -90,13 +104,13 @@ static bool end_step(struct wireguard *w, const char *failure)
     return false;
 }
 
-/* The key is in place by now, so only a session that the operator asked us to end can fail the step. */
+/* The fence opens after a step that succeeds. Without one, the key is in place by now, and that must do. */
 static bool cannot_end_session(struct wireguard *w, const char *why)
 {
     muckle_error err;
 
     muckle_error_set(&err, MUCKLE_ERR_IO, "cannot end the running session: %s", why);
-    if (must_end_session(&w->wg.output))
+    if (must_end_session(&w->wg.output) || (w->wg.output.keyed && w->wg.output.post != NULL))
         return end_step(w, err.text);
     muckle_log("%s: WireGuard: %s", w->wg.output.peer->head.name, err.text);
     return end_step(w, NULL);
@@ -119,7 +133,8 @@ static bool wants_key(struct wireguard *w, const struct muckle_wg_entry *entry)
             muckle_output_lapse(output);
     }
     bool lapsed = output->repairs || output->reading == MUCKLE_CHANGED || output->reading == MUCKLE_ABSENT;
-    if (w->keyless && (output->keyed || output->repairs || must_end_session(output))) {
+    bool first = output->keyed && !w->in_use && (output->peer->wireguard_end_session || output->post != NULL);
+    if (first || (w->keyless && (output->keyed || output->repairs || must_end_session(output)))) {
         w->doubted_since = ANY_TIME;
         w->keyless = false;
     } else if (lapsed && w->doubted_since == 0) {
@@ -134,17 +149,58 @@ static bool wants_session_ended(struct wireguard *w, const struct muckle_wg_entr
 
     if (entry == NULL && output->reading != MUCKLE_ABSENT)
         return cannot_end_session(w, output->seen);
-    if (entry != NULL && (must_end_session(output) || entry->last_handshake >= w->doubted_since))
+    /* A handshake that we have answered has no time yet, but the peer can still complete it. */
+    w->had_session = entry != NULL && entry->last_handshake != 0;
+    if (w->had_session ? must_end_session(output) || entry->last_handshake >= w->doubted_since
+                       : entry != NULL && entry->heard)
         return true;
     w->doubted_since = 0;
     return end_step(w, NULL);
+}
+
+/*
+ * The other end may still send in a session that we have ended, and a handshake that came before its key is not tried
+ * again for 5 s, unless the peer is made anew. Two that cross both fail, so the ends take turns.
+ */
+static void plan_greetings(struct wireguard *w)
+{
+    w->greetings = GREETINGS;
+    w->greet_at = muckle_output_now(&w->wg.output) + GREET_AFTER_MS +
+                  (muckle_output_leads(&w->wg.output) ? 0 : GREET_EVERY_MS / 2);
+}
+
+static bool wants_greeting(struct wireguard *w, const struct muckle_wg_entry *entry, struct muckle_wg_change *change)
+{
+    struct muckle_output *output = &w->wg.output;
+
+    if (entry == NULL || entry->last_handshake != 0 || output->reading != MUCKLE_AS_LEFT || !output->keyed)
+        w->greetings = 0;
+    if (w->greetings == 0 || muckle_output_now(output) < w->greet_at)
+        return false;
+    w->greetings = entry->endpoint_len > 0 ? w->greetings - 1 : 0;
+    w->greet_at = muckle_output_now(output) + GREET_EVERY_MS;
+    muckle_alarm_ring(output->alarm);
+    change->anew = entry->called ? entry : NULL;
+    change->greets = true;
+    return entry->endpoint_len > 0;
+}
+
+static void note_presence(struct wireguard *w, bool listed)
+{
+    const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
+
+    w->listed = listed;
+    if (listed || look->err.code != MUCKLE_OK || muckle_all_zero(MUCKLE_ARRAY(look->public_key)))
+        w->unlisted_since = 0;
+    else if (w->unlisted_since == 0)
+        w->unlisted_since = look->at;
 }
 
 static bool looked(struct muckle_wg_peer *peer, const struct muckle_wg_entry *entry, struct muckle_wg_change *change)
 {
     struct wireguard *w = wireguard_of(&peer->output);
 
-    w->listed = entry != NULL;
+    note_presence(w, entry != NULL);
     if (w->question == ASKED) {
         w->question = ANSWERED;
         muckle_alarm_ring(peer->output.alarm);
@@ -157,8 +213,9 @@ static bool looked(struct muckle_wg_peer *peer, const struct muckle_wg_entry *en
         compare(w, entry, peer->output.key);
     if (w->stage == SETTING)
         return wants_key(w, entry);
+    if (w->stage == IDLE)
+        return wants_greeting(w, entry, change);
     change->anew = entry;
-    change->greets = peer->output.keyed;
     return w->stage == ENDING_SESSION && wants_session_ended(w, entry);
 }
 
@@ -172,6 +229,8 @@ static void key_is_set(struct wireguard *w)
         w->sound_at = muckle_wg_look(&w->wg)->began;
         muckle_output_as_left(output);
     }
+    if (output->keyed && (w->doubted_since != 0 || !w->in_use))
+        plan_greetings(w);
     if (w->doubted_since == 0 && !must_end_session(output)) {
         end_step(w, NULL);
         return;
@@ -193,7 +252,7 @@ static void changed(struct muckle_wg_peer *peer, const muckle_error *err)
     } else if (err->code != MUCKLE_OK) {
         cannot_end_session(w, err->text);
     } else {
-        if (!must_end_session(&peer->output))
+        if (!must_end_session(&peer->output) && w->had_session)
             muckle_log("%s: WireGuard: ending a session that may have begun without our key",
                        peer->output.peer->head.name);
         w->doubted_since = 0;
@@ -218,13 +277,23 @@ static bool change_directly(struct wireguard *w)
         }
         if (muckle_alarm_due(output->alarm, w->hurried_until)) {
             w->knows_left &= w->stage != SETTING || !muckle_listed(&w->wg.changing);
-            end_step(w, w->stage == SETTING ? "the interface does not take the key in time" : NULL);
+            if (w->stage == SETTING)
+                end_step(w, "the interface does not take the key in time");
+            else
+                cannot_end_session(w, "the interface takes too long");
         }
     }
     if (w->stage != ENDED)
         return false;
     w->stage = IDLE;
+    w->in_use = output->keyed && (w->in_use || output->err.code == MUCKLE_OK);
     return true;
+}
+
+/* The default does not count, since a wg_command takes 'fence = no', whose message tells of the sessions too. */
+static bool asks_to_end_sessions(const struct muckle_peer_settings *peer)
+{
+    return peer->wireguard_end_session && muckle_ini_line(&peer->head, "wireguard_end_session") != 0;
 }
 
 static bool change_by_command(struct wireguard *w)
@@ -233,7 +302,7 @@ static bool change_by_command(struct wireguard *w)
 
     if (!muckle_wg_command_set(&w->setting, &w->wg))
         return false;
-    if (output->err.code == MUCKLE_OK && must_end_session(output))
+    if (output->err.code == MUCKLE_OK && !output->keyed && asks_to_end_sessions(output->peer))
         muckle_error_set(&output->err, MUCKLE_ERR_CONFIG, "cannot end the running session: " NO_ENDING);
     return true;
 }
@@ -245,8 +314,31 @@ static bool change(struct muckle_output *output)
 
 static void read_back(struct muckle_output *output)
 {
-    if (muckle_wg_has_command(output->node))
+    struct wireguard *w = wireguard_of(output);
+
+    if (muckle_wg_has_command(output->node)) {
         muckle_output_saw(output, MUCKLE_WRITE_ONLY, "a wg_command is not asked what the interface holds");
+        muckle_fence_refuse(output, NO_FENCE);
+    } else if (w->greetings > 0 && muckle_alarm_due(output->alarm, w->greet_at)) {
+        muckle_wg_ask(&w->wg, false);
+    }
+}
+
+static void foresee(struct muckle_output *output)
+{
+    if (!muckle_wg_has_command(output->node))
+        muckle_wg_foresee(&wireguard_of(output)->wg);
+}
+
+static bool is_gone(struct muckle_output *output)
+{
+    struct wireguard *w = wireguard_of(output);
+
+    if (!w->wg.watched)
+        muckle_wg_ask(&w->wg, false);
+    w->wg.watched = true;
+    muckle_alarm_by(output->alarm, muckle_output_now(output) + MUCKLE_SECOND);
+    return w->unlisted_since != 0 && muckle_wg_look(&w->wg)->at >= w->unlisted_since + GONE_AFTER_MS;
 }
 
 /* Call it until it gives true. Whoever asked before may have gone, so an old answer does not count. */
@@ -361,7 +453,9 @@ static muckle_result check(const struct muckle_node_settings *node, const struct
 {
     if (!muckle_wg_has_command(node))
         return MUCKLE_OK;
-    if (peer->wireguard_end_session)
+    if (peer->fence)
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, NO_FENCE);
+    if (asks_to_end_sessions(peer))
         return muckle_fail(err, MUCKLE_ERR_CONFIG, NO_ENDING);
     return muckle_check_program(node->wg_command.items[0], err);
 }
@@ -383,6 +477,9 @@ const struct muckle_output_kind muckle_wireguard_output = {
     .install = change,
     .withdraw = change,
     .read_back = read_back,
+    .fenced = true,
+    .foresee = foresee,
+    .is_gone = is_gone,
     .check = check,
     .inspect = inspect,
 };

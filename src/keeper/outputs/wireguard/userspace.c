@@ -1,5 +1,4 @@
 /* The socket of wireguard-go, with its lines of name=value: https://www.wireguard.com/xplatform/ */
-#include <arpa/inet.h>
 #include <openssl/evp.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -62,33 +61,36 @@ static void allow_cut(struct muckle_buffer *out, size_t *piece)
     }
 }
 
+static void put_peer(struct muckle_buffer *out, const struct muckle_wg_change *change, bool makes)
+{
+    put_key(out, "public_key=", change->public_key);
+    if (!makes)
+        put_line(out, "update_only=", muckle_text("true"));
+}
+
 static void put_change(struct muckle_buffer *out, const struct muckle_wg_change *change, size_t *piece)
 {
     const struct muckle_wg_entry *anew = change->anew;
-    char address[INET6_ADDRSTRLEN], text[sizeof address + 4];
 
     allow_cut(out, piece);
-    put_key(out, "public_key=", change->public_key);
-    put_line(out, anew != NULL ? "remove=" : "update_only=", muckle_text("true"));
-    if (anew != NULL)
-        put_key(out, "public_key=", change->public_key);
+    put_peer(out, change, anew != NULL);
+    if (anew != NULL) {
+        put_line(out, "remove=", muckle_text("true"));
+        put_peer(out, change, true);
+    }
     put_key(out, "preshared_key=", change->preshared_key);
-    if (anew == NULL)
-        return;
-    if (anew->endpoint_len > 0)
+    if (anew != NULL && anew->endpoint_len > 0)
         put_line(out, "endpoint=", muckle_bytes_at(anew->endpoint, anew->endpoint_len));
-    for (size_t i = 0; i < anew->prefix_count; i++) {
-        const struct muckle_wg_prefix *prefix = &change->prefixes[i];
-        snprintf(text, sizeof text, "%s/%u", inet_ntop(prefix->family, prefix->address, address, sizeof address),
-                 prefix->bits);
-        put_line(out, "allowed_ip=", muckle_text(text));
+    for (size_t i = 0; anew != NULL && i < anew->prefix_count; i++) {
+        put_line(out, "allowed_ip=", muckle_text(muckle_prefix_text(&change->prefixes[i]).text));
         allow_cut(out, piece);
     }
     if (change->greets) {
         put_keepalive(out, MUCKLE_WG_GREETING_SECONDS);
-        put_key(out, "public_key=", change->public_key);
+        put_peer(out, change, false);
     }
-    put_keepalive(out, anew->keepalive);
+    if (change->greets || anew != NULL)
+        put_keepalive(out, change->keepalive);
 }
 
 void muckle_wg_userspace_start(struct muckle_wg_request *request, const struct muckle_wg_change *changes, size_t count)
@@ -117,21 +119,11 @@ static bool take_private_key(struct muckle_wg_device *device, char *hex)
     return good;
 }
 
-static bool take_prefix(struct muckle_wg_device *device, char *bits)
-{
-    const char *address = strsep(&bits, "/");
-    struct muckle_wg_prefix prefix = { .family = strchr(address, ':') != NULL ? AF_INET6 : AF_INET };
-
-    if (bits == NULL || inet_pton(prefix.family, address, prefix.address) != 1)
-        return false;
-    prefix.bits = (uint8_t)strtoul(bits, NULL, 10);
-    return muckle_wg_add_prefix(device, &prefix);
-}
-
 /* Skips the names that we have no use for. */
 static bool take_line(struct muckle_wg_device *device, const char *name, char *value)
 {
     struct muckle_wg_entry *entry = muckle_wg_last_entry(device);
+    struct muckle_prefix prefix;
 
     if (strcmp(name, "public_key") == 0)
         return (entry = muckle_wg_add_entry(device)) != NULL && take_key(entry->public_key, value);
@@ -144,9 +136,13 @@ static bool take_line(struct muckle_wg_device *device, const char *name, char *v
     if (strcmp(name, "preshared_key") == 0)
         return take_key(entry->preshared_key, value);
     if (strcmp(name, "allowed_ip") == 0)
-        return take_prefix(device, value);
+        return muckle_prefix_parse(&prefix, muckle_text(value)) && muckle_wg_add_prefix(device, &prefix);
     if (strcmp(name, "last_handshake_time_sec") == 0) {
         entry->last_handshake = strtoll(value, NULL, 10);
+    } else if (strcmp(name, "rx_bytes") == 0) {
+        entry->heard = strcmp(value, "0") != 0;
+    } else if (strcmp(name, "tx_bytes") == 0) {
+        entry->called = strcmp(value, "0") != 0;
     } else if (strcmp(name, "persistent_keepalive_interval") == 0) {
         entry->keepalive = (uint16_t)strtoul(value, NULL, 10);
     } else if (strcmp(name, "endpoint") == 0) {

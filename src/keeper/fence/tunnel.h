@@ -1,0 +1,19 @@
+/* The shape for a tunnel with an interface of its own. An area is that name, then the far end's prefixes: all words. */
+#ifndef MUCKLE_KEEPER_FENCE_TUNNEL_H
+#define MUCKLE_KEEPER_FENCE_TUNNEL_H
+
+#include "keeper/fence/fence.h"
+#include "util/prefix.h"
+
+#define MUCKLE_TUNNEL_ALL " 0.0.0.0/0 ::/0" /* behind the name, for the whole interface */
+
+/* No two posts that are open at once may list the same prefix of one interface, and no area may list one twice. */
+extern const struct muckle_fence_shape muckle_tunnel_shape;
+
+/* Claims the prefixes, of which there may be none. It sorts them. */
+void muckle_tunnel_claim(struct muckle_output *output, const char *interface, unsigned index,
+                         struct muckle_prefix *prefixes, size_t count);
+/* Reads the next prefix of an area, and moves `*area` on. Start at the area's first space. False at the end. */
+bool muckle_tunnel_next(const char **area, struct muckle_prefix *prefix);
+
+#endif

@@ -1,0 +1,240 @@
+#include "site/fence.h"
+
+#include "base/text.h"
+#include "keeper/fence/record.h"
+#include "keeper/ledger_folder.h"
+#include "site/host.h"
+#include "util/file.h"
+#include "util/log.h"
+#include "util/path.h"
+
+#define PAUSE_MS 20
+#define RELEASE_PATIENCE_MS 40000 /* the keeper first gives up withdrawing the key, after three tries */
+
+/* The fence on a loop of its own. */
+struct alone {
+    uv_loop_t loop;
+    struct muckle_outputs outputs;
+    struct muckle_fence_record record;
+    struct muckle_buffer made; /* pointers to outputs */
+};
+
+static muckle_result alone_open(struct alone *a, const char *state_dir, const char *node, muckle_error *err)
+{
+    if (uv_loop_init(&a->loop) != 0)
+        return muckle_fail(err, MUCKLE_ERR_INTERNAL, "cannot make an event loop");
+    a->outputs.loop = &a->loop;
+    if (muckle_fence_record_open(&a->record, state_dir, node != NULL ? node : "node", NULL, &a->outputs, err) !=
+        MUCKLE_OK)
+        muckle_log("warning: %s", err->text);
+    return MUCKLE_OK;
+}
+
+static void alone_close(struct alone *a)
+{
+    struct muckle_output **made = (void *)a->made.data;
+
+    if (a->outputs.loop == NULL)
+        return;
+    for (size_t i = 0; i < a->made.len / sizeof(void *); i++) {
+        muckle_fence_leave(made[i]);
+        muckle_output_free(made[i]);
+    }
+    muckle_buffer_free(&a->made);
+    muckle_fence_record_close(&a->record);
+    muckle_outputs_close(&a->outputs);
+    uv_run(&a->loop, UV_RUN_NOWAIT);
+    uv_loop_close(&a->loop);
+}
+
+/* The loop would sleep on in the turn in which the last alarm rings. */
+static muckle_result settle(struct alone *a, muckle_error *err)
+{
+    while (uv_run(&a->loop, UV_RUN_NOWAIT), !muckle_fence_settled(&a->record.fence))
+        uv_sleep(1);
+    MUCKLE_TRY(muckle_fence_result(&a->record.fence, err));
+    return a->record.fence.unsaved ? muckle_fence_record_save(&a->record, err) : MUCKLE_OK;
+}
+
+muckle_result muckle_fence_revoke(const struct muckle_node_settings *node, muckle_error *err)
+{
+    MUCKLE_DEFER(alone_close) struct alone a = { 0 };
+
+    MUCKLE_TRY(alone_open(&a, node->state_dir, node->name, err));
+    return settle(&a, err);
+}
+
+static void ignore(void *owner)
+{
+    (void)owner;
+}
+
+static muckle_result foresee(struct alone *a, const struct muckle_settings *s, struct muckle_alarm *alarm)
+{
+    for (size_t i = 0; i < s->peer_count; i++) {
+        for (size_t k = 0; k < muckle_output_kind_count; k++) {
+            const struct muckle_output_kind *kind = muckle_output_kinds[k];
+            if (!kind->fenced || muckle_output_place(kind, &s->peers[i]) == NULL)
+                continue;
+            struct muckle_output *output = muckle_output_new(kind, &a->outputs, s->node, &s->peers[i], alarm);
+            if (output != NULL)
+                muckle_put(&a->made, muckle_bytes_at(&output, sizeof(void *)));
+            if (output == NULL || a->made.failed) {
+                muckle_output_free(output);
+                return MUCKLE_ERR_MEMORY;
+            }
+            muckle_fence_attend(output);
+            if (output->post != NULL && kind->foresee != NULL)
+                kind->foresee(output);
+        }
+    }
+    return MUCKLE_OK;
+}
+
+/* A configuration that is faulty, or gone, must not leave a tunnel open. */
+static muckle_result find_node(struct muckle_settings **s, bool *whole, const char *config, muckle_error *err)
+{
+    static const char usual[] = "[node]\nname = node\nstate_dir = " MUCKLE_SERVICE_STATE_DIR "\n[peer b]\nqkd = off\n";
+
+    if ((*whole = muckle_settings_read(s, config, err) == MUCKLE_OK))
+        return MUCKLE_OK;
+    if (muckle_settings_skim(s, config, NULL) == MUCKLE_OK)
+        return MUCKLE_OK;
+    return muckle_is_installed_config(config) ? muckle_settings_parse(s, config, muckle_text(usual), err) : err->code;
+}
+
+static void free_alarm(struct muckle_alarm **alarm)
+{
+    muckle_alarm_free(*alarm);
+}
+
+muckle_result muckle_fence_close(const char *config, muckle_error *err)
+{
+    MUCKLE_SETTINGS *s = NULL;
+    MUCKLE_DEFER(muckle_close) int lock = -1;
+    MUCKLE_DEFER(alone_close) struct alone a = { 0 };
+    bool whole;
+
+    MUCKLE_TRY(find_node(&s, &whole, config, err));
+    if (!whole)
+        muckle_log("the configuration is faulty, so only what was fenced before counts: %s", err->text);
+    muckle_result locked = muckle_ledger_try_lock(&lock, s->node->state_dir, err);
+    if (locked == MUCKLE_ERR_BUSY) {
+        printf("the daemon is running, and keeps the fence itself\n");
+        return MUCKLE_OK;
+    }
+    MUCKLE_TRY(locked);
+    MUCKLE_TRY(alone_open(&a, s->node->state_dir, s->node->name, err));
+    /* It outlasts the outputs, since a freed alarm keeps its memory until the loop has run. */
+    MUCKLE_DEFER(free_alarm) struct muckle_alarm *alarm = muckle_alarm_new(&a.loop, ignore, NULL);
+    muckle_result foreseen = alarm == NULL ? MUCKLE_ERR_MEMORY : whole ? foresee(&a, s, alarm) : MUCKLE_OK;
+    MUCKLE_TRY(settle(&a, err));
+    return muckle_explain(err, foreseen);
+}
+
+static muckle_result ask_keeper(const char *state_dir, const char *peer, muckle_error *err)
+{
+    char name[MUCKLE_NAME_MAX + sizeof MUCKLE_RELEASE_ENDING], path[PATH_MAX];
+
+    snprintf(name, sizeof name, "%s" MUCKLE_RELEASE_ENDING, peer);
+    MUCKLE_TRY(muckle_ledger_folder_path(path, state_dir, name, err));
+    if (!muckle_path_exists(path))
+        MUCKLE_TRY(muckle_file_write(path, MUCKLE_NO_BYTES, MUCKLE_WRITE_NEW, err));
+    for (unsigned waited = 0; muckle_path_exists(path) && waited < RELEASE_PATIENCE_MS; waited += PAUSE_MS)
+        uv_sleep(PAUSE_MS);
+    if (!muckle_path_exists(path))
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_file_remove(path, err));
+    return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the daemon keeps the fence of '%s'; reload it, and try again", peer);
+}
+
+bool muckle_fence_covers(const struct muckle_peer_settings *peer)
+{
+    for (size_t k = 0; k < muckle_output_kind_count; k++)
+        if (muckle_output_kinds[k]->fenced && muckle_output_place(muckle_output_kinds[k], peer) != NULL)
+            return peer->fence;
+    return false;
+}
+
+static muckle_result check_removed(const struct muckle_settings *s, bool whole, const char *peer, muckle_error *err)
+{
+    if (whole && muckle_fence_covers(muckle_settings_peer(s, peer)))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "the daemon keys the tunnel of '%s'; remove that peer, or set "
+                           "'fence = no' for it",
+                           peer);
+    if (!muckle_fence_has(s->node, peer))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "no tunnel of '%s' is fenced; 'muckle check' lists those that are",
+                           peer);
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_fence_lift(const char *config, const char *peer, muckle_error *err)
+{
+    MUCKLE_SETTINGS *s = NULL;
+    MUCKLE_DEFER(muckle_close) int lock = -1;
+    MUCKLE_DEFER(alone_close) struct alone a = { 0 };
+    char name[MUCKLE_NAME_MAX + 1];
+    bool whole;
+
+    if (peer != NULL && !muckle_is_name(muckle_text(peer), MUCKLE_NAME_MAX))
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "'%.80s' is not the name of a peer", peer);
+    MUCKLE_TRY(find_node(&s, &whole, config, err));
+    if (peer != NULL) {
+        muckle_lower(name, muckle_text(peer));
+        MUCKLE_TRY(check_removed(s, whole, name, err));
+    }
+    muckle_result locked = muckle_ledger_try_lock(&lock, s->node->state_dir, err);
+    if (locked == MUCKLE_ERR_BUSY && peer == NULL)
+        return muckle_fail(err, locked, "the daemon is running, and would build the fence again; stop it");
+    if (locked == MUCKLE_ERR_BUSY)
+        return ask_keeper(s->node->state_dir, name, err);
+    MUCKLE_TRY(locked);
+    MUCKLE_TRY(alone_open(&a, s->node->state_dir, s->node->name, err));
+    muckle_fence_release(&a.record.fence, peer != NULL ? name : NULL);
+    return settle(&a, err);
+}
+
+/* Only the file is read, since a keeper may be running. */
+static json_t *stored_posts(const struct muckle_node_settings *node)
+{
+    char path[PATH_MAX];
+
+    if (muckle_ledger_folder_path(path, node->state_dir, MUCKLE_FENCE_FILE, NULL) != MUCKLE_OK)
+        return NULL;
+    json_t *file = json_load_file(path, 0, NULL), *posts = json_incref(json_object_get(file, "posts"));
+    json_decref(file);
+    return posts;
+}
+
+static const char *peer_at(const json_t *posts, size_t i)
+{
+    const char *peer = json_string_value(json_object_get(json_object_get(json_array_get(posts, i), "output"), "peer"));
+
+    return peer != NULL && muckle_is_name(muckle_text(peer), MUCKLE_NAME_MAX) ? peer : NULL;
+}
+
+bool muckle_fence_has(const struct muckle_node_settings *node, const char *peer)
+{
+    json_t *posts = stored_posts(node);
+    bool found = false;
+
+    for (size_t i = 0; i < json_array_size(posts); i++)
+        found |= muckle_same_text(peer_at(posts, i), peer);
+    json_decref(posts);
+    return found;
+}
+
+void muckle_fence_list_removed(FILE *out, const struct muckle_settings *settings)
+{
+    json_t *posts = stored_posts(settings->node);
+
+    for (size_t i = 0; i < json_array_size(posts); i++) {
+        const char *name = peer_at(posts, i);
+        const struct muckle_peer_settings *peer = name != NULL ? muckle_settings_peer(settings, name) : NULL;
+        if (name != NULL && (peer == NULL || (peer->fence && !muckle_fence_covers(peer))))
+            fprintf(out, "fence: the tunnel of the removed peer %s is closed; to open it: muckle fence release %s\n",
+                    name, name);
+    }
+    json_decref(posts);
+}
