@@ -12,6 +12,7 @@
 
 #define MUCKLE_QKD_KEY_LEN 32 /* bytes of k_q */
 #define MUCKLE_QKD_ID_LEN 36  /* characters of a key ID, a UUID */
+#define MUCKLE_QKD_ID_MAX 128 /* characters of a key ID of any other form */
 #define MUCKLE_SAE_ID_MAX 255 /* bytes */
 
 /* The numbers are fixed: they are also the alert codes on the wire. Later releases may add more. */

@@ -25,6 +25,7 @@ extern "C" {
 #define MUCKLE_EXPORT_MAX 4096   /* bytes of one exported key, and of its context */
 #define MUCKLE_STATE_MAX 1048576 /* bytes of one exported state */
 #define MUCKLE_STAGE_ID_LEN 16
+#define MUCKLE_QKD_NETWORKS_MAX 4
 
 typedef struct muckle_config muckle_config; /* a node: its name, identity, trust and peers */
 typedef struct muckle_peer muckle_peer;     /* the settings for one peer; lives as long as its configuration */
@@ -78,6 +79,17 @@ MUCKLE_API muckle_result muckle_peer_set_key_policy(muckle_peer *peer, const cha
 /* The default is MUCKLE_REQUIRED. The SAE IDs may be NULL with MUCKLE_OFF alone. */
 MUCKLE_API muckle_result muckle_peer_set_qkd(muckle_peer *peer, muckle_policy policy, const char *own_sae_id,
                                              const char *peer_sae_id, muckle_error *err);
+typedef struct muckle_qkd_network {
+    const char *name; /* shaped like a node's. If there are several, each has the same name at both ends */
+    const char *own_sae_id, *peer_sae_id;
+} muckle_qkd_network;
+/*
+ * The same for 1 to MUCKLE_QKD_NETWORKS_MAX networks. A stage mixes a key from each, and stays secret while any one
+ * holds. MUCKLE_REQUIRED asks for all of them, and MUCKLE_PREFERRED takes those that both ends can get.
+ */
+MUCKLE_API muckle_result muckle_peer_set_qkd_networks(muckle_peer *peer, muckle_policy policy,
+                                                      const muckle_qkd_network *networks, size_t count,
+                                                      muckle_error *err);
 /* The default is MUCKLE_REQUIRED: refuse a peer with no state in common. MUCKLE_PREFERRED starts afresh with it. */
 MUCKLE_API muckle_result muckle_peer_set_continuity(muckle_peer *peer, muckle_policy policy, muckle_error *err);
 MUCKLE_API muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk, size_t len, muckle_error *err);
@@ -169,7 +181,7 @@ MUCKLE_API void muckle_conn_trim(muckle_conn *conn);
 typedef enum muckle_need {
     MUCKLE_NEED_NOTHING = 0, /* but for bytes from the peer */
     MUCKLE_NEED_STATE = 1,   /* muckle_conn_set_state() */
-    MUCKLE_NEED_QKD_KEY = 2, /* muckle_conn_set_qkd_key() or muckle_conn_no_qkd_key() */
+    MUCKLE_NEED_QKD_KEY = 2, /* muckle_conn_set_qkd_key() or muckle_conn_no_qkd_key(), once for each network */
     MUCKLE_NEED_WORK = 3,    /* muckle_conn_work() */
     MUCKLE_NEED_SAVE = 4,    /* export the state now, store it durably, then muckle_conn_saved() */
 } muckle_need;
@@ -180,12 +192,25 @@ MUCKLE_API muckle_need muckle_conn_need(const muckle_conn *conn);
  * chain, so call again when it has ended. MUCKLE_ERR_RESUMPTION: there is nothing to resume from.
  */
 MUCKLE_API muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int64_t now, muckle_error *err);
+/*
+ * The name of the network that the open need is for; "" after muckle_peer_set_qkd(). With `ahead` above 0, those that
+ * will follow, so that you can ask all KMEs at once; then NULL. `key_id` may be NULL, and else gets what is said below.
+ */
+MUCKLE_API const char *muckle_conn_qkd_network(const muckle_conn *conn, size_t ahead, const char **key_id);
 /* The ID that a responder must fetch (dec_keys). NULL for an initiator, which draws a new key (enc_keys). */
 MUCKLE_API const char *muckle_conn_qkd_key_id(const muckle_conn *conn);
 MUCKLE_API muckle_result muckle_conn_set_qkd_key(muckle_conn *conn, const char *key_id,
                                                  const uint8_t key[MUCKLE_QKD_KEY_LEN]);
 /* The stage fails with `why`, unless both ends allow it to go without QKD. */
 MUCKLE_API muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *why);
+/*
+ * For an initiator whose latest stage has failed: whether the key from this network, counted as you set them, is spent.
+ * It is not if m1 got no answer or "busy", or if another network failed. Such a key may serve the next try with this
+ * peer, and nothing else. If a stage had taken it, give it with the second function, which makes QKD not optional.
+ */
+MUCKLE_API bool muckle_conn_qkd_key_spent(const muckle_conn *conn, size_t network);
+MUCKLE_API muckle_result muckle_conn_retry_qkd_key(muckle_conn *conn, const char *key_id,
+                                                   const uint8_t key[MUCKLE_QKD_KEY_LEN]);
 /* All public-key work happens in here, so that you can move it to another thread. */
 MUCKLE_API muckle_result muckle_conn_work(muckle_conn *conn, int64_t now);
 MUCKLE_API muckle_result muckle_conn_saved(muckle_conn *conn);
@@ -209,6 +234,10 @@ typedef struct muckle_message {
     uint32_t bytes;
 } muckle_message;
 
+typedef struct muckle_stage_key {
+    const char *network, *id;
+} muckle_stage_key;
+
 /* The report of an accepted stage. Only the library makes these, and later releases add members at the end. */
 typedef struct muckle_stage {
     uint64_t number;                 /* 1 for a connection's first */
@@ -222,9 +251,11 @@ typedef struct muckle_stage {
     int64_t time;           /* when it was accepted */
     int64_t qkd_time;       /* the same for the stage that drew the newest QKD key it descends from; 0 for none */
     int64_t peer_not_after; /* when the peer's chain expires; 0 with a PSK alone */
-    char qkd_key_id[MUCKLE_QKD_ID_LEN + 1]; /* empty if it drew none */
+    char qkd_key_id[MUCKLE_QKD_ID_LEN + 1]; /* the start of the first ID in qkd_keys, or empty */
     size_t message_count;
     const muckle_message *messages;
+    size_t qkd_key_count; /* that went in, one from each network */
+    const muckle_stage_key *qkd_keys;
 } muckle_stage;
 
 /* The latest accepted stage, or NULL. It is replaced only after a new MUCKLE_NEED_STATE. */

@@ -108,6 +108,23 @@ bool muckle_same_name(struct muckle_bytes a, const char *b)
     return true;
 }
 
+bool muckle_is_key_id(struct muckle_bytes id)
+{
+    for (size_t i = 0; i < id.len; i++)
+        if (id.data[i] <= ' ' || id.data[i] > '~')
+            return false;
+    return id.len > 0 && id.len <= MUCKLE_QKD_ID_MAX;
+}
+
+char *muckle_pack_text(char **room, const char *text)
+{
+    size_t size = strlen(text) + 1;
+    char *copy = memcpy(*room, text, size);
+
+    *room += size;
+    return copy;
+}
+
 bool muckle_parse_uuid(uint8_t uuid[MUCKLE_UUID_LEN], struct muckle_bytes text)
 {
     uint8_t value[MUCKLE_UUID_LEN] = { 0 };

@@ -21,6 +21,10 @@ bool muckle_is_name(struct muckle_bytes name, size_t max_len);
 /* Writes len + 1 characters. Folds ASCII alone, whatever the locale. */
 void muckle_lower(char *out, struct muckle_bytes text);
 bool muckle_same_name(struct muckle_bytes a, const char *b);
+/* Whether it can be the ID of a QKD key. */
+bool muckle_is_key_id(struct muckle_bytes id);
+/* Copies `text` and its NUL to `*room`, moves that on, and gives the copy. */
+char *muckle_pack_text(char **room, const char *text);
 /* Checks the 8-4-4-4-12 hex shape, in either letter case, and gives the value unless `uuid` is NULL. */
 bool muckle_parse_uuid(uint8_t uuid[MUCKLE_UUID_LEN], struct muckle_bytes text);
 

@@ -1,5 +1,7 @@
 #include "protocol/alert.h"
 
+#include <muckle/muckle.h>
+
 #include "base/text.h"
 
 /* Anyone on the path can send an alert during a first stage, so none of these may advise giving up a protection. */
@@ -35,21 +37,34 @@ static bool has_text(muckle_result code)
     return code == MUCKLE_ERR_SUITE || code == MUCKLE_ERR_VERSION;
 }
 
-struct muckle_alert muckle_alert_for(const muckle_error *failure, bool callers_words)
+static bool is_about_qkd(muckle_result code)
 {
-    struct muckle_alert alert = { .body_len = 1, .frame[MUCKLE_HEADER_LEN] = (uint8_t)failure->code };
+    return code >= MUCKLE_ERR_QKD && code <= MUCKLE_ERR_QKD_REUSED;
+}
 
-    if (!callers_words && has_text(failure->code)) {
-        size_t len = muckle_min(strlen(failure->text), MUCKLE_ALERT_MAX - 1);
-        memcpy(alert.frame + MUCKLE_HEADER_LEN + 1, failure->text, len);
-        alert.body_len += len;
-    }
+struct muckle_alert muckle_alert_for(const muckle_error *failure, bool aborted, const char *network)
+{
+    const char *text = is_about_qkd(failure->code) ? network : !aborted && has_text(failure->code) ? failure->text : "";
+    size_t len = muckle_min(strlen(text), MUCKLE_ALERT_MAX - 1);
+    struct muckle_alert alert = { .body_len = 1 + len, .frame[MUCKLE_HEADER_LEN] = (uint8_t)failure->code };
+
+    memcpy(alert.frame + MUCKLE_HEADER_LEN + 1, text, len);
     muckle_header_write(alert.frame, MUCKLE_FRAME_ALERT, alert.body_len);
     return alert;
 }
 
+struct muckle_bytes muckle_alert_network(struct muckle_bytes body)
+{
+    struct muckle_reader r = muckle_reader_of(body);
+    bool about_qkd = is_about_qkd((muckle_result)muckle_read_int(&r, 1));
+    struct muckle_bytes name = muckle_read(&r, r.left);
+
+    return about_qkd && muckle_is_name(name, MUCKLE_NAME_MAX) ? name : MUCKLE_NO_BYTES;
+}
+
 muckle_result muckle_alert_read(struct muckle_bytes body, bool authenticated, muckle_error *err)
 {
+    struct muckle_bytes network = muckle_alert_network(body);
     char detail[MUCKLE_ALERT_MAX];
 
     if (body.len == 0 || body.len > MUCKLE_ALERT_MAX)
@@ -57,12 +72,16 @@ muckle_result muckle_alert_read(struct muckle_bytes body, bool authenticated, mu
 
     muckle_result code = muckle_alert_code((muckle_result)body.data[0]);
     const char *remedy = (size_t)code < MUCKLE_COUNT(advice) && advice[code] != NULL ? advice[code] : "see its log";
-    muckle_escape(detail, sizeof detail,
-                  muckle_bytes_at(body.data + 1, authenticated || has_text(code) ? body.len - 1 : 0));
-    muckle_error_set(err, code, "%s: %s%s%s%s; %s",
-                     authenticated ? "the peer stopped"
-                                   : "an unverified alert says that the peer refused the handshake",
-                     muckle_result_text(code), detail[0] ? " (\"" : "", detail, detail[0] ? "\")" : "", remedy);
+    bool shows_text = network.len == 0 && (authenticated || has_text(code));
+    if (network.len > 0 && code == MUCKLE_ERR_QKD_POLICY)
+        remedy = "both ends must mix the same networks, under the same names";
+    muckle_escape(detail, sizeof detail, muckle_bytes_at(body.data + 1, shows_text ? body.len - 1 : 0));
+    muckle_error_set(err, code, "%s%s%s%s; %s", muckle_result_text(code), detail[0] ? " (\"" : "", detail,
+                     detail[0] ? "\")" : "", remedy);
+    if (network.len > 0)
+        muckle_error_prefix(err, "QKD network '%.*s'", (int)network.len, (const char *)network.data);
+    muckle_error_prefix(
+        err, "%s", authenticated ? "the peer stopped" : "an unverified alert says that the peer refused the handshake");
     err->from_peer = true;
     return code;
 }

@@ -24,8 +24,10 @@ static inline struct muckle_bytes muckle_alert_body(const struct muckle_alert *a
 
 /* MUCKLE_ERR_REFUSED stands in for a code that is unknown, or that would say that the connection goes on. */
 muckle_result muckle_alert_code(muckle_result code);
-/* `callers_words` keeps the text from the peer, whatever the code. */
-struct muckle_alert muckle_alert_for(const muckle_error *failure, bool callers_words);
+/* `aborted` keeps the text from the peer, whatever the code. `network` is the QKD network at fault, or empty. */
+struct muckle_alert muckle_alert_for(const muckle_error *failure, bool aborted, const char *network);
+/* The QKD network that an alert's body names, or no bytes. */
+struct muckle_bytes muckle_alert_network(struct muckle_bytes body);
 /* Always fails, with the peer's reason. */
 MUCKLE_MUST_USE muckle_result muckle_alert_read(struct muckle_bytes body, bool authenticated, muckle_error *err);
 

@@ -75,6 +75,7 @@ void muckle_conn_free(muckle_conn *conn)
     muckle_chain_free(&conn->standing.chain);
     muckle_chain_free(&conn->own_chain);
     muckle_release(conn->stage_error, sizeof *conn->stage_error);
+    OPENSSL_free(conn->stage_keys);
     muckle_config_free(conn->config);
     muckle_release(conn, sizeof *conn);
 }
@@ -88,7 +89,7 @@ void muckle_conn_explain(muckle_conn *conn, muckle_result result)
 static void alert_peer(muckle_conn *conn)
 {
     const muckle_error cause = conn->cause;
-    struct muckle_alert alert = muckle_alert_for(&cause, conn->callers_words);
+    struct muckle_alert alert = muckle_alert_for(&cause, conn->aborted, muckle_conn_blamed_network(conn));
 
     /* If this fails too, the peer sees a cut stream instead. */
     if (muckle_direction_ready(&conn->sending))
@@ -119,7 +120,7 @@ void muckle_conn_abort(muckle_conn *conn, muckle_result code, const char *why)
 muckle_result muckle_conn_blame(muckle_conn *conn, muckle_result code, const char *why)
 {
     code = muckle_alert_code(code);
-    conn->callers_words = true;
+    conn->aborted = true;
     return muckle_fail(&conn->cause, code, "%s", why != NULL ? why : muckle_result_text(code));
 }
 

@@ -19,6 +19,7 @@ struct muckle_conn {
     const muckle_peer *peer; /* NULL until a responder has m1 */
     char peer_name[MUCKLE_NAME_MAX + 1], purpose[MUCKLE_PURPOSE_MAX + 1];
     bool early_data, proven, leaves_no_ticket;
+    uint8_t spent_qkd_keys; /* as the latest stage left it, by network */
     muckle_resume resume;
 
     struct muckle_handshake *handshake; /* the stage under way, or NULL */
@@ -26,6 +27,7 @@ struct muckle_conn {
 
     /* The latest accepted stage. */
     muckle_stage stage;
+    muckle_stage_key *stage_keys; /* that it points to */
     muckle_message messages[MUCKLE_STEPS_MAX];
     struct muckle_standing standing;
     struct muckle_chain own_chain; /* that we showed in the latest stage; empty if that was resumed, or by PSK */
@@ -34,13 +36,13 @@ struct muckle_conn {
 
     struct muckle_direction sending, receiving, next_receiving; /* the last waits for the peer's switch */
     struct muckle_buffer output, partial, data;
-    unsigned held_kind; /* a record that must wait for the caller, or 0 */
+    unsigned held_kind; /* a record that must wait for the application, or 0 */
     struct muckle_buffer held;
     bool records_due; /* we have sent our last message of the first stage */
     bool closed, close_acked, peer_closed;
 
     muckle_error cause;          /* where a step describes its failure. It no longer changes once that is final */
-    bool callers_words;          /* the cause came from an abort */
+    bool aborted;                /* the cause came from an abort */
     muckle_result failure;       /* the final one */
     muckle_result stage_failure; /* of a later stage, until it is taken */
     muckle_error *stage_error;   /* its cause, if there was memory: a hub has thousands of connections */
@@ -62,13 +64,19 @@ static inline bool muckle_conn_silent(const muckle_conn *conn)
     return conn->closed && conn->peer_closed;
 }
 
+/* The QKD network that the stage under way has failed for, or "". */
+static inline const char *muckle_conn_blamed_network(const muckle_conn *conn)
+{
+    return conn->handshake != NULL ? conn->handshake->qkd.blamed : "";
+}
+
 /* conn.c. Makes any failure final, and alerts the peer. */
 muckle_result muckle_conn_settle(muckle_conn *conn, muckle_result result);
 /* Gives conn->cause a text, if the step that failed had none. */
 void muckle_conn_explain(muckle_conn *conn, muckle_result result);
-/* Makes the caller's own reason the cause. */
+/* Makes the application's own reason the cause. */
 muckle_result muckle_conn_blame(muckle_conn *conn, muckle_result code, const char *why);
-/* The name is copied, since the caller may keep it past a change of configuration. */
+/* The name is copied, since the application may keep it past a change of configuration. */
 void muckle_conn_meet(muckle_conn *conn, const muckle_peer *peer, struct muckle_bytes purpose);
 
 /* conn_stream.c */

@@ -40,7 +40,8 @@ static muckle_result send_frames(muckle_conn *conn, struct muckle_bytes frames)
     return MUCKLE_OK;
 }
 
-static void report(muckle_conn *conn, const struct muckle_handshake *hs)
+/* Takes over `keys`. */
+static void report(muckle_conn *conn, const struct muckle_handshake *hs, muckle_stage_key *keys, size_t key_count)
 {
     bool resumed = muckle_handshake_resumes(hs);
     unsigned sources = muckle_handshake_sources(hs);
@@ -58,7 +59,11 @@ static void report(muckle_conn *conn, const struct muckle_handshake *hs)
         .time = hs->now,
         .message_count = hs->mode->count,
         .messages = conn->messages,
+        .qkd_key_count = key_count,
+        .qkd_keys = keys,
     };
+    OPENSSL_free(conn->stage_keys);
+    conn->stage_keys = keys;
     if (sources & MUCKLE_SOURCE_QKD)
         stage->qkd_time = hs->now;
     else if (stage->inherited & MUCKLE_SOURCE_QKD)
@@ -69,7 +74,8 @@ static void report(muckle_conn *conn, const struct muckle_handshake *hs)
         stage->peer_not_after = hs->other->not_after;
     }
     memcpy(stage->id, hs->id, sizeof stage->id);
-    memcpy(stage->qkd_key_id, hs->qkd_key_id, sizeof stage->qkd_key_id);
+    if (key_count > 0)
+        memcpy(stage->qkd_key_id, keys->id, muckle_min(strlen(keys->id), MUCKLE_QKD_ID_LEN));
     memcpy(conn->messages, hs->messages, sizeof conn->messages);
 }
 
@@ -85,6 +91,7 @@ static muckle_result accept_stage(muckle_conn *conn)
 {
     enum muckle_role other = conn->role == MUCKLE_INITIATOR ? MUCKLE_RESPONDER : MUCKLE_INITIATOR;
     bool later = muckle_conn_established(conn);
+    size_t key_count;
 
     if (later)
         MUCKLE_TRY(muckle_conn_put_record(conn, MUCKLE_RECORD_SWITCH, MUCKLE_NO_BYTES));
@@ -93,12 +100,15 @@ static muckle_result accept_stage(muckle_conn *conn)
         MUCKLE_TRY(start_direction(conn, &conn->sending, conn->role));
     MUCKLE_TRY(start_direction(conn, later ? &conn->next_receiving : &conn->receiving, other));
     MUCKLE_TRY(muckle_receipt_begin(conn));
+    muckle_stage_key *keys = muckle_qkd_keys_report(conn->handshake, &key_count);
+    if (keys == NULL && key_count > 0)
+        return MUCKLE_ERR_MEMORY;
     conn->EMS = conn->handshake->schedule.EMS;
     muckle_standing_copy(&conn->standing, &conn->handshake->standing);
     muckle_chain_free(&conn->own_chain);
     if (conn->handshake->own != NULL)
         muckle_chain_copy(&conn->own_chain, &conn->handshake->own->chain);
-    report(conn, conn->handshake);
+    report(conn, conn->handshake, keys, key_count);
     muckle_handshake_free(&conn->handshake);
     return MUCKLE_OK;
 }
@@ -122,7 +132,7 @@ static muckle_result make_progress(muckle_conn *conn)
 
 static void keep_stage_error(muckle_conn *conn)
 {
-    conn->callers_words = false;
+    conn->aborted = false;
     conn->stage_failure = conn->cause.code;
     if (conn->stage_error != NULL || (conn->stage_error = muckle_alloc(sizeof *conn->stage_error)) != NULL)
         *conn->stage_error = conn->cause;
@@ -138,7 +148,7 @@ static muckle_result drop_stage(muckle_conn *conn, muckle_result result)
     if (!muckle_conn_established(conn) || peer_may_switch)
         return result;
 
-    struct muckle_alert alert = muckle_alert_for(&conn->cause, conn->callers_words);
+    struct muckle_alert alert = muckle_alert_for(&conn->cause, conn->aborted, muckle_conn_blamed_network(conn));
     bool from_peer = conn->cause.from_peer;
     keep_stage_error(conn);
     muckle_handshake_free(&conn->handshake);
@@ -166,6 +176,7 @@ static muckle_result follow(muckle_conn *conn, muckle_result result)
         muckle_conn_meet(conn, conn->handshake->peer, muckle_text(conn->handshake->purpose));
     if (conn->handshake->peer != NULL)
         conn->proven = conn->handshake->proven;
+    conn->spent_qkd_keys = (uint8_t)conn->handshake->qkd.spent;
     if (result == MUCKLE_OK)
         return make_progress(conn);
     if (result == MUCKLE_ERR_CONTINUITY && conn->handshake->at == conn->handshake->mode->count &&
@@ -239,28 +250,55 @@ muckle_result muckle_conn_set_state(muckle_conn *conn, muckle_state *state, int6
     return result;
 }
 
+const char *muckle_conn_qkd_network(const muckle_conn *conn, size_t ahead, const char **key_id)
+{
+    const char *id = NULL;
+    const muckle_qkd_network *network =
+        muckle_conn_need(conn) == MUCKLE_NEED_QKD_KEY ? muckle_qkd_keys_wanted(conn->handshake, ahead, &id) : NULL;
+
+    if (key_id != NULL)
+        *key_id = id;
+    return network != NULL ? network->name : NULL;
+}
+
 const char *muckle_conn_qkd_key_id(const muckle_conn *conn)
 {
-    bool asks = conn->role == MUCKLE_RESPONDER && muckle_conn_need(conn) == MUCKLE_NEED_QKD_KEY;
+    const char *id;
 
-    return asks ? conn->handshake->qkd_key_id : NULL;
+    muckle_conn_qkd_network(conn, 0, &id);
+    return id;
 }
 
 muckle_result muckle_conn_set_qkd_key(muckle_conn *conn, const char *key_id, const uint8_t key[MUCKLE_QKD_KEY_LEN])
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_QKD_KEY));
     if (key_id == NULL || key == NULL ||
-        (conn->role == MUCKLE_RESPONDER && !muckle_same_name(muckle_text(key_id), conn->handshake->qkd_key_id)))
+        (conn->role == MUCKLE_RESPONDER && !muckle_same_name(muckle_text(key_id), muckle_conn_qkd_key_id(conn))))
         return MUCKLE_ERR_USAGE;
     struct muckle_bytes k_q = muckle_bytes_at(key, MUCKLE_QKD_KEY_LEN);
-    return after_need(conn, follow(conn, muckle_handshake_set_qkd_key(conn->handshake, key_id, k_q)));
+    return after_need(conn, follow(conn, muckle_qkd_keys_give(conn->handshake, key_id, k_q)));
+}
+
+muckle_result muckle_conn_retry_qkd_key(muckle_conn *conn, const char *key_id, const uint8_t key[MUCKLE_QKD_KEY_LEN])
+{
+    MUCKLE_TRY(check_need(conn, MUCKLE_NEED_QKD_KEY));
+    if (conn->role != MUCKLE_INITIATOR)
+        return MUCKLE_ERR_USAGE;
+    conn->handshake->qkd.second_try = true;
+    return muckle_conn_set_qkd_key(conn, key_id, key);
+}
+
+bool muckle_conn_qkd_key_spent(const muckle_conn *conn, size_t network)
+{
+    return conn->role != MUCKLE_INITIATOR || network >= MUCKLE_QKD_NETWORKS_MAX ||
+           (conn->spent_qkd_keys & 1U << network) != 0;
 }
 
 muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *why)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_QKD_KEY));
     why = why != NULL ? why : "the KME gave none";
-    return after_need(conn, follow(conn, muckle_handshake_no_qkd_key(conn->handshake, why)));
+    return after_need(conn, follow(conn, muckle_qkd_keys_lack(conn->handshake, why)));
 }
 
 muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)

@@ -42,6 +42,7 @@ void muckle_handshake_free(struct muckle_handshake **handshake)
     muckle_chain_free(&hs->configured);
     muckle_identity_free(&hs->own);
     muckle_identity_free(&hs->other);
+    muckle_qkd_keys_free(&hs->qkd);
     muckle_config_free(hs->config);
     muckle_release(hs, sizeof *hs);
     *handshake = NULL;
@@ -74,8 +75,8 @@ unsigned muckle_handshake_sources(const struct muckle_handshake *hs)
     unsigned psk = muckle_handshake_resumes(hs) ? MUCKLE_SOURCE_RESUMPTION : MUCKLE_SOURCE_PSK;
 
     return (s->ss_c.len > 0 ? MUCKLE_SOURCE_CLASSICAL : 0U) | (s->ss_pq.len > 0 ? MUCKLE_SOURCE_POST_QUANTUM : 0U) |
-           (s->k_q.len > 0 ? MUCKLE_SOURCE_QKD : 0U) | (s->old_SecState.len > 0 ? MUCKLE_SOURCE_STATE : 0U) |
-           (s->bound_PSK.len > 0 ? psk : 0U);
+           (muckle_qkd_keys_used(hs) != 0 ? MUCKLE_SOURCE_QKD : 0U) |
+           (s->old_SecState.len > 0 ? MUCKLE_SOURCE_STATE : 0U) | (s->bound_PSK.len > 0 ? psk : 0U);
 }
 
 muckle_result muckle_handshake_check_read(const struct muckle_handshake *hs, const struct muckle_reader *body)
@@ -201,14 +202,18 @@ static muckle_result commit(struct muckle_handshake *hs)
     struct muckle_schedule *s = &hs->schedule;
     bool resumes = muckle_handshake_resumes(hs);
     struct muckle_key id;
+    struct muckle_key_ids key_ids = { 0 };
+    struct muckle_network_set networks = { 0 };
     MUCKLE_WIPED struct muckle_key seed = { 0 };
 
     MUCKLE_TRY(muckle_notes_verdict(hs));
+    MUCKLE_TRY(muckle_qkd_keys_record(hs, &key_ids, &networks));
     /* With Muckle 1.0 there were no notes, in which to judge this. */
     if (muckle_continuity_afresh(&hs->continuity) && !hs->continuity.binds)
         hs->standing.afresh = !muckle_continuity_has_nothing_to_guard(hs);
     if (!resumes) {
         hs->standing.sources = muckle_handshake_sources(hs);
+        hs->standing.networks = networks;
         hs->standing.time = hs->now;
     }
     /* The settings may have been replaced since m1. */
@@ -218,14 +223,12 @@ static muckle_result commit(struct muckle_handshake *hs)
     MUCKLE_TRY(muckle_peer_allows(hs->peer, &hs->standing, muckle_handshake_sources(hs), hs->err));
     MUCKLE_TRY(muckle_f(&s->prf, &id, muckle_key_bytes(&s->RMS), "stage id", MUCKLE_NO_BYTES));
     memcpy(hs->id, id.bytes, sizeof hs->id);
-    if (s->k_q.len == 0)
-        hs->qkd_key_id[0] = '\0';
     if (!resumes)
         MUCKLE_TRY(muckle_seed(&s->prf, &seed, hs->role == MUCKLE_INITIATOR ? &s->SecState : &hs->continuity.U));
 
     struct muckle_commit outcome = {
         .peer = hs->peer,
-        .qkd_key_id = hs->qkd_key_id,
+        .key_ids = &key_ids,
         .SecState = &s->SecState,
         .continuity = &hs->continuity,
         .seed = &seed,
@@ -234,8 +237,8 @@ static muckle_result commit(struct muckle_handshake *hs)
         .standing = &hs->standing,
     };
     MUCKLE_TRY(muckle_claim_commit(&hs->claim, &outcome, hs->err));
-    /* All that a resumed stage leaves is the ID of its QKD key. */
-    hs->need = resumes && hs->qkd_key_id[0] == '\0' ? MUCKLE_NEED_NOTHING : MUCKLE_NEED_SAVE;
+    /* All that a resumed stage leaves is the IDs of its QKD keys. */
+    hs->need = resumes && key_ids.count == 0 ? MUCKLE_NEED_NOTHING : MUCKLE_NEED_SAVE;
     return MUCKLE_OK;
 }
 
@@ -289,6 +292,8 @@ static muckle_result gather_frame(struct muckle_handshake *hs, struct muckle_rea
     MUCKLE_TRY(muckle_buffer_result(&hs->inbox));
     unsigned type = hs->inbox.data[start];
     MUCKLE_TRY(check_type(hs, index + 1, type));
+    if (type != MUCKLE_FRAME_ALERT)
+        hs->qkd.spent = MUCKLE_ALL_NETWORKS;
     if (!has_header)
         return MUCKLE_OK;
 
@@ -302,6 +307,16 @@ static muckle_result gather_frame(struct muckle_handshake *hs, struct muckle_rea
     return muckle_buffer_result(&hs->inbox);
 }
 
+static muckle_result take_alert(struct muckle_handshake *hs, struct muckle_bytes frame, bool authenticated)
+{
+    struct muckle_bytes body = muckle_bytes_at(frame.data + MUCKLE_HEADER_LEN, frame.len - MUCKLE_HEADER_LEN);
+    muckle_result code = muckle_alert_read(body, authenticated, hs->err);
+
+    if (hs->role == MUCKLE_INITIATOR)
+        muckle_qkd_keys_refused(hs, code, muckle_alert_network(body));
+    return code;
+}
+
 muckle_result muckle_handshake_receive(struct muckle_handshake *hs, struct muckle_reader *input, bool authenticated)
 {
     while (input->left > 0 && hs->need == MUCKLE_NEED_NOTHING) {
@@ -311,8 +326,7 @@ muckle_result muckle_handshake_receive(struct muckle_handshake *hs, struct muckl
         if (frame.len == 0)
             continue;
         if (frame.data[0] == MUCKLE_FRAME_ALERT)
-            return muckle_alert_read(muckle_bytes_at(frame.data + MUCKLE_HEADER_LEN, frame.len - MUCKLE_HEADER_LEN),
-                                     authenticated, hs->err);
+            return take_alert(hs, frame, authenticated);
         hs->gathered_len += frame.len;
         size_t next = hs->at + ++hs->gathered;
         if (next == 1) {

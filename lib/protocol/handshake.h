@@ -4,6 +4,7 @@
 
 #include "crypto/aead.h"
 #include "protocol/config.h"
+#include "protocol/qkd_keys.h"
 #include "protocol/schedule.h"
 #include "protocol/state.h"
 
@@ -58,7 +59,7 @@ enum {
 
 /* The responder's view of m1, which stays in the inbox until m2 is written. */
 struct muckle_m1_fields {
-    struct muckle_bytes body, pk[MUCKLE_HALVES], state_mac, psk_mac, binder;
+    struct muckle_bytes body, pk[MUCKLE_HALVES], state_mac, psk_mac;
 };
 
 struct muckle_handshake {
@@ -73,12 +74,9 @@ struct muckle_handshake {
     unsigned suite[MUCKLE_SUITE_TOPICS], flags;
     char purpose[MUCKLE_PURPOSE_MAX + 1];
     uint8_t state_id[MUCKLE_STAGE_ID_LEN]; /* of the SecState, or of the stage that is resumed */
-    char qkd_key_id[MUCKLE_QKD_ID_LEN + 1];
+    struct muckle_qkd_keys qkd;
     struct muckle_continuity continuity;
     struct muckle_m1_fields m1;
-
-    /* As they were when the QKD key was asked for: the configuration may be replaced before it comes. */
-    char sae_ids[MUCKLE_RESPONDER + 1][MUCKLE_SAE_ID_MAX + 1];
 
     /* A later stage names the one before, so that no stage can be moved to another connection. */
     bool later;
@@ -133,21 +131,21 @@ MUCKLE_MUST_USE muckle_result muckle_handshake_check_suite(const struct muckle_h
 enum muckle_hello_mac {
     MUCKLE_STATE_MAC,
     MUCKLE_M1_PSK_MAC,
-    MUCKLE_M2_PSK_MAC,
-    MUCKLE_BINDER
+    MUCKLE_M2_PSK_MAC
 };
 MUCKLE_MUST_USE muckle_result muckle_hello_mac(struct muckle_handshake *hs, enum muckle_hello_mac which,
                                                struct muckle_bytes before, struct muckle_key *mac);
 /* `mac` points into `body`. */
 MUCKLE_MUST_USE muckle_result muckle_hello_mac_check(struct muckle_handshake *hs, enum muckle_hello_mac which,
                                                      struct muckle_bytes body, struct muckle_bytes mac);
+/* The same two for the binder of the QKD key that m1 names at `index`. */
+MUCKLE_MUST_USE muckle_result muckle_binder(struct muckle_handshake *hs, size_t index, struct muckle_bytes before,
+                                            struct muckle_key *mac);
+MUCKLE_MUST_USE muckle_result muckle_binder_check(struct muckle_handshake *hs, size_t index);
 
-/* sources.c: the caller's answers. `harmless` says that a failure leaves the need open. */
+/* sources.c: the application's answer. `harmless` says that a failure leaves the need open. */
 MUCKLE_MUST_USE muckle_result muckle_handshake_set_state(struct muckle_handshake *hs, muckle_state *state, int64_t now,
                                                          bool *harmless);
-MUCKLE_MUST_USE muckle_result muckle_handshake_set_qkd_key(struct muckle_handshake *hs, const char *id,
-                                                           struct muckle_bytes key);
-MUCKLE_MUST_USE muckle_result muckle_handshake_no_qkd_key(struct muckle_handshake *hs, const char *why);
 /* Sets the initiator's need once its state is settled. */
 void muckle_handshake_state_settled(struct muckle_handshake *hs);
 

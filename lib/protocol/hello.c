@@ -30,7 +30,7 @@ static bool has_psk(const struct muckle_handshake *hs)
 
 static bool names_qkd_key(const struct muckle_handshake *hs)
 {
-    return hs->qkd_key_id[0] != '\0';
+    return hs->qkd.count > 0;
 }
 
 static struct muckle_bytes previous_stage(const struct muckle_handshake *hs)
@@ -54,6 +54,15 @@ static muckle_result put_mac(struct muckle_handshake *hs, enum muckle_hello_mac 
     return MUCKLE_OK;
 }
 
+static muckle_result put_binder(struct muckle_handshake *hs, struct muckle_buffer *body)
+{
+    struct muckle_key mac;
+
+    MUCKLE_TRY(muckle_binder(hs, 0, muckle_buffer_bytes(body), &mac));
+    muckle_put(body, muckle_key_bytes(&mac));
+    return MUCKLE_OK;
+}
+
 static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer *body)
 {
     MUCKLE_BUFFER extensions = { 0 };
@@ -61,8 +70,9 @@ static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer 
     if (!muckle_handshake_resumes(hs)) {
         MUCKLE_TRY(muckle_continuity_name_states(hs));
         MUCKLE_TRY(muckle_continuity_write_m1(&hs->continuity, &hs->schedule.prf, &extensions));
-        MUCKLE_TRY(muckle_buffer_result(&extensions));
     }
+    muckle_mixing_write_m1(&hs->qkd, &extensions);
+    MUCKLE_TRY(muckle_buffer_result(&extensions));
     muckle_put_int(body, MUCKLE_PROTOCOL_VERSION, 1);
     for (size_t topic = 0; topic < MUCKLE_SUITE_TOPICS; topic++)
         muckle_put_int(body, hs->suite[topic], suite_widths[topic]);
@@ -72,7 +82,7 @@ static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer 
     muckle_put_sized(body, muckle_text(hs->purpose), 1);
     muckle_put(body, MUCKLE_ARRAY(hs->state_id));
     muckle_put(body, previous_stage(hs));
-    muckle_put_sized(body, muckle_text(hs->qkd_key_id), 1);
+    muckle_put_sized(body, muckle_text(hs->qkd.named[0].id), 1);
     muckle_known_write(hs, body);
     for (size_t half = 0; half < MUCKLE_HALVES; half++) { /* pk_pq, pk_c */
         const struct muckle_kem *kem = ephemeral_kem(hs, half);
@@ -82,11 +92,12 @@ static muckle_result m1_write(struct muckle_handshake *hs, struct muckle_buffer 
     }
     muckle_put_sized(body, muckle_buffer_bytes(&extensions), 2);
 
+    MUCKLE_TRY(muckle_mixing_bind_m1(hs, body));
     if (!muckle_handshake_resumes(hs))
         MUCKLE_TRY(put_mac(hs, MUCKLE_STATE_MAC, body));
     if (has_psk(hs))
         MUCKLE_TRY(put_mac(hs, MUCKLE_M1_PSK_MAC, body));
-    return names_qkd_key(hs) ? put_mac(hs, MUCKLE_BINDER, body) : MUCKLE_OK;
+    return names_qkd_key(hs) ? put_binder(hs, body) : MUCKLE_OK;
 }
 
 static muckle_result find_peer(struct muckle_handshake *hs, struct muckle_bytes name)
@@ -132,23 +143,24 @@ muckle_result muckle_m1_parse(struct muckle_handshake *hs, struct muckle_bytes m
     muckle_known_read(hs, &r);
     for (size_t half = 0; half < MUCKLE_HALVES; half++)
         m1->pk[half] = muckle_read_sized(&r, 2);
-    bool seeds = muckle_continuity_read_m1(&hs->continuity, muckle_read_sized(&r, 2), &r);
+    struct muckle_bytes extensions = muckle_read_sized(&r, 2);
+    bool seeds = muckle_continuity_read_m1(&hs->continuity, extensions, &r);
+    muckle_mixing_read_m1(&hs->qkd, key_id, extensions, &r);
     if (muckle_handshake_resumes(hs))
         hs->continuity = (struct muckle_continuity){ 0 };
     m1->state_mac = muckle_read(&r, muckle_handshake_resumes(hs) ? 0 : MUCKLE_HASH_LEN);
     m1->psk_mac = muckle_read(&r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
-    m1->binder = muckle_read(&r, key_id.len > 0 ? MUCKLE_HASH_LEN : 0);
+    hs->qkd.named[0].binder = muckle_read(&r, key_id.len > 0 ? MUCKLE_HASH_LEN : 0);
 
     r.failed |= (hs->flags & ~(unsigned)M1_FLAGS) != 0 || (muckle_handshake_resumes(hs) && !has_psk(hs)) ||
                 !muckle_is_name(name, MUCKLE_NAME_MAX) ||
                 (purpose.len > 0 && !muckle_is_name(purpose, MUCKLE_PURPOSE_MAX)) ||
-                (key_id.len > 0 ? !muckle_parse_uuid(NULL, key_id) : !(hs->flags & MUCKLE_M1_QKD_OPTIONAL));
+                (key_id.len == 0 && !(hs->flags & MUCKLE_M1_QKD_OPTIONAL));
     MUCKLE_TRY(muckle_handshake_check_read(hs, &r));
     MUCKLE_TRY(muckle_buffer_result(&hs->peer_knows));
     if (!seeds && !muckle_handshake_resumes(hs))
         return muckle_fail(hs->err, MUCKLE_ERR_VERSION, "m1 lacks the extension for seeding, which Muckle 1.0 sends");
     muckle_copy(hs->purpose, purpose);
-    muckle_copy(hs->qkd_key_id, key_id);
 
     MUCKLE_TRY(find_peer(hs, name));
     if (!muckle_equal(previous, previous_stage(hs)))
@@ -189,21 +201,10 @@ static muckle_result m2_write(struct muckle_handshake *hs, struct muckle_buffer 
         muckle_kem_key_free(&hs->ephemeral[half]);
     }
     muckle_continuity_write_m2(&hs->continuity, &extensions);
+    muckle_mixing_write_m2(hs, &extensions);
     MUCKLE_TRY(muckle_buffer_result(&extensions));
     muckle_put_sized(body, muckle_buffer_bytes(&extensions), 2);
     return has_psk(hs) ? put_mac(hs, MUCKLE_M2_PSK_MAC, body) : MUCKLE_OK;
-}
-
-/* m2 may drop only the sources that m1 offered to go without. */
-static muckle_result follow_m2(struct muckle_handshake *hs, unsigned flags)
-{
-    if (!(flags & MUCKLE_M2_QKD_USED)) {
-        if (!(hs->flags & MUCKLE_M1_QKD_OPTIONAL))
-            return muckle_fail(hs->err, MUCKLE_ERR_QKD_POLICY, "QKD is required, but '%s' answered without it",
-                               hs->peer->name);
-        muckle_key_wipe(&hs->schedule.k_q);
-    }
-    return muckle_handshake_resumes(hs) ? MUCKLE_OK : muckle_continuity_follow_m2(hs);
 }
 
 static muckle_result m2_read(struct muckle_handshake *hs, struct muckle_reader *r)
@@ -216,7 +217,9 @@ static muckle_result m2_read(struct muckle_handshake *hs, struct muckle_reader *
         ct[half] = muckle_read_sized(r, 2);
         r->failed |= hs->ephemeral[half] == NULL && ct[half].len > 0;
     }
-    muckle_continuity_read_m2(&hs->continuity, flags & MUCKLE_M2_AFRESH, muckle_read_sized(r, 2), r);
+    struct muckle_bytes extensions = muckle_read_sized(r, 2);
+    muckle_continuity_read_m2(&hs->continuity, flags & MUCKLE_M2_AFRESH, extensions, r);
+    unsigned used_keys = (flags & MUCKLE_M2_QKD_USED) | muckle_mixing_read_m2(&hs->qkd, extensions, r);
     struct muckle_bytes psk_mac = muckle_read(r, has_psk(hs) ? MUCKLE_HASH_LEN : 0);
     r->failed |= (flags & ~(unsigned)M2_FLAGS) != 0 || ((flags & MUCKLE_M2_QKD_USED) && !names_qkd_key(hs)) ||
                  (muckle_handshake_resumes(hs) && ((flags & MUCKLE_M2_AFRESH) || hs->continuity.answered));
@@ -224,7 +227,9 @@ static muckle_result m2_read(struct muckle_handshake *hs, struct muckle_reader *
 
     if (has_psk(hs))
         MUCKLE_TRY(muckle_hello_mac_check(hs, MUCKLE_M2_PSK_MAC, body, psk_mac));
-    MUCKLE_TRY(follow_m2(hs, flags));
+    MUCKLE_TRY(muckle_qkd_keys_follow_m2(hs, used_keys));
+    if (!muckle_handshake_resumes(hs))
+        MUCKLE_TRY(muckle_continuity_follow_m2(hs));
     for (size_t half = 0; half < MUCKLE_HALVES; half++) {
         if (hs->ephemeral[half] != NULL)
             MUCKLE_TRY(muckle_kem_decaps(hs->ephemeral[half], ct[half], ephemeral_secret(hs, half), hs->err));

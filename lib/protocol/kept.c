@@ -24,8 +24,8 @@ bool muckle_kept_stage_is_like(const struct muckle_kept_stage *kept, const muckl
     const struct muckle_standing *a = &kept->standing, *b = &conn->standing;
 
     return a->mode == b->mode && a->sources == b->sources && a->afresh == b->afresh &&
-           kept->sources == conn->stage.sources && muckle_chain_equal(&a->chain, &b->chain) &&
-           muckle_chain_equal(&kept->own_chain, &conn->own_chain) &&
+           memcmp(&a->networks, &b->networks, sizeof a->networks) == 0 && kept->sources == conn->stage.sources &&
+           muckle_chain_equal(&a->chain, &b->chain) && muckle_chain_equal(&kept->own_chain, &conn->own_chain) &&
            muckle_equal(muckle_hash_bytes(&a->psk_id), muckle_hash_bytes(&b->psk_id));
 }
 

@@ -27,7 +27,7 @@ muckle_peer *muckle_peer_new(muckle_config *config, const char *name)
 
 void muckle_peer_free(muckle_peer *peer)
 {
-    OPENSSL_free(peer->own_sae_id);
+    OPENSSL_free(peer->networks);
     muckle_buffer_free(&peer->psk);
     muckle_peer_trust_free(peer->trust);
     muckle_chain_free(&peer->known);
@@ -65,32 +65,83 @@ static bool is_sae_id(const char *id)
     return id != NULL && id[0] != '\0' && strlen(id) <= MUCKLE_SAE_ID_MAX;
 }
 
-static muckle_result keep_sae_ids(muckle_peer *peer, struct muckle_bytes own, struct muckle_bytes other)
+static muckle_result check_network(const muckle_qkd_network *networks, size_t index, size_t count, muckle_error *err)
 {
-    char *both = muckle_alloc(own.len + 1 + other.len + 1);
+    const char *name = networks[index].name;
 
-    if (both == NULL)
+    if (!is_sae_id(networks[index].own_sae_id) || !is_sae_id(networks[index].peer_sae_id))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "QKD takes our SAE ID and the peer's, of 1 to %d bytes each",
+                           MUCKLE_SAE_ID_MAX);
+    if (name == NULL || !(muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX) || (count == 1 && name[0] == '\0')))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "the name of a QKD network has 1 to %d letters, digits, '.', '-' or '_'", MUCKLE_NAME_MAX);
+    for (size_t i = 0; i < index; i++)
+        if (muckle_same_name(muckle_text(name), networks[i].name))
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "QKD network '%s' is named twice", name);
+    return MUCKLE_OK;
+}
+
+static muckle_result tag_network(uint32_t *tag, struct muckle_bytes name)
+{
+    char lower[MUCKLE_NAME_MAX + 1];
+    struct muckle_hash hash;
+
+    muckle_lower(lower, name);
+    MUCKLE_TRY(muckle_digest(&hash, muckle_text(lower)));
+    struct muckle_reader start = muckle_reader_of(muckle_hash_bytes(&hash));
+    *tag = (uint32_t)muckle_read_int(&start, sizeof *tag) | 1;
+    return MUCKLE_OK;
+}
+
+static muckle_result keep_networks(muckle_peer *peer, const muckle_qkd_network *networks, size_t count)
+{
+    struct muckle_network_set set = { 0 };
+    size_t size = count * sizeof *networks;
+
+    for (size_t i = 0; i < count; i++) {
+        size += strlen(networks[i].name) + strlen(networks[i].own_sae_id) + strlen(networks[i].peer_sae_id) + 3;
+        if (count > 1)
+            MUCKLE_TRY(tag_network(&set.tags[i], muckle_text(networks[i].name)));
+    }
+    muckle_qkd_network *kept = muckle_alloc(size);
+    if (kept == NULL)
         return MUCKLE_ERR_MEMORY;
-    OPENSSL_free(peer->own_sae_id);
-    muckle_copy(peer->own_sae_id = both, own);
-    muckle_copy(peer->peer_sae_id = both + own.len + 1, other);
+    char *text = (char *)(kept + count);
+    for (size_t i = 0; i < count; i++) {
+        char *name = muckle_pack_text(&text, networks[i].name);
+        muckle_lower(name, muckle_text(name));
+        kept[i].name = name;
+        kept[i].own_sae_id = muckle_pack_text(&text, networks[i].own_sae_id);
+        kept[i].peer_sae_id = muckle_pack_text(&text, networks[i].peer_sae_id);
+    }
+    OPENSSL_free(peer->networks);
+    peer->networks = kept;
+    peer->network_count = count;
+    peer->network_set = set;
+    return MUCKLE_OK;
+}
+
+muckle_result muckle_peer_set_qkd_networks(muckle_peer *peer, muckle_policy policy, const muckle_qkd_network *networks,
+                                           size_t count, muckle_error *err)
+{
+    MUCKLE_TRY(muckle_config_changeable(peer->config, err));
+    if (policy == MUCKLE_REQUIRED || policy == MUCKLE_PREFERRED) {
+        if (networks == NULL || count == 0 || count > MUCKLE_QKD_NETWORKS_MAX)
+            return muckle_fail(err, MUCKLE_ERR_CONFIG, "a peer has 1 to %d QKD networks", MUCKLE_QKD_NETWORKS_MAX);
+        for (size_t i = 0; i < count; i++)
+            MUCKLE_TRY(check_network(networks, i, count, err));
+        MUCKLE_TRY(muckle_explain(err, keep_networks(peer, networks, count)));
+    } else if (policy != MUCKLE_OFF) {
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the QKD policy is required, preferred or off");
+    }
+    peer->qkd = policy;
     return MUCKLE_OK;
 }
 
 muckle_result muckle_peer_set_qkd(muckle_peer *peer, muckle_policy policy, const char *own_sae_id,
                                   const char *peer_sae_id, muckle_error *err)
 {
-    MUCKLE_TRY(muckle_config_changeable(peer->config, err));
-    if (policy == MUCKLE_REQUIRED || policy == MUCKLE_PREFERRED) {
-        if (!is_sae_id(own_sae_id) || !is_sae_id(peer_sae_id))
-            return muckle_fail(err, MUCKLE_ERR_CONFIG, "QKD takes our SAE ID and the peer's, of 1 to %d bytes each",
-                               MUCKLE_SAE_ID_MAX);
-        MUCKLE_TRY(muckle_explain(err, keep_sae_ids(peer, muckle_text(own_sae_id), muckle_text(peer_sae_id))));
-    } else if (policy != MUCKLE_OFF) {
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the QKD policy is required, preferred or off");
-    }
-    peer->qkd = policy;
-    return MUCKLE_OK;
+    return muckle_peer_set_qkd_networks(peer, policy, &(muckle_qkd_network){ "", own_sae_id, peer_sae_id }, 1, err);
 }
 
 muckle_result muckle_peer_set_continuity(muckle_peer *peer, muckle_policy policy, muckle_error *err)
@@ -173,7 +224,7 @@ muckle_result muckle_peer_check(const muckle_peer *peer, muckle_error *err)
 {
     const struct muckle_choice *modes = &peer->allowed[MUCKLE_TOPIC_MODE];
 
-    if (peer->qkd != MUCKLE_OFF && peer->own_sae_id == NULL)
+    if (peer->qkd != MUCKLE_OFF && peer->network_count == 0)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "peer '%s' has no SAE IDs; set them, or turn QKD off", peer->name);
     for (const unsigned *mode = modes->ids; mode < modes->ids + modes->count; mode++) {
         if (*mode == MUCKLE_MODE_PSK) {

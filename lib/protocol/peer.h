@@ -8,13 +8,20 @@
 #include "protocol/choice.h"
 #include "protocol/peer_trust.h"
 
+/* QKD networks that are mixed, each by a tag made from its name. Unused places are 0, as all are for one network. */
+struct muckle_network_set {
+    uint32_t tags[MUCKLE_QKD_NETWORKS_MAX];
+};
+
 struct muckle_peer {
     muckle_config *config;
     char name[MUCKLE_NAME_MAX + 1];
     struct muckle_choice allowed[MUCKLE_TOPICS]; /* an empty choice of long-term keys allows all */
     bool hybrid_only;
     muckle_policy qkd, continuity;
-    char *own_sae_id, *peer_sae_id; /* NULL until they are set; the second lies behind the first */
+    muckle_qkd_network *networks; /* one allocation, with the texts behind them */
+    size_t network_count;
+    struct muckle_network_set network_set;
     struct muckle_buffer psk;
     struct muckle_hash psk_id;       /* tells whether a stage ran under this PSK */
     struct muckle_peer_trust *trust; /* or NULL */

@@ -34,6 +34,9 @@ muckle_result muckle_schedule_chain(struct muckle_schedule *s)
     MUCKLE_TRY(f_hash(s, &s->k0, &s->k_pq, "first ck", &H1));
     MUCKLE_TRY(f_key(s, &s->k1, &s->k_c, "second ck", &s->k0));
     MUCKLE_TRY(f_key(s, &s->k2, &s->k_q, "third ck", &s->k1));
+    for (size_t i = 0; i < MUCKLE_COUNT(s->further_k_q); i++)
+        if (s->further_k_q[i].len > 0)
+            MUCKLE_TRY(f_key(s, &s->k2, &s->further_k_q[i], "third ck", &s->k2));
     MUCKLE_TRY(f_key(s, &s->k3, &s->old_SecState, "fourth ck", &s->k2));
 
     MUCKLE_TRY(f_hash(s, &s->IHTS, &s->k3, "i hs traffic", &H1));

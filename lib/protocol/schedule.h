@@ -2,6 +2,8 @@
 #ifndef MUCKLE_PROTOCOL_SCHEDULE_H
 #define MUCKLE_PROTOCOL_SCHEDULE_H
 
+#include <muckle/muckle.h>
+
 #include "crypto/hash.h"
 #include "protocol/wire.h"
 
@@ -11,6 +13,7 @@ struct muckle_schedule {
     struct muckle_transcript transcript;
 
     struct muckle_key ss_c, ss_pq, k_q, old_SecState, ss_I, ss_R, bound_PSK; /* the sources */
+    struct muckle_key further_k_q[MUCKLE_QKD_NETWORKS_MAX - 1];              /* of other networks, as m1 lists them */
 
     struct muckle_key k_c, k_pq, k0, k1, k2, k3, IHTS, RHTS, dHS;
     struct muckle_key AHS, IAHTS, RAHTS, dAHS;
@@ -19,6 +22,11 @@ struct muckle_schedule {
 };
 
 void muckle_schedule_free(struct muckle_schedule *s);
+
+static inline struct muckle_key *muckle_schedule_k_q(struct muckle_schedule *s, size_t index)
+{
+    return index == 0 ? &s->k_q : &s->further_k_q[index - 1];
+}
 
 /* After m2, in every mode: the chain, up to dHS. */
 MUCKLE_MUST_USE muckle_result muckle_schedule_chain(struct muckle_schedule *s);

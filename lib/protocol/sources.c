@@ -1,4 +1,4 @@
-/* The sources that come from the caller, SecState or RMS and k_q, and the policies on going without them. */
+/* The sources that come from the application, SecState or RMS and k_q, and the policies on going without them. */
 #include "crypto/library.h"
 #include "protocol/handshake.h"
 
@@ -45,22 +45,13 @@ static bool initiator_draws_key(const struct muckle_handshake *hs)
     return hs->peer->qkd != MUCKLE_OFF && hs->resume != MUCKLE_RESUME_WITHOUT_QKD;
 }
 
-static void ask_for_qkd_key(struct muckle_handshake *hs)
-{
-    enum muckle_role other = hs->role == MUCKLE_INITIATOR ? MUCKLE_RESPONDER : MUCKLE_INITIATOR;
-
-    memcpy(hs->sae_ids[hs->role], hs->peer->own_sae_id, strlen(hs->peer->own_sae_id) + 1);
-    memcpy(hs->sae_ids[other], hs->peer->peer_sae_id, strlen(hs->peer->peer_sae_id) + 1);
-    hs->need = MUCKLE_NEED_QKD_KEY;
-}
-
 void muckle_handshake_state_settled(struct muckle_handshake *hs)
 {
     if (hs->peer->qkd != MUCKLE_REQUIRED || !initiator_draws_key(hs))
         hs->flags |= MUCKLE_M1_QKD_OPTIONAL;
     hs->need = MUCKLE_NEED_WORK;
     if (initiator_draws_key(hs))
-        ask_for_qkd_key(hs);
+        muckle_qkd_keys_draw(hs);
 }
 
 static muckle_result initiate(struct muckle_handshake *hs, bool *harmless)
@@ -103,7 +94,7 @@ static muckle_result responder_qkd_need(struct muckle_handshake *hs)
     const muckle_peer *peer = hs->peer;
 
     hs->need = MUCKLE_NEED_WORK;
-    if (hs->qkd_key_id[0] == '\0') {
+    if (hs->qkd.count == 0) {
         /* A resumed stage has passed this by its parent's standing. */
         if (peer->qkd == MUCKLE_REQUIRED && !muckle_handshake_resumes(hs))
             return muckle_fail(hs->err, MUCKLE_ERR_QKD_POLICY,
@@ -113,8 +104,7 @@ static muckle_result responder_qkd_need(struct muckle_handshake *hs)
             return muckle_fail(hs->err, MUCKLE_ERR_QKD_POLICY,
                                "'%s' requires QKD, but it is off here; make the two policies agree", peer->name);
     } else {
-        MUCKLE_TRY(muckle_state_check_key_id(hs->claim.state, hs->qkd_key_id, hs->err));
-        ask_for_qkd_key(hs);
+        return muckle_qkd_keys_fetch(hs);
     }
     return MUCKLE_OK;
 }
@@ -122,7 +112,7 @@ static muckle_result responder_qkd_need(struct muckle_handshake *hs)
 static muckle_result respond(struct muckle_handshake *hs)
 {
     if (muckle_handshake_resumes(hs)) {
-        MUCKLE_TRY(take_ticket(hs, hs->state_id, hs->qkd_key_id[0] != '\0'));
+        MUCKLE_TRY(take_ticket(hs, hs->state_id, hs->qkd.count > 0));
     } else {
         MUCKLE_TRY(muckle_continuity_find_states(hs));
         MUCKLE_TRY(take_credentials(hs));
@@ -142,27 +132,4 @@ muckle_result muckle_handshake_set_state(struct muckle_handshake *hs, muckle_sta
     muckle_claim_end(&hs->claim);
     muckle_claim_start(&hs->claim, state);
     return hs->role == MUCKLE_INITIATOR ? initiate(hs, harmless) : respond(hs);
-}
-
-muckle_result muckle_handshake_set_qkd_key(struct muckle_handshake *hs, const char *id, struct muckle_bytes key)
-{
-    if (muckle_all_zero(key))
-        return muckle_fail(hs->err, MUCKLE_ERR_QKD, "the QKD key for '%s' is all zeros, so no secret; check the KME",
-                           hs->peer->name);
-    muckle_copy(hs->schedule.k_q.bytes, key);
-    hs->schedule.k_q.len = key.len;
-    hs->need = MUCKLE_NEED_WORK;
-    if (hs->role == MUCKLE_RESPONDER)
-        return muckle_hello_mac_check(hs, MUCKLE_BINDER, hs->m1.body, hs->m1.binder);
-    MUCKLE_TRY(muckle_state_check_key_id(hs->claim.state, id, hs->err));
-    memcpy(hs->qkd_key_id, id, MUCKLE_QKD_ID_LEN);
-    return MUCKLE_OK;
-}
-
-muckle_result muckle_handshake_no_qkd_key(struct muckle_handshake *hs, const char *why)
-{
-    if (hs->peer->qkd == MUCKLE_REQUIRED || !(hs->flags & MUCKLE_M1_QKD_OPTIONAL))
-        return muckle_fail(hs->err, MUCKLE_ERR_QKD, "no QKD key for '%s': %s", hs->peer->name, why);
-    hs->need = MUCKLE_NEED_WORK;
-    return MUCKLE_OK;
 }

@@ -35,6 +35,20 @@ muckle_result muckle_peer_allows_resumption(const muckle_peer *peer, muckle_erro
     return MUCKLE_OK;
 }
 
+static muckle_result check_networks(const muckle_peer *peer, const struct muckle_network_set *mixed, muckle_error *err)
+{
+    for (size_t i = 0; i < peer->network_count && peer->network_count > 1; i++) {
+        bool found = false;
+        for (size_t k = 0; k < MUCKLE_COUNT(mixed->tags); k++)
+            found |= mixed->tags[k] == peer->network_set.tags[i];
+        if (!found)
+            return muckle_fail(err, MUCKLE_ERR_QKD_POLICY,
+                               "QKD network '%s' is required for '%s', but the stage has no key from it",
+                               peer->networks[i].name, peer->name);
+    }
+    return MUCKLE_OK;
+}
+
 muckle_result muckle_peer_allows(const muckle_peer *peer, const struct muckle_standing *standing, unsigned own_sources,
                                  muckle_error *err)
 {
@@ -42,6 +56,8 @@ muckle_result muckle_peer_allows(const muckle_peer *peer, const struct muckle_st
     if (peer->qkd == MUCKLE_REQUIRED && !((standing->sources | own_sources) & MUCKLE_SOURCE_QKD))
         return muckle_fail(err, MUCKLE_ERR_QKD_POLICY, "QKD is required for '%s', but the stage has no QKD key",
                            peer->name);
+    if (peer->qkd == MUCKLE_REQUIRED)
+        MUCKLE_TRY(check_networks(peer, &standing->networks, err));
     if (peer->continuity == MUCKLE_REQUIRED && standing->afresh)
         return muckle_fail(err, MUCKLE_ERR_CONTINUITY, "continuity is required for '%s', but the stage started afresh",
                            peer->name);

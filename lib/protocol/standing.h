@@ -10,7 +10,8 @@ struct muckle_standing {
     struct muckle_chain chain; /* the peer's, unless the mode is psk */
     struct muckle_hash psk_id; /* if the mode is psk */
     unsigned sources;
-    bool afresh; /* it started afresh, and only because continuity was not required */
+    struct muckle_network_set networks; /* whose keys went in */
+    bool afresh;                        /* it started afresh, and only because continuity was not required */
     int64_t time;
 };
 

@@ -126,38 +126,40 @@ bool muckle_state_reset(muckle_state *state)
     return state->tokens.held_count > 0;
 }
 
-static muckle_result check_unused(const muckle_state *state, const char *id, uint8_t uuid[MUCKLE_UUID_LEN],
-                                  muckle_error *err)
+static bool has_used(const muckle_state *state, const uint8_t key_id[MUCKLE_UUID_LEN])
 {
-    if (!muckle_parse_uuid(uuid, muckle_text(id)))
-        return muckle_fail(err, MUCKLE_ERR_QKD, "the QKD key's ID is not a UUID");
     for (size_t at = 0; at < state->used_ids.len; at += MUCKLE_UUID_LEN)
-        if (memcmp(state->used_ids.data + at, uuid, MUCKLE_UUID_LEN) == 0)
-            return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
-                               "QKD key %s was used before: this is a replay, or the KME hands out keys twice", id);
-    return MUCKLE_OK;
+        if (memcmp(state->used_ids.data + at, key_id, MUCKLE_UUID_LEN) == 0)
+            return true;
+    return false;
 }
 
-muckle_result muckle_state_check_key_id(muckle_state *state, const char *id, muckle_error *err)
+bool muckle_state_has_used(muckle_state *state, const uint8_t key_id[MUCKLE_UUID_LEN])
 {
     MUCKLE_LOCKED(state->lock);
-    uint8_t uuid[MUCKLE_UUID_LEN];
 
-    return check_unused(state, id, uuid, err);
+    return has_used(state, key_id);
 }
 
-static muckle_result use_key_id(muckle_state *state, const char *id, muckle_error *err)
+static muckle_result use_key_ids(muckle_state *state, const struct muckle_commit *commit, muckle_error *err)
 {
-    uint8_t uuid[MUCKLE_UUID_LEN];
+    const struct muckle_key_ids *ids = commit->key_ids;
+    size_t most = commit->peer->network_count * MUCKLE_USED_IDS_MAX * MUCKLE_UUID_LEN;
 
-    MUCKLE_TRY(check_unused(state, id, uuid, err));
-    muckle_put(&state->used_ids, MUCKLE_ARRAY(uuid));
+    if (ids->count == 0)
+        return MUCKLE_OK;
+    for (size_t i = 0; i < ids->count; i++)
+        if (has_used(state, ids->items[i]))
+            return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
+                               "the QKD key was used before, by a stage that ran meanwhile");
+    muckle_put(&state->used_ids, muckle_bytes_at(ids->items, ids->count * MUCKLE_UUID_LEN));
     if (state->used_ids.failed) {
         state->used_ids.failed = false; /* the list is whole, and later stages may find memory */
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     }
-    if (state->used_ids.len > MUCKLE_USED_IDS_MAX * MUCKLE_UUID_LEN)
-        muckle_buffer_drop(&state->used_ids, MUCKLE_UUID_LEN);
+    /* A peer has no network if QKD was turned off while the stage ran. */
+    if (most > 0 && state->used_ids.len > most)
+        muckle_buffer_drop(&state->used_ids, state->used_ids.len - most);
     return MUCKLE_OK;
 }
 
@@ -337,8 +339,7 @@ static muckle_result commit_full(const struct muckle_claim *claim, const struct 
     MUCKLE_TRY(check_turn(claim, err));
     if (!keeps_continuity(claim, commit))
         return superseded(state, err);
-    if (commit->qkd_key_id[0] != '\0')
-        MUCKLE_TRY(use_key_id(state, commit->qkd_key_id, err));
+    MUCKLE_TRY(use_key_ids(state, commit, err));
 
     /* From here on, a stage afresh is a first contact. */
     if (muckle_continuity_afresh(c) && !muckle_chains_are_open(&state->chains)) {
@@ -375,7 +376,7 @@ muckle_result muckle_claim_commit(const struct muckle_claim *claim, const struct
     MUCKLE_LOCKED(claim->state->lock);
 
     if (!claim->outbound && claim->turn == 0)
-        return commit->qkd_key_id[0] == '\0' ? MUCKLE_OK : use_key_id(claim->state, commit->qkd_key_id, err);
+        return use_key_ids(claim->state, commit, err);
 
     struct muckle_ticket *ticket = NULL;
     if (commit->RMS != NULL && (ticket = muckle_alloc(sizeof *ticket)) == NULL)

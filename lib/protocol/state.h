@@ -9,7 +9,7 @@
 #include "protocol/current.h"
 #include "protocol/standing.h"
 
-#define MUCKLE_USED_IDS_MAX 256
+#define MUCKLE_USED_IDS_MAX 256 /* for each network */
 #define MUCKLE_TICKETS_MAX 1024
 
 /* A full stage that can be resumed. */
@@ -29,7 +29,7 @@ struct muckle_state {
     struct muckle_chains chains;
     struct muckle_tokens tokens;
     struct muckle_chain remembered; /* the peer's, from the last full stage */
-    struct muckle_buffer used_ids;  /* UUIDs, oldest first */
+    struct muckle_buffer used_ids;  /* fingerprints of QKD keys' IDs, oldest first */
     struct muckle_ticket *tickets;  /* newest first */
 
     /* These are not stored. */
@@ -47,10 +47,15 @@ struct muckle_claim {
     uint64_t moves; /* the state's, at m1 */
 };
 
+struct muckle_key_ids {
+    size_t count;
+    uint8_t items[MUCKLE_QKD_NETWORKS_MAX][MUCKLE_UUID_LEN]; /* as in `used_ids` */
+};
+
 /* What an accepted stage leaves behind. */
 struct muckle_commit {
     const muckle_peer *peer;
-    const char *qkd_key_id; /* or empty */
+    const struct muckle_key_ids *key_ids;
     /* The rest is for a full stage. */
     const struct muckle_key *SecState;
     const struct muckle_continuity *continuity;
@@ -83,7 +88,7 @@ void muckle_state_take_receipt(muckle_state *state, const struct muckle_key *Sec
 void muckle_state_tokens(muckle_state *state, struct muckle_tokens *tokens);
 MUCKLE_MUST_USE muckle_result muckle_state_check_names(const muckle_state *state, const muckle_peer *peer,
                                                        muckle_error *err);
-MUCKLE_MUST_USE muckle_result muckle_state_check_key_id(muckle_state *state, const char *id, muckle_error *err);
+bool muckle_state_has_used(muckle_state *state, const uint8_t key_id[MUCKLE_UUID_LEN]);
 void muckle_state_remembered(muckle_state *state, struct muckle_chain *chain);
 /* Copies the ticket with this ID, or with NULL the newest, unless it is older than max_age. Erases those that are. */
 bool muckle_state_find_ticket(muckle_state *state, const uint8_t *id, int64_t now, uint32_t max_age,

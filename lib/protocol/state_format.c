@@ -4,7 +4,8 @@
 #include "crypto/library.h"
 #include "protocol/config.h"
 
-#define FORMAT_VERSION 2
+#define FORMAT_VERSION 3
+#define FORMAT_WITHOUT_MIXING 2
 #define SAME_CHAIN 0xff
 /* More than a ticket with the longest chain and the checksum take. */
 #define TICKET_ROOM (MUCKLE_CHAIN_MAX * (MUCKLE_CERT_MAX + 3) + 512)
@@ -48,7 +49,8 @@ static void read_secret(struct muckle_reader *r, struct muckle_key *key, size_t 
     key->len = secret.len;
 }
 
-static void write_ticket(struct muckle_buffer *b, const struct muckle_ticket *ticket, const struct muckle_chain *before)
+static void write_ticket(struct muckle_buffer *b, const struct muckle_ticket *ticket, const struct muckle_chain *before,
+                         unsigned version)
 {
     const struct muckle_standing *standing = &ticket->standing;
 
@@ -56,6 +58,8 @@ static void write_ticket(struct muckle_buffer *b, const struct muckle_ticket *ti
     muckle_put_sized(b, muckle_key_bytes(&ticket->RMS), 1);
     muckle_put_int(b, standing->mode, 1);
     muckle_put_int(b, standing->sources, 1);
+    for (size_t i = 0; i < MUCKLE_COUNT(standing->networks.tags) && version > FORMAT_WITHOUT_MIXING; i++)
+        muckle_put_int(b, standing->networks.tags[i], 4);
     muckle_put_int(b, standing->afresh, 1);
     muckle_put_int(b, (uint64_t)standing->time, 8);
     muckle_put(b, muckle_hash_bytes(&standing->psk_id));
@@ -63,7 +67,7 @@ static void write_ticket(struct muckle_buffer *b, const struct muckle_ticket *ti
 }
 
 static muckle_result read_ticket(struct muckle_reader *r, struct muckle_ticket *ticket,
-                                 const struct muckle_chain *before)
+                                 const struct muckle_chain *before, unsigned version)
 {
     struct muckle_standing *standing = &ticket->standing;
 
@@ -71,6 +75,8 @@ static muckle_result read_ticket(struct muckle_reader *r, struct muckle_ticket *
     read_secret(r, &ticket->RMS, MUCKLE_HASH_LEN);
     standing->mode = (unsigned)muckle_read_int(r, 1);
     standing->sources = (unsigned)muckle_read_int(r, 1);
+    for (size_t i = 0; i < MUCKLE_COUNT(standing->networks.tags) && version > FORMAT_WITHOUT_MIXING; i++)
+        standing->networks.tags[i] = (uint32_t)muckle_read_int(r, 4);
     standing->afresh = muckle_read_int(r, 1) != 0;
     standing->time = (int64_t)muckle_read_int(r, 8);
     muckle_copy(standing->psk_id.bytes, muckle_read(r, MUCKLE_HASH_LEN));
@@ -111,11 +117,24 @@ static void read_format_2(struct muckle_reader *r, muckle_state *state)
         muckle_token_read(&tokens->held[tokens->held_count++], r);
 }
 
+/* The oldest format that can hold it, so that a site which mixes no networks can go back to its last release. */
+static unsigned format_for(const muckle_state *state)
+{
+    for (const struct muckle_ticket *ticket = state->tickets; ticket != NULL; ticket = ticket->older)
+        if (ticket->standing.networks.tags[0] != 0)
+            return FORMAT_VERSION;
+    return FORMAT_WITHOUT_MIXING;
+}
+
 static void write_body(struct muckle_buffer *b, muckle_state *state)
 {
     MUCKLE_LOCKED(state->lock);
     const struct muckle_chain *before = &state->remembered;
+    unsigned version = format_for(state);
 
+    muckle_put_int(b, version, 2);
+    muckle_put_sized(b, muckle_text(state->own_name), 1);
+    muckle_put_sized(b, muckle_text(state->peer_name), 1);
     muckle_put_sized(b, muckle_key_bytes(&state->chains.outbound), 1);
     for (size_t i = 0; i < MUCKLE_INBOUND_STATES; i++)
         muckle_put_sized(b, muckle_key_bytes(&state->chains.inbound[i]), 1);
@@ -125,7 +144,7 @@ static void write_body(struct muckle_buffer *b, muckle_state *state)
     for (const struct muckle_ticket *ticket = state->tickets; ticket != NULL; ticket = ticket->older) {
         if (b->len > MUCKLE_STATE_MAX - TICKET_ROOM || ticket->retired_at != 0)
             break;
-        write_ticket(b, ticket, before);
+        write_ticket(b, ticket, before, version);
         before = &ticket->standing.chain;
     }
 }
@@ -147,7 +166,7 @@ static muckle_result read_body(struct muckle_reader *r, muckle_state *state, uns
     for (struct muckle_ticket **link = &state->tickets; r->left > 0; link = &(*link)->older) {
         if ((*link = muckle_alloc(sizeof **link)) == NULL)
             return MUCKLE_ERR_MEMORY;
-        MUCKLE_TRY(read_ticket(r, *link, before));
+        MUCKLE_TRY(read_ticket(r, *link, before, version));
         before = &(*link)->standing.chain;
     }
     return r->failed ? MUCKLE_ERR_STATE : MUCKLE_OK;
@@ -161,9 +180,6 @@ muckle_result muckle_state_export(muckle_state *state, uint8_t **stored, size_t 
     *stored = NULL;
     *len = 0;
     muckle_put(&b, MUCKLE_ARRAY(magic));
-    muckle_put_int(&b, FORMAT_VERSION, 2);
-    muckle_put_sized(&b, muckle_text(state->own_name), 1);
-    muckle_put_sized(&b, muckle_text(state->peer_name), 1);
     write_body(&b, state);
     MUCKLE_TRY(muckle_explain(err, muckle_digest(&checksum, muckle_buffer_bytes(&b))));
     muckle_put(&b, muckle_hash_bytes(&checksum));

@@ -34,7 +34,8 @@ bool muckle_gather(struct muckle_buffer *b, size_t len, struct muckle_reader *in
 
 enum muckle_extension {
     MUCKLE_EXTENSION_SEEDING = 0x0010,
-    MUCKLE_EXTENSION_BINDING = 0x0011
+    MUCKLE_EXTENSION_BINDING = 0x0011,
+    MUCKLE_EXTENSION_MIXING = 0x0012
 };
 
 /* `extensions` is what an `extensions` field holds, without its length. */

@@ -28,7 +28,7 @@ def spelt(label):
 
 def test_the_model_has_the_labels_of_the_code():
     text = code("lib/protocol/*.c", "lib/crypto/aead.c", "src/engine/service/*.c")
-    in_code = {label for call in re.findall(r"\b(?:muckle_f|f_hash|f_key)\([^;{]*;", text)
+    in_code = {label for call in re.findall(r"\b(?:muckle_f|f_hash|f_key|mac_under)\([^;{]*;", text)
                for label in re.findall(r'"([^"]+)"', call)}
     in_code |= set(re.findall(r'\] = "([^"]+)"', code("lib/protocol/hello_macs.c")))
     declared = {label for labels in re.findall(r"const ([\w, ]+): label\.", MODEL) for label in labels.split(", ")}

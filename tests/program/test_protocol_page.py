@@ -26,7 +26,7 @@ MODES = {"kem": 1, "signature": 2, "psk": 3}
 AEADS = {"AES-256-GCM": (1, AESGCM), "ChaCha20-Poly1305": (2, ChaCha20Poly1305)}
 CLASSICAL_KEMS = {"none": 0, "X25519": 1}
 KEMS = {"ML-KEM-512": (0x0101, 800, 768), "ML-KEM-768": (0x0102, 1184, 1088), "ML-KEM-1024": (0x0103, 1568, 1568)}
-VECTORS = [*(f"binding-{mode}" for mode in MODES), "seeding"]
+VECTORS = [*(f"binding-{mode}" for mode in MODES), "seeding", "mixing"]
 DATA, CLOSE, CLOSE_ACK, STAGE, SWITCH, RECEIPT = 1, 2, 3, 5, 6, 8
 FLIGHTS = {"kem": [[1], [2, 3], [4, 5], [6], [7], [8]], "signature": [[1], [2, 3, 4, 5], [6, 7, 8], [9]],
            "psk": [[1], [2, 3], [4], [5]]}
@@ -88,7 +88,9 @@ class Stage:
         self.mode = "psk" if self.resumes else inputs["mode"]
         self.frames, self.traffic = [], {}
         self.k = dict.fromkeys(given["keys"], b"")
-        self.k.update({name: bytes.fromhex(given["keys"][name]) for name in ("ss_pq", "k_q")})
+        self.networks = inputs.get("networks", []) if given["key_id"] else []
+        self.further = [f"k_q{number}" for number in range(2, len(self.networks) + 1)]
+        self.k.update({name: bytes.fromhex(given["keys"][name]) for name in ("ss_pq", "k_q", *self.further)})
         self.binds = "binding" in inputs and not self.resumes
         self.U = before.k["next SecState"] if before and not self.resumes else b""
         self.W = F(self.U, "seed") if self.U and self.binds else b""
@@ -136,6 +138,22 @@ class Stage:
         key = X25519PrivateKey.from_private_bytes(self.drawn("X25519 private key"))
         return key, raw(key.public_key())
 
+    def binder(self, key, initiator, responder, before):
+        return MAC(F(self.k[key], "qkd binder"), sized(initiator, 1) + sized(responder, 1) + before)
+
+    def with_extensions(self, b, others):
+        """m1 up to the end of its extensions. That for mixing goes last."""
+        if not self.networks:
+            return b + sized(others, 2)
+        first = sized(self.networks[0]["name"], 1)
+        entries = [sized(network["name"], 1) + sized(self.given["key_id"], 1) for network in self.networks[1:]]
+        length = len(first) + sum(len(entry) + 48 for entry in entries)
+        b += u(len(others) + 4 + length, 2) + others + u(0x12, 2) + u(length, 2) + first
+        for entry, key, network in zip(entries, self.further, self.networks[1:]):
+            b += entry
+            b += self.binder(key, network["initiator_sae_id"], network["responder_sae_id"], b)
+        return b
+
     def hellos(self):
         inputs, k, key_id = self.inputs, self.k, self.given["key_id"]
         kem, pk_len, ct_len = KEMS[inputs["kem"]]
@@ -150,20 +168,21 @@ class Stage:
         b += (self.before.k["stage ID"] if later else b"") + sized(key_id, 1) + self.known(R)
         own, pk_c = self.ephemeral()
         b += sized(self.taken(len(b) + 2, pk_len), 2) + sized(pk_c, 2)
-        b += sized(extension(0x10, u(0 if self.before else 1, 1), not self.resumes) +
-                   extension(0x11, 2 * F(self.W, "state id")[:16], self.binds), 2)
+        b = self.with_extensions(b, extension(0x10, u(0 if self.before else 1, 1), not self.resumes) +
+                                 extension(0x11, 2 * F(self.W, "state id")[:16], self.binds))
         if not self.resumes:
             b += MAC(F(self.U, "state mac"), b)
         if self.mode == "psk":
             b += MAC(F(k["PSK'"], "i psk mac"), b)
         if key_id:
-            b += MAC(F(k["k_q"], "qkd binder"), sized(inputs[I]["sae_id"], 1) + sized(inputs[R]["sae_id"], 1) + b)
+            b += self.binder("k_q", inputs[I]["sae_id"], inputs[R]["sae_id"], b)
         self.send(I, b)
 
         b = u(1 if key_id else 0, 1) + self.drawn("n_R")
         c_c = self.ephemeral()[1]
         b += sized(self.taken(len(b) + 2, ct_len), 2) + sized(c_c, 2)
-        b += sized(extension(0x10, u(0, 1), self.answered) + extension(0x11, u(0, 1), self.binds), 2)
+        b += sized(extension(0x10, u(0, 1), self.answered) + extension(0x11, u(0, 1), self.binds) +
+                   extension(0x12, u(2 ** len(self.further) - 1, 1), self.networks), 2)
         if self.mode == "psk":
             b += MAC(F(k["PSK'"], "r psk mac"), H(self.frames[0]) + b)
         self.send(R, b)
@@ -174,6 +193,8 @@ class Stage:
         self.derive("k_pq", self.hash(), k0="first ck")
         self.derive("k_c", k["k0"], k1="second ck")
         self.derive("k_q", k["k1"], k2="third ck")
+        for key in self.further:
+            self.derive(key, k["k2"], k2="third ck")
         self.derive("SecState", k["k2"], k3="fourth ck")
         self.derive("k3", self.hash(), IHTS="i hs traffic", RHTS="r hs traffic")
         self.derive("k3", H(b""), dHS="hs derived")
@@ -295,23 +316,35 @@ def test_the_page_gives_every_record(mode):
     assert ratcheted.record(DATA, b"ping").hex() == resumed.given["ratcheted_record"]
 
 
-def stored_state(role):
-    first, later, _ = stages_of("binding-kem")
-    own, peer = first.inputs[role], first.inputs[OTHER[role]]
-    newer, older, seed = later.k["next SecState"], first.k["next SecState"], later.W
+def used_id(network, key_id):
+    is_uuid = re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", key_id, re.IGNORECASE) is not None
+    value = uuid.UUID(key_id).bytes if is_uuid else key_id.encode()
+    return value if is_uuid and not network else H(sized(network, 1) + u(is_uuid, 1) + value)[:16]
 
-    b = b"MUCKLEST" + u(2, 2) + sized(own["name"], 1) + sized(peer["name"], 1)
+
+def stored_state(vector, role):
+    first, later, _ = stages_of(vector)
+    inputs, names = first.inputs, [network["name"] for network in first.networks]
+    own, peer = inputs[role], inputs[OTHER[role]]
+    newer, older, seed = later.k["next SecState"], first.k["next SecState"], later.W
+    psk = bytes.fromhex(inputs["psk"])
+    tags = b"".join(u(int.from_bytes(H(name.encode())[:4], "big") | 1, 4) for name in names)
+
+    b = b"MUCKLEST" + u(3 if names else 2, 2) + sized(own["name"], 1) + sized(peer["name"], 1)
     b += b"".join(sized(state, 1) for state in ((newer, seed, seed, older) if role == I else (seed, newer, older, b"")))
-    b += u(1, 1) + sized(later.token_keys[role], 1) + u(first.inputs["time"], 8) + u(1, 8)
+    b += u(1, 1) + sized(later.token_keys[role], 1) + u(inputs["time"], 8) + u(1, 8)
     b += u(1, 1) + later.token(OTHER[role])
-    b += sized(b"".join(uuid.UUID(stage.given["key_id"]).bytes for stage in (first, later)), 2)
+    b += sized(b"".join(used_id(name, stage.given["key_id"]) for stage in (first, later) for name in names or [""]), 2)
     b += u(len(chain_of(peer)), 1) + b"".join(sized(der, 3) for der in chain_of(peer))
-    for stage, sources in (later, 1 + 2 + 4 + 8), (first, 1 + 2 + 4):
-        b += stage.k["stage ID"] + sized(stage.k["RMS"], 1) + u(MODES["kem"], 1) + u(sources, 1) + u(0, 1)
-        b += u(first.inputs["time"], 8) + bytes(48) + b"\xff"
+    for stage in later, first:
+        sources = bool(stage.k["ss_c"]) + 2 + 4 + 8 * (stage is later) + 16 * bool(psk)
+        b += stage.k["stage ID"] + sized(stage.k["RMS"], 1) + u(MODES[inputs["mode"]], 1) + u(sources, 1)
+        b += (tags.ljust(16, b"\0") if names else b"") + u(0, 1)
+        b += u(inputs["time"], 8) + (F(psk, "psk id") if psk else bytes(48)) + b"\xff"
     return b + H(b)
 
 
+@pytest.mark.parametrize("vector, folder", [("binding-kem", "v2"), ("mixing", "v3")])
 @pytest.mark.parametrize("role, name", [(I, "alice"), (R, "bob")])
-def test_the_page_gives_the_stored_state(role, name):
-    assert stored_state(role) == (TESTS / "stored" / "v2" / "secstate" / f"{name}.state").read_bytes()
+def test_the_page_gives_the_stored_state(vector, folder, role, name):
+    assert stored_state(vector, role) == (TESTS / "stored" / folder / "secstate" / f"{name}.state").read_bytes()

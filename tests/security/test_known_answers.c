@@ -1,6 +1,6 @@
 /*
  * Runs the handshakes of tests/vectors from their inputs and randomness, and compares all else.
- * With the arguments "--write MODE" it prints a new vector. Those in the tree never change.
+ * With the arguments "--write MODE" or "--write mixing" it prints a new vector. Those in the tree never change.
  */
 #include "support/dice.h"
 #include "support/insider.h"
@@ -12,7 +12,7 @@
 #define EXPORT_LABEL "test label"
 #define EXPORT_CONTEXT "test context"
 
-static const char *const vector_names[] = { "binding-kem", "binding-signature", "binding-psk", "seeding" };
+static const char *const vector_names[] = { "binding-kem", "binding-signature", "binding-psk", "seeding", "mixing" };
 static const char *const stage_names[] = { "first", "later", "resumed" };
 static json_t *stage;             /* being described */
 static const json_t *given_stage; /* whose draws are replayed; NULL for new ones */
@@ -122,10 +122,13 @@ static json_t *describe_keys(const struct muckle_schedule *k, const muckle_stage
         { "next SecState", &k->SecState }, KEY(EMS), KEY(RMS),
         /* clang-format on */
     };
+    static const char *const further[] = { "k_q2", "k_q3", "k_q4" };
     json_t *keys = json_object();
 
     for (size_t at = 0; at < MUCKLE_COUNT(all); at++)
         json_object_set_new(keys, all[at].name, hex(muckle_key_bytes(all[at].key)));
+    for (size_t at = 0; at < MUCKLE_COUNT(k->further_k_q) && k->further_k_q[at].len > 0; at++)
+        json_object_set_new(keys, further[at], hex(muckle_key_bytes(&k->further_k_q[at])));
     json_object_set_new(keys, "stage ID", hex(MUCKLE_ARRAY(report->id)));
     return keys;
 }
@@ -167,12 +170,13 @@ static json_t *describe_stage(struct scene *s, size_t index, const char *purpose
 {
     static const char *const key_ids[] = { "3f0c9a52-7d1e-4b86-9c3a-5e2f81d04a67",
                                            "B81E44D7-09AC-4F35-8D62-C7A90E13F5B4", "" };
+    const char *key_id = index == 1 && s->alice.peer->network_count > 1 ? "Opaque+ID/0001" : key_ids[index];
     struct insider i = { .edit = note_plaintext, .after_message = note_frame }, r = i;
 
-    stage = json_pack("{sssss[]s[]s[]}", "stage", stage_names[index], "key_id", key_ids[index], "randomness",
-                      "messages", "records");
+    stage = json_pack("{sssss[]s[]s[]}", "stage", stage_names[index], "key_id", key_id, "randomness", "messages",
+                      "records");
     draws_labelled = 0;
-    s->alice.next_key_id = key_ids[index];
+    s->alice.next_key_id = key_id;
     begin_stage(s, index, purpose);
     insider_join(&i, &s->pair.i);
     insider_join(&r, &s->pair.r);
@@ -245,7 +249,12 @@ static json_t *new_node(const char *name, const char *sae_id, enum kind kind)
                      text(&node.credentials.key));
 }
 
-static int write_vector(enum kind kind)
+static json_t *network(const char *name, const char *initiator, const char *responder)
+{
+    return json_pack("{ssssss}", "name", name, "initiator_sae_id", initiator, "responder_sae_id", responder);
+}
+
+static int write_vector(enum kind kind, bool mixes)
 {
     static const char *const suites[][3] = { { "ML-KEM-768", "X25519", "AES-256-GCM" },
                                              { "ML-KEM-512", "X25519", "ChaCha20-Poly1305" },
@@ -262,6 +271,10 @@ static int write_vector(enum kind kind)
                                (json_int_t)TEST_EPOCH, "psk", hex(muckle_bytes_at(psk, kind == KIND_PSK ? 32 : 0)),
                                "root", root, "initiator", alice, "responder", bob);
     json_object_set_new(inputs, "binding", json_true());
+    if (mixes)
+        json_object_set_new(inputs, "networks",
+                            json_pack("[ooo]", network("a", "SAE-A", "SAE-B"), network("b", "north", "south"),
+                                      network("c", "17", "23")));
     json_t *vector = describe(inputs, NULL);
     int status = json_dumpf(vector, stdout, JSON_INDENT(1)) != 0 || puts("") < 0;
 
@@ -276,6 +289,8 @@ int main(int argc, char **argv)
 
     for (enum kind kind = KIND_KEM; argc == 3 && kind <= KIND_PSK; kind++)
         if (strcmp(argv[1], "--write") == 0 && strcmp(argv[2], test_modes[kind]) == 0)
-            return write_vector(kind);
+            return write_vector(kind, false);
+    if (argc == 3 && strcmp(argv[1], "--write") == 0 && strcmp(argv[2], "mixing") == 0)
+        return write_vector(KIND_PSK, true);
     return argc > 1 ? 2 : cmocka_run_group_tests(tests, NULL, NULL);
 }

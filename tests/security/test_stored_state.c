@@ -34,6 +34,12 @@ static int open_format_2(void **state)
                        "tests/stored/v2/secstate/bob.state");
 }
 
+static int open_format_3(void **state)
+{
+    return open_sample(state, "tests/vectors/mixing.json", "tests/stored/v3/secstate/alice.state",
+                       "tests/stored/v3/secstate/bob.state");
+}
+
 static int close_sample(void **state)
 {
     struct sample *sample = *state;
@@ -79,12 +85,18 @@ static void a_stored_state_refuses_the_key_ids_that_it_used(void **state)
 
     for (size_t index = 0; index < 2; index++) {
         const char *id = text_member(stage_at(sample, index), "key_id");
-        assert_int_equal(muckle_state_check_key_id(sample->s.alice.state, id, NULL), MUCKLE_ERR_QKD_REUSED);
-        assert_int_equal(muckle_state_check_key_id(sample->s.bob.state, id, NULL), MUCKLE_ERR_QKD_REUSED);
+        struct node *nodes[] = { &sample->s.alice, &sample->s.bob };
+
+        for (size_t at = 0; at < 2; at++) {
+            nodes[at]->next_key_id = id;
+            scene_call_between(&sample->s, nodes[at], nodes[1 - at]);
+            pair_run(&sample->s.pair);
+            assert_failed(&sample->s.pair.i, MUCKLE_ERR_QKD_REUSED, id);
+        }
     }
 }
 
-static void the_newest_format_is_stored_again_as_it_was(void **state)
+static void a_state_is_stored_again_as_it_was(void **state)
 {
     struct sample *sample = *state;
     MUCKLE_BUFFER again = node_state_bytes(&sample->s.bob);
@@ -103,7 +115,10 @@ int main(void)
                                         close_sample),
         cmocka_unit_test_setup_teardown(a_stored_state_resumes_each_of_its_stages, open_format_2, close_sample),
         cmocka_unit_test_setup_teardown(a_stored_state_refuses_the_key_ids_that_it_used, open_format_2, close_sample),
-        cmocka_unit_test_setup_teardown(the_newest_format_is_stored_again_as_it_was, open_format_2, close_sample),
+        cmocka_unit_test_setup_teardown(a_state_is_stored_again_as_it_was, open_format_2, close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_resumes_each_of_its_stages, open_format_3, close_sample),
+        cmocka_unit_test_setup_teardown(a_stored_state_refuses_the_key_ids_that_it_used, open_format_3, close_sample),
+        cmocka_unit_test_setup_teardown(a_state_is_stored_again_as_it_was, open_format_3, close_sample),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

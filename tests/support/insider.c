@@ -164,10 +164,13 @@ static void put_mac_if(bool due, struct muckle_handshake *hs, enum muckle_hello_
 void hello_put_macs(struct muckle_handshake *hs, struct muckle_buffer *body)
 {
     bool first = hs->at == 0;
+    struct muckle_key binder = { 0 };
 
     put_mac_if(first && !muckle_handshake_resumes(hs), hs, MUCKLE_STATE_MAC, body);
     put_mac_if(hs->schedule.bound_PSK.len > 0, hs, first ? MUCKLE_M1_PSK_MAC : MUCKLE_M2_PSK_MAC, body);
-    put_mac_if(first && hs->qkd_key_id[0] != '\0', hs, MUCKLE_BINDER, body);
+    if (first && hs->qkd.count > 0)
+        assert_ok(muckle_binder(hs, 0, muckle_buffer_bytes(body), &binder));
+    muckle_put(body, muckle_key_bytes(&binder));
 }
 
 void hello_rewrite(struct muckle_handshake *hs, struct hello hello, struct muckle_buffer *body)
@@ -175,7 +178,7 @@ void hello_rewrite(struct muckle_handshake *hs, struct hello hello, struct muckl
     hello.macs = MUCKLE_NO_BYTES;
     struct muckle_buffer fresh = hello_write(&hello);
     hello_put_macs(hs, &fresh);
-    if (hello.number == 1 && hello.key_id.len == 0 && hs->qkd_key_id[0] != '\0')
+    if (hello.number == 1 && hello.key_id.len == 0 && hs->qkd.count > 0)
         fresh.len -= MUCKLE_HASH_LEN; /* no key ID, so no binder */
     muckle_buffer_free(body);
     *body = fresh;

@@ -73,6 +73,18 @@ void node_configure(struct node *node)
     assert_ok(muckle_config_add_roots(node->config, test_root()->cert.data, test_root()->cert.len, NULL));
 }
 
+void node_mix(struct node *node, muckle_policy policy, const char *letters)
+{
+    muckle_qkd_network networks[MUCKLE_QKD_NETWORKS_MAX];
+    char names[MUCKLE_QKD_NETWORKS_MAX][2] = { 0 };
+
+    for (size_t i = 0; i < strlen(letters); i++) {
+        names[i][0] = letters[i];
+        networks[i] = (muckle_qkd_network){ names[i], node->name, node->peer_name };
+    }
+    assert_ok(muckle_peer_set_qkd_networks(node->peer, policy, networks, strlen(letters), NULL));
+}
+
 void node_restart(struct node *node)
 {
     muckle_state_free(node->state);
@@ -111,13 +123,15 @@ void pair_start(struct pair *pair, struct node *initiator, struct node *responde
     assert_ok(muckle_conn_respond(&pair->r.conn, responder->config, NULL));
 }
 
-/* The key is a hash of its ID, so that the two KMEs agree with no store. */
+/* The key is a hash of its ID, so that the two KMEs agree with no store. Network "a" is also the one with no name. */
 static void give_qkd_key(struct end *end)
 {
     static unsigned drawn;
     struct node *node = end->node;
     const char *named = muckle_conn_qkd_key_id(end->conn);
-    char id[MUCKLE_QKD_ID_LEN + 1], folded[sizeof id];
+    const char *network = muckle_conn_qkd_network(end->conn, 0, NULL);
+    bool faulty = node->faulty_network == NULL || strcmp(node->faulty_network, network) == 0;
+    char id[MUCKLE_QKD_ID_MAX + 2], folded[sizeof id];
     struct muckle_hash key = { 0 };
 
     if (named == NULL)
@@ -127,11 +141,13 @@ static void give_qkd_key(struct end *end)
     else
         snprintf(id, sizeof id, "%08x-aaaa-4bbb-8ccc-000000000000", ++drawn);
     muckle_lower(folded, muckle_text(id));
-    if (node->kme_down || muckle_digest(&key, muckle_text(folded)) != MUCKLE_OK) {
+    if ((faulty && node->kme_down) || muckle_digest(&key, muckle_text(folded)) != MUCKLE_OK) {
         muckle_conn_no_qkd_key(end->conn, "the test's KME is down");
         return;
     }
-    key.bytes[0] ^= node->kme_lies;
+    key.bytes[0] ^= faulty && node->kme_lies;
+    if (network[0] != '\0' && !node->networks_are_one)
+        key.bytes[1] ^= (uint8_t)(network[0] - 'a');
     node->keys_fetched++;
     muckle_conn_set_qkd_key(end->conn, id, key.bytes);
 }

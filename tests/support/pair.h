@@ -27,8 +27,10 @@ struct node {
     muckle_state *state;
     struct muckle_buffer disk;
     bool kme_down, kme_lies;
-    bool version_1;          /* it neither sends nor sees the extension for binding */
-    const char *next_key_id; /* or NULL for a new one */
+    const char *faulty_network; /* the one that those two are about; NULL for all */
+    bool networks_are_one;      /* they all give the same key for an ID */
+    bool version_1;             /* it neither sends nor sees the extension for binding */
+    const char *next_key_id;    /* or NULL for a new one */
     unsigned keys_fetched;
 };
 
@@ -36,6 +38,8 @@ struct node {
 void node_start(struct node *node, const char *name, const char *peer_name, const char *mode, const char *algorithm);
 /* A new configuration, with default settings, from the node's credentials. */
 void node_configure(struct node *node);
+/* Gives its peer the QKD networks that have these letters as names. */
+void node_mix(struct node *node, muckle_policy policy, const char *letters);
 /* Forgets all that is not on its disk. */
 void node_restart(struct node *node);
 void node_lose_state(struct node *node);

@@ -18,6 +18,18 @@ const char *text_member(const json_t *object, const char *name)
     return text != NULL ? text : "";
 }
 
+static void set_networks(struct node *node, const json_t *list, bool initiator)
+{
+    muckle_qkd_network networks[MUCKLE_QKD_NETWORKS_MAX];
+
+    for (size_t at = 0; at < json_array_size(list); at++) {
+        const json_t *one = json_array_get(list, at);
+        const char *ids[] = { text_member(one, "responder_sae_id"), text_member(one, "initiator_sae_id") };
+        networks[at] = (muckle_qkd_network){ text_member(one, "name"), ids[initiator], ids[!initiator] };
+    }
+    assert_ok(muckle_peer_set_qkd_networks(node->peer, MUCKLE_REQUIRED, networks, json_array_size(list), NULL));
+}
+
 static void start_node(struct node *node, const json_t *inputs, const json_t *own, const json_t *other)
 {
     const char *chain = text_member(own, "chain"), *keys = text_member(own, "keys");
@@ -32,6 +44,8 @@ static void start_node(struct node *node, const json_t *inputs, const json_t *ow
                                     text_member(inputs, "aead"), NULL));
     assert_ok(muckle_peer_set_qkd(node->peer, MUCKLE_REQUIRED, text_member(own, "sae_id"), text_member(other, "sae_id"),
                                   NULL));
+    if (json_object_get(inputs, "networks") != NULL)
+        set_networks(node, json_object_get(inputs, "networks"), own == json_object_get(inputs, "initiator"));
     assert_ok(muckle_peer_set_continuity(node->peer, MUCKLE_REQUIRED, NULL));
     assert_ok(muckle_peer_set_resumption(node->peer, TEST_DAY, NULL));
     if (psk.len > 0) {
