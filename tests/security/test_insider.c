@@ -57,7 +57,7 @@ static void spoil_hello_mac(struct insider *in, struct muckle_handshake *hs, str
     if (back == 0)
         return;
     body->len -= MUCKLE_HASH_LEN;
-    assert_ok(muckle_hello_mac(hs, MUCKLE_BINDER, muckle_buffer_bytes(body), &binder));
+    assert_ok(muckle_binder(hs, 0, muckle_buffer_bytes(body), &binder));
     muckle_put(body, muckle_key_bytes(&binder));
 }
 
