@@ -4,9 +4,11 @@
 #include <stdlib.h>
 #include <strings.h>
 
+#include "base/text.h"
 #include "site/change.h"
 #include "site/checkup.h"
 #include "site/host.h"
+#include "site/ipsec.h"
 #include "site/peers.h"
 #include "site/remove.h"
 #include "site/running.h"
@@ -20,6 +22,8 @@ struct adding {
     bool yes;
     struct muckle_words addresses;
     struct muckle_peer_order order;
+    struct muckle_ipsec_edit edit;
+    bool restarts; /* charon and the daemon must, to take up their new files */
 };
 
 static void adding_free(struct adding *a)
@@ -27,6 +31,7 @@ static void adding_free(struct adding *a)
     free(a->cards.items);
     free(a->fingerprints.items);
     muckle_arena_free(&a->order.arena);
+    muckle_buffer_free(&a->edit.text);
 }
 
 static muckle_result match(const struct muckle_card *card, struct muckle_texts typed, muckle_error *err)
@@ -146,16 +151,92 @@ static muckle_result take_cards(struct adding *a, muckle_error *err)
     return muckle_peer_cards_take(&a->order, s->node->name, a->cards, err);
 }
 
+/* Nothing here keys or closes the tunnel yet. */
+static muckle_result prepare_ipsec(struct adding *a, struct muckle_settings *s, const struct muckle_peer_settings *peer,
+                                   muckle_error *err)
+{
+    MUCKLE_TRY(muckle_ipsec_edit_plan(&a->edit, s, peer, a->order.ipsec, err));
+    return muckle_ipsec_open_charon(&a->restarts, s, a->edit.socket, err);
+}
+
+/* `after` gets the settings as they are then. */
+static muckle_result name_connection(struct adding *a, struct muckle_settings **after, muckle_error *err)
+{
+    if (a->edit.path == NULL)
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_rewrite(a->edit.path, &a->edit.text, err));
+    printf("set ipsec_connection = %s in %s\n", a->order.ipsec, a->edit.path);
+    muckle_settings_free(after);
+    return muckle_settings_read(after, a->config, err);
+}
+
+static muckle_result start(const struct adding *a, muckle_error *err)
+{
+    bool runs;
+
+    if (a->restarts) {
+        printf("\nNow restart both. That interrupts every tunnel of this charon:\n\n"
+               "    systemctl enable muckle\n    systemctl restart strongswan muckle\n");
+        return MUCKLE_OK;
+    }
+    MUCKLE_TRY(muckle_reload_if_running(a->config, &runs, err));
+    if (!runs && muckle_is_installed_config(a->config))
+        printf("\nNow start the daemon:\n\n    systemctl enable --now muckle\n");
+    else if (!runs)
+        printf("\nNow start the daemon:\n\n    muckle daemon -c %s\n", muckle_shell_word(a->config).text);
+    return MUCKLE_OK;
+}
+
+static void say_ipsec_closes(const struct adding *a)
+{
+    if (a->order.ipsec != NULL)
+        printf("The IPsec tunnel is closed until both sites are keyed. If you are logged in through it, you will be "
+               "cut off.\n");
+    fflush(stdout);
+}
+
+/* With --ipsec, a peer's name may stand for its card. */
+static muckle_result add_ipsec_to(struct adding *a, const char *name, muckle_error *err)
+{
+    MUCKLE_SETTINGS *s = NULL;
+    MUCKLE_SETTINGS *after = NULL;
+    MUCKLE_DEFER(muckle_close) int lock = -1;
+    const struct muckle_peer_settings *peer;
+    muckle_error seen;
+
+    if (a->order.key_file != NULL || a->addresses.count > 0 || a->order.macsec != NULL || a->order.no_qkd ||
+        a->order.replace)
+        return muckle_fail(err, MUCKLE_ERR_USAGE,
+                           "there is no file '%s'; a peer's name takes --ipsec and no other change", name);
+    MUCKLE_TRY(muckle_site_lock(&lock, a->config, err));
+    MUCKLE_TRY(muckle_site_read(&s, a->config, err));
+    MUCKLE_TRY(muckle_about("that is no card's file", muckle_settings_need_peer(s, name, &peer, err), err));
+    say_ipsec_closes(a);
+    MUCKLE_TRY(muckle_about("nothing was changed", prepare_ipsec(a, s, peer, err), err));
+    MUCKLE_TRY(name_connection(a, &after, err));
+    if (after == NULL)
+        printf("%s has this connection already\n", peer->head.name);
+    struct muckle_checkup c = { .settings = after != NULL ? after : s, .report = stdout };
+    MUCKLE_TRY(muckle_settings_need_peer(c.settings, name, &peer, err));
+    if (muckle_checkup_peer(&c, peer, &seen) != MUCKLE_OK)
+        muckle_log("warning: %s", seen.text);
+    return start(a, err);
+}
+
 static muckle_result add(struct adding *a, muckle_error *err)
 {
     MUCKLE_SETTINGS *s = NULL;
     MUCKLE_SETTINGS *after = NULL;
     MUCKLE_DEFER(muckle_close) int lock = -1;
-    bool runs, *trusted = muckle_arena_alloc(&a->order.arena, a->cards.count * sizeof *trusted);
+    bool *trusted = muckle_arena_alloc(&a->order.arena, a->cards.count * sizeof *trusted);
 
     if (trusted == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
+    if (a->order.ipsec != NULL && muckle_is_name(muckle_text(a->cards.items[0]), MUCKLE_NAME_MAX) &&
+        !muckle_path_exists(a->cards.items[0]))
+        return add_ipsec_to(a, a->cards.items[0], err);
     MUCKLE_TRY(take_cards(a, err));
+    say_ipsec_closes(a);
     MUCKLE_TRY(confirm(a, trusted, err));
     MUCKLE_TRY(muckle_site_lock(&lock, a->config, err));
     MUCKLE_TRY(muckle_site_read(&s, a->config, err));
@@ -164,17 +245,19 @@ static muckle_result add(struct adding *a, muckle_error *err)
         if (trusted[i] && a->order.entries[i].change != MUCKLE_PEER_KNOWN)
             return muckle_fail(err, MUCKLE_ERR_BUSY, "nothing was added: another command has changed '%s'; try again",
                                a->order.entries[i].card->name);
+    if (a->order.ipsec != NULL) {
+        const char *name = a->order.entries->card->name;
+        struct muckle_settings *with_peer = muckle_settings_peer(s, name) != NULL ? s : after;
+        MUCKLE_TRY(muckle_about("nothing was added",
+                                prepare_ipsec(a, with_peer, muckle_settings_peer(with_peer, name), err), err));
+    }
     MUCKLE_TRY(muckle_peers_add(s, &a->order, err));
+    MUCKLE_TRY(name_connection(a, &after, err));
     for (size_t i = 0; i < a->order.count; i++) {
         tell(after, &a->order.entries[i]);
         advise(a, after, a->order.entries[i].card);
     }
-    MUCKLE_TRY(muckle_reload_if_running(a->config, &runs, err));
-    if (!runs && muckle_is_installed_config(a->config))
-        printf("\nNow start the daemon:\n\n    systemctl enable --now muckle\n");
-    else if (!runs)
-        printf("\nNow start the daemon:\n\n    muckle daemon -c %s\n", muckle_shell_word(a->config).text);
-    return MUCKLE_OK;
+    return start(a, err);
 }
 
 static int run_add(const struct muckle_command_line *cmdline)
@@ -188,6 +271,8 @@ static int run_add(const struct muckle_command_line *cmdline)
           .list = &a.fingerprints },
         { "yes", NULL, "trust the cards without their fingerprints", .flag = &a.yes },
         { "key-file", "PATH", "where the daemon keeps this peer's key", .text = &a.order.key_file },
+        { "ipsec", "CONNECTION", "key this connection of strongSwan's; CARD may then be the name of a peer",
+          .text = &a.order.ipsec },
         { "macsec", "INTERFACE", "the MACsec interface to key for this peer, or none", .text = &a.order.macsec },
         { "address", "HOST:PORT", "call the peer here, and not as its card says; up to 8 times",
           .words = &a.addresses },
@@ -205,6 +290,9 @@ static int run_add(const struct muckle_command_line *cmdline)
         a.order.macsec = "";
     else if (a.order.macsec != NULL && a.cards.count > 1)
         return muckle_usage_error(cmdline, "a MACsec interface serves one peer; give one card with --macsec");
+    if (a.order.ipsec != NULL && (a.cards.count > 1 || a.order.ipsec[0] == '\0'))
+        return muckle_usage_error(cmdline,
+                                  "--ipsec takes the name of a connection, which serves one peer; give one card");
     a.order.addresses = (struct muckle_texts){ a.addresses.items, a.addresses.count };
     return muckle_finish_command(cmdline, add(&a, &err), &err);
 }
@@ -267,7 +355,7 @@ static const struct muckle_command add_command = {
         "It shows the card, and on a terminal asks you to confirm the fingerprint. The card's root is trusted for "
         "that peer alone. A second card of one peer stands beside the first until the peer has used it. Of several "
         "cards, "
-        "all are added or none.",
+        "all are added or none. For the systemd service, --ipsec also gives the daemon access to charon.",
 };
 
 static const struct muckle_command list_command = {

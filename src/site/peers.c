@@ -237,6 +237,8 @@ static muckle_result put_drop_in(struct muckle_buffer *out, char path[PATH_MAX],
     if (card->wireguard_key == NULL && defaults_of(s)->wireguard_interface != NULL)
         muckle_put(out, muckle_text("# The card has no WireGuard key.\nwireguard_interface =\n"));
     MUCKLE_TRY(put_macsec(out, s, order, err));
+    if (order->ipsec != NULL)
+        MUCKLE_TRY(muckle_put_setting(out, "ipsec_connection", order->ipsec, err));
     if (order->key_file == NULL)
         return MUCKLE_OK;
     MUCKLE_TRY(make_absolute(text, order->key_file, err));

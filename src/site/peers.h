@@ -25,6 +25,7 @@ struct muckle_peer_order {
     size_t count;
     const char *key_file;          /* may be NULL */
     const char *macsec;            /* NULL for the default, and empty for none */
+    const char *ipsec;             /* may be NULL. Only a new peer gets it here; see site/ipsec.h */
     struct muckle_texts addresses; /* in place of the card's */
     bool no_qkd, replace;
 };

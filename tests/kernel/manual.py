@@ -93,8 +93,8 @@ def follow_ipsec(guests):
         guest.write("/etc/systemd/network/lan.network",
                     for_site(guest, "[Match]\nName=lo\n[Network]\nKeepConfiguration=yes\nAddress=10.1.0.1/32\n"))
         guest.run("networkctl reload; systemctl enable strongswan")
-        guest.run(page.block(guest, "groupadd"))
-        guest.run(page.block(guest, "ipsec_connection"))
+        guest.run("systemctl start strongswan\n" + page.block(guest, "swanctl --load-conns"))
+        guest.run(page.block(guest, "muckle peer add"))
         guest.run(page.block(guest, "systemctl restart").splitlines()[0])
     at_each(guests, prepare)
     at_each(guests, wait_until_up)

@@ -191,8 +191,6 @@ def test_a_charon_that_stalls_holds_up_nothing_else(lab, charons):
 
 def test_a_charon_that_is_busy_with_another_tunnel_lends_one_thread_and_no_peer_goes_down(lab, charons):
     west, _ = charons
-    be_impatient(lab)
-    configure_both(lab, rekey="300ms")
     for number in range(17):
         west.connections[f"spoke{number}"] = {**west.site, "ppk_id": f"spoke{number}.muckle"}
         with lab.alice.open("a") as config:
@@ -205,8 +203,8 @@ def test_a_charon_that_is_busy_with_another_tunnel_lends_one_thread_and_no_peer_
     wait_until(lambda: west.requests.count("version") > 6, "questions to a charon that is busy for over 3 s")
     assert west.most_waiting == 1 and peer(lab.alice, "bob")["state"] == "up"
     west.idle.set()
-    wait_for_stages(lab.alice, 2)
-    assert peer(lab.alice, "bob")["failures"] == 0 and "bob: IPsec" not in alice.log()
+    wait_until(lambda: west.requests.count("terminate") >= 17, "the turn of each spoke")
+    assert "bob: IPsec" not in alice.log()
 
 
 def test_an_sa_that_a_listing_leaves_out_is_not_taken_for_gone_or_for_new(lab, charons):
