@@ -73,6 +73,7 @@ static enum muckle_slot_state begin(struct muckle_slot *slot, enum muckle_slot_s
                                     const struct muckle_slot_key *key, bool repairs)
 {
     muckle_output_prepare(slot->output, key != NULL ? key->bytes : NULL, key != NULL ? key->facts.id : NULL);
+    slot->output->key_time = key != NULL ? key->facts.time : 0;
     slot->output->repairs = repairs;
     slot->step_began = now_of(slot);
     return step;
@@ -332,9 +333,9 @@ static uint64_t spare_of(const struct muckle_slot *slot)
     return (slot->peer->max_key_age - slot->peer->rekey) / 8;
 }
 
-static uint64_t end_of(const struct muckle_slot *slot, const struct muckle_key_facts *key)
+static uint64_t end_of(const struct muckle_slot *slot, uint64_t key_time)
 {
-    return key->time + slot->peer->max_key_age - (spare_of(slot) < EARLY_MAX_MS ? spare_of(slot) : EARLY_MAX_MS);
+    return key_time + slot->peer->max_key_age - (spare_of(slot) < EARLY_MAX_MS ? spare_of(slot) : EARLY_MAX_MS);
 }
 
 /* An install that hangs is cut short early enough for the withdrawal to be on time. */
@@ -345,7 +346,7 @@ static void check_age(struct muckle_slot *slot)
     /* A key on its way in ages too. One that could not be withdrawn must not cut short the key that replaces it. */
     const struct muckle_key_facts *oldest =
         is_there(&slot->held) && slot->state != MUCKLE_SLOT_REPLACING ? &slot->held : &slot->in_flight.facts;
-    uint64_t end = end_of(slot, oldest);
+    uint64_t end = end_of(slot, oldest->time);
     uint64_t notice = 2 * spare < MUCKLE_CHILD_HURRY_MS ? 2 * spare : MUCKLE_CHILD_HURRY_MS;
 
     if (!is_there(oldest) || muckle_slot_doomed(slot))
@@ -400,8 +401,11 @@ static void check_fence(struct muckle_slot *slot)
 
 static void lease(struct muckle_slot *slot)
 {
+    uint64_t oldest = slot->output->oldest_time,
+             since = oldest != 0 && oldest < slot->held.time ? oldest : slot->held.time;
+
     slot->leases &= slot->output->reading != MUCKLE_CHANGED && slot->output->reading != MUCKLE_ABSENT;
-    muckle_fence_lease(slot->output, slot->leases ? end_of(slot, &slot->held) : 0);
+    muckle_fence_lease(slot->output, slot->leases ? end_of(slot, since) : 0);
 }
 
 void muckle_slot_run(struct muckle_slot *slot)

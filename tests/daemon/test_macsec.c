@@ -280,6 +280,22 @@ static void no_step_of_a_rotation_stops_the_frames_wherever_a_stage_breaks_off(v
     }
 }
 
+static void an_old_receiving_key_bounds_the_lease_and_goes_before_its_age(void **state)
+{
+    const struct muckle_output *output = alice->peer.slots[kind]->output;
+    uint64_t first = muckle_now(&loop);
+
+    (void)state;
+    stage();
+    pass(3 * MUCKLE_MINUTE - 4 * MUCKLE_SECOND);
+    stage();
+    assert_int_equal(key_count(alice), 3);
+    assert_int_equal(output->oldest_time, first);
+    pass(3 * MUCKLE_SECOND);
+    assert_int_equal(key_count(alice), 2);
+    assert_int_equal(output->oldest_time, output->key_time);
+}
+
 static void an_engine_that_repeats_itself_gets_no_key_in_twice(void **state)
 {
     struct muckle_macsec_offer bobs = bind_at(bob);
@@ -482,6 +498,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         TEST(no_step_of_a_rotation_stops_the_frames_wherever_a_stage_breaks_off),
+        TEST(an_old_receiving_key_bounds_the_lease_and_goes_before_its_age),
         TEST(an_engine_that_repeats_itself_gets_no_key_in_twice),
         TEST(any_change_removes_the_keys_and_asks_for_a_stage),
         TEST(an_interface_that_is_renamed_loses_its_keys),

@@ -105,6 +105,7 @@ struct muckle_output {
     /* What the output is to hold, during a step and after it. To withdraw, the key is random and `keyed` false. */
     uint8_t key[MUCKLE_OUTPUT_KEY_LEN];
     uint8_t stage_id[MUCKLE_STAGE_ID_LEN];
+    uint64_t key_time;
     bool keyed;
     bool repairs; /* the step follows a change from outside */
     bool expired; /* the key to withdraw has reached its age, so the step has little time to spare */
@@ -112,7 +113,9 @@ struct muckle_output {
     muckle_error err;
 
     struct muckle_fence_post *post; /* NULL with no fence */
-    bool attended;                  /* the fence has seen to that */
+    uint64_t oldest_time; /* optional: the key_time of an older key that it still accepts, which the lease must not
+                             outlast */
+    bool attended;        /* the fence has seen to that */
 
     enum muckle_reading reading;
     char seen[240];       /* the reading in words. With MUCKLE_AS_LEFT it is empty, or a remark for status */

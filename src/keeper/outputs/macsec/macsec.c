@@ -7,11 +7,15 @@
 #include "io/route.h"
 #include "keeper/outputs/macsec/judge.h"
 #include "keeper/outputs/macsec/offer.h"
-#include "keeper/outputs/output.h"
+#include "keeper/outputs/macsec/shape.h"
 
 #define REPLAY_WINDOW 1024 /* frames. A sender with several queues puts them out of order */
 #define CHANNELS_MAX 1024  /* of someone else's, that one withdrawal removes */
 #define NO_NUMBER MUCKLE_MACSEC_NUMBERS
+
+struct receiving {
+    uint64_t key_time, retire_at;
+};
 
 struct macsec {
     struct muckle_output output;
@@ -21,8 +25,8 @@ struct macsec {
     bool knows_left;
     struct muckle_macsec_device left; /* the interface as our steps have made it */
     uint8_t loaded, newest_in;        /* the numbers of the last install; `loaded` only until its activation */
-    uint64_t retire_at;               /* for the receiving key before that one */
-    bool asked;                       /* for a stage, in place of the key that sends */
+    struct receiving receiving[MUCKLE_MACSEC_NUMBERS];
+    bool asked; /* for a stage, in place of the key that sends */
 
     /* Of the stage under way. An install uses the offer up. */
     unsigned offered_for; /* the interface's index, or 0 */
@@ -73,6 +77,9 @@ static muckle_result look(struct macsec *m, struct muckle_macsec_device *now, mu
     const char *difference = result == MUCKLE_OK && m->knows_left ? muckle_macsec_difference(now, &m->left) : NULL;
 
     m->look_at = muckle_output_now(output) + MUCKLE_READ_EVERY_MS;
+    /* With no such interface there is no key, and nothing to fence. */
+    if (result == MUCKLE_OK || result == MUCKLE_ERR_CONFIG)
+        muckle_fence_claim(output, &muckle_macsec_shape, result == MUCKLE_OK ? name_of(m) : NULL, now->index);
     if (result == MUCKLE_OK)
         result = muckle_macsec_judge(now, name_of(m), err);
     if (difference != NULL)
@@ -86,18 +93,22 @@ static muckle_result look(struct macsec *m, struct muckle_macsec_device *now, mu
     return result;
 }
 
-/* Removes the associations of one direction, but for that with the number `kept`. */
+static int remove_one(struct muckle_macsec_device *device, enum muckle_macsec_way way, uint8_t number)
+{
+    int error = device->associations[way][number].present ? muckle_macsec_remove(device, way, number) : 0;
+
+    if (error == 0)
+        device->associations[way][number] = (struct muckle_macsec_association){ 0 };
+    return error;
+}
+
 static int remove_others(struct muckle_macsec_device *device, enum muckle_macsec_way way, unsigned kept)
 {
-    for (uint8_t number = 0; number < MUCKLE_MACSEC_NUMBERS; number++) {
-        struct muckle_macsec_association *association = &device->associations[way][number];
-        int error = association->present && number != kept ? muckle_macsec_remove(device, way, number) : 0;
-        if (error != 0)
-            return error;
-        if (number != kept)
-            *association = (struct muckle_macsec_association){ 0 };
-    }
-    return 0;
+    int error = 0;
+
+    for (uint8_t number = 0; error == 0 && number < MUCKLE_MACSEC_NUMBERS; number++)
+        error = number != kept ? remove_one(device, way, number) : 0;
+    return error;
 }
 
 static int remove_channels(struct muckle_macsec_device *device)
@@ -134,7 +145,6 @@ static muckle_result clear_former(struct macsec *m, const struct muckle_macsec_d
 static muckle_result empty(struct macsec *m, struct muckle_macsec_device *now, muckle_error *err)
 {
     m->loaded = NO_NUMBER;
-    m->retire_at = MUCKLE_NEVER;
     MUCKLE_TRY(clear_former(m, now, err));
     MUCKLE_TRY(explain(m, clear(now), "remove the keys of", err));
     m->left = *now;
@@ -239,8 +249,8 @@ static muckle_result load(struct macsec *m, muckle_error *err)
     if (m->output.reading == MUCKLE_CHANGED || !m->knows_left)
         MUCKLE_TRY(empty(m, &now, err));
     m->loaded = NO_NUMBER;
-    m->retire_at = MUCKLE_NEVER;
     MUCKLE_TRY(explain(m, make_room(&m->left, &m->theirs), "prepare a new key for", err));
+    m->receiving[m->theirs.number] = (struct receiving){ m->output.key_time, MUCKLE_NEVER };
     MUCKLE_TRY(add(m, MUCKLE_MACSEC_IN, err));
     MUCKLE_TRY(add(m, MUCKLE_MACSEC_OUT, err));
     m->loaded = m->ours.number;
@@ -253,12 +263,18 @@ static bool install(struct muckle_output *output)
     return end_step(macsec_of(output), load(macsec_of(output), &output->err));
 }
 
-/* How long the peer has to switch too. The old key must be gone well before its age. */
-static uint64_t grace_of(const struct muckle_output *output)
+/* The peer gets time to switch too, but the old key must go well before the lease that rests on it ends. */
+static void supersede(struct macsec *m)
 {
-    uint64_t longest = (output->peer->max_key_age - output->peer->rekey) / 2;
+    uint64_t now = muckle_output_now(&m->output);
 
-    return output->node->handshake_timeout < longest ? output->node->handshake_timeout : longest;
+    for (size_t number = 0; number < MUCKLE_MACSEC_NUMBERS; number++) {
+        struct receiving *old = &m->receiving[number];
+        uint64_t end = old->key_time + m->output.peer->max_key_age, grace = end > now ? (end - now) / 2 : 0;
+        if (number != m->newest_in && old->retire_at == MUCKLE_NEVER)
+            old->retire_at =
+                now + (grace < m->output.node->handshake_timeout ? grace : m->output.node->handshake_timeout);
+    }
 }
 
 static muckle_result send_under_loaded(struct macsec *m, muckle_error *err)
@@ -272,7 +288,7 @@ static muckle_result send_under_loaded(struct macsec *m, muckle_error *err)
     m->left.sending = m->loaded;
     m->loaded = NO_NUMBER;
     m->asked = false;
-    m->retire_at = muckle_output_now(&m->output) + grace_of(&m->output);
+    supersede(m);
     return explain(m, remove_others(&m->left, MUCKLE_MACSEC_OUT, m->left.sending), "remove the old key of", err);
 }
 
@@ -281,13 +297,21 @@ static bool activate(struct muckle_output *output)
     return end_step(macsec_of(output), send_under_loaded(macsec_of(output), &output->err));
 }
 
-static void retire(struct macsec *m)
+static void retire_old_keys(struct macsec *m)
 {
+    struct muckle_output *output = &m->output;
     muckle_error err;
 
-    m->retire_at = MUCKLE_NEVER;
-    if (explain(m, remove_others(&m->left, MUCKLE_MACSEC_IN, m->newest_in), "remove the old key of", &err) != MUCKLE_OK)
-        muckle_output_saw(&m->output, MUCKLE_CHANGED, "%s", err.text);
+    output->oldest_time = 0;
+    for (uint8_t number = 0; number < MUCKLE_MACSEC_NUMBERS; number++) {
+        const struct receiving *key = &m->receiving[number];
+        const bool *present = &m->left.associations[MUCKLE_MACSEC_IN][number].present;
+        if (*present && output->reading != MUCKLE_CHANGED && muckle_alarm_due(output->alarm, key->retire_at) &&
+            explain(m, remove_one(&m->left, MUCKLE_MACSEC_IN, number), "remove the old key of", &err) != MUCKLE_OK)
+            muckle_output_saw(output, MUCKLE_CHANGED, "%s", err.text);
+        if (*present && (output->oldest_time == 0 || key->key_time < output->oldest_time))
+            output->oldest_time = key->key_time;
+    }
 }
 
 static void read_back(struct muckle_output *output)
@@ -299,10 +323,18 @@ static void read_back(struct muckle_output *output)
     if (muckle_alarm_due(output->alarm, m->look_at))
         (void)look(m, &now, &err);
     muckle_alarm_by(output->alarm, m->look_at);
-    if (output->reading == MUCKLE_AS_LEFT && muckle_alarm_due(output->alarm, m->retire_at))
-        retire(m);
+    retire_old_keys(m);
     if (!m->asked && muckle_macsec_is_worn(&m->left))
         output->worn = m->asked = true;
+}
+
+static bool is_gone(struct muckle_output *output)
+{
+    struct muckle_macsec_device now;
+    muckle_error err;
+
+    muckle_alarm_by(output->alarm, muckle_output_now(output) + MUCKLE_READ_EVERY_MS);
+    return find(macsec_of(output), &now, &err) == MUCKLE_ERR_CONFIG;
 }
 
 static bool inspect(struct muckle_output *output)
@@ -334,7 +366,6 @@ static muckle_result open_interface(struct muckle_output *output)
     struct macsec *m = macsec_of(output);
 
     m->loaded = NO_NUMBER;
-    m->retire_at = MUCKLE_NEVER;
     m->notices = muckle_interface_notices_new(output->outputs->loop, read_notices, m);
     return MUCKLE_OK;
 }
@@ -360,5 +391,7 @@ const struct muckle_output_kind muckle_macsec_output = {
     .withdraw = withdraw,
     .activate = activate,
     .read_back = read_back,
+    .fenced = true,
+    .is_gone = is_gone,
     .inspect = inspect,
 };
