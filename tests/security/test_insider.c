@@ -267,7 +267,7 @@ static void bad_fields_under_right_macs_are_refused(void **state)
         { 1, FIELD(name), "2e2e2f61", MUCKLE_ERR_MALFORMED },
         { 1, FIELD(purpose), "610a62", MUCKLE_ERR_MALFORMED },
         { 1, FIELD(key_id), "", MUCKLE_ERR_MALFORMED },
-        { 1, FIELD(key_id), "2e2e2f737461747573", MUCKLE_ERR_MALFORMED },
+        { 1, FIELD(key_id), "2e2e0a737461747573", MUCKLE_ERR_MALFORMED },
         { 1, FIELD(known), DIGEST DIGEST DIGEST DIGEST DIGEST DIGEST DIGEST DIGEST DIGEST, MUCKLE_ERR_MALFORMED },
         { 2, FIELD(flags), "05", MUCKLE_ERR_MALFORMED },
     };
