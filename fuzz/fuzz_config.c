@@ -11,7 +11,7 @@ static void check_promises(const struct muckle_settings *s)
     for (size_t i = 0; i < s->peer_count; i++) {
         const struct muckle_peer_settings *peer = &s->peers[i];
         if (muckle_settings_peer(s, peer->head.name) != peer || peer->max_key_age <= peer->rekey ||
-            (peer->kme == NULL && peer->qkd != MUCKLE_OFF) ||
+            (peer->network_count == 0 && peer->qkd != MUCKLE_OFF) ||
             (peer->key_command.count > 0 && peer->key_command.items[peer->key_command.count] != NULL))
             abort();
     }

@@ -1,6 +1,6 @@
 include(${PROJECT_SOURCE_DIR}/cmake/Layer.cmake)
 
-muckle_layer(muckle_program FOLDERS util io config keyapi keeper engine stream kme ca lab site cli
+muckle_layer(muckle_program FOLDERS util io sources config keyapi keeper engine stream kme ca lab site cli
     USES muckle_core muckle_qkd PkgConfig::UV PkgConfig::SECCOMP PkgConfig::MNL PkgConfig::CURL PkgConfig::JANSSON
     muckle_libssl muckle_llhttp Threads::Threads)
 add_executable(muckle cli/main.c)

@@ -93,7 +93,7 @@ MUCKLE_API muckle_result muckle_qkd_check(const muckle_qkd *qkd, muckle_error *e
  * MUCKLE_ERR_QKD         the KME has no such key, or none left     MUCKLE_ERR_IO         it cannot be reached
  * MUCKLE_ERR_UNTRUSTED   its certificate is not the one expected   MUCKLE_ERR_TIMEOUT    it did not answer in time
  * MUCKLE_ERR_REFUSED     it refuses our certificate or SAE         MUCKLE_ERR_MALFORMED  its reply is faulty
- * MUCKLE_ERR_QKD_REUSED  it gave out as new a key it gave before   MUCKLE_ERR_TRUNCATED  it broke off, or a proxy did
+ * MUCKLE_ERR_QKD_REUSED  it gave as new an old key, or an old ID   MUCKLE_ERR_TRUNCATED  it broke off, or a proxy did
  */
 
 /* Draws a new key (enc_keys). */

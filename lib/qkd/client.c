@@ -5,8 +5,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include <gnutls/crypto.h>
-
+#include "base/base64.h"
 #include "base/error.h"
 #include "qkd/failover.h"
 #include "qkd/libcurl.h"
@@ -15,8 +14,9 @@ enum {
     FIRST_PAUSE_MS = 100,
     FIRST_PAUSE_BY_ID_MS = 20, /* a key on its way to the far KME is usually close behind */
     LONGEST_PAUSE_MS = 1000,
-    SILENCE_MS = 1000, /* a try that is cancelled after this long counts against its URL */
-    DRAWS_MAX = 3,     /* tries of enc_keys that may each have cost a key */
+    SILENCE_MS = 1000,   /* a try that is cancelled after this long counts against its URL */
+    DRAWS_MAX = 3,       /* tries of enc_keys that may each have cost a key */
+    KEY_ENTRY_MAX = 256, /* bytes that we expect around one key in a reply */
 };
 
 struct muckle_qkd_request {
@@ -26,12 +26,14 @@ struct muckle_qkd_request {
     int64_t start_at, deadline, pause;
     unsigned draws;
     struct muckle_qkd_failover failover;
-    muckle_qkd_key_fn *key_done;
-    muckle_qkd_status_fn *status_done;
-    void *user;
-    struct muckle_qkd_query query;
-    muckle_qkd_key key;
+    struct muckle_qkd_order order;
+    struct muckle_qkd_query *query;
     muckle_error error; /* of the latest try */
+
+    /* For a public call. */
+    struct muckle_qkd_query own_query;
+    muckle_qkd_id id;
+    muckle_qkd_key key;
     char peer[MUCKLE_SAE_ID_MAX + 1];
 };
 
@@ -97,45 +99,31 @@ static void name_urls(const muckle_qkd *qkd, const struct muckle_qkd_failover *f
 static void finish(muckle_qkd *qkd, muckle_qkd_request *request, bool tell)
 {
     muckle_error *err = request->error.code != MUCKLE_OK ? &request->error : NULL;
+    const struct muckle_qkd_order *order = &request->order;
 
     withdraw(qkd, request);
     TAILQ_REMOVE(&qkd->open, request, open_link);
     qkd->open_count--;
     if (err != NULL)
         name_urls(qkd, &request->failover, err);
-    if (tell && request->query.call == MUCKLE_QKD_STATUS)
-        request->status_done(request->user, err == NULL ? &qkd->report.status : NULL, err);
+    muckle_copy(request->key.id, muckle_bytes_at(request->id, MUCKLE_QKD_ID_LEN));
+    if (tell && order->done != NULL)
+        order->done(order->user, err);
+    else if (tell && order->status_done != NULL)
+        order->status_done(order->user, err == NULL ? &qkd->report.status : NULL, err);
     else if (tell)
-        request->key_done(request->user, err == NULL ? &request->key : NULL, err);
+        order->key_done(order->user, err == NULL ? &request->key : NULL, err);
     muckle_qkd_key_wipe(&request->key);
     free(request);
-}
-
-/* Some KMEs give out one ID again and again. Others count from the same start on each link, so the peer counts too. */
-static muckle_result check_fresh(muckle_qkd *qkd, const muckle_qkd_request *request, muckle_error *err)
-{
-    uint8_t named[MUCKLE_UUID_LEN + sizeof request->peer], digest[32];
-
-    muckle_parse_uuid(named, muckle_text(request->key.id));
-    memcpy(named + MUCKLE_UUID_LEN, request->peer, sizeof request->peer);
-    if (gnutls_hash_fast(GNUTLS_DIG_SHA256, named, sizeof named, digest) < 0)
-        return muckle_explain(err, MUCKLE_ERR_INTERNAL);
-    for (size_t i = 0; i < muckle_min(qkd->drawn, MUCKLE_QKD_RECENT_IDS); i++)
-        if (memcmp(qkd->recent[i], digest, sizeof qkd->recent[i]) == 0)
-            return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
-                               "gave out key %s a second time; have it repaired, as a QKD key must serve once",
-                               request->key.id);
-    memcpy(qkd->recent[qkd->drawn++ % MUCKLE_QKD_RECENT_IDS], digest, sizeof qkd->recent[0]);
-    return MUCKLE_OK;
 }
 
 static bool may_retry(muckle_qkd_request *request, int64_t now)
 {
     const struct muckle_qkd_transfer *transfer = request->transfer;
 
-    if (request->query.call == MUCKLE_QKD_ENC_KEYS)
+    if (request->query->call == MUCKLE_QKD_ENC_KEYS)
         request->draws += transfer->sent - (muckle_qkd_transfer_may_have_drawn(transfer) ? 0 : 1);
-    return request->draws < DRAWS_MAX && now + request->pause < request->deadline;
+    return !request->query->once && request->draws < DRAWS_MAX && now + request->pause < request->deadline;
 }
 
 /* Notes what the try showed of its URL. True if the request moves on to another. */
@@ -152,7 +140,7 @@ static bool fail_over(muckle_qkd *qkd, muckle_qkd_request *request, bool passing
         return false;
     demote(qkd, request);
     /* A draw that went out may have spent a key. */
-    if (request->query.call == MUCKLE_QKD_ENC_KEYS && transfer->sent > 0)
+    if (request->query->call == MUCKLE_QKD_ENC_KEYS && transfer->sent > 0)
         return false;
     return muckle_qkd_failover_next(&request->failover, result, passing);
 }
@@ -165,7 +153,7 @@ static void conclude(muckle_qkd *qkd, muckle_qkd_request *request, CURLcode code
         qkd->server_expiry[request->failover.at] = expiry;
     request->error.code = MUCKLE_OK;
     enum muckle_qkd_verdict verdict =
-        muckle_qkd_transfer_judge(request->transfer, &request->query, code, &request->error);
+        muckle_qkd_transfer_judge(request->transfer, request->query, code, &request->error);
     if (fail_over(qkd, request, verdict == MUCKLE_QKD_RETRY || code == CURLE_OPERATION_TIMEDOUT)) {
         request->error.code = MUCKLE_OK;
         withdraw(qkd, request);
@@ -178,8 +166,8 @@ static void conclude(muckle_qkd *qkd, muckle_qkd_request *request, CURLcode code
         request->pause = request->pause < LONGEST_PAUSE_MS / 2 ? request->pause * 2 : LONGEST_PAUSE_MS;
         return;
     }
-    if (verdict == MUCKLE_QKD_ACCEPT && request->query.call == MUCKLE_QKD_ENC_KEYS)
-        request->error.code = check_fresh(qkd, request, &request->error);
+    if (verdict == MUCKLE_QKD_ACCEPT && request->order.key_done != NULL && request->query->call == MUCKLE_QKD_ENC_KEYS)
+        request->error.code = muckle_qkd_used_add(&qkd->used, request->query, NULL, 0, &request->error);
     finish(qkd, request, true);
 }
 
@@ -210,10 +198,10 @@ static muckle_result start(muckle_qkd *qkd, muckle_qkd_request *request, int64_t
     if (transfer == NULL)
         return err->code;
     *idle = transfer;
-    unsigned sends = request->query.call == MUCKLE_QKD_ENC_KEYS ? DRAWS_MAX - request->draws : UINT_MAX;
+    unsigned sends = request->query->call == MUCKLE_QKD_ENC_KEYS ? DRAWS_MAX - request->draws : UINT_MAX;
     if (failover->count == 0)
         *failover = (struct muckle_qkd_failover){ .count = qkd->settings.url_count, .at = qkd->first_url };
-    MUCKLE_TRY(muckle_qkd_transfer_prepare(transfer, &qkd->settings.urls[failover->at], &request->query, sends,
+    MUCKLE_TRY(muckle_qkd_transfer_prepare(transfer, &qkd->settings.urls[failover->at], request->query, sends,
                                            muckle_qkd_failover_share(failover, request->deadline - now), err));
     if (curl_multi_add_handle(qkd->multi, transfer->easy) != CURLM_OK)
         return muckle_explain(err, MUCKLE_ERR_INTERNAL);
@@ -263,23 +251,58 @@ int64_t muckle_qkd_next_wake(const muckle_qkd *qkd)
     return wake > 0 ? wake : 0;
 }
 
-static muckle_result check_names(const char *peer, const char *key_id, muckle_error *err)
+size_t muckle_qkd_most_keys(const muckle_qkd *qkd, enum muckle_qkd_call call, size_t key_len)
 {
+    return muckle_min(qkd->settings.protocol->most_keys(call, qkd->settings.use_get),
+                      MUCKLE_QKD_REPLY_MAX / (MUCKLE_BASE64_LEN(key_len) + KEY_ENTRY_MAX));
+}
+
+static muckle_result check_id(const muckle_qkd *qkd, const char *id, muckle_error *err)
+{
+    const struct muckle_qkd_protocol *protocol = qkd->settings.protocol;
+
+    return protocol->is_id(muckle_text(id)) ? MUCKLE_OK
+                                            : muckle_fail(err, MUCKLE_ERR_USAGE, "a key ID is %s", protocol->id_form);
+}
+
+static muckle_result check_names(const muckle_qkd *qkd, const struct muckle_qkd_order *order, muckle_error *err)
+{
+    const struct muckle_qkd_query *query = order->query;
+    const char *peer = query != NULL ? query->peer : order->peer;
+
     /* No escaping keeps a server from reading "." and ".." as steps in the path. */
     if (peer == NULL || peer[0] == '\0' || strlen(peer) > MUCKLE_SAE_ID_MAX || strcmp(peer, ".") == 0 ||
         strcmp(peer, "..") == 0)
         return muckle_fail(err, MUCKLE_ERR_USAGE, "an SAE ID has 1 to %d bytes, and is not '.' or '..'",
                            MUCKLE_SAE_ID_MAX);
-    if (key_id != NULL && !muckle_parse_uuid(NULL, muckle_text(key_id)))
-        return muckle_fail(err, MUCKLE_ERR_USAGE, "a key ID is a UUID, as 8-4-4-4-12 hex digits");
-    return MUCKLE_OK;
+    for (size_t i = 0; query != NULL && query->call == MUCKLE_QKD_DEC_KEYS && i < query->number; i++)
+        MUCKLE_TRY(check_id(qkd, query->ids[i], err));
+    return order->key_id != NULL ? check_id(qkd, order->key_id, err) : MUCKLE_OK;
 }
 
-muckle_result muckle_qkd_submit(muckle_qkd *qkd, const char *peer, const char *key_id, muckle_qkd_key_fn *key_done,
-                                muckle_qkd_status_fn *status_done, void *user, muckle_qkd_request **request,
+static void make_own_query(muckle_qkd_request *request)
+{
+    const struct muckle_qkd_order *order = &request->order;
+
+    request->query = &request->own_query;
+    request->own_query = (struct muckle_qkd_query){ .call = order->status_done != NULL ? MUCKLE_QKD_STATUS
+                                                            : order->key_id != NULL    ? MUCKLE_QKD_DEC_KEYS
+                                                                                       : MUCKLE_QKD_ENC_KEYS,
+                                                    .peer = request->peer,
+                                                    .number = 1,
+                                                    .key_len = MUCKLE_QKD_KEY_LEN,
+                                                    .ids = &request->id,
+                                                    .keys = request->key.bytes,
+                                                    .report = &request->qkd->report };
+    muckle_copy(request->peer, muckle_text(order->peer));
+    if (order->key_id != NULL)
+        muckle_copy(request->id, muckle_text(order->key_id));
+}
+
+muckle_result muckle_qkd_submit(muckle_qkd *qkd, const struct muckle_qkd_order *order, muckle_qkd_request **request,
                                 muckle_error *err)
 {
-    MUCKLE_TRY(check_names(peer, key_id, err));
+    MUCKLE_TRY(check_names(qkd, order, err));
     MUCKLE_TRY(muckle_qkd_check(qkd, err));
     if (qkd->open_count == MUCKLE_QKD_REQUESTS_MAX)
         return muckle_fail(err, MUCKLE_ERR_BUSY, "%d requests already wait for key manager %s; try again later",
@@ -293,25 +316,11 @@ muckle_result muckle_qkd_submit(muckle_qkd *qkd, const char *peer, const char *k
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     int64_t now = now_ms();
     *made = (muckle_qkd_request){
-        .qkd = qkd,
-        .deadline = now + qkd->settings.timeout_ms,
-        .pause = key_id != NULL ? FIRST_PAUSE_BY_ID_MS : FIRST_PAUSE_MS,
-        .key_done = key_done,
-        .status_done = status_done,
-        .user = user,
-        .query = { .call = key_id != NULL ? MUCKLE_QKD_DEC_KEYS : MUCKLE_QKD_ENC_KEYS,
-                   .peer = made->peer,
-                   .number = 1,
-                   .key_len = MUCKLE_QKD_KEY_LEN,
-                   .ids = &made->key.id,
-                   .keys = made->key.bytes,
-                   .report = &qkd->report },
+        .qkd = qkd, .deadline = now + qkd->settings.timeout_ms, .order = *order, .query = order->query
     };
-    if (status_done != NULL)
-        made->query.call = MUCKLE_QKD_STATUS;
-    muckle_copy(made->peer, muckle_text(peer));
-    if (key_id != NULL)
-        muckle_copy(made->key.id, muckle_text(key_id));
+    if (made->query == NULL)
+        make_own_query(made);
+    made->pause = made->query->call == MUCKLE_QKD_DEC_KEYS ? FIRST_PAUSE_BY_ID_MS : FIRST_PAUSE_MS;
     qkd->in_use = true;
     qkd->open_count++;
     TAILQ_INSERT_TAIL(&qkd->open, made, open_link);
@@ -370,6 +379,7 @@ void muckle_qkd_free(muckle_qkd *qkd)
     if (qkd->timer != NULL)
         qkd->timer(qkd->loop, -1);
     muckle_qkd_settings_free(&qkd->settings);
+    muckle_qkd_used_free(&qkd->used);
     free(qkd);
     curl_global_cleanup();
 }

@@ -6,10 +6,7 @@
 
 #include "base/text.h"
 #include "qkd/transfer.h"
-
-enum {
-    MUCKLE_QKD_RECENT_IDS = 256
-};
+#include "qkd/used.h"
 
 TAILQ_HEAD(muckle_qkd_requests, muckle_qkd_request);
 
@@ -28,9 +25,9 @@ struct muckle_qkd {
     muckle_qkd_timer_fn *timer;
     void *loop;
 
+    /* For the public calls. */
     struct muckle_qkd_report report;
-    uint8_t recent[MUCKLE_QKD_RECENT_IDS][MUCKLE_UUID_LEN]; /* a ring of digests of the IDs we drew */
-    size_t drawn;
+    struct muckle_qkd_used used;
 };
 
 /* In seconds since 1970; 0 where it is not known yet, or where dates do not count. */
@@ -41,9 +38,27 @@ struct muckle_qkd_expiry {
 };
 struct muckle_qkd_expiry muckle_qkd_expiry(const muckle_qkd *qkd);
 
-/* Queues a request. The status call ends in `status_done`, the others in `key_done`. */
-muckle_result muckle_qkd_submit(muckle_qkd *qkd, const char *peer, const char *key_id, muckle_qkd_key_fn *key_done,
-                                muckle_qkd_status_fn *status_done, void *user, muckle_qkd_request **request,
+/*
+ * Any query, on the loop or blocking. It must last until the end, and the caller wipes its keys and refuses used ones.
+ * `done` is called as the public callbacks are, with NULL after a success.
+ */
+typedef void muckle_qkd_done_fn(void *user, const muckle_error *err);
+muckle_result muckle_qkd_request_query(muckle_qkd *qkd, struct muckle_qkd_query *query, muckle_qkd_done_fn *done,
+                                       void *user, muckle_qkd_request **request, muckle_error *err);
+muckle_result muckle_qkd_run_query(muckle_qkd *qkd, struct muckle_qkd_query *query, muckle_error *err);
+/* The most keys of `key_len` bytes that one request can carry. */
+size_t muckle_qkd_most_keys(const muckle_qkd *qkd, enum muckle_qkd_call call, size_t key_len);
+
+/* A request has a query and `done`, or else is a public call: for a status if `status_done` is set, or for a key. */
+struct muckle_qkd_order {
+    struct muckle_qkd_query *query;
+    muckle_qkd_done_fn *done;
+    const char *peer, *key_id;
+    muckle_qkd_key_fn *key_done;
+    muckle_qkd_status_fn *status_done;
+    void *user;
+};
+muckle_result muckle_qkd_submit(muckle_qkd *qkd, const struct muckle_qkd_order *order, muckle_qkd_request **request,
                                 muckle_error *err);
 /* Ends the requests that are done or late, and starts those whose turn it is. */
 void muckle_qkd_advance(muckle_qkd *qkd);

@@ -38,18 +38,17 @@ void muckle_qkd_timer_fired(muckle_qkd *qkd)
     act(qkd, CURL_SOCKET_TIMEOUT, 0);
 }
 
-static muckle_result submit(muckle_qkd *qkd, const char *peer, const char *key_id, muckle_qkd_key_fn *key_done,
-                            muckle_qkd_status_fn *status_done, void *user, muckle_qkd_request **request,
+static muckle_result submit(muckle_qkd *qkd, struct muckle_qkd_order order, muckle_qkd_request **request,
                             muckle_error *err)
 {
     if (request != NULL)
         *request = NULL;
-    if (qkd->timer == NULL || (key_done == NULL && status_done == NULL))
+    if (qkd->timer == NULL || (order.done == NULL && order.key_done == NULL && order.status_done == NULL))
         return muckle_fail(err, MUCKLE_ERR_USAGE, "this request needs a callback, and muckle_qkd_set_loop() before it");
     if (!qkd->in_use && (curl_multi_setopt(qkd->multi, CURLMOPT_SOCKETFUNCTION, on_socket) != CURLM_OK ||
                          curl_multi_setopt(qkd->multi, CURLMOPT_SOCKETDATA, qkd) != CURLM_OK))
         return muckle_explain(err, MUCKLE_ERR_INTERNAL);
-    MUCKLE_TRY(muckle_qkd_submit(qkd, peer, key_id, key_done, status_done, user, request, err));
+    MUCKLE_TRY(muckle_qkd_submit(qkd, &order, request, err));
     qkd->timer(qkd->loop, muckle_qkd_next_wake(qkd));
     return MUCKLE_OK;
 }
@@ -58,11 +57,20 @@ muckle_result muckle_qkd_request_key(muckle_qkd *qkd, const char *peer_sae_id, c
                                      muckle_qkd_key_fn *done, void *user, muckle_qkd_request **request,
                                      muckle_error *err)
 {
-    return submit(qkd, peer_sae_id, key_id, done, NULL, user, request, err);
+    return submit(qkd,
+                  (struct muckle_qkd_order){ .peer = peer_sae_id, .key_id = key_id, .key_done = done, .user = user },
+                  request, err);
 }
 
 muckle_result muckle_qkd_request_status(muckle_qkd *qkd, const char *peer_sae_id, muckle_qkd_status_fn *done,
                                         void *user, muckle_qkd_request **request, muckle_error *err)
 {
-    return submit(qkd, peer_sae_id, NULL, NULL, done, user, request, err);
+    return submit(qkd, (struct muckle_qkd_order){ .peer = peer_sae_id, .status_done = done, .user = user }, request,
+                  err);
+}
+
+muckle_result muckle_qkd_request_query(muckle_qkd *qkd, struct muckle_qkd_query *query, muckle_qkd_done_fn *done,
+                                       void *user, muckle_qkd_request **request, muckle_error *err)
+{
+    return submit(qkd, (struct muckle_qkd_order){ .query = query, .done = done, .user = user }, request, err);
 }

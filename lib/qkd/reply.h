@@ -2,41 +2,30 @@
 #ifndef MUCKLE_QKD_REPLY_H
 #define MUCKLE_QKD_REPLY_H
 
-#include <muckle/qkd.h>
+#include "qkd/protocol.h"
 
-#include "base/bytes.h"
-
-enum muckle_qkd_call {
-    MUCKLE_QKD_STATUS,
-    MUCKLE_QKD_ENC_KEYS,
-    MUCKLE_QKD_DEC_KEYS
-};
 enum muckle_qkd_verdict {
     MUCKLE_QKD_ACCEPT,
     MUCKLE_QKD_RETRY,
     MUCKLE_QKD_REJECT
 };
 
-typedef char muckle_qkd_id[MUCKLE_QKD_ID_LEN + 1];
-
-/* A status with room for its text. */
-struct muckle_qkd_report {
-    muckle_qkd_status status;
-    char ids[4][MUCKLE_SAE_ID_MAX + 1];
-};
-
-/* What was asked, and where the answer goes. */
-struct muckle_qkd_query {
-    enum muckle_qkd_call call;
-    const char *peer;
-    size_t number, key_len;
-    muckle_qkd_id *ids; /* `number` of them: given for dec_keys, filled in for enc_keys */
-    uint8_t *keys;      /* `number` times `key_len` bytes, in the order of `ids`; wiped unless accepted */
-    struct muckle_qkd_report *report;
-};
-
 /* Unless it accepts, `err` says what the KME did, in words that follow "key manager URL". */
-enum muckle_qkd_verdict muckle_qkd_judge(const struct muckle_qkd_query *query, long http_status,
-                                         struct muckle_bytes body, muckle_error *err);
+enum muckle_qkd_verdict muckle_qkd_judge(const struct muckle_qkd_protocol *protocol, struct muckle_qkd_query *query,
+                                         long http_status, struct muckle_bytes body, muckle_error *err);
+
+/* An empty store has no HTTP status of its own. */
+static inline bool muckle_qkd_may_lack_keys(long http_status)
+{
+    return http_status == 400 || http_status == 404 || http_status == 503;
+}
+
+/* For the protocols. Some KMEs ignore the size that was asked for. */
+static inline bool muckle_qkd_takes_plain_keys(const struct muckle_qkd_query *query)
+{
+    return query->lenient && query->call == MUCKLE_QKD_ENC_KEYS;
+}
+muckle_result muckle_qkd_faulty(const struct muckle_qkd_protocol *protocol, const char *fault, muckle_error *err);
+muckle_result muckle_qkd_wrong_size(size_t len, size_t wanted, muckle_error *err);
 
 #endif

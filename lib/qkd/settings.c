@@ -15,6 +15,7 @@ muckle_result muckle_qkd_settings_init(struct muckle_qkd_settings *settings, con
 {
     MUCKLE_TRY(muckle_qkd_url_parse(&settings->urls[0], url, err));
     settings->url_count = 1;
+    settings->protocol = &muckle_etsi014;
     settings->timeout_ms = MUCKLE_QKD_TIMEOUT_DEFAULT_MS;
     settings->connections = MUCKLE_QKD_CONNECTIONS_DEFAULT;
     return MUCKLE_OK;

@@ -3,6 +3,7 @@
 #define MUCKLE_QKD_SETTINGS_H
 
 #include "qkd/credentials.h"
+#include "qkd/protocol.h"
 #include "qkd/url.h"
 
 enum {
@@ -13,6 +14,7 @@ enum {
 };
 
 struct muckle_qkd_settings {
+    const struct muckle_qkd_protocol *protocol;
     struct muckle_qkd_url urls[MUCKLE_QKD_URLS_MAX];
     size_t url_count;
     char server_name[MUCKLE_QKD_HOST_MAX + 1];

@@ -144,22 +144,6 @@ void muckle_qkd_transfer_free(struct muckle_qkd_transfer *transfer)
     free(transfer);
 }
 
-/* The route, with the parameters of a GET, or the body of a POST. A key ID is a UUID, so it needs no escaping. */
-static void spell(char *route, char *body, size_t size, const struct muckle_qkd_query *query, bool use_get)
-{
-    size_t bits = query->key_len * 8;
-
-    snprintf(route, size, "%s", (const char *[]){ "status", "enc_keys", "dec_keys" }[query->call]);
-    if (query->call == MUCKLE_QKD_ENC_KEYS && use_get)
-        snprintf(route, size, "enc_keys?number=1&size=%zu", bits);
-    else if (query->call == MUCKLE_QKD_ENC_KEYS)
-        snprintf(body, size, "{\"number\":1,\"size\":%zu}", bits);
-    else if (query->call == MUCKLE_QKD_DEC_KEYS && use_get)
-        snprintf(route, size, "dec_keys?key_ID=%s", query->ids[0]);
-    else if (query->call == MUCKLE_QKD_DEC_KEYS)
-        snprintf(body, size, "{\"key_IDs\":[{\"key_ID\":\"%s\"}]}", query->ids[0]);
-}
-
 /* With a server name, the request carries that name and the connection goes to the URL's address. */
 static bool set_detour(struct muckle_qkd_transfer *transfer)
 {
@@ -174,33 +158,48 @@ static bool set_detour(struct muckle_qkd_transfer *transfer)
     return set && named == (transfer->connect_to != NULL);
 }
 
+static bool close_text(FILE *text)
+{
+    bool whole = text != NULL && !ferror(text);
+
+    return text != NULL && fclose(text) == 0 && whole;
+}
+
+static bool set_request(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_query *query)
+{
+    const struct muckle_qkd_settings *settings = transfer->settings;
+    const struct muckle_qkd_url *url = transfer->url;
+    char *peer = curl_easy_escape(transfer->easy, query->peer, 0), *target = NULL, *body = NULL;
+    size_t target_len, body_len;
+    FILE *target_out = open_memstream(&target, &target_len), *body_out = open_memstream(&body, &body_len);
+    bool set = peer != NULL && target_out != NULL && body_out != NULL;
+
+    if (set && transfer->connect_to != NULL)
+        fprintf(target_out, "https://%s:%s%s", settings->server_name, url->port, url->text + url->path_at);
+    else if (set)
+        fputs(url->text, target_out);
+    if (set)
+        settings->protocol->spell(target_out, body_out, query, peer, settings->use_get);
+    set &= close_text(target_out);
+    set &= close_text(body_out);
+    set = set && SET(URL, target) && (body_len == 0 ? SET(HTTPGET, 1L) : SET(COPYPOSTFIELDS, body));
+    curl_free(peer);
+    free(target);
+    free(body);
+    return set;
+}
+
 muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_url *url,
                                           const struct muckle_qkd_query *query, unsigned send_limit, int64_t connect_ms,
                                           muckle_error *err)
 {
-    const struct muckle_qkd_settings *settings = transfer->settings;
-    char route[96], body[sizeof route] = "", *target = NULL;
-    int len = -1;
-
     transfer->url = url;
     transfer->socket_error = 0;
     transfer->sent = 0;
     transfer->send_limit = send_limit;
     transfer->too_long = false;
     transfer->header_len = transfer->body_len = 0;
-    spell(route, body, sizeof route, query, settings->use_get);
-    char *peer = set_detour(transfer) ? curl_easy_escape(transfer->easy, query->peer, 0) : NULL;
-    if (peer != NULL && transfer->connect_to != NULL)
-        len = asprintf(&target, "https://%s:%s%s/api/v1/keys/%s/%s", settings->server_name, url->port,
-                       url->text + url->path_at, peer, route);
-    else if (peer != NULL)
-        len = asprintf(&target, "%s/api/v1/keys/%s/%s", url->text, peer, route);
-    curl_free(peer);
-    if (len < 0)
-        return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    bool ready = SET(URL, target) && SET(CONNECTTIMEOUT_MS, (long)connect_ms) &&
-                 (body[0] == '\0' ? SET(HTTPGET, 1L) : SET(COPYPOSTFIELDS, body));
-    free(target);
+    bool ready = set_detour(transfer) && set_request(transfer, query) && SET(CONNECTTIMEOUT_MS, (long)connect_ms);
     return ready ? MUCKLE_OK : muckle_explain(err, MUCKLE_ERR_MEMORY);
 }
 
@@ -289,20 +288,20 @@ long muckle_qkd_transfer_status(const struct muckle_qkd_transfer *transfer)
 }
 
 enum muckle_qkd_verdict muckle_qkd_transfer_judge(const struct muckle_qkd_transfer *transfer,
-                                                  const struct muckle_qkd_query *query, CURLcode code,
-                                                  muckle_error *err)
+                                                  struct muckle_qkd_query *query, CURLcode code, muckle_error *err)
 {
     long status = muckle_qkd_transfer_status(transfer);
     char advice[sizeof err->text];
 
     /* An error's body is optional, so it may be cut short. */
     if (code == CURLE_OK || status >= 300) {
-        enum muckle_qkd_verdict verdict =
-            muckle_qkd_judge(query, status, muckle_bytes_at(transfer->body, transfer->body_len), err);
+        enum muckle_qkd_verdict verdict = muckle_qkd_judge(transfer->settings->protocol, query, status,
+                                                           muckle_bytes_at(transfer->body, transfer->body_len), err);
         if (status == 404 && muckle_qkd_url_advice(transfer->url->text, advice, sizeof advice))
             muckle_error_set(err, err->code, "answers HTTP 404, and its URL %s", advice);
         return verdict;
     }
+    query->http_status = 0;
     if (transfer->too_long)
         muckle_error_set(err, MUCKLE_ERR_MALFORMED, "sent a reply of over %d bytes; check the URL",
                          MUCKLE_QKD_REPLY_MAX);

@@ -7,10 +7,6 @@
 #include "qkd/reply.h"
 #include "qkd/settings.h"
 
-enum {
-    MUCKLE_QKD_REPLY_MAX = 65536 /* bytes of a body, and of its headers */
-};
-
 struct muckle_qkd_transfer {
     const struct muckle_qkd_settings *settings;
     const struct muckle_qkd_url *url;
@@ -29,7 +25,7 @@ struct muckle_qkd_transfer {
 struct muckle_qkd_transfer *muckle_qkd_transfer_new(const struct muckle_qkd_settings *settings, muckle_error *err);
 void muckle_qkd_transfer_free(struct muckle_qkd_transfer *transfer);
 /*
- * Readies the handle to ask `url` for one key or a status, and to send that at most `send_limit` times. Connecting may
+ * Readies the handle to ask `url` for keys or a status, and to send that at most `send_limit` times. Connecting may
  * take `connect_ms`, or any time if that is 0.
  */
 muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, const struct muckle_qkd_url *url,
@@ -37,8 +33,7 @@ muckle_result muckle_qkd_transfer_prepare(struct muckle_qkd_transfer *transfer, 
                                           muckle_error *err);
 /* Judges a transfer that libcurl ended with `code`, as muckle_qkd_judge() does. */
 enum muckle_qkd_verdict muckle_qkd_transfer_judge(const struct muckle_qkd_transfer *transfer,
-                                                  const struct muckle_qkd_query *query, CURLcode code,
-                                                  muckle_error *err);
+                                                  struct muckle_qkd_query *query, CURLcode code, muckle_error *err);
 /* The HTTP status of the reply, or 0. */
 long muckle_qkd_transfer_status(const struct muckle_qkd_transfer *transfer);
 /* When the KME's chain expires, if this transfer made a connection and verified it by a CA; or 0. */

@@ -1,14 +1,15 @@
 /* muckle qkd: asks a key manager for its status or a key, for diagnosis. */
 #include <inttypes.h>
 #include <stdio.h>
+#include <strings.h>
 
 #include "base/text.h"
 #include "cli/cli.h"
 #include "config/load.h"
-#include "qkd/settings.h"
+#include "qkd/client.h"
 
 struct probe {
-    const char *file, *peer, *peer_sae, *key_id;
+    const char *file, *peer, *peer_sae, *key_id, *kme_name, *protocol;
     struct muckle_kme_settings kme; /* from the options */
     struct muckle_words urls, ca, pin;
     bool use_get, show_key;
@@ -30,9 +31,11 @@ static void print_count(const char *name, int64_t count)
 
 static muckle_result show_status(muckle_qkd *qkd, const char *peer_sae, muckle_error *err)
 {
-    const muckle_qkd_status *status;
+    struct muckle_qkd_report report;
+    struct muckle_qkd_query query = { .call = MUCKLE_QKD_STATUS, .peer = peer_sae, .report = &report };
+    const muckle_qkd_status *status = &report.status;
 
-    MUCKLE_TRY(muckle_qkd_get_status(qkd, peer_sae, &status, err));
+    MUCKLE_TRY(muckle_qkd_run_query(qkd, &query, err));
     print_text("source_KME_ID", status->source_kme_id);
     print_text("target_KME_ID", status->target_kme_id);
     print_text("master_SAE_ID", status->master_sae_id);
@@ -44,16 +47,21 @@ static muckle_result show_status(muckle_qkd *qkd, const char *peer_sae, muckle_e
     print_count("max_key_size", status->max_key_size);
     print_count("min_key_size", status->min_key_size);
     print_count("max_SAE_ID_count", status->max_sae_id_count);
+    print_text("obstacle", report.obstacle);
     return MUCKLE_OK;
 }
 
 static muckle_result show_key(muckle_qkd *qkd, const struct probe *probe, muckle_error *err)
 {
-    MUCKLE_DEFER(muckle_qkd_key_wipe) muckle_qkd_key key = { 0 };
+    MUCKLE_DEFER(muckle_source_key_wipe) struct muckle_source_key key = { 0 };
+    const struct muckle_qkd_protocol *protocol = muckle_sources[probe->kme.protocol];
     char hex[2 * MUCKLE_QKD_KEY_LEN + 1] = "";
 
-    MUCKLE_TRY(probe->key_id != NULL ? muckle_qkd_get_key_by_id(qkd, probe->peer_sae, probe->key_id, &key, err)
-                                     : muckle_qkd_get_key(qkd, probe->peer_sae, &key, err));
+    if (probe->key_id != NULL && !protocol->is_id(muckle_text(probe->key_id)))
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--key-id takes %s", protocol->id_form);
+    snprintf(key.id, sizeof key.id, "%s", probe->key_id != NULL ? probe->key_id : "");
+    struct muckle_qkd_query query = muckle_source_key_query(&key, probe->peer_sae);
+    MUCKLE_TRY(muckle_qkd_run_query(qkd, &query, err));
     if (probe->show_key)
         muckle_hex(hex, MUCKLE_ARRAY(key.bytes));
     printf("%s%s%s\n", key.id, probe->show_key ? " " : "", hex);
@@ -94,11 +102,21 @@ static muckle_result ask_by_file(const struct muckle_command_line *cmdline, stru
 
     MUCKLE_TRY(muckle_settings_read(&settings, probe.file, err));
     MUCKLE_TRY(muckle_settings_need_peer(settings, probe.peer, &peer, err));
-    if (peer->kme == NULL)
+    if (peer->network_count == 0)
         return muckle_ini_fail(&settings->ini, &peer->head, "qkd", err,
                                "peer '%s' has qkd = off, and so no key manager; name another peer", peer->head.name);
-    probe.peer_sae = peer->sae_id;
-    probe.kme = *peer->kme;
+    int index = probe.kme_name != NULL ? muckle_peer_network(peer, probe.kme_name) : peer->network_count == 1 ? 0 : -1;
+    if (index < 0) {
+        char names[MUCKLE_NETWORKS_MAX * (MUCKLE_NAME_MAX + 2)] = "";
+        for (size_t i = 0; i < peer->network_count; i++)
+            muckle_list_add(names, sizeof names, peer->networks[i].kme->head.name);
+        return muckle_fail(err, MUCKLE_ERR_USAGE,
+                           names[0] != '\0' ? "give --kme with one of the KMEs of '%s': %s"
+                                            : "the KME of '%s' has no name; drop --kme%s",
+                           peer->head.name, names);
+    }
+    probe.peer_sae = peer->networks[index].sae_id;
+    probe.kme = *peer->networks[index].kme;
     if (timeout != 0)
         probe.kme.timeout = timeout;
     return ask(cmdline, &probe, settings, err);
@@ -111,15 +129,13 @@ static const char *wrong_mix(const struct probe *probe)
     bool for_key = kme->key != NULL || kme->passphrase_file != NULL;
     bool direct = probe->urls.count > 0 || probe->peer_sae != NULL || probe->ca.count > 0 || probe->pin.count > 0 ||
                   kme->server_name != NULL || kme->certificate != NULL || for_key || probe->use_get ||
-                  kme->insecure_http;
+                  kme->insecure_http || probe->protocol != NULL;
 
-    if (probe->key_id != NULL && !muckle_parse_uuid(NULL, muckle_text(probe->key_id)))
-        return "--key-id takes a UUID, as 8-4-4-4-12 hex digits";
     if (probe->file != NULL && direct)
         return "with -c, the file says how to reach the key manager; drop -c or the options that say so too";
     if (probe->file != NULL)
         return probe->peer == NULL ? "PEER is missing" : NULL;
-    if (probe->urls.count == 0 || probe->peer_sae == NULL || probe->peer != NULL)
+    if (probe->urls.count == 0 || probe->peer_sae == NULL || probe->peer != NULL || probe->kme_name != NULL)
         return "give either --url URL --peer-sae ID, or -c FILE PEER";
     return for_key && kme->certificate == NULL ? "--cert FILE is missing" : NULL;
 }
@@ -132,8 +148,10 @@ static int run_probe(const struct muckle_command_line *cmdline)
         { "config", "FILE", "take the key manager and SAE ID of PEER from this file", .letter = 'c',
           .text = &probe.file },
         { NULL, "PEER", "a peer in that file", .text = &probe.peer },
+        { "kme", "NAME", "one of that peer's KMEs, if it has several", .text = &probe.kme_name },
+        { "protocol", "NAME", "etsi014 (the default) or skip", .text = &probe.protocol },
         { "url", "URL", "the key manager's URL, up to /api/v1/; a further one is a spare", .words = &probe.urls },
-        { "peer-sae", "ID", "the SAE ID of the other end", .text = &probe.peer_sae },
+        { "peer-sae", "ID", "the SAE ID of the other end, or its system ID in SKIP", .text = &probe.peer_sae },
         { "ca", "FILE", "the CA that issued the key manager's certificate", .words = &probe.ca },
         { "pin", "PIN", "its certificate or public key as a file, or sha256//BASE64", .words = &probe.pin },
         { "server-name", "NAME", "the name in its certificate, if not the URL's host", .text = &kme->server_name },
@@ -157,8 +175,12 @@ static int run_probe(const struct muckle_command_line *cmdline)
     const char *wrong = wrong_mix(&probe);
     if (wrong != NULL)
         return muckle_usage_error(cmdline, "%s", wrong);
-    return muckle_finish(probe.file != NULL ? ask_by_file(cmdline, probe, &err) : ask_by_options(cmdline, &probe, &err),
-                         &err);
+    while (probe.protocol != NULL && strcasecmp(probe.protocol, muckle_source_names[kme->protocol]) != 0)
+        if (muckle_source_names[++kme->protocol] == NULL)
+            return muckle_usage_error(cmdline, "--protocol takes etsi014 or skip");
+    muckle_result result =
+        probe.file != NULL ? ask_by_file(cmdline, probe, &err) : ask_by_options(cmdline, &probe, &err);
+    return result == MUCKLE_ERR_USAGE ? muckle_usage_error(cmdline, "%s", err.text) : muckle_finish(result, &err);
 }
 
 static const struct muckle_command status_command = {
@@ -186,5 +208,5 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_qkd_command = {
     .name = "qkd",
     .run = run,
-    .summary = "probe a key manager over ETSI GS QKD 014",
+    .summary = "probe a key manager over ETSI GS QKD 014 or SKIP",
 };

@@ -75,8 +75,24 @@ static void print_output(const json_t *output)
     putchar('\n');
 }
 
+/* A peer's only network takes a line if there is something to say of it. */
+static void print_network(const json_t *network, bool is_alone)
+{
+    const char *name = text_of(network, "name"), *kind = text_of(network, "kind");
+    bool is_qkd = strcmp(kind, MUCKLE_KIND_QKD) == 0;
+
+    if (is_alone && is_qkd && !has(network, "reason"))
+        return;
+    printf("  network      %s%s%s", name, name[0] != '\0' ? " is " : "", text_of(network, "state"));
+    if (!is_qkd)
+        printf(", and its keys are %s, not QKD", kind);
+    printf("%s%s\n", has(network, "reason") ? ": " : "", text_of(network, "reason"));
+}
+
 static void print_peer(const json_t *peer)
 {
+    const json_t *networks = json_object_get(peer, "networks");
+
     printf("\n%s: %s%s%s\n", text_of(peer, "name"), text_of(peer, "state"), has(peer, "reason") ? ": " : "",
            text_of(peer, "reason"));
     printf("  stages       %.0f, and %.0f failures\n", number_of(peer, "stages"), number_of(peer, "failures"));
@@ -86,6 +102,8 @@ static void print_peer(const json_t *peer)
         printf("  key          none\n");
     for (size_t i = 0; i < json_array_size(json_object_get(peer, "outputs")); i++)
         print_output(json_array_get(json_object_get(peer, "outputs"), i));
+    for (size_t i = 0; i < json_array_size(networks); i++)
+        print_network(json_array_get(networks, i), json_array_size(networks) == 1);
     if (has(peer, "kme_stock"))
         printf("  KME stock    %.0f keys, %.0f s ago\n", number_of(peer, "kme_stock"),
                number_of(peer, "kme_stock_age"));

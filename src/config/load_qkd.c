@@ -58,6 +58,7 @@ static muckle_result fill_qkd(muckle_qkd **qkd, const struct muckle_settings *s,
                               muckle_error *err)
 {
     AT("url", muckle_qkd_new(qkd, kme->url, err));
+    (*qkd)->settings.protocol = muckle_sources[kme->protocol];
     for (size_t i = 1; i < kme->urls.count; i++)
         AT("url", muckle_qkd_add_url(*qkd, kme->urls.items[i], err));
     if (s->node != NULL)

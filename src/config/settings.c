@@ -64,6 +64,8 @@ static const struct muckle_node_settings node_defaults = {
 
 static const struct muckle_ini_setting kme_table[] = {
     { "url", offsetof(struct muckle_kme_settings, urls), MUCKLE_INI_TEXTS, .required = true },
+    { KME(protocol, CHOICE), .choices = muckle_source_names },
+    { KME(kind, TEXT) },
     { KME(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX },
     { KME(ca, PATHS), .max = 8 },
     { KME(pin, TEXTS), .max = 8 },
@@ -99,7 +101,8 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(qkd, CHOICE), .choices = muckle_policy_names },
     { PEER(continuity, CHOICE), .choices = continuity_policies },
     { PEER(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX, .own = true },
-    { "kme", offsetof(struct muckle_peer_settings, kme_name), .type = MUCKLE_INI_TEXT },
+    { PEER(sae_ids, TEXTS), .max = MUCKLE_NETWORKS_MAX, .own = true },
+    { "kme", offsetof(struct muckle_peer_settings, kme_names), MUCKLE_INI_TEXTS, .max = MUCKLE_NETWORKS_MAX },
     { PEER(rekey, DURATION), .min = MUCKLE_REKEY_MIN, .max = MUCKLE_REKEY_MAX },
     { PEER(rekey_volume, SIZE), .min = 64 << 10, .max = UINT64_C(1) << 50 },
     { PEER(max_key_age, DURATION), .min = SHORTEST, .max = WEEK },

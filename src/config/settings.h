@@ -10,11 +10,15 @@
 
 #include "config/card.h"
 #include "config/key_service.h"
+#include "sources/source.h"
 #include "util/ini.h"
 
 #define MUCKLE_INSTALLED_CONFIG "/etc/muckle/muckle.conf" /* the one that the systemd unit reads */
 #define MUCKLE_NODE_PEERS_MAX 16384
 #define MUCKLE_NODE_KMES_MAX 64
+#define MUCKLE_NETWORKS_MAX 4 /* KMEs of one peer */
+#define MUCKLE_KIND_QKD "qkd"
+#define MUCKLE_KIND_MAX 32
 #define MUCKLE_REKEY_DEFAULT (120 * MUCKLE_SECOND)
 #define MUCKLE_REKEY_MIN 100
 #define MUCKLE_REKEY_MAX MUCKLE_DAY
@@ -54,12 +58,21 @@ struct muckle_kme_settings {
     struct muckle_ini_head head;
     struct muckle_texts urls;
     const char *url; /* the first of them, or the only one in a record made from options */
+    enum muckle_source protocol;
+    const char *kind; /* of its keys, as the operator names it */
     const char *sae_id, *server_name;
     struct muckle_texts ca, pin;
     const char *certificate, *key, *passphrase_file;
     enum muckle_kme_method method;
     uint64_t timeout, connections;
     bool insecure_http;
+    size_t peer_count; /* that take keys from it */
+};
+
+/* A QKD network that this node shares with a peer. Our own SAE ID in it is the KME's. */
+struct muckle_network_settings {
+    const struct muckle_kme_settings *kme;
+    const char *sae_id; /* the peer's */
 };
 
 struct muckle_peer_settings {
@@ -78,8 +91,10 @@ struct muckle_peer_settings {
     bool remember_certificates;
 
     muckle_policy qkd, continuity;
-    const char *sae_id, *kme_name;
-    const struct muckle_kme_settings *kme; /* NULL only with qkd = off */
+    const char *sae_id; /* in each network for which sae_ids has none */
+    struct muckle_texts kme_names, sae_ids;
+    struct muckle_network_settings networks[MUCKLE_NETWORKS_MAX]; /* by the names of their KMEs, as at the peer */
+    size_t network_count;                                         /* 0 only with qkd = off */
 
     uint64_t rekey, rekey_volume, max_key_age, resumption_age;
     uint64_t max_forwarded; /* within the node's */
@@ -185,6 +200,8 @@ const struct muckle_peer_settings *muckle_settings_peer(const struct muckle_sett
 const struct muckle_service_settings *muckle_settings_service(const struct muckle_settings *settings, const char *name);
 const struct muckle_kme_settings *muckle_settings_kme(const struct muckle_settings *settings, const char *name);
 const struct muckle_sae_settings *muckle_settings_sae(const struct muckle_settings *settings, const char *name);
+/* The place of that KME among the peer's networks, or -1. */
+int muckle_peer_network(const struct muckle_peer_settings *peer, const char *kme_name);
 /* For a name that a user typed: the error suggests the nearest. */
 MUCKLE_MUST_USE muckle_result muckle_settings_need_peer(const struct muckle_settings *settings, const char *name,
                                                         const struct muckle_peer_settings **peer, muckle_error *err);

@@ -1,6 +1,7 @@
 #include "config/settings_rules.h"
 
 #include <net/if.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <strings.h>
 #include <sys/un.h>
@@ -108,28 +109,96 @@ static muckle_result complete_kme(struct muckle_settings *s, struct muckle_kme_s
         return REFUSE(kme, NULL, "there is a key or passphrase, but no 'certificate' to go with it");
     if (kme->sae_id == NULL)
         kme->sae_id = s->node->name;
+    if (kme->kind == NULL)
+        kme->kind = MUCKLE_KIND_QKD;
+    MUCKLE_TRY(take_name(s, &kme->head, "kind", &kme->kind, MUCKLE_KIND_MAX, err));
+    if (kme->protocol == MUCKLE_SOURCE_SKIP && kme->method != MUCKLE_KME_GET &&
+        muckle_ini_line(&kme->head, "method") != 0)
+        return REFUSE(kme, "method", "SKIP takes GET alone; remove this line");
     return complete_urls(s, kme, err);
 }
 
-static muckle_result choose_kme(const struct muckle_settings *s, struct muckle_peer_settings *peer, muckle_error *err)
+static muckle_result add_network(struct muckle_settings *s, struct muckle_peer_settings *peer,
+                                 const struct muckle_kme_settings *kme, muckle_error *err)
 {
+    size_t at = peer->network_count++;
+
+    for (size_t i = 0; i < at; i++) {
+        const struct muckle_kme_settings *other = peer->networks[i].kme;
+        if (other == kme)
+            return REFUSE(peer, "kme", "[kme %s] is named twice; remove one", kme->head.name);
+        if (strcmp(other->url, kme->url) == 0 && strcmp(other->sae_id, kme->sae_id) == 0)
+            return REFUSE(peer, "kme",
+                          "[kme %s] and [kme %s] are one KME, so mixing them gains nothing; correct a 'url'",
+                          other->head.name, kme->head.name);
+    }
+    for (; at > 0 && strcmp(peer->networks[at - 1].kme->head.name, kme->head.name) > 0; at--)
+        peer->networks[at] = peer->networks[at - 1];
+    peer->networks[at] = (struct muckle_network_settings){ kme, peer->sae_id };
+    s->kmes[kme - s->kmes].peer_count += peer->qkd != MUCKLE_OFF;
+    return MUCKLE_OK;
+}
+
+static muckle_result add_default_network(struct muckle_settings *s, struct muckle_peer_settings *peer,
+                                         muckle_error *err)
+{
+    const struct muckle_kme_settings *kme = s->kme_count == 1 ? s->kmes : muckle_settings_kme(s, "");
     char names[400] = "";
 
-    if (peer->kme_name == NULL && s->kme_count == 1) {
-        peer->kme = s->kmes;
+    if (kme != NULL)
+        return add_network(s, peer, kme, err);
+    if (peer->qkd == MUCKLE_OFF)
         return MUCKLE_OK;
-    }
-    peer->kme = muckle_settings_kme(s, peer->kme_name != NULL ? peer->kme_name : "");
-    if (peer->kme != NULL || (peer->kme_name == NULL && peer->qkd == MUCKLE_OFF))
-        return MUCKLE_OK;
-    if (peer->kme_name != NULL)
-        return REFUSE(peer, "kme", "there is no section [kme %.80s]", peer->kme_name);
     if (s->kme_count == 0)
         return REFUSE(peer, "qkd", "peer '%s' uses QKD, but there is no [kme] section; add one, or set qkd = off",
                       peer->head.name);
     for (size_t i = 0; i < s->kme_count; i++)
         muckle_list_add(names, sizeof names, s->kmes[i].head.name);
     return REFUSE(peer, NULL, "peer '%s' must name its KME; set 'kme' to one of: %s", peer->head.name, names);
+}
+
+/* The item is KME:ID. A KME's name has no colon, and an ID may have some. */
+static muckle_result take_sae_id(struct muckle_settings *s, struct muckle_peer_settings *peer, const char *item,
+                                 muckle_error *err)
+{
+    const char *colon = strchr(item, ':'), *id = colon != NULL ? colon + 1 + strspn(colon + 1, " \t") : "";
+    char name[MUCKLE_NAME_MAX + 2];
+
+    if (id[0] == '\0' || strlen(id) > MUCKLE_SAE_ID_MAX)
+        return REFUSE(peer, "sae_ids", "write each as KME:ID, such as east:%s, with an ID of at most %d bytes",
+                      peer->head.name, MUCKLE_SAE_ID_MAX);
+    snprintf(name, sizeof name, "%.*s", (int)strcspn(item, ": \t"), item);
+    int index = muckle_peer_network(peer, name);
+    if (index < 0 || name[0] == '\0')
+        return REFUSE(peer, "sae_ids", "'%s' is not among this peer's KMEs; add it to 'kme', or correct the name",
+                      name);
+    if (peer->networks[index].sae_id != peer->sae_id)
+        return REFUSE(peer, "sae_ids", "there are two IDs for KME '%s'; remove one", name);
+    peer->networks[index].sae_id = id;
+    return MUCKLE_OK;
+}
+
+static muckle_result complete_networks(struct muckle_settings *s, struct muckle_peer_settings *peer, muckle_error *err)
+{
+    if (peer->kme_names.count == 0)
+        MUCKLE_TRY(add_default_network(s, peer, err));
+    for (size_t i = 0; i < peer->kme_names.count; i++) {
+        const struct muckle_kme_settings *kme = muckle_settings_kme(s, peer->kme_names.items[i]);
+        if (kme == NULL)
+            return REFUSE(peer, "kme", "there is no section [kme %.80s]", peer->kme_names.items[i]);
+        MUCKLE_TRY(add_network(s, peer, kme, err));
+    }
+    for (size_t i = 0; i < peer->sae_ids.count; i++)
+        MUCKLE_TRY(take_sae_id(s, peer, peer->sae_ids.items[i], err));
+    return MUCKLE_OK;
+}
+
+int muckle_peer_network(const struct muckle_peer_settings *peer, const char *kme_name)
+{
+    for (size_t i = 0; i < peer->network_count; i++)
+        if (muckle_same_name(muckle_text(kme_name), peer->networks[i].kme->head.name))
+            return (int)i;
+    return -1;
 }
 
 /* By default a key outlives two missed stages, and a short interval still leaves time for a few retries. */
@@ -233,7 +302,7 @@ static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer
     /* Otherwise an operator could believe in a secret that no stage uses. */
     if (peer->psk_file != NULL && strcasestr(peer->mode, "psk") == NULL)
         return REFUSE(peer, "psk_file", "only mode psk uses this key; set mode = psk, or remove the line");
-    MUCKLE_TRY(choose_kme(s, peer, err));
+    MUCKLE_TRY(complete_networks(s, peer, err));
     MUCKLE_TRY(complete_ages(s, peer, err));
     MUCKLE_TRY(complete_ipsec(s, peer, err));
     return check_wireguard(s, peer, err);

@@ -5,6 +5,7 @@
 
 #include "base/text.h"
 #include "config/load.h"
+#include "qkd/client.h"
 #include "site/probe.h"
 #include "site/running.h"
 
@@ -49,10 +50,12 @@ static void open_clients(struct live *live, struct kme_clients *clients, const s
 
 /* KMEs fill the status in loosely, and some swap the two IDs. */
 static void judge_status(struct muckle_checkup *c, const struct muckle_peer_settings *peer,
-                         const muckle_qkd_status *status)
+                         const struct muckle_network_settings *network, const struct muckle_qkd_report *report)
 {
-    const struct muckle_kme_settings *kme = peer->kme;
-    bool swapped = strcmp(status->master_sae_id, peer->sae_id) == 0 && strcmp(status->slave_sae_id, peer->sae_id) != 0;
+    const muckle_qkd_status *status = &report->status;
+    const struct muckle_kme_settings *kme = network->kme;
+    bool swapped =
+        strcmp(status->master_sae_id, network->sae_id) == 0 && strcmp(status->slave_sae_id, network->sae_id) != 0;
     const char *own = swapped ? status->slave_sae_id : status->master_sae_id;
     const char *far = swapped ? status->master_sae_id : status->slave_sae_id;
 
@@ -62,22 +65,29 @@ static void judge_status(struct muckle_checkup *c, const struct muckle_peer_sett
             "the KME knows this node as SAE '%s', and not as '%s'; set that 'sae_id' here, and at each "
             "peer for this node",
             own, kme->sae_id);
-    if (far[0] != '\0' && strcmp(far, peer->sae_id) != 0)
+    if (far[0] != '\0' && strcmp(far, network->sae_id) != 0)
         muckle_checkup_fault(c, &peer->head, "sae_id", "asked for SAE '%s', the KME answers for '%s'; check 'sae_id'",
-                             peer->sae_id, far);
-    if (status->stored_key_count == 0)
+                             network->sae_id, far);
+    if (report->maker == MUCKLE_QKD_OURS_WITHOUT_QKD && strcmp(kme->kind, MUCKLE_KIND_QKD) == 0)
+        muckle_checkup_fault(c, &kme->head, "url", "the KME " MUCKLE_WITHOUT_QKD_TEXT);
+    if (report->obstacle[0] != '\0')
+        muckle_checkup_warn(c, &peer->head, NULL, "the KME has no key in stock for SAE '%s': %s", network->sae_id,
+                            report->obstacle);
+    else if (status->stored_key_count == 0)
         muckle_checkup_warn(c, &peer->head, NULL, "the KME has no key in stock for SAE '%s'; check the QKD link",
-                            peer->sae_id);
-    fprintf(c->report, "live: the KME answers for %s", peer->head.name);
+                            network->sae_id);
+    fprintf(c->report, "live: the KME%s%s answers for %s", peer->network_count > 1 ? " " : "",
+            peer->network_count > 1 ? kme->head.name : "", peer->head.name);
     if (status->stored_key_count >= 0)
         fprintf(c->report, ", with %" PRId64 " keys in stock", status->stored_key_count);
     fputc('\n', c->report);
 }
 
 /* Gives a client that works for this peer, or NULL. */
-static muckle_qkd *try_kme(struct live *live, const struct muckle_peer_settings *peer)
+static muckle_qkd *try_kme(struct live *live, const struct muckle_peer_settings *peer,
+                           const struct muckle_network_settings *network)
 {
-    const struct muckle_kme_settings *kme = peer->kme;
+    const struct muckle_kme_settings *kme = network->kme;
     struct kme_clients *clients = &live->kmes[kme - live->c->settings->kmes];
     muckle_error failures[MUCKLE_QKD_URLS_MAX];
     size_t failed = 0;
@@ -86,12 +96,13 @@ static muckle_qkd *try_kme(struct live *live, const struct muckle_peer_settings 
     if (!clients->opened)
         open_clients(live, clients, kme);
     for (size_t i = 0; i < kme->urls.count; i++) {
-        const muckle_qkd_status *status;
+        struct muckle_qkd_report report;
+        struct muckle_qkd_query query = { .call = MUCKLE_QKD_STATUS, .peer = network->sae_id, .report = &report };
         if (clients->at[i] == NULL)
             continue;
-        muckle_result result = muckle_qkd_get_status(clients->at[i], peer->sae_id, &status, &failures[failed]);
+        muckle_result result = muckle_qkd_run_query(clients->at[i], &query, &failures[failed]);
         if (result == MUCKLE_OK && working == NULL) {
-            judge_status(live->c, peer, status);
+            judge_status(live->c, peer, network, &report);
             working = clients->at[i];
         } else if (result == MUCKLE_ERR_IO || result == MUCKLE_ERR_TIMEOUT || result == MUCKLE_ERR_UNTRUSTED) {
             /* Every other peer would wait for the same. */
@@ -100,7 +111,7 @@ static muckle_qkd *try_kme(struct live *live, const struct muckle_peer_settings 
             failed++;
         } else if (result != MUCKLE_OK) {
             muckle_error_prefix(&failures[failed++], "for peer '%s', whose sae_id is '%s'", peer->head.name,
-                                peer->sae_id);
+                                network->sae_id);
         }
     }
     report_ways(live->c, &kme->head, "url", failures, failed, working != NULL);
@@ -148,9 +159,11 @@ static void hear_daemon(struct live *live, const struct muckle_peer_settings *pe
 
 static void try_peer(struct live *live, const struct muckle_peer_settings *peer)
 {
-    muckle_qkd *qkd = peer->qkd != MUCKLE_OFF ? try_kme(live, peer) : NULL;
+    muckle_qkd *clients[MUCKLE_NETWORKS_MAX] = { NULL };
 
-    try_addresses(live, peer, live->spends_key ? qkd : NULL);
+    for (size_t i = 0; peer->qkd != MUCKLE_OFF && i < peer->network_count; i++)
+        clients[i] = try_kme(live, peer, &peer->networks[i]);
+    try_addresses(live, peer, live->spends_key ? clients[0] : NULL);
     if (live->status != NULL)
         hear_daemon(live, peer);
     else if (peer->addresses.count == 0)

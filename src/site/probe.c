@@ -9,6 +9,7 @@
 #include "config/load.h"
 #include "engine/channel/channel.h"
 #include "io/network.h"
+#include "qkd/client.h"
 #include "util/file.h"
 
 struct probe {
@@ -81,9 +82,10 @@ static muckle_result reach(struct probe *p, const struct muckle_address *address
 
 static muckle_result give_qkd_key(struct probe *p, muckle_error *err)
 {
-    MUCKLE_DEFER(muckle_qkd_key_wipe) muckle_qkd_key key = { 0 };
+    MUCKLE_DEFER(muckle_source_key_wipe) struct muckle_source_key key = { 0 };
+    struct muckle_qkd_query query = muckle_source_key_query(&key, p->peer->networks->sae_id);
 
-    MUCKLE_TRY(muckle_qkd_get_key(p->qkd, p->peer->sae_id, &key, err));
+    MUCKLE_TRY(muckle_qkd_run_query(p->qkd, &query, err));
     muckle_conn_set_qkd_key(p->conn, key.id, key.bytes);
     return MUCKLE_OK;
 }

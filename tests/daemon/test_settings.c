@@ -56,13 +56,13 @@ static void assert_sample(const struct muckle_settings *s)
     assert_string_equal(bob->kem, "HQC-1, ML-KEM-1024");
     assert_true(bob->hybrid_only && !bob->remember_certificates);
     assert_true(bob->qkd == MUCKLE_PREFERRED && bob->continuity == MUCKLE_REQUIRED);
-    assert_string_equal(bob->kme->sae_id, "SAE 1");
-    assert_true(bob->kme->method == MUCKLE_KME_GET && bob->kme->timeout == 2500);
+    assert_string_equal(bob->networks->kme->sae_id, "SAE 1");
+    assert_true(bob->networks->kme->method == MUCKLE_KME_GET && bob->networks->kme->timeout == 2500);
     assert_true(bob->rekey == 90000 && bob->rekey_volume == 1 << 30 && bob->max_key_age == 300000);
     assert_texts(bob->key_command, "<site/./set-key><--peer><bob at home>");
     assert_null(bob->key_command.items[3]);
     assert_string_equal(bob->wireguard_peer_key, WG_KEY);
-    assert_null(muckle_settings_peer(s, "carol")->kme);
+    assert_int_equal(muckle_settings_peer(s, "carol")->network_count, 0);
     assert_ptr_equal(s->forwards[0].peer, bob);
     assert_string_equal(s->forwards[0].listen.host, "127.0.0.1");
     assert_int_equal(s->forwards[0].stage, MUCKLE_RESUME_WITH_QKD);
@@ -129,7 +129,7 @@ static void defaults_hang_together(void **state)
     assert_true(bob->qkd == MUCKLE_REQUIRED && bob->continuity == MUCKLE_REQUIRED);
     assert_true(bob->rekey == 120000 && bob->max_key_age == 360000 && bob->resumption_age == 360000);
     assert_string_equal(bob->sae_id, "bob");
-    assert_string_equal(bob->kme->sae_id, "alice");
+    assert_string_equal(bob->networks->kme->sae_id, "alice");
     assert_int_equal(s->peers[1].max_key_age, 32000);
     assert_int_equal(s->peers[2].resumption_age, 0);
     assert_true(muckle_service_allows(&s->services[0], "dave"));

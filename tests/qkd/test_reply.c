@@ -19,11 +19,14 @@ static muckle_error err;
 
 static enum muckle_qkd_verdict judge(enum muckle_qkd_call call, size_t number, long status, const char *body)
 {
-    memcpy(ids[0], call == MUCKLE_QKD_DEC_KEYS ? ID_A : ID_B, sizeof ids[0]);
-    memcpy(ids[1], ID_B, sizeof ids[1]);
+    struct muckle_qkd_query query = {
+        .call = call, .peer = "bob", .number = number, .key_len = 4, .ids = ids, .keys = keys, .report = &report
+    };
+
+    snprintf(ids[0], sizeof ids[0], "%s", call == MUCKLE_QKD_DEC_KEYS ? ID_A : ID_B);
+    snprintf(ids[1], sizeof ids[1], ID_B);
     memset(keys, 0, sizeof keys);
-    return muckle_qkd_judge(&(struct muckle_qkd_query){ call, "bob", number, 4, ids, keys, &report }, status,
-                            muckle_text(body), &err);
+    return muckle_qkd_judge(&muckle_etsi014, &query, status, muckle_text(body), &err);
 }
 
 static void good_replies_give_their_keys(void **state)

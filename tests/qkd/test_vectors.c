@@ -43,7 +43,7 @@ static void check_case(const json_t *sample)
     assert_true(query.number <= MUCKLE_COUNT(ids) && query.number * query.key_len <= sizeof keys);
     for (size_t i = 0; i < json_array_size(asked); i++)
         snprintf(ids[i], sizeof ids[i], "%s", json_string_value(json_array_get(asked, i)));
-    enum muckle_qkd_verdict verdict = muckle_qkd_judge(&query, (long)number_of(sample, "http_status"),
+    enum muckle_qkd_verdict verdict = muckle_qkd_judge(&muckle_etsi014, &query, (long)number_of(sample, "http_status"),
                                                        muckle_qkd_json_text(json_object_get(sample, "body")), NULL);
     assert_string_equal(verdicts[verdict], text_of(sample, "expect"));
     assert_int_equal(json_array_size(expected), verdict == MUCKLE_QKD_ACCEPT ? query.number : 0);

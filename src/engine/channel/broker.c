@@ -6,6 +6,8 @@
 #include "base/text.h"
 #include "crypto/buffer.h"
 #include "engine/channel/detour.h"
+#include "engine/channel/kme_call.h"
+#include "engine/channel/qkd_network.h"
 
 enum progress {
     QUEUED,
@@ -19,13 +21,13 @@ struct muckle_fetch {
     struct muckle_list asks;
     struct muckle_remote *remote;
     enum progress progress;
-    bool draw, stranger;
-    char proven_id[MUCKLE_QKD_ID_LEN + 1]; /* as a proven m1 spelled it, if one came while a stranger's fetch ran */
-    size_t at_address;                     /* the fewest strangers at an address that has named this key */
-    struct muckle_setup *setup;            /* while it runs */
-    muckle_qkd_request *request;
-    uint64_t held_until;
-    muckle_qkd_key key;
+    size_t network;
+    bool stranger;
+    muckle_qkd_id proven_id; /* as a proven m1 spelled it, if one came while a stranger's fetch ran */
+    size_t at_address;       /* the fewest strangers at an address that has named this key */
+    struct muckle_kme_call call;
+    uint64_t ended_at, held_until;
+    struct muckle_source_key key;
     muckle_error err;
 };
 
@@ -47,17 +49,11 @@ static void move_on(struct muckle_fetch *fetch, enum progress progress)
 {
     struct muckle_broker *broker = fetch->remote->node->broker;
 
-    if (fetch->progress == RUNNING) {
-        fetch->setup->users--;
-        fetch->request = NULL;
+    if (fetch->progress == RUNNING)
         broker->strangers_running -= fetch->stranger;
-    }
     fetch->progress = progress;
-    if (progress == RUNNING) {
-        fetch->setup = broker->node->setup;
-        fetch->setup->users++;
+    if (progress == RUNNING)
         broker->strangers_running += fetch->stranger;
-    }
     muckle_list_remove(&fetch->link);
     muckle_list_append(&broker->fetches[progress], &fetch->link);
     muckle_alarm_ring(broker->alarm);
@@ -65,7 +61,7 @@ static void move_on(struct muckle_fetch *fetch, enum progress progress)
 
 static void drop(struct muckle_fetch *fetch)
 {
-    muckle_qkd_cancel(fetch->request);
+    muckle_kme_call_cancel(&fetch->call);
     move_on(fetch, ENDED);
     muckle_list_remove(&fetch->link);
     muckle_list_remove(&fetch->peer_link);
@@ -91,47 +87,42 @@ static void start_for_peer(struct muckle_fetch *fetch)
     start(fetch, false);
 }
 
-/* A failure is held like a key, so that a replayed m1 costs no second request. */
-static void on_key(void *owner, const muckle_qkd_key *key, const muckle_error *err)
+static void hold(struct muckle_fetch *fetch)
 {
-    struct muckle_fetch *fetch = owner;
     struct muckle_node *node = fetch->remote->node;
 
-    if (key != NULL)
-        fetch->key = *key;
-    else
-        fetch->err = *err;
-    if (key == NULL)
-        muckle_broker_blame(fetch->remote, &fetch->err);
     fetch->held_until = muckle_node_now(node) + MUCKLE_HOLD_TIMEOUTS * muckle_node_settings(node)->handshake_timeout;
     move_on(fetch, ENDED);
-    if (key == NULL && fetch->stranger && fetch->proven_id[0] != '\0') {
+}
+
+/* A failure is held like a key, so that a replayed m1 costs no second request. */
+static void on_key(struct muckle_kme_call *call, const muckle_error *err)
+{
+    struct muckle_fetch *fetch = MUCKLE_OWNER(call, struct muckle_fetch, call);
+
+    if (err != NULL)
+        fetch->err = *err;
+    fetch->ended_at = muckle_node_now(fetch->remote->node);
+    hold(fetch);
+    if (err != NULL && fetch->stranger && fetch->proven_id[0] != '\0')
         start_for_peer(fetch);
-        return;
-    }
-    answer(fetch);
-    if (fetch->draw)
-        drop(fetch);
+    else
+        answer(fetch);
 }
 
 static void start(struct muckle_fetch *fetch, bool stranger)
 {
-    const struct muckle_peer_settings *peer = fetch->remote->settings;
     muckle_error err;
-    muckle_result result;
 
     fetch->stranger = stranger;
     fetch->err.code = MUCKLE_OK;
     move_on(fetch, RUNNING);
-    if (peer != NULL)
-        muckle_kme_hosts_look_up(fetch->setup->kme_hosts, peer->kme, fetch->remote->node->outward);
-    if (peer == NULL || peer->kme == NULL)
-        result = muckle_fail(&err, MUCKLE_ERR_QKD, "no key manager is set for '%s'", fetch->remote->name);
-    else
-        result = muckle_qkd_request_key(muckle_setup_client(fetch->setup, peer->kme, stranger)->qkd, peer->sae_id,
-                                        fetch->draw ? NULL : fetch->key.id, on_key, fetch, &fetch->request, &err);
-    if (result != MUCKLE_OK)
-        on_key(fetch, NULL, &err);
+    fetch->call.query = muckle_source_key_query(&fetch->key, NULL);
+    fetch->call.query.call = MUCKLE_QKD_DEC_KEYS;
+    fetch->call.lane = stranger ? MUCKLE_FOR_STRANGER : MUCKLE_FOR_STAGE;
+    fetch->call.done = on_key;
+    if (muckle_kme_call_start(&fetch->call, fetch->remote, fetch->network, &err) != MUCKLE_OK)
+        on_key(&fetch->call, &err);
 }
 
 static struct muckle_fetch *from_quietest_address(struct muckle_list *queued)
@@ -146,6 +137,18 @@ static struct muckle_fetch *from_quietest_address(struct muckle_list *queued)
     return best;
 }
 
+/* A caller that got no answer names the same key in its next try, until the key is as old as `rekey`. */
+static void expire(struct muckle_fetch *fetch)
+{
+    struct muckle_node *node = fetch->remote->node;
+
+    if (fetch->err.code != MUCKLE_OK || fetch->remote->settings == NULL ||
+        muckle_node_now(node) >= fetch->ended_at + fetch->remote->settings->rekey)
+        drop(fetch);
+    else
+        hold(fetch);
+}
+
 static void run(void *owner)
 {
     struct muckle_broker *broker = owner;
@@ -155,7 +158,7 @@ static void run(void *owner)
         struct muckle_fetch *fetch = MUCKLE_OWNER(item, struct muckle_fetch, link);
         if (!muckle_alarm_due(broker->alarm, fetch->held_until))
             break;
-        drop(fetch);
+        expire(fetch);
     }
     while (!muckle_list_empty(&broker->fetches[QUEUED]) && broker->strangers_running < MUCKLE_STRANGER_FETCHES_MAX) {
         uint64_t when =
@@ -173,7 +176,9 @@ struct muckle_broker *muckle_broker_new(struct muckle_node *node)
 {
     struct muckle_broker *broker = calloc(1, sizeof *broker);
 
-    if (broker == NULL || (broker->alarm = muckle_alarm_new(node->loop, run, broker)) == NULL) {
+    if (broker == NULL || (broker->alarm = muckle_alarm_new(node->loop, run, broker)) == NULL ||
+        (node->qkd_networks = muckle_networks_new(node)) == NULL) {
+        muckle_alarm_free(broker != NULL ? broker->alarm : NULL);
         free(broker);
         return NULL;
     }
@@ -190,6 +195,7 @@ void muckle_broker_free(struct muckle_broker *broker)
     for (size_t i = 0; i < MUCKLE_COUNT(broker->fetches); i++)
         MUCKLE_EACH (item, &broker->fetches[i])
             drop(MUCKLE_OWNER(item, struct muckle_fetch, link));
+    muckle_networks_free(broker->node->qkd_networks);
     muckle_alarm_free(broker->alarm);
     free(broker);
 }
@@ -215,22 +221,11 @@ static void join(struct muckle_fetch *fetch, struct muckle_key_ask *ask)
     muckle_list_append(&fetch->asks, &ask->ask.link);
 }
 
-void muckle_broker_draw(struct muckle_remote *remote, struct muckle_key_ask *ask)
-{
-    struct muckle_fetch *fetch = new_fetch(remote, ask);
-
-    if (fetch == NULL)
-        return;
-    fetch->draw = true;
-    join(fetch, ask);
-    start(fetch, false);
-}
-
-static struct muckle_fetch *find(struct muckle_remote *remote, const char *key_id)
+static struct muckle_fetch *find(struct muckle_remote *remote, size_t network, const char *key_id)
 {
     MUCKLE_EACH (item, &remote->fetches) {
         struct muckle_fetch *fetch = MUCKLE_OWNER(item, struct muckle_fetch, peer_link);
-        if (muckle_same_name(muckle_text(key_id), fetch->key.id))
+        if (fetch->network == network && muckle_same_name(muckle_text(key_id), fetch->key.id))
             return fetch;
     }
     return NULL;
@@ -245,14 +240,15 @@ static bool has_reserve(struct muckle_remote *remote)
     return used < MUCKLE_PROVEN_FETCHES_MAX;
 }
 
-void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool proven, size_t at_address,
-                         struct muckle_key_ask *ask)
+void muckle_broker_fetch(struct muckle_remote *remote, size_t network, const char *key_id, bool proven,
+                         size_t at_address, struct muckle_key_ask *ask)
 {
-    struct muckle_fetch *fetch = find(remote, key_id);
+    struct muckle_fetch *fetch = find(remote, network, key_id);
 
     if (fetch == NULL) {
         if ((fetch = new_fetch(remote, ask)) == NULL)
             return;
+        fetch->network = network;
         fetch->stranger = true;
         fetch->at_address = at_address;
         snprintf(fetch->key.id, sizeof fetch->key.id, "%s", key_id);
@@ -271,8 +267,8 @@ void muckle_broker_fetch(struct muckle_remote *remote, const char *key_id, bool 
 
 void muckle_broker_blame(const struct muckle_remote *remote, muckle_error *err)
 {
-    if (remote->settings != NULL)
-        muckle_kme_hosts_blame(remote->node->setup->kme_hosts, remote->settings->kme, err);
+    for (size_t i = 0; remote->settings != NULL && i < remote->settings->network_count; i++)
+        muckle_kme_hosts_blame(remote->node->setup->kme_hosts, remote->settings->networks[i].kme, err);
 }
 
 bool muckle_broker_waits_for_budget(const struct muckle_key_ask *ask)
@@ -283,17 +279,21 @@ bool muckle_broker_waits_for_budget(const struct muckle_key_ask *ask)
 void muckle_broker_clear(struct muckle_key_ask *ask)
 {
     struct muckle_fetch *fetch = ask->fetch;
+    struct muckle_qkd_network *awaited = ask->awaited;
 
     muckle_ask_clear(&ask->ask);
-    muckle_qkd_key_wipe(&ask->key);
+    muckle_source_key_wipe(&ask->key);
     ask->fetch = NULL;
-    if (fetch != NULL && muckle_list_empty(&fetch->asks) && (fetch->draw || fetch->progress == QUEUED))
+    ask->awaited = NULL;
+    if (awaited != NULL)
+        muckle_stage_draw_forsake(awaited);
+    if (fetch != NULL && muckle_list_empty(&fetch->asks) && fetch->progress == QUEUED)
         drop(fetch);
 }
 
-void muckle_broker_spend(struct muckle_remote *remote, const char *key_id)
+void muckle_broker_spend(struct muckle_remote *remote, size_t network, const char *key_id)
 {
-    struct muckle_fetch *fetch = find(remote, key_id);
+    struct muckle_fetch *fetch = find(remote, network, key_id);
 
     if (fetch == NULL || fetch->progress != ENDED)
         return;

@@ -62,7 +62,7 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
     channel->stages = stage->number;
     channel->remote->resumes |= strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0;
     if (!channel->initiator && stage->qkd_key_id[0] != '\0')
-        muckle_broker_spend(channel->remote, stage->qkd_key_id);
+        muckle_broker_spend(channel->remote, 0, stage->qkd_key_id);
     if (stage->sources & MUCKLE_SOURCE_QKD)
         channel->remote->qkd_haste = 0;
     if (stage->afresh)
@@ -262,9 +262,9 @@ static bool serve_qkd_key(struct muckle_channel *channel)
     if (!muckle_ask_made(&request->ask) || muckle_broker_waits_for_budget(request))
         channel->stage->do_without_at = time_to_do_without(channel);
     if (!muckle_ask_made(&request->ask) && channel->initiator)
-        muckle_broker_draw(channel->remote, request);
+        muckle_broker_draw(channel->remote, 0, request);
     else if (!muckle_ask_made(&request->ask))
-        muckle_broker_fetch(channel->remote, key_id, channel->proven || channel->stages > 0, channel->strangers,
+        muckle_broker_fetch(channel->remote, 0, key_id, channel->proven || channel->stages > 0, channel->strangers,
                             request);
     if (!request->ask.answered)
         do_without_if_late(channel);

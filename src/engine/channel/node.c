@@ -36,6 +36,8 @@ static struct muckle_remote *new_remote(struct muckle_node *node, const char *na
     muckle_gate_init(&remote->opening, MUCKLE_OPENING_MAX);
     muckle_list_init(&remote->channels);
     muckle_list_init(&remote->fetches);
+    muckle_list_init(&remote->draws);
+    muckle_list_init(&remote->qkd_networks);
     muckle_list_init(&remote->parent_asks);
     muckle_list_append(&node->all_remotes, &remote->link);
     remote->store = muckle_store_new(node->loop, node->disk, &node->folder, remote->name);

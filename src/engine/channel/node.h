@@ -29,7 +29,8 @@ struct muckle_remote {
     struct muckle_store *store;
     struct muckle_gate turn;    /* for a stage of ours that moves the chain or draws a QKD key */
     struct muckle_gate opening; /* for the other first stages */
-    struct muckle_list channels, fetches;
+    struct muckle_list channels, fetches, draws, qkd_networks;
+    struct muckle_pad_store *pads;
     struct muckle_dial_memory memory;
     unsigned qkd_haste;         /* how often the peer has given up while we waited for the KME */
     struct muckle_origin *home; /* the listener's, of its last authenticated connection */
@@ -62,7 +63,8 @@ struct muckle_node {
     struct muckle_network *outward, *local; /* for peers and KMEs; for services and our other ports */
     struct muckle_descriptors descriptors;
     struct muckle_broker *broker;
-    struct muckle_share brief_work; /* of the loop's time */
+    struct muckle_qkd_networks *qkd_networks; /* the broker makes and frees them */
+    struct muckle_share brief_work;           /* of the loop's time */
 
     struct muckle_remote **remotes; /* in the order of the settings */
     struct muckle_list all_remotes;

@@ -9,7 +9,7 @@
 
 static size_t client_count(const struct muckle_setup *setup)
 {
-    return 2 * setup->settings->kme_count;
+    return MUCKLE_KME_LANES * setup->settings->kme_count;
 }
 
 /* The node does without former keys that have expired or are damaged. */
@@ -35,7 +35,8 @@ static muckle_result load(struct muckle_setup *setup, muckle_error *err)
     if (setup->clients == NULL || setup->service_memories == NULL || setup->kme_hosts == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     for (size_t i = 0; i < client_count(setup); i++)
-        MUCKLE_TRY(muckle_load_qkd(&setup->clients[i].qkd, setup->settings, &setup->settings->kmes[i / 2], err));
+        MUCKLE_TRY(muckle_load_qkd(&setup->clients[i].qkd, setup->settings,
+                                   &setup->settings->kmes[i / MUCKLE_KME_LANES], err));
     return MUCKLE_OK;
 }
 
@@ -110,7 +111,7 @@ void muckle_setup_free(struct muckle_setup *setup)
 }
 
 struct muckle_kme_client *muckle_setup_client(const struct muckle_setup *setup, const struct muckle_kme_settings *kme,
-                                              bool stranger)
+                                              enum muckle_kme_lane lane)
 {
-    return &setup->clients[2 * (kme - setup->settings->kmes) + stranger];
+    return &setup->clients[MUCKLE_KME_LANES * (kme - setup->settings->kmes) + lane];
 }

@@ -7,6 +7,14 @@
 #include "io/dial.h"
 #include "util/file_copies.h"
 
+/* Each has connections of its own, so that a peer's stage never queues behind strangers or routers. */
+enum muckle_kme_lane {
+    MUCKLE_FOR_STAGE,
+    MUCKLE_FOR_STRANGER,
+    MUCKLE_FOR_PADS,
+    MUCKLE_KME_LANES
+};
+
 struct muckle_setup {
     struct muckle_list link;
     size_t users;
@@ -14,7 +22,7 @@ struct muckle_setup {
     muckle_config *config;
     muckle_config *former_config;      /* the same with the node's former keys; NULL without them */
     const struct muckle_card *card;    /* the node's own, while it has former keys */
-    struct muckle_kme_client *clients; /* two for each KME */
+    struct muckle_kme_client *clients; /* one for each lane of each KME */
     struct muckle_kme_hosts *kme_hosts;
     struct muckle_dial_memory *service_memories;
     struct muckle_file_copies files; /* so that no fault in one of them holds up a CRL */
@@ -32,8 +40,7 @@ MUCKLE_MUST_USE muckle_result muckle_setup_attach(struct muckle_setup *setup, uv
 /* Takes NULL. */
 void muckle_setup_free(struct muckle_setup *setup);
 
-/* Strangers get a client of their own, so that a peer's request never queues behind theirs. */
 struct muckle_kme_client *muckle_setup_client(const struct muckle_setup *setup, const struct muckle_kme_settings *kme,
-                                              bool stranger);
+                                              enum muckle_kme_lane lane);
 
 #endif

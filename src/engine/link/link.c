@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "engine/channel/qkd_network.h"
 #include "engine/channel/report.h"
 #include "util/log.h"
 
@@ -30,7 +31,7 @@ static void fail(struct muckle_link *link, const char *what, const muckle_error 
     link->why = *err;
     link->failures++;
     muckle_log("%s: %s: %s", link->remote->name, what, err->text);
-    muckle_stock_refresh(&link->stock, link->remote);
+    muckle_networks_refresh(link->remote, MUCKLE_STOCK_EVERY_MS);
 }
 
 static void forget_apart(struct muckle_link *link)
@@ -123,7 +124,7 @@ static void settled(struct muckle_link *link)
         link->ousted = (struct muckle_backoff){ 0 };
     muckle_log("%s: link %s; both ends have the key", link->remote->name,
                muckle_stage_text(muckle_conn_stage(channel->conn)).text);
-    muckle_stock_refresh(&link->stock, link->remote);
+    muckle_networks_refresh(link->remote, MUCKLE_STOCK_EVERY_MS);
 }
 
 static void ask_when_ready(struct muckle_link *link)

@@ -4,7 +4,6 @@
 
 #include "engine/channel/channel.h"
 #include "engine/link/keyring.h"
-#include "engine/link/stock.h"
 #include "engine/link/twin.h"
 #include "engine/service/supply.h"
 #include "engine/status/expiry.h"
@@ -43,7 +42,6 @@ struct muckle_link {
     struct muckle_remote *remote;
     struct muckle_alarm *alarm;
     struct muckle_keyring *keyring;
-    struct muckle_stock stock;
     struct muckle_supply supply;
 
     struct muckle_channel *channel; /* the established one that keys the outputs */

@@ -1,6 +1,7 @@
 #include "engine/service/key_service.h"
 
 #include "config/load_key_service.h"
+#include "engine/channel/pads.h"
 #include "engine/link/link.h"
 #include "util/log.h"
 
@@ -23,7 +24,7 @@ static int64_t stock(void *owner)
 {
     const struct muckle_link *link = owner;
 
-    return link->stock.known ? link->stock.keys : -1;
+    return muckle_pads_outlook(link->remote).keys;
 }
 
 void muckle_key_service_confirm(struct muckle_link *link)

@@ -119,7 +119,7 @@ static muckle_result add_record(struct reading *reading, const struct muckle_ini
 static muckle_result add_kme(struct muckle_expiries *expiries, const struct muckle_setup *setup,
                              const struct muckle_kme_settings *kme)
 {
-    const muckle_qkd *qkd = muckle_setup_client(setup, kme, false)->qkd;
+    const muckle_qkd *qkd = muckle_setup_client(setup, kme, MUCKLE_FOR_STAGE)->qkd;
     struct muckle_qkd_expiry dates = muckle_qkd_expiry(qkd);
     char where[MUCKLE_NAME_MAX + sizeof "[kme ]"];
 

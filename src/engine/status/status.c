@@ -9,6 +9,7 @@
 #include "engine/confine.h"
 #include "engine/control.h"
 #include "engine/daemon.h"
+#include "engine/status/kmes.h"
 #include "engine/status/saes.h"
 
 static json_t *seconds(uint64_t ms)
@@ -76,6 +77,7 @@ static json_t *lacks_of(const struct muckle_daemon *daemon)
 json_t *muckle_status_of_peer(const struct muckle_remote *remote)
 {
     const struct muckle_link *link = remote->keying;
+    const struct muckle_stock *stock = muckle_least_stock(remote);
     struct muckle_report report;
     const char *role = link->channel == NULL ? NULL : link->channel->initiator ? "initiator" : "responder";
     uint64_t now = muckle_node_now(remote->node);
@@ -88,7 +90,7 @@ json_t *muckle_status_of_peer(const struct muckle_remote *remote)
     if (key != NULL)
         muckle_hex(id, MUCKLE_ARRAY(key->id));
     /* clang-format off */
-    return json_pack("{ss ss ss? ss? sI sI so? so ss? ss? ss? so so? so? so? so sI sb}",
+    return json_pack("{ss ss ss? ss? sI sI so? so ss? ss? ss? so so? so? so? so so sI sb}",
         "name", remote->name,
         "state", up ? "up" : "down",
         "reason", up ? NULL : why.text,
@@ -102,8 +104,9 @@ json_t *muckle_status_of_peer(const struct muckle_remote *remote)
         "kem", key != NULL ? key->kem : NULL,
         "sources", sources_of(key),
         "certificate_expires", key != NULL && key->peer_not_after != 0 ? json_integer(key->peer_not_after) : NULL,
-        "kme_stock", link->stock.known ? json_integer(link->stock.keys) : NULL,
-        "kme_stock_age", link->stock.known ? seconds(now - link->stock.asked_at) : NULL,
+        "kme_stock", stock != NULL ? json_integer(stock->count) : NULL,
+        "kme_stock_age", stock != NULL ? seconds(now - stock->heard_at) : NULL,
+        "networks", muckle_networks_status(remote),
         "outputs", outputs_of(&report, now),
         "lapses", (json_int_t)report.lapses,
         "duplicate", muckle_twin_check(&link->twin, remote->name, now, NULL) != MUCKLE_OK);
@@ -124,6 +127,8 @@ static muckle_result judge_health(const struct muckle_daemon *daemon, const json
         if (result != MUCKLE_OK)
             return muckle_fail_in(why, result, "peer %s is down", node->remotes[i]->name);
     }
+    for (size_t i = 0; i < node->setup->settings->peer_count; i++)
+        MUCKLE_TRY(muckle_check_shortage(node->remotes[i], why));
     return muckle_saes_health(key_service, why);
 }
 
@@ -145,7 +150,7 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
     bool healthy = judge_health(daemon, key_service, &why) == MUCKLE_OK;
 
     /* clang-format off */
-    return json_pack("{si ss sb ss? ss? ss? sb so so so so? s{sI sI sI} s{sI sI sI}}",
+    return json_pack("{si ss sb ss? ss? ss? sb so so so so so? s{sI sI sI} s{sI sI sI}}",
         "version", 1,
         "name", node->folder.own_name,
         "healthy", healthy,
@@ -155,6 +160,7 @@ json_t *muckle_status_of(const struct muckle_daemon *daemon)
         "reload_failed", reload->code != MUCKLE_OK,
         "confinement_lacks", lacks_of(daemon),
         "peers", json_array(),
+        "kmes", muckle_kmes_status(node),
         "expiries", muckle_expiries_status(&daemon->expiries, &daemon->keys.service->server.callers),
         "key_service", key_service,
         "forwarded",

@@ -1,0 +1,187 @@
+#include "engine/channel/kme_call.h"
+
+#include "crypto/library.h"
+#include "engine/channel/detour.h"
+#include "engine/channel/qkd_network.h"
+#include "qkd/client.h"
+
+static void on_reply(void *call, const muckle_error *err)
+{
+    muckle_kme_call_end(call, err);
+}
+
+static muckle_result start_direct(struct muckle_kme_call *call, muckle_error *err)
+{
+    const struct muckle_kme_settings *kme = call->network->kme;
+    muckle_qkd *qkd = muckle_setup_client(call->setup, kme, call->lane)->qkd;
+    muckle_qkd_request *request;
+
+    call->query.number =
+        muckle_min(call->query.number, muckle_qkd_most_keys(qkd, call->query.call, call->query.key_len));
+    muckle_kme_hosts_look_up(call->setup->kme_hosts, kme, call->remote->node->outward);
+    MUCKLE_TRY(muckle_qkd_request_query(qkd, &call->query, on_reply, call, &request, err));
+    call->work = request;
+    return MUCKLE_OK;
+}
+
+static void cancel_direct(struct muckle_kme_call *call)
+{
+    muckle_qkd_cancel(call->work);
+}
+
+const struct muckle_key_path muckle_direct_path = { start_direct, cancel_direct };
+
+static const struct muckle_key_path *path_of(const struct muckle_kme_call *call)
+{
+    (void)call;
+    return &muckle_direct_path;
+}
+
+/* Our own key service tells whether QKD went into its keys. The operator who names another kind knows already. */
+static bool checks_maker(const struct muckle_kme_call *call)
+{
+    const struct muckle_kme_record *kme = call->state->kme;
+
+    return call->query.call != MUCKLE_QKD_STATUS && call->path == &muckle_direct_path &&
+           strcmp(call->network->kme->kind, MUCKLE_KIND_QKD) == 0 &&
+           (kme->ours || kme->maker_known_for != muckle_kme_identity(call->network->kme));
+}
+
+static bool knows_maker(const struct muckle_kme_call *call)
+{
+    const struct muckle_stock *stock = &call->state->stock;
+
+    return stock->known && stock->maker != MUCKLE_QKD_OURS_UNDECIDED &&
+           muckle_node_now(call->remote->node) - stock->heard_at < MUCKLE_STOCK_EVERY_MS;
+}
+
+static muckle_result check_maker(const struct muckle_kme_call *call, muckle_error *err)
+{
+    const struct muckle_stock *stock = &call->state->stock;
+    struct muckle_kme_record *kme = call->state->kme;
+
+    if (!checks_maker(call) || (stock->known && stock->maker == MUCKLE_QKD_OURS_WITH_QKD))
+        return MUCKLE_OK;
+    if (stock->known && stock->maker == MUCKLE_QKD_OURS_WITHOUT_QKD)
+        return muckle_fail(err, MUCKLE_ERR_QKD_POLICY, MUCKLE_WITHOUT_QKD_TEXT);
+    if (kme->ours && kme->maker_known_for == muckle_kme_identity(call->network->kme))
+        return muckle_fail(err, MUCKLE_ERR_QKD,
+                           "is a Muckle# key service, and has not said that its keys are from QKD");
+    /* It gives keys and no status, as ours would not. */
+    kme->ours = false;
+    kme->maker_known_for = muckle_kme_identity(call->network->kme);
+    return MUCKLE_OK;
+}
+
+/* Equal keys from two of a peer's networks would cancel each other in a pad. */
+static muckle_result check_fresh(const struct muckle_kme_call *call, muckle_error *err)
+{
+    const struct muckle_qkd_query *query = &call->query;
+    const struct muckle_qkd_used *others[MUCKLE_NETWORKS_MAX];
+    size_t count = 0;
+
+    for (size_t i = 0; i < query->number; i++)
+        if (muckle_all_zero(muckle_bytes_at(query->keys + i * query->key_len, query->key_len)))
+            return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                               "gave a key that is all zeros, so no secret; have it repaired");
+    for (size_t i = 0; i < MUCKLE_NETWORKS_MAX; i++) {
+        const struct muckle_qkd_network *other = muckle_network_find(call->remote, i);
+        if (other != NULL && other->kme != call->state->kme)
+            others[count++] = &other->kme->used;
+    }
+    return muckle_qkd_used_add(&call->state->kme->used, query, others, count, err);
+}
+
+static muckle_result name_kme(const struct muckle_kme_call *call, muckle_error *err)
+{
+    muckle_error_set(err, err->code, "key manager %.200s %s", call->network->kme->url, err->text);
+    return err->code;
+}
+
+static bool is_stage_draw(const struct muckle_kme_call *call)
+{
+    return call->lane == MUCKLE_FOR_STAGE && call->query.call == MUCKLE_QKD_ENC_KEYS;
+}
+
+static void release(struct muckle_kme_call *call)
+{
+    muckle_list_remove(&call->link);
+    call->state->stage_draws -= is_stage_draw(call);
+    call->setup->users--;
+    call->path = NULL;
+    call->work = NULL;
+}
+
+muckle_result muckle_kme_call_start(struct muckle_kme_call *call, struct muckle_remote *remote, size_t network,
+                                    muckle_error *err)
+{
+    if ((call->state = muckle_network_of(remote, network, err)) == NULL)
+        return err->code;
+    call->remote = remote;
+    call->network = &remote->settings->networks[network];
+    call->query.peer = call->network->sae_id;
+    call->query.http_status = 0;
+    call->query.met_empty = false;
+    call->setup = remote->node->setup;
+    call->setup->users++;
+    call->path = path_of(call);
+    call->state->stage_draws += is_stage_draw(call);
+
+    muckle_result result = MUCKLE_OK;
+    if (checks_maker(call) && knows_maker(call) && check_maker(call, err) != MUCKLE_OK) {
+        result = name_kme(call, err);
+        call->query.http_status = 200;
+        muckle_network_note(call, err);
+    }
+    if (result == MUCKLE_OK)
+        result = call->path->start(call, err);
+    if (result != MUCKLE_OK)
+        release(call);
+    else if (checks_maker(call) && !knows_maker(call))
+        muckle_network_ask_stock(call->state);
+    return result;
+}
+
+void muckle_kme_call_cancel(struct muckle_kme_call *call)
+{
+    if (!muckle_kme_call_runs(call))
+        return;
+    if (!muckle_listed(&call->link))
+        call->path->cancel(call);
+    /* A draw that is given up has still shown that the KME is empty. */
+    if (is_stage_draw(call) && call->query.met_empty)
+        call->state->next_is_late = true;
+    release(call);
+}
+
+static void finish(struct muckle_kme_call *call, const muckle_error *failure)
+{
+    muckle_error err = failure != NULL ? *failure : (muckle_error){ .code = MUCKLE_OK };
+    struct muckle_qkd_query *query = &call->query;
+
+    if (failure != NULL) {
+        muckle_kme_hosts_blame(call->setup->kme_hosts, call->network->kme, &err);
+    } else if (query->call != MUCKLE_QKD_STATUS &&
+               (check_maker(call, &err) != MUCKLE_OK || check_fresh(call, &err) != MUCKLE_OK)) {
+        name_kme(call, &err);
+        muckle_wipe(query->keys, query->number * query->key_len);
+        query->http_status = 200;
+    }
+    muckle_network_note(call, err.code != MUCKLE_OK ? &err : NULL);
+    release(call);
+    call->done(call, err.code != MUCKLE_OK ? &err : NULL);
+}
+
+void muckle_kme_call_end(struct muckle_kme_call *call, const muckle_error *err)
+{
+    if (err == NULL && checks_maker(call) && !knows_maker(call) && call->state->asking != NULL)
+        muckle_list_append(&call->state->calls, &call->link);
+    else
+        finish(call, err);
+}
+
+void muckle_kme_calls_resume(struct muckle_qkd_network *network)
+{
+    while (!muckle_list_empty(&network->calls))
+        finish(MUCKLE_OWNER(network->calls.next, struct muckle_kme_call, link), NULL);
+}
