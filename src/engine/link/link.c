@@ -434,7 +434,9 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
         return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the peer does not answer");
     if (talk->peer_lapsed)
         return muckle_fail(err, MUCKLE_ERR_REFUSED, "an output at the peer lacks the key; see its status");
-    if (talk->phase != MUCKLE_LINK_SETTLED && now >= talk->accepted_at + MUCKLE_READ_EVERY_MS + MUCKLE_READ_PATIENCE_MS)
+    /* While an output activates a key, the one before stays in use, and the keeper reports any trouble. */
+    if (talk->phase != MUCKLE_LINK_SETTLED && talk->phase != MUCKLE_LINK_ACTIVATING &&
+        now >= talk->accepted_at + MUCKLE_READ_EVERY_MS + MUCKLE_READ_PATIENCE_MS)
         return muckle_fail(err, MUCKLE_ERR_BUSY, "an output %s is slow to take the new key",
                            talk->phase == MUCKLE_LINK_REPORTED ? "at the peer" : "here");
     return MUCKLE_OK;
