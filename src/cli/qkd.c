@@ -131,6 +131,8 @@ static const char *wrong_mix(const struct probe *probe)
                   kme->server_name != NULL || kme->certificate != NULL || for_key || probe->use_get ||
                   kme->insecure_http || probe->protocol != NULL;
 
+    if (probe->key_id != NULL && !muckle_is_name(muckle_text(probe->key_id), MUCKLE_QKD_ID_MAX))
+        return "--key-id takes a UUID, or hex digits in SKIP";
     if (probe->file != NULL && direct)
         return "with -c, the file says how to reach the key manager; drop -c or the options that say so too";
     if (probe->file != NULL)

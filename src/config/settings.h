@@ -16,7 +16,7 @@
 #define MUCKLE_INSTALLED_CONFIG "/etc/muckle/muckle.conf" /* the one that the systemd unit reads */
 #define MUCKLE_NODE_PEERS_MAX 16384
 #define MUCKLE_NODE_KMES_MAX 64
-#define MUCKLE_NETWORKS_MAX 4 /* KMEs of one peer */
+#define MUCKLE_NETWORKS_MAX MUCKLE_QKD_NETWORKS_MAX /* KMEs of one peer */
 #define MUCKLE_KIND_QKD "qkd"
 #define MUCKLE_KIND_MAX 32
 #define MUCKLE_REKEY_DEFAULT (120 * MUCKLE_SECOND)

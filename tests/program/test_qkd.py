@@ -235,7 +235,9 @@ def test_wrong_credentials_are_caught_before_any_connection(pki, ca, cert, key, 
 
 @pytest.mark.parametrize("words", [
     "", "get", "get --url https://127.0.0.1", "get -c file", "status -c file bob --url https://127.0.0.1",
-    "get -c file bob --key-id 17", "get --url https://127.0.0.1 --peer-sae bob --key file",
+    "get -c file bob --key-id a/b", "get --url https://127.0.0.1 --peer-sae bob --key file",
+    "get --url http://127.0.0.1 --insecure-http --peer-sae bob --key-id 17",
+    "get --url http://127.0.0.1 --peer-sae bob --protocol etsi004",
 ])
 def test_wrong_calls(words):
     assert run("qkd", *words.split(), status=2).stdout == ""

@@ -48,7 +48,7 @@ static void answer(struct server *server, int fd)
         if (strcmp(line, "\r\n") != 0)
             continue;
         int step = server->requests++ == 0 ? server->first : server->later;
-        int len = snprintf(body, sizeof body, "{\"keys\":[{\"key_ID\":\"%s\",\"key\":\"%043d=\"}]}", id, 0);
+        int len = snprintf(body, sizeof body, "{\"keys\":[{\"key_ID\":\"%s\",\"key\":\"%.2s%041d=\"}]}", id, id, 0);
         if (step == HANGS_UP)
             break;
         if (step != MUTE)

@@ -72,7 +72,7 @@ static int stop_mock(void **state)
     return wait(NULL) > 0 ? 0 : -1;
 }
 
-static void a_repeated_id_is_refused(void **state)
+static void a_repeated_id_or_key_is_refused(void **state)
 {
     muckle_qkd_key key;
     muckle_error err;
@@ -81,7 +81,9 @@ static void a_repeated_id_is_refused(void **state)
     assert_int_equal(muckle_qkd_get_key(*state, "bob", &key, &err), MUCKLE_ERR_QKD_REUSED);
     assert_contains(err.text, "a second time");
     assert_memory_equal(&key, &(muckle_qkd_key){ 0 }, sizeof key);
-    assert_ok(muckle_qkd_get_key(*state, "carol", &key, NULL));
+    /* For another peer the ID is new, and the bytes are not. */
+    assert_int_equal(muckle_qkd_get_key(*state, "carol", &key, &err), MUCKLE_ERR_QKD_REUSED);
+    assert_contains(err.text, "under the new ID");
 }
 
 static void no_program_inherits_the_connection(void **state)
@@ -142,7 +144,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(no_copy_of_a_key_stays_on_the_heap, start_mock, stop_mock),
-        cmocka_unit_test_setup_teardown(a_repeated_id_is_refused, start_mock, stop_mock),
+        cmocka_unit_test_setup_teardown(a_repeated_id_or_key_is_refused, start_mock, stop_mock),
         cmocka_unit_test_setup_teardown(no_program_inherits_the_connection, start_mock, stop_mock),
     };
 

@@ -279,7 +279,7 @@ bool muckle_broker_waits_for_budget(const struct muckle_key_ask *ask)
 void muckle_broker_clear(struct muckle_key_ask *ask)
 {
     struct muckle_fetch *fetch = ask->fetch;
-    struct muckle_qkd_network *awaited = ask->awaited;
+    struct muckle_network_state *awaited = ask->awaited;
 
     muckle_ask_clear(&ask->ask);
     muckle_source_key_wipe(&ask->key);

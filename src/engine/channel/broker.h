@@ -21,7 +21,7 @@ struct muckle_key_ask {
     struct muckle_fetch *fetch;
     struct muckle_remote *remote;
     size_t network;
-    struct muckle_qkd_network *awaited;
+    struct muckle_network_state *awaited;
 };
 
 /* NULL without memory. */
@@ -52,7 +52,7 @@ void muckle_broker_spend(struct muckle_remote *remote, size_t network, const cha
 uint64_t muckle_broker_stranger_fetches(const struct muckle_broker *broker);
 
 /* stage_draw.c. The first ends a network's draw if no ask waits for it; the second takes NULL. */
-void muckle_stage_draw_forsake(struct muckle_qkd_network *network);
+void muckle_stage_draw_forsake(struct muckle_network_state *network);
 struct muckle_stage_draw;
 void muckle_stage_draw_free(struct muckle_stage_draw *draw);
 

@@ -85,7 +85,7 @@ static muckle_result check_fresh(const struct muckle_kme_call *call, muckle_erro
             return muckle_fail(err, MUCKLE_ERR_MALFORMED,
                                "gave a key that is all zeros, so no secret; have it repaired");
     for (size_t i = 0; i < MUCKLE_NETWORKS_MAX; i++) {
-        const struct muckle_qkd_network *other = muckle_network_find(call->remote, i);
+        const struct muckle_network_state *other = muckle_network_find(call->remote, i);
         if (other != NULL && other->kme != call->state->kme)
             others[count++] = &other->kme->used;
     }
@@ -180,7 +180,7 @@ void muckle_kme_call_end(struct muckle_kme_call *call, const muckle_error *err)
         finish(call, err);
 }
 
-void muckle_kme_calls_resume(struct muckle_qkd_network *network)
+void muckle_kme_calls_resume(struct muckle_network_state *network)
 {
     while (!muckle_list_empty(&network->calls))
         finish(MUCKLE_OWNER(network->calls.next, struct muckle_kme_call, link), NULL);

@@ -19,7 +19,7 @@ struct muckle_kme_call {
     const struct muckle_key_path *path;
     struct muckle_remote *remote;
     const struct muckle_network_settings *network;
-    struct muckle_qkd_network *state;
+    struct muckle_network_state *state;
     struct muckle_list link;    /* while its keys wait for the KME's status */
     struct muckle_setup *setup; /* which holds `network` */
     void *work;                 /* the path's own */
@@ -45,7 +45,7 @@ void muckle_kme_call_cancel(struct muckle_kme_call *call);
 void muckle_kme_call_end(struct muckle_kme_call *call, const muckle_error *err);
 
 /* For the end of the network's request for its status. */
-void muckle_kme_calls_resume(struct muckle_qkd_network *network);
+void muckle_kme_calls_resume(struct muckle_network_state *network);
 
 static inline bool muckle_kme_call_runs(const struct muckle_kme_call *call)
 {

@@ -94,7 +94,7 @@ static struct lack lack_of(const struct muckle_pad_reservoir *reservoir, const s
 }
 
 /* Any of a KME's peers may share its QKD link. */
-static int64_t reserve_of(const struct muckle_qkd_network *network, const struct muckle_kme_settings *kme)
+static int64_t reserve_of(const struct muckle_network_state *network, const struct muckle_kme_settings *kme)
 {
     int64_t reserve = RESERVE_PER_PEER * (int64_t)kme->peer_count, half = network->stock.capacity / 2;
 
@@ -102,7 +102,7 @@ static int64_t reserve_of(const struct muckle_qkd_network *network, const struct
 }
 
 /* Where the count does not protect the reserve, a stage that is due gets the next keys that the link makes. */
-static bool stage_goes_first(const struct muckle_qkd_network *network)
+static bool stage_goes_first(const struct muckle_network_state *network)
 {
     uint64_t rekey = network->remote->settings->rekey;
     bool ran_dry = network->empty_at != 0 && network->empty_at + rekey >= network->stage_key_at;
@@ -137,7 +137,7 @@ static int64_t credit_for(const struct muckle_pad_reservoir *reservoir, struct l
 /* False if the network must wait, in which case something will ring the store. */
 static bool may_draw(struct muckle_pad_reservoir *reservoir, struct lack lack, const struct muckle_kme_settings *kme)
 {
-    struct muckle_qkd_network *network = reservoir->network;
+    struct muckle_network_state *network = reservoir->network;
     const struct muckle_stock *stock = &network->stock;
     struct muckle_alarm *alarm = reservoir->store->alarm;
     uint64_t now = now_of(reservoir), age = now - stock->heard_at;
@@ -368,7 +368,7 @@ void muckle_pad_reservoir_free(struct muckle_pad_reservoir *reservoir)
 }
 
 /* Of 256 bits, above the reserve or in the reservoir; -1 if the KME does not say. */
-static int64_t keys_for_pads(const struct muckle_qkd_network *network, const struct muckle_kme_settings *kme)
+static int64_t keys_for_pads(const struct muckle_network_state *network, const struct muckle_kme_settings *kme)
 {
     const struct muckle_stock *stock = &network->stock;
     const struct muckle_pad_store *store = network->remote->pads;
@@ -384,8 +384,8 @@ static int64_t keys_for_pads(const struct muckle_qkd_network *network, const str
     return keys;
 }
 
-static void find_obstacle(const struct muckle_qkd_network *network, const struct muckle_kme_settings *kme, int64_t keys,
-                          muckle_error *obstacle)
+static void find_obstacle(const struct muckle_network_state *network, const struct muckle_kme_settings *kme,
+                          int64_t keys, muckle_error *obstacle)
 {
     /* With no count, nothing but a draw shows that keys have come again. */
     bool may_have_filled = network->health == MUCKLE_NETWORK_EMPTY && network->stock.count != 0 && keys < 0 &&
@@ -406,7 +406,7 @@ static void find_obstacle(const struct muckle_qkd_network *network, const struct
 struct muckle_pads_outlook muckle_pads_outlook(struct muckle_remote *remote)
 {
     struct muckle_pads_outlook outlook = { .keys = -1 };
-    const struct muckle_qkd_network *network;
+    const struct muckle_network_state *network;
 
     muckle_networks_refresh(remote, COUNT_AGE_MS);
     for (size_t i = 0; (network = muckle_network_find(remote, i)) != NULL; i++) {

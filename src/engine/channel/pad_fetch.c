@@ -172,7 +172,7 @@ static muckle_result advance(struct muckle_pads_ask *ask, bool *filled, muckle_e
     *filled = true;
     for (size_t i = 0; i < ask->fetch->count; i++) {
         struct part *part = &ask->fetch->parts[i];
-        struct muckle_qkd_network *network = part->reservoir->network;
+        struct muckle_network_state *network = part->reservoir->network;
         if (part->done == part->count)
             continue;
         *filled = false;

@@ -19,7 +19,7 @@ struct muckle_learnt {
 struct muckle_pad_reservoir {
     struct muckle_list link;
     struct muckle_pad_store *store;
-    struct muckle_qkd_network *network;
+    struct muckle_network_state *network;
     struct muckle_list keys; /* drawn and not yet in a pad, oldest first */
     struct muckle_pad_request *request;
     struct muckle_learnt draw_batch, fetch_batch;
@@ -40,7 +40,7 @@ void muckle_pads_answer(struct muckle_pads_ask *ask, const muckle_error *err);
 size_t muckle_pad_len(const struct muckle_pads_ask *ask, size_t index);
 void muckle_pad_mix(uint8_t *pad, const uint8_t *key, size_t len);
 const char *muckle_pad_network_name(const struct muckle_peer_settings *peer, size_t index);
-size_t muckle_pad_batch(const struct muckle_qkd_network *network, const struct muckle_learnt *batch, size_t wanted);
+size_t muckle_pad_batch(const struct muckle_network_state *network, const struct muckle_learnt *batch, size_t wanted);
 /* Whether the refusal could be of the number or the size of the keys. */
 bool muckle_pad_may_be_too_much(const struct muckle_qkd_query *query);
 

@@ -19,7 +19,7 @@ const char *muckle_pad_network_name(const struct muckle_peer_settings *peer, siz
     return peer->network_count > 1 ? peer->networks[index].kme->head.name : "";
 }
 
-size_t muckle_pad_batch(const struct muckle_qkd_network *network, const struct muckle_learnt *batch, size_t wanted)
+size_t muckle_pad_batch(const struct muckle_network_state *network, const struct muckle_learnt *batch, size_t wanted)
 {
     if (network->stock.ever_known && network->stock.batch > 0)
         wanted = muckle_min(wanted, (size_t)network->stock.batch);
@@ -37,7 +37,7 @@ bool muckle_pad_may_be_too_much(const struct muckle_qkd_query *query)
 
 struct muckle_pad_reservoir *muckle_pad_reservoir(struct muckle_pad_store *store, size_t index, muckle_error *err)
 {
-    struct muckle_qkd_network *network = muckle_network_of(store->remote, index, err);
+    struct muckle_network_state *network = muckle_network_of(store->remote, index, err);
     struct muckle_pad_reservoir *reservoir;
 
     if (network == NULL)

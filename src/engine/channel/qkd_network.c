@@ -48,7 +48,7 @@ static uint64_t identity_of(const struct muckle_network_settings *settings)
 }
 
 /* Its place in the peer's present settings; MUCKLE_NETWORKS_MAX if a reload has taken it away. */
-static size_t index_of(const struct muckle_qkd_network *network)
+static size_t index_of(const struct muckle_network_state *network)
 {
     size_t index = 0;
 
@@ -72,7 +72,7 @@ const struct muckle_kme_record *muckle_kme_record_find(const struct muckle_node 
     return find_record(node->qkd_networks, name);
 }
 
-struct muckle_qkd_network *muckle_network_find(const struct muckle_remote *remote, size_t index)
+struct muckle_network_state *muckle_network_find(const struct muckle_remote *remote, size_t index)
 {
     const struct muckle_network_settings *settings = settings_at(remote, index);
 
@@ -80,18 +80,18 @@ struct muckle_qkd_network *muckle_network_find(const struct muckle_remote *remot
         return NULL;
     uint64_t identity = identity_of(settings);
     MUCKLE_EACH (item, &remote->qkd_networks) {
-        struct muckle_qkd_network *network = MUCKLE_OWNER(item, struct muckle_qkd_network, link);
+        struct muckle_network_state *network = MUCKLE_OWNER(item, struct muckle_network_state, link);
         if (network->identity == identity)
             return network;
     }
     return NULL;
 }
 
-struct muckle_qkd_network *muckle_network_of(struct muckle_remote *remote, size_t index, muckle_error *err)
+struct muckle_network_state *muckle_network_of(struct muckle_remote *remote, size_t index, muckle_error *err)
 {
     const struct muckle_network_settings *settings = settings_at(remote, index);
     struct muckle_qkd_networks *networks = remote->node->qkd_networks;
-    struct muckle_qkd_network *network = muckle_network_find(remote, index);
+    struct muckle_network_state *network = muckle_network_find(remote, index);
 
     if (settings == NULL)
         muckle_error_set(err, MUCKLE_ERR_QKD, "no key manager is set for '%s'", remote->name);
@@ -114,17 +114,17 @@ struct muckle_qkd_network *muckle_network_of(struct muckle_remote *remote, size_
     return network;
 }
 
-bool muckle_network_is_troubled(const struct muckle_qkd_network *network)
+bool muckle_network_is_troubled(const struct muckle_network_state *network)
 {
     return network->health > MUCKLE_NETWORK_UP;
 }
 
-bool muckle_network_is_short(const struct muckle_qkd_network *network)
+bool muckle_network_is_short(const struct muckle_network_state *network)
 {
     return __builtin_popcount(network->late_stages & LATE_WINDOW) >= 2;
 }
 
-static void set_health(struct muckle_qkd_network *network, enum muckle_network_health health, const muckle_error *why)
+static void set_health(struct muckle_network_state *network, enum muckle_network_health health, const muckle_error *why)
 {
     struct muckle_node *node = network->remote->node;
 
@@ -169,7 +169,7 @@ static void take_stock(struct muckle_stock *stock, const struct muckle_qkd_repor
 
 static void note_status(const struct muckle_kme_call *call)
 {
-    struct muckle_qkd_network *network = call->state;
+    struct muckle_network_state *network = call->state;
     const struct muckle_qkd_report *report = call->query.report;
     bool explained = report->obstacle[0] != '\0';
     muckle_error why;
@@ -194,7 +194,7 @@ static void note_status(const struct muckle_kme_call *call)
 
 static void note_keys(const struct muckle_kme_call *call)
 {
-    struct muckle_qkd_network *network = call->state;
+    struct muckle_network_state *network = call->state;
     bool drawn = call->query.call == MUCKLE_QKD_ENC_KEYS;
     /* A key that was fetched tells nothing of the stock. */
     bool still_empty = !drawn && network->health == MUCKLE_NETWORK_EMPTY && network->stock.known &&
@@ -238,7 +238,7 @@ static enum muckle_network_health meaning_of(const struct muckle_kme_call *call,
 
 void muckle_network_note(const struct muckle_kme_call *call, const muckle_error *err)
 {
-    struct muckle_qkd_network *network = call->state;
+    struct muckle_network_state *network = call->state;
     struct muckle_kme_record *kme = network->kme;
     enum muckle_network_health health = err != NULL ? meaning_of(call, err) : MUCKLE_NETWORK_UP;
 
@@ -263,7 +263,7 @@ void muckle_network_note(const struct muckle_kme_call *call, const muckle_error 
     }
 }
 
-static void end_asking(struct muckle_qkd_network *network)
+static void end_asking(struct muckle_network_state *network)
 {
     network->asking->client->stock_asks--;
     muckle_kme_call_cancel(&network->asking->call);
@@ -273,7 +273,7 @@ static void end_asking(struct muckle_qkd_network *network)
 
 static void on_status(struct muckle_kme_call *call, const muckle_error *err)
 {
-    struct muckle_qkd_network *network = call->state;
+    struct muckle_network_state *network = call->state;
 
     network->stock.known = err == NULL;
     network->stock.heard_at = muckle_node_now(network->remote->node);
@@ -283,7 +283,7 @@ static void on_status(struct muckle_kme_call *call, const muckle_error *err)
     muckle_kme_calls_resume(network);
 }
 
-void muckle_network_ask_stock(struct muckle_qkd_network *network)
+void muckle_network_ask_stock(struct muckle_network_state *network)
 {
     struct muckle_remote *remote = network->remote;
     size_t index = index_of(network);
@@ -318,7 +318,7 @@ static bool has_room(const struct muckle_remote *remote, size_t index)
 void muckle_networks_refresh(struct muckle_remote *remote, uint64_t age)
 {
     uint64_t now = muckle_node_now(remote->node);
-    struct muckle_qkd_network *network;
+    struct muckle_network_state *network;
 
     for (size_t i = 0; (network = muckle_network_of(remote, i, NULL)) != NULL; i++)
         if ((network->stock.asked_at == 0 || now - network->stock.asked_at >= age) && has_room(remote, i))
@@ -333,7 +333,7 @@ static void recheck(void *owner)
 
     for (size_t i = 0; i < MUCKLE_HUB_PEERS && !muckle_list_empty(&networks->troubled); i++) {
         struct muckle_list *first = muckle_list_take(&networks->troubled);
-        struct muckle_qkd_network *network = MUCKLE_OWNER(first, struct muckle_qkd_network, trouble_link);
+        struct muckle_network_state *network = MUCKLE_OWNER(first, struct muckle_network_state, trouble_link);
         size_t index = index_of(network);
         if (index == MUCKLE_NETWORKS_MAX)
             continue;
@@ -364,7 +364,7 @@ static void end_calls_of(struct muckle_remote *remote)
     muckle_pad_store_free(remote->pads);
     remote->pads = NULL;
     MUCKLE_EACH (item, &remote->qkd_networks) {
-        struct muckle_qkd_network *network = MUCKLE_OWNER(item, struct muckle_qkd_network, link);
+        struct muckle_network_state *network = MUCKLE_OWNER(item, struct muckle_network_state, link);
         muckle_stage_draw_free(network->draw);
         if (network->asking != NULL)
             end_asking(network);
@@ -374,7 +374,7 @@ static void end_calls_of(struct muckle_remote *remote)
 static void free_networks_of(struct muckle_remote *remote)
 {
     MUCKLE_EACH (item, &remote->qkd_networks) {
-        struct muckle_qkd_network *network = MUCKLE_OWNER(item, struct muckle_qkd_network, link);
+        struct muckle_network_state *network = MUCKLE_OWNER(item, struct muckle_network_state, link);
         free(network->cause);
         free(network);
     }

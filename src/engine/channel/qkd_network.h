@@ -45,7 +45,7 @@ struct muckle_stock {
 };
 
 /* One KME, for one peer. It outlives reloads that leave the two SAE IDs and the KME's URL alone. */
-struct muckle_qkd_network {
+struct muckle_network_state {
     struct muckle_list link, trouble_link;
     struct muckle_remote *remote;
     struct muckle_kme_record *kme;
@@ -75,20 +75,20 @@ struct muckle_qkd_networks *muckle_networks_new(struct muckle_node *node);
 void muckle_networks_free(struct muckle_qkd_networks *networks);
 
 /* By its place in the peer's present settings. NULL, with the cause, if there is none or no memory. */
-struct muckle_qkd_network *muckle_network_of(struct muckle_remote *remote, size_t index, muckle_error *err);
+struct muckle_network_state *muckle_network_of(struct muckle_remote *remote, size_t index, muckle_error *err);
 /* The same without making it. */
-struct muckle_qkd_network *muckle_network_find(const struct muckle_remote *remote, size_t index);
+struct muckle_network_state *muckle_network_find(const struct muckle_remote *remote, size_t index);
 /* NULL if it has never been called. */
 const struct muckle_kme_record *muckle_kme_record_find(const struct muckle_node *node, const char *name);
 
 /* Asks for the status now, unless that is under way. The answer rings the peer's pads. */
-void muckle_network_ask_stock(struct muckle_qkd_network *network);
+void muckle_network_ask_stock(struct muckle_network_state *network);
 /* The same for each network of the peer that was last asked over `age` ago, as far as the KME is not busy with such. */
 void muckle_networks_refresh(struct muckle_remote *remote, uint64_t age);
 
-bool muckle_network_is_troubled(const struct muckle_qkd_network *network);
+bool muckle_network_is_troubled(const struct muckle_network_state *network);
 /* Its stages get their keys, but have to wait for them. */
-bool muckle_network_is_short(const struct muckle_qkd_network *network);
+bool muckle_network_is_short(const struct muckle_network_state *network);
 
 /* For kme_call.c. */
 struct muckle_kme_call;

@@ -9,7 +9,7 @@
 /* A network has at most one: under way, or done and not yet taken. */
 struct muckle_stage_draw {
     struct muckle_kme_call call;
-    struct muckle_qkd_network *network;
+    struct muckle_network_state *network;
     struct muckle_alarm *expiry; /* while the key waits */
     struct muckle_source_key key;
 };
@@ -24,13 +24,13 @@ static void drop(void *owner)
     muckle_release(draw, sizeof *draw);
 }
 
-static bool has_key(const struct muckle_qkd_network *network)
+static bool has_key(const struct muckle_network_state *network)
 {
     return network->draw != NULL && !muckle_kme_call_runs(&network->draw->call);
 }
 
 /* A store whose last key we have just taken is empty too, but has not failed. */
-static bool may_fail(const struct muckle_qkd_network *network)
+static bool may_fail(const struct muckle_network_state *network)
 {
     const struct muckle_node *node = network->remote->node;
     bool just_gave = network->health == MUCKLE_NETWORK_EMPTY && !network->next_is_late &&
@@ -42,7 +42,7 @@ static bool may_fail(const struct muckle_qkd_network *network)
 /* A stage that needs every network draws first from one that may fail, so that the others lose no key meanwhile. */
 static size_t awaited_by(const struct muckle_key_ask *ask)
 {
-    const struct muckle_qkd_network *network;
+    const struct muckle_network_state *network;
 
     if (ask->remote->settings == NULL || ask->remote->settings->qkd != MUCKLE_REQUIRED)
         return ask->network;
@@ -60,7 +60,7 @@ static void answer(struct muckle_key_ask *ask, const muckle_error *err)
 
 static void on_key(struct muckle_kme_call *call, const muckle_error *err);
 
-static muckle_result start(struct muckle_qkd_network *network, size_t index, muckle_error *err)
+static muckle_result start(struct muckle_network_state *network, size_t index, muckle_error *err)
 {
     struct muckle_stage_draw *draw = network->draw = muckle_alloc(sizeof *draw);
 
@@ -80,7 +80,7 @@ static void advance(struct muckle_key_ask *ask)
 {
     size_t index = awaited_by(ask);
     muckle_error err;
-    struct muckle_qkd_network *network = ask->awaited = muckle_network_of(ask->remote, index, &err);
+    struct muckle_network_state *network = ask->awaited = muckle_network_of(ask->remote, index, &err);
 
     if (network == NULL || (network->draw == NULL && start(network, index, &err) != MUCKLE_OK)) {
         answer(ask, &err);
@@ -93,7 +93,7 @@ static void advance(struct muckle_key_ask *ask)
 
 static void on_key(struct muckle_kme_call *call, const muckle_error *err)
 {
-    struct muckle_qkd_network *network = call->state;
+    struct muckle_network_state *network = call->state;
     struct muckle_remote *remote = network->remote;
 
     if (err != NULL)
@@ -121,7 +121,7 @@ void muckle_broker_draw(struct muckle_remote *remote, size_t network, struct muc
     advance(ask);
 }
 
-void muckle_stage_draw_forsake(struct muckle_qkd_network *network)
+void muckle_stage_draw_forsake(struct muckle_network_state *network)
 {
     MUCKLE_EACH (item, &network->remote->draws)
         if (MUCKLE_OWNER(item, struct muckle_key_ask, ask.link)->awaited == network)

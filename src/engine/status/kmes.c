@@ -14,7 +14,7 @@ static size_t network_count(const struct muckle_remote *remote)
     return remote->settings->qkd != MUCKLE_OFF ? remote->settings->network_count : 0;
 }
 
-static bool has_count(const struct muckle_qkd_network *network)
+static bool has_count(const struct muckle_network_state *network)
 {
     return network != NULL && network->stock.known && network->stock.count >= 0;
 }
@@ -24,7 +24,7 @@ const struct muckle_stock *muckle_least_stock(const struct muckle_remote *remote
     const struct muckle_stock *least = NULL;
 
     for (size_t i = 0; i < network_count(remote); i++) {
-        const struct muckle_qkd_network *network = muckle_network_find(remote, i);
+        const struct muckle_network_state *network = muckle_network_find(remote, i);
         if (has_count(network) && (least == NULL || network->stock.keys < least->keys))
             least = &network->stock;
     }
@@ -34,7 +34,7 @@ const struct muckle_stock *muckle_least_stock(const struct muckle_remote *remote
 muckle_result muckle_check_shortage(const struct muckle_remote *remote, muckle_error *why)
 {
     for (size_t i = 0; i < network_count(remote); i++) {
-        const struct muckle_qkd_network *network = muckle_network_find(remote, i);
+        const struct muckle_network_state *network = muckle_network_find(remote, i);
         if (network != NULL && muckle_network_is_short(network))
             return muckle_fail(why, MUCKLE_ERR_QKD, "key manager %.200s has for peer %s " SHORTAGE,
                                remote->settings->networks[i].kme->url, remote->name);
@@ -48,7 +48,7 @@ json_t *muckle_networks_status(const struct muckle_remote *remote)
 
     for (size_t i = 0; i < network_count(remote); i++) {
         const struct muckle_kme_settings *kme = remote->settings->networks[i].kme;
-        const struct muckle_qkd_network *network = muckle_network_find(remote, i);
+        const struct muckle_network_state *network = muckle_network_find(remote, i);
         bool is_short = network != NULL && muckle_network_is_short(network);
         const char *cause = network != NULL ? network->cause : NULL;
         /* clang-format off */
@@ -103,7 +103,7 @@ json_t *muckle_kmes_status(const struct muckle_node *node)
 
     for (size_t p = 0; p < settings->peer_count; p++) {
         for (size_t i = 0; i < network_count(node->remotes[p]); i++) {
-            const struct muckle_qkd_network *network = muckle_network_find(node->remotes[p], i);
+            const struct muckle_network_state *network = muckle_network_find(node->remotes[p], i);
             struct tally *tally = &tallies[settings->peers[p].networks[i].kme - settings->kmes];
             if (network == NULL)
                 continue;
