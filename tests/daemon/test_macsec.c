@@ -492,21 +492,19 @@ static void the_keys_are_those_of_the_protocols_page(void **state)
     json_decref(vector);
 }
 
-#define TEST(name) cmocka_unit_test_setup_teardown(name, start, end)
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        TEST(no_step_of_a_rotation_stops_the_frames_wherever_a_stage_breaks_off),
-        TEST(an_old_receiving_key_bounds_the_lease_and_goes_before_its_age),
-        TEST(an_engine_that_repeats_itself_gets_no_key_in_twice),
-        TEST(any_change_removes_the_keys_and_asks_for_a_stage),
-        TEST(an_interface_that_is_renamed_loses_its_keys),
-        TEST(an_unfit_interface_loses_its_keys_and_gets_none),
-        TEST(a_bad_offer_or_a_refusal_fails_the_stage_and_leaves_the_old_key),
-        TEST(an_interface_made_anew_during_a_stage_gets_no_key_from_it),
-        TEST(a_stage_is_asked_for_once_before_the_packet_numbers_run_out),
-        TEST(the_keys_are_those_of_the_protocols_page),
+        cmocka_unit_test_setup_teardown(no_step_of_a_rotation_stops_the_frames_wherever_a_stage_breaks_off, start, end),
+        cmocka_unit_test_setup_teardown(an_old_receiving_key_bounds_the_lease_and_goes_before_its_age, start, end),
+        cmocka_unit_test_setup_teardown(an_engine_that_repeats_itself_gets_no_key_in_twice, start, end),
+        cmocka_unit_test_setup_teardown(any_change_removes_the_keys_and_asks_for_a_stage, start, end),
+        cmocka_unit_test_setup_teardown(an_interface_that_is_renamed_loses_its_keys, start, end),
+        cmocka_unit_test_setup_teardown(an_unfit_interface_loses_its_keys_and_gets_none, start, end),
+        cmocka_unit_test_setup_teardown(a_bad_offer_or_a_refusal_fails_the_stage_and_leaves_the_old_key, start, end),
+        cmocka_unit_test_setup_teardown(an_interface_made_anew_during_a_stage_gets_no_key_from_it, start, end),
+        cmocka_unit_test_setup_teardown(a_stage_is_asked_for_once_before_the_packet_numbers_run_out, start, end),
+        cmocka_unit_test_setup_teardown(the_keys_are_those_of_the_protocols_page, start, end),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,4 +1,6 @@
 """MACsec as far as it goes with no such interface. tests/kernel/test_macsec.py has the rest."""
+import os
+
 import pytest
 
 from harness import configure, run
@@ -27,3 +29,12 @@ def test_check_and_status_name_an_interface_that_is_none(lab, name, cause):
     assert cause in run("check", "--strict", "-c", lab.alice, status=1).stderr
     start_daemon(lab, lab.alice)
     assert wait_for_peer(lab.alice, state="down") and output(lab.alice, "macsec")["holds"] == "absent"
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="a network namespace takes root")
+def test_the_log_names_a_route_to_the_peer_through_the_interface(lab):
+    configure(lab.alice, "node", handshake_timeout="200ms", listen=None)
+    configure(lab.alice, "peer bob", macsec_interface="m0", qkd="off", address="10.8.0.2:7400")
+    wire = 'ip link add m0 up type veth peer far; ip address add 10.8.0.1/24 dev m0; exec "$@"'
+    daemon = lab.spawn("daemon", "-c", lab.alice, prefix=("unshare", "--net", "sh", "-ec", wire, "-"))
+    daemon.wait_for_log("the route to 10.8.0.2 leads into m0")

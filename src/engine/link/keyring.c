@@ -124,8 +124,8 @@ bool muckle_keyring_export(struct muckle_keyring *keyring, const muckle_conn *co
         struct muckle_bytes offer = output->offers ? offer_for(keyring, output->check_number) : MUCKLE_NO_BYTES;
         if (!output->wants_key || keyring->exported[output->kind])
             continue;
-        /* An offer comes before its sender's report, or not at all. */
-        if (output->offers && offer.len == 0 && !peer_reported)
+        /* An offer comes before its sender's report, or not at all. A withdrawal may have taken our own back. */
+        if (output->offers && output->context.len > 0 && offer.len == 0 && !peer_reported)
             keyring->awaits_offer = true;
         else
             export_to(keyring, output, conn, offer);
