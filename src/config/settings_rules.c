@@ -305,6 +305,9 @@ static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer
     MUCKLE_TRY(complete_networks(s, peer, err));
     MUCKLE_TRY(complete_ages(s, peer, err));
     MUCKLE_TRY(complete_ipsec(s, peer, err));
+    if (peer->macsec_interface != NULL && !muckle_is_name(muckle_text(peer->macsec_interface), IF_NAMESIZE - 1))
+        return REFUSE(peer, "macsec_interface", "'%.80s' is not the name of an interface, such as macsec0",
+                      peer->macsec_interface);
     return check_wireguard(s, peer, err);
 }
 

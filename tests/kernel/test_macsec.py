@@ -11,7 +11,7 @@ Frame = namedtuple("Frame", "sci number packet tail")
 PING_FRAME = 12 + 16 + 2 + 84 + 16  # addresses, SecTAG, EtherType, the packet, ICV
 ECHO_IN_THE_CLEAR = bytes([10, 8, 0, 1, 10, 8, 0, 2]), bytes([10, 8, 0, 2, 10, 8, 0, 1])
 NODE = "/etc/muckle /var/lib/muckle /var/lib/muckle.ledger"
-AGE = 6  # seconds
+AGE = 5  # seconds
 UNIT = "/etc/systemd/system/macsec0.service"
 # Or no ping would be sent while ARP gets no answer.
 NEIGHBOUR = "ip neigh replace 10.8.0.2 lladdr $(cat /host/far-address) dev macsec0"
@@ -67,7 +67,7 @@ def keys(guest):
 
 
 def make_anew(guest, cipher="gcm-aes-256"):
-    guest.run(f"sed -i 's/cipher [^ ]*/cipher {cipher}/' {UNIT}; systemctl daemon-reload; systemctl restart macsec0")
+    guest.run(f"ip link delete macsec0; sed -n 's/gcm-aes-256/{cipher}/; s/^ExecStart=//p' {UNIT} | sh -e")
 
 
 @pytest.fixture(scope="module")
@@ -133,12 +133,12 @@ def test_pings_cross_50_rotations_and_lose_none(linked):
     assert pings["OutEchos"] == pings["InEchoReps"] > 50
 
 
-@pytest.mark.parametrize("end", [0, 1])
-def test_a_withdrawal_stops_the_frames_and_a_restart_heals_the_link(linked, end):
-    linked[end].run("systemctl stop muckle")
-    assert not keys(linked[end]) and keys(linked[end].other)
+def test_a_withdrawal_stops_the_frames_and_a_restart_heals_the_link(linked):
+    alice, bob = linked
+    bob.run("systemctl stop muckle")
+    assert keys(alice) and not keys(bob)
     assert_nothing_crosses(linked)
-    linked[end].run("systemctl start muckle")
+    bob.run("systemctl start muckle")
     wait_for_frames(linked)
 
 
@@ -185,6 +185,7 @@ def test_the_frames_stop_at_max_key_age_with_every_process_dead(linked):
     assert_nothing_crosses(linked)
     # It is the fence that stops them.
     alice.run("nft delete table netdev muckle-macsec-alice; ping -c 1 -W 60 10.8.0.2")
+    # alice's restart heals the link too, with the dead daemon's keys still in place.
     alice.run("mv bob.conf /etc/muckle/peers; systemctl start muckle")
     wait_for_frames(linked)
 

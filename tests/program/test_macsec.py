@@ -13,7 +13,8 @@ def test_init_gives_the_interface_to_one_peer_and_each_further_one_must_choose(t
     alice = Node(tmp_path / "alice", "alice", "--no-qkd", "--macsec", "macsec0")
     bob, carol = make_others(tmp_path)
     alice.add(bob.card, "--yes")
-    for options, cause in [((), "--macsec none"), (("--macsec", "macsec0"), "in use")]:
+    for options, cause in [((), "--macsec none"), (("--macsec", "macsec0"), "in use"),
+                           (("--macsec", "a;b"), "not the name of an interface")]:
         assert cause in alice.add(carol.card, "--yes", *options, status=None).stderr
         assert not (alice.dir / "peers/carol.conf").exists()
     for choice, expected in ("none", []), ("macsec1", ["macsec1"]):
