@@ -4,6 +4,8 @@
 #include "config/load.h"
 #include "config/load_key_service.h"
 #include "site/checkup.h"
+#include "site/fence.h"
+#include "site/host.h"
 
 struct order {
     const char *path, *peer;
@@ -57,6 +59,8 @@ static muckle_result check(struct muckle_checkup c, const struct order *order, m
     for (size_t i = 0; i < settings->peer_count; i++)
         if (only == NULL || only == &settings->peers[i])
             MUCKLE_TRY(check_peer(&c, &settings->peers[i], err));
+    muckle_checkup_fence(&c);
+    MUCKLE_TRY(muckle_wg_refuse_saving(settings, err));
     MUCKLE_TRY(muckle_checkup_links(&c, err));
     MUCKLE_TRY(muckle_checkup_key_service(&c, err));
     MUCKLE_TRY(muckle_checkup_service_user(&c, err));

@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "site/change.h"
 #include "site/checkup.h"
+#include "site/fence.h"
 #include "site/host.h"
 #include "site/ipsec.h"
 #include "site/peers.h"
@@ -19,7 +20,7 @@
 struct adding {
     const char *config;
     struct muckle_texts cards, fingerprints;
-    bool yes;
+    bool yes, announced;
     struct muckle_words addresses;
     struct muckle_peer_order order;
     struct muckle_ipsec_edit edit;
@@ -66,6 +67,26 @@ static muckle_result ask(const struct muckle_card *card, struct muckle_arena *ar
     return match(card, (struct muckle_texts){ &typed, 1 }, err);
 }
 
+/* What the operator must know of the tunnels before anything is added. */
+static muckle_result look_at_tunnels(struct adding *a, const struct muckle_settings *after, muckle_error *err)
+{
+    bool wireguard = false, fenced = false;
+
+    for (size_t i = 0; i < a->order.count; i++) {
+        const struct muckle_peer_settings *peer = muckle_settings_peer(after, a->order.entries[i].card->name);
+        if (a->order.entries[i].change != MUCKLE_PEER_NEW)
+            continue;
+        wireguard |= peer->wireguard_interface != NULL;
+        fenced |= muckle_fence_covers(peer);
+    }
+    if (wireguard)
+        MUCKLE_TRY(muckle_wg_refuse_saving(after, err));
+    if (fenced && !a->announced && a->order.ipsec == NULL)
+        muckle_fence_announce(stdout, a->order.count == 1 ? a->order.entries[0].card->name : "each of these peers");
+    a->announced |= fenced;
+    return MUCKLE_OK;
+}
+
 /* No lock is held while a person thinks. `trusted` gets the cards that need no question, since the node has them. */
 static muckle_result ask_for_each(struct adding *a, bool *trusted, muckle_error *err)
 {
@@ -74,6 +95,7 @@ static muckle_result ask_for_each(struct adding *a, bool *trusted, muckle_error 
 
     MUCKLE_TRY(muckle_settings_read(&s, a->config, err));
     MUCKLE_TRY(muckle_peers_plan(&after, s, &a->order, err));
+    MUCKLE_TRY(look_at_tunnels(a, after, err));
     for (size_t i = 0; i < a->order.count; i++) {
         const struct muckle_peer_entry *entry = &a->order.entries[i];
         muckle_print_card(entry->card);
@@ -245,6 +267,7 @@ static muckle_result add(struct adding *a, muckle_error *err)
         if (trusted[i] && a->order.entries[i].change != MUCKLE_PEER_KNOWN)
             return muckle_fail(err, MUCKLE_ERR_BUSY, "nothing was added: another command has changed '%s'; try again",
                                a->order.entries[i].card->name);
+    MUCKLE_TRY(look_at_tunnels(a, after, err));
     if (a->order.ipsec != NULL) {
         const char *name = a->order.entries->card->name;
         struct muckle_settings *with_peer = muckle_settings_peer(s, name) != NULL ? s : after;
@@ -326,25 +349,35 @@ static int run_list(const struct muckle_command_line *cmdline)
     return muckle_finish(list(config, &err), &err);
 }
 
-static muckle_result remove_peer(const char *config, const char *name, muckle_error *err)
+static muckle_result remove_peer(const char *config, const char *name, bool releases, muckle_error *err)
 {
     MUCKLE_DEFER(muckle_close) int lock = -1;
 
     MUCKLE_TRY(muckle_site_lock(&lock, config, err));
-    return muckle_peer_remove(config, name, err);
+    muckle_result result = muckle_peer_remove(config, name, err);
+    if (!muckle_fence_has(config, name))
+        return result;
+    /* A peer that was removed earlier is unknown by now. */
+    if (releases && (result == MUCKLE_OK || result == MUCKLE_ERR_UNKNOWN_PEER))
+        return muckle_fence_lift(config, name, err);
+    if (result == MUCKLE_OK)
+        printf("Its tunnel stays closed for as long as it exists. To open it, run this again with --release.\n");
+    return result;
 }
 
 static int run_remove(const struct muckle_command_line *cmdline)
 {
     const char *config = NULL, *name = NULL;
+    bool releases = false;
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&config),
         { NULL, "PEER", "the peer's name", .required = true, .text = &name },
+        { "release", NULL, "also lift the fence, so that its tunnel can be used without Muckle", .flag = &releases },
     };
     muckle_error err;
 
     MUCKLE_PARSE(cmdline, options);
-    return muckle_finish_command(cmdline, remove_peer(config, name, &err), &err);
+    return muckle_finish_command(cmdline, remove_peer(config, name, releases, &err), &err);
 }
 
 static const struct muckle_command add_command = {

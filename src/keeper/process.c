@@ -77,6 +77,7 @@ static muckle_result start(struct process *p, struct muckle_settings *settings, 
     if (muckle_fence_record_open(&p->fence, settings->node->state_dir, settings->node->name, p->keeper.disk,
                                  &p->outputs, err) != MUCKLE_OK)
         muckle_log("warning: %s", err->text);
+    p->fence.fence.saver = p->rounds;
     MUCKLE_TRY(muckle_keeper_open(&p->keeper, settings, engine.messages, err));
     MUCKLE_TRY(muckle_ledger_sweep(&p->ledger, err));
     return muckle_lender_start(&p->lender, engine.sockets, (uint32_t)settings->node->fwmark, err);

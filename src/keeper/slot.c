@@ -75,6 +75,7 @@ static enum muckle_slot_state begin(struct muckle_slot *slot, enum muckle_slot_s
     muckle_output_prepare(slot->output, key != NULL ? key->bytes : NULL, key != NULL ? key->facts.id : NULL);
     slot->output->key_time = key != NULL ? key->facts.time : 0;
     slot->output->repairs = repairs;
+    slot->output->held_until = is_there(&slot->held) ? slot->held.time + slot->peer->max_key_age : 0;
     slot->step_began = now_of(slot);
     return step;
 }

@@ -148,12 +148,17 @@ static muckle_result ask_keeper(const char *state_dir, const char *peer, muckle_
     return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the daemon keeps the fence of '%s'; reload it, and try again", peer);
 }
 
-bool muckle_fence_covers(const struct muckle_peer_settings *peer)
+static bool has_tunnel(const struct muckle_peer_settings *peer)
 {
     for (size_t k = 0; k < muckle_output_kind_count; k++)
         if (muckle_output_kinds[k]->fenced && muckle_output_place(muckle_output_kinds[k], peer) != NULL)
-            return peer->fence;
+            return true;
     return false;
+}
+
+bool muckle_fence_covers(const struct muckle_peer_settings *peer)
+{
+    return has_tunnel(peer) && peer->fence;
 }
 
 static muckle_result check_removed(const struct muckle_settings *s, bool whole, const char *peer, muckle_error *err)
@@ -163,8 +168,9 @@ static muckle_result check_removed(const struct muckle_settings *s, bool whole, 
                            "the daemon keys the tunnel of '%s'; remove that peer, or set "
                            "'fence = no' for it",
                            peer);
-    if (!muckle_fence_has(s->node, peer))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "no tunnel of '%s' is fenced; 'muckle check' lists those that are",
+    if (!muckle_fence_has(s->ini.path, peer))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           "no tunnel of '%s' is fenced; 'muckle check' lists the removed peers whose tunnels are",
                            peer);
     return MUCKLE_OK;
 }
@@ -187,12 +193,16 @@ muckle_result muckle_fence_lift(const char *config, const char *peer, muckle_err
     muckle_result locked = muckle_ledger_try_lock(&lock, s->node->state_dir, err);
     if (locked == MUCKLE_ERR_BUSY && peer == NULL)
         return muckle_fail(err, locked, "the daemon is running, and would build the fence again; stop it");
-    if (locked == MUCKLE_ERR_BUSY)
-        return ask_keeper(s->node->state_dir, name, err);
-    MUCKLE_TRY(locked);
-    MUCKLE_TRY(alone_open(&a, s->node->state_dir, s->node->name, err));
-    muckle_fence_release(&a.record.fence, peer != NULL ? name : NULL);
-    return settle(&a, err);
+    if (locked == MUCKLE_ERR_BUSY) {
+        MUCKLE_TRY(ask_keeper(s->node->state_dir, name, err));
+    } else {
+        MUCKLE_TRY(locked);
+        MUCKLE_TRY(alone_open(&a, s->node->state_dir, s->node->name, err));
+        muckle_fence_release(&a.record.fence, peer != NULL ? name : NULL);
+        MUCKLE_TRY(settle(&a, err));
+    }
+    printf("lifted the fence for %s\n", peer != NULL ? name : "all peers");
+    return MUCKLE_OK;
 }
 
 /* Only the file is read, since a keeper may be running. */
@@ -214,27 +224,57 @@ static const char *peer_at(const json_t *posts, size_t i)
     return peer != NULL && muckle_is_name(muckle_text(peer), MUCKLE_NAME_MAX) ? peer : NULL;
 }
 
-bool muckle_fence_has(const struct muckle_node_settings *node, const char *peer)
+bool muckle_fence_has(const char *config, const char *peer)
 {
-    json_t *posts = stored_posts(node);
+    MUCKLE_SETTINGS *s = NULL;
+    json_t *posts = muckle_settings_skim(&s, config, NULL) == MUCKLE_OK ? stored_posts(s->node) : NULL;
     bool found = false;
 
     for (size_t i = 0; i < json_array_size(posts); i++)
-        found |= muckle_same_text(peer_at(posts, i), peer);
+        found |= peer_at(posts, i) != NULL && muckle_same_name(muckle_text(peer), peer_at(posts, i));
     json_decref(posts);
     return found;
 }
 
-void muckle_fence_list_removed(FILE *out, const struct muckle_settings *settings)
+static void list_removed(FILE *out, const struct muckle_settings *settings)
 {
     json_t *posts = stored_posts(settings->node);
 
     for (size_t i = 0; i < json_array_size(posts); i++) {
         const char *name = peer_at(posts, i);
-        const struct muckle_peer_settings *peer = name != NULL ? muckle_settings_peer(settings, name) : NULL;
-        if (name != NULL && (peer == NULL || (peer->fence && !muckle_fence_covers(peer))))
+        if (name != NULL && !has_tunnel(muckle_settings_peer(settings, name)))
             fprintf(out, "fence: the tunnel of the removed peer %s is closed; to open it: muckle fence release %s\n",
                     name, name);
     }
     json_decref(posts);
+}
+
+void muckle_checkup_fence(struct muckle_checkup *c)
+{
+    size_t tunnels = 0, fenced = 0;
+    muckle_error why;
+
+    for (size_t i = 0; i < c->settings->peer_count; i++) {
+        tunnels += has_tunnel(&c->settings->peers[i]);
+        fenced += muckle_fence_covers(&c->settings->peers[i]);
+    }
+    if (tunnels > 0)
+        fprintf(c->report, "fence: on for %zu of %zu peers with a tunnel\n", fenced, tunnels);
+    list_removed(c->report, c->settings);
+    if (fenced == 0 || muckle_fence_probe(&why) == MUCKLE_OK)
+        return;
+    /* The daemon may have a capability that this command lacks. */
+    if (why.code == MUCKLE_ERR_REFUSED && !c->live)
+        muckle_checkup_warn(c, NULL, NULL, "%s", why.text);
+    else
+        muckle_checkup_fault(c, NULL, NULL, "%s", why.text);
+}
+
+void muckle_fence_announce(FILE *out, const char *peers)
+{
+    fprintf(out,
+            "Note: the daemon closes the tunnel to %s until both sites are keyed.\n"
+            "If you are logged in through it, make sure first that you have another way in.\n",
+            peers);
+    fflush(out);
 }

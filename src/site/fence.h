@@ -4,7 +4,7 @@
 
 #include <stdio.h>
 
-#include "config/settings.h"
+#include "config/checkup.h"
 
 /* Ends every lease of a keeper that is gone. It touches nftables only if that keeper had a fence. */
 MUCKLE_MUST_USE muckle_result muckle_fence_revoke(const struct muckle_node_settings *node, muckle_error *err);
@@ -13,10 +13,12 @@ MUCKLE_MUST_USE muckle_result muckle_fence_close(const char *config, muckle_erro
 /* Lifts it for a peer that is removed, or with NULL for all peers of a daemon that is stopped. */
 MUCKLE_MUST_USE muckle_result muckle_fence_lift(const char *config, const char *peer, muckle_error *err);
 
-/* Whether the peer has a stored post. */
-bool muckle_fence_has(const struct muckle_node_settings *node, const char *peer);
-/* One line for each post that is stored, and whose peer the settings no longer give such an output. */
-void muckle_fence_list_removed(FILE *out, const struct muckle_settings *settings);
+/* Before a command adds a tunnel, since the operator may be logged in through it. */
+void muckle_fence_announce(FILE *out, const char *peers);
+/* Whether a post of the peer is stored. The name may be in any letter case. */
+bool muckle_fence_has(const char *config, const char *peer);
+/* For `muckle check`: says what is fenced, and whether this machine can do that. */
+void muckle_checkup_fence(struct muckle_checkup *c);
 /* Whether the peer has an output that the daemon will fence. */
 bool muckle_fence_covers(const struct muckle_peer_settings *peer);
 

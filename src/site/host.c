@@ -6,9 +6,8 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
-#include "config/settings.h"
 #include "crypto/library.h"
-#include "keeper/outputs/wireguard/device.h"
+#include "keeper/outputs/wireguard/quick.h"
 #include "util/path.h"
 
 bool muckle_is_installed_config(const char *path)
@@ -58,6 +57,13 @@ muckle_result muckle_wg_identify(struct muckle_wg_identity *identity, const char
     uv_run(&loop, UV_RUN_NOWAIT);
     uv_loop_close(&loop);
     return err->code;
+}
+
+muckle_result muckle_wg_refuse_saving(const struct muckle_settings *settings, muckle_error *err)
+{
+    for (size_t i = 0; i < settings->wireguard_interfaces.count; i++)
+        MUCKLE_TRY(muckle_wg_quick_check(settings->wireguard_interfaces.items[i], err));
+    return MUCKLE_OK;
 }
 
 bool muckle_wg_socket_is_foreign(const char *interface)

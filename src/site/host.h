@@ -3,6 +3,7 @@
 #define MUCKLE_SITE_HOST_H
 
 #include "base/base64.h"
+#include "config/settings.h"
 #include "site/draft.h"
 
 #define MUCKLE_SERVICE_USER "muckle"
@@ -21,6 +22,8 @@ struct muckle_wg_identity {
 
 MUCKLE_MUST_USE muckle_result muckle_wg_identify(struct muckle_wg_identity *identity, const char *interface,
                                                  muckle_error *err);
+/* Fails if wg-quick would write the keys of an interface that these settings name to its file. */
+MUCKLE_MUST_USE muckle_result muckle_wg_refuse_saving(const struct muckle_settings *settings, muckle_error *err);
 /* True for an interface of wireguard-go whose socket the service's user cannot open by itself. */
 bool muckle_wg_socket_is_foreign(const char *interface);
 /* The text of MUCKLE_UNIT_DROP_IN. */

@@ -8,8 +8,10 @@
 
 #include "base/text.h"
 #include "config/load.h"
+#include "keeper/outputs/wireguard/quick.h"
 #include "qkd/url.h"
 #include "site/change.h"
+#include "site/fence.h"
 #include "site/host.h"
 #include "site/own_card.h"
 #include "util/log.h"
@@ -138,6 +140,7 @@ static muckle_result plan_wireguard(struct site *site, muckle_error *err)
     if (!muckle_is_name(muckle_text(interface), IF_NAMESIZE - 1))
         return muckle_fail(err, MUCKLE_ERR_USAGE, "--wireguard: '%.80s' is not the name of an interface, such as wg0",
                            interface);
+    MUCKLE_TRY(muckle_wg_quick_check(interface, err));
     muckle_result read = muckle_wg_identify(&site->wireguard, interface, &cause);
     site->card.wireguard_key = site->order->wireguard_key;
     if (site->card.wireguard_key == NULL) {
@@ -441,6 +444,8 @@ muckle_result muckle_init(const struct muckle_init_order *order, FILE *report, m
     site.group = group != NULL ? group->gr_gid : (gid_t)-1;
     MUCKLE_TRY(muckle_init_check_place(order->config, err));
     MUCKLE_TRY(plan_all(&site, err));
+    if (order->wireguard != NULL)
+        muckle_fence_announce(report, "each peer that you add");
     MUCKLE_TRY(write_all(&draft, &lock, &site, err));
     tell(report, &site);
     return MUCKLE_OK;

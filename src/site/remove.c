@@ -11,6 +11,7 @@
 #include "keeper/outputs/sweep.h"
 #include "site/batch.h"
 #include "site/draft.h"
+#include "site/fence.h"
 #include "site/retired.h"
 #include "site/running.h"
 #include "site/withdraw.h"
@@ -96,6 +97,8 @@ static muckle_result withdraw(struct removing *r, muckle_error *err)
 {
     if (r->daemon_runs)
         return MUCKLE_OK;
+    if (r->before != NULL && muckle_fence_revoke(r->before->node, err) != MUCKLE_OK)
+        muckle_log("warning: %s", err->text);
     muckle_withdraw_as_daemon(r->surveyed->node);
     return r->before != NULL ? muckle_sweep_alone(sweep_peer, r, err) : muckle_withdraw_all(r->surveyed->ini.path, err);
 }

@@ -55,6 +55,7 @@ def test_a_removed_peer_stays_removed(sites):
 def test_a_session_from_before_the_first_key_is_ended(sites):
     alice, bob = sites
     at_each(sites, lambda guest: guest.run(f"""systemctl stop muckle
+muckle fence release --all
 wg set wg0 peer {guest.other.public} remove
 wg syncconf wg0 <(wg-quick strip wg0 | grep -v PresharedKey)"""))
     alice.wait_for("ping -c 1 -W 5 10.9.0.2")
@@ -71,7 +72,6 @@ def test_ending_a_session_keeps_the_settings_of_the_peer(sites):
     prefixes = [f"10.100.{i >> 8}.{i & 255}/32" if i % 3 else f"fd00:{i:x}::/48" for i in range(1, 9001)]
     alice.write("more.conf", f"[Peer]\nPublicKey = {bob.public}\nPersistentKeepalive = 21\n"
                 + "".join(f"AllowedIPs = {prefix}\n" for prefix in ["10.9.0.2/32", *prefixes]))
-    set_for_peer(alice, wireguard_end_session="yes")
     alice.run("wg addconf wg0 more.conf && systemctl reload muckle")
     wait_for_tunnel(sites)
 
@@ -109,7 +109,6 @@ ip link set wg1 up && muckle lab hub --port 7600 && cat peers.conf >>hub/alice/m
 
     def keys():
         return set(alice.run("wg show wg1 preshared-keys | cut -f 2").split()) - {"(none)"}
-    before = alice.run("wg show wg1 allowed-ips | sort")
     alice.run(f"muckle withdraw {HUB}")
     assert len(first := keys()) == HUB_PEERS
 
@@ -120,10 +119,24 @@ ip link set wg1 up && muckle lab hub --port 7600 && cat peers.conf >>hub/alice/m
     peers = json.loads(alice.run(f"muckle status --json {HUB} 2>/dev/null", status=1))["peers"]
     assert {peer["name"] for peer in peers if peer["lapses"]} == {"p0", f"p{HUB_PEERS - 1}"}
     alice.run("systemctl stop hub")
+    alice.run(f"muckle fence release --all {HUB}")
 
-    # More sessions than one round ends. Without its handshake, only the order shows that a peer was added again.
-    alice.run(f"""sed -i -E '/^.peer p[0-4]?[0-9].$/a wireguard_end_session = yes' hub/alice/muckle.conf
-muckle withdraw {HUB}""")
-    assert set(alice.run("wg show wg1 peers").split()[-50:]) == set(publics[:50])
+    # More sessions than one round ends, each with an interface on this machine.
+    alice.run("""wg set wg1 listen-port 51900
+for i in $(seq 20); do
+    ip link add spoke$i type wireguard && ip link set spoke$i up
+    wg set spoke$i private-key <(wg genkey)
+    public=$(wg show spoke$i public-key)
+    wg set wg1 peer $public allowed-ips 10.7.0.$i/32
+    wg set spoke$i peer $(wg show wg1 public-key) endpoint 127.0.0.1:51900 persistent-keepalive 600
+    printf '[peer s%s]\\nqkd = off\\nwireguard_interface = wg1\\nwireguard_peer_key = %s\\n' $i $public
+done >>hub/alice/muckle.conf""")
+
+    def sessions():
+        return sum(time != "0" for time in alice.run("wg show wg1 latest-handshakes | cut -f 2").split())
+    wait_until(lambda: sessions() == 20, lambda: "the handshakes", pause=1)
+    before = alice.run("wg show wg1 allowed-ips | sort")
+    alice.run(f"muckle withdraw {HUB} && for i in $(seq 20); do ip link delete spoke$i; done")
+    assert sessions() == 0
     assert alice.run("wg show wg1 allowed-ips | sort") == before
     alice.run("ip link delete wg1")

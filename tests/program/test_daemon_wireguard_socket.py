@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from harness import SANITIZED, configure, run, wait_until
-from nodes import configure_both, output, peer, read_key, start_daemon, wait_for_peer, wait_for_stages, write_script
+from nodes import (configure_both, fall_asleep, output, peer, read_key, start_daemon, wait_for_peer, wait_for_stages,
+                   write_script)
 from wireguard_mock import NO_KEY, interfaces, new_peer  # noqa: F401
 
 MANY_PREFIXES = [f"10.{i >> 8}.{i & 255}.1/32" for i in range(8999)] + ["fd00:1::/64"]
@@ -121,6 +122,35 @@ def test_a_new_key_does_not_hide_a_session_that_began_without_ours(lab, ends):
     alice.wg.add(bob.wg.public, endpoint="192.0.2.2:51820", last_handshake_time_sec=str(int(time.time()) + 60))
     wait_until(lambda: alice.entry()["last_handshake_time_sec"] == "0")
     assert alice.entry()["endpoint"] == "192.0.2.2:51820" and alice.entry()["persistent_keepalive_interval"] == "0"
+
+
+def test_only_a_late_rekey_ends_the_session_since_that_would_outlive_max_key_age(ends, tmp_path):
+    alice, _ = ends
+    for end in ends:
+        end.env = {**end.env, "SHIM_SLEPT": str(tmp_path / "slept")}
+    start(ends)
+    for seconds, survives in (130, True), (200, False):
+        stages, alice.entry()["last_handshake_time_sec"] = peer(alice.config)["stages"], str(int(time.time()))
+        fall_asleep(tmp_path / "slept", seconds)
+        wait_for_peer(alice.config, state="up", stages=stages + 1)
+        assert (alice.entry()["last_handshake_time_sec"] != "0") == survives
+
+
+def test_a_tunnel_that_cannot_be_fenced_gets_no_key(ends):
+    """The mock has no interface in this namespace."""
+    alice, bob = ends
+    alice.configure(fence=None)
+    bob.start()
+    alice.start()
+    wait_for_peer(alice.config, state="down", key_age=None, reason="another network namespace.*fence = no")
+    psk = give_command(alice)
+    assert "fence = no" in run("check", "-c", alice.config, env=alice.env, status=1).stderr
+    run("reload", "-c", alice.config)
+    wait_for_peer(alice.config, state="down", key_age=None, reason="wg_command.*fence = no")
+    alice.configure(fence="no")
+    run("reload", "-c", alice.config)
+    wait_for_peer(alice.config, state="up")
+    assert key_in(psk) == bob.key()
 
 
 @pytest.mark.parametrize("settings", [

@@ -7,7 +7,7 @@ import pytest
 
 from harness import PATIENCE, configure, wait_until
 
-TOOLS = "ip", "ping", "unshare", "nsenter", "wg", "wireguard-go"
+TOOLS = "ip", "ping", "unshare", "nsenter", "wg", "wireguard-go", "nft"
 NEEDS_WIREGUARD = [
     pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces take root"),
     pytest.mark.skipif(not all(map(shutil.which, TOOLS)), reason=f"this takes {', '.join(TOOLS)}"),
@@ -20,6 +20,7 @@ class Site:
 
     def __init__(self, spawn, number):
         self.spawn, self.outer, self.inner = spawn, f"192.0.2.{number}", f"10.99.0.{number}"
+        self.inner6 = f"fd99::{number}"
         script = f"mount -t tmpfs none /run && echo ready >&2 && exec tail --pid={os.getpid()} -f /dev/null"
         self.holder = spawn("--net", "--mount", "sh", "-c", script, program="unshare")
         wait_until(lambda: self.holder.poll() is not None or "ready" in self.holder.log())
@@ -37,6 +38,7 @@ class Site:
         self.private = private or self.run("wg genkey").stdout
         self.public = self.run("wg pubkey", input=self.private).stdout.strip()
         self.run(f"ip address add {self.inner}/24 dev wg0")
+        self.run(f"ip address add {self.inner6}/64 dev wg0 nodad")
 
     def sync(self):
         """As wg-quick does, from a file with no pre-shared key."""
@@ -46,7 +48,7 @@ ListenPort = 51820
 [Peer]
 PublicKey = {self.other.public}
 Endpoint = {self.other.outer}:51820
-AllowedIPs = {self.other.inner}/32
+AllowedIPs = {self.other.inner}/32, {self.other.inner6}/128
 """)
         self.run("ip link set wg0 up")
 

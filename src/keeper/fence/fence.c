@@ -30,6 +30,12 @@ static int compare_posts(const void *a, const void *b)
     return strcmp(((const struct muckle_fence_post *)a)->key, ((const struct muckle_fence_post *)b)->key);
 }
 
+static void mark_unsaved(struct muckle_fence *fence)
+{
+    fence->unsaved = true;
+    muckle_alarm_ring(fence->saver);
+}
+
 static void end_watch(struct muckle_fence_post *post)
 {
     if (post->watch == NULL)
@@ -61,7 +67,7 @@ static void end_post(struct muckle_fence *fence, struct muckle_fence_post *post)
     free(post->key);
     free(post->entry);
     free(post);
-    fence->unsaved = true;
+    mark_unsaved(fence);
 }
 
 static struct muckle_fence_post *find_post(const struct muckle_fence *fence, const json_t *entry)
@@ -99,7 +105,8 @@ static struct muckle_fence_post *post_for(struct muckle_fence *fence, const json
         free(text);
         return NULL;
     }
-    fence->unsaved |= !muckle_same_text(post->entry, text);
+    if (!muckle_same_text(post->entry, text))
+        mark_unsaved(fence);
     free(post->entry);
     post->entry = text;
     snprintf(post->peer, sizeof post->peer, "%s", peer);
@@ -130,7 +137,7 @@ static bool cover(struct muckle_fence *fence, struct muckle_fence_post *post, co
     if (area != NULL && copy == NULL)
         return false;
     leave_table(post);
-    fence->unsaved = true;
+    mark_unsaved(fence);
     if (area == NULL)
         return true;
     post->area = copy;
@@ -323,6 +330,10 @@ bool muckle_fence_release(struct muckle_fence *fence, const char *peer)
         else
             whole = false;
     }
+    /* There may be a table that was never stored. */
+    for (size_t i = 0; peer == NULL && i < MUCKLE_COUNT(shapes); i++)
+        if (table_for(fence, shapes[i]) != NULL)
+            muckle_fence_table_spoil(fence->tables[i]);
     return whole;
 }
 
@@ -362,6 +373,7 @@ void muckle_fence_init(struct muckle_fence *fence, struct muckle_outputs *output
 
 bool muckle_fence_clear(struct muckle_fence *fence)
 {
+    fence->saver = NULL;
     if (!muckle_workers_free(fence->thread))
         return false;
     MUCKLE_EACH (item, &fence->posts)

@@ -16,6 +16,7 @@ struct muckle_fence {
     void *posts_by_key;
     struct muckle_settings *blank; /* for the outputs that watch */
     bool unsaved;
+    struct muckle_alarm *saver; /* optional: rings when that becomes true */
 };
 
 /* From here on, the outputs of `outputs` are fenced. */
@@ -27,7 +28,7 @@ bool muckle_fence_clear(struct muckle_fence *fence);
 bool muckle_fence_restore(struct muckle_fence *fence, const json_t *entry, const char *shape, const char *area);
 /* Call it every second or so, and on waking. It watches each removed peer's tunnel, and ends its post with that. */
 void muckle_fence_tick(struct muckle_fence *fence);
-/* Ends the posts of a removed peer, or with NULL of all. False while an output of that peer still has one. */
+/* Ends a removed peer's posts, or with NULL all, and each table. False while an output of that peer still has one. */
 bool muckle_fence_release(struct muckle_fence *fence, const char *peer);
 bool muckle_fence_settled(const struct muckle_fence *fence);
 MUCKLE_MUST_USE muckle_result muckle_fence_result(const struct muckle_fence *fence, muckle_error *err);

@@ -68,8 +68,7 @@ struct muckle_output_kind {
     bool fenced;
     /* Optional, and may block: before the network is up, claims what the tunnel's own files say. */
     void (*foresee)(struct muckle_output *output);
-    /* Optional, for a removed peer: it only reads, and ends when the tunnel is gone for good. `close` may interrupt it.
-     */
+    /* Optional, for a removed peer: only reads, and ends when the tunnel is gone. `close` may interrupt it. */
     muckle_output_step *is_gone;
 
     /* Optional, for `muckle check`. The first looks at files, and may block. The second asks, and changes nothing. */
@@ -110,6 +109,7 @@ struct muckle_output {
     bool repairs; /* the step follows a change from outside */
     bool expired; /* the key to withdraw has reached its age, so the step has little time to spare */
     bool hurried; /* a withdrawal or a newer key waits: an install or activation must end within a second or so */
+    uint64_t held_until; /* when the key that it had before the step reaches max_key_age; 0 for none */
     muckle_error err;
 
     struct muckle_fence_post *post; /* NULL with no fence */

@@ -11,7 +11,9 @@
 #define NO_FENCE                                                                                                      \
     "through a wg_command, the daemon can neither fence the tunnel nor end a session whose key is withdrawn; remove " \
     "wg_command, or accept that with 'fence = no' for the peer"
-#define GONE_AFTER_MS 4000 /* so that an interface that is half set up does not release a removed peer */
+#define GONE_AFTER_MS 4000               /* so that an interface that is half set up does not release a removed peer */
+#define SESSION_MS (180 * MUCKLE_SECOND) /* WireGuard's REJECT_AFTER_TIME */
+#define REKEY_SLACK_MS (30 * MUCKLE_SECOND)
 #define GREETINGS 3
 #define GREET_AFTER_MS 300 /* the other end may need as long for its key */
 #define GREET_EVERY_MS 1000
@@ -116,6 +118,18 @@ static bool cannot_end_session(struct wireguard *w, const char *why)
     return end_step(w, NULL);
 }
 
+/* After a late rekey. Settings under which that would be so at every rekey ask for no lost packet instead. */
+static bool would_outlive_its_key(const struct wireguard *w, const struct muckle_wg_entry *entry)
+{
+    const struct muckle_output *output = &w->wg.output;
+    const struct muckle_peer_settings *peer = output->peer;
+    int64_t age = (muckle_wg_look(&w->wg)->began - entry->last_handshake) * (int64_t)MUCKLE_SECOND;
+
+    return output->keyed && output->held_until != 0 && peer->wireguard_end_session &&
+           peer->max_key_age >= peer->rekey + SESSION_MS + REKEY_SLACK_MS && age < (int64_t)SESSION_MS &&
+           muckle_output_now(output) + SESSION_MS - (uint64_t)(age > 0 ? age : 0) > output->held_until;
+}
+
 static bool wants_key(struct wireguard *w, const struct muckle_wg_entry *entry)
 {
     struct muckle_output *output = &w->wg.output;
@@ -134,7 +148,8 @@ static bool wants_key(struct wireguard *w, const struct muckle_wg_entry *entry)
     }
     bool lapsed = output->repairs || output->reading == MUCKLE_CHANGED || output->reading == MUCKLE_ABSENT;
     bool first = output->keyed && !w->in_use && (output->peer->wireguard_end_session || output->post != NULL);
-    if (first || (w->keyless && (output->keyed || output->repairs || must_end_session(output)))) {
+    if (first || would_outlive_its_key(w, entry) ||
+        (w->keyless && (output->keyed || output->repairs || must_end_session(output)))) {
         w->doubted_since = ANY_TIME;
         w->keyless = false;
     } else if (lapsed && w->doubted_since == 0) {
@@ -253,7 +268,7 @@ static void changed(struct muckle_wg_peer *peer, const muckle_error *err)
         cannot_end_session(w, err->text);
     } else {
         if (!must_end_session(&peer->output) && w->had_session)
-            muckle_log("%s: WireGuard: ending a session that may have begun without our key",
+            muckle_log("%s: WireGuard: ending a session that may have begun without our key, or with an old one",
                        peer->output.peer->head.name);
         w->doubted_since = 0;
         end_step(w, NULL);

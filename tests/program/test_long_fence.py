@@ -1,0 +1,277 @@
+"""The fence, with real traffic. Only alice at west has one, so each packet that is stopped was stopped by hers."""
+import json
+import re
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from harness import MUCKLE, PATIENCE, SOURCE, assert_no_report, configure, wait_until
+from nodes import (configure_both, crash, fall_asleep, output, peer, reload, shimmed, signal_both,
+                   start_daemon, wait_for_peer, wait_for_stages)
+from wireguard import NEEDS_WIREGUARD, join_sites
+
+pytestmark = NEEDS_WIREGUARD
+SHARED = "A" * 42 + "E="
+ALL, NONE = [True] * 4, [False] * 4
+
+
+@pytest.fixture
+def sites(lab, spawn):
+    west, east = join_sites(lab, spawn)
+    configure(lab.bob, "peer alice", address=None, fence="no")
+    west.kme = spawn("kme", "-c", lab.kme, prefix=west.prefix).wait_for_port(7405)
+    for site in west, east:
+        site.run("mount -t tmpfs none /etc/wireguard")
+    return west, east
+
+
+def start(lab, sites, **options):
+    sites[1].daemon = start_daemon(lab, lab.bob, prefix=sites[1].prefix)
+    sites[0].daemon = start_daemon(lab, lab.alice, prefix=sites[0].prefix, **options)
+    wait_for_peer(lab.alice, state="up")
+    wait_until(lambda: (lab.dir / "alice/state.ledger/fence.json").exists() and flows(sites) == ALL)
+
+
+def at(site, *words, status=0, prefix=()):
+    done = subprocess.run([*site.prefix, *prefix, MUCKLE, *map(str, words), "-c", site.config], capture_output=True,
+                          text=True, timeout=PATIENCE)
+    assert_no_report(done.stderr)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def echoes(site):
+    """The requests that have arrived, over IPv4 and IPv6."""
+    net = Path(f"/proc/{site.holder.pid}/net")
+    names, values = (line.split() for line in re.findall("(?m)^Icmp:.*", (net / "snmp").read_text()))
+    return int(values[names.index("InEchos")]), int(re.search(r"Icmp6InEchos\s+(\d+)", (net / "snmp6").read_text())[1])
+
+
+def flows(sites):
+    """Whether requests arrive, for each direction and family. A reply may be lost on its way back."""
+    before = [count for site in sites for count in echoes(site.other)]
+    pings = [subprocess.Popen([*site.prefix, "ping", "-c2", "-i0.05", "-W0.2", address], stdout=subprocess.DEVNULL)
+             for site in sites for address in (site.other.inner, site.other.inner6)]
+    for ping in pings:
+        ping.wait(PATIENCE)
+    return [now > then for now, then in zip((count for site in sites for count in echoes(site.other)), before)]
+
+
+def share_a_key(sites, key=SHARED):
+    """As when both ends restart wg-quick. That WireGuard has shaken hands shows that only the fence is in the way."""
+    for site in sites:
+        site.down()
+        site.up()
+        site.run(f"wg set wg0 peer {site.other.public} preshared-key /dev/stdin", input=key)
+    sites[1].run(f"wg set wg0 peer {sites[0].public} persistent-keepalive 1")
+    wait_until(lambda: sites[0].run("wg show wg0 latest-handshakes").stdout.split()[1] != "0")
+
+
+def tables(site):
+    return site.run("nft list tables").stdout
+
+
+def write_quick(site, text):
+    Path(f"/proc/{site.holder.pid}/root/etc/wireguard/wg0.conf").write_bytes(text)
+
+
+def test_the_kernel_closes_the_tunnel_when_every_process_is_dead(lab, sites):
+    configure_both(lab, rekey="1s", max_key_age="4s")
+    start(lab, sites)
+    for site in sites:
+        signal_both(site.daemon, signal.SIGSTOP)
+    for site in sites:
+        crash(site.daemon)
+    key = sites[0].key()
+    wait_until(lambda: "timeout" not in sites[0].run("nft list ruleset").stdout.replace("flags timeout", ""), timeout=5)
+    assert flows(sites) == NONE and sites[0].key() == key
+    at(sites[0], "fence", "release", "--all")
+    assert flows(sites) == ALL and tables(sites[0]) == ""
+
+
+def test_a_saved_key_opens_no_interface_that_is_made_anew_or_booted(lab, sites):
+    west, east = sites
+    start(lab, sites)
+    for site in sites:
+        crash(site.daemon)
+    assert flows(sites) == ALL
+    share_a_key(sites, west.key())
+    assert flows(sites) == NONE
+
+    # The file has gained an address since the daemon ran, and the settings a fault.
+    west.run("nft flush ruleset")
+    write_quick(west, f"[Peer]\r\nPublicKey={east.public} # bob\r\n allowedips = 10.77.0.9/16 ,\t10.78.0.1".encode())
+    at(west, "fence", "close")
+    west.run("nft flush ruleset")
+    configure(lab.alice, "peer bob", rekey="often")
+    assert flows(sites) == ALL and "faulty" in at(west, "fence", "close") and flows(sites) == NONE
+    assert {"10.77.0.0", "10.78.0.1"} <= set(west.run("nft list ruleset").stdout.replace(",", " ").split())
+
+
+def test_it_is_closed_until_the_first_key_and_that_ends_the_older_session(lab, sites):
+    west, east = sites
+    share_a_key(sites)
+    west.kme.stop()
+    configure_both(lab, wireguard_end_session="no")
+    assert flows(sites) == ALL
+    for site in sites:
+        site.daemon = start_daemon(lab, site.config, prefix=site.prefix)
+    wait_until(lambda: "muckle" in tables(west))
+    assert flows(sites) == NONE and output(lab.alice, "wireguard")["fence"] == "closed"
+    lab.spawn("kme", "-c", lab.kme, prefix=west.prefix)
+    wait_for_peer(lab.alice, state="up")
+    assert "ending a session" in west.daemon.log() and output(lab.alice, "wireguard")["fence"] == "open"
+    wait_until(lambda: flows(sites) == ALL)
+    assert output(lab.bob, "wireguard")["fence"] == "off" and tables(east) == ""
+
+
+def test_rekeys_and_reloads_lose_no_packet(lab, sites):
+    configure_both(lab, rekey="0.5s", max_key_age="3s")
+    west, east = sites
+    start(lab, sites)
+    pings = lab.spawn("-q", "-c400", "-i0.01", east.inner, program="ping", prefix=west.prefix)
+    wait_for_stages(lab.alice, 2)
+    # Another peer of WireGuard's makes the daemon build its table anew.
+    west.run(f"wg set wg0 peer {east.public} allowed-ips {east.inner},{east.inner6},10.50.0.0/16")
+    reload(west.daemon)
+    assert b" 400 received" in pings.finish().output()
+    assert "10.50.0.0" in west.run("nft list ruleset").stdout and peer(lab.alice)["failures"] == 0
+
+
+@pytest.mark.parametrize("which", [0, 1], ids=["the leader", "the other"])
+def test_after_a_restart_the_far_end_need_not_notice_that_its_session_is_dead(lab, sites, which):
+    """Left to itself it would take 15 s."""
+    configure(lab.bob, "peer alice", address="192.0.2.1:7400")
+    start(lab, sites)
+    site = sites[which]
+    site.daemon.stop(status=0)
+    assert flows(sites) == NONE
+    start_daemon(lab, site.config, prefix=site.prefix)
+    wait_for_peer(site.config, state="up")
+    wait_until(lambda: site.other.reaches(site, 0.2), timeout=4)
+
+
+def test_it_leaves_other_peers_and_tables_alone_and_is_repaired(lab, sites):
+    """bob has the default route, but for one address of another peer's. That peer's key is his too, and is not ours."""
+    west, east = sites
+    west.run("nft add table inet theirs")
+    start(lab, sites)
+    west.run(f"wg set wg0 peer {east.public} allowed-ips 0.0.0.0/0,::/0 peer {SHARED} allowed-ips 10.99.0.7,fd99::7 "
+             f"endpoint {east.outer}:9")
+    wait_until(lambda: "128.0.0.0" in west.run("nft list ruleset").stdout)
+    assert flows(sites) == ALL
+
+    for damage in "flush table inet muckle-tunnel-alice", "delete table inet muckle-tunnel-alice":
+        west.run(f"nft {damage}")
+        wait_until(lambda: "drop" in west.run("nft list ruleset").stdout and flows(sites) == ALL)
+    builds = west.daemon.log().count("building it anew")
+    west.run("nft add chain inet theirs more")
+    west.daemon.stop(status=0)
+    assert west.daemon.log().count("building it anew") == builds and "theirs" in tables(west)
+
+    def sent():
+        return int(re.search(rf"{SHARED}\s+\d+\s+(\d+)", west.run("wg show wg0 transfer").stdout)[1])
+    for address, refused in ("10.99.0.6", True), ("fd99::6", True), ("10.99.0.7", False), ("fd99::7", False):
+        before = west.run("nft list ruleset").stdout
+        west.run(f"ping -c1 -W0.1 {address}", check=False)
+        assert (west.run("nft list ruleset").stdout != before) == refused, address
+    assert sent() > 0 and west.run(f"ping -c1 {east.outer}").returncode == 0
+
+
+def test_a_removed_peer_stays_fenced_until_it_is_released(lab, sites):
+    west, east = sites
+    start(lab, sites)
+    crash(east.daemon)
+    assert "--release" in at(west, "peer", "remove", "bob")
+    wait_until(lambda: flows(sites) == NONE, timeout=2)
+    west.daemon.stop(status=0)
+    west.run("nft flush ruleset")
+    start_daemon(lab, lab.alice, prefix=west.prefix).wait_for_log("stays fenced")
+    share_a_key(sites)
+    assert flows(sites) == NONE and "removed peer bob" in at(west, "check")
+    at(west, "peer", "remove", "Bob", "--release")
+    assert flows(sites) == ALL and tables(west) == ""
+    assert "unknown peer" in at(west, "peer", "remove", "bob", "--release", status=1)
+
+
+def test_or_until_wireguard_has_lost_it(lab, sites):
+    west, east = sites
+    start(lab, sites)
+    assert "keys the tunnel" in at(west, "fence", "release", "bob", status=1)
+    at(west, "peer", "remove", "bob")
+    west.daemon.wait_for_log("stays fenced")
+    west.run(f"wg set wg0 peer {east.public} remove")
+    wait_until(lambda: tables(west) == "" and not (lab.dir / "alice/state.ledger/fence.json").exists())
+
+
+def test_withdraw_and_waking_shorten_a_lease_and_the_setting_lifts_it(lab, sites, tmp_path):
+    west, _ = sites
+    configure(lab.alice, "peer bob", rekey="1h", max_key_age="3h", wireguard_end_session="no")
+    configure(lab.bob, "peer alice", rekey="1h", max_key_age="3h")
+    start(lab, sites, env=shimmed(slept=tmp_path / "slept"))
+
+    def hours_left():
+        return set(re.findall(r"expires (\d)h", west.run("nft list ruleset").stdout))
+    assert hours_left() == {"2"}
+    fall_asleep(tmp_path / "slept", 3660)
+    west.kme.stop()
+    wait_until(lambda: hours_left() == {"1"})
+    for fence in "no", "yes":
+        configure(lab.alice, "peer bob", fence=fence)
+        reload(west.daemon)
+        wait_until(lambda: bool(hours_left()) == bool(tables(west)) == (fence == "yes"))
+        assert flows(sites) == ALL
+    crash(west.daemon)
+    at(west, "withdraw")
+    assert flows(sites) == NONE
+
+
+def test_with_no_right_to_nftables_there_is_no_key(lab, sites):
+    west, east = sites
+    powerless = "setpriv", "--bounding-set=-net_admin"
+    assert "fence = no" in at(west, "check", "--strict", prefix=powerless, status=1)
+    east.daemon = start_daemon(lab, lab.bob, prefix=east.prefix)
+    west.daemon = start_daemon(lab, lab.alice, prefix=(*west.prefix, *powerless))
+    wait_for_peer(lab.alice, state="down", key_age=None, reason="CAP_NET_ADMIN.*fence = no")
+    assert output(lab.alice, "wireguard")["fence"] == "failed" and flows(sites) == NONE
+    configure(lab.alice, "peer bob", fence="no")
+    reload(west.daemon)
+    wait_until(lambda: flows(sites) == ALL)
+
+
+def test_a_stored_fence_is_built(lab, sites):
+    west, east = sites
+    (folder := lab.dir / "alice/state.ledger").mkdir()
+    shutil.copy(SOURCE / "tests/stored/v3/fence/fence.json", folder)
+    configure(lab.alice, "peer bob", wireguard_interface=None, wireguard_peer_key=None)
+    assert west.reaches(east, 10) and flows(sites) == ALL
+    at(west, "fence", "close")
+    assert flows(sites) == NONE
+    record = json.loads((folder / "fence.json").read_text())
+    record["posts"][0]["area"] = 'wg0" }; flush ruleset #'
+    (folder / "fence.json").write_text(json.dumps(record))
+    assert "damaged" in at(west, "fence", "close", status=1) and flows(sites) == NONE
+
+
+def test_save_config_is_refused_and_the_closing_is_announced(sites, tmp_path):
+    west, east = sites
+    for site, name in (west, "alice"), (east, "bob"):
+        site.config = tmp_path / name / "muckle.conf"
+    init = "init", "--no-qkd", "--wireguard", "wg0", "--name"
+    for text in (b"[Interface]\nSaveConfig = true\n", b"# caf\xe9\r\n [interface] # a\r\n\tsaveconfig=TRUE # b",
+                 b"\xef\xbb\xbf[Interface]\nSaveConfig = false\nSaveConfig = true\n[Peer]\n"):
+        write_quick(west, text)
+        assert re.search(r"wg0.conf:\d: .*SaveConfig", at(west, *init, "alice", status=1))
+    write_quick(west, b"[Interface]\n#SaveConfig = true\nSaveConfig = false\nPostUp = echo SaveConfig=true\n")
+    assert re.search("(?s)closes the tunnel.*wrote", at(west, *init, "alice"))
+    at(east, *init, "bob")
+    add = "peer", "add", tmp_path / "bob/bob.card", "--yes"
+    write_quick(west, b"[Interface]\nSaveConfig = true\n")
+    assert "SaveConfig" in at(west, *add, status=1) and not list((tmp_path / "alice/peers").iterdir())
+    write_quick(west, b"")
+    assert re.search("(?s)closes the tunnel to bob.*added peer", at(west, *add))
+    write_quick(west, b"[Interface]\nSaveConfig = true\n")
+    assert "SaveConfig" in at(west, "check", status=1)
