@@ -20,7 +20,6 @@ static struct site {
     struct muckle_keeper_peer peer;
 } sites[2];
 static struct site *const alice = &sites[0], *const bob = &sites[1];
-#define EACH(site) for (struct site *site = sites; site < sites + 2; site++)
 
 static uv_loop_t loop;
 static struct muckle_outputs outputs;
@@ -51,9 +50,9 @@ static struct site *site_at(unsigned index)
 
 unsigned if_nametoindex(const char *name)
 {
-    EACH(site)
-    if (strcmp(site->interface, name) == 0)
-        return site->device.index;
+    for (struct site *site = sites; site < sites + 2; site++)
+        if (strcmp(site->interface, name) == 0)
+            return site->device.index;
     errno = ENODEV;
     return 0;
 }
@@ -155,8 +154,8 @@ static const char *trouble(const struct site *site)
 static void pass(uint64_t ms)
 {
     loop.time += ms;
-    EACH(site)
-    muckle_keeper_peer_run(&site->peer);
+    for (struct site *site = sites; site < sites + 2; site++)
+        muckle_keeper_peer_run(&site->peer);
 }
 
 static void start_keeper(struct site *site)
@@ -212,10 +211,10 @@ static void install_at_both(void)
 static void stage(void)
 {
     install_at_both();
-    EACH(site)
-    activate_at(site);
-    EACH(site)
-    assert_null(trouble(site));
+    for (struct site *site = sites; site < sites + 2; site++)
+        activate_at(site);
+    for (struct site *site = sites; site < sites + 2; site++)
+        assert_null(trouble(site));
     assert_true(carries(alice, bob) && carries(bob, alice));
 }
 
@@ -230,8 +229,7 @@ static int start(void **state)
     assert_int_equal(uv_loop_init(&loop), 0);
     outputs = (struct muckle_outputs){ .loop = &loop };
     flows = false;
-    EACH(site)
-    {
+    for (struct site *site = sites; site < sites + 2; site++) {
         *site = (struct site){ .interface = { site == alice ? 'a' : 'b', '0' } };
         make_interface(site);
         assert_ok(
@@ -244,8 +242,7 @@ static int start(void **state)
 static int end(void **state)
 {
     (void)state;
-    EACH(site)
-    {
+    for (struct site *site = sites; site < sites + 2; site++) {
         muckle_keeper_peer_clear(&site->peer);
         muckle_settings_free(&site->settings);
     }
@@ -264,16 +261,15 @@ static void no_step_of_a_rotation_stops_the_frames_wherever_a_stage_breaks_off(v
     for (unsigned plan = 0; plan < 64; plan++) {
         for (unsigned bits = plan, count = 0; count < 3; count++, bits >>= 2) {
             install_at_both();
-            EACH(site)
-            if (bits >> (site - sites) & 1)
-                activate_at(site);
+            for (struct site *site = sites; site < sites + 2; site++)
+                if (bits >> (site - sites) & 1)
+                    activate_at(site);
             pass(100);
         }
     }
     stage();
     pass(MUCKLE_MINUTE);
-    EACH(site)
-    {
+    for (struct site *site = sites; site < sites + 2; site++) {
         assert_int_equal(key_count(site), 2);
         assert_int_equal(site->peer.slots[kind]->output->lapses, 0);
         assert_true(site->device.checks_replay);
@@ -459,8 +455,7 @@ static void a_stage_is_asked_for_once_before_the_packet_numbers_run_out(void **s
         pass(MUCKLE_READ_EVERY_MS);
         assert_int_equal(alice->peer.news.wishes, wishes + 1);
         assert_true(carries(alice, bob));
-        EACH(site)
-        {
+        for (struct site *site = sites; site < sites + 2; site++) {
             make_interface(site);
             site->device.suite = MACSEC_CIPHER_ID_GCM_AES_XPN_256;
         }

@@ -55,12 +55,10 @@ static muckle_result explain(const struct macsec *m, int error, const char *what
 /* Fails with MUCKLE_ERR_CONFIG if there is no such MACsec interface. `device` is then empty. */
 static muckle_result find(const struct macsec *m, struct muckle_macsec_device *device, muckle_error *err)
 {
+    *device = (struct muckle_macsec_device){ 0 };
     unsigned index = if_nametoindex(name_of(m));
     int error = index != 0 ? muckle_macsec_get(device, index) : errno;
 
-    if (error == 0)
-        return MUCKLE_OK;
-    *device = (struct muckle_macsec_device){ 0 };
     if (error != ENODEV)
         return explain(m, error, "read", err);
     return muckle_fail(err, MUCKLE_ERR_CONFIG,
