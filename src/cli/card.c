@@ -20,7 +20,10 @@ void muckle_print_card(const struct muckle_card *card)
         printf("  address      %s\n", muckle_address_text(&card->addresses.items[i]).text);
     if (card->addresses.count == 0)
         printf("  address      none: it calls its peers\n");
-    printf("  SAE ID       %s\n", card->sae_id != NULL ? card->sae_id : "none: it has no QKD");
+    for (size_t i = 0; i < card->network_count; i++)
+        printf("  network      %s, as SAE %s\n", card->networks[i].name, card->networks[i].sae_id);
+    if (card->network_count == 0)
+        printf("  SAE ID       %s\n", card->sae_id != NULL ? card->sae_id : "none: it has no QKD");
     if (card->wireguard_key != NULL)
         printf("  WireGuard    %s\n", card->wireguard_key);
     printf("  fingerprint  %s\n", card->fingerprint.text);

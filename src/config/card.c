@@ -14,7 +14,6 @@
 #include "util/unicode.h"
 #include "util/unmail.h"
 
-#define VERSION "1"
 #define BEGIN "-----BEGIN MUCKLE CARD-----\n"
 #define END "-----END MUCKLE CARD-----\n"
 #define BARE_BEGIN "BEGINMUCKLECARD-----" /* as muckle_unmail() leaves them */
@@ -45,16 +44,44 @@ static bool is_sae_id(const char *id)
     return len > 0 && len <= MUCKLE_SAE_ID_MAX && id[len] == '\0';
 }
 
+static bool is_lower_name(const char *name)
+{
+    return muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX) && strpbrk(name, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") == NULL;
+}
+
+static muckle_result check_sae_id(const char *id, muckle_error *err)
+{
+    if (!is_sae_id(id))
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "the SAE ID on a card has 1 to %d printable ASCII characters",
+                           MUCKLE_SAE_ID_MAX);
+    return MUCKLE_OK;
+}
+
+static muckle_result check_networks(const struct muckle_card *card, muckle_error *err)
+{
+    const struct muckle_card_network *networks = card->networks;
+
+    if (card->network_count == 0)
+        return card->sae_id != NULL ? check_sae_id(card->sae_id, err) : MUCKLE_OK;
+    if (card->sae_id != NULL || card->network_count < 2 || card->network_count > MUCKLE_CARD_NETWORKS_MAX)
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "a card has either one SAE ID, or 2 to %d networks",
+                           MUCKLE_CARD_NETWORKS_MAX);
+    for (size_t i = 0; i < card->network_count; i++) {
+        if (!is_lower_name(networks[i].name) || (i > 0 && strcmp(networks[i - 1].name, networks[i].name) >= 0))
+            return muckle_fail(err, MUCKLE_ERR_MALFORMED, "'%.80s' is no name for a network, or is out of order",
+                               networks[i].name);
+        MUCKLE_TRY(check_sae_id(networks[i].sae_id, err));
+    }
+    return MUCKLE_OK;
+}
+
 static muckle_result check_fields(const struct muckle_card *card, muckle_error *err)
 {
-    if (!muckle_is_name(muckle_text(card->name), MUCKLE_NAME_MAX) ||
-        strpbrk(card->name, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") != NULL)
+    if (!is_lower_name(card->name))
         return muckle_fail(err, MUCKLE_ERR_MALFORMED, "'%.80s' cannot be the name on a card", card->name);
     if (card->addresses.count > MUCKLE_PEER_ADDRESSES_MAX)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "a card has at most %d addresses", MUCKLE_PEER_ADDRESSES_MAX);
-    if (card->sae_id != NULL && !is_sae_id(card->sae_id))
-        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "the SAE ID on a card has 1 to %d printable ASCII characters",
-                           MUCKLE_SAE_ID_MAX);
+    MUCKLE_TRY(check_networks(card, err));
     if (card->wireguard_key != NULL && !muckle_is_wireguard_key(card->wireguard_key))
         return muckle_fail(err, MUCKLE_ERR_MALFORMED,
                            "the WireGuard key on a card is a public key: 44 characters of base64");
@@ -69,15 +96,15 @@ static void put_field(struct muckle_buffer *out, const char *field, const char *
     muckle_put(out, muckle_text(";\n"));
 }
 
-static void put_sae_id(struct muckle_buffer *out, const char *id)
+static void put_sae_id(struct muckle_buffer *out, const char *network, const char *id)
 {
-    char escaped[3 * MUCKLE_SAE_ID_MAX + 1];
-    size_t len = 0;
+    char escaped[MUCKLE_NAME_MAX + 1 + 3 * MUCKLE_SAE_ID_MAX + 1];
+    size_t len = network != NULL ? (size_t)snprintf(escaped, sizeof escaped, "%s:", network) : 0;
 
     for (; *id != '\0'; id++)
         len += (size_t)snprintf(escaped + len, sizeof escaped - len,
                                 isalnum((unsigned char)*id) || strchr("._-", *id) != NULL ? "%c" : "%%%02X", *id);
-    put_field(out, "sae-id", escaped, len);
+    put_field(out, network != NULL ? "network" : "sae-id", escaped, len);
 }
 
 static void put_der(struct muckle_buffer *out, const char *field, struct muckle_bytes der)
@@ -97,14 +124,17 @@ static void put_der(struct muckle_buffer *out, const char *field, struct muckle_
 /* All but the certificates. */
 static void put_values(struct muckle_buffer *out, const struct muckle_card *card)
 {
-    put_field(out, "version", VERSION, strlen(VERSION));
+    /* The lowest that can say it all, so that as many releases as possible read the card. */
+    put_field(out, "version", card->network_count > 0 ? "2" : "1", 1);
     put_field(out, "name", card->name, strlen(card->name));
     for (size_t i = 0; i < card->addresses.count; i++) {
         struct muckle_address_text address = muckle_address_text(&card->addresses.items[i]);
         put_field(out, "address", address.text, strlen(address.text));
     }
     if (card->sae_id != NULL)
-        put_sae_id(out, card->sae_id);
+        put_sae_id(out, NULL, card->sae_id);
+    for (size_t i = 0; i < card->network_count; i++)
+        put_sae_id(out, card->networks[i].name, card->networks[i].sae_id);
     if (card->wireguard_key != NULL)
         put_field(out, "wireguard", card->wireguard_key, strcspn(card->wireguard_key, "="));
 }
@@ -125,6 +155,36 @@ static muckle_result take_fingerprint(struct muckle_fingerprint *fingerprint, st
 bool muckle_same_fingerprint(const struct muckle_fingerprint *a, const struct muckle_fingerprint *b)
 {
     return strcmp(a->text, b->text) == 0;
+}
+
+const struct muckle_card_network *muckle_card_network(const struct muckle_card *card, const char *name)
+{
+    for (size_t i = 0; i < card->network_count; i++)
+        if (muckle_same_name(muckle_text(name), card->networks[i].name))
+            return &card->networks[i];
+    return NULL;
+}
+
+const char *muckle_card_sae_id(const struct muckle_card *card, const char *network)
+{
+    const struct muckle_card_network *named = muckle_card_network(card, network);
+
+    if (named != NULL || card->network_count == 0)
+        return named != NULL ? named->sae_id : card->sae_id;
+    for (size_t i = 1; i < card->network_count; i++)
+        if (strcmp(card->networks[i].sae_id, card->networks->sae_id) != 0)
+            return NULL;
+    return card->networks->sae_id;
+}
+
+static int compare_networks(const void *a, const void *b)
+{
+    return strcmp(((const struct muckle_card_network *)a)->name, ((const struct muckle_card_network *)b)->name);
+}
+
+void muckle_card_sort_networks(struct muckle_card *card)
+{
+    qsort(card->networks, card->network_count, sizeof *card->networks, compare_networks);
 }
 
 uint64_t muckle_card_tag(const struct muckle_fingerprint *fingerprint)
@@ -210,6 +270,22 @@ static bool take_der(struct muckle_bytes *der, struct muckle_arena *arena, const
            memcmp(work, text, digits) == 0;
 }
 
+/* False without memory. */
+static bool take_network(struct muckle_card *card, struct muckle_arena *arena, char *value)
+{
+    size_t len = strcspn(value, ":");
+    struct muckle_card_network network = {
+        muckle_arena_text(arena, muckle_bytes_at(value, len)),
+        muckle_arena_text(arena, muckle_text(unescape(value + len + (value[len] != '\0')))),
+    };
+
+    card->networks = muckle_arena_extend(arena, card->networks, card->network_count, sizeof network);
+    if (card->networks == NULL || network.name == NULL || network.sae_id == NULL)
+        return false;
+    card->networks[card->network_count++] = network;
+    return true;
+}
+
 static muckle_result read_fields(struct muckle_card *card, struct muckle_arena *arena, char *rest, muckle_error *err)
 {
     struct muckle_addresses *addresses = &card->addresses;
@@ -224,6 +300,8 @@ static muckle_result read_fields(struct muckle_card *card, struct muckle_arena *
     }
     if (good && (value = take_field(&rest, "sae-id")) != NULL)
         good = (card->sae_id = muckle_arena_text(arena, muckle_text(unescape(value)))) != NULL;
+    while (good && card->network_count <= MUCKLE_CARD_NETWORKS_MAX && (value = take_field(&rest, "network")) != NULL)
+        good = take_network(card, arena, value);
     if (good && (value = take_field(&rest, "wireguard")) != NULL) {
         snprintf(padded, sizeof padded, "%.*s=", (int)sizeof padded - 2, value);
         good = (card->wireguard_key = muckle_arena_text(arena, muckle_text(padded))) != NULL;
@@ -255,9 +333,9 @@ static muckle_result read_card(struct muckle_card *card, struct muckle_arena *ar
     const char *claimed = last != NULL ? take_field(&last, "fingerprint") : NULL;
     bool intact = claimed != NULL && strcmp(claimed, found.text) == 0 && last[strspn(last, "-")] == '\0';
     const char *version = take_field(&fields, "version");
-    if (version != NULL && strcmp(version, VERSION) != 0)
+    if (version != NULL && strcmp(version, "1") != 0 && strcmp(version, "2") != 0)
         return muckle_fail(err, MUCKLE_ERR_VERSION,
-                           "the card has version '%.20s', and this release reads version " VERSION "; upgrade muckle",
+                           "the card has version '%.20s', and this release reads versions 1 and 2; upgrade muckle",
                            version);
     if (!intact)
         return muckle_fail(err, MUCKLE_ERR_MALFORMED,
@@ -368,6 +446,12 @@ bool muckle_card_copy(struct muckle_card *to, struct muckle_arena *arena, const 
         *texts[i] = copy_of(arena, *texts[i], *texts[i] != NULL ? strlen(*texts[i]) : 0, &whole);
     to->addresses.items =
         copy_of(arena, card->addresses.items, card->addresses.count * sizeof *card->addresses.items, &whole);
+    to->networks = copy_of(arena, card->networks, card->network_count * sizeof *card->networks, &whole);
+    for (size_t i = 0; whole && i < card->network_count; i++) {
+        const struct muckle_card_network *network = &card->networks[i];
+        to->networks[i].name = copy_of(arena, network->name, strlen(network->name), &whole);
+        to->networks[i].sae_id = copy_of(arena, network->sae_id, strlen(network->sae_id), &whole);
+    }
     to->root.data = copy_of(arena, card->root.data, card->root.len, &whole);
     to->certificate.data = copy_of(arena, card->certificate.data, card->certificate.len, &whole);
     return whole;

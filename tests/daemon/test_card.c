@@ -101,12 +101,13 @@ static muckle_result parse_forged(const char *fields, muckle_error *err)
 }
 
 #define CARD(fields) "version: 1; " fields " root: AAAA; certificate: AAAA;"
+#define CARD_2(fields) "version: 2; name: bob; " fields " root: AAAA; certificate: AAAA;"
 #define THREE "address: a:1; address: a:1; address: a:1;"
 
 static void a_stranger_can_say_only_what_a_card_says(void **state)
 {
     static const char *const forged[][2] = {
-        { "version: 2; anything: new;", "upgrade muckle" },
+        { "version: 3; anything: new;", "upgrade muckle" },
         { CARD("name: ../bob;"), "cannot be the name" },
         { CARD("name: *;"), "cannot be the name" },
         { CARD("name: Bob;"), "cannot be the name" },
@@ -119,11 +120,21 @@ static void a_stranger_can_say_only_what_a_card_says(void **state)
         { CARD("name: bob; sae-id: a%0Ab;"), "printable" },
         { CARD("name: bob; sae-id: a%00b;"), "not written as muckle writes" },
         { CARD("name: bob; wireguard: -x;"), "44 characters" },
+        { CARD("name: bob; network: a:x; network: b:y;"), "not written as muckle writes" },
+        { CARD_2("sae-id: x;"), "not written as muckle writes" },
+        { CARD_2("network: a:x;"), "2 to 8 networks" },
+        { CARD_2("sae-id: x; network: a:x; network: b:y;"), "either one SAE ID" },
+        { CARD_2("network: b:x; network: a:y;"), "out of order" },
+        { CARD_2("network: a:x; network: a:y;"), "out of order" },
+        { CARD_2("network: a:x; network: b,c:y;"), "no name for a network" },
+        { CARD_2("network: a:x; network: b;"), "printable" },
+        { CARD_2("network: a:x; network: b:y%0A;"), "printable" },
     };
     muckle_error err;
 
     (void)state;
     assert_ok(parse_forged(CARD("name: bob;"), NULL));
+    assert_ok(parse_forged(CARD_2("network: a:x; network: b:y%3Az;"), NULL));
     for (size_t i = 0; i < MUCKLE_COUNT(forged); i++) {
         assert_int_not_equal(parse_forged(forged[i][0], &err), MUCKLE_OK);
         assert_contains(err.text, forged[i][1]);
