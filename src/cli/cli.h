@@ -99,5 +99,6 @@ extern const struct muckle_command muckle_status_command, muckle_reload_command,
     muckle_withdraw_command, muckle_fence_command;
 extern const struct muckle_command muckle_pki_command, muckle_qkd_command, muckle_kme_command, muckle_bench_command;
 extern const struct muckle_command muckle_init_command, muckle_peer_command, muckle_card_command, muckle_sae_command;
+extern const struct muckle_command muckle_bridge_command;
 
 #endif

@@ -37,19 +37,26 @@ static muckle_result show_stage(const struct muckle_testbed *bed, const char *he
 }
 
 /* The impostor calls, so that the refusal is alice's own. With no state at either end, he lacks just the one secret. */
-static muckle_result show_impostor(struct muckle_testbed *bed, bool lacks_qkd_key, const char *story, muckle_error *err)
+static muckle_result show_impostor(struct muckle_testbed *bed, enum muckle_exchange_access access, const char *story,
+                                   muckle_error *err)
 {
+    static const muckle_result causes[] = {
+        [MUCKLE_HAS_QKD_KEY] = MUCKLE_ERR_AUTH,
+        [MUCKLE_GUESSES_QKD_KEY] = MUCKLE_ERR_QKD_MISMATCH,
+        [MUCKLE_OMITS_QKD_KEY] = MUCKLE_ERR_QKD_POLICY,
+    };
+
     MUCKLE_TRY(muckle_testbed_forget(bed, err));
     struct muckle_testbed_node impostor = bed->bob;
-    if (!lacks_qkd_key)
-        impostor.config = bed->impostor;
-    MUCKLE_EXCHANGE x = { .initiator = { &impostor, .guesses_qkd_key = lacks_qkd_key }, .responder.node = &bed->alice };
+    if (access != MUCKLE_GUESSES_QKD_KEY)
+        impostor.config = access == MUCKLE_HAS_QKD_KEY ? bed->impostor : bed->lax_bob;
+    MUCKLE_EXCHANGE x = { .initiator = { &impostor, access }, .responder.node = &bed->alice };
 
     MUCKLE_TRY(muckle_exchange_run(&x, err));
     const muckle_error *refusal = muckle_conn_error(x.responder.conn);
     if (refusal == NULL)
         return muckle_fail(err, MUCKLE_ERR_INTERNAL, "alice accepted an impostor who %s", story);
-    if (refusal->from_peer || refusal->code != (lacks_qkd_key ? MUCKLE_ERR_QKD_MISMATCH : MUCKLE_ERR_AUTH))
+    if (refusal->from_peer || refusal->code != causes[access])
         return muckle_fail(err, refusal->code, "the impostor's stage failed for another reason: %s", refusal->text);
     muckle_demo_draw_refusal(story, refusal->text);
     return MUCKLE_OK;
@@ -100,12 +107,13 @@ static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
                           MUCKLE_RESUME_NO, false, err));
     MUCKLE_TRY(show_stage(&bed, "3. A resumption, which draws no QKD key", MUCKLE_RESUME_WITHOUT_QKD, false, err));
     muckle_demo_draw_heading("4. Two impostors call alice in bob's name");
-    MUCKLE_TRY(show_impostor(&bed, false,
+    MUCKLE_TRY(show_impostor(&bed, MUCKLE_HAS_QKD_KEY,
                              psk ? "has the QKD key, but not the PSK"
                                  : "has the QKD key and bob's certificate, but not his private key",
                              err));
-    MUCKLE_TRY(show_impostor(
-        &bed, true, psk ? "has the PSK, but not the QKD key" : "has bob's private key, but not the QKD key", err));
+    MUCKLE_TRY(show_impostor(&bed, MUCKLE_GUESSES_QKD_KEY,
+                             psk ? "has the PSK, but not the QKD key" : "has bob's private key, but not the QKD key",
+                             err));
     return show_routers(&bed, err);
 }
 
@@ -128,7 +136,9 @@ const struct muckle_command muckle_demo_command = {
     .name = "demo",
     .run = run,
     .summary = "run a whole exchange on loopback, and explain it",
-    .details = "It makes a lab with a trusted node in the middle, runs three stages over real sockets, lets two "
-               "impostors try, and serves a key to two routers. It leaves nothing running or on disk. For a lab that "
-               "stays, use 'muckle lab'.",
+    .details =
+        "It makes a lab with a trusted node in the middle, runs three stages over real sockets, lets two "
+        "impostors try, serves a key to two routers, and mixes two QKD networks of which an attacker has one. It "
+        "leaves nothing running or on disk. For a lab that "
+        "stays, use 'muckle lab'.",
 };

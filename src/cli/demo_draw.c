@@ -82,9 +82,12 @@ static void draw_secrets(const muckle_stage *stage)
         muckle_list_add(secrets, sizeof secrets, stage->classical_kem);
     if (stage->sources & MUCKLE_SOURCE_POST_QUANTUM)
         muckle_list_add(secrets, sizeof secrets, stage->kem);
-    snprintf(item, sizeof item, "QKD key %.8s", stage->qkd_key_id);
-    if (stage->sources & MUCKLE_SOURCE_QKD)
+    for (const muckle_stage_key *key = stage->qkd_keys; key != NULL && key < stage->qkd_keys + stage->qkd_key_count;
+         key++) {
+        snprintf(item, sizeof item, "QKD key %.8s%s%.64s", key->id, stage->qkd_key_count > 1 ? " of " : "",
+                 stage->qkd_key_count > 1 ? key->network : "");
         muckle_list_add(secrets, sizeof secrets, item);
+    }
     if (stage->sources & MUCKLE_SOURCE_STATE)
         muckle_list_add(secrets, sizeof secrets, "the last stage's state");
     if (stage->sources & MUCKLE_SOURCE_RESUMPTION)

@@ -33,13 +33,21 @@ static void print_curl(const struct muckle_lab *lab, size_t node, const char *ro
 static void print_next_steps(const struct muckle_lab *lab)
 {
     printf("Wrote a lab of %" PRIu64 " nodes, with mode %s and %s, on loopback ports %" PRIu64 " to %" PRIu64 ".\n",
-           lab->nodes, muckle_lab_modes[lab->mode], lab->kem, lab->port, lab->port + MUCKLE_LAB_PORTS - 1);
-    printf("Run each command in a terminal of its own. First the simulated QKD network:\n\n");
-    print_command("kme", lab, LAB_KME_CONF, "");
-    printf("\nThen pipe data between the nodes, as with netcat:\n\n");
-    print_command("listen", lab, "bob/" LAB_CONF, "");
-    print_command("connect", lab, "alice/" LAB_CONF, " bob");
-    printf("\nOr let their daemons keep one key in alice/keys/bob.key and bob/keys/alice.key:\n\n");
+           (uint64_t)muckle_lab_node_count(lab), muckle_lab_modes[lab->mode], lab->kem, lab->port,
+           lab->port + MUCKLE_LAB_PORTS - 1);
+    printf("Run each command in a terminal of its own. First the simulated QKD network%s:\n\n",
+           lab->networks > 1 ? "s" : "");
+    for (size_t network = 0; network < lab->networks; network++)
+        print_command("kme", lab, muckle_lab_networks[network].conf, "");
+    if (lab->bridge) {
+        printf("\nThen let the daemons keep one key in alice/keys/bob.key and bob/keys/alice.key:\n\n");
+        print_command("daemon", lab, "bridge/" LAB_CONF, "");
+    } else {
+        printf("\nThen pipe data between the nodes, as with netcat:\n\n");
+        print_command("listen", lab, "bob/" LAB_CONF, "");
+        print_command("connect", lab, "alice/" LAB_CONF, " bob");
+        printf("\nOr let their daemons keep one key in alice/keys/bob.key and bob/keys/alice.key:\n\n");
+    }
     print_command("daemon", lab, "bob/" LAB_CONF, "");
     print_command("daemon", lab, "alice/" LAB_CONF, "");
     print_command("status", lab, "alice/" LAB_CONF, "");
@@ -76,6 +84,9 @@ static int run(const struct muckle_command_line *cmdline)
           .number = &lab.key_rate, .quantity = MUCKLE_RATE, .min = 1, .max = 1000000000000 },
         { "relays", "N", "trusted nodes between the two KMEs (default 0)", .number = &lab.relays,
           .max = MUCKLE_LAB_RELAYS_MAX },
+        { "networks", "N", "QKD networks (default 1); with 2, each stage takes a key from both",
+          .number = &lab.networks, .min = 1, .max = MUCKLE_LAB_NETWORKS_MAX },
+        { "bridge", NULL, "put alice and bob in different QKD networks, and a bridge in both", .flag = &lab.bridge },
         { "key-service", NULL, "let alice serve keys to router-a on port N+6, and bob to router-b on N+7",
           .flag = &lab.key_service },
         { "nodes", "N", "nodes in all (default 2); node3 and the rest call bob, as from behind NAT",

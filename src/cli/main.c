@@ -32,6 +32,7 @@ static const struct muckle_command *const commands[] = {
     &muckle_init_command,
     &muckle_peer_command,
     &muckle_card_command,
+    &muckle_bridge_command,
     &muckle_check_command,
     &muckle_pki_command,
     &muckle_psk_command,

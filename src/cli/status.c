@@ -89,6 +89,20 @@ static void print_network(const json_t *network, bool is_alone)
     printf("%s%s\n", has(network, "reason") ? ": " : "", text_of(network, "reason"));
 }
 
+static void print_bridges(const json_t *peer)
+{
+    const json_t *bridges = json_object_get(peer, "bridges");
+    char list[256] = "";
+
+    for (size_t i = 0; i < json_array_size(bridges); i++)
+        if (json_is_string(json_array_get(bridges, i)))
+            muckle_list_add(list, sizeof list, json_string_value(json_array_get(bridges, i)));
+    if (list[0] != '\0')
+        printf("  via          %s (a bridge sees the QKD keys, as a trusted node does)\n", list);
+    if (number_of(peer, "bridged_keys") > 0)
+        printf("  bridged      %.0f keys, at its request\n", number_of(peer, "bridged_keys"));
+}
+
 static void print_peer(const json_t *peer)
 {
     const json_t *networks = json_object_get(peer, "networks");
@@ -104,6 +118,7 @@ static void print_peer(const json_t *peer)
         print_output(json_array_get(json_object_get(peer, "outputs"), i));
     for (size_t i = 0; i < json_array_size(networks); i++)
         print_network(json_array_get(networks, i), json_array_size(networks) == 1);
+    print_bridges(peer);
     if (has(peer, "kme_stock"))
         printf("  KME stock    %.0f keys, %.0f s ago\n", number_of(peer, "kme_stock"),
                number_of(peer, "kme_stock_age"));

@@ -74,5 +74,9 @@ muckle_result muckle_checkup_links(struct muckle_checkup *c, muckle_error *err)
                 f->service, f->peer_name);
     for (size_t i = 0; i < s->service_count; i++)
         check_service(c, &s->services[i]);
+    for (size_t i = 0; i < s->bridge_count; i++) {
+        muckle_bridge_print(c->report, &s->bridges[i]);
+        MUCKLE_TRY(muckle_bridge_check(s, &s->bridges[i], err));
+    }
     return MUCKLE_OK;
 }

@@ -123,8 +123,13 @@ static muckle_result add_peer(muckle_config *config, const struct muckle_setting
     AT(p, "classical_kem", muckle_peer_set_suite(peer, NULL, p->classical_kem, NULL, err));
     AT(p, "aead", muckle_peer_set_suite(peer, NULL, NULL, p->aead, err));
     AT(p, "key_algorithms", muckle_peer_set_key_policy(peer, p->key_algorithms, p->hybrid_only, err));
-    AT(p, "sae_id",
-       muckle_peer_set_qkd(peer, p->qkd, qkd ? p->networks->kme->sae_id : NULL, qkd ? p->networks->sae_id : NULL, err));
+    /* Two sites that a bridge joins have no SAE IDs for each other. */
+    if (p->via_name != NULL)
+        AT(p, "via", muckle_peer_set_qkd(peer, p->qkd, s->node->name, p->head.name, err));
+    else
+        AT(p, "sae_id",
+           muckle_peer_set_qkd(peer, p->qkd, qkd ? p->networks->kme->sae_id : NULL, qkd ? p->networks->sae_id : NULL,
+                               err));
     AT(p, "continuity", muckle_peer_set_continuity(peer, p->continuity, err));
     AT(p, "psk_file", set_psk(peer, p, err));
     AT(p, "known_certificates", add_files(peer, add_known, "certificate", p->known_certificates, err));

@@ -172,7 +172,7 @@ muckle_result muckle_peer_cards_read(struct muckle_settings *s, struct muckle_pe
 {
     MUCKLE_TRY(take_cards(s, peer, source, err));
     if (peer->sae_id == NULL)
-        peer->sae_id = peer->cards.items[0].sae_id;
+        peer->sae_id = muckle_card_sae_id(peer->cards.items, "");
     if (peer->wireguard_peer_key == NULL && peer->wireguard_interface != NULL)
         peer->wireguard_peer_key = peer->cards.items[0].wireguard_key;
     return peer->addresses.count == 0 ? take_addresses(s, peer, err) : MUCKLE_OK;

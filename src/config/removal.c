@@ -76,6 +76,19 @@ static muckle_result plan_saes(struct muckle_removal *removal, muckle_error *err
     return MUCKLE_OK;
 }
 
+/* A pair goes with the peer on either side. */
+static void plan_bridges(struct muckle_removal *removal)
+{
+    struct muckle_settings *s = removal->settings;
+
+    for (size_t i = 0; i < s->bridge_count; i++) {
+        struct muckle_bridge_end ends[2];
+        if (muckle_bridge_ends_parse(ends, &s->ini.arena, s->bridges[i].allow, NULL) == MUCKLE_OK &&
+            (is_removed_peer(removal, NULL, ends[0].peer) || is_removed_peer(removal, NULL, ends[1].peer)))
+            add(removal, &s->bridges[i].head, MUCKLE_REMOVE_GRANTS);
+    }
+}
+
 static void plan_peers(struct muckle_removal *removal)
 {
     const struct muckle_settings *s = removal->settings;
@@ -102,13 +115,14 @@ static int compare_edits(const void *first, const void *second)
 muckle_result muckle_removal_plan(struct muckle_removal *removal, struct muckle_settings *s, struct muckle_texts names,
                                   muckle_error *err)
 {
-    size_t sections = 1 + s->peer_count + s->forward_count + s->service_count + s->sae_count;
+    size_t sections = 1 + s->peer_count + s->forward_count + s->service_count + s->sae_count + s->bridge_count;
 
     *removal =
         (struct muckle_removal){ s, names, muckle_arena_alloc(&s->ini.arena, sections * sizeof *removal->edits), 0 };
     if (removal->edits == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     plan_peers(removal);
+    plan_bridges(removal);
     for (size_t i = 0; i < s->forward_count; i++)
         if (is_removed_peer(removal, NULL, s->forwards[i].peer_name))
             add(removal, &s->forwards[i].head, MUCKLE_REMOVE_GRANTS);

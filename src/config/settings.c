@@ -103,6 +103,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(sae_id, TEXT), .max = MUCKLE_SAE_ID_MAX, .own = true },
     { PEER(sae_ids, TEXTS), .max = MUCKLE_NETWORKS_MAX, .own = true },
     { "kme", offsetof(struct muckle_peer_settings, kme_names), MUCKLE_INI_TEXTS, .max = MUCKLE_NETWORKS_MAX },
+    { "via", offsetof(struct muckle_peer_settings, via_name), MUCKLE_INI_TEXT, .max = MUCKLE_NAME_MAX, .own = true },
     { PEER(rekey, DURATION), .min = MUCKLE_REKEY_MIN, .max = MUCKLE_REKEY_MAX },
     { PEER(rekey_volume, SIZE), .min = 64 << 10, .max = UINT64_C(1) << 50 },
     { PEER(max_key_age, DURATION), .min = SHORTEST, .max = WEEK },
@@ -158,7 +159,8 @@ enum {
     FORWARDS,
     SERVICES,
     KEY_SERVICES,
-    SAES
+    SAES,
+    BRIDGES
 };
 #define SECTION(kind) MUCKLE_INI_RECORD(struct muckle_##kind##_settings, kind##_table), .defaults = &kind##_defaults
 static const struct muckle_ini_section sections[] = {
@@ -169,6 +171,7 @@ static const struct muckle_ini_section sections[] = {
     [SERVICES] = { "service", MUCKLE_INI_NAMED, 0, 4096, SECTION(service) },
     [KEY_SERVICES] = { MUCKLE_KEY_SERVICE_SECTION },
     [SAES] = { MUCKLE_SAE_SECTION },
+    [BRIDGES] = { MUCKLE_BRIDGE_SECTION },
 };
 
 static muckle_result begin(struct muckle_settings **s, const char *path, struct muckle_bytes content, bool lenient,
@@ -214,6 +217,7 @@ static void name_records(struct muckle_settings *s)
     s->services = records[SERVICES].items, s->service_count = records[SERVICES].count;
     s->key_service = records[KEY_SERVICES].items;
     s->saes = records[SAES].items, s->sae_count = records[SAES].count;
+    s->bridges = records[BRIDGES].items, s->bridge_count = records[BRIDGES].count;
 }
 
 /* On success it moves `*made` to `*settings`. With NULL for `cards`, it opens no file. */
@@ -232,6 +236,7 @@ static muckle_result finish(struct muckle_settings **settings, struct muckle_set
         s->crl_stamp = muckle_crls_stamp(s);
     }
     MUCKLE_TRY(muckle_settings_complete(s, cards, err));
+    MUCKLE_TRY(muckle_bridges_complete(s, err));
     MUCKLE_TRY(muckle_key_service_complete(s, err));
     MUCKLE_TRY(muckle_settings_find_clashes(s, err));
     MUCKLE_TRY(

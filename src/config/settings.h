@@ -8,6 +8,7 @@
 
 #include <muckle/muckle.h>
 
+#include "config/bridges.h"
 #include "config/card.h"
 #include "config/key_service.h"
 #include "sources/source.h"
@@ -95,6 +96,9 @@ struct muckle_peer_settings {
     struct muckle_texts kme_names, sae_ids;
     struct muckle_network_settings networks[MUCKLE_NETWORKS_MAX]; /* by the names of their KMEs, as at the peer */
     size_t network_count;                                         /* 0 only with qkd = off */
+    const char *via_name;
+    const struct muckle_peer_settings *via; /* whose network is the one above; NULL if no peer has that name */
+    bool is_bridge;                         /* another peer's `via` names it */
 
     uint64_t rekey, rekey_volume, max_key_age, resumption_age;
     uint64_t max_forwarded; /* within the node's */
@@ -139,7 +143,9 @@ struct muckle_settings {
     struct muckle_service_settings *services;
     struct muckle_key_service_settings *key_service; /* NULL without that section */
     struct muckle_sae_settings *saes;
-    size_t kme_count, peer_count, forward_count, service_count, sae_count;
+    struct muckle_bridge_settings *bridges;
+    const struct muckle_bridge_settings **bridges_by_pair;
+    size_t kme_count, peer_count, forward_count, service_count, sae_count, bridge_count;
     struct muckle_texts wireguard_interfaces, macsec_interfaces; /* of all peers; one may stand more than once */
     uint64_t stamp;     /* muckle_credentials_stamp(), from before any of those files was read */
     uint64_t crl_stamp; /* muckle_crls_stamp(), likewise */

@@ -190,6 +190,12 @@ static muckle_result complete_networks(struct muckle_settings *s, struct muckle_
     }
     for (size_t i = 0; i < peer->sae_ids.count; i++)
         MUCKLE_TRY(take_sae_id(s, peer, peer->sae_ids.items[i], err));
+    for (size_t i = 0; peer->cards.count > 0 && i < peer->network_count; i++) {
+        struct muckle_network_settings *network = &peer->networks[i];
+        const struct muckle_card_network *named = muckle_card_network(peer->cards.items, network->kme->head.name);
+        if (named != NULL && network->sae_id == peer->sae_id && muckle_ini_line(&peer->head, "sae_id") == 0)
+            network->sae_id = named->sae_id;
+    }
     return MUCKLE_OK;
 }
 
@@ -302,7 +308,8 @@ static muckle_result complete_peer(struct muckle_settings *s, struct muckle_peer
     /* Otherwise an operator could believe in a secret that no stage uses. */
     if (peer->psk_file != NULL && strcasestr(peer->mode, "psk") == NULL)
         return REFUSE(peer, "psk_file", "only mode psk uses this key; set mode = psk, or remove the line");
-    MUCKLE_TRY(complete_networks(s, peer, err));
+    if (peer->via_name == NULL)
+        MUCKLE_TRY(complete_networks(s, peer, err));
     MUCKLE_TRY(complete_ages(s, peer, err));
     MUCKLE_TRY(complete_ipsec(s, peer, err));
     if (peer->macsec_interface != NULL && !muckle_is_name(muckle_text(peer->macsec_interface), IF_NAMESIZE - 1))

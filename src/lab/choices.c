@@ -57,6 +57,10 @@ muckle_result muckle_lab_complete(struct muckle_lab *lab, muckle_error *err)
     lab->kem = lab->kem != NULL ? lab->kem : MUCKLE_NODE_ALGORITHM;
     lab->classical_kem = lab->classical_kem != NULL ? lab->classical_kem : muckle_x25519.name;
 
+    if (lab->bridge && (lab->networks == 1 || lab->nodes > 2))
+        return muckle_fail(err, MUCKLE_ERR_USAGE,
+                           "--bridge joins alice and bob in two networks; leave out --networks and --nodes");
+    lab->networks = lab->bridge ? 2 : lab->networks != 0 ? lab->networks : 1;
     MUCKLE_TRY(choose_kem(&lab->kem, false, "the post-quantum KEM", err));
     if (muckle_same_name(muckle_text(lab->classical_kem), "none"))
         lab->classical_kem = "none";

@@ -10,6 +10,7 @@
 #include <uv.h>
 
 #include "crypto/library.h"
+#include "lab/layout.h"
 
 #define PATIENCE_MS 10000
 
@@ -51,15 +52,19 @@ static muckle_result connect_ends(struct muckle_exchange *x, muckle_error *err)
 
 static muckle_result fetch_qkd_key(struct muckle_exchange *x, const struct muckle_exchange_end *end)
 {
-    const char *id = muckle_conn_qkd_key_id(end->conn);
+    const char *id, *network = muckle_conn_qkd_network(end->conn, 0, &id);
+    bool is_first = strcmp(network, muckle_lab_networks[1].name) != 0;
+    muckle_qkd *qkd = end->node->qkd[!is_first];
     double start = clock_seconds();
     muckle_qkd_key key;
     muckle_error why;
-    muckle_result result = id == NULL ? muckle_qkd_get_key(end->node->qkd, end->node->peer_name, &key, &why)
-                                      : muckle_qkd_get_key_by_id(end->node->qkd, end->node->peer_name, id, &key, &why);
 
+    if (is_first && end->access == MUCKLE_OMITS_QKD_KEY)
+        return muckle_conn_no_qkd_key(end->conn, "it is left out");
+    muckle_result result = id == NULL ? muckle_qkd_get_key(qkd, end->node->peer_name, &key, &why)
+                                      : muckle_qkd_get_key_by_id(qkd, end->node->peer_name, id, &key, &why);
     x->kme_seconds += clock_seconds() - start;
-    if (result == MUCKLE_OK && end->guesses_qkd_key)
+    if (result == MUCKLE_OK && is_first && end->access == MUCKLE_GUESSES_QKD_KEY)
         result = muckle_explain(&why, muckle_random(key.bytes, sizeof key.bytes));
     result = result == MUCKLE_OK ? muckle_conn_set_qkd_key(end->conn, key.id, key.bytes)
                                  : muckle_conn_no_qkd_key(end->conn, why.text);

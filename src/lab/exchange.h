@@ -4,9 +4,16 @@
 
 #include "lab/testbed.h"
 
+/* What an end has of the first network's key. */
+enum muckle_exchange_access {
+    MUCKLE_HAS_QKD_KEY,
+    MUCKLE_GUESSES_QKD_KEY, /* it knows the key's ID, but not the key */
+    MUCKLE_OMITS_QKD_KEY,
+};
+
 struct muckle_exchange_end {
     const struct muckle_testbed_node *node;
-    bool guesses_qkd_key; /* it knows the key's ID, but not the key */
+    enum muckle_exchange_access access;
 
     muckle_conn *conn;
     int fd;

@@ -14,14 +14,13 @@
 
 #define VALID_DAYS 3650
 #define CA_FILE_MAX 65536
-#define NO_NODE SIZE_MAX
 
 struct writer {
     const struct muckle_lab *lab;
     struct muckle_dates dates;
     struct muckle_credentials ca;
     char ca_folder[PATH_MAX];
-    struct muckle_kme_lab *kme;
+    struct muckle_kme_lab *kmes[MUCKLE_LAB_NETWORKS_MAX];
     muckle_error *err;
 };
 
@@ -35,8 +34,8 @@ static muckle_result put(const struct writer *w, const char *folder, const char 
     return muckle_file_write(path, content, flags, w->err);
 }
 
-/* The simulator's file, for NO_NODE. */
-static muckle_result put_configuration(const struct writer *w, const char *folder, const char *name, size_t node)
+static muckle_result put_configuration(const struct writer *w, const char *folder, const char *name,
+                                       void (*print)(FILE *, const struct muckle_lab *, size_t), size_t which)
 {
     char *text = NULL;
     size_t len = 0;
@@ -44,10 +43,7 @@ static muckle_result put_configuration(const struct writer *w, const char *folde
 
     if (out == NULL)
         return muckle_explain(w->err, MUCKLE_ERR_MEMORY);
-    if (node == NO_NODE)
-        muckle_lab_print_kme(out, w->lab);
-    else
-        muckle_lab_print_node(out, w->lab, node);
+    print(out, w->lab, which);
     bool printed = !ferror(out);
     muckle_result result = fclose(out) == 0 && printed
                                ? put(w, folder, name, muckle_bytes_at(text, len), MUCKLE_WRITE_PUBLIC)
@@ -70,15 +66,25 @@ static muckle_result write_cas(struct writer *w)
     return muckle_ca_folder_create(w->ca_folder, &w->ca, MUCKLE_NO_BYTES, w->err);
 }
 
-static muckle_result write_psk_with_bob(const struct writer *w, const char *name)
+static muckle_result write_psk(const struct writer *w, const char *name, const char *peer)
 {
     MUCKLE_BUFFER psk = { 0 };
-    char at_bob[PATH_MAX];
+    char file[PATH_MAX];
 
     MUCKLE_TRY(muckle_psk_generate(&psk, w->err));
-    MUCKLE_TRY(muckle_path(at_bob, w->err, "%s" LAB_PSK, name));
-    MUCKLE_TRY(put(w, name, "bob" LAB_PSK, muckle_buffer_bytes(&psk), MUCKLE_WRITE_NEW));
-    return put(w, "bob", at_bob, muckle_buffer_bytes(&psk), MUCKLE_WRITE_NEW);
+    MUCKLE_TRY(muckle_path(file, w->err, "%s" LAB_PSK, peer));
+    MUCKLE_TRY(put(w, name, file, muckle_buffer_bytes(&psk), MUCKLE_WRITE_NEW));
+    MUCKLE_TRY(muckle_path(file, w->err, "%s" LAB_PSK, name));
+    return put(w, peer, file, muckle_buffer_bytes(&psk), MUCKLE_WRITE_NEW);
+}
+
+static muckle_result write_sae(const struct writer *w, size_t network, const char *name)
+{
+    char cert[PATH_MAX], key[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path(cert, w->err, "%s/%s/%s", w->lab->dir, name, muckle_lab_networks[network].sae_cert));
+    MUCKLE_TRY(muckle_path(key, w->err, "%s/%s/%s", w->lab->dir, name, muckle_lab_networks[network].sae_key));
+    return muckle_kme_lab_add_sae(w->kmes[network], name, cert, key, w->err);
 }
 
 static muckle_result write_node(const struct writer *w, size_t node)
@@ -87,18 +93,18 @@ static muckle_result write_node(const struct writer *w, size_t node)
     struct muckle_lab_name name = muckle_lab_node_name(node);
     struct muckle_subject subject = { name.text, w->dates, lab->keys[node == MUCKLE_LAB_BOB], lab->plain };
     MUCKLE_CREDENTIALS credentials = { 0 };
-    char sae_cert[PATH_MAX], sae_key[PATH_MAX];
 
     MUCKLE_TRY(muckle_make_node(&credentials, &w->ca, &subject, w->err));
     MUCKLE_TRY(muckle_ca_folder_record(w->ca_folder, muckle_buffer_bytes(&credentials.cert), w->err));
     MUCKLE_TRY(put(w, name.text, LAB_KEY, muckle_buffer_bytes(&credentials.key), MUCKLE_WRITE_NEW));
     MUCKLE_TRY(put(w, name.text, LAB_CERT, muckle_buffer_bytes(&credentials.cert), MUCKLE_WRITE_PUBLIC));
-    MUCKLE_TRY(muckle_path(sae_cert, w->err, "%s/%s/" LAB_SAE_CERT, lab->dir, name.text));
-    MUCKLE_TRY(muckle_path(sae_key, w->err, "%s/%s/" LAB_SAE_KEY, lab->dir, name.text));
-    MUCKLE_TRY(muckle_kme_lab_add_sae(w->kme, name.text, sae_cert, sae_key, w->err));
-    if (lab->mode == MUCKLE_LAB_PSK && node != MUCKLE_LAB_BOB)
-        MUCKLE_TRY(write_psk_with_bob(w, name.text));
-    return put_configuration(w, name.text, LAB_CONF, node);
+    for (size_t network = 0; network < lab->networks; network++)
+        if (muckle_lab_kme_name(lab, network, node) != NULL)
+            MUCKLE_TRY(write_sae(w, network, name.text));
+    for (size_t peer = 0; lab->mode == MUCKLE_LAB_PSK && peer < muckle_min(node, lab->nodes); peer++)
+        if (muckle_lab_are_peers(node, peer))
+            MUCKLE_TRY(write_psk(w, name.text, muckle_lab_node_name(peer).text));
+    return put_configuration(w, name.text, LAB_CONF, muckle_lab_print_node, node);
 }
 
 static muckle_result write_routers(const struct writer *w)
@@ -122,36 +128,52 @@ static muckle_result write_routers(const struct writer *w)
     return MUCKLE_OK;
 }
 
-static muckle_result write_all(struct writer *w, const char *kme_folder)
+static muckle_result write_network(struct writer *w, size_t network)
 {
-    MUCKLE_TRY(write_cas(w));
-    MUCKLE_TRY(muckle_kme_lab_new(&w->kme, kme_folder, w->err));
-    for (size_t node = 0; node < w->lab->nodes; node++)
-        MUCKLE_TRY(write_node(w, node));
-    if (w->lab->key_service)
-        MUCKLE_TRY(write_routers(w));
-    return put_configuration(w, ".", LAB_KME_CONF, NO_NODE);
+    char folder[PATH_MAX];
+
+    MUCKLE_TRY(muckle_path(folder, w->err, "%s/%s", w->lab->dir, muckle_lab_networks[network].folder));
+    MUCKLE_TRY(muckle_make_folder(folder, w->err));
+    MUCKLE_TRY(muckle_kme_lab_new(&w->kmes[network], folder, w->err));
+    return put_configuration(w, ".", muckle_lab_networks[network].conf, muckle_lab_print_kme, network);
 }
 
-static const char *const fixed_entries[] = { LAB_ROOT, LAB_KME_CONF, LAB_CA_DIR, LAB_KME_DIR };
+static muckle_result write_all(struct writer *w)
+{
+    MUCKLE_TRY(write_cas(w));
+    for (size_t network = 0; network < w->lab->networks; network++)
+        MUCKLE_TRY(write_network(w, network));
+    for (size_t i = 0; i < muckle_lab_node_count(w->lab); i++)
+        MUCKLE_TRY(write_node(w, muckle_lab_node_at(w->lab, i)));
+    return w->lab->key_service ? write_routers(w) : MUCKLE_OK;
+}
+
+static const char *const fixed_entries[] = { LAB_ROOT, LAB_CA_DIR };
 static const char *const service_entries[] = { LAB_SERVICE_DIR, LAB_SERVICE_CA, LAB_ROUTER_A, LAB_ROUTER_B };
 
-/* The entries of the lab's folder: the fixed ones, one for each node, and then the key service's. */
+/* The entries of the lab's folder: the fixed ones, two for each network, one for each node, and the key service's. */
 static muckle_result entry_path(char path[PATH_MAX], const struct muckle_lab *lab, size_t index, muckle_error *err)
 {
+    size_t nodes = muckle_lab_node_count(lab);
+
     if (index < MUCKLE_COUNT(fixed_entries))
         return muckle_path(path, err, "%s/%s", lab->dir, fixed_entries[index]);
     index -= MUCKLE_COUNT(fixed_entries);
-    if (index >= lab->nodes)
+    if (index < 2 * lab->networks)
         return muckle_path(path, err, "%s/%s", lab->dir,
-                           service_entries[(index - lab->nodes) % MUCKLE_COUNT(service_entries)]);
-    return muckle_path(path, err, "%s/%s", lab->dir, muckle_lab_node_name(index).text);
+                           index % 2 ? muckle_lab_networks[index / 2].folder : muckle_lab_networks[index / 2].conf);
+    index -= 2 * lab->networks;
+    if (index >= nodes)
+        return muckle_path(path, err, "%s/%s", lab->dir,
+                           service_entries[(index - nodes) % MUCKLE_COUNT(service_entries)]);
+    return muckle_path(path, err, "%s/%s", lab->dir, muckle_lab_node_name(muckle_lab_node_at(lab, index)).text);
 }
 
 muckle_result muckle_lab_write(const struct muckle_lab *lab, muckle_error *err)
 {
     struct writer w = { .lab = lab, .dates = muckle_days_from_now(VALID_DAYS), .err = err };
-    size_t entries = MUCKLE_COUNT(fixed_entries) + lab->nodes + (lab->key_service ? MUCKLE_COUNT(service_entries) : 0);
+    size_t entries = MUCKLE_COUNT(fixed_entries) + 2 * lab->networks + muckle_lab_node_count(lab) +
+                     (lab->key_service ? MUCKLE_COUNT(service_entries) : 0);
     char path[PATH_MAX];
 
     for (size_t i = 0; i < entries; i++) {
@@ -164,15 +186,16 @@ muckle_result muckle_lab_write(const struct muckle_lab *lab, muckle_error *err)
     }
     MUCKLE_TRY(muckle_make_folder(lab->dir, err));
     /* Of two writers that start at once, one makes this folder. The other must stop here, and remove nothing. */
-    MUCKLE_TRY(muckle_path(path, err, "%s/" LAB_KME_DIR, lab->dir));
+    MUCKLE_TRY(muckle_path(path, err, "%s/%s", lab->dir, muckle_lab_networks[0].folder));
     if (mkdir(path, 0700) != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot make the folder %s: %s", path, strerror(errno));
 
     muckle_file_set_durable(false);
-    muckle_result result = write_all(&w, path);
+    muckle_result result = write_all(&w);
     muckle_file_set_durable(true);
     muckle_credentials_free(&w.ca);
-    muckle_kme_lab_free(w.kme);
+    for (size_t network = 0; network < MUCKLE_LAB_NETWORKS_MAX; network++)
+        muckle_kme_lab_free(w.kmes[network]);
     for (size_t i = 0; result != MUCKLE_OK && i < entries; i++)
         if (entry_path(path, lab, i, NULL) == MUCKLE_OK)
             muckle_remove_tree(path);

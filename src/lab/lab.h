@@ -11,11 +11,13 @@
 #define MUCKLE_LAB_PORTS 10
 #define MUCKLE_LAB_NODES_MAX 4097
 #define MUCKLE_LAB_RELAYS_MAX 16
+#define MUCKLE_LAB_NETWORKS_MAX 2
 
 /* Nodes past these two are "node3" and so on. They share alice's KME, call bob, and do not listen. */
 enum {
     MUCKLE_LAB_ALICE,
-    MUCKLE_LAB_BOB
+    MUCKLE_LAB_BOB,
+    MUCKLE_LAB_BRIDGE = MUCKLE_LAB_NODES_MAX
 };
 
 enum muckle_lab_mode {
@@ -46,10 +48,12 @@ struct muckle_lab {
     bool plain;                      /* certificates with no classical half */
     uint64_t rekey;                  /* milliseconds */
     bool key_service;                /* alice and bob each serve a router */
-    uint64_t nodes;
-    uint64_t relays;          /* trusted nodes between the two KMEs */
-    uint64_t key_rate, delay; /* of each QKD link, in bits a second and milliseconds */
-    uint64_t store;           /* the keys that each link can hold */
+    uint64_t nodes;                  /* without the bridge */
+    uint64_t networks;               /* QKD networks, each with a simulator of its own */
+    bool bridge;                     /* alice is in the first network alone, bob in the second, and a bridge in both */
+    uint64_t relays;                 /* trusted nodes between the two KMEs */
+    uint64_t key_rate, delay;        /* of each QKD link, in bits a second and milliseconds */
+    uint64_t store;                  /* the keys that each link can hold */
 };
 
 /* Fills in the defaults, and spells each algorithm in the usual way. A failure is a wrong choice. */
@@ -61,10 +65,14 @@ struct muckle_lab_name {
     char text[32];
 };
 struct muckle_lab_name muckle_lab_node_name(size_t node);
+/* For an index below muckle_lab_node_count(). The bridge comes last. */
+size_t muckle_lab_node_at(const struct muckle_lab *lab, size_t index);
+size_t muckle_lab_node_count(const struct muckle_lab *lab);
+bool muckle_lab_are_peers(size_t node, size_t other);
 /* The SAE that alice or bob serves, and the port. */
 const char *muckle_lab_router_name(size_t node);
 uint64_t muckle_lab_service_port(const struct muckle_lab *lab, size_t node);
-/* The node in kme.conf that serves this one. */
-const char *muckle_lab_kme_name(size_t node);
+/* The node in the simulator's file that serves this one; NULL if it is not in that network. */
+const char *muckle_lab_kme_name(const struct muckle_lab *lab, size_t network, size_t node);
 
 #endif

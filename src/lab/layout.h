@@ -8,8 +8,6 @@
 
 /* In the lab's folder. */
 #define LAB_ROOT "root.pem"
-#define LAB_KME_CONF "kme.conf"
-#define LAB_KME_DIR "kme"
 #define LAB_CA_DIR "ca"
 #define LAB_SERVICE_DIR "service"
 #define LAB_SERVICE_CA "service-ca.pem"
@@ -20,11 +18,18 @@
 #define LAB_CONF "muckle.conf"
 #define LAB_CERT "cert.pem"
 #define LAB_KEY "key.pem"
-#define LAB_SAE_CERT "sae-cert.pem"
-#define LAB_SAE_KEY "sae-key.pem"
 #define LAB_PSK ".psk"
 
+/* Two networks share no file. */
+struct muckle_lab_network {
+    const char *name;
+    const char *conf, *folder;      /* the simulator's, in the lab's folder */
+    const char *sae_cert, *sae_key; /* in a node's folder */
+    unsigned first_port;            /* of its two KMEs, counted from the lab's */
+};
+extern const struct muckle_lab_network muckle_lab_networks[MUCKLE_LAB_NETWORKS_MAX];
+
 void muckle_lab_print_node(FILE *out, const struct muckle_lab *lab, size_t node);
-void muckle_lab_print_kme(FILE *out, const struct muckle_lab *lab);
+void muckle_lab_print_kme(FILE *out, const struct muckle_lab *lab, size_t network);
 
 #endif

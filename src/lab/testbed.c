@@ -14,17 +14,27 @@
 #include "util/file.h"
 #include "util/path.h"
 
-static muckle_result load_node(struct muckle_testbed *bed, const char *dir, size_t index, muckle_error *err)
+static muckle_result load_node(struct muckle_testbed *bed, const struct muckle_lab *lab, size_t index,
+                               muckle_error *err)
 {
     struct muckle_testbed_node *node = index == MUCKLE_LAB_BOB ? &bed->bob : &bed->alice;
     MUCKLE_SETTINGS *settings = NULL;
     char path[PATH_MAX], url[64];
 
-    MUCKLE_TRY(muckle_path(path, err, "%s/%s/" LAB_CONF, dir, node->name));
+    MUCKLE_TRY(muckle_path(path, err, "%s/%s/" LAB_CONF, lab->dir, node->name));
     MUCKLE_TRY(muckle_settings_read(&settings, path, err));
-    snprintf(url, sizeof url, "https://127.0.0.1:%u", muckle_kme_port(bed->kme, muckle_lab_kme_name(index)));
-    settings->kmes[0].url = url;
-    MUCKLE_TRY(muckle_load_qkd(&node->qkd, settings, &settings->kmes[0], err));
+    for (size_t i = 0; i < lab->networks; i++) {
+        struct muckle_kme_settings kme = settings->kmes[i];
+        snprintf(url, sizeof url, "https://127.0.0.1:%u",
+                 muckle_kme_port(bed->kmes[i], muckle_lab_kme_name(lab, i, index)));
+        kme.url = url;
+        MUCKLE_TRY(muckle_load_qkd(&node->qkd[i], settings, &kme, err));
+    }
+    if (index == MUCKLE_LAB_BOB && lab->networks > 1) {
+        settings->peers->qkd = MUCKLE_PREFERRED;
+        MUCKLE_TRY(muckle_load_config(&bed->lax_bob, settings, err));
+        settings->peers->qkd = MUCKLE_REQUIRED;
+    }
     return muckle_load_config(&node->config, settings, err);
 }
 
@@ -50,10 +60,12 @@ static muckle_result load_lab(struct muckle_testbed *bed, const struct muckle_la
     char path[PATH_MAX];
 
     MUCKLE_TRY(muckle_lab_write(lab, err));
-    MUCKLE_TRY(muckle_path(path, err, "%s/" LAB_KME_CONF, lab->dir));
-    MUCKLE_TRY(muckle_kme_start(&bed->kme, path, NULL, err));
-    MUCKLE_TRY(load_node(bed, lab->dir, MUCKLE_LAB_ALICE, err));
-    MUCKLE_TRY(load_node(bed, lab->dir, MUCKLE_LAB_BOB, err));
+    for (size_t i = 0; i < lab->networks; i++) {
+        MUCKLE_TRY(muckle_path(path, err, "%s/%s", lab->dir, muckle_lab_networks[i].conf));
+        MUCKLE_TRY(muckle_kme_start(&bed->kmes[i], path, NULL, err));
+    }
+    MUCKLE_TRY(load_node(bed, lab, MUCKLE_LAB_ALICE, err));
+    MUCKLE_TRY(load_node(bed, lab, MUCKLE_LAB_BOB, err));
     if (lab->key_service)
         MUCKLE_TRY(muckle_routers_load(&bed->routers, lab->dir, err));
     return load_impostor(bed, lab, err);
@@ -122,7 +134,8 @@ muckle_result muckle_testbed_answer(const struct muckle_testbed_node *node, muck
 
 static void free_node(struct muckle_testbed_node *node)
 {
-    muckle_qkd_free(node->qkd);
+    for (size_t i = 0; i < MUCKLE_COUNT(node->qkd); i++)
+        muckle_qkd_free(node->qkd[i]);
     muckle_state_free(node->state);
     muckle_config_free(node->config);
 }
@@ -132,7 +145,9 @@ void muckle_testbed_close(struct muckle_testbed *bed)
     free_node(&bed->alice);
     free_node(&bed->bob);
     muckle_config_free(bed->impostor);
+    muckle_config_free(bed->lax_bob);
     muckle_routers_free(bed->routers);
-    muckle_kme_stop(bed->kme);
+    for (size_t i = 0; i < MUCKLE_COUNT(bed->kmes); i++)
+        muckle_kme_stop(bed->kmes[i]);
     *bed = (struct muckle_testbed){ 0 };
 }

@@ -18,7 +18,8 @@ struct kme_clients {
 struct live {
     struct muckle_checkup *c;
     struct kme_clients kmes[MUCKLE_NODE_KMES_MAX];
-    json_t *status; /* of the daemon, if it runs */
+    json_t *status;                          /* of the daemon, if it runs */
+    const struct muckle_peer_settings *only; /* NULL for all peers */
     bool spends_key;
 };
 
@@ -118,7 +119,7 @@ static muckle_qkd *try_kme(struct live *live, const struct muckle_peer_settings 
     return working;
 }
 
-static void try_addresses(struct live *live, const struct muckle_peer_settings *peer, muckle_qkd *qkd)
+static void try_addresses(struct live *live, const struct muckle_peer_settings *peer, muckle_qkd *const *qkd)
 {
     muckle_error failures[MUCKLE_PEER_ADDRESSES_MAX];
     size_t failed = 0;
@@ -137,6 +138,20 @@ static void try_addresses(struct live *live, const struct muckle_peer_settings *
     report_ways(live->c, &peer->head, "address", failures, failed, failed < peer->addresses.count);
 }
 
+/* Only the daemon has a link with the bridge. A link stays up for a while after its path has broken. */
+static void hear_of_path(struct live *live, const struct muckle_peer_settings *peer, const json_t *entry)
+{
+    const json_t *network = json_array_get(json_object_get(entry, "networks"), 0);
+    const char *reason = json_string_value(json_object_get(network, "reason"));
+
+    if (reason == NULL)
+        fprintf(live->c->report, "live: the daemon gets its keys for %s through the bridge %s\n", peer->head.name,
+                peer->via_name);
+    else
+        muckle_checkup_fault(live->c, &peer->head, "via", "the path to '%s' does not work: %s", peer->head.name,
+                             reason);
+}
+
 static void hear_daemon(struct live *live, const struct muckle_peer_settings *peer)
 {
     const json_t *peers = json_object_get(live->status, "peers");
@@ -151,6 +166,8 @@ static void hear_daemon(struct live *live, const struct muckle_peer_settings *pe
         else
             muckle_checkup_fault(live->c, &peer->head, NULL, "the daemon's link to '%s' is down: %s", peer->head.name,
                                  reason);
+        if (reason == NULL && peer->via_name != NULL)
+            hear_of_path(live, peer, entry);
         return;
     }
     muckle_checkup_fault(live->c, &peer->head, NULL, "the running daemon does not know '%s'; run 'muckle reload'",
@@ -160,10 +177,14 @@ static void hear_daemon(struct live *live, const struct muckle_peer_settings *pe
 static void try_peer(struct live *live, const struct muckle_peer_settings *peer)
 {
     muckle_qkd *clients[MUCKLE_NETWORKS_MAX] = { NULL };
+    bool has_keys = peer->qkd != MUCKLE_OFF && peer->via_name == NULL;
+    size_t working = 0;
 
-    for (size_t i = 0; peer->qkd != MUCKLE_OFF && i < peer->network_count; i++)
-        clients[i] = try_kme(live, peer, &peer->networks[i]);
-    try_addresses(live, peer, live->spends_key ? clients[0] : NULL);
+    for (size_t i = 0; has_keys && i < peer->network_count; i++)
+        working += (clients[i] = try_kme(live, peer, &peer->networks[i])) != NULL;
+    if (peer->via != NULL && live->only != NULL)
+        try_kme(live, peer->via, peer->networks);
+    try_addresses(live, peer, live->spends_key && has_keys && working == peer->network_count ? clients : NULL);
     if (live->status != NULL)
         hear_daemon(live, peer);
     else if (peer->addresses.count == 0)
@@ -173,7 +194,7 @@ static void try_peer(struct live *live, const struct muckle_peer_settings *peer)
 void muckle_checkup_live(struct muckle_checkup *c, const struct muckle_peer_settings *peer, bool spends_key)
 {
     const struct muckle_settings *s = c->settings;
-    struct live live = { .c = c, .spends_key = spends_key };
+    struct live live = { .c = c, .only = peer, .spends_key = spends_key };
     muckle_error err;
 
     if (muckle_ask_if_running(&live.status, s->ini.path, "status\n", &err) != MUCKLE_OK)

@@ -14,7 +14,7 @@
 
 struct probe {
     const struct muckle_peer_settings *peer;
-    muckle_qkd *qkd;
+    muckle_qkd *const *qkd;
     muckle_config *config;
     muckle_state *state;
     muckle_conn *conn;
@@ -83,9 +83,12 @@ static muckle_result reach(struct probe *p, const struct muckle_address *address
 static muckle_result give_qkd_key(struct probe *p, muckle_error *err)
 {
     MUCKLE_DEFER(muckle_source_key_wipe) struct muckle_source_key key = { 0 };
-    struct muckle_qkd_query query = muckle_source_key_query(&key, p->peer->networks->sae_id);
+    int at = p->peer->network_count > 1 ? muckle_peer_network(p->peer, muckle_conn_qkd_network(p->conn, 0, NULL)) : 0;
 
-    MUCKLE_TRY(muckle_qkd_run_query(p->qkd, &query, err));
+    if (at < 0)
+        return muckle_explain(err, MUCKLE_ERR_INTERNAL);
+    struct muckle_qkd_query query = muckle_source_key_query(&key, p->peer->networks[at].sae_id);
+    MUCKLE_TRY(muckle_qkd_run_query(p->qkd[at], &query, err));
     muckle_conn_set_qkd_key(p->conn, key.id, key.bytes);
     return MUCKLE_OK;
 }
@@ -158,7 +161,7 @@ static muckle_result prepare(struct probe *p, const struct muckle_settings *s, m
 }
 
 muckle_result muckle_probe(const char **found, const struct muckle_settings *s, const struct muckle_peer_settings *peer,
-                           const struct muckle_address *address, muckle_qkd *qkd, muckle_error *err)
+                           const struct muckle_address *address, muckle_qkd *const *qkd, muckle_error *err)
 {
     bool by_kem = strncasecmp(peer->mode, "kem", 3) == 0;
     MUCKLE_DEFER(probe_free)
@@ -169,7 +172,10 @@ muckle_result muckle_probe(const char **found, const struct muckle_settings *s, 
     MUCKLE_TRY(prepare(&p, s, err));
     MUCKLE_TRY(reach(&p, address, (uint32_t)s->node->fwmark, err));
     muckle_result result = run(&p, err);
-    if (result == MUCKLE_OK && qkd != NULL)
+    if (result == MUCKLE_OK && qkd != NULL && peer->network_count > 1)
+        *found = by_kem ? "both ends got the same QKD key from every network, and each trusts the other"
+                        : "both ends got the same QKD key from every network, and we trust it";
+    else if (result == MUCKLE_OK && qkd != NULL)
         *found = by_kem ? "both ends got the same QKD key, and each trusts the other"
                         : "both ends got the same QKD key, and we trust it";
     else if (result == MUCKLE_OK)
@@ -178,7 +184,8 @@ muckle_result muckle_probe(const char **found, const struct muckle_settings *s, 
         *found =
             "it knows this node's name; it runs Muckle 1.0 with continuity = required, so only the link can show more";
     else if (result == MUCKLE_ERR_QKD_POLICY && err->from_peer && qkd == NULL && peer->qkd != MUCKLE_OFF)
-        *found = "it knows this node's name; to try the certificates too, give --spend-key";
+        *found = peer->via_name != NULL ? "it knows this node's name; only the daemon can try a key through the bridge"
+                                        : "it knows this node's name; to try the certificates too, give --spend-key";
     else if (result == MUCKLE_ERR_UNKNOWN_PEER && err->from_peer)
         return muckle_fail(err, result, "it does not know '%s'; add this node there, as with 'muckle peer add'",
                            s->node->name);

@@ -10,11 +10,12 @@
 #include "config/settings.h"
 
 /*
- * Draws one QKD key from `qkd`. With NULL it offers none, and a peer that requires one shows only that it knows our
- * name. On success `*found` says how much was shown.
+ * Draws one QKD key from each of `qkd`, which has a client for each of the peer's networks. With NULL it offers none,
+ * and a peer that requires one shows only that it knows our name. On success `*found` says how much was shown.
  */
 MUCKLE_MUST_USE muckle_result muckle_probe(const char **found, const struct muckle_settings *s,
                                            const struct muckle_peer_settings *peer,
-                                           const struct muckle_address *address, muckle_qkd *qkd, muckle_error *err);
+                                           const struct muckle_address *address, muckle_qkd *const *qkd,
+                                           muckle_error *err);
 
 #endif

@@ -1,6 +1,7 @@
 #include "engine/channel/kme_call.h"
 
 #include "crypto/library.h"
+#include "engine/bridge/path.h"
 #include "engine/channel/detour.h"
 #include "engine/channel/qkd_network.h"
 #include "qkd/client.h"
@@ -33,8 +34,10 @@ const struct muckle_key_path muckle_direct_path = { start_direct, cancel_direct 
 
 static const struct muckle_key_path *path_of(const struct muckle_kme_call *call)
 {
-    (void)call;
-    return &muckle_direct_path;
+    const struct muckle_peer_settings *peer = call->remote->settings;
+    bool is_direct = peer->via_name == NULL || (peer->via != NULL && call->query.call == MUCKLE_QKD_DEC_KEYS);
+
+    return is_direct ? &muckle_direct_path : &muckle_bridged_path;
 }
 
 /* Our own key service tells whether QKD went into its keys. The operator who names another kind knows already. */

@@ -182,9 +182,13 @@ static void note_status(const struct muckle_kme_call *call)
     if (network->health == MUCKLE_NETWORK_FAULTY)
         return;
     if (network->stock.count == 0 && (explained || network->stock.trust == MUCKLE_COUNT_LIVE)) {
-        muckle_error_set(&why, MUCKLE_ERR_QKD,
-                         "key manager %.200s has no key in stock for '%s'%s%s; check the QKD link",
-                         call->network->kme->url, call->network->sae_id, explained ? ": " : "", report->obstacle);
+        if (call->path != &muckle_direct_path)
+            muckle_error_set(&why, MUCKLE_ERR_QKD,
+                             "a network on the path over a bridge has no key in stock; the bridge's status says which");
+        else
+            muckle_error_set(&why, MUCKLE_ERR_QKD,
+                             "key manager %.200s has no key in stock for '%s'%s%s; check the QKD link",
+                             call->network->kme->url, call->network->sae_id, explained ? ": " : "", report->obstacle);
         set_health(network, MUCKLE_NETWORK_EMPTY, &why);
     } else if (network->health == MUCKLE_NETWORK_EMPTY ? network->stock.count > 0
                                                        : network->health != MUCKLE_NETWORK_LACKING) {
@@ -200,7 +204,8 @@ static void note_keys(const struct muckle_kme_call *call)
     bool still_empty = !drawn && network->health == MUCKLE_NETWORK_EMPTY && network->stock.known &&
                        network->stock.count == 0 && network->stock.trust != MUCKLE_COUNT_CONSTANT;
 
-    *(drawn ? &network->kme->drawn : &network->kme->fetched) += call->query.number;
+    if (call->path == &muckle_direct_path)
+        *(drawn ? &network->kme->drawn : &network->kme->fetched) += call->query.number;
     network->stock.drawn_since |= drawn;
     if (call->lane != MUCKLE_FOR_PADS) {
         network->late_stages = (uint8_t)(network->late_stages << 1 | (network->next_is_late || still_empty));

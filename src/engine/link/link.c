@@ -425,6 +425,8 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
     MUCKLE_TRY(muckle_twin_check(&link->twin, link->remote->name, now, err));
     if (!link->rekeyed && link->apart != NULL && now < link->apart_until)
         return muckle_fail(err, MUCKLE_ERR_CONTINUITY, "%s", link->apart);
+    if (!link->rekeyed && (link->why.code == MUCKLE_OK || link->why.from_peer))
+        MUCKLE_TRY(muckle_link_bridge_health(&link->bridge, err));
     if (!link->rekeyed && link->why.code != MUCKLE_OK)
         return muckle_fail(err, link->why.code, "%s", link->why.text);
     if (!link->rekeyed)
@@ -453,6 +455,7 @@ muckle_result muckle_link_make(struct muckle_remote *remote, struct muckle_keepe
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     }
     link->remote = remote;
+    muckle_link_bridge_init(&link->bridge, remote);
     link->pass.alarm = link->alarm;
     muckle_alarm_ring(link->alarm);
     return MUCKLE_OK;
@@ -462,6 +465,7 @@ void muckle_link_free(struct muckle_remote *remote)
 {
     if (remote->keying == NULL)
         return;
+    muckle_link_bridge_close(&remote->keying->bridge);
     muckle_keyring_free(remote->keying->keyring);
     forget_apart(remote->keying);
     muckle_kept_stage_clear(&remote->keying->kept);

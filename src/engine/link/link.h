@@ -2,6 +2,7 @@
 #ifndef MUCKLE_ENGINE_LINK_LINK_H
 #define MUCKLE_ENGINE_LINK_LINK_H
 
+#include "engine/bridge/path.h"
 #include "engine/channel/channel.h"
 #include "engine/link/keyring.h"
 #include "engine/link/twin.h"
@@ -43,6 +44,7 @@ struct muckle_link {
     struct muckle_alarm *alarm;
     struct muckle_keyring *keyring;
     struct muckle_supply supply;
+    struct muckle_link_bridge bridge;
 
     struct muckle_channel *channel; /* the established one that keys the outputs */
     struct muckle_link_talk talk;

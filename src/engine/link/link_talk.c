@@ -66,6 +66,7 @@ static void confirm(struct muckle_link *link)
     remote->has_parent = true;
     muckle_answer_all(&remote->parent_asks, NULL);
     muckle_key_service_confirm(link);
+    muckle_link_bridge_set_up(&link->bridge, true);
 }
 
 void muckle_link_talk_begin(struct muckle_link *link)
@@ -194,6 +195,8 @@ static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes me
         say(link, PONG, MUCKLE_NO_BYTES, MUCKLE_NO_BYTES);
     else if (type == CARD)
         hear_card(link, muckle_reader_of(message));
+    else if (type >= MUCKLE_BRIDGE_ASK && type <= MUCKLE_BRIDGE_LAST_TYPE)
+        muckle_bridge_port_hear(&link->bridge.port, type, message);
     else if (type >= MUCKLE_SUPPLY_FIRST_TYPE && type != OFFER)
         muckle_supply_hear(&link->supply, type, message);
     else if (current && type < MUCKLE_COUNT(about_a_stage) && about_a_stage[type] != NULL)
@@ -382,6 +385,7 @@ bool muckle_link_talk(struct muckle_link *link, bool *settled)
 void muckle_link_talk_clear(struct muckle_link *link)
 {
     muckle_supply_lost(&link->supply);
+    muckle_link_bridge_set_up(&link->bridge, false);
     muckle_buffer_free(&link->talk.in);
     muckle_buffer_free(&link->talk.out);
     link->talk = (struct muckle_link_talk){ 0 };

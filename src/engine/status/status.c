@@ -90,7 +90,7 @@ json_t *muckle_status_of_peer(const struct muckle_remote *remote)
     if (key != NULL)
         muckle_hex(id, MUCKLE_ARRAY(key->id));
     /* clang-format off */
-    return json_pack("{ss ss ss? ss? sI sI so? so ss? ss? ss? so so? so? so? so so sI sb}",
+    return json_pack("{ss ss ss? ss? sI sI so? so ss? ss? ss? so so? so? so? so so sI so sI sb}",
         "name", remote->name,
         "state", up ? "up" : "down",
         "reason", up ? NULL : why.text,
@@ -107,6 +107,8 @@ json_t *muckle_status_of_peer(const struct muckle_remote *remote)
         "kme_stock", stock != NULL ? json_integer(stock->count) : NULL,
         "kme_stock_age", stock != NULL ? seconds(now - stock->heard_at) : NULL,
         "networks", muckle_networks_status(remote),
+        "bridges", muckle_link_bridge_names(&link->bridge),
+        "bridged_keys", (json_int_t)link->bridge.port.keys_sent,
         "outputs", outputs_of(&report, now),
         "lapses", (json_int_t)report.lapses,
         "duplicate", muckle_twin_check(&link->twin, remote->name, now, NULL) != MUCKLE_OK);

@@ -40,7 +40,7 @@ static muckle_result wait_for_key(const struct muckle_testbed_node *node, uint64
     const muckle_qkd_status *status = NULL;
 
     for (int polls = 0; polls < POLLS_MAX; polls++) {
-        MUCKLE_TRY(muckle_qkd_get_status(node->qkd, node->peer_name, &status, err));
+        MUCKLE_TRY(muckle_qkd_get_status(node->qkd[0], node->peer_name, &status, err));
         if (status->stored_key_count > 0)
             return MUCKLE_OK;
         nanosleep(&(struct timespec){ (time_t)(ns / 1000000000), (long)(ns % 1000000000) }, NULL);
