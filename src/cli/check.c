@@ -23,7 +23,7 @@ static void report_node(const struct muckle_node_settings *node)
 static muckle_result check_peer(struct muckle_checkup *c, const struct muckle_peer_settings *peer, muckle_error *err)
 {
     printf("peer %s: %s; mode %s; QKD %s; rekey %s, max_key_age %s; keys to: %s\n", peer->head.name,
-           muckle_addresses_label(peer).text, peer->mode, muckle_policy_names[peer->qkd],
+           muckle_addresses_label(peer).text, peer->mode, muckle_qkd_label(c->settings, peer).text,
            muckle_quantity_text(MUCKLE_DURATION, peer->rekey).text,
            muckle_quantity_text(MUCKLE_DURATION, peer->max_key_age).text, muckle_outputs_label(peer).text);
     return muckle_checkup_peer(c, peer, err);

@@ -4,38 +4,123 @@
 #include "cli/cli.h"
 #include "site/init.h"
 #include "site/own_card.h"
+#include "sources/source.h"
 #include "util/ask.h"
 #include "util/file.h"
 
+/* The options that each --network has of its own. */
+static const struct {
+    const char *name;
+    size_t offset;
+} kme_options[] = {
+    { "kme-protocol", offsetof(struct muckle_init_kme, protocol) },
+    { "kme-ca", offsetof(struct muckle_init_kme, ca) },
+    { "kme-name", offsetof(struct muckle_init_kme, server_name) },
+    { "sae-cert", offsetof(struct muckle_init_kme, sae_cert) },
+    { "sae-key", offsetof(struct muckle_init_kme, sae_key) },
+    { "sae-passphrase-file", offsetof(struct muckle_init_kme, sae_passphrase_file) },
+    { "sae-id", offsetof(struct muckle_init_kme, sae_id) },
+};
+
 struct form {
     struct muckle_init_order order;
-    struct muckle_words addresses, urls;
+    struct muckle_words addresses, networks, urls, kme_values[MUCKLE_COUNT(kme_options)];
     bool no_qkd;
     struct muckle_arena arena; /* for answers */
 };
 
-static const char *missing(const struct form *form)
+static struct muckle_words *values_of(struct form *form, const char *option)
 {
-    if (form->order.name == NULL)
-        return "--name NAME is missing";
-    if (form->no_qkd)
-        return NULL;
-    if (form->urls.count == 0)
-        return "--kme URL is missing; to go without QKD, give --no-qkd";
-    if (form->order.kme_ca == NULL)
-        return "--kme-ca FILE is missing";
-    return form->order.sae_cert == NULL ? "--sae-cert FILE is missing" : NULL;
+    size_t at = 0;
+
+    while (strcmp(kme_options[at].name, option) != 0)
+        at++;
+    return &form->kme_values[at];
 }
 
-static const char *contradiction(const struct form *form)
+/* The word of the command line that a value is part of. */
+static int word_of(const struct muckle_command_line *cmdline, const char *value)
+{
+    int at = 0;
+
+    while (at < cmdline->argc && strchr(cmdline->argv[at], '\0') != strchr(value, '\0'))
+        at++;
+    return at;
+}
+
+/* That of the last --network before the value, or else the first. */
+static struct muckle_init_kme *kme_of(struct form *form, const struct muckle_command_line *cmdline, const char *value)
+{
+    size_t at = 0;
+
+    while (at + 1 < form->networks.count && word_of(cmdline, form->networks.items[at + 1]) < word_of(cmdline, value))
+        at++;
+    form->order.kme_count += form->order.kme_count == 0;
+    return &form->order.kmes[at];
+}
+
+static muckle_result sort_by_network(struct form *form, const struct muckle_command_line *cmdline, muckle_error *err)
+{
+    if ((form->order.kme_count = form->networks.count) > MUCKLE_INIT_KMES_MAX)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "a card has at most %d networks", MUCKLE_INIT_KMES_MAX);
+    for (size_t i = 0; i < form->networks.count; i++)
+        form->order.kmes[i].network = form->networks.items[i];
+    for (size_t i = 0; i < form->urls.count; i++) {
+        struct muckle_texts *urls = &kme_of(form, cmdline, form->urls.items[i])->urls;
+        if (urls->count++ == 0)
+            urls->items = &form->urls.items[i];
+    }
+    for (size_t option = 0; option < MUCKLE_COUNT(kme_options); option++) {
+        const struct muckle_words *values = &form->kme_values[option];
+        for (size_t i = 0; i < values->count; i++) {
+            const char **member =
+                (void *)((char *)kme_of(form, cmdline, values->items[i]) + kme_options[option].offset);
+            if (*member != NULL)
+                return muckle_fail(
+                    err, MUCKLE_ERR_USAGE,
+                    "--%s is given twice; for several KMEs, start the options of each with --network NAME",
+                    kme_options[option].name);
+            *member = values->items[i];
+        }
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result check_complete(const struct form *form, muckle_error *err)
 {
     const struct muckle_init_order *order = &form->order;
 
-    if (form->no_qkd &&
-        (form->urls.count > 0 || order->kme_ca != NULL || order->kme_name != NULL || order->sae_cert != NULL ||
-         order->sae_key != NULL || order->sae_id != NULL || order->sae_passphrase_file != NULL))
-        return "--no-qkd does not go with the options for a KME and an SAE; drop one or the other";
-    return order->wireguard_key != NULL && order->wireguard == NULL ? "--wireguard-key needs --wireguard too" : NULL;
+    if (order->name == NULL)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--name NAME is missing");
+    if (!form->no_qkd && order->kme_count <= 1 && order->kmes->urls.count == 0)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--kme URL is missing; to go without QKD, give --no-qkd");
+    for (const struct muckle_init_kme *kme = order->kmes; kme < order->kmes + order->kme_count; kme++) {
+        const char *option = kme->urls.count == 0    ? "--kme URL"
+                             : kme->ca == NULL       ? "--kme-ca FILE"
+                             : kme->sae_cert == NULL ? "--sae-cert FILE"
+                                                     : NULL;
+        if (option != NULL)
+            return muckle_fail(err, MUCKLE_ERR_USAGE, "%s is missing%s%.80s", option,
+                               order->kme_count > 1 ? " after --network " : "",
+                               order->kme_count > 1 ? kme->network : "");
+    }
+    return MUCKLE_OK;
+}
+
+static muckle_result check_consistent(const struct form *form, muckle_error *err)
+{
+    const struct muckle_init_order *order = &form->order;
+    int source;
+
+    if (form->no_qkd && order->kme_count > 0)
+        return muckle_fail(err, MUCKLE_ERR_USAGE,
+                           "--no-qkd does not go with the options for a KME and an SAE; drop one or the other");
+    if (order->wireguard_key != NULL && order->wireguard == NULL)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--wireguard-key needs --wireguard too");
+    for (const struct muckle_init_kme *kme = order->kmes; kme < order->kmes + order->kme_count; kme++)
+        if (kme->protocol != NULL && muckle_parse_choice(&source, muckle_source_names, kme->protocol, err) != MUCKLE_OK)
+            return muckle_fail_in(err, MUCKLE_ERR_USAGE, "--kme-protocol");
+    return MUCKLE_OK;
 }
 
 static muckle_result ask(struct form *form, const char **answer, const char *question, bool needed, muckle_error *err)
@@ -50,18 +135,18 @@ static muckle_result ask(struct form *form, const char **answer, const char *que
 
 static muckle_result ask_for_kme(struct form *form, muckle_error *err)
 {
-    struct muckle_init_order *order = &form->order;
+    struct muckle_init_kme *kme = form->order.kmes;
 
-    if (form->urls.count == 0) {
+    if (kme->urls.count == 0) {
         MUCKLE_TRY(ask(form, form->urls.items, "The KME's URL, or 'none' to go without QKD", true, err));
-        form->no_qkd = strcasecmp(form->urls.items[0], "none") == 0;
-        form->urls.count = !form->no_qkd;
+        if ((form->no_qkd = strcasecmp(form->urls.items[0], "none") == 0))
+            return MUCKLE_OK;
+        kme->urls = (struct muckle_texts){ form->urls.items, 1 };
+        form->order.kme_count = 1;
     }
-    if (form->no_qkd)
-        return MUCKLE_OK;
-    MUCKLE_TRY(ask(form, &order->kme_ca, "The file with the KME's CA", true, err));
-    MUCKLE_TRY(ask(form, &order->sae_cert, "The file with this SAE's certificate", true, err));
-    return ask(form, &order->sae_key, "The file with its private key (empty if it is in that file)", false, err);
+    MUCKLE_TRY(ask(form, &kme->ca, "The file with the KME's CA", true, err));
+    MUCKLE_TRY(ask(form, &kme->sae_cert, "The file with this SAE's certificate", true, err));
+    return ask(form, &kme->sae_key, "The file with its private key (empty if it is in that file)", false, err);
 }
 
 static muckle_result ask_for_all(struct form *form, muckle_error *err)
@@ -72,7 +157,7 @@ static muckle_result ask_for_all(struct form *form, muckle_error *err)
     MUCKLE_TRY(
         ask(form, form->addresses.items, "HOST:PORT at which peers call it (empty if it calls them)", false, err));
     form->addresses.count += form->addresses.count == 0 && form->addresses.items[0] != NULL;
-    if (!form->no_qkd)
+    if (!form->no_qkd && order->kme_count <= 1)
         MUCKLE_TRY(ask_for_kme(form, err));
     if (order->macsec != NULL)
         return MUCKLE_OK;
@@ -90,19 +175,21 @@ static bool is_pem_without_key(const char *path)
            strstr((const char *)file.data, "PRIVATE KEY") == NULL;
 }
 
-static muckle_result init(struct form *form, muckle_error *err)
+static muckle_result init(struct form *form, const struct muckle_command_line *cmdline, muckle_error *err)
 {
-    if (missing(form) != NULL && contradiction(form) == NULL && muckle_can_ask()) {
+    struct muckle_init_kme *kme = form->order.kmes;
+
+    MUCKLE_TRY(sort_by_network(form, cmdline, err));
+    MUCKLE_TRY(check_consistent(form, err));
+    if (check_complete(form, NULL) != MUCKLE_OK && muckle_can_ask()) {
         MUCKLE_TRY(muckle_init_check_place(form->order.config, err));
         MUCKLE_TRY(ask_for_all(form, err));
+        MUCKLE_TRY(check_consistent(form, err));
     }
-    const char *wrong = contradiction(form) != NULL ? contradiction(form) : missing(form);
-    if (wrong != NULL)
-        return muckle_fail(err, MUCKLE_ERR_USAGE, "%s", wrong);
-    if (form->order.sae_cert != NULL && muckle_can_ask() && is_pem_without_key(form->order.sae_cert))
-        MUCKLE_TRY(ask(form, &form->order.sae_key, "The file with this SAE's private key", true, err));
+    MUCKLE_TRY(check_complete(form, err));
+    if (form->order.kme_count == 1 && muckle_can_ask() && is_pem_without_key(kme->sae_cert))
+        MUCKLE_TRY(ask(form, &kme->sae_key, "The file with this SAE's private key", true, err));
     form->order.addresses = (struct muckle_texts){ form->addresses.items, form->addresses.count };
-    form->order.urls = (struct muckle_texts){ form->urls.items, form->urls.count };
     return muckle_init(&form->order, stdout, err);
 }
 
@@ -119,13 +206,23 @@ static int run(const struct muckle_command_line *cmdline)
           ". Leave it out behind NAT",
           .words = &form.addresses },
         { "listen", "ADDRESS", "where to listen, if not on that port of every address", .text = &order->listen },
+        { "network", "NAME",
+          "names the QKD network of the --kme and --sae options that follow. For several KMEs, give it before those "
+          "of each, with the names that the peers use",
+          .words = &form.networks },
         { "kme", "URL", "the key manager, up to /api/v1/; up to 8 times, for failover", .words = &form.urls },
-        { "kme-ca", "FILE", "the CA of its certificate", .text = &order->kme_ca },
-        { "kme-name", "NAME", "the name in its certificate, if not the URL's host", .text = &order->kme_name },
-        { "sae-cert", "FILE", "this node's TLS certificate for it: PEM, DER or PKCS#12", .text = &order->sae_cert },
-        { "sae-key", "FILE", "its private key, unless that file holds it", .text = &order->sae_key },
-        { "sae-passphrase-file", "FILE", "holds the passphrase of that key", .text = &order->sae_passphrase_file },
-        { "sae-id", "ID", "this node's SAE ID (default: the name in that certificate)", .text = &order->sae_id },
+        { "kme-protocol", "NAME", "what it speaks: etsi014 (default) or skip",
+          .words = values_of(&form, "kme-protocol") },
+        { "kme-ca", "FILE", "the CA of its certificate", .words = values_of(&form, "kme-ca") },
+        { "kme-name", "NAME", "the name in its certificate, if not the URL's host",
+          .words = values_of(&form, "kme-name") },
+        { "sae-cert", "FILE", "this node's TLS certificate for it: PEM, DER or PKCS#12",
+          .words = values_of(&form, "sae-cert") },
+        { "sae-key", "FILE", "its private key, unless that file holds it", .words = values_of(&form, "sae-key") },
+        { "sae-passphrase-file", "FILE", "holds the passphrase of that key",
+          .words = values_of(&form, "sae-passphrase-file") },
+        { "sae-id", "ID", "this node's SAE ID (default: the name in that certificate)",
+          .words = values_of(&form, "sae-id") },
         { "no-qkd", NULL, "go without a key manager", .flag = &form.no_qkd },
         { "wireguard", "INTERFACE", "the interface whose pre-shared keys the daemon sets", .text = &order->wireguard },
         { "wireguard-key", "KEY", "its public key, if it is not up yet", .text = &order->wireguard_key },
@@ -135,7 +232,7 @@ static int run(const struct muckle_command_line *cmdline)
     muckle_error err;
 
     MUCKLE_PARSE(cmdline, options);
-    muckle_result result = init(&form, &err);
+    muckle_result result = init(&form, cmdline, &err);
     muckle_arena_free(&form.arena);
     return muckle_finish_command(cmdline, result, &err);
 }

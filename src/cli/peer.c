@@ -21,7 +21,7 @@ struct adding {
     const char *config;
     struct muckle_texts cards, fingerprints;
     bool yes, announced;
-    struct muckle_words addresses;
+    struct muckle_words addresses, networks;
     struct muckle_peer_order order;
     struct muckle_ipsec_edit edit;
     bool restarts; /* charon and the daemon must, to take up their new files */
@@ -133,7 +133,7 @@ static void advise(const struct adding *a, const struct muckle_settings *s, cons
     /* It asks WireGuard or strongSwan, which would take long for many. 'muckle check' does the same for all. */
     if (a->order.count == 1 && muckle_checkup_peer(&c, peer, &err) != MUCKLE_OK)
         muckle_log("warning: %s", err.text);
-    if (peer->qkd == MUCKLE_OFF && card->sae_id != NULL)
+    if (peer->qkd == MUCKLE_OFF && muckle_card_has_qkd(card))
         muckle_log("warning: this link has no QKD, so '%s' must add our card with --no-qkd", card->name);
     if (card->wireguard_key == NULL && s->every_peer != NULL && s->every_peer->wireguard_interface != NULL)
         muckle_log("warning: the card has no WireGuard key, so no tunnel to '%s' is keyed", card->name);
@@ -154,12 +154,18 @@ static void tell(const struct muckle_settings *s, const struct muckle_peer_entry
         [MUCKLE_PEER_REPLACED] = "has this card alone now",
     };
     const char *name = entry->card->name;
+    const struct muckle_peer_settings *peer = muckle_settings_peer(s, name);
 
     if (entry->change != MUCKLE_PEER_NEW) {
         printf("%s %s\n", name, outcomes[entry->change]);
         return;
     }
     printf("added peer %s: wrote %s/%s.conf and its card\n", name, s->node->peer_dir, name);
+    if (s->kme_count > 1 || peer->via != NULL)
+        printf("%s: QKD %s\n", name, muckle_qkd_label(s, peer).text);
+    for (size_t i = 0; peer->is_bridge && i < s->peer_count; i++)
+        if (s->peers[i].via == peer)
+            printf("%s is the bridge to %s, whose 'via' names it\n", name, s->peers[i].head.name);
     for (size_t i = 0; i < s->service_count; i++)
         if (muckle_service_allows(&s->services[i], name))
             printf("%s may use [service %s], whose 'allow' covers it\n", name, s->services[i].head.name);
@@ -227,7 +233,7 @@ static muckle_result add_ipsec_to(struct adding *a, const char *name, muckle_err
     muckle_error seen;
 
     if (a->order.key_file != NULL || a->addresses.count > 0 || a->order.macsec != NULL || a->order.no_qkd ||
-        a->order.replace)
+        a->order.replace || a->order.via != NULL || a->networks.count > 0)
         return muckle_fail(err, MUCKLE_ERR_USAGE,
                            "there is no file '%s'; a peer's name takes --ipsec and no other change", name);
     MUCKLE_TRY(muckle_site_lock(&lock, a->config, err));
@@ -299,6 +305,11 @@ static int run_add(const struct muckle_command_line *cmdline)
         { "macsec", "INTERFACE", "the MACsec interface to key for this peer, or none", .text = &a.order.macsec },
         { "address", "HOST:PORT", "call the peer here, and not as its card says; up to 8 times",
           .words = &a.addresses },
+        { "network", "NAME",
+          "the QKD network that both sites are in, if either is in several; up to 4 times, to mix their keys (default: "
+          "all that both name)",
+          .words = &a.networks },
+        { "via", "PEER", "get QKD keys through this bridge, for a peer in another network", .text = &a.order.via },
         { "no-qkd", NULL, "key this link without QKD", .flag = &a.order.no_qkd },
         { "replace", NULL, "stop trusting the peer's present card at once", .flag = &a.order.replace },
     };
@@ -316,6 +327,9 @@ static int run_add(const struct muckle_command_line *cmdline)
     if (a.order.ipsec != NULL && (a.cards.count > 1 || a.order.ipsec[0] == '\0'))
         return muckle_usage_error(cmdline,
                                   "--ipsec takes the name of a connection, which serves one peer; give one card");
+    if ((a.order.via != NULL) + (a.networks.count > 0) + a.order.no_qkd > 1)
+        return muckle_usage_error(cmdline, "--via, --network and --no-qkd do not go together; give one of them");
+    a.order.networks = (struct muckle_texts){ a.networks.items, a.networks.count };
     a.order.addresses = (struct muckle_texts){ a.addresses.items, a.addresses.count };
     return muckle_finish_command(cmdline, add(&a, &err), &err);
 }
@@ -331,7 +345,7 @@ static muckle_result list(const char *config, muckle_error *err)
     for (size_t i = 0; i < s->peer_count; i++) {
         const struct muckle_peer_settings *peer = &s->peers[i];
         printf("%s: %s; QKD %s; keys to: %s", peer->head.name, muckle_addresses_label(peer).text,
-               muckle_policy_names[peer->qkd], muckle_outputs_label(peer).text);
+               muckle_qkd_label(s, peer).text, muckle_outputs_label(peer).text);
         for (size_t k = 0; k < peer->cards.count; k++)
             printf("; %s %s", k == 0 ? "card" : "next card", peer->cards.items[k].fingerprint.text);
         putchar('\n');

@@ -105,10 +105,14 @@ static muckle_result check_own_card(struct muckle_checkup *c, struct muckle_trus
     MUCKLE_TRY(muckle_cards_read(&cards, &arena, s->node->card, err));
     const struct muckle_card *card = cards.items;
     fprintf(c->report, "card: %s\n", card->fingerprint.text);
-    if (s->kme_count == 1 && card->sae_id != NULL && strcmp(card->sae_id, s->kmes->sae_id) != 0)
-        muckle_checkup_warn(c, &s->node->head, "card",
-                            "the card gives peers the SAE ID '%s', but this node's is '%s'; run 'muckle card new'",
-                            card->sae_id, s->kmes->sae_id);
+    for (const struct muckle_kme_settings *kme = s->kmes; kme != NULL && kme < s->kmes + s->kme_count; kme++) {
+        const struct muckle_card_network *named = muckle_card_network(card, kme->head.name);
+        const char *id = named != NULL ? named->sae_id : s->kme_count == 1 ? card->sae_id : NULL;
+        if (id != NULL && strcmp(id, kme->sae_id) != 0)
+            muckle_checkup_warn(c, &s->node->head, "card",
+                                "the card gives peers the SAE ID '%s', but this node's is '%s'; run 'muckle card new'",
+                                id, kme->sae_id);
+    }
     return muckle_trust_add_roots(trust, card->root, err);
 }
 

@@ -20,6 +20,22 @@ struct muckle_peer_label muckle_addresses_label(const struct muckle_peer_setting
     return peer->addresses.count > 0 ? label : (struct muckle_peer_label){ "calls us" };
 }
 
+struct muckle_peer_label muckle_qkd_label(const struct muckle_settings *s, const struct muckle_peer_settings *peer)
+{
+    char names[MUCKLE_NETWORKS_MAX * (MUCKLE_NAME_MAX + 2)] = "";
+    struct muckle_peer_label label;
+
+    for (size_t i = 0; s->kme_count > 1 && peer->qkd != MUCKLE_OFF && i < peer->network_count; i++)
+        muckle_list_add(names, sizeof names, peer->networks[i].kme->head.name);
+    snprintf(label.text, sizeof label.text, "%s%s%s", muckle_policy_names[peer->qkd],
+             peer->via_name != NULL    ? ", via "
+             : names[0] == '\0'        ? ""
+             : peer->network_count > 1 ? ", from the networks "
+                                       : ", from the network ",
+             peer->via_name != NULL ? peer->via_name : names);
+    return label;
+}
+
 struct muckle_peer_label muckle_outputs_label(const struct muckle_peer_settings *peer)
 {
     struct muckle_peer_label label = { "" };
@@ -109,6 +125,7 @@ muckle_result muckle_checkup_peer(struct muckle_checkup *c, const struct muckle_
     muckle_error seen;
     char text[sizeof seen.text + 64];
 
+    MUCKLE_TRY(muckle_via_check(c->settings, peer, err));
     for (size_t i = 0; i < muckle_output_kind_count; i++) {
         const struct muckle_output_kind *kind = muckle_output_kinds[i];
         if (muckle_output_place(kind, peer) == NULL)

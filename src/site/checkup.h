@@ -9,6 +9,8 @@ struct muckle_peer_label {
     char text[MUCKLE_PEER_ADDRESSES_MAX * (sizeof(struct muckle_address_text) + 2)];
 };
 struct muckle_peer_label muckle_addresses_label(const struct muckle_peer_settings *peer);
+/* The policy, and the networks or the bridge where there is a choice. */
+struct muckle_peer_label muckle_qkd_label(const struct muckle_settings *s, const struct muckle_peer_settings *peer);
 struct muckle_peer_label muckle_outputs_label(const struct muckle_peer_settings *peer);
 
 /* These call nobody. What a site may still be about to put right is a warning, and under `live` a fault. */

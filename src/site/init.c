@@ -9,13 +9,12 @@
 #include "base/text.h"
 #include "config/load.h"
 #include "keeper/outputs/wireguard/quick.h"
-#include "qkd/url.h"
 #include "site/change.h"
 #include "site/fence.h"
 #include "site/host.h"
+#include "site/init_kme.h"
 #include "site/own_card.h"
 #include "util/log.h"
-#include "util/passphrase.h"
 #include "util/path.h"
 
 #define PEER_DIR "peers"
@@ -24,11 +23,7 @@
 #define MADE "# Made with it:"
 
 enum file_kind {
-    KME_CA,
-    SAE_CERT,
-    SAE_KEY,
-    SAE_PASSPHRASE,
-    KEY,
+    KEY = MUCKLE_INIT_KMES_MAX * MUCKLE_INIT_KME_FILES, /* before it are those of the KMEs */
     CERTIFICATE,
     CARD,
     UNIT,
@@ -36,22 +31,15 @@ enum file_kind {
     FILE_KINDS
 };
 
-struct file {
-    char name[MUCKLE_NAME_MAX + 16];
-    char path[PATH_MAX]; /* empty if this node has no such file */
-    const char *what;
-    struct muckle_buffer content;
-    bool secret, in_place; /* the latter is there already, with this content */
-};
-
 struct site {
     const struct muckle_init_order *order;
     struct muckle_arena arena;
     char name[MUCKLE_NAME_MAX + 1];
-    struct muckle_sae_name sae_name;
+    struct muckle_buffer kme_sections;
+    struct muckle_card_network networks[MUCKLE_INIT_KMES_MAX];
     struct muckle_card card;
     struct muckle_wg_identity wireguard;
-    struct file files[FILE_KINDS];
+    struct muckle_init_file files[FILE_KINDS];
     bool installed;
     gid_t group; /* that may read the secrets; -1 for none */
 };
@@ -60,76 +48,36 @@ static void site_free(struct site *site)
 {
     for (size_t i = 0; i < FILE_KINDS; i++)
         muckle_buffer_free(&site->files[i].content);
+    muckle_buffer_free(&site->kme_sections);
     muckle_arena_free(&site->arena);
 }
 
 static muckle_result plan(struct site *site, enum file_kind kind, const char *stem, const char *ending,
                           const char *what, muckle_error *err)
 {
-    struct file *file = &site->files[kind];
+    struct muckle_init_file *file = &site->files[kind];
 
     snprintf(file->name, sizeof file->name, "%s%s", stem, ending);
     file->what = what;
-    /* The SAE's certificate may hold its key in any form, whatever --sae-key says. */
-    file->secret = kind == SAE_CERT || kind == SAE_KEY || kind == SAE_PASSPHRASE || kind == KEY;
+    file->secret = kind == KEY;
     return muckle_path_beside(file->path, site->order->config, file->name, err);
 }
 
-static muckle_result plan_copy(struct site *site, enum file_kind kind, const char *source, const char *name,
-                               const char *what, muckle_error *err)
+static muckle_result plan_kmes(struct site *site, muckle_error *err)
 {
-    if (source == NULL)
-        return MUCKLE_OK;
-    MUCKLE_TRY(muckle_file_read(&site->files[kind].content, what, source, MUCKLE_QKD_CREDENTIAL_MAX, 0, err));
-    return plan(site, kind, name, "", what, err);
-}
+    size_t count = site->order->kme_count;
 
-static muckle_result try_kme(muckle_qkd **qkd, struct site *site, muckle_error *err)
-{
-    const struct muckle_init_order *order = site->order;
-    const struct muckle_buffer *ca = &site->files[KME_CA].content, *cert = &site->files[SAE_CERT].content;
-    const struct muckle_buffer *key = &site->files[SAE_KEY].content, *passphrase = &site->files[SAE_PASSPHRASE].content;
-    char advice[MUCKLE_QKD_URL_MAX + 100];
-
-    for (size_t i = 0; i < order->urls.count; i++) {
-        const char *url = order->urls.items[i];
-        MUCKLE_TRY(
-            muckle_about("--kme", i == 0 ? muckle_qkd_new(qkd, url, err) : muckle_qkd_add_url(*qkd, url, err), err));
-        if (muckle_qkd_url_advice(url, advice, sizeof advice))
-            return muckle_fail(err, MUCKLE_ERR_CONFIG, "--kme: the URL %s", advice);
+    for (size_t i = 0; i < count; i++)
+        MUCKLE_TRY(muckle_init_plan_kme(site->files + i * MUCKLE_INIT_KME_FILES, &site->kme_sections,
+                                        &site->networks[i], &site->arena, site->order, i, err));
+    if (count == 1) {
+        site->card.sae_id = site->networks->sae_id;
+    } else if (count > 1) {
+        site->card.networks = site->networks;
+        site->card.network_count = count;
+        muckle_card_sort_networks(&site->card);
     }
-    MUCKLE_TRY(muckle_about(order->kme_ca, muckle_qkd_add_server_ca(*qkd, ca->data, ca->len, err), err));
-    if (order->kme_name != NULL)
-        MUCKLE_TRY(muckle_about("--kme-name", muckle_qkd_set_server_name(*qkd, order->kme_name, err), err));
-    muckle_result result =
-        muckle_qkd_set_identity(*qkd, cert->data, cert->len, key->data, key->len, (const char *)passphrase->data, err);
-    if (result != MUCKLE_OK)
-        return muckle_fail_in(err, result, "%s with %s", order->sae_cert,
-                              order->sae_key != NULL ? order->sae_key : "no --sae-key");
-    site->sae_name = muckle_sae_name(*qkd);
-    site->card.sae_id = order->sae_id != NULL ? order->sae_id : site->sae_name.text;
-    if (site->card.sae_id[0] == '\0')
-        return muckle_fail(err, MUCKLE_ERR_USAGE, "%s has no common name to take as the SAE ID; give --sae-id ID",
-                           order->sae_cert);
-    return muckle_about("--kme", muckle_qkd_check(*qkd, err), err);
-}
-
-static muckle_result plan_kme(struct site *site, muckle_error *err)
-{
-    const struct muckle_init_order *order = site->order;
-    muckle_qkd *qkd = NULL;
-
-    MUCKLE_TRY(plan_copy(site, KME_CA, order->kme_ca, "kme-ca.pem", "the KME's CA", err));
-    MUCKLE_TRY(plan_copy(site, SAE_CERT, order->sae_cert, order->sae_key != NULL ? "sae-cert.pem" : "sae-identity",
-                         "the SAE's certificate", err));
-    MUCKLE_TRY(plan_copy(site, SAE_KEY, order->sae_key, "sae-key.pem", "the SAE's private key", err));
-    if (order->sae_passphrase_file != NULL) {
-        MUCKLE_TRY(muckle_passphrase_read(&site->files[SAE_PASSPHRASE].content, order->sae_passphrase_file, err));
-        MUCKLE_TRY(plan(site, SAE_PASSPHRASE, "sae-passphrase", "", "the passphrase of the SAE's key", err));
-    }
-    muckle_result result = try_kme(&qkd, site, err);
-    muckle_qkd_free(qkd);
-    return result;
+    return muckle_explain(err, muckle_buffer_result(&site->kme_sections));
 }
 
 static muckle_result plan_wireguard(struct site *site, muckle_error *err)
@@ -214,7 +162,7 @@ static muckle_result put_lines(struct muckle_buffer *out, const struct line *lin
 static muckle_result plan_config(struct site *site, muckle_error *err)
 {
     const struct muckle_init_order *order = site->order;
-    struct file *files = site->files;
+    struct muckle_init_file *files = site->files;
     struct muckle_buffer *out = &files[CONFIG].content;
     const struct line node[] = {
         { NULL, "# Written by 'muckle init'. 'man muckle.conf' has every setting, and 'muckle check' tests them.\n" },
@@ -227,27 +175,17 @@ static muckle_result plan_config(struct site *site, muckle_error *err)
         { "state_dir", site->installed ? MUCKLE_SERVICE_STATE_DIR : "state" },
         /* wg-quick marks an interface that takes the default route, and sends packets with that mark past it. */
         { "fwmark", site->wireguard.fwmark[0] != '\0' ? site->wireguard.fwmark : NULL },
-    }, kme[] = {
-        { "sae_id", site->card.sae_id },
-        { "ca", files[KME_CA].name },
-        { "server_name", order->kme_name },
-        { "certificate", files[SAE_CERT].name },
-        { "key", files[SAE_KEY].name },
-        { "passphrase_file", files[SAE_PASSPHRASE].name },
     }, peers[] = {
         { NULL, "\n# Defaults for all peers. 'muckle peer add' gives each a file in the folder " PEER_DIR ".\n" },
         { NULL, "[peer *]\n" },
-        { "qkd", order->urls.count > 0 ? "required" : "off" },
+        { "qkd", order->kme_count > 0 ? "required" : "off" },
         { "wireguard_interface", order->wireguard },
         { "macsec_interface", order->macsec },
     };
 
     MUCKLE_TRY(put_lines(out, node, MUCKLE_COUNT(node), err));
     MUCKLE_TRY(put_listen(out, site, err));
-    muckle_put(out, muckle_text(order->urls.count > 0 ? "\n[kme]\n" : ""));
-    for (size_t i = 0; i < order->urls.count; i++)
-        MUCKLE_TRY(muckle_put_setting(out, "url", order->urls.items[i], err));
-    MUCKLE_TRY(put_lines(out, kme, MUCKLE_COUNT(kme), err));
+    muckle_put(out, muckle_buffer_bytes(&site->kme_sections));
     MUCKLE_TRY(put_lines(out, peers, MUCKLE_COUNT(peers), err));
     files[CONFIG].what = "the configuration";
     return muckle_path(files[CONFIG].path, err, "%s", order->config);
@@ -265,8 +203,7 @@ static muckle_result plan_all(struct site *site, muckle_error *err)
     muckle_lower(site->name, muckle_text(order->name));
     site->card.name = site->name;
     MUCKLE_TRY(muckle_card_addresses(&site->card.addresses, &site->arena, order->addresses, err));
-    if (order->urls.count > 0)
-        MUCKLE_TRY(plan_kme(site, err));
+    MUCKLE_TRY(plan_kmes(site, err));
     if (order->wireguard != NULL)
         MUCKLE_TRY(plan_wireguard(site, err));
     if (order->macsec != NULL && !muckle_is_name(muckle_text(order->macsec), IF_NAMESIZE - 1))
@@ -276,7 +213,7 @@ static muckle_result plan_all(struct site *site, muckle_error *err)
     return plan_config(site, err);
 }
 
-static struct muckle_access access_for(const struct site *site, const struct file *file)
+static struct muckle_access access_for(const struct site *site, const struct muckle_init_file *file)
 {
     if (file->secret && site->group != (gid_t)-1)
         return (struct muckle_access){ geteuid(), site->group, 0640 };
@@ -299,7 +236,7 @@ static muckle_result adopt_and_load(const struct site *site, muckle_error *err)
         muckle_settings_parse(&settings, site->order->config, muckle_buffer_bytes(&site->files[CONFIG].content), err);
 
     for (size_t i = 0; i < FILE_KINDS && result == MUCKLE_OK; i++) {
-        const struct file *file = &site->files[i];
+        const struct muckle_init_file *file = &site->files[i];
         changed[i] = file->in_place && lstat(file->path, &before[i]) == 0 && S_ISREG(before[i].st_mode);
         if (changed[i] && !set_access(file->path, access_for(site, file)))
             result = muckle_fail(err, MUCKLE_ERR_IO, "cannot set the mode of %s: %s", file->path, strerror(errno));
@@ -340,7 +277,7 @@ static void list_made(struct site *site)
     struct muckle_buffer *out = &site->files[CONFIG].content;
 
     muckle_put(out, muckle_text("\n" MADE));
-    for (struct file *file = site->files; file < site->files + CONFIG; file++) {
+    for (struct muckle_init_file *file = site->files; file < site->files + CONFIG; file++) {
         file->in_place = file->path[0] != '\0' && muckle_file_holds(file->path, muckle_buffer_bytes(&file->content));
         if (file->path[0] != '\0' && file != &site->files[UNIT] && !muckle_path_exists(file->path)) {
             muckle_put(out, muckle_text(" "));
@@ -368,7 +305,7 @@ static muckle_result write_all(struct muckle_draft *draft, int *lock, struct sit
     MUCKLE_TRY(muckle_draft_folder(draft, folder, MUCKLE_OWN_ACCESS(0755), err));
     if (site->files[UNIT].path[0] != '\0')
         MUCKLE_TRY(muckle_draft_folder(draft, MUCKLE_UNIT_DROP_IN_DIR, MUCKLE_OWN_ACCESS(0755), err));
-    for (struct file *file = site->files; file < site->files + CONFIG; file++)
+    for (struct muckle_init_file *file = site->files; file < site->files + CONFIG; file++)
         if (file->path[0] != '\0' && !file->in_place)
             MUCKLE_TRY(muckle_draft_file(draft, file->path, &file->content, access_for(site, file), err));
     MUCKLE_TRY(adopt_and_load(site, err));
@@ -382,7 +319,7 @@ static void tell(FILE *out, const struct site *site)
     const struct muckle_init_order *order = site->order;
     char option[PATH_MAX + 8] = "";
 
-    for (const struct file *file = site->files + FILE_KINDS; file-- > site->files;)
+    for (const struct muckle_init_file *file = site->files + FILE_KINDS; file-- > site->files;)
         if (file->path[0] != '\0')
             fprintf(out, "%s %s: %s\n", file->in_place ? "kept" : "wrote", file->path, file->what);
     fflush(out);
@@ -394,10 +331,13 @@ static void tell(FILE *out, const struct site *site)
                    "and so can "
                    "read any file; docs/two-sites.md shows how to do without",
                    order->wireguard);
-    if (order->urls.count == 0)
+    if (order->kme_count == 0)
         fprintf(out, "\nThis node uses no QKD.");
-    else
+    else if (order->kme_count == 1)
         fprintf(out, "\nThis node's SAE ID is '%s'.", site->card.sae_id);
+    for (size_t i = 0; i < site->card.network_count; i++)
+        fprintf(out, "\nIn the network %s, this node's SAE ID is '%s'.", site->networks[i].name,
+                site->networks[i].sae_id);
     if (site->card.addresses.count == 0)
         fprintf(out, " Its card has no address, so it calls its peers.");
     fprintf(out, "\nThe card's fingerprint is %s\n\n", site->card.fingerprint.text);

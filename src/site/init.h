@@ -4,14 +4,23 @@
 
 #include <stdio.h>
 
-#include "util/ini.h"
+#include "config/card.h"
 
-/* As the user typed it. What was not given is NULL or empty; with no URL, the node goes without QKD. */
+#define MUCKLE_INIT_KMES_MAX MUCKLE_CARD_NETWORKS_MAX
+
+struct muckle_init_kme {
+    const char *network; /* its name; one KME needs none */
+    struct muckle_texts urls;
+    const char *protocol, *ca, *server_name, *sae_cert, *sae_key, *sae_passphrase_file, *sae_id;
+};
+
+/* As the user typed it. What was not given is NULL or empty; with no KME, the node goes without QKD. */
 struct muckle_init_order {
     const char *config, *name;
-    struct muckle_texts addresses, urls;
+    struct muckle_texts addresses;
     const char *listen;
-    const char *kme_ca, *kme_name, *sae_cert, *sae_key, *sae_passphrase_file, *sae_id;
+    struct muckle_init_kme kmes[MUCKLE_INIT_KMES_MAX];
+    size_t kme_count;
     const char *wireguard, *wireguard_key, *macsec;
 };
 

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
+#include "base/text.h"
 #include "ca/dates.h"
 #include "config/load.h"
 #include "config/peer_cards.h"
@@ -132,12 +133,35 @@ static void warn_of_ports(const struct muckle_addresses *addresses, const struct
     }
 }
 
+/* A card with one SAE ID keeps that form while it is true, since every release reads it. */
+static void take_sae_ids(struct muckle_card *card, struct muckle_card_network networks[MUCKLE_CARD_NETWORKS_MAX],
+                         const struct muckle_settings *s)
+{
+    bool stays = card->network_count == 0;
+
+    for (size_t i = 0; i < s->kme_count; i++)
+        stays &= muckle_same_text(card->sae_id, s->kmes[i].sae_id);
+    if (s->kme_count == 1) {
+        card->sae_id = s->kmes->sae_id;
+        card->network_count = 0;
+    }
+    if (s->kme_count < 2 || s->kme_count > MUCKLE_CARD_NETWORKS_MAX || stays || muckle_settings_kme(s, "") != NULL)
+        return;
+    for (size_t i = 0; i < s->kme_count; i++)
+        networks[i] = (struct muckle_card_network){ s->kmes[i].head.name, s->kmes[i].sae_id };
+    card->sae_id = NULL;
+    card->networks = networks;
+    card->network_count = s->kme_count;
+    muckle_card_sort_networks(card);
+}
+
 muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerprint *fingerprint,
                                       struct muckle_settings *s, const struct muckle_card *changes, muckle_error *err)
 {
     MUCKLE_OWN_CARD own = { 0 };
     MUCKLE_DRAFT draft = { 0 };
     const struct muckle_card *present;
+    struct muckle_card_network networks[MUCKLE_CARD_NETWORKS_MAX];
     struct next_files next;
 
     MUCKLE_TRY(muckle_own_card_read(&present, s, err));
@@ -152,8 +176,7 @@ muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerp
         fields.addresses = changes->addresses;
     if (changes->wireguard_key != NULL)
         fields.wireguard_key = changes->wireguard_key;
-    if (s->kme_count == 1)
-        fields.sae_id = s->kmes->sae_id;
+    take_sae_ids(&fields, networks, s);
     MUCKLE_TRY(muckle_own_card_make(&own, fields, err));
     /* Keys with no card are what a crash has left. */
     MUCKLE_TRY(muckle_file_remove(next.key, err));

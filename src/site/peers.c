@@ -15,6 +15,7 @@
 #include "crypto/library.h"
 #include "site/batch.h"
 #include "site/host.h"
+#include "site/networks.h"
 #include "site/own_card.h"
 #include "site/retired.h"
 #include "util/path.h"
@@ -89,23 +90,13 @@ static muckle_result check_qkd(const struct muckle_settings *s, const struct muc
 {
     if (no_qkd || settings->qkd == MUCKLE_OFF)
         return MUCKLE_OK;
-    if (card->sae_id == NULL)
+    if (!muckle_card_has_qkd(card))
         return muckle_fail(err, MUCKLE_ERR_QKD_POLICY,
                            "'%s' has no QKD, and this node uses it; to key this link without QKD, give --no-qkd",
                            card->name);
     if (s->kme_count == 0)
         return muckle_fail(err, MUCKLE_ERR_QKD_POLICY, "%s has no [kme]; to key this link without QKD, give --no-qkd",
                            s->ini.path);
-    if (s->kme_count == 1 && strcmp(card->sae_id, s->kmes->sae_id) == 0)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "'%s' has this node's own SAE ID, '%s'; each site needs its own from the QKD operator",
-                           card->name, card->sae_id);
-    for (const struct muckle_peer_settings *other = s->peers;
-         s->kme_count == 1 && other != NULL && other < s->peers + s->peer_count; other++)
-        if (other != settings && other->qkd != MUCKLE_OFF && strcmp(other->sae_id, card->sae_id) == 0)
-            return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                               "'%s' claims the SAE ID of peer '%s', and so its QKD keys; each site needs its own",
-                               card->name, other->head.name);
     return MUCKLE_OK;
 }
 
@@ -145,7 +136,7 @@ static muckle_result check_options(const struct muckle_settings *s, const struct
     if ((order->key_file != NULL && !muckle_same_text(key_file, peer->key_file)) || order->addresses.count > 0 ||
         (order->macsec != NULL &&
          strcmp(order->macsec, peer->macsec_interface != NULL ? peer->macsec_interface : "") != 0) ||
-        (order->no_qkd && peer->qkd != MUCKLE_OFF))
+        (order->no_qkd && peer->qkd != MUCKLE_OFF) || !muckle_networks_agree(peer, order))
         return muckle_ini_fail(&s->ini, &peer->head, NULL, err,
                                "'%s' is a peer already, and keeps its settings; change them here, or remove it first",
                                peer->head.name);
@@ -167,7 +158,7 @@ static muckle_result plan_next_card(struct muckle_peer_entry *entry, const struc
                            "that the peer uses with --replace",
                            card->name);
     /* Both ends bind the SAE IDs into each stage, so under the old one the new card could never be used. */
-    if (peer->qkd != MUCKLE_OFF && !muckle_same_text(card->sae_id, entry->present->sae_id))
+    if (peer->qkd != MUCKLE_OFF && !muckle_networks_same_ids(peer, card, entry->present))
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
                            "this card of '%s' has another SAE ID than the present one, so the two cannot stand side by "
                            "side; give --replace once the peer uses it",
@@ -234,6 +225,10 @@ static muckle_result put_drop_in(struct muckle_buffer *out, char path[PATH_MAX],
         MUCKLE_TRY(muckle_put_setting(out, "address", order->addresses.items[i], err));
     if (order->no_qkd)
         muckle_put(out, muckle_text("qkd = off\n"));
+    else if (defaults_of(s)->qkd != MUCKLE_OFF)
+        MUCKLE_TRY(muckle_networks_put(out, s, order, card, err));
+    else if (order->via != NULL || order->networks.count > 0)
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "this node has qkd = off, so it takes no --via or --network");
     if (card->wireguard_key == NULL && defaults_of(s)->wireguard_interface != NULL)
         muckle_put(out, muckle_text("# The card has no WireGuard key.\nwireguard_interface =\n"));
     MUCKLE_TRY(put_macsec(out, s, order, err));
@@ -290,7 +285,7 @@ static muckle_result check_loads(struct muckle_settings *after, const struct muc
         const struct muckle_peer_settings *peer;
         MUCKLE_TRY(muckle_settings_need_peer(after, order->entries[i].card->name, &peer, err));
         if (order->entries[i].change == MUCKLE_PEER_NEW || order->entries[i].change == MUCKLE_PEER_REPLACED)
-            MUCKLE_TRY(check_qkd(after, peer, order->entries[i].card, false, err));
+            MUCKLE_TRY(muckle_networks_check_ids(after, peer, err));
         peers[i] = *peer;
     }
     changed.peers = peers;

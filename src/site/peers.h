@@ -27,6 +27,8 @@ struct muckle_peer_order {
     const char *macsec;            /* NULL for the default, and empty for none */
     const char *ipsec;             /* may be NULL. Only a new peer gets it here; see site/ipsec.h */
     struct muckle_texts addresses; /* in place of the card's */
+    struct muckle_texts networks;  /* by name; none leaves the choice to the cards */
+    const char *via;               /* may be NULL */
     bool no_qkd, replace;
 };
 

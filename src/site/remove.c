@@ -264,6 +264,10 @@ static muckle_result carry_out(struct removing *r, muckle_error *err)
                            r->name, files.text);
     list_edits(r);
     printf("removed peer %s\n", r->name);
+    for (const struct muckle_peer_settings *p = r->surveyed->peers;
+         p != NULL && p < r->surveyed->peers + r->surveyed->peer_count; p++)
+        if (p->via_name != NULL && muckle_same_name(muckle_text(p->via_name), r->name))
+            muckle_log("warning: '%s' was the bridge to '%.80s', which so gets no QKD key", r->name, p->head.name);
     daemon.code = reload(r, dropped, &daemon);
     /* That daemon may have saved a stage meanwhile. */
     if (!dropped)

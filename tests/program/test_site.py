@@ -66,7 +66,7 @@ def test_init_overwrites_nothing_and_leaves_nothing_half_made(muckle, lab, alice
         (["--kme", "https://kme/api/v1/keys/bob", *good[2:]], 1, "write https://kme\n"),
         ([*good[:-1], lab.dir / "bob/sae-key.pem"], 1, "bob/sae-key.pem"),
         ([*good, "--kme-name", "a\n[peer x]"], 1, ""),
-        ([*good, "--sae-id", "a\n[peer x]"], 1, "printable"),
+        ([*good, "--sae-id", "a\n[peer x]"], 1, "control character"),
     ]:
         done = muckle("init", "-c", tmp_path / "a/b/muckle.conf", "--name", "a", *flags, status=status)
         assert message in done.stderr and not (tmp_path / "a").exists()
