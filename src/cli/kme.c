@@ -54,6 +54,8 @@ const struct muckle_command muckle_kme_command = {
     .run = run,
     .summary = "simulate a QKD network and its key managers",
     .details =
-        "Serves ETSI GS QKD 014 over HTTPS for each node in the file, and relays keys over the links between them. The "
-        "keys are random numbers, not quantum. 'muckle lab' writes a file to start from. SIGHUP reads the links again.",
+        "Serves ETSI GS QKD 014 and SKIP over HTTPS for each node in the file, and relays keys over the links between "
+        "them. The keys are random numbers, not quantum. 'muckle lab' writes a file to start from. SIGHUP reads the "
+        "links "
+        "again. At its end it logs what each link made, carried and refused.",
 };

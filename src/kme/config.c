@@ -9,6 +9,7 @@
 enum {
     TLS,
     LIMITS,
+    METRICS,
     NODE,
     LINK
 };
@@ -30,6 +31,11 @@ static const struct muckle_ini_setting limit_settings[] = {
     { MUCKLE_INI(struct muckle_kme_limits, connections, NUMBER), .min = 1, .max = 65536 },
     { MUCKLE_INI(struct muckle_kme_limits, undelivered, NUMBER), .min = 1, .max = MUCKLE_KME_HELD_MAX },
     { MUCKLE_INI(struct muckle_kme_limits, key_lifetime, DURATION), .min = 1, .max = MUCKLE_DAY },
+};
+
+static const struct muckle_ini_setting metrics_settings[] = {
+    { MUCKLE_INI(struct muckle_kme_metrics, listen, TEXT), .required = true,
+      .max = sizeof(struct muckle_address_text) - 1 },
 };
 
 static const struct muckle_ini_setting node_settings[] = {
@@ -59,6 +65,7 @@ static const struct muckle_ini_section sections[] = {
     [TLS] = { "tls", MUCKLE_INI_UNNAMED, 1, 1, MUCKLE_INI_RECORD(struct muckle_kme_tls, tls_settings) },
     [LIMITS] = { "limits", MUCKLE_INI_UNNAMED, 0, 1, MUCKLE_INI_RECORD(struct muckle_kme_limits, limit_settings),
                  .defaults = &default_limits },
+    [METRICS] = { "metrics", MUCKLE_INI_UNNAMED, 0, 1, MUCKLE_INI_RECORD(struct muckle_kme_metrics, metrics_settings) },
     [NODE] = { "node", MUCKLE_INI_NAMED, 1, NODES_MAX, MUCKLE_INI_RECORD(struct muckle_kme_node, node_settings) },
     [LINK] = { "link", MUCKLE_INI_NAMED, 0, LINKS_MAX, MUCKLE_INI_RECORD(struct muckle_kme_link, link_settings),
                .defaults = &default_link },
@@ -185,10 +192,14 @@ muckle_result muckle_kme_config_read(struct muckle_kme_config *config, const cha
                    : muckle_ini_read(&config->ini, path, sections, MUCKLE_COUNT(sections), err));
     config->tls = records[TLS].items;
     config->limits = records[LIMITS].count > 0 ? records[LIMITS].items : &default_limits;
+    config->metrics = records[METRICS].count > 0 ? records[METRICS].items : NULL;
     config->nodes = records[NODE].items;
     config->node_count = records[NODE].count;
     config->links = records[LINK].items;
     config->link_count = records[LINK].count;
+    if (config->metrics != NULL)
+        MUCKLE_TRY(muckle_ini_at(&config->ini, &config->metrics->head, "listen",
+                                 parse_listen(&config->metrics->address, config->metrics->listen, err), err));
     for (size_t i = 0; i < config->node_count; i++)
         MUCKLE_TRY(check_node(&config->ini, &config->nodes[i], err));
     for (size_t i = 0; i < config->link_count; i++)
@@ -211,6 +222,9 @@ static const char *fixed_difference(const struct muckle_kme_config *a, const str
         return "the TLS files";
     if (a->limits->connections != b->limits->connections)
         return "the limit on connections";
+    if (!muckle_same_text(a->metrics != NULL ? a->metrics->listen : NULL,
+                          b->metrics != NULL ? b->metrics->listen : NULL))
+        return "the address of the metrics";
     for (size_t i = 0; i < a->node_count; i++)
         if (a->node_count != b->node_count || !muckle_same_text(a->nodes[i].head.name, b->nodes[i].head.name) ||
             !muckle_same_text(a->nodes[i].listen, b->nodes[i].listen))

@@ -16,6 +16,12 @@ struct muckle_kme_limits {
     uint64_t connections, undelivered, key_lifetime;
 };
 
+struct muckle_kme_metrics {
+    struct muckle_ini_head head;
+    const char *listen;
+    struct muckle_address address;
+};
+
 struct muckle_kme_node {
     struct muckle_ini_head head;
     const char *listen;
@@ -42,6 +48,7 @@ struct muckle_kme_config {
     struct muckle_ini ini;
     const struct muckle_kme_tls *tls;
     const struct muckle_kme_limits *limits;
+    struct muckle_kme_metrics *metrics; /* or NULL */
     struct muckle_kme_node *nodes;
     struct muckle_kme_link *links;
     struct muckle_kme_sae *saes; /* sorted by ID */

@@ -6,12 +6,14 @@
 
 #include "keyapi/host.h"
 #include "keyapi/server.h"
+#include "kme/report.h"
 #include "kme/source.h"
 #include "util/path.h"
 
 enum {
     REFUSALS_LOGGED_A_SECOND = 10,
-    HANDSHAKE_THREADS = 4
+    HANDSHAKE_THREADS = 4,
+    METRICS_CLIENTS = 16
 };
 
 struct port {
@@ -27,6 +29,7 @@ struct muckle_kme {
     muckle_kme_log_fn *log;
     struct muckle_keyapi_source source;
     struct port *ports; /* one for each node */
+    struct port metrics;
     struct muckle_kme_network network;
     struct muckle_budget refusals;
 
@@ -93,10 +96,17 @@ muckle_result muckle_kme_reload(struct muckle_kme *kme, muckle_error *err)
     return result;
 }
 
+static muckle_result listen_at(struct muckle_kme *kme, struct port *port, muckle_error *err)
+{
+    struct muckle_bound bound;
+
+    MUCKLE_TRY(muckle_bind_any_port(&bound, &port->address, err));
+    return muckle_acceptor_new(&port->acceptor, &kme->host.loop, &bound, muckle_key_server_accept, &port->server, err);
+}
+
 static muckle_result open_port(struct muckle_kme *kme, size_t node, struct muckle_tls *tls, muckle_error *err)
 {
     struct port *port = &kme->ports[node];
-    struct muckle_bound bound;
 
     *port = (struct port){ { &kme->network, node }, kme, .address = kme->network.config.nodes[node].address };
     port->server = (struct muckle_key_server){ .loop = &kme->host.loop,
@@ -106,8 +116,34 @@ static muckle_result open_port(struct muckle_kme *kme, size_t node, struct muckl
                                                .max_connections = (size_t)kme->network.config.limits->connections };
     muckle_key_server_init(&port->server);
     muckle_key_server_use(&port->server, tls);
-    MUCKLE_TRY(muckle_bind_any_port(&bound, &port->address, err));
-    return muckle_acceptor_new(&port->acceptor, &kme->host.loop, &bound, muckle_key_server_accept, &port->server, err);
+    return listen_at(kme, port, err);
+}
+
+static enum muckle_http_status print_metrics(FILE *out, void *user)
+{
+    struct muckle_kme *kme = user;
+
+    muckle_kme_network_advance(&kme->network, uv_now(&kme->host.loop));
+    muckle_kme_print_metrics(out, &kme->network);
+    return MUCKLE_HTTP_OK;
+}
+
+static muckle_result open_metrics(struct muckle_kme *kme, muckle_error *err)
+{
+    static const struct muckle_page pages[] = {
+        { "/metrics", "text/plain; version=0.0.4; charset=utf-8", print_metrics },
+        { 0 },
+    };
+    struct port *port = &kme->metrics;
+
+    port->address = kme->network.config.metrics->address;
+    port->server = (struct muckle_key_server){
+        .loop = &kme->host.loop, .pages = pages, .user = kme, .max_connections = METRICS_CLIENTS
+    };
+    muckle_key_server_init(&port->server);
+    MUCKLE_TRY(listen_at(kme, port, err));
+    say(kme, "the metrics are at http://%s/metrics", muckle_address_text(&port->address).text);
+    return MUCKLE_OK;
 }
 
 static muckle_result open_ports(struct muckle_kme *kme, muckle_error *err)
@@ -134,7 +170,9 @@ static muckle_result open_ports(struct muckle_kme *kme, muckle_error *err)
         else
             say(kme, "node %s only relays", config->nodes[i].head.name);
     }
-    return MUCKLE_OK;
+    if (config->metrics == NULL)
+        return MUCKLE_OK;
+    return muckle_ini_at(&config->ini, &config->metrics->head, "listen", open_metrics(kme, err), err);
 }
 
 static muckle_result start(struct muckle_kme *kme, const char *path, muckle_error *err)
@@ -181,7 +219,15 @@ void muckle_kme_stop(struct muckle_kme *kme)
 {
     if (kme == NULL)
         return;
+    bool ran = kme->host.running;
     muckle_host_pause(&kme->host);
+    if (ran && kme->log != NULL) {
+        uv_update_time(&kme->host.loop);
+        muckle_kme_network_advance(&kme->network, uv_now(&kme->host.loop));
+        muckle_kme_log_totals(kme->log, &kme->network);
+    }
+    muckle_acceptor_free(kme->metrics.acceptor);
+    muckle_key_server_close(&kme->metrics.server);
     for (size_t i = 0; kme->ports != NULL && i < kme->network.config.node_count; i++) {
         muckle_acceptor_free(kme->ports[i].acceptor);
         muckle_key_server_close(&kme->ports[i].server);

@@ -21,7 +21,7 @@ struct edge {
 /* A link at work. Its stock is a count: the bits themselves are made when they are drawn. */
 struct muckle_kme_span {
     const struct muckle_kme_link *link;
-    double stock;
+    struct muckle_kme_figures figures;
     struct edge edges[2];
 };
 
@@ -34,17 +34,33 @@ static void set_stock(struct muckle_kme_span *span, double bits)
 {
     double full = bits_of(span->link->store);
 
-    span->stock = span->link->unlimited || bits > full ? full : bits;
+    span->figures.stock = span->link->unlimited || bits > full ? full : bits;
 }
 
-static double first_stock(const struct muckle_kme_network *network, const struct muckle_kme_link *link)
+static void make_key(struct muckle_kme_span *span, double bits)
 {
+    double wanted = span->figures.stock + bits;
+
+    set_stock(span, wanted);
+    span->figures.made += bits;
+    span->figures.spilled += wanted - span->figures.stock;
+}
+
+static void take_over(struct muckle_kme_span *span, const struct muckle_kme_network *network)
+{
+    const struct muckle_kme_link *link = span->link;
     const struct muckle_kme_link *old =
         network->spans != NULL ? muckle_kme_find_link(&network->config, link->head.name) : NULL;
+    bool fills = old == NULL || (old->fill != link->fill && muckle_ini_line(&link->head, "fill") != 0);
 
-    if (old == NULL || (old->fill != link->fill && muckle_ini_line(&link->head, "fill") != 0))
-        return bits_of(link->fill);
-    return network->spans[old - network->config.links].stock;
+    if (old != NULL)
+        span->figures = network->spans[old - network->config.links].figures;
+    set_stock(span, fills ? bits_of(link->fill) : span->figures.stock);
+}
+
+const struct muckle_kme_figures *muckle_kme_figures(const struct muckle_kme_network *network, size_t link)
+{
+    return &network->spans[link].figures;
 }
 
 muckle_result muckle_kme_network_configure(struct muckle_kme_network *network, struct muckle_kme_config *config,
@@ -62,7 +78,7 @@ muckle_result muckle_kme_network_configure(struct muckle_kme_network *network, s
     /* Backwards, so that of two equal routes the one written first wins. */
     for (size_t i = config->link_count; i-- > 0;) {
         const struct muckle_kme_link *link = spans[i].link = &config->links[i];
-        set_stock(&spans[i], first_stock(network, link));
+        take_over(&spans[i], network);
         for (size_t end = 0; end < 2; end++) {
             struct muckle_kme_site *site = &sites[link->ends[end]];
             spans[i].edges[end] = (struct edge){ site->edges, &sites[link->ends[1 - end]], &spans[i] };
@@ -91,7 +107,7 @@ void muckle_kme_network_advance(struct muckle_kme_network *network, uint64_t now
     for (size_t i = 0; i < network->config.link_count; i++) {
         struct muckle_kme_span *span = &network->spans[i];
         if (!span->link->down)
-            set_stock(span, span->stock + (double)span->link->rate * elapsed / MUCKLE_SECOND);
+            make_key(span, (double)span->link->rate * elapsed / MUCKLE_SECOND);
     }
     network->now = now;
     if (network->parties != NULL)
@@ -100,7 +116,7 @@ void muckle_kme_network_advance(struct muckle_kme_network *network, uint64_t now
 
 static bool can_carry(const struct muckle_kme_span *span, size_t bits)
 {
-    return !span->link->down && (span->link->unlimited || span->stock >= (double)bits);
+    return !span->link->down && (span->link->unlimited || span->figures.stock >= (double)bits);
 }
 
 /* Breadth first, from the route's end. */
@@ -133,7 +149,6 @@ muckle_result muckle_kme_find_route(struct muckle_kme_network *network, struct m
                                     muckle_error *err)
 {
     const struct muckle_kme_node *nodes = network->config.nodes;
-    const struct muckle_kme_link *obstacle = NULL;
 
     *route = (struct muckle_kme_route){ .from = route->from, .to = route->to };
     if (!search(network, route, bits, false) && !search(network, route, bits, true))
@@ -143,22 +158,34 @@ muckle_result muckle_kme_find_route(struct muckle_kme_network *network, struct m
     route->stored = route->capacity = route->from == route->to ? network->config.limits->undelivered : UINT64_MAX;
     for (const struct muckle_kme_site *site = &network->sites[route->from]; site->over != NULL; site = site->onward) {
         const struct muckle_kme_link *link = site->over->link;
-        route->stored = least(route->stored, link->down ? 0 : (uint64_t)(site->over->stock / MUCKLE_KME_KEY_BITS));
+        route->stored =
+            least(route->stored, link->down ? 0 : (uint64_t)(site->over->figures.stock / MUCKLE_KME_KEY_BITS));
         route->capacity = least(route->capacity, link->store);
         route->delay += link->delay;
-        if (obstacle == NULL && !can_carry(site->over, bits))
-            obstacle = link;
+        if (route->obstacle == NULL && !can_carry(site->over, bits))
+            route->obstacle = site->over;
     }
-    if (obstacle != NULL)
-        return muckle_fail(err, MUCKLE_ERR_QKD, "link %s is %s", obstacle->head.name,
-                           obstacle->down ? "down" : "empty, or holds too little key");
+    if (route->obstacle != NULL)
+        return muckle_fail(err, MUCKLE_ERR_QKD, "link %s is %s", route->obstacle->link->head.name,
+                           route->obstacle->link->down ? "down" : "empty, or holds too little key");
     return MUCKLE_OK;
+}
+
+void muckle_kme_count_refusal(const struct muckle_kme_route *route)
+{
+    if (route->obstacle != NULL)
+        route->obstacle->figures.refused++;
 }
 
 /* Takes link key from the stores at both ends. On a corrupt link they disagree. */
 static bool draw(struct muckle_kme_span *span, uint8_t *near, uint8_t *far, size_t len)
 {
-    set_stock(span, span->stock - 8 * (double)len);
+    double bits = 8 * (double)len;
+
+    set_stock(span, span->figures.stock - bits);
+    span->figures.made += span->link->unlimited ? bits : 0;
+    span->figures.carried += bits;
+    span->figures.keys++;
     if (muckle_random(near, len) != MUCKLE_OK)
         return false;
     memcpy(far, near, len);

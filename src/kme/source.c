@@ -31,7 +31,15 @@ static bool find_ends(struct ends *ends, const struct muckle_kme_desk *desk, str
     const struct muckle_kme_config *config = &desk->network->config;
     const struct muckle_kme_sae *sae = request->skip ? NULL : muckle_kme_find_sae(config, request->other);
     const struct muckle_kme_node *node = request->skip ? muckle_kme_find_node(config, request->other) : NULL;
+    const struct muckle_kme_sae *meant =
+        request->skip && node == NULL ? muckle_kme_find_sae(config, request->other) : NULL;
 
+    if (meant != NULL) {
+        muckle_request_refuse(request, MUCKLE_HTTP_BAD_REQUEST,
+                              "there is no system '%s'; the system of that SAE is '%s'", request->other,
+                              config->nodes[meant->node].head.name);
+        return false;
+    }
     if (sae == NULL && (node == NULL || node->sae.count == 0)) {
         muckle_request_refuse(request, MUCKLE_HTTP_BAD_REQUEST, "there is no %s '%s' in this network",
                               request->skip ? "system" : "SAE", request->other);
@@ -109,6 +117,7 @@ static void draw(void *user, struct muckle_key_request *request)
         return;
     }
     if (muckle_kme_find_route(network, &ends.route, 8 * request->count * request->len, &err) != MUCKLE_OK) {
+        muckle_kme_count_refusal(&ends.route);
         muckle_request_refuse(request, MUCKLE_HTTP_UNAVAILABLE, "%s", err.text);
         return;
     }

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import PATIENCE, configure, run, wait_until
+from nodes import metrics
 
 ODD = "site 2/é?#"
 
@@ -126,6 +127,28 @@ def test_a_stalled_handshake_leaves_the_server_asleep(network):
         stalled.sendall(b"\x16\x03\x01\x02\x00\x01")
         net.get(net.north, "alice", "bob")
         wait_until(all_asleep, timeout=8)  # the server drops a stalled client after 10 s
+
+
+def test_each_link_reports_what_it_made_carried_and_refused(network):
+    configure(network.file, "metrics", listen=0)
+    configure(network.file, "link lower", rate=0, fill=5)
+    net = network.start()
+    port = re.search(r":(\d+)/metrics", net.process.log())[1]
+    assert net.curl(net.north, "alice", "bob/enc_keys?number=2&size=512")[0] == 200
+    assert net.curl(net.north, "alice", "bob/enc_keys?number=2")[0] == 503
+
+    def figures(link):
+        return {name.split("{")[0].removeprefix("muckle_simulator_link_"): int(value)
+                for name, value in metrics(port).items() if f'"{link}"' in name}
+    carried = {"carried_bits_total": 1024, "carried_keys_total": 2, "spilled_bits_total": 0}
+    assert figures("upper") == {**carried, "made_bits_total": 1024, "refused_requests_total": 0, "stock_bits": 256000}
+    assert figures("lower") == {**carried, "made_bits_total": 0, "refused_requests_total": 1, "stock_bits": 256}
+
+    configure(net.file, "link lower", rate="10 Mbit/s")
+    net.process.send_signal(signal.SIGHUP)
+    full = wait_until(lambda: (now := figures("lower"))["spilled_bits_total"] and now)
+    assert full["made_bits_total"] - full["spilled_bits_total"] == full["stock_bits"] - 256 == 255744
+    assert re.search(r"link lower .* 1024 in 2 keys.* refused 1 ", net.process.stop(status=0).log())
 
 
 def test_start_up_faults(network, pki):
