@@ -1,6 +1,8 @@
 /* When a stage has taken too long, when the next one is due, and when the keys are too old to go on. */
 #include "engine/channel/channel_parts.h"
 
+#include "engine/channel/kme_call.h"
+
 #define RECHECK_MS 1000
 #define YIELD_SHARE 5 /* of the handshake timeout */
 
@@ -101,6 +103,12 @@ static bool check_stage(struct muckle_channel *channel)
     describe_wait(channel, &err);
     if (muckle_conn_need(channel->conn) == MUCKLE_NEED_QKD_KEY)
         muckle_broker_blame(channel->remote, &err);
+    /* An initiator that has sent its key's ID may be waiting for the peer's KME. */
+    if (err.code == MUCKLE_ERR_TIMEOUT &&
+        (muckle_conn_need(channel->conn) == MUCKLE_NEED_QKD_KEY ||
+         (channel->initiator && muckle_conn_need(channel->conn) == MUCKLE_NEED_NOTHING &&
+          muckle_channel_drew_key(channel))))
+        muckle_advise_patience(&err);
     if (channel->stages == 0 && muckle_conn_need(channel->conn) == MUCKLE_NEED_NOTHING)
         muckle_path_met_silence(channel);
     muckle_conn_abort_stage(channel->conn, err.code, err.text);

@@ -157,6 +157,21 @@ void muckle_kme_call_cancel(struct muckle_kme_call *call)
     release(call);
 }
 
+/* A key that has not reached the KME yet looks like an unknown one. */
+static bool may_be_slow(const struct muckle_kme_call *call, const muckle_error *err)
+{
+    if (call->query.call == MUCKLE_QKD_STATUS)
+        return false;
+    return err->code == MUCKLE_ERR_TIMEOUT || (err->code == MUCKLE_ERR_QKD && call->query.call == MUCKLE_QKD_DEC_KEYS);
+}
+
+void muckle_advise_patience(muckle_error *err)
+{
+    muckle_error_set(err, err->code,
+                     "%.660s; if a KME is slow, raise 'timeout' under [kme], and 'handshake_timeout' at both ends",
+                     err->text);
+}
+
 static void finish(struct muckle_kme_call *call, const muckle_error *failure)
 {
     muckle_error err = failure != NULL ? *failure : (muckle_error){ .code = MUCKLE_OK };
@@ -164,6 +179,8 @@ static void finish(struct muckle_kme_call *call, const muckle_error *failure)
 
     if (failure != NULL) {
         muckle_kme_hosts_blame(call->setup->kme_hosts, call->network->kme, &err);
+        if (may_be_slow(call, &err))
+            muckle_advise_patience(&err);
     } else if (query->call != MUCKLE_QKD_STATUS &&
                (check_maker(call, &err) != MUCKLE_OK || check_fresh(call, &err) != MUCKLE_OK)) {
         name_kme(call, &err);

@@ -44,6 +44,8 @@ void muckle_kme_call_cancel(struct muckle_kme_call *call);
 /* For a path, once it has filled in the query's results. */
 void muckle_kme_call_end(struct muckle_kme_call *call, const muckle_error *err);
 
+/* Adds the two settings that must both allow for a slow KME. */
+void muckle_advise_patience(muckle_error *err);
 /* For the end of the network's request for its status. */
 void muckle_kme_calls_resume(struct muckle_network_state *network);
 
