@@ -55,6 +55,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The keys for {{ $labels.peer }} no longer have a QKD key in them."
+      - alert: MuckleKmeUnreachable
+        expr: muckle_kme_reachable == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The key manager {{ $labels.kme }} of {{ $labels.instance }} does not answer."
+      - alert: MuckleKmeFailing
+        expr: muckle_kme_peers_without_keys > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The key manager {{ $labels.kme }} of {{ $labels.instance }} gives no keys for {{ $value }} peers."
+      # A shortage comes and goes with each rekey.
+      - alert: MuckleQkdShortage
+        expr: max_over_time(muckle_kme_shortage[10m]) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The QKD link of {{ $labels.instance }} {{ $labels.kme }} makes fewer keys than are used, so rekeys slip."
       - alert: MuckleKmeStockLow
         expr: muckle_peer_kme_stock_keys < 10
         for: 10m

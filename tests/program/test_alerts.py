@@ -25,6 +25,9 @@ TROUBLE = {
     "MuckleOutputLapsed": ("muckle_peer_lapses_total", "0x15 1x4"),
     "MuckleRekeysFailing": ("muckle_peer_failures_total", "0+1x20"),
     "MuckleWithoutQkd": ('muckle_peer_key_source{peer="bob",source="qkd"}', "1x5 stale"),
+    "MuckleKmeUnreachable": ("muckle_kme_reachable", "0x20"),
+    "MuckleKmeFailing": ("muckle_kme_peers_without_keys", "1x20"),
+    "MuckleQkdShortage": ("muckle_kme_shortage", "0x14 1 0x4"),
     "MuckleKmeStockLow": ("muckle_peer_kme_stock_keys", "3x20"),
     "MuckleReloadFailed": ("muckle_reload_failed", "1x20"),
     "MuckleExpiresSoon": ('muckle_expiry_timestamp_seconds{what="crl"', f"{29 * 86400}x20"),
@@ -61,6 +64,7 @@ def test_each_alert_fires_for_its_trouble_and_for_no_other(make_lab, tmp_path):
     promtool("check", "metrics", input=HTTP.open(f"http://127.0.0.1:{lab.port + 2}/metrics").read())
 
     page = {**metrics(lab.port + 2), 'up{job="muckle"}': "1"}
+    assert page['muckle_kme_drawn_total{kme=""}'] == page['muckle_peer_kme_up{peer="bob",kme=""}'] == "1"
     assert set(re.findall(r"alert: (\w+)", RULES.read_text())) == set(TROUBLE)
     (tests := tmp_path / "tests.json").write_text(json.dumps(
         {"rule_files": [str(RULES)], "tests": [case(page, alert) for alert in (None, *TROUBLE)]}))

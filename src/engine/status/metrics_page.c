@@ -16,7 +16,7 @@ static const struct family {
 } families[] = {
     /* clang-format off */
     { "healthy", { "healthy" },
-      .help = "Whether every peer is up, every port listens, and every SAE can draw keys." },
+      .help = "Whether peers, ports, QKD links and the key service are all sound." },
     { "reload_failed", { "reload_failed" }, .help = "Whether the last reload was refused." },
     { "peer_up", { "peers", "state" }, .one = "up",
       .help = "Whether the link stands, and the outputs of both ends hold its latest key." },
@@ -30,6 +30,15 @@ static const struct family {
     { "peer_certificate_expiry_timestamp_seconds", { "peers", "certificate_expires" },
       .help = "When the peer's chain expires." },
     { "peer_kme_stock_keys", { "peers", "kme_stock" }, .help = "The keys that the key manager last said it had." },
+    { "peer_kme_up", { "peers", "networks", "state" }, .one = "up",
+      .help = "Whether this key manager last gave what was asked of it for the peer." },
+    { "kme_reachable", { "kmes", "reachable" }, .help = "Whether the key manager answered its last request." },
+    { "kme_shortage", { "kmes", "shortage" }, .help = "Whether it makes fewer keys than are used." },
+    { "kme_peers_without_keys", { "kmes", "peers_without_keys" }, .help = "Peers for which it fails." },
+    { "kme_drawn_total", { "kmes", "drawn" }, .help = "New keys that it gave." },
+    { "kme_fetched_total", { "kmes", "fetched" }, .help = "Keys that it gave by their IDs." },
+    { "kme_failures_total", { "kmes", "failures" }, .help = "Requests to it that failed." },
+    { "kme_late_stages_total", { "kmes", "late_stages" }, .help = "Stages that found its stock empty." },
     { "output_keyed", { "peers", "outputs", "holds" }, .one = "key", .help = "Whether the output holds our key." },
     { "output_fence_open", { "peers", "outputs", "fence" }, .one = "open",
       .help = "Whether the kernel holds a lease on the tunnel." },
@@ -69,7 +78,8 @@ static const struct {
 } labels[] = {
     { "peers", "peer", "name" },    { "sources", "source", NULL },    { "outputs", "output", "kind" },
     { "expiries", "what", "what" }, { "expiries", "where", "where" }, { "saes", "sae", "name" },
-    { "far_saes", "sae", "name" },  { "far_saes", "peer", "peer" },
+    { "far_saes", "sae", "name" },  { "far_saes", "peer", "peer" },   { "kmes", "kme", "name" },
+    { "networks", "kme", "name" },
 };
 
 struct walk {
