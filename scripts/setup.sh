@@ -20,9 +20,9 @@ packages_for() {
         "$(is_debian_12 || echo libllhttp-dev)" ;;
     aws-lc) has_aws_lc || echo g++ ;;
     test) echo libcmocka-dev python3 python3-pytest python3-cryptography openssl curl ;;
-    lint) echo clang clang-format clang-tidy shellcheck flake8 mypy git ;;
+    lint) echo clang clang-format clang-tidy shellcheck flake8 mypy lua-check git ;;
     ci) echo clang libclang-rt-dev llvm valgrind gcovr ninja-build default-jdk-headless iproute2 iputils-ping \
-        wireguard-go wireguard-tools nftables spin strongswan-charon strongswan-swanctl libcharon-extra-plugins \
+        wireguard-go wireguard-tools nftables spin tshark strongswan-charon strongswan-swanctl libcharon-extra-plugins \
         libstrongswan-standard-plugins "$(is_debian_12 && echo prometheus || echo promtool)" ;;
     prove) echo python3 gcc libc6-dev spin ;;
     fuzz) echo clang libclang-rt-dev llvm ;;
