@@ -21,7 +21,7 @@ def start_both(lab):
 
 
 @pytest.mark.parametrize("protocol", ["etsi014", "skip"])
-def test_a_constant_key_serves_once_even_across_reloads(lab, protocol):
+def test_a_constant_key_serves_once_even_across_reloads_and_restarts(lab, protocol):
     with KmePair(constant=bytes(range(32))) as kme:
         kme.serve(lab, protocol=protocol)
         configure_both(lab, rekey="100ms")
@@ -32,6 +32,9 @@ def test_a_constant_key_serves_once_even_across_reloads(lab, protocol):
         reload(alice)
         wait_until(lambda: len(kme.drawn) > drawn + 1)
         assert peer(lab.alice)["stages"] == 1
+        alice.stop()
+        start_daemon(lab, lab.alice)
+        assert network(lab.alice, state="faulty") and peer(lab.alice)["stages"] == 0
 
 
 def test_a_key_service_without_qkd_is_no_kme(make_lab):

@@ -108,7 +108,7 @@ def test_state_files_are_private_and_alone(lab):
     exchange(lab)
     for path in lab.states.values():
         assert stat.S_IMODE(path.stat().st_mode) == 0o600 and stat.S_IMODE(path.parent.stat().st_mode) == 0o700
-        assert {file.suffix for file in path.parent.iterdir()} == {".state", ".lock"}
+        assert {file.suffix for file in path.parent.iterdir()} == {".state", ".lock", ""}
 
 
 @pytest.mark.parametrize("damage", [lambda good: b"", lambda good: good[:-1], lambda good: bytes(2 << 20),
@@ -193,4 +193,5 @@ def test_root_leaves_nothing_that_the_folder_s_owner_cannot_use(lab):
     folder.mkdir()
     os.chown(folder, 65534, 65534)
     exchange(lab)
-    assert {path.name: path.stat().st_uid for path in folder.iterdir()} == {"bob.state": 65534, "bob.lock": 65534}
+    assert {path.name: path.stat().st_uid for path in folder.iterdir()} == dict.fromkeys(
+        ["bob.state", "bob.lock", "first-qkd-keys"], 65534)

@@ -3,6 +3,7 @@
 #include "crypto/library.h"
 #include "engine/bridge/path.h"
 #include "engine/channel/detour.h"
+#include "engine/channel/first_keys.h"
 #include "engine/channel/qkd_network.h"
 #include "qkd/client.h"
 
@@ -80,6 +81,7 @@ static muckle_result check_maker(const struct muckle_kme_call *call, muckle_erro
 static muckle_result check_fresh(const struct muckle_kme_call *call, muckle_error *err)
 {
     const struct muckle_qkd_query *query = &call->query;
+    struct muckle_kme_record *kme = call->state->kme;
     const struct muckle_qkd_used *others[MUCKLE_NETWORKS_MAX];
     size_t count = 0;
 
@@ -89,10 +91,19 @@ static muckle_result check_fresh(const struct muckle_kme_call *call, muckle_erro
                                "gave a key that is all zeros, so no secret; have it repaired");
     for (size_t i = 0; i < MUCKLE_NETWORKS_MAX; i++) {
         const struct muckle_network_state *other = muckle_network_find(call->remote, i);
-        if (other != NULL && other->kme != call->state->kme)
+        if (other != NULL && other->kme != kme)
             others[count++] = &other->kme->used;
     }
-    return muckle_qkd_used_add(&call->state->kme->used, query, others, count, err);
+    MUCKLE_TRY(muckle_qkd_used_add(&kme->used, query, others, count, err));
+    if (call->lane == MUCKLE_FOR_PADS || query->key_len != MUCKLE_QKD_KEY_LEN)
+        return MUCKLE_OK;
+    if (!muckle_first_keys_admit(muckle_networks_first_keys(call->remote->node), query->keys, !kme->gave_stage_key))
+        return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
+                           "gave out as %s the same key as before this node last started; have it repaired, as a QKD "
+                           "key must serve once",
+                           query->ids[0]);
+    kme->gave_stage_key = true;
+    return MUCKLE_OK;
 }
 
 static muckle_result name_kme(const struct muckle_kme_call *call, muckle_error *err)
@@ -109,6 +120,7 @@ static bool is_stage_draw(const struct muckle_kme_call *call)
 static void release(struct muckle_kme_call *call)
 {
     muckle_list_remove(&call->link);
+    call->state->draws -= call->query.call == MUCKLE_QKD_ENC_KEYS;
     call->state->stage_draws -= is_stage_draw(call);
     call->setup->users--;
     call->path = NULL;
@@ -128,6 +140,7 @@ muckle_result muckle_kme_call_start(struct muckle_kme_call *call, struct muckle_
     call->setup = remote->node->setup;
     call->setup->users++;
     call->path = path_of(call);
+    call->state->draws += call->query.call == MUCKLE_QKD_ENC_KEYS;
     call->state->stage_draws += is_stage_draw(call);
 
     muckle_result result = MUCKLE_OK;

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "engine/channel/broker.h"
+#include "engine/channel/first_keys.h"
 #include "engine/channel/kme_call.h"
 #include "engine/channel/pads.h"
 
@@ -13,12 +14,14 @@ struct muckle_qkd_networks {
     struct muckle_node *node;
     struct muckle_alarm *alarm;
     struct muckle_list kmes, troubled;
+    struct muckle_first_keys *first_keys;
 };
 
 struct muckle_stock_ask {
     struct muckle_kme_call call;
     struct muckle_qkd_report report;
     struct muckle_kme_client *client; /* that counts it */
+    bool follows_draw;                /* a whole draw lies between the last status and this one */
 };
 
 /* FNV-1a. It only tells one reading of our own settings from another. */
@@ -149,13 +152,13 @@ static int64_t in_plain_keys(int64_t count, int64_t bits)
     return (count < most ? count : most) * (bits > 0 && bits < most ? bits : plain) / plain;
 }
 
-static void take_stock(struct muckle_stock *stock, const struct muckle_qkd_report *report)
+static void take_stock(struct muckle_stock *stock, const struct muckle_qkd_report *report, bool follows_draw)
 {
     const muckle_qkd_status *status = &report->status;
 
     if (stock->ever_known && status->stored_key_count != stock->count)
         stock->trust = MUCKLE_COUNT_LIVE;
-    else if (stock->ever_known && stock->drawn_since && stock->trust == MUCKLE_COUNT_UNPROVEN)
+    else if (follows_draw && stock->trust == MUCKLE_COUNT_UNPROVEN)
         stock->trust = MUCKLE_COUNT_CONSTANT;
     stock->count = status->stored_key_count;
     stock->keys = in_plain_keys(status->stored_key_count, status->key_size);
@@ -174,7 +177,7 @@ static void note_status(const struct muckle_kme_call *call)
     bool explained = report->obstacle[0] != '\0';
     muckle_error why;
 
-    take_stock(&network->stock, report);
+    take_stock(&network->stock, report, network->asking != NULL && network->asking->follows_draw);
     if (call->path == &muckle_direct_path) {
         network->kme->maker_known_for = muckle_kme_identity(call->network->kme);
         network->kme->ours = report->maker != MUCKLE_QKD_OTHER_MAKER;
@@ -282,7 +285,7 @@ static void on_status(struct muckle_kme_call *call, const muckle_error *err)
 
     network->stock.known = err == NULL;
     network->stock.heard_at = muckle_node_now(network->remote->node);
-    network->stock.drawn_since = false;
+    network->stock.undisturbed = err == NULL && !network->stock.drawn_since && network->draws == 0;
     end_asking(network);
     muckle_pads_wake(network->remote);
     muckle_kme_calls_resume(network);
@@ -309,6 +312,8 @@ void muckle_network_ask_stock(struct muckle_network_state *network)
         return;
     }
     ask->client->stock_asks++;
+    ask->follows_draw = network->stock.undisturbed && network->stock.drawn_since;
+    network->stock.drawn_since = false;
     network->asking = ask;
 }
 
@@ -354,7 +359,9 @@ struct muckle_qkd_networks *muckle_networks_new(struct muckle_node *node)
 {
     struct muckle_qkd_networks *networks = calloc(1, sizeof *networks);
 
-    if (networks == NULL || (networks->alarm = muckle_alarm_new(node->loop, recheck, networks)) == NULL) {
+    if (networks == NULL || (networks->alarm = muckle_alarm_new(node->loop, recheck, networks)) == NULL ||
+        (networks->first_keys = muckle_first_keys_open(node)) == NULL) {
+        muckle_alarm_free(networks != NULL ? networks->alarm : NULL);
         free(networks);
         return NULL;
     }
@@ -399,6 +406,12 @@ void muckle_networks_free(struct muckle_qkd_networks *networks)
         muckle_qkd_used_free(&kme->used);
         free(kme);
     }
+    muckle_first_keys_free(networks->first_keys);
     muckle_alarm_free(networks->alarm);
     free(networks);
+}
+
+struct muckle_first_keys *muckle_networks_first_keys(const struct muckle_node *node)
+{
+    return node->qkd_networks->first_keys;
 }

@@ -14,7 +14,7 @@ struct muckle_kme_record {
     struct muckle_qkd_used used;
     uint64_t drawn, fetched, failures, empty_draws;
     muckle_error outage; /* its code is MUCKLE_OK while it answers */
-    bool heard;
+    bool heard, gave_stage_key;
     uint64_t maker_known_for; /* the settings under which we have learnt `ours` */
     bool ours;                /* it is a Muckle# key service */
 };
@@ -35,7 +35,8 @@ struct muckle_stock {
     int64_t batch, min_bits, max_bits;
     enum muckle_qkd_maker maker;
     bool known, ever_known;
-    bool drawn_since;
+    bool drawn_since; /* it was last asked for */
+    bool undisturbed; /* no draw overlapped that question */
     /* Some KMEs give a count that means nothing, so only one that has been seen to move can make a draw wait. */
     enum {
         MUCKLE_COUNT_UNPROVEN,
@@ -60,7 +61,7 @@ struct muckle_network_state {
     struct muckle_list calls; /* that wait for its answer */
 
     uint64_t stage_key_at, empty_at;
-    unsigned stage_draws; /* under way */
+    unsigned draws, stage_draws; /* under way */
     bool next_is_late;
     uint8_t late_stages; /* a bit for each of the latest that found the network empty first */
 
@@ -91,6 +92,7 @@ bool muckle_network_is_troubled(const struct muckle_network_state *network);
 bool muckle_network_is_short(const struct muckle_network_state *network);
 
 /* For kme_call.c. */
+struct muckle_first_keys *muckle_networks_first_keys(const struct muckle_node *node);
 struct muckle_kme_call;
 void muckle_network_note(const struct muckle_kme_call *call, const muckle_error *err);
 uint64_t muckle_kme_identity(const struct muckle_kme_settings *kme);

@@ -5,6 +5,7 @@
  *     NAME.state.damaged.N    a file that could not be read, set aside
  *     NAME.blocked            remembers that this happened under continuity = required
  *     NAME.lock               locked by listen, connect and reset while they use the state
+ *     first-qkd-keys          see first_keys.h
  *
  * The folder itself is locked too: by a daemon for itself alone, and by the other commands together.
  */
