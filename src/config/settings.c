@@ -120,6 +120,7 @@ static const struct muckle_ini_setting peer_table[] = {
     { PEER(wireguard_end_session, BOOL) },
     { PEER(ipsec_connection, TEXT), .max = 64, .own = true },
     { PEER(ipsec_socket, PATH) },
+    { PEER(ipsec_interface, TEXT), .own = true },
     { PEER(macsec_interface, TEXT) },
 };
 static const struct muckle_peer_settings peer_defaults = {

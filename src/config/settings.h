@@ -112,7 +112,7 @@ struct muckle_peer_settings {
     const char *wireguard_interface;
     const char *wireguard_peer_key, *wireguard_own_key; /* base64, checked; with no own key, wg is asked for it */
     bool wireguard_end_session;
-    const char *ipsec_connection, *ipsec_socket;
+    const char *ipsec_connection, *ipsec_socket, *ipsec_interface;
     const char *macsec_interface;
 };
 

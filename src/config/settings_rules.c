@@ -262,6 +262,11 @@ static muckle_result complete_ipsec(const struct muckle_settings *s, struct muck
 {
     const size_t longest = sizeof((struct sockaddr_un *)NULL)->sun_path - 1;
 
+    if (peer->ipsec_interface != NULL && peer->ipsec_connection == NULL)
+        return REFUSE(peer, "ipsec_interface", "ipsec_interface needs 'ipsec_connection' too");
+    if (peer->ipsec_interface != NULL && !muckle_is_name(muckle_text(peer->ipsec_interface), IF_NAMESIZE - 1))
+        return REFUSE(peer, "ipsec_interface", "'%.80s' is not the name of an interface, such as xfrm0",
+                      peer->ipsec_interface);
     if (peer->ipsec_connection == NULL)
         return peer->ipsec_socket == NULL || muckle_ini_inherits(&peer->head, "ipsec_socket")
                    ? MUCKLE_OK

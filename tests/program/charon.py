@@ -14,7 +14,7 @@ from harness import PATIENCE, wait_until
 ROOT = Path(os.environ.get("MUCKLE_CHARON_ROOT", "/"))
 CHARON, SWANCTL = "/usr/lib/ipsec/charon", "/usr/sbin/swanctl"
 FILES = CHARON, SWANCTL, "/usr/lib/ipsec/plugins/libstrongswan-kernel-libipsec.so"
-TOOLS = "ip", "ping", "unshare", "nsenter"
+TOOLS = "ip", "ping", "unshare", "nsenter", "nft"
 NEEDS = [
     pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces take root"),
     pytest.mark.skipif(not all(map(shutil.which, TOOLS)), reason=f"this takes {', '.join(TOOLS)}"),
@@ -25,7 +25,7 @@ NEEDS = [
 # ESP runs in charon itself, so the kernel needs none.
 STRONGSWAN_CONF = """
 charon {{
-    load = random nonce openssl kdf kernel-libipsec kernel-netlink socket-default vici
+    load = random nonce openssl kdf kernel-libipsec kernel-netlink socket-default vici updown
     {settings}
     plugins {{
         vici {{
@@ -66,6 +66,7 @@ connections {{
             {children}
         }}
     }}
+    {others}
 }}
 secrets {{
     ike-site {{
@@ -76,10 +77,11 @@ secrets {{
 """
 CHILD = """
             {name} {{
-                local_ts = {local}/32
-                remote_ts = {remote}/32
+                local_ts = {local}
+                remote_ts = {remote}
                 esp_proposals = aes256gcm16
                 start_action = {start_action}
+                {more}
             }}
 """
 
@@ -90,7 +92,7 @@ class Gateway:
     def __init__(self, spawn, folder, name, number):
         self.spawn, self.name, self.dir = spawn, name, folder / f"{name}-ipsec"
         self.outer = f"192.0.2.{number}"
-        self.inner = {"net": f"198.51.100.{number}", "lab": f"203.0.113.{number}"}
+        self.inner = {"net": f"198.51.100.{number}", "lab": f"203.0.113.{number}", "six": f"2001:db8:1::{number}"}
         self.socket = self.dir / "vici"
         self.dir.mkdir()
         script = f"mount -t tmpfs none {ROOT / 'run'}"
@@ -120,22 +122,23 @@ class Gateway:
         self.other = other
         self.run("ip link set lo up")
         for address in self.inner.values():
-            self.run(f"ip address add {address}/32 dev lo")
+            self.run(f"ip address add {address} dev lo")
         self.run(f"ip address add {self.outer}/24 dev wire")
         self.run("ip link set wire up")
         self.describe()
 
-    def describe(self, children=("net",), start_action="none", **changes):
+    def describe(self, children=("net",), start_action="none", more="", **changes):
         """Writes swanctl.conf."""
         sections = [CHILD.format(name=name, local=self.inner[name], remote=self.other.inner[name],
-                                 start_action=start_action) for name in children]
+                                 start_action=start_action, more=more) for name in children]
         values = dict(outer=self.outer, remote_addrs=self.other.outer, ppk_id="alice-bob.muckle", ppk_required="yes",
                       local_id=self.name, remote_id=self.other.name, children="".join(sections), secrets="",
-                      psk="only-a-test-knows-this")
+                      psk="only-a-test-knows-this", others="")
         (self.dir / "swanctl.conf").write_text(SWANCTL_CONF.format(**{**values, **changes}))
 
-    def start(self, settings="make_before_break = yes"):
-        (self.dir / "strongswan.conf").write_text(STRONGSWAN_CONF.format(settings=settings, socket=self.socket))
+    def start(self, settings="make_before_break = yes", last_line=""):
+        text = STRONGSWAN_CONF.format(settings=settings, socket=self.socket)
+        (self.dir / "strongswan.conf").write_text(text + last_line + "\n")
         self.run(f"rm -f {ROOT}/run/charon.pid")
         self.charon = self.spawn(program=CHARON, prefix=self.inside).wait_for_log("worker threads")
         self.swanctl("--load-all")
@@ -157,6 +160,17 @@ class Gateway:
 
     def ping(self, flags, child="net"):
         return f"ping -n {flags} -I {self.inner[child]} {self.other.inner[child]}"
+
+    def route_in_the_clear(self):
+        """Gives what IPsec does not catch a way to the other end, and counts the pings that arrive here like that."""
+        self.run(f"ip address add 2001:db8::{self.outer[-1]}/64 dev wire nodad")
+        self.run(f"ip route add default via {self.other.outer}")
+        self.run(f"ip route add default via 2001:db8::{self.other.outer[-1]}")
+        self.run("nft table netdev seen { chain wire { type filter hook ingress device wire priority 0 ; "
+                 "icmp type echo-request counter ; icmpv6 type echo-request counter ; } ; }")
+
+    def seen_in_the_clear(self):
+        return sum(map(int, re.findall(r"packets (\d+)", self.run("nft list table netdev seen").stdout)))
 
     def reaches(self, child="net"):
         return self.run(self.ping("-c 1 -W 0.5", child), check=False).returncode == 0

@@ -2,12 +2,13 @@
 import re
 import signal
 import time
+from pathlib import Path
 
 import pytest
 
 import charon
 from harness import configure, run, wait_until
-from nodes import configure_both, crash, peer, signal_both, start_daemon, wait_for_peer, wait_for_stages
+from nodes import configure_both, crash, output, peer, reload, signal_both, start_daemon, wait_for_peer, wait_for_stages
 
 pytestmark = charon.NEEDS
 HEALING, WITHDRAWAL = 10, 5  # seconds, as docs/ipsec.md promises
@@ -53,6 +54,10 @@ class Network:
         return not self.west.reaches() and not self.east.reaches()
 
 
+def stop(ping):
+    return map(int, re.search(rb"(\d+) packets transmitted, (\d+)", ping.stop(signal.SIGINT).output()).groups())
+
+
 @pytest.fixture
 def net(lab, spawn, tmp_path):
     return Network(lab, spawn, tmp_path)
@@ -75,8 +80,7 @@ def test_the_tunnel_follows_the_keys_and_carries_nothing_without_one(lab, net):
     before = peer(lab.alice)["failures"], west.authentications()
     ping = net.spawn(*west.ping("-q -i 0.01").split()[1:], program="ping", prefix=west.prefix)
     wait_for_stages(lab.alice, 51)
-    counts = re.search(rb"(\d+) packets transmitted, (\d+)", ping.stop(signal.SIGINT).output())
-    sent, received = map(int, counts.groups())
+    sent, received = stop(ping)
     print(f"50 rotations: {sent - received} of {sent} pings lost")
     assert sent >= 500 and sent - received <= sent / 100
     assert peer(lab.alice)["failures"] == before[0] and west.authentications() >= before[1] + 50
@@ -112,6 +116,11 @@ def test_the_tunnel_heals_with_the_key_that_it_has(lab, net):
     for end in net.ends:
         end.swanctl("--load-creds")
         net.heals(f"--load-creds at {end.name}")
+    east.swanctl("--terminate --child lab")
+    wait_for_peer(lab.bob, state="down", reason="no CHILD SA for lab")
+    assert west.reaches()
+    net.heals("the end of one child")
+    assert west.reaches("lab")
     west.swanctl("--terminate --ike site")
     net.heals("--terminate")
     for end, how in (west, signal.SIGTERM), (east, signal.SIGKILL):
@@ -199,10 +208,149 @@ def test_a_charon_that_breaks_first_or_needs_no_ppk_is_named(lab, net):
     configure_both(lab, rekey="1s")
     net.start("make_before_break = no")
     net.alice.wait_for_log("charon breaks before it makes")
-    assert "charon breaks before it makes" in live_check()
+    advice = re.search(r"charon breaks before it makes.* add the line '(.*?)'", live_check())[1]
+    net.west.charon.stop()
+    net.west.start("make_before_break = no", last_line=advice)
 
     net.west.describe(ppk_required="no")
     net.west.swanctl("--load-conns")
     net.alice.wait_for_log("does not require the PPK")
-    assert "does not require the PPK" in live_check()
+    assert "does not require the PPK" in (said := live_check()) and "breaks before" not in said
     wait_for_peer(lab.alice, state="down")
+
+
+def test_slow_authentication_and_slow_children_cost_no_traffic(lab, net):
+    west, east = net.ends
+    configure_both(lab, rekey="1s")
+    for end, config in (west, lab.alice), (east, lab.bob):
+        configure(config, "node", command_timeout="4s")
+        end.inner.update({f"net{n}": f"198.51.{n}.{end.outer[-1]}" for n in range(5)})
+    for end in net.ends:
+        for n in range(5):
+            end.run(f"ip address add {end.inner[f'net{n}']} dev lo")
+        end.describe(children=list(end.inner))
+    # bob sits on each IKE_AUTH for 6 s, and alice's other messages take 0.6 s.
+    west.start("make_before_break = yes\nsend_delay = 600")
+    east.start("make_before_break = yes\nreceive_delay = 6000\nreceive_delay_type = 35")
+    net.start_kme()
+    net.start_daemons()
+    wait_until(lambda: west.reaches("net4"))
+    old = west.sas()
+    ping = net.spawn(*west.ping("-q -i 0.02", "net4").split()[1:], program="ping", prefix=west.prefix)
+    wait_until(lambda: not set(old) & set(west.sas()), "the next key")
+    net.wait_until_up()
+    sent, received = stop(ping)
+    print(f"slow children: {sent - received} of {sent} pings lost")
+    assert sent - received <= 2 and [peer(config)["failures"] for config in (lab.alice, lab.bob)] == [0, 0]
+
+
+def test_a_hook_that_closes_the_firewall_is_named_and_the_pages_script_repairs_it(lab, net):
+    west, east = net.ends
+    hook, counter = lab.dir / "hook", lab.dir / "updown-count"
+    hook.write_text('#!/bin/sh\ncase $PLUTO_VERB in up*) nft flush chain inet wall in;; '
+                    '*) nft add rule inet wall in iifname ipsec0 drop;; esac\n')
+    page = (Path(__file__).parents[2] / "docs/ipsec.md").read_text()
+    counter.write_text(re.search(r"(?s)updown-count <<'END'\n(.*?)END", page)[1])
+    hook.chmod(0o755)
+    counter.chmod(0o755)
+    east.run("nft table inet wall { chain in { type filter hook input priority 0 ; iifname ipsec0 drop ; } ; }")
+    east.describe(more=f"updown = {hook}")
+    configure_both(lab, rekey="1s")
+    net.start()
+    assert "updown hook" in net.spawn("check", "-c", lab.bob, "--live", prefix=east.prefix).finish(status=None).log()
+    wait_for_stages(lab.alice, 2)
+    wait_until(lambda: not west.reaches() and "sends and gets nothing" in (output(lab.alice, "ipsec")["note"] or ""))
+
+    east.describe(more=f"updown = {counter} {hook}")
+    east.charon.stop()
+    east.start()
+    net.wait_until_up()
+    wait_for_stages(lab.alice, 3)
+    wait_until(west.reaches)
+    net.alice.stop()
+    wait_until(lambda: "drop" in east.run("nft list table inet wall").stdout, "the last 'down'")
+
+
+def test_the_fence_lets_nothing_out_in_the_clear_and_nothing_through_without_a_live_key(lab, net):
+    west, east = net.ends
+    configure_both(lab, rekey="1s", max_key_age="4s")
+    for end in net.ends:
+        end.route_in_the_clear()
+        end.describe(children=("net", "six"), start_action="trap")
+    net.start()
+
+    def carries():
+        return [west.reaches(), west.reaches("six")]
+
+    wait_until(lambda: all(carries()))
+    west.charon.stop()
+    assert not any(carries()) and east.seen_in_the_clear() == 0
+    assert west.reaches("lab") and east.seen_in_the_clear() == 1  # no business of the tunnel's
+    west.start()
+    wait_until(lambda: all(carries()))
+
+    for daemon in net.alice, net.bob:
+        signal_both(daemon, signal.SIGSTOP)
+    wait_until(lambda: not any(carries()), "the end of the lease")
+    assert west.sas() and east.seen_in_the_clear() == 1
+    for daemon in net.alice, net.bob:
+        signal_both(daemon, signal.SIGCONT)
+    wait_until(lambda: all(carries()))
+
+
+def test_the_fence_leaves_other_tunnels_alone_and_stays_until_charon_forgets_a_removed_peer(lab, net):
+    west, east = net.ends
+    for end in net.ends:
+        end.route_in_the_clear()
+        end.inner["open"] = f"198.51.100.{end.outer[-1]}0"
+        end.run(f"ip address add {end.inner['open']} dev lo")
+        end.run(f"ip rule add from {end.inner['open']} lookup main pref 1")  # kernel-libipsec would route it to itself
+    for end in net.ends:
+        near, far = end.inner, end.other.inner
+        others = f"""plain {{
+            remote_addrs = {end.other.outer}
+            local {{ auth = psk \n id = plain-{end.name} }}
+            remote {{ auth = psk \n id = plain-{end.other.name} }}
+            children {{
+                narrow {{ local_ts = {near['lab']} \n remote_ts = {far['lab']} \n esp_proposals = aes256gcm16 }}
+                bypass {{ local_ts = {near['open']} \n remote_ts = {far['open']}
+                          mode = pass \n start_action = trap }}
+            }} }}"""
+        end.describe(others=others, more="local_ts = 192.0.0.0/4\nremote_ts = 192.0.0.0/4")
+        end.start()
+    net.start_daemons()
+    wait_until(lambda: not west.reaches())
+    west.swanctl("--initiate --child narrow")
+    wait_until(lambda: west.reaches("lab") and west.reaches("open"))
+    assert not west.reaches()
+
+    net.spawn("peer", "remove", "-c", lab.alice, "bob", prefix=west.prefix).finish(status=0)
+    net.alice.wait_for_log("stays fenced")
+    seen = east.seen_in_the_clear()
+    assert not west.reaches() and east.seen_in_the_clear() == seen
+    (west.dir / "swanctl.conf").write_text("")
+    west.swanctl("--load-conns", check=False)
+    wait_until(lambda: not west.reaches() and east.seen_in_the_clear() > seen, "the end of the fence")
+
+
+def test_a_tunnel_for_every_address_takes_an_interface(lab, net):
+    west, east = net.ends
+    west.describe(more="remote_ts = 0.0.0.0/0")
+    configure_both(lab, rekey="1s", max_key_age="3s")
+    for end in net.ends:
+        end.start()
+    net.start_kme()
+    net.start_daemons()
+    wait_for_peer(lab.alice, state="down", reason="/0 selector.* ipsec_interface.* fence = no")
+    configure(lab.alice, "peer bob", ipsec_interface="ipsec0")
+    reload(net.alice)
+    wait_until(west.reaches)
+    configure(lab.bob, "peer alice", fence="no")
+    reload(net.bob)
+    wait_until(west.reaches)
+    for daemon in net.alice, net.bob:
+        signal_both(daemon, signal.SIGSTOP)
+    wait_until(lambda: not west.reaches(), "the end of the lease")
+    assert west.sas()
+    for daemon in net.alice, net.bob:
+        signal_both(daemon, signal.SIGCONT)

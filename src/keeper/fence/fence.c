@@ -4,12 +4,14 @@
 #include "base/text.h"
 #include "keeper/fence/posts.h"
 #include "keeper/fence/tunnel.h"
+#include "keeper/outputs/ipsec/fence.h"
 #include "keeper/outputs/macsec/shape.h"
 #include "util/log.h"
 
 static const struct muckle_fence_shape *const shapes[] = {
     &muckle_tunnel_shape,
     &muckle_macsec_shape,
+    &muckle_ipsec_shape,
 };
 _Static_assert(MUCKLE_COUNT(shapes) <= MUCKLE_FENCE_SHAPES_MAX, "raise MUCKLE_FENCE_SHAPES_MAX");
 

@@ -63,7 +63,16 @@ static bool ask_rivals(struct muckle_charon *charon, struct muckle_buffer *messa
 
     (void)message;
     *charon->view.rival = '\0';
+    if (asks)
+        muckle_buffer_free(&charon->view.others);
     return asks;
+}
+
+static bool ask_passes(struct muckle_charon *charon, struct muckle_buffer *message)
+{
+    muckle_buffer_free(&charon->view.passes);
+    muckle_vici_put_text(message, "pass", "yes");
+    return charon->output->peer->fence && charon->view.connection.flows.len > 0;
 }
 
 /* The key of an unfit connection could serve another one, or hide that one's own. */
@@ -176,14 +185,16 @@ static const struct request {
     { "ike-rekey", .is_event = true },
     { "list-conn", .is_event = true },
     { "list-sa", .is_event = true },
+    { "list-policy", .is_event = true },
     { "version", .hear = hear_version },
-#define ONCE 5 /* for each connection: the rows above */
+#define ONCE 6 /* for each connection: the rows above */
     { "list-conns", .ask = ask_connection },
     { "list-conns", .ask = ask_rivals },
     { "get-shared", .ask = ask_before_load, .hear = hear_keys },
     { "load-shared", .ask = ask_load, .hear = hear_success, .lock = MUCKLE_LOCK_KEYS },
     { "unload-shared", .ask = ask_unload, .hear = hear_success, .lock = MUCKLE_LOCK_KEYS },
     { "terminate", .ask = ask_end, .lock = MUCKLE_LOCK_SAS },
+    { "list-policies", .ask = ask_passes },
     { "list-sas", .ask = ask_sas, .hear = hear_sas, .lock = MUCKLE_LOCK_SAS },
     { "get-shared", .hear = hear_keys },
 };
@@ -238,6 +249,9 @@ static void ring(void *alarm)
 
 static void begin_look(struct muckle_charon *charon)
 {
+    const struct muckle_peer_settings *peer = charon->output->peer;
+
+    charon->view.needs_closed_flows = peer->fence && peer->ipsec_interface == NULL;
     charon->begun++;
     charon->looking = true;
     charon->looks_thoroughly = charon->thorough;

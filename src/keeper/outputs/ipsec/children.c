@@ -8,6 +8,7 @@
 #define OTHER_WAITS_MS 5500
 #define AGAIN_MS 7000
 #define UNHEARD_MS 3000
+#define UNHEARD_LASTS_MS 10000
 
 #define MISSING "no CHILD SA for %s; see charon's log at both ends"
 #define UNHEARD \
@@ -41,11 +42,15 @@ void muckle_ipsec_children_report(struct muckle_ipsec_children *children, struct
     struct muckle_ipsec_load load = muckle_ipsec_load_of(&charon->view, false);
     struct muckle_output *output = charon->output;
     uint64_t now = muckle_output_now(output);
-    uint64_t all = connection->child_count < 64 ? (UINT64_C(1) << connection->child_count) - 1 : UINT64_MAX;
-    uint64_t missing = load.child_sas > 0 ? all & ~load.children : 0;
+    uint64_t missing = load.child_sas > 0 ? muckle_ipsec_missing(&charon->view, load) : 0;
 
     if (missing != children->missing)
         children->start_at = now + (load.dialled ? DIALLER_WAITS_MS : OTHER_WAITS_MS);
+    /* Each key brings new SAs, which say nothing until they have a packet. */
+    if (load.unheard != 0)
+        children->unheard_at = now;
+    if (now < children->unheard_at + UNHEARD_LASTS_MS)
+        load.unheard |= children->unheard & load.unused;
     if ((load.unheard & children->unheard) == 0)
         children->unheard_since = now;
     if (missing == 0 && load.child_sas > 0 && children->told_missing) {

@@ -7,7 +7,7 @@
 /* Starts as { 0 }. The sets have a bit for each of the connection's children. */
 struct muckle_ipsec_children {
     uint64_t missing, unheard;
-    uint64_t start_at, unheard_since;
+    uint64_t start_at, unheard_since, unheard_at;
     bool told_missing, told_unheard;
 };
 

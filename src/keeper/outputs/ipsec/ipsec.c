@@ -1,15 +1,20 @@
 /* The post-quantum pre-shared key (PPK, RFC 8784) of a connection of strongSwan's. */
 #include <errno.h>
+#include <net/if.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "keeper/outputs/ipsec/children.h"
 #include "keeper/outputs/ipsec/examine.h"
+#include "keeper/outputs/ipsec/fence.h"
 #include "keeper/outputs/ipsec/orphans.h"
 #include "util/log.h"
 
 #define STEP_LOOK_MS 100   /* between looks while a step waits for charon's work */
 #define SWEEP_EVERY_MS 250 /* at most, since a peer can bring a stray SA back at once */
+
+#define OTHERS_EVERY_MS 30000 /* between looks at the other connections, while the fence is closed */
+#define GONE_AFTER_MS 10000   /* a charon that has just started has no connections either */
 
 #define RENAMED "the connection's identities or its ppk_id have changed"
 #define MISMATCH                                                                                                    \
@@ -35,7 +40,7 @@ struct ipsec {
     struct muckle_ipsec_children children;
     struct muckle_buffer flows;    /* of the connection, when charon last had it */
     struct muckle_buffer suspects; /* SAs of the kernel's that are orphans, unless another connection has them */
-    uint64_t sweep_at;
+    uint64_t sweep_at, others_at, gone_at;
     bool warned;
     char mismatch[sizeof MISMATCH + 500];
 };
@@ -43,6 +48,22 @@ struct ipsec {
 static struct ipsec *ipsec_of(struct muckle_output *output)
 {
     return MUCKLE_OWNER(output, struct ipsec, output);
+}
+
+/* Only a closed fence is in the way of other connections, and each key has them read anyway. */
+static void claim(struct ipsec *ip)
+{
+    struct muckle_charon *charon = &ip->charon;
+    uint64_t now = muckle_output_now(&ip->output);
+
+    if (charon->looks_thoroughly)
+        ip->others_at = now + OTHERS_EVERY_MS;
+    if (ip->others_at != 0)
+        muckle_ipsec_claim(&ip->output, &charon->view);
+    if (now >= ip->others_at && muckle_fence_state(&ip->output) == MUCKLE_FENCE_CLOSED) {
+        charon->thorough = true;
+        charon->look_at = 0;
+    }
 }
 
 /* True when a look has just ended. */
@@ -59,6 +80,9 @@ static bool look(struct ipsec *ip)
     if (charon->view.connection.loaded) {
         muckle_buffer_free(&ip->flows);
         muckle_put(&ip->flows, muckle_buffer_bytes(&charon->view.connection.flows));
+        claim(ip);
+    } else {
+        ip->others_at = 0;
     }
     if (charon->view.breaks_first && !ip->warned)
         muckle_log("%s: IPsec: " MUCKLE_BREAKS_FIRST, ip->output.peer->head.name, muckle_ipsec_section(charon->daemon));
@@ -289,10 +313,17 @@ static bool change(struct muckle_output *output)
 
 static muckle_result move(struct ipsec *ip)
 {
+    const char *interface = ip->output.peer->fence ? ip->output.peer->ipsec_interface : NULL;
+
     MUCKLE_TRY(judge(ip, &ip->output.err));
     ip->charon.loads = !muckle_charon_holds_key(&ip->charon);
     if (ip->charon.loads || !muckle_ipsec_move(&ip->move, &ip->charon))
         return MUCKLE_ERR_BUSY;
+    /* An updown hook may make it, so it need not be there any sooner. */
+    if (interface != NULL && if_nametoindex(interface) == 0)
+        return muckle_fail(&ip->output.err, MUCKLE_ERR_CONFIG,
+                           "the tunnel is up, but there is no interface '%s' to fence; correct ipsec_interface",
+                           interface);
     MUCKLE_TRY(end_orphans(ip));
     ip->expects_sa = true;
     return MUCKLE_OK;
@@ -311,7 +342,9 @@ static bool activate(struct muckle_output *output)
     struct ipsec *ip = ipsec_of(output);
 
     if (begin(ip, &ip->step)) {
-        ip->move = (struct muckle_ipsec_move){ .began = ip->step.began, .called = output->repairs && ip->move.called };
+        ip->move = (struct muckle_ipsec_move){ .began = ip->step.began,
+                                               .grown_at = ip->step.began,
+                                               .called = output->repairs && ip->move.called };
         ip->charon.view.refused = false;
     }
     muckle_ipsec_answer_call(&ip->move, &ip->charon);
@@ -364,6 +397,22 @@ static bool inspect(struct muckle_output *output)
     return run_step(ip, examine, examine);
 }
 
+static bool is_gone(struct muckle_output *output)
+{
+    struct ipsec *ip = ipsec_of(output);
+    struct muckle_charon *charon = &ip->charon;
+    uint64_t now = muckle_output_now(output);
+
+    if (!muckle_charon_run(charon))
+        return false;
+    if (charon->trouble.code != MUCKLE_OK || charon->view.connection.loaded || ip->gone_at == 0)
+        ip->gone_at = now + GONE_AFTER_MS;
+    if (now < ip->gone_at)
+        return false;
+    charon->to_list = MUCKLE_LIST_COMPLETE;
+    return charon->lists == MUCKLE_LIST_COMPLETE && charon->view.sa_count == 0;
+}
+
 static muckle_result open_charon(struct muckle_output *output)
 {
     struct ipsec *ip = ipsec_of(output);
@@ -389,6 +438,8 @@ const struct muckle_output_kind muckle_ipsec_output = {
     .bind = bind_names,
     .check_label = "muckle ipsec check 1",
     .check_number = 1,
+    .fenced = true,
+    .is_gone = is_gone,
     .open = open_charon,
     .close = close_charon,
     .install = change,

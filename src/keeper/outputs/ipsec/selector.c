@@ -2,6 +2,7 @@
 
 #include <arpa/inet.h>
 #include <netdb.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "keeper/outputs/ipsec/vici_message.h"
@@ -46,13 +47,14 @@ static long number_in(const char *text, long max)
 /* charon prints the names of /etc/protocols and /etc/services. What we cannot read takes every protocol or port. */
 static void narrow(struct muckle_selector *s, const char *protocol, char *ports)
 {
-    const struct protoent *named = getprotobyname(protocol);
-    long number = named != NULL ? named->p_proto : number_in(protocol, UINT8_MAX);
+    long number = number_in(protocol, UINT8_MAX);
+    const struct protoent *named = number < 0 ? getprotobyname(protocol) : NULL;
 
+    number = named != NULL ? named->p_proto : number;
     s->protocol = number > 0 && number <= UINT8_MAX ? (uint8_t)number : 0;
     if (ports == NULL || s->protocol == IPPROTO_ICMP || s->protocol == IPPROTO_ICMPV6)
         return;
-    const struct servent *service = getservbyname(ports, NULL);
+    const struct servent *service = ports[strspn(ports, "0123456789-")] != '\0' ? getservbyname(ports, NULL) : NULL;
     const char *until = split(ports, "-");
     long first = service != NULL ? ntohs((uint16_t)service->s_port) : number_in(ports, UINT16_MAX);
     long last = service != NULL || until == NULL ? first : number_in(until, UINT16_MAX);
@@ -64,7 +66,7 @@ static void narrow(struct muckle_selector *s, const char *protocol, char *ports)
 
 struct muckle_selector muckle_selector_parse(struct muckle_bytes bytes)
 {
-    const struct muckle_selector unknown = { .last_port = UINT16_MAX };
+    struct muckle_selector s = { .last_port = UINT16_MAX };
     char text[200] = "";
     uint8_t address[16];
 
@@ -75,15 +77,38 @@ struct muckle_selector muckle_selector_parse(struct muckle_bytes bytes)
     const char *last = split(text, ".."), *prefix = split(text, "/");
     int family = strchr(text, ':') != NULL ? AF_INET6 : AF_INET;
     long bits = prefix != NULL ? number_in(prefix, 128) : 128;
-    if (bits < 0 || inet_pton(family, text, address) != 1)
-        return unknown;
-
-    struct muckle_selector s = muckle_selector_of_prefix(family, address, (unsigned)bits);
-    if (last != NULL && (inet_pton(family, last, s.last) != 1 || memcmp(s.first, s.last, sizeof s.last) > 0))
-        return unknown;
+    if (bits >= 0 && inet_pton(family, text, address) == 1) {
+        struct muckle_selector read = muckle_selector_of_prefix(family, address, (unsigned)bits);
+        if (last == NULL ||
+            (inet_pton(family, last, read.last) == 1 && memcmp(read.first, read.last, sizeof read.last) <= 0))
+            s = read;
+    }
     if (protocol != NULL)
         narrow(&s, protocol, ports);
     return s;
+}
+
+struct muckle_selector_text muckle_selector_text(const struct muckle_selector *s)
+{
+    char first[INET6_ADDRSTRLEN] = "dynamic", last[INET6_ADDRSTRLEN] = "";
+    struct muckle_selector_text out;
+
+    if (s->family != AF_UNSPEC) {
+        inet_ntop(s->family, s->first, first, sizeof first);
+        inet_ntop(s->family, s->last, last, sizeof last);
+    }
+    snprintf(out.text, sizeof out.text, "%s%s%s[%u/%u-%u]", first, *last != '\0' ? ".." : "", last, s->protocol,
+             s->first_port, s->last_port);
+    return out;
+}
+
+bool muckle_selector_settle(struct muckle_selector *selector, int family)
+{
+    if (selector->family == AF_UNSPEC) {
+        selector->family = (uint8_t)family;
+        memset(selector->last, 0xff, length_of(family));
+    }
+    return selector->family == family;
 }
 
 bool muckle_selector_covers(const struct muckle_selector *outer, const struct muckle_selector *inner)
@@ -103,6 +128,40 @@ bool muckle_selector_is_open(const struct muckle_selector *selector)
 static bool fit(unsigned a, unsigned b)
 {
     return a == 0 || b == 0 || a == b;
+}
+
+bool muckle_flow_is_open(const struct muckle_flow *flow)
+{
+    return flow->local.family == AF_UNSPEC || muckle_selector_is_open(&flow->remote);
+}
+
+static bool overlap(const struct muckle_selector *a, const struct muckle_selector *b)
+{
+    return fit(a->protocol, b->protocol) && a->first_port <= b->last_port && b->first_port <= a->last_port &&
+           (a->family == AF_UNSPEC || b->family == AF_UNSPEC ||
+            (a->family == b->family && memcmp(a->first, b->last, sizeof a->last) <= 0 &&
+             memcmp(b->first, a->last, sizeof a->last) <= 0));
+}
+
+bool muckle_flows_overlap(const struct muckle_flow *a, const struct muckle_flow *b)
+{
+    return overlap(&a->local, &b->local) && overlap(&a->remote, &b->remote);
+}
+
+/* The bits of its prefix count most, and then whether it names ports and a protocol. */
+static unsigned narrowness(const struct muckle_selector *s)
+{
+    unsigned bits = 0;
+
+    while (s->family != AF_UNSPEC && bits < 8 * length_of(s->family) &&
+           ((s->first[bits / 8] ^ s->last[bits / 8]) & (0x80 >> (bits % 8))) == 0)
+        bits++;
+    return 8 * bits + (s->first_port != 0 || s->last_port != UINT16_MAX ? 2U : 0U) + (s->protocol != 0);
+}
+
+unsigned muckle_flow_narrowness(const struct muckle_flow *flow)
+{
+    return narrowness(&flow->local) + narrowness(&flow->remote);
 }
 
 void muckle_flows_put(struct muckle_buffer *flows, struct muckle_bytes child)

@@ -25,13 +25,27 @@ struct muckle_flow {
          (flow) != NULL && (const uint8_t *)(flow) < (buffer)->data + (buffer)->len; (flow)++)
 
 struct muckle_selector muckle_selector_parse(struct muckle_bytes text);
+/* With numbers and no names. Use it within one expression. */
+struct muckle_selector_text {
+    char text[128];
+};
+struct muckle_selector_text muckle_selector_text(const struct muckle_selector *selector);
+/* Makes one that is dynamic take every address of the family. False for one of the other family. */
+bool muckle_selector_settle(struct muckle_selector *selector, int family);
 /* `address` has the length of its family. */
 struct muckle_selector muckle_selector_of_prefix(int family, const void *address, unsigned bits);
 /* Whether it is dynamic, or takes every address. */
 bool muckle_selector_is_open(const struct muckle_selector *selector);
 /* By the addresses alone. One that is dynamic covers every other. */
 bool muckle_selector_covers(const struct muckle_selector *outer, const struct muckle_selector *inner);
-/* Appends the flows of a child, from its section of `list-conns`. More than MUCKLE_FLOWS_MAX fail the buffer. */
+
+/* Whether its addresses do not tell it from other traffic. Every local address with some remote ones still does. */
+bool muckle_flow_is_open(const struct muckle_flow *flow);
+bool muckle_flows_overlap(const struct muckle_flow *a, const struct muckle_flow *b);
+/* Of two policies that take a packet, charon gives the narrower one the higher priority. */
+unsigned muckle_flow_narrowness(const struct muckle_flow *flow);
+/* Appends the flows of a child, from its section of `list-conns` or `list-policies`. More than MUCKLE_FLOWS_MAX fail
+ * the buffer. */
 void muckle_flows_put(struct muckle_buffer *flows, struct muckle_bytes child);
 
 #endif

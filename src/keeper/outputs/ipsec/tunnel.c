@@ -22,7 +22,7 @@ struct muckle_ipsec_load muckle_ipsec_load_of(const struct muckle_ipsec_view *vi
 {
     struct muckle_ipsec_load load = { 0 };
     const struct muckle_ipsec_sa *sa;
-    uint64_t heard = 0;
+    uint64_t heard = 0, used = 0;
 
     MUCKLE_EACH_SA (sa, view) {
         if (sa->state != MUCKLE_SA_ESTABLISHED || sa->proof == MUCKLE_SA_UNPROVEN ||
@@ -32,10 +32,19 @@ struct muckle_ipsec_load muckle_ipsec_load_of(const struct muckle_ipsec_view *vi
         load.child_sas += sa->child_sas;
         load.dialled |= sa->dialled;
         load.grows |= sa->grows;
-        heard |= sa->children & ~sa->unheard;
+        heard |= sa->children & ~sa->unheard & ~sa->unused;
+        used |= sa->children & ~sa->unused;
     }
-    load.unheard = load.children & ~heard;
+    load.unheard = used & ~heard;
+    load.unused = load.children & ~used;
     return load;
+}
+
+uint64_t muckle_ipsec_missing(const struct muckle_ipsec_view *view, struct muckle_ipsec_load load)
+{
+    size_t count = view->connection.child_count;
+
+    return (count < MUCKLE_IPSEC_CHILDREN_MAX ? (UINT64_C(1) << count) - 1 : ALL_CHILDREN) & ~load.children;
 }
 
 /* One that is still connecting may yet prove ours, or will fail, unless it may have taken a key that is void. */
@@ -88,7 +97,7 @@ static bool clear_way(struct muckle_ipsec_move *move, struct muckle_charon *char
     MUCKLE_EACH_SA (sa, &charon->view) {
         bool dials = is_dialling(sa), old = sa->proof == MUCKLE_SA_OLD;
         if (dials ? now >= sa->since + patience_for(move, sa)
-                  : old && (!sa->carries || (sa->busy && now >= move->began + BUSY_PATIENCE_MS)))
+                  : old && (!sa->carries || ((sa->busy || sa->grows) && now >= move->grown_at + BUSY_PATIENCE_MS)))
             muckle_charon_terminate(charon, sa);
         else
             waits |= dials;
@@ -97,15 +106,31 @@ static bool clear_way(struct muckle_ipsec_move *move, struct muckle_charon *char
     return waits;
 }
 
-/* One end goes first: the one that dialled the old SA, or else the lower name. */
+/* If both ends went ahead, every child would have two SAs. True also while that is not known. */
+static bool is_peer_at_work(struct muckle_ipsec_move *move, struct muckle_charon *charon)
+{
+    bool is_known = charon->lists == MUCKLE_LIST_OTHERS;
+
+    move->under_way |= charon->view.dialled_in;
+    if (is_known && !charon->view.dialled_in)
+        return false;
+    charon->to_list = MUCKLE_LIST_OTHERS;
+    return true;
+}
+
+/* One end goes first: the one that dialled the old SA, or else the lower name. Both let an SA that grows finish. */
 static void push(struct muckle_ipsec_move *move, struct muckle_charon *charon, uint64_t now)
 {
     const struct muckle_ipsec_sa *old = muckle_ipsec_carrier(&charon->view, MUCKLE_SA_OLD);
     bool can_dial = charon->view.connection.can_dial;
     bool goes_first = old != NULL ? old->dialled : can_dial && muckle_output_leads(charon->output);
-    uint64_t due = move->pushes > 0 ? move->pushed_at + PUSH_EVERY_MS : move->began + (goes_first ? 0 : TURN_MS);
+    uint64_t due = move->pushes > 0 ? move->pushed_at + PUSH_EVERY_MS
+                   : goes_first     ? move->began
+                                    : move->grown_at + TURN_MS;
 
-    if ((now < due && !move->called) || clear_way(move, charon, now) || (old != NULL && old->busy))
+    if ((now < due && !move->called) || clear_way(move, charon, now) || (old != NULL && (old->busy || old->grows)))
+        return;
+    if (!move->called && (!goes_first || move->pushes > 0) && is_peer_at_work(move, charon))
         return;
     if (old != NULL)
         muckle_charon_reauthenticate(charon, old);
@@ -168,10 +193,13 @@ static bool is_authenticating(const struct muckle_ipsec_view *view)
 bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *charon)
 {
     struct muckle_ipsec_view *view = &charon->view;
-    struct muckle_ipsec_load current = muckle_ipsec_load_of(view, true);
+    struct muckle_ipsec_load current = muckle_ipsec_load_of(view, true), all = muckle_ipsec_load_of(view, false);
     uint64_t now = muckle_output_now(charon->output);
 
-    move->under_way = current.child_sas > 0 || is_authenticating(view);
+    if (all.child_sas != move->child_sas)
+        move->grown_at = now;
+    move->under_way = current.child_sas > 0 || is_authenticating(view) || all.grows;
+    move->child_sas = all.child_sas;
     if (muckle_ipsec_end_strays(charon))
         return false;
     if (current.child_sas == 0) {
@@ -179,13 +207,14 @@ bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *cha
             push(move, charon, now);
         return false;
     }
-    if (current.child_sas != move->child_sas)
-        move->grown_at = now;
-    move->child_sas = current.child_sas;
     if (!current.grows && current.dialled)
         renew_others(charon, current);
-    if (end_replaced(move, charon, current, now) || (current.grows && now < move->grown_at + OVERLAP_MS))
+    /* The end that answers cannot see whether more children are coming. */
+    bool may_grow = current.dialled ? current.grows : muckle_ipsec_missing(view, current) != 0;
+    if (end_replaced(move, charon, current, now) || (may_grow && now < move->grown_at + OVERLAP_MS))
         return false;
+    if (current.dialled && !current.grows)
+        muckle_charon_initiate(charon, muckle_ipsec_missing(view, current));
     if (view->last_bad < view->last_old)
         view->last_bad = view->last_old;
     return true;

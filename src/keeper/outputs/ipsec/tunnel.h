@@ -4,11 +4,11 @@
 
 #include "keeper/outputs/ipsec/charon.h"
 
-/* One attempt to bring the tunnel onto the key. Starts as { 0 } but for `began`. */
+/* One attempt to bring the tunnel onto the key. Starts as { 0 } but for `began` and `grown_at`. */
 struct muckle_ipsec_move {
     uint64_t began, pushed_at;
     unsigned pushes;
-    size_t child_sas;  /* that the new key had at the last look, */
+    size_t child_sas;  /* that our keys had at the last look, */
     uint64_t grown_at; /* and when that number last changed */
     bool called;       /* by the peer, since the last push */
     bool under_way;    /* at the last look, charon was authenticating or moving the children */
@@ -19,11 +19,13 @@ const struct muckle_ipsec_sa *muckle_ipsec_carrier(const struct muckle_ipsec_vie
 
 /* Of all SAs with a key of ours, or with the current one alone. */
 struct muckle_ipsec_load {
-    uint64_t children, unheard; /* as in an SA */
+    uint64_t children, unheard, unused; /* as in an SA */
     size_t child_sas;
     bool dialled, grows; /* any of them */
 };
 struct muckle_ipsec_load muckle_ipsec_load_of(const struct muckle_ipsec_view *view, bool current_only);
+/* The children of the connection that it lacks. */
+uint64_t muckle_ipsec_missing(const struct muckle_ipsec_view *view, struct muckle_ipsec_load load);
 
 /* A stray is an SA that no key of ours authenticated, or only a withdrawn one. Both say whether there are any. */
 bool muckle_ipsec_has_strays(const struct muckle_ipsec_view *view);

@@ -62,6 +62,52 @@ void muckle_ipsec_view_free(struct muckle_ipsec_view *view)
 {
     muckle_ipsec_forget_connection(view);
     muckle_buffer_free(&view->spis);
+    muckle_buffer_free(&view->others);
+    muckle_buffer_free(&view->passes);
+}
+
+static bool takes_sa(const struct muckle_vici_element *child)
+{
+    return child->kind == MUCKLE_VICI_SECTION && !muckle_vici_says(child->content, "mode", "PASS") &&
+           !muckle_vici_says(child->content, "mode", "DROP");
+}
+
+/* Keeps those of the child's flows that overlap the connection's. */
+static void hear_foreign(struct muckle_buffer *kept, const struct muckle_ipsec_view *view, struct muckle_bytes child)
+{
+    const struct muckle_flow *theirs, *ours;
+    MUCKLE_BUFFER flows = { 0 };
+
+    muckle_flows_put(&flows, child);
+    MUCKLE_EACH_FLOW (theirs, &flows) {
+        bool overlaps = false;
+        MUCKLE_EACH_FLOW (ours, &view->connection.flows)
+            overlaps |= muckle_flows_overlap(theirs, ours);
+        if (overlaps && kept->len < MUCKLE_FLOWS_MAX * sizeof *theirs)
+            muckle_put(kept, muckle_bytes_at(theirs, sizeof *theirs));
+    }
+}
+
+static void hear_other(struct muckle_ipsec_view *view, const struct muckle_vici_element *other)
+{
+    struct muckle_bytes children = section_of(other->content, "children");
+    const char *ppk = view->connection.names.ppk;
+    struct muckle_vici_element child;
+
+    if (*ppk != '\0' && muckle_same_name(value_of(other->content, "ppk_id"), ppk))
+        muckle_escape(view->rival, sizeof view->rival, other->name);
+    while (muckle_vici_take(&children, &child))
+        if (takes_sa(&child))
+            hear_foreign(&view->others, view, child.content);
+}
+
+static void hear_policies(struct muckle_ipsec_view *view, struct muckle_bytes message)
+{
+    struct muckle_vici_element one;
+
+    while (muckle_vici_take(&message, &one))
+        if (one.kind == MUCKLE_VICI_SECTION && muckle_vici_says(one.content, "mode", "PASS"))
+            hear_foreign(&view->passes, view, one.content);
 }
 
 static void hear_connection(struct muckle_ipsec_view *view, struct muckle_bytes section)
@@ -84,8 +130,7 @@ static void hear_connection(struct muckle_ipsec_view *view, struct muckle_bytes 
     copy_name(c->names.ppk, value_of(section, "ppk_id"));
     while (muckle_vici_take(&children, &child)) {
         struct muckle_bytes action = value_of(child.content, "close_action");
-        if (child.kind != MUCKLE_VICI_SECTION || muckle_vici_says(child.content, "mode", "PASS") ||
-            muckle_vici_says(child.content, "mode", "DROP"))
+        if (!takes_sa(&child))
             continue;
         c->restarts |= action.len > 0 && memmem(action.data, action.len, "start", strlen("start")) != NULL;
         if (++c->child_count <= MUCKLE_IPSEC_CHILDREN_MAX)
@@ -96,15 +141,13 @@ static void hear_connection(struct muckle_ipsec_view *view, struct muckle_bytes 
 
 static void hear_connections(struct muckle_ipsec_view *view, const char *connection, struct muckle_bytes message)
 {
-    const char *ppk = view->connection.names.ppk;
     struct muckle_vici_element one;
 
     while (muckle_vici_take(&message, &one)) {
         if (one.kind == MUCKLE_VICI_SECTION && muckle_vici_is(one.name, connection))
             hear_connection(view, one.content);
-        else if (one.kind == MUCKLE_VICI_SECTION && *ppk != '\0' &&
-                 muckle_same_name(value_of(one.content, "ppk_id"), ppk))
-            muckle_escape(view->rival, sizeof view->rival, one.name);
+        else if (one.kind == MUCKLE_VICI_SECTION)
+            hear_other(view, &one);
     }
 }
 
@@ -168,14 +211,19 @@ static void put_spi(struct muckle_buffer *spis, struct muckle_bytes hex)
     spis->failed |= spis->len > SPIS_MAX;
 }
 
-/* Of any connection. */
-static void hear_spis(struct muckle_ipsec_view *view, struct muckle_bytes message)
+/* Of any connection, or of none: an SA that another end begins has none until it is authenticated. */
+static void hear_any_sa(struct muckle_ipsec_view *view, struct muckle_bytes message)
 {
     struct muckle_vici_element sa, child;
 
     while (muckle_vici_take(&message, &sa)) {
-        struct muckle_bytes children =
-            section_of(sa.kind == MUCKLE_VICI_SECTION ? sa.content : MUCKLE_NO_BYTES, "child-sas");
+        if (sa.kind != MUCKLE_VICI_SECTION)
+            continue;
+        struct muckle_bytes children = section_of(sa.content, "child-sas");
+        if (muckle_vici_says(sa.content, "state", "CONNECTING") && !muckle_vici_says(sa.content, "initiator", "yes")) {
+            struct muckle_selector from = muckle_selector_parse(value_of(sa.content, "remote-host"));
+            view->dialled_in |= from.family != 0 && memcmp(&from, &view->gateway, sizeof from) == 0;
+        }
         while (muckle_vici_take(&children, &child)) {
             put_spi(&view->spis, value_of(child.content, "spi-in"));
             put_spi(&view->spis, value_of(child.content, "spi-out"));
@@ -201,7 +249,7 @@ static void hear_listed(struct muckle_ipsec_view *view, struct muckle_ipsec_sa *
     sa->answered =
         value_of(section, "responder-spi").len > 0 && !muckle_vici_says(section, "responder-spi", "0000000000000000");
     sa->carries = false;
-    sa->children = sa->unheard = sa->child_sas = 0;
+    sa->children = sa->unheard = sa->unused = sa->child_sas = 0;
     if (sa->state == MUCKLE_SA_ESTABLISHED)
         view->gateway = muckle_selector_parse(value_of(section, "remote-host"));
     while (muckle_vici_take(&children, &child)) {
@@ -212,6 +260,7 @@ static void hear_listed(struct muckle_ipsec_view *view, struct muckle_ipsec_sa *
             sa->carries = sa->state == MUCKLE_SA_ESTABLISHED;
             sa->children |= bit;
             sa->unheard |= is_unheard(child.content) ? bit : 0;
+            sa->unused |= value_of(child.content, "use-out").len + value_of(child.content, "use-in").len == 0 ? bit : 0;
             sa->child_sas++;
         }
     }
@@ -262,9 +311,11 @@ void muckle_ipsec_hear(struct muckle_ipsec_view *view, const char *connection, c
     struct muckle_ipsec_sa *sa;
 
     if (muckle_vici_is(event->name, "list-sa"))
-        hear_spis(view, event->message);
+        hear_any_sa(view, event->message);
     if (muckle_vici_is(event->name, "list-conn")) {
         hear_connections(view, connection, event->message);
+    } else if (muckle_vici_is(event->name, "list-policy")) {
+        hear_policies(view, event->message);
     } else if (section.len == 0) {
         return;
     } else if (muckle_vici_is(event->name, "ike-rekey")) {
@@ -315,7 +366,7 @@ void muckle_ipsec_listing(struct muckle_ipsec_view *view)
 {
     struct muckle_ipsec_sa *sa;
 
-    view->crowded = false;
+    view->crowded = view->dialled_in = false;
     muckle_buffer_free(&view->spis);
     MUCKLE_EACH_SA (sa, view)
         sa->mentioned = false;
@@ -367,6 +418,7 @@ void muckle_ipsec_answered(struct muckle_ipsec_view *view, bool key_is_there)
 muckle_result muckle_ipsec_judge(const struct muckle_ipsec_view *view, const char *connection, muckle_error *err)
 {
     const struct muckle_ipsec_connection *c = &view->connection;
+    const struct muckle_flow *flow;
 
     if (!c->loaded)
         return UNFIT("charon has no connection '%s'; run 'swanctl --load-all', or correct ipsec_connection",
@@ -374,7 +426,8 @@ muckle_result muckle_ipsec_judge(const struct muckle_ipsec_view *view, const cha
     if (!c->allows_ikev2)
         return UNFIT("the connection '%s' uses IKEv1, which has no PPK; set version = 2 in swanctl.conf", connection);
     if (!c->requires_ppk)
-        return UNFIT("the connection '%s' does not require the PPK; set %sppk_required = yes in swanctl.conf",
+        return UNFIT("the connection '%s' does not require the PPK; set %sppk_required = yes in swanctl.conf, and run "
+                     "'swanctl --load-conns'",
                      connection, *c->names.ppk == '\0' ? "a ppk_id and " : "");
     if (*c->names.ppk == '\0')
         return UNFIT("the connection '%s' needs a ppk_id with no wildcard; set the same one at both ends", connection);
@@ -394,5 +447,11 @@ muckle_result muckle_ipsec_judge(const struct muckle_ipsec_view *view, const cha
     if (c->flows.len > MUCKLE_FLOWS_MAX * sizeof(struct muckle_flow))
         return UNFIT("the connection '%s' has over %d pairs of a local and a remote selector; join some of them",
                      connection, MUCKLE_FLOWS_MAX);
+    MUCKLE_EACH_FLOW (flow, &c->flows)
+        if (view->needs_closed_flows && muckle_flow_is_open(flow))
+            return UNFIT("the connection '%s' has a dynamic or /0 selector, whose fence would cut off other traffic; "
+                         "name the subnets in local_ts and remote_ts, or set ipsec_interface to the tunnel's "
+                         "interface, or set fence = no",
+                         connection);
     return muckle_explain(err, c->flows.failed ? MUCKLE_ERR_MEMORY : muckle_buffer_result(&c->children));
 }

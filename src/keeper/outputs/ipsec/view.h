@@ -59,6 +59,7 @@ struct muckle_ipsec_sa {
     bool mentioned;    /* since the listing began */
     uint64_t children; /* a bit for each of the connection's */
     uint64_t unheard;  /* those of them that send and get nothing back */
+    uint64_t unused;   /* and those that have had no packet yet */
     size_t child_sas;  /* one child can have several */
 };
 
@@ -66,6 +67,8 @@ struct muckle_ipsec_sa {
 struct muckle_ipsec_view {
     struct muckle_ipsec_connection connection;
     char rival[MUCKLE_IPSEC_TEXT_MAX + 1]; /* another connection with the same ppk_id */
+    struct muckle_buffer others, passes; /* the flows of other connections that overlap ours, and of shunts that pass */
+    bool needs_closed_flows;             /* for a fence that goes by the selectors */
 
     bool holds_key; /* what we last loaded, with no gap since */
     bool keyed;     /* and that is a stage's key, for `names` */
@@ -78,10 +81,11 @@ struct muckle_ipsec_view {
     size_t sa_count;
     struct muckle_buffer spis;      /* of the CHILD SAs in the last listing, as they are on the wire */
     struct muckle_selector gateway; /* the other end's address, when it was last known */
-    bool doubtful;                  /* the last listing lacked an SA, which may be busy or gone */
-    bool crowded;                   /* there are more */
-    bool refused;                   /* an SA has ended before it was authenticated */
-    bool breaks_first;              /* charon has deleted an SA in order to reauthenticate it */
+    bool dialled_in;   /* the last listing had an SA that the gateway began, and that is not authenticated yet */
+    bool doubtful;     /* the last listing lacked an SA, which may be busy or gone */
+    bool crowded;      /* there are more */
+    bool refused;      /* an SA has ended before it was authenticated */
+    bool breaks_first; /* charon has deleted an SA in order to reauthenticate it */
 };
 
 #define MUCKLE_EACH_SA(sa, view) for ((sa) = (view)->sas; (sa) < (view)->sas + (view)->sa_count; (sa)++)

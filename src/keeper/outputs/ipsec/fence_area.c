@@ -1,0 +1,79 @@
+/* Says what the fence of a connection covers, and what it leaves alone within that. */
+#include <netinet/in.h>
+
+#include "base/text.h"
+#include "keeper/outputs/ipsec/fence.h"
+
+const char *const muckle_flow_kind_names[] = {
+    [MUCKLE_FLOW_OWN] = "own",
+    [MUCKLE_FLOW_PASS] = "pass",
+    [MUCKLE_FLOW_TUNNEL] = "tunnel",
+    [MUCKLE_FLOW_OTHER] = "other",
+};
+
+static void put_flow(struct muckle_buffer *area, enum muckle_flow_kind kind, const struct muckle_flow *flow)
+{
+    char word[2 * sizeof(struct muckle_selector_text) + 16];
+
+    snprintf(word, sizeof word, " %s=%s,%s", muckle_flow_kind_names[kind], muckle_selector_text(&flow->local).text,
+             muckle_selector_text(&flow->remote).text);
+    muckle_put(area, muckle_text(word));
+}
+
+static void put_if_within(struct muckle_buffer *area, enum muckle_flow_kind kind, const struct muckle_flow *flow,
+                          const struct muckle_buffer *ours)
+{
+    const struct muckle_flow *one;
+
+    MUCKLE_EACH_FLOW (one, ours) {
+        if (muckle_flows_overlap(one, flow) &&
+            (kind != MUCKLE_FLOW_OTHER || muckle_flow_narrowness(flow) > muckle_flow_narrowness(one))) {
+            put_flow(area, kind, flow);
+            return;
+        }
+    }
+}
+
+/* It matters where the tunnel's selectors take in the gateways' own addresses. */
+static void put_link(struct muckle_buffer *area, const struct muckle_addresses *addresses, bool listens,
+                     const struct muckle_buffer *ours)
+{
+    for (const struct muckle_address *a = addresses->items; a != NULL && a < addresses->items + addresses->count; a++) {
+        struct muckle_selector any = muckle_selector_parse(MUCKLE_NO_BYTES);
+        struct muckle_selector port = listens ? any : muckle_selector_parse(muckle_text(a->host));
+        any.protocol = port.protocol = IPPROTO_TCP;
+        port.first_port = port.last_port = a->port;
+        put_if_within(area, MUCKLE_FLOW_OWN, &(struct muckle_flow){ listens ? port : any, listens ? any : port }, ours);
+    }
+}
+
+void muckle_ipsec_claim(struct muckle_output *output, const struct muckle_ipsec_view *view)
+{
+    const char *interface = output->peer->ipsec_interface;
+    const struct muckle_buffer *ours = &view->connection.flows;
+    const struct muckle_flow *flow;
+    MUCKLE_BUFFER area = { 0 };
+
+    if (interface != NULL && ours->len > 0) {
+        muckle_put(&area, muckle_text(" interface="));
+        muckle_put(&area, muckle_text(interface));
+    }
+    MUCKLE_EACH_FLOW (flow, ours)
+        if (interface != NULL || !muckle_flow_is_open(flow))
+            put_flow(&area, MUCKLE_FLOW_TUNNEL, flow);
+    if (area.len > 0 && interface == NULL) {
+        put_link(&area, &output->node->listen, true, ours);
+        put_link(&area, &output->peer->addresses, false, ours);
+        MUCKLE_EACH_FLOW (flow, &view->passes)
+            if (flow->local.family != AF_UNSPEC && flow->remote.family != AF_UNSPEC)
+                put_if_within(&area, MUCKLE_FLOW_PASS, flow, ours);
+    }
+    if (area.len > 0 && (interface == NULL || strcmp(interface, MUCKLE_LIBIPSEC_INTERFACE) == 0))
+        MUCKLE_EACH_FLOW (flow, &view->others)
+            put_if_within(&area, MUCKLE_FLOW_OTHER, flow, ours);
+    muckle_put_int(&area, 0, 1);
+    if (area.failed || ours->failed)
+        muckle_fence_refuse(output, "cannot read the connection's selectors: too many, or out of memory");
+    else if (area.len > 1 || ours->len == 0)
+        muckle_fence_claim(output, &muckle_ipsec_shape, area.len > 1 ? (const char *)area.data : NULL, 0);
+}
