@@ -10,10 +10,11 @@ enum {
     CALL,
     RELOAD,
     REPORTED,
-    REVOKED
+    REVOKED,
+    KME
 };
 
-static const char *const files[] = { BOB_FILE(""), BOB_FILE("keys_per_stage=2\n"),
+static const char *const files[] = { BOB_FILE(DERIVED), BOB_FILE("keys_per_stage=2\n"),
                                      SITE_FILE("bob", "alice", "", "router-b", "other") };
 static const char *const targets[] = { "/api/v1/keys/router-a/enc_keys?number=3", "/api/v1/keys/router-a/status",
                                        "/key?remoteSystemID=alice&size=4096" };
@@ -37,7 +38,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
     static struct muckle_key_request requests[4];
     struct muckle_reader r = muckle_reader_of(muckle_bytes_at(data, len));
     uint64_t choice = muckle_read_int(&r, 1);
-    struct site bob = { 0 };
+    struct network network = { 0 };
+    struct site bob = { .network = &network };
     uv_loop_t loop = { 0 };
 
     must(uv_loop_init(&loop) == 0);
@@ -60,6 +62,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
             site_configure(&bob, &loop, files[which % MUCKLE_COUNT(files)]);
         } else if (type == REPORTED) {
             muckle_supply_reported(bob.supplies);
+        } else if (type == KME) {
+            bob.kme_is_dead = which == 1;
+            site_serve(&bob);
         } else if (type == REVOKED) {
             muckle_supply_revoke(bob.supplies);
         } else {

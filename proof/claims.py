@@ -337,6 +337,33 @@ K1_TWICE_CELL = Cell("bridge-k1-twice", ["QKD_KEY", "LINK"], [
     edits=[("new near_id: bitstring;", "let near_id = nothing in"),
            ("!MiddleBridge | !Origin(last_bridge) | !Origin(middle_bridge) | !FarSite", "!Origin(last_bridge)")])
 
+PAD_VARIABLES = "ems: key, t: bitstring, names: bitstring, pads: bitstring"
+SAME_PADS = "event(PadsHeld(ems, t, names, pads)) ==> event(PadsSent(ems, t, names, pads)) || event(Revealed(ems))"
+PAD_SECRET = "event(PadExposed)"
+
+
+def pad_cell(name: str, claims: Sequence[Claim], *edits: tuple[str, str]) -> Cell:
+    return Cell(name, ["LINK"], claims, edits, main="key_service_pads.pv", variables=PAD_VARIABLES)
+
+
+PAD_CELLS = [
+    pad_cell("key-service-pads", [
+        Claim(REACHED, "the slave's node holds keys",
+              ["event(PadsHeld(ems, t, names, pads)) ==> event(Revealed(ems))"]),
+        Claim(PROVED, "it holds them only for the master's terms, names and pads, while EMS is secret", [SAME_PADS]),
+        Claim(PROVED, "a key is secret from the relays while EMS is",
+              ["event(KeyExposed(ems)) ==> event(Revealed(ems))"]),
+        Claim(PROVED, "an eavesdropper who has EMS and can invert the MAC gets no pad", [PAD_SECRET]),
+    ]),
+    pad_cell("key-service-no-check",
+             [Claim(ATTACK, "twin: without the check, a relay gives the two ends different keys", [SAME_PADS])],
+             ("if given = pad_mac(K, (name1, name2, name_A), (Q1, Q2)) then", "")),
+    pad_cell("key-service-names-only", [Claim(ATTACK, "twin: so it does if the check has the IDs alone", [SAME_PADS])],
+             ("F(K, check, (names, Q))", "F(K, check, names)")),
+    pad_cell("key-service-no-mask", [Claim(ATTACK, "twin: without A, that eavesdropper gets the pads", [PAD_SECRET])],
+             ("masked(pad_mac(K, names, (Q1, Q2)), A)", "pad_mac(K, names, (Q1, Q2))")),
+]
+
 CELLS = [
     HONEST_CELL,
     *(ephemeral_cell(half) for half in HALVES),
@@ -357,6 +384,7 @@ CELLS = [
     FIGURE_CELL,
     SERVICE_CELL,
     UNBOUND_CELL,
+    *PAD_CELLS,
     BRIDGE_CELL,
     K1_TWICE_CELL,
 ]

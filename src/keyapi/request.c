@@ -52,15 +52,14 @@ void muckle_key_id_mark(uint8_t id[MUCKLE_UUID_LEN])
     id[8] = (uint8_t)((id[8] & 0x3f) | 0x80);
 }
 
-struct muckle_key_id_text muckle_key_id_text(const struct muckle_key_request *request, size_t index)
+struct muckle_key_id_text muckle_key_id_as(const uint8_t id[MUCKLE_UUID_LEN], bool skip)
 {
     static const uint8_t groups[] = { 4, 2, 2, 2, 6 };
-    const uint8_t *id = request->ids[index];
     struct muckle_key_id_text out;
     char *next = out.text;
 
     for (size_t i = 0; i < sizeof groups; id += groups[i++]) {
-        if (i > 0 && !request->skip)
+        if (i > 0 && !skip)
             *next++ = '-';
         muckle_hex(next, muckle_bytes_at(id, groups[i]));
         next += 2 * groups[i];

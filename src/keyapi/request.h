@@ -115,6 +115,10 @@ void muckle_key_id_mark(uint8_t id[MUCKLE_UUID_LEN]);
 struct muckle_key_id_text {
     char text[MUCKLE_QKD_ID_LEN + 1];
 };
-struct muckle_key_id_text muckle_key_id_text(const struct muckle_key_request *request, size_t index);
+struct muckle_key_id_text muckle_key_id_as(const uint8_t id[MUCKLE_UUID_LEN], bool skip);
+static inline struct muckle_key_id_text muckle_key_id_text(const struct muckle_key_request *request, size_t index)
+{
+    return muckle_key_id_as(request->ids[index], request->skip);
+}
 
 #endif

@@ -5,19 +5,21 @@
 #include "ca/sae_folder.h"
 #include "config/load.h"
 #include "config/load_key_service.h"
+#include "engine/channel/pads.h"
 #include "engine/service/service.h"
 #include "keyapi/host.h"
 #include "lab/layout.h"
 #include "util/path.h"
 
 #define PATIENCE (30 * MUCKLE_SECOND) /* nothing here is lost, but a busy machine may stall */
+#define NAME_HEAD 3                   /* bytes of a pad's name before its key ID: no KME's name, and the key's size */
 
 struct site {
     struct muckle_routers *routers;
     struct muckle_settings *settings;
     struct muckle_service_plan plan;
     struct muckle_bound bound;
-    muckle_qkd *router;
+    muckle_qkd *router, *kme;
 
     muckle_conn *conn;
     struct muckle_service *service;
@@ -28,7 +30,6 @@ struct site {
 
 struct muckle_routers {
     struct site sites[2];
-    struct muckle_keyapi_source source;
     struct muckle_host host;
     struct muckle_alarm *alarm;
     size_t link_bytes;
@@ -53,7 +54,8 @@ static muckle_result load_router(struct site *site, const char *dir, size_t node
     return muckle_load_qkd(&site->router, site->settings, &kme, err);
 }
 
-muckle_result muckle_routers_load(struct muckle_routers **routers, const char *dir, muckle_error *err)
+muckle_result muckle_routers_load(struct muckle_routers **routers, const char *dir, muckle_qkd *const kmes[2],
+                                  muckle_error *err)
 {
     char path[PATH_MAX];
 
@@ -62,6 +64,7 @@ muckle_result muckle_routers_load(struct muckle_routers **routers, const char *d
     for (size_t node = 0; node < 2; node++) {
         struct site *site = &(*routers)->sites[node];
         site->routers = *routers;
+        site->kme = kmes[node];
         MUCKLE_TRY(muckle_path(path, err, "%s/%s/" LAB_CONF, dir, muckle_lab_node_name(node).text));
         MUCKLE_TRY(muckle_settings_read(&site->settings, path, err));
         MUCKLE_TRY(muckle_service_plan(&site->plan, site->settings, err));
@@ -83,10 +86,59 @@ static void say(void *owner, unsigned type, struct muckle_bytes body)
         muckle_alarm_ring(site->routers->alarm);
 }
 
-static int64_t no_stock(void *owner)
+static void wipe_key(muckle_qkd_key *key)
 {
-    (void)owner;
-    return -1;
+    muckle_wipe(key, sizeof *key);
+}
+
+/* Each site has one network, and the demo's one key has 256 bits. So these two may simply wait for the simulator. */
+static muckle_result get_pads(const struct site *site, size_t count, struct muckle_reader *names,
+                              struct muckle_pads_ask *ask, muckle_error *err)
+{
+    const char *peer = site->settings->peers[0].head.name;
+
+    for (size_t i = 0; i <= count; i++) {
+        MUCKLE_DEFER(wipe_key) muckle_qkd_key key = { 0 };
+        char id[UINT8_MAX + 1] = "";
+        if (names != NULL) {
+            muckle_read(names, 2 + NAME_HEAD);
+            muckle_copy(id, muckle_read_sized(names, 1));
+        }
+        MUCKLE_TRY(names != NULL ? muckle_qkd_get_key_by_id(site->kme, peer, id, &key, err)
+                                 : muckle_qkd_get_key(site->kme, peer, &key, err));
+        muckle_put(&ask->pads, MUCKLE_ARRAY(key.bytes));
+        muckle_put_int(&ask->names, NAME_HEAD + 1 + strlen(key.id), 2);
+        muckle_put_int(&ask->names, sizeof key.bytes, NAME_HEAD);
+        muckle_put_sized(&ask->names, muckle_text(key.id), 1);
+    }
+    return muckle_explain(err, muckle_buffer_result(&ask->pads));
+}
+
+static void fetch(void *site, size_t count, size_t len, struct muckle_bytes names, struct muckle_pads_ask *ask)
+{
+    struct muckle_reader r = muckle_reader_of(names);
+    muckle_error err;
+    muckle_result result = len == MUCKLE_QKD_KEY_LEN ? get_pads(site, count, names.len > 0 ? &r : NULL, ask, &err)
+                                                     : muckle_explain(&err, MUCKLE_ERR_LIMIT);
+
+    muckle_answer(&ask->ask, result == MUCKLE_OK ? NULL : &err);
+}
+
+static void draw(void *site, size_t count, size_t len, struct muckle_pads_ask *ask)
+{
+    fetch(site, count, len, MUCKLE_NO_BYTES, ask);
+}
+
+static void clear(struct muckle_pads_ask *ask)
+{
+    muckle_buffer_free(&ask->pads);
+    muckle_buffer_free(&ask->names);
+}
+
+static struct muckle_pads_outlook outlook(void *site)
+{
+    (void)site;
+    return (struct muckle_pads_outlook){ .keys = -1 };
 }
 
 static void carry(struct site *from, struct site *to)
@@ -120,21 +172,18 @@ static void carry_both(void *owner)
     carry(&sites[1], &sites[0]);
 }
 
-static void log_nothing(void *service, struct muckle_key_request *request)
-{
-    (void)service, (void)request;
-}
-
 static muckle_result start_site(struct site *site, muckle_error *err)
 {
-    static const struct muckle_supply_callbacks callbacks = { .say = say, .stock = no_stock }; /* a lab sets no limit */
+    static const struct muckle_supply_callbacks callbacks = {
+        say, NULL, draw, fetch, clear, outlook
+    }; /* no keys_per_stage */
     struct muckle_routers *routers = site->routers;
     struct muckle_supply_stage stage;
 
     if ((site->service = muckle_service_new(&routers->host.loop)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     site->service->server.workers = routers->host.workers;
-    site->service->server.source = &routers->source;
+    site->service->logs_no_keys = true;
     site->plan.supplies[0] = &site->supply;
     muckle_supply_attach(&site->supply, site->service, site->settings->peers[0].head.name, &callbacks, site);
     muckle_service_commit(site->service, &site->plan, site->settings);
@@ -168,8 +217,6 @@ muckle_result muckle_routers_run(struct muckle_routers *routers, muckle_conn *al
 {
     routers->sites[MUCKLE_LAB_ALICE].conn = alice;
     routers->sites[MUCKLE_LAB_BOB].conn = bob;
-    routers->source = muckle_service_source;
-    routers->source.replied = log_nothing;
     muckle_result result = serve_and_call(routers, outcome, err);
     muckle_host_pause(&routers->host);
     outcome->link_bytes = routers->link_bytes;

@@ -14,8 +14,10 @@ struct muckle_routers_outcome {
     size_t link_bytes;
 };
 
-/* Reads all that it needs of the lab's folder. Free `*routers` after a failure too. */
-MUCKLE_MUST_USE muckle_result muckle_routers_load(struct muckle_routers **routers, const char *dir, muckle_error *err);
+/* Borrows alice's and bob's clients of their KMEs, and reads all else that it needs of the lab's folder. Free
+ * `*routers` after a failure too. */
+MUCKLE_MUST_USE muckle_result muckle_routers_load(struct muckle_routers **routers, const char *dir,
+                                                  muckle_qkd *const kmes[2], muckle_error *err);
 /* Once. The two ends of the connection have accepted a stage, and alice's began it. */
 MUCKLE_MUST_USE muckle_result muckle_routers_run(struct muckle_routers *routers, muckle_conn *alice, muckle_conn *bob,
                                                  struct muckle_routers_outcome *outcome, muckle_error *err);

@@ -67,7 +67,8 @@ static muckle_result load_lab(struct muckle_testbed *bed, const struct muckle_la
     MUCKLE_TRY(load_node(bed, lab, MUCKLE_LAB_ALICE, err));
     MUCKLE_TRY(load_node(bed, lab, MUCKLE_LAB_BOB, err));
     if (lab->key_service)
-        MUCKLE_TRY(muckle_routers_load(&bed->routers, lab->dir, err));
+        MUCKLE_TRY(
+            muckle_routers_load(&bed->routers, lab->dir, (muckle_qkd *[]){ bed->alice.qkd[0], bed->bob.qkd[0] }, err));
     return load_impostor(bed, lab, err);
 }
 

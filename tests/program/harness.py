@@ -145,6 +145,14 @@ class Process(subprocess.Popen):
         return self.finish(status)
 
 
+def remove_shared_memory(creators):
+    """A daemon that stops with waiting keys leaves them to a next start, which never comes."""
+    table = Path("/proc/sysvipc/shm")
+    for row in map(str.split, table.read_text().splitlines()[1:] if table.exists() else []):
+        if int(row[4]) in creators:
+            subprocess.run(["ipcrm", "-m", row[1]])
+
+
 class Processes:
     """Ends all that it started, and fails the test on a sanitizer's report."""
 
@@ -169,6 +177,7 @@ class Processes:
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
+        remove_shared_memory({process.pid for process in self.started})
         for process in self.started:
             print(f"--- {' '.join(process.args)}\n{process.log()[-4000:]}")
         for process in self.started:

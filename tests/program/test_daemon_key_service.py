@@ -37,6 +37,7 @@ def psk_session(path, key):
 def test_every_client_gets_equal_keys_both_ways(sites):
     lab = sites.lab
     configure(lab.alice, "node", metrics=lab.port + 8)
+    configure(lab.kme, "link west-east", store=10000)
     sites.start()
     for master, slave in (sites.a, sites.b), (sites.b, sites.a):
         etsi = f"/api/v1/keys/{master.far}/"
@@ -69,7 +70,7 @@ def test_every_client_gets_equal_keys_both_ways(sites):
     sites.alice.wait_for_log(f"router-a drew for router-b:.* {key['key_ID']}")
     sites.bob.wait_for_log(f"router-b fetched from system alice:.* {by_skip['keyId']}")
     logs = sites.alice.log() + sites.bob.log()
-    assert all(logs.count(each["key_ID"]) == 2 for each in many)
+    assert all(logs.count(each["key_ID"]) == 3 for each in many)
     assert not any(text[:16] in logs for text in (key["key"], by_skip["key"], many[0]["key"], drawn["key"]))
     counts = {"name": "router-a", "drawn": 131, "fetched": 130, "refused": 2, "waiting": 0}
     assert counts.items() <= service(lab.alice)["saes"][0].items()
@@ -167,7 +168,7 @@ def test_a_peer_speaks_for_its_own_saes_alone(make_lab):
     node3.write_text(node3.read_text() + section.replace(f":{lab.port + 6}", f":{lab.port + 8}"))
     sites.start()
     start_daemon(lab, node3)
-    wait_until(lambda: far_sae(node3, "router-b")["ready"])
+    wait_until(lambda: "does not know the caller" in (far_sae(node3, "router-b")["reason"] or ""))
     claimant = Router(lab, "router-a", lab.port + 8, "router-b", "bob")
     for route in "router-b/enc_keys", "/key?remoteSystemID=bob":
         assert claimant.refusal(route).startswith("401 peer bob does not know the caller as an SAE of this node")
@@ -223,10 +224,11 @@ def test_no_key_after_a_peer_is_revoked(sites, linked):
     assert b.refusal("router-a/enc_keys").startswith("503")
 
 
-def test_one_qkd_key_for_each_key(sites):
+def test_keys_per_stage_sets_the_pace_of_the_stages(sites):
     lab = sites.lab
     configure(lab.kme, "link west-east", rate=0, fill=1000)
     configure(lab.bob, "peer alice", keys_per_stage=1)
+    configure(lab.alice, "peer bob", keys_per_stage="unlimited")
     sites.add_router("router-c", lab.alice, "router-b")
     sites.start()
 
@@ -291,6 +293,7 @@ def test_keys_leave_memory(sites):
 @pytest.mark.parametrize("old", ["alice", "bob"])
 def test_a_peer_of_the_release(sites, release, old):
     lab = sites.lab
+    configure(*((lab.bob, "peer alice") if old == "alice" else (lab.alice, "peer bob")), keys_per_stage="unlimited")
     lab.start_kme()
     daemons = {name: start_daemon(lab, getattr(lab, name), **({"program": release} if name == old else {}))
                for name in ("bob", "alice")}

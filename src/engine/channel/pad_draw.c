@@ -190,6 +190,8 @@ static muckle_result keep_keys(struct muckle_pad_reservoir *reservoir, const str
         memcpy(key->bytes, query->keys + i * key->len, key->len);
         muckle_list_append(&reservoir->keys, &key->link);
     }
+    if (!muckle_list_empty(&reservoir->store->draws))
+        MUCKLE_OWNER(reservoir->store->draws.next, struct muckle_pads_ask, ask.link)->fed_at = now_of(reservoir);
     reservoir->credit -= (int64_t)plain_keys_in(query->number * query->key_len);
     if (query->key_len != reservoir->request->len)
         reservoir->plain_until = now_of(reservoir) + MUCKLE_LEARNT_MS;
@@ -414,8 +416,10 @@ struct muckle_pads_outlook muckle_pads_outlook(struct muckle_remote *remote)
         int64_t keys = keys_for_pads(network, kme);
         if (keys >= 0 && (outlook.keys < 0 || keys < outlook.keys))
             outlook.keys = keys;
-        if (outlook.obstacle.code == MUCKLE_OK)
+        if (outlook.obstacle.code == MUCKLE_OK || network->health == MUCKLE_NETWORK_DOWN)
             find_obstacle(network, kme, keys, &outlook.obstacle);
+        /* Without a status, only a request for keys would show that it is back. */
+        outlook.failing |= network->health == MUCKLE_NETWORK_DOWN && network->stock.ever_known;
     }
     if (outlook.obstacle.code != MUCKLE_OK)
         outlook.keys = 0;

@@ -27,6 +27,7 @@ struct muckle_pads_ask {
     struct muckle_ask ask;
     struct muckle_buffer pads;  /* count * len + MUCKLE_MASK_LEN bytes */
     struct muckle_buffer names; /* name<2> for each of the count + 1 */
+    uint64_t fed_at;            /* of a draw: when a key last came while it was the first; 0 if none has */
 
     struct muckle_remote *remote;
     size_t count, len;
@@ -52,6 +53,7 @@ void muckle_pad_name_text(struct muckle_buffer *text, struct muckle_bytes name, 
 struct muckle_pads_outlook {
     int64_t keys;          /* of 256 bits that pads could take now, from the poorest network; -1 if none says */
     muckle_error obstacle; /* why a draw would fail or wait now; its code is MUCKLE_OK if nothing is in the way */
+    bool failing;          /* the obstacle is a KME that does not answer, and not one that is empty */
 };
 struct muckle_pads_outlook muckle_pads_outlook(struct muckle_remote *remote);
 

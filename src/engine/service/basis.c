@@ -31,7 +31,7 @@ static bool key_rests_on(const void *basis, const struct muckle_waiting_key *key
 
 static bool order_rests_on(const struct muckle_order *order, const struct muckle_basis *basis)
 {
-    for (size_t i = 0; i < order->derived; i++)
+    for (size_t i = 0; i < order->assigned; i++)
         if (order->bases[i] == basis->number)
             return true;
     return false;
@@ -41,10 +41,10 @@ static void end_keys(struct muckle_supply *supply, const struct muckle_basis *ba
 {
     if (!basis->used)
         return;
-    MUCKLE_EACH (item, &supply->open) {
-        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, link);
+    MUCKLE_EACH (item, &supply->orders) {
+        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, in_supply);
         if (order_rests_on(order, basis))
-            muckle_order_refuse(order, MUCKLE_REFUSAL_STAGE);
+            muckle_order_fail(order, MUCKLE_REFUSAL_STAGE, NULL);
     }
     size_t wiped = muckle_waiting_remove_if(&supply->service->waiting, key_rests_on, basis);
     if (wiped > 0)
@@ -62,6 +62,16 @@ static void watch_expiry(struct muckle_service *service, const struct muckle_bas
 {
     if (basis->not_after != 0 && basis->not_after < service->first_expiry)
         service->first_expiry = basis->not_after;
+}
+
+void muckle_supply_append_basis(struct muckle_supply *supply, struct muckle_basis *basis)
+{
+    struct muckle_basis **place = &supply->bases;
+
+    while (*place != NULL)
+        place = &(*place)->older;
+    *place = basis;
+    watch_expiry(supply->service, basis);
 }
 
 bool muckle_supply_note_basis(struct muckle_supply *supply, const muckle_conn *conn)
@@ -113,7 +123,7 @@ static const struct muckle_hash *leaf_of(const struct muckle_chain *chain)
 static void tell_peer(struct muckle_supply *supply, const struct muckle_basis *basis)
 {
     const struct muckle_hash *leaf = leaf_of(&basis->stage.standing.chain);
-    struct muckle_buffer body = { 0 };
+    MUCKLE_BUFFER body = { 0 };
 
     if (leaf == NULL || !basis->used)
         return;

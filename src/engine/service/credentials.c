@@ -24,29 +24,18 @@ void muckle_sae_free_credentials(struct muckle_sae *sae)
         free_first(&sae->credentials);
 }
 
-void muckle_sae_forget(const struct muckle_sae *own, const struct muckle_sae *far, uint64_t credential)
-{
-    struct muckle_buffer body = { 0 };
-
-    muckle_put_sized(&body, muckle_text(own->id), 1);
-    muckle_put_sized(&body, muckle_text(far->id), 1);
-    if (credential != 0)
-        muckle_put_int(&body, credential, 8);
-    muckle_supply_notify(far->supply, MUCKLE_SAY_FORGET, &body);
-}
-
 static void end_credential(struct muckle_service *service, const struct muckle_sae *sae,
                            struct muckle_credential **place)
 {
     uint64_t number = (*place)->number;
 
     MUCKLE_EACH (item, &service->orders) {
-        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, own_link);
-        if (order->credential == number)
+        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, in_service);
+        if (order->request != NULL && order->credential == number)
             muckle_order_disallow(order);
     }
-    for (size_t i = 0; (*place)->has_drawn && i < sae->allowed_count; i++)
-        muckle_sae_forget(sae, sae->allowed[i], number);
+    if ((*place)->has_drawn)
+        muckle_sae_forget(service, sae, number);
     free_first(place);
 }
 

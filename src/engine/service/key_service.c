@@ -1,8 +1,11 @@
 #include "engine/service/key_service.h"
 
+#include <stdio.h>
+
 #include "config/load_key_service.h"
 #include "engine/channel/pads.h"
 #include "engine/link/link.h"
+#include "engine/service/locker.h"
 #include "util/log.h"
 
 #define HANDSHAKE_THREADS 1 /* however many clients call, they leave the other cores to the stages */
@@ -20,11 +23,19 @@ static void want_stage(void *owner)
     muckle_channel_rekey_by(link->channel, 0);
 }
 
-static int64_t stock(void *owner)
+static void draw(void *link, size_t count, size_t len, struct muckle_pads_ask *ask)
 {
-    const struct muckle_link *link = owner;
+    muckle_pads_draw(((struct muckle_link *)link)->remote, count, len, ask);
+}
 
-    return muckle_pads_outlook(link->remote).keys;
+static void fetch(void *link, size_t count, size_t len, struct muckle_bytes names, struct muckle_pads_ask *ask)
+{
+    muckle_pads_fetch(((struct muckle_link *)link)->remote, count, len, names, ask);
+}
+
+static struct muckle_pads_outlook outlook(void *link)
+{
+    return muckle_pads_outlook(((struct muckle_link *)link)->remote);
 }
 
 void muckle_key_service_confirm(struct muckle_link *link)
@@ -71,7 +82,9 @@ muckle_result muckle_key_service_prepare(struct muckle_key_service *keys, struct
                                          const struct muckle_settings *settings, struct muckle_remote **remotes,
                                          muckle_error *err)
 {
-    static const struct muckle_supply_callbacks callbacks = { .say = say, .want_stage = want_stage, .stock = stock };
+    static const struct muckle_supply_callbacks callbacks = {
+        say, want_stage, draw, fetch, muckle_pads_clear, outlook
+    };
     struct muckle_key_server *server = &keys->service->server;
 
     for (size_t i = 0; i < settings->peer_count; i++) {
@@ -146,6 +159,38 @@ void muckle_key_service_commit(struct muckle_key_service *keys, struct muckle_ke
     muckle_node_reserve(node, connections + keys->port_count * (MUCKLE_BOUND_MAX + 1));
 }
 
+static void take_over(struct muckle_key_service *keys, const struct muckle_node *node)
+{
+    MUCKLE_BUFFER handover = { 0 };
+    muckle_error err;
+
+    if (muckle_locker_take(node->folder.path, &handover, &err) != MUCKLE_OK)
+        muckle_log("key service: the keys that waited before the restart are lost: %s", err.text);
+    else if (handover.len > 0 && !muckle_service_take_over(keys->service, muckle_buffer_bytes(&handover)))
+        muckle_log("key service: the keys that waited before the restart are lost: this version cannot read them");
+    else if (handover.len > 0)
+        check_peers(node);
+    if (keys->service->waiting.count > 0)
+        muckle_log("key service: keys that wait from before the restart: %zu", keys->service->waiting.count);
+}
+
+/* On a worker, since the disk may hang. */
+static void hand_over(void *owner)
+{
+    struct muckle_key_service *keys = owner;
+    muckle_error err;
+
+    if (muckle_explain(&err, muckle_buffer_result(&keys->handover)) != MUCKLE_OK ||
+        muckle_locker_put(keys->state_dir, muckle_buffer_bytes(&keys->handover), &err) != MUCKLE_OK)
+        muckle_log("key service: the waiting keys are lost: %s", err.text);
+    muckle_buffer_free(&keys->handover);
+}
+
+static void handed_over(void *owner)
+{
+    (void)owner;
+}
+
 muckle_result muckle_key_service_start(struct muckle_key_service *keys, struct muckle_node *node, muckle_error *err)
 {
     const struct muckle_settings *settings = node->setup->settings;
@@ -159,14 +204,24 @@ muckle_result muckle_key_service_start(struct muckle_key_service *keys, struct m
         AT_LISTEN(muckle_acceptor_open(&port->acceptor, node->local, &port->address, muckle_key_server_accept,
                                        &keys->service->server, err));
     muckle_key_service_commit(keys, &first, node);
+    take_over(keys, node);
+    keys->disk = node->disk;
+    snprintf(keys->state_dir, sizeof keys->state_dir, "%s", node->folder.path);
     return MUCKLE_OK;
 }
 
 void muckle_key_service_close(struct muckle_key_service *keys)
 {
+    struct muckle_workers *disk = keys->disk;
+
+    keys->disk = NULL;
     close_ports(keys);
     muckle_service_plan_free(&keys->plan);
-    muckle_service_stop(keys->service);
+    muckle_service_stop(keys->service, disk != NULL ? &keys->handover : NULL);
+    if (disk != NULL && (keys->handover.len > 0 || keys->handover.failed)) {
+        keys->handing = (struct muckle_job){ .work = hand_over, .done = handed_over, .owner = keys };
+        muckle_job_start(disk, &keys->handing, false);
+    }
 }
 
 bool muckle_key_service_closed(const struct muckle_key_service *keys)

@@ -2,6 +2,8 @@
 #ifndef MUCKLE_ENGINE_SERVICE_KEY_SERVICE_H
 #define MUCKLE_ENGINE_SERVICE_KEY_SERVICE_H
 
+#include <limits.h>
+
 #include "engine/channel/node.h"
 #include "engine/service/service.h"
 #include "io/acceptor.h"
@@ -19,12 +21,18 @@ struct muckle_key_service {
         bool logged;
     } ports[MUCKLE_KEY_PORTS_MAX];
     size_t port_count;
+
+    /* For the keys that wait when the daemon stops. */
+    struct muckle_workers *disk; /* while it runs */
+    char state_dir[PATH_MAX];
+    struct muckle_buffer handover;
+    struct muckle_job handing;
 };
 
 /* The node's links must exist. */
 MUCKLE_MUST_USE muckle_result muckle_key_service_start(struct muckle_key_service *keys, struct muckle_node *node,
                                                        muckle_error *err);
-/* Also frees what a reload did not commit. The links may go after this. */
+/* Leaves the waiting keys for the next start. Also frees what a reload did not commit. The links may go after this. */
 void muckle_key_service_close(struct muckle_key_service *keys);
 /* Run the loop until this holds, and then free it. */
 bool muckle_key_service_closed(const struct muckle_key_service *keys);

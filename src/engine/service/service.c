@@ -7,6 +7,11 @@
 #include "crypto/library.h"
 #include "util/log.h"
 
+#define COMPLAINT_PERIOD_US 1000000
+#define COMPLAINT_BURST 20
+#define ROUND_MS 1000
+#define ORDER_AGE_MAX MUCKLE_HOUR /* however well it proceeds */
+
 struct muckle_sae *muckle_service_sae(const struct muckle_service *service, struct muckle_bytes id)
 {
     char text[MUCKLE_SERVED_ID_MAX + 1];
@@ -19,50 +24,25 @@ struct muckle_sae *muckle_service_sae(const struct muckle_service *service, stru
     return found != NULL ? service->plan.saes[found - service->settings->saes] : NULL;
 }
 
-static struct muckle_sae *next_partner(const struct muckle_sae *far, struct muckle_reader *r)
+static struct muckle_supply *supply_at(struct muckle_list *item)
 {
-    while (r->left > 0 && !r->failed) {
-        struct muckle_sae *own = muckle_service_sae(far->supply->service, muckle_read_sized(r, 1));
-        if (own != NULL)
-            return own;
-    }
-    return NULL;
+    return MUCKLE_OWNER(item, struct muckle_supply, link);
 }
 
-bool muckle_sae_is_partner(const struct muckle_sae *own, const struct muckle_sae *far)
+static struct muckle_order *order_at(struct muckle_list *item)
 {
-    struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&far->partners));
-    const struct muckle_sae *partner;
-
-    while ((partner = next_partner(far, &r)) != NULL && partner != own)
-        continue;
-    return partner != NULL;
+    return MUCKLE_OWNER(item, struct muckle_order, in_service);
 }
 
-static bool is_allowed(const struct muckle_sae *own, const struct muckle_sae *far)
+static struct muckle_pair *own_pair_at(struct muckle_list *item)
 {
-    return own->settings != NULL && far->settings != NULL && muckle_sae_allows(own->settings, far->id);
+    return MUCKLE_OWNER(item, struct muckle_pair, of_own);
 }
 
-bool muckle_sae_may_fetch(const struct muckle_sae *own, const struct muckle_sae *far)
+bool muckle_service_may_complain(struct muckle_service *service)
 {
-    struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&far->partners));
-
-    if (own != NULL)
-        return !own->revoked && is_allowed(own, far);
-    while ((own = next_partner(far, &r)) != NULL)
-        if (muckle_sae_may_fetch(own, far))
-            return true;
-    return false;
-}
-
-/* Each SAE of a peer has an equal part of the peer's limit, so none can fill it for the others. */
-size_t muckle_sae_share(const struct muckle_sae *far)
-{
-    const struct muckle_key_service_settings *limits = far->supply->service->settings->key_service;
-    size_t part = (size_t)limits->max_waiting_per_peer / far->supply->sae_count;
-
-    return muckle_min((size_t)limits->max_waiting, part > 0 ? part : 1);
+    return muckle_budget_take(&service->complaints, muckle_now(service->loop), COMPLAINT_PERIOD_US, COMPLAINT_BURST) ==
+           0;
 }
 
 void muckle_service_expire(struct muckle_service *service)
@@ -76,15 +56,14 @@ void muckle_service_expire(struct muckle_service *service)
     service->expired += before - service->waiting.count;
 }
 
-static const char *why_late(const struct muckle_supply *supply)
+/* To give up while stages or QKD keys still come would waste those so far. */
+static uint64_t deadline_of(const struct muckle_order *order)
 {
-    const char *obstacle = muckle_supply_obstacle(supply);
+    const struct muckle_supply *supply = order->supply;
+    uint64_t fed = supply->fed_at + supply->service->settings->key_service->timeout;
+    uint64_t deadline = muckle_order_waits_for_qkd(order) && fed > order->deadline ? fed : order->deadline;
 
-    if (obstacle != NULL)
-        return obstacle;
-    if (muckle_supply_limit(supply) != 0 && supply->talk.used >= muckle_supply_limit(supply))
-        return "and this node have used up keys_per_stage, and too few new stages came in time; check the QKD link";
-    return "did not answer in time";
+    return deadline < order->placed_at + ORDER_AGE_MAX ? deadline : order->placed_at + ORDER_AGE_MAX;
 }
 
 static void run(void *owner)
@@ -92,14 +71,19 @@ static void run(void *owner)
     struct muckle_service *service = owner;
 
     muckle_service_expire(service);
-    muckle_key_log_run(&service->log, service->alarm, muckle_now(service->loop));
-    MUCKLE_EACH (item, &service->orders) {
-        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, own_link);
-        if (muckle_alarm_due(service->alarm, order->deadline)) {
-            muckle_order_cancel(order);
-            muckle_order_give_up(order, MUCKLE_HTTP_UNAVAILABLE, why_late(order->supply));
-        }
+    if (service->plan.tls != NULL && muckle_alarm_due(service->alarm, service->next_round)) {
+        service->next_round = muckle_now(service->loop) + ROUND_MS;
+        muckle_alarm_by(service->alarm, service->next_round);
+        MUCKLE_EACH (item, &service->supplies)
+            muckle_supply_make_round(supply_at(item));
     }
+    MUCKLE_EACH (item, &service->orders)
+        muckle_order_look_at_pads(order_at(item));
+    MUCKLE_EACH (item, &service->orders)
+        if (order_at(item)->request != NULL && muckle_alarm_due(service->alarm, deadline_of(order_at(item))))
+            muckle_order_time_out(order_at(item));
+    while (!muckle_list_empty(&service->stirred))
+        muckle_supply_advance(MUCKLE_OWNER(service->stirred.next, struct muckle_supply, stirred));
 }
 
 muckle_result muckle_service_plan(struct muckle_service_plan *plan, const struct muckle_settings *settings,
@@ -109,12 +93,13 @@ muckle_result muckle_service_plan(struct muckle_service_plan *plan, const struct
     plan->supplies = calloc(settings->peer_count + 1, sizeof(struct muckle_supply *));
     if (plan->saes == NULL || plan->supplies == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    for (size_t i = 0; i < settings->sae_count; i++) {
-        struct muckle_sae *sae = plan->saes[i] = calloc(1, sizeof *sae);
-        plan->sae_count += sae != NULL;
-        if (sae == NULL ||
-            (sae->allowed = calloc(settings->saes[i].allow.count + 1, sizeof(struct muckle_sae *))) == NULL)
+    while (plan->sae_count < settings->sae_count) {
+        struct muckle_sae *sae = calloc(1, sizeof *sae);
+        if (sae == NULL)
             return muckle_explain(err, MUCKLE_ERR_MEMORY);
+        muckle_list_init(&sae->pairs);
+        muckle_list_init(&sae->unnamed.keys);
+        plan->saes[plan->sae_count++] = sae;
     }
     return MUCKLE_OK;
 }
@@ -123,8 +108,6 @@ void muckle_service_plan_free(struct muckle_service_plan *plan)
 {
     for (size_t i = 0; i < plan->sae_count; i++) {
         muckle_sae_free_credentials(plan->saes[i]);
-        muckle_buffer_free(&plan->saes[i]->partners);
-        free(plan->saes[i]->allowed);
         free(plan->saes[i]);
     }
     free(plan->saes);
@@ -149,13 +132,9 @@ struct muckle_service *muckle_service_new(uv_loop_t *loop)
     service->server = (struct muckle_key_server){ .loop = loop, .source = &muckle_service_source, .user = service };
     muckle_key_server_init(&service->server);
     muckle_list_init(&service->supplies);
+    muckle_list_init(&service->stirred);
     muckle_list_init(&service->orders);
     return service;
-}
-
-static struct muckle_supply *supply_at(struct muckle_list *item)
-{
-    return MUCKLE_OWNER(item, struct muckle_supply, link);
 }
 
 /* An SAE that stays changes places with its new record, so `old` is left with all that is to be freed. */
@@ -172,107 +151,107 @@ static void carry_over(struct muckle_service *service, struct muckle_service_pla
         struct muckle_sae *sae = plan->saes[i];
         sae->settings = &settings->saes[i];
         snprintf(sae->id, sizeof sae->id, "%s", sae->settings->head.name);
-        if (sae->settings->peer != NULL) {
+        if (sae->settings->peer != NULL)
             sae->supply = plan->supplies[sae->settings->peer - settings->peers];
-            sae->supply->sae_count++;
-        }
     }
     for (size_t i = 0; i < old->sae_count; i++) {
         struct muckle_sae *sae = old->saes[i], *fresh = muckle_service_sae(service, muckle_text(sae->id));
+        muckle_list_remove(&sae->at_peer);
         sae->settings = fresh != NULL && fresh->supply == sae->supply ? fresh->settings : NULL;
         if (sae->settings != NULL) {
             plan->saes[sae->settings - settings->saes] = sae;
             old->saes[i] = fresh;
         }
     }
-}
-
-/* What it drew waits at the peers, where no pair that has ended must fetch it. */
-static void tell_peers(const struct muckle_sae *sae)
-{
-    for (size_t i = 0; i < sae->allowed_count; i++)
-        if (!is_allowed(sae, sae->allowed[i]))
-            muckle_sae_forget(sae, sae->allowed[i], 0);
-}
-
-/* The room for each list was made with the plan, and is in `old` for an SAE that stayed. */
-static void list_pairs(const struct muckle_service *service, const struct muckle_service_plan *old)
-{
-    const struct muckle_service_plan *plan = &service->plan;
-
-    for (size_t i = 0; i < old->sae_count; i++) {
-        struct muckle_sae *fresh = old->saes[i];
-        if (fresh->settings == NULL)
-            continue;
-        struct muckle_sae *stayed = plan->saes[fresh->settings - service->settings->saes], **room = fresh->allowed;
-        fresh->allowed = stayed->allowed;
-        stayed->allowed = room;
-        stayed->slaves = 0;
-    }
     for (size_t i = 0; i < plan->sae_count; i++) {
         struct muckle_sae *sae = plan->saes[i];
-        sae->allowed_count = sae->settings->allow.count;
-        for (size_t k = 0; k < sae->allowed_count; k++) {
-            sae->allowed[k] = muckle_service_sae(service, muckle_text(sae->settings->allow.items[k]));
-            sae->allowed[k]->slaves++;
+        if (sae->supply != NULL) {
+            muckle_list_append(&sae->supply->saes, &sae->at_peer);
+            sae->supply->sae_count++;
         }
     }
 }
 
-static bool nobody_may_fetch(const void *unused, const struct muckle_waiting_key *key)
-{
-    (void)unused;
-    return !muckle_sae_may_fetch(muckle_sae_of(key->slave), muckle_sae_of(key->master));
-}
-
 static bool may_go_on(const struct muckle_order *order)
 {
-    const struct muckle_sae *master = order->master;
-
     if (order->request == NULL)
-        return muckle_sae_may_fetch(order->slave, master);
+        return order->slave != NULL ? muckle_pair_may_fetch(order->pair) : muckle_sae_has_a_partner(order->master);
     if (order->slave != NULL)
-        return is_allowed(master, order->slave);
-    for (size_t i = 0; master->settings != NULL && i < master->settings->allow.count; i++)
-        if (muckle_service_sae(order->supply->service, muckle_text(master->settings->allow.items[i]))->supply ==
-            order->supply)
+        return muckle_pair_is_allowed(order->pair);
+    MUCKLE_EACH (item, &order->master->pairs)
+        if (own_pair_at(item)->far->supply == order->supply && muckle_pair_is_allowed(own_pair_at(item)))
             return true;
     return false;
 }
 
-static void end_orders(struct muckle_list *orders)
+/* What it drew waits at the peers, where no pair that has ended must fetch it. Gives the keys that it wiped here. */
+static size_t end_pairs(struct muckle_service *service, struct muckle_sae *own)
 {
-    MUCKLE_EACH (item, orders) {
-        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, link);
-        if (may_go_on(order))
+    size_t wiped = 0;
+
+    if (own->settings == NULL)
+        muckle_sae_forget(service, own, 0);
+    MUCKLE_EACH (item, &own->pairs) {
+        struct muckle_pair *pair = own_pair_at(item);
+        if (own->revoked)
+            wiped += muckle_waiting_remove_from(&service->waiting, &pair->pile, NULL, NULL);
+        if (muckle_pair_is_allowed(pair))
             continue;
-        if (order->request == NULL)
-            muckle_order_refuse(order, MUCKLE_REFUSAL_SLAVE);
-        else
-            muckle_order_disallow(order);
+        if (own->settings != NULL)
+            muckle_pair_forget(pair, 0);
+        wiped += muckle_pair_free(service, pair);
     }
+    return wiped;
+}
+
+static size_t sweep_saes(struct muckle_service *service, const struct muckle_service_plan *plan)
+{
+    size_t wiped = 0;
+
+    for (size_t i = 0; i < plan->sae_count; i++) {
+        struct muckle_sae *sae = plan->saes[i];
+        if (sae->supply == NULL)
+            wiped += end_pairs(service, sae);
+        else if (!muckle_list_empty(&sae->unnamed.keys) && !muckle_sae_has_a_partner(sae))
+            wiped += muckle_waiting_remove_from(&service->waiting, &sae->unnamed, NULL, NULL);
+    }
+    return wiped;
 }
 
 static void sweep(struct muckle_service *service, const struct muckle_service_plan *old)
 {
     const struct muckle_service_plan *plan = &service->plan;
 
-    for (size_t i = 0; i < old->sae_count; i++)
-        tell_peers(old->saes[i]);
-    for (size_t i = 0; i < plan->sae_count; i++) {
-        tell_peers(plan->saes[i]);
+    for (size_t i = 0; i < plan->sae_count; i++)
         muckle_sae_judge_credentials(service, plan->saes[i]);
-    }
-    size_t wiped = muckle_waiting_remove_if(&service->waiting, nobody_may_fetch, NULL);
+    MUCKLE_EACH (item, &service->orders)
+        if (!may_go_on(order_at(item)))
+            muckle_order_disallow(order_at(item));
+    size_t wiped = sweep_saes(service, old) + sweep_saes(service, plan);
     if (wiped > 0)
         muckle_log("key service: wiped the waiting keys that no SAE may fetch any more: %zu", wiped);
-    MUCKLE_EACH (item, &service->supplies) {
-        end_orders(&supply_at(item)->unsent);
-        end_orders(&supply_at(item)->open);
-    }
     /* It may come back with a new certificate. */
     for (size_t i = 0; i < plan->sae_count; i++)
         plan->saes[i]->revoked = false;
+}
+
+void muckle_service_judge(struct muckle_service *service)
+{
+    sweep(service, &(struct muckle_service_plan){ 0 });
+}
+
+static void add_pairs(struct muckle_service *service)
+{
+    bool whole = true;
+
+    for (size_t i = 0; i < service->plan.sae_count; i++) {
+        struct muckle_sae *sae = service->plan.saes[i];
+        const struct muckle_texts *allowed = &sae->settings->allow;
+        for (size_t k = 0; k < allowed->count; k++)
+            whole &= muckle_pair_add(service, sae, muckle_service_sae(service, muckle_text(allowed->items[k])));
+    }
+    if (!whole)
+        muckle_log("key service: out of memory, so some pairs of SAEs get no keys; reload again");
 }
 
 void muckle_service_commit(struct muckle_service *service, struct muckle_service_plan *plan,
@@ -285,38 +264,82 @@ void muckle_service_commit(struct muckle_service *service, struct muckle_service
     service->settings = settings;
     carry_over(service, &old);
     sweep(service, &old);
-    list_pairs(service, &old);
+    add_pairs(service);
     if (settings->key_service != NULL) {
         service->server.max_connections = (size_t)settings->key_service->max_connections;
         muckle_key_server_use(&service->server, service->plan.tls);
     } else {
         muckle_key_server_close(&service->server);
     }
-    MUCKLE_EACH (item, &service->supplies)
+    MUCKLE_EACH (item, &service->supplies) {
+        muckle_supply_doubt_pairs(supply_at(item));
         muckle_supply_advance(supply_at(item));
+    }
     muckle_alarm_ring(service->alarm);
 }
 
-void muckle_service_stop(struct muckle_service *service)
+static bool concerns(const struct muckle_order *order, const struct muckle_sae *sae)
+{
+    return order->master == sae || order->slave == sae;
+}
+
+size_t muckle_service_purge(struct muckle_service *service, struct muckle_sae *sae)
+{
+    size_t wiped = sae->supply != NULL ? muckle_sae_wipe(sae, NULL, true, 0) : 0;
+
+    MUCKLE_EACH (item, &service->orders)
+        if (concerns(order_at(item), sae))
+            muckle_order_fail(order_at(item), MUCKLE_REFUSAL_OTHER,
+                              "the operator has purged the SAE's keys; try again");
+    MUCKLE_EACH (item, &sae->pairs) {
+        if (sae->supply != NULL) {
+            muckle_pair_forget(MUCKLE_OWNER(item, struct muckle_pair, of_far), 0);
+            continue;
+        }
+        /* SKIP's keys name no slave, so all go that this SAE could fetch. */
+        struct muckle_pair *pair = own_pair_at(item);
+        wiped += muckle_pair_is_named(pair) ? muckle_sae_wipe(pair->far, pair, false, 0)
+                                            : muckle_waiting_remove_from(&service->waiting, &pair->pile, NULL, NULL);
+    }
+    if (sae->supply == NULL)
+        muckle_sae_forget(service, sae, 0);
+    return wiped;
+}
+
+static void free_pairs(struct muckle_service *service, const struct muckle_sae *own)
+{
+    MUCKLE_EACH (item, &own->pairs)
+        muckle_pair_free(service, own_pair_at(item));
+}
+
+void muckle_service_stop(struct muckle_service *service, struct muckle_buffer *handover)
 {
     if (service == NULL)
         return;
     muckle_key_server_close(&service->server);
-    muckle_key_log_flush(&service->log);
-    for (struct muckle_list *item; (item = muckle_list_take(&service->supplies)) != NULL;) {
+    MUCKLE_EACH (item, &service->supplies)
         muckle_supply_lost(supply_at(item));
-        muckle_buffer_free(&supply_at(item)->notices);
+    if (handover != NULL)
+        muckle_service_hand_over(service, handover);
+    muckle_waiting_remove_if(&service->waiting, NULL, NULL);
+    for (size_t i = 0; i < service->plan.sae_count; i++) {
+        muckle_list_remove(&service->plan.saes[i]->at_peer);
+        if (service->plan.saes[i]->supply == NULL)
+            free_pairs(service, service->plan.saes[i]);
+    }
+    for (struct muckle_list *item; (item = muckle_list_take(&service->supplies)) != NULL;) {
+        muckle_list_remove(&supply_at(item)->stirred);
+        muckle_supply_free_notices(supply_at(item));
         muckle_supply_free_bases(supply_at(item));
         supply_at(item)->service = NULL;
     }
-    muckle_waiting_remove_if(&service->waiting, NULL, NULL);
 }
 
 void muckle_service_free(struct muckle_service *service)
 {
     if (service == NULL)
         return;
-    muckle_service_stop(service);
+    muckle_service_stop(service, NULL);
     muckle_service_plan_free(&service->plan);
     muckle_alarm_free(service->alarm);
     free(service);

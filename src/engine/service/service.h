@@ -3,7 +3,6 @@
 #define MUCKLE_ENGINE_SERVICE_SERVICE_H
 
 #include "config/settings.h"
-#include "engine/service/key_log.h"
 #include "engine/service/supply.h"
 #include "keyapi/server.h"
 #include "keyapi/waiting.h"
@@ -22,20 +21,25 @@ struct muckle_sae {
     struct muckle_party party;
     char id[MUCKLE_SERVED_ID_MAX + 1];
     const struct muckle_sae_settings *settings; /* NULL while it is being removed */
-    uint64_t turn;                              /* when an order of its own was last given a stage */
+    uint64_t turn;                              /* when an order of its own was last begun */
+    struct muckle_list pairs;
 
     /* Of this node. */
     uint64_t drawn, fetched, refused;
     struct muckle_credential *credentials; /* the first is the one that it last showed */
-    struct muckle_sae **allowed;           /* so that a reload can tell which pairs it ends */
-    size_t allowed_count;
-    bool revoked; /* within a reload: the credential that it last showed no longer passes */
+    bool revoked;                          /* while it is judged: that one no longer passes */
+    struct {
+        const struct muckle_supply *to;
+        uint64_t turn, at;
+    } named; /* when we last sent its partners, for SKIP */
 
     /* At a peer. */
     struct muckle_supply *supply;
-    size_t slaves;                 /* our SAEs that allow it */
-    size_t promised;               /* keys of its open orders */
-    struct muckle_buffer partners; /* our SAEs that its own node allows it, each behind its length */
+    struct muckle_list at_peer;
+    size_t pair_count;
+    size_t promised;            /* keys of its open orders */
+    struct muckle_pile unnamed; /* what it drew by SKIP, which names no slave */
+    uint64_t naming;            /* counts the lists of its partners that its node has sent */
 };
 
 /* What a configuration needs. Starts as { 0 }. */
@@ -54,15 +58,17 @@ struct muckle_service {
     const struct muckle_settings *settings;
     struct muckle_service_plan plan;
 
-    struct muckle_list supplies;
-    struct muckle_list orders; /* of our own SAEs */
+    struct muckle_list supplies, stirred; /* the second have something to say */
+    struct muckle_list orders;
+    void *pairs; /* a tree */
     struct muckle_waiting waiting;
-    uint64_t turns, expired;
+    uint64_t turns, next_round;
+    uint64_t expired, abandoned, lost_replies, wasted; /* for status: keys, orders, replies and QKD keys */
     uint64_t run;         /* random, to tell this run of the daemon from its earlier ones */
     uint64_t last_number; /* given to a basis or a credential */
     int64_t first_expiry; /* no basis expires before this */
     struct muckle_budget complaints;
-    struct muckle_key_log log;
+    bool logs_no_keys; /* for the demo */
 };
 
 extern const struct muckle_keyapi_source muckle_service_source;
@@ -80,8 +86,19 @@ struct muckle_service *muckle_service_new(uv_loop_t *loop);
 /* Takes over the plan. The settings must last until the next commit; those of the last are not read. */
 void muckle_service_commit(struct muckle_service *service, struct muckle_service_plan *plan,
                            const struct muckle_settings *settings);
-/* Ends the connections and wipes the keys. The server's workers are the owner's. Takes NULL. */
-void muckle_service_stop(struct muckle_service *service);
+/* Judges the credentials of our SAEs again, as a commit does, and ends what was drawn with those that fail. */
+void muckle_service_judge(struct muckle_service *service);
+/* NULL if there is none. */
+struct muckle_sae *muckle_service_sae(const struct muckle_service *service, struct muckle_bytes id);
+/* Ends the SAE's orders and wipes its keys, here and at the peers. Gives how many waited here. */
+size_t muckle_service_purge(struct muckle_service *service, struct muckle_sae *sae);
+/*
+ * Ends the connections and wipes the keys. Takes NULL. The server's workers are the owner's. Unless `handover` is NULL,
+ * it first gets what the next run needs, and stays empty if that is nothing.
+ */
+void muckle_service_stop(struct muckle_service *service, struct muckle_buffer *handover);
+/* handover.c. After the first commit; then judge each supply. Takes all or, if it gives false, no key. */
+bool muckle_service_take_over(struct muckle_service *service, struct muckle_bytes handover);
 void muckle_service_free(struct muckle_service *service);
 
 /* status.c. NULL without a key service. */

@@ -1,12 +1,8 @@
 /* The requests of this node's SAEs. */
 #include "engine/service/order.h"
 
-#include <stdio.h>
-
+#include "sources/source.h"
 #include "util/log.h"
-
-#define COMPLAINT_PERIOD_US 1000000
-#define COMPLAINT_BURST 20
 
 /* The two ends of a request. SKIP names the far node alone. */
 struct ends {
@@ -32,17 +28,16 @@ static void admit(void *service, struct muckle_key_request *request)
         muckle_request_refuse(request, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
 }
 
-static struct muckle_supply *supply_of_allowed(const struct muckle_service *service, const struct muckle_sae *own,
-                                               size_t index)
+static struct muckle_supply *supply_of_pair(struct muckle_list *item)
 {
-    return muckle_service_sae(service, muckle_text(own->settings->allow.items[index]))->supply;
+    return MUCKLE_OWNER(item, struct muckle_pair, of_own)->far->supply;
 }
 
 /* These give false when they have refused the request. */
-static bool find_system(struct ends *ends, const struct muckle_service *service, struct muckle_key_request *request)
+static bool find_system(struct ends *ends, struct muckle_key_request *request)
 {
-    for (size_t i = 0; i < ends->own->settings->allow.count; i++) {
-        ends->supply = supply_of_allowed(service, ends->own, i);
+    MUCKLE_EACH (item, &ends->own->pairs) {
+        ends->supply = supply_of_pair(item);
         if (strcmp(ends->supply->peer->system_id, request->other) == 0)
             return true;
     }
@@ -56,12 +51,12 @@ static bool find_ends(struct ends *ends, const struct muckle_service *service, s
 {
     *ends = (struct ends){ .own = request->work };
     if (request->skip)
-        return find_system(ends, service, request);
+        return find_system(ends, request);
     ends->far = muckle_service_sae(service, muckle_text(request->other));
     if (ends->far == NULL)
         muckle_request_refuse(request, MUCKLE_HTTP_BAD_REQUEST,
                               "there is no SAE '%s'; check its ID, and its [sae] section", request->other);
-    else if (!muckle_sae_allows(ends->own->settings, ends->far->id))
+    else if (muckle_pair_find(service, ends->own, ends->far) == NULL)
         muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "'%s' may not share keys with '%s'; see its 'allow'",
                               request->caller, request->other);
     else
@@ -73,65 +68,72 @@ static void give_status(const struct muckle_order *order, uint64_t stored, uint6
 {
     const struct muckle_supply *supply = order->supply;
     uint64_t limit = muckle_supply_limit(supply);
-    json_t *extension =
-        json_pack("{so so* ss*}", "muckle_sources", muckle_supply_sources(supply), "muckle_keys_per_stage",
-                  limit != 0 ? json_integer((json_int_t)limit) : NULL, "muckle_obstacle", obstacle);
+    json_t *extension = json_pack("{so ss* so* ss*}", "muckle_sources", muckle_supply_source_names(supply),
+                                  "muckle_kind", muckle_supply_kind_name(supply), "muckle_keys_per_stage",
+                                  limit != 0 ? json_integer((json_int_t)limit) : NULL, "muckle_obstacle", obstacle);
 
     muckle_request_give_status(order->request,
                                &(struct muckle_key_status){ supply->service->settings->key_service->system_id,
                                                             supply->peer->system_id, stored, capacity, extension });
 }
 
-/* Under a limit, no more can be had than this stage and the KME's stock give. */
 void muckle_order_give_status(struct muckle_order *order, uint64_t room, uint64_t capacity)
 {
-    const struct muckle_supply *supply = order->supply;
-    uint64_t limit = muckle_supply_limit(supply), used = supply->talk.used;
-    int64_t stock = supply->callbacks->stock(supply->owner);
-    uint64_t most = room;
+    muckle_error why;
+    uint64_t stock = muckle_supply_stock(order->supply, &why);
 
-    if (limit != 0 && stock >= 0 && (uint64_t)stock < room)
-        most = (used < limit ? limit - used : 0) + (uint64_t)stock * limit;
-    give_status(order, most < room ? most : room, capacity,
-                room == 0 ? "too many keys wait undelivered at the peer" : NULL);
-    muckle_order_free(order);
+    if (room == 0)
+        muckle_supply_explain(order->supply, MUCKLE_REFUSAL_FULL, &why);
+    give_status(order, stock < room ? stock : room, capacity, stock == 0 || room == 0 ? why.text : NULL);
+    muckle_order_move(order, MUCKLE_ON_ARRIVAL);
 }
 
-void muckle_order_give_up(struct muckle_order *order, enum muckle_http_status status, const char *why)
+void muckle_order_give_refusal(const struct muckle_order *order, enum muckle_refusal cause, const char *why)
 {
-    char text[sizeof order->request->reason.text];
-
-    snprintf(text, sizeof text, "peer %s %s", order->supply->name, why);
-    if (order->terms.count == 0 && status == MUCKLE_HTTP_UNAVAILABLE)
-        give_status(order, 0, order->supply->service->settings->key_service->max_waiting, text);
-    else
-        muckle_request_refuse(order->request, status, "%s", text);
-    muckle_order_free(order);
-}
-
-void muckle_order_give_refusal(struct muckle_order *order, enum muckle_refusal cause)
-{
-    static const char *const causes[] = {
-        [MUCKLE_REFUSAL_OTHER] = "and this node could not make the keys; try again",
-        [MUCKLE_REFUSAL_NO_SERVICE] = "has no key service: it has no [key_service] section",
-        [MUCKLE_REFUSAL_MASTER] = "does not know the caller as an SAE of this node; add its [sae] section there",
-        [MUCKLE_REFUSAL_SLAVE] = "has no such SAE that allows the caller; check 'allow' there",
-        [MUCKLE_REFUSAL_FULL] = "has too many of the caller's keys waiting undelivered; fetch them first",
-        [MUCKLE_REFUSAL_BUSY] = "is busy; try again",
-        [MUCKLE_REFUSAL_STAGE] = "and this node did not agree on a stage for the keys; try again",
-    };
     bool denied = cause == MUCKLE_REFUSAL_MASTER || cause == MUCKLE_REFUSAL_SLAVE;
+    const struct muckle_key_service_settings *limits = order->supply->service->settings->key_service;
+    muckle_error words;
 
-    muckle_order_give_up(order, denied ? MUCKLE_HTTP_UNAUTHORIZED : MUCKLE_HTTP_UNAVAILABLE, causes[cause]);
+    muckle_supply_explain(order->supply, cause, &words);
+    why = why != NULL ? why : words.text;
+    if (order->terms.count == 0 && !denied)
+        give_status(order, 0, limits->max_waiting, why);
+    else
+        muckle_request_refuse(order->request, denied ? MUCKLE_HTTP_UNAUTHORIZED : MUCKLE_HTTP_UNAVAILABLE, "%s", why);
 }
 
-void muckle_order_disallow(struct muckle_order *order)
+static void explain_delay(const struct muckle_order *order, muckle_error *why)
 {
-    muckle_order_cancel(order);
-    muckle_request_refuse(order->request, MUCKLE_HTTP_UNAUTHORIZED, "a new configuration does not allow these keys");
-    muckle_order_free(order);
+    const struct muckle_supply *supply = order->supply;
+    uint64_t limit = muckle_supply_limit(supply);
+
+    if (muckle_supply_obstacle(supply, why) != MUCKLE_OK)
+        return;
+    if (muckle_order_waits_for_qkd(order) && limit != 0 && supply->talk.used >= limit)
+        muckle_error_set(
+            why, MUCKLE_ERR_TIMEOUT,
+            "peer %s and this node have used up keys_per_stage, and too few new stages came in time; check "
+            "the QKD link",
+            supply->name);
+    else if (order->state != MUCKLE_ORDER_QUEUED && order->state != MUCKLE_ORDER_DRAWING)
+        muckle_error_set(why, MUCKLE_ERR_TIMEOUT, "peer %s did not answer in time", supply->name);
+    else if (muckle_supply_stock(supply, why) != 0)
+        muckle_error_set(
+            why, MUCKLE_ERR_TIMEOUT,
+            "the KME gave too few QKD keys for peer %s in time; check the QKD link, ask for fewer keys, or "
+            "raise 'timeout' in [key_service]",
+            supply->name);
 }
 
+void muckle_order_time_out(struct muckle_order *order)
+{
+    muckle_error why;
+
+    explain_delay(order, &why);
+    muckle_order_fail(order, MUCKLE_REFUSAL_OTHER, why.text);
+}
+
+/* The order stays, without its keys, until the server knows whether the reply was lost. */
 void muckle_order_give_keys(struct muckle_order *order)
 {
     size_t len = order->terms.len;
@@ -139,56 +141,68 @@ void muckle_order_give_keys(struct muckle_order *order)
     memcpy(order->request->ids, order->ids, order->terms.count * sizeof *order->ids);
     for (size_t i = 0; i < order->terms.count; i++)
         muckle_request_add_key(order->request, i, muckle_bytes_at(order->keys + i * len, len));
-    if (!muckle_request_give_keys(order->request))
-        muckle_order_cancel(order);
-    muckle_order_free(order);
+    if (!muckle_request_give_keys(order->request)) {
+        muckle_order_move(order, MUCKLE_ON_HANG_UP);
+        return;
+    }
+    muckle_log_order(order);
+    muckle_order_move(order, MUCKLE_ON_HOLD);
 }
 
 /* A status is an order for no keys: the far node says how many it could hold. */
 static void place_order(void *user, struct muckle_key_request *request)
 {
     struct muckle_service *service = user;
-    const struct muckle_key_service_settings *limits = service->settings->key_service;
     struct muckle_terms terms = { .count = request->count,
                                   .len = request->count > 0 ? request->len : MUCKLE_REQUEST_BITS_MIN / 8 };
     struct ends ends;
 
     if (!find_ends(&ends, service, request))
         return;
-    struct muckle_order *order = request->work = muckle_order_new(ends.supply, ends.own, ends.far, &terms);
+    struct muckle_order *order = request->work = muckle_order_new(ends.supply, ends.own, ends.far, &terms, request);
     if (order == NULL) {
         muckle_request_refuse(request, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
         return;
     }
-    order->request = request;
     if (request->proof != NULL) {
         order->credential = ends.own->credentials->number;
         ends.own->credentials->has_drawn |= request->count > 0;
     }
-    order->deadline = muckle_now(service->loop) + limits->timeout;
-    muckle_alarm_by(service->alarm, order->deadline);
-    muckle_list_append(&service->orders, &order->own_link);
-    muckle_list_append(&ends.supply->unsent, &order->link);
+    muckle_order_renew(order);
     if (ends.supply->talk.up)
         muckle_supply_advance(ends.supply);
     else
-        muckle_order_give_up(order, MUCKLE_HTTP_UNAVAILABLE, muckle_supply_obstacle(ends.supply));
+        muckle_order_time_out(order);
 }
 
-static void abandon(void *service, struct muckle_key_request *request)
+static void abandon(void *user, struct muckle_key_request *request)
 {
-    (void)service;
-    muckle_order_cancel(request->work);
-    muckle_order_free(request->work);
+    if (request->count > 0 && muckle_service_may_complain(user))
+        muckle_log("key service: %s hung up while it waited for keys: %zu", request->caller, request->count);
+    muckle_order_move(request->work, MUCKLE_ON_HANG_UP);
+}
+
+/* The keys of a lost fetch wait again, and those of a lost draw must not wait for IDs that nobody has. */
+static void settled(void *user, struct muckle_key_request *request)
+{
+    struct muckle_service *service = user;
+    bool draw = request->kind == MUCKLE_REQUEST_DRAW, lost = request->lost;
+
+    service->lost_replies += lost;
+    if (lost)
+        muckle_log("key service: %s did not get its reply, so the keys %s: %zu, from %s on", request->caller,
+                   draw ? "are wiped" : "wait again", request->count, muckle_key_id_text(request, 0).text);
+    if (draw)
+        muckle_order_move(request->work, lost ? MUCKLE_ON_HANG_UP : MUCKLE_ON_ARRIVAL);
 }
 
 static enum muckle_claim judge(const void *user, const struct muckle_waiting_key *key)
 {
     const struct ends *ends = user;
-    const struct muckle_sae *master = muckle_sae_of(key->master), *slave = muckle_sae_of(key->slave);
+    struct muckle_sae *master = muckle_sae_of(key->master);
+    const struct muckle_pair *pair = muckle_pair_find(ends->supply->service, ends->own, master);
 
-    if (!muckle_sae_may_fetch(ends->own, master) ||
-        !(slave != NULL ? slave == ends->own : muckle_sae_is_partner(ends->own, master)))
+    if (pair == NULL || !(key->slave != NULL ? key->pile == &pair->pile : muckle_pair_is_named(pair)))
         return MUCKLE_CLAIM_OTHERS;
     return master->supply == ends->supply && (ends->far == NULL || master == ends->far) ? MUCKLE_CLAIM_GOOD
                                                                                         : MUCKLE_CLAIM_UNKNOWN;
@@ -200,8 +214,11 @@ static void fetch(void *user, struct muckle_key_request *request)
     struct ends ends;
 
     muckle_service_expire(service);
-    if (find_ends(&ends, service, request))
-        muckle_waiting_deliver(&service->waiting, request, judge, &ends);
+    if (!find_ends(&ends, service, request))
+        return;
+    muckle_waiting_deliver(&service->waiting, request, judge, &ends);
+    if (request->status == MUCKLE_HTTP_OK && !service->logs_no_keys)
+        muckle_log_fetch(request);
 }
 
 static void capabilities(void *user, struct muckle_key_request *request)
@@ -209,20 +226,17 @@ static void capabilities(void *user, struct muckle_key_request *request)
     const struct muckle_service *service = user;
     const struct muckle_sae *own = request->work;
     json_t *seen = json_object(), *systems = json_array();
+    bool lacks_qkd = false;
 
-    for (size_t i = 0; i < own->settings->allow.count; i++) {
-        const char *id = supply_of_allowed(service, own, i)->peer->system_id;
+    MUCKLE_EACH (item, &own->pairs) {
+        const char *id = supply_of_pair(item)->peer->system_id;
+        lacks_qkd |= supply_of_pair(item)->peer->qkd == MUCKLE_OFF;
         if (json_object_get(seen, id) == NULL && json_object_set_new(seen, id, json_true()) == 0)
             json_array_append_new(systems, json_string(id));
     }
     json_decref(seen);
-    muckle_request_give_capabilities(request, "Muckle#", service->settings->key_service->system_id, systems);
-}
-
-static bool may_complain(struct muckle_service *service)
-{
-    return muckle_budget_take(&service->complaints, muckle_now(service->loop), COMPLAINT_PERIOD_US, COMPLAINT_BURST) ==
-           0;
+    muckle_request_give_capabilities(request, lacks_qkd ? MUCKLE_SKIP_OURS_WITHOUT_QKD : MUCKLE_SKIP_OURS,
+                                     service->settings->key_service->system_id, systems);
 }
 
 static void replied(void *user, struct muckle_key_request *request)
@@ -236,16 +250,13 @@ static void replied(void *user, struct muckle_key_request *request)
         own->drawn += good && request->kind == MUCKLE_REQUEST_DRAW ? request->count : 0;
         own->fetched += good && request->kind == MUCKLE_REQUEST_FETCH ? request->count : 0;
     }
-    if (good)
-        muckle_key_log_add(&service->log, request);
-    else if (may_complain(service))
+    if (!good && muckle_service_may_complain(service))
         muckle_log("key service: answered %s with %u: %s", request->caller, request->status, request->reason.text);
-    muckle_key_log_run(&service->log, service->alarm, muckle_now(service->loop));
 }
 
 static void turned_away(void *service, const char *address, const muckle_error *why)
 {
-    if (may_complain(service))
+    if (muckle_service_may_complain(service))
         muckle_log("key service: turned %s away: %s", address, why->text);
 }
 
@@ -257,5 +268,6 @@ const struct muckle_keyapi_source muckle_service_source = {
     .fetch = fetch,
     .abandon = abandon,
     .replied = replied,
+    .settled = settled,
     .turned_away = turned_away,
 };

@@ -2,21 +2,21 @@
 
 #include "engine/channel/report.h"
 
-json_t *muckle_supply_sources(const struct muckle_supply *supply)
+json_t *muckle_supply_source_names(const struct muckle_supply *supply)
 {
     json_t *names = json_array();
 
     for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
-        if (supply->talk.stage.sources & muckle_key_sources[i].bit)
+        if (muckle_supply_sources(supply) & muckle_key_sources[i].bit)
             json_array_append_new(names, json_string(muckle_key_sources[i].name));
     return names;
 }
 
-static const char *reason_of(const struct muckle_supply *supply)
+const char *muckle_supply_kind_name(const struct muckle_supply *supply)
 {
-    const char *obstacle = muckle_supply_obstacle(supply);
+    static const char *const names[] = { [MUCKLE_KEYS_PADDED] = "qkd", [MUCKLE_KEYS_DERIVED] = "derived" };
 
-    return obstacle != NULL || supply->talk.peer_serving ? obstacle : "has yet to say whether it has a key service";
+    return names[muckle_supply_kind(supply)];
 }
 
 static json_t *own_status(const struct muckle_sae *sae)
@@ -29,16 +29,18 @@ static json_t *own_status(const struct muckle_sae *sae)
 static json_t *far_status(const struct muckle_sae *sae)
 {
     const struct muckle_supply *supply = sae->supply;
-    const char *reason = reason_of(supply);
+    muckle_error why;
+    bool ready = muckle_sae_readiness(sae, &why) == MUCKLE_OK;
     uint64_t limit = muckle_supply_limit(supply);
 
     /* clang-format off */
-    return json_pack("{ss ss sb so? so so? sI}",
+    return json_pack("{ss ss sb ss? ss? so so? sI}",
         "name", sae->id,
         "peer", supply->name,
-        "ready", reason == NULL,
-        "reason", reason != NULL ? json_sprintf("peer %s %s", supply->name, reason) : NULL,
-        "sources", muckle_supply_sources(supply),
+        "ready", ready,
+        "reason", ready ? NULL : why.text,
+        "kind", muckle_supply_kind_name(supply),
+        "sources", muckle_supply_source_names(supply),
         "keys_per_stage", limit != 0 ? json_integer((json_int_t)limit) : NULL,
         "waiting", (json_int_t)sae->party.as_master);
     /* clang-format on */
@@ -54,11 +56,14 @@ json_t *muckle_service_status(const struct muckle_service *service)
         json_array_append_new(sae->supply != NULL ? far : own, sae->supply != NULL ? far_status(sae) : own_status(sae));
     }
     /* clang-format off */
-    return json_pack("{sI sI sI sI so so}",
+    return json_pack("{sI sI sI sI sI sI sI so so}",
         "connections", (json_int_t)service->server.connections,
         "turned_away", (json_int_t)service->server.turned_away,
         "waiting", (json_int_t)service->waiting.count,
         "expired", (json_int_t)service->expired,
+        "abandoned", (json_int_t)service->abandoned,
+        "lost_replies", (json_int_t)service->lost_replies,
+        "wasted_qkd_keys", (json_int_t)service->wasted,
         "saes", own,
         "far_saes", far);
     /* clang-format on */

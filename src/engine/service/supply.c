@@ -1,28 +1,29 @@
-/* What a node says on a link of its own accord, and which order gets which stage. */
+/* What a node says on a link of its own accord, and what the link's events do. */
 #include "engine/service/order.h"
 
 #include <stdio.h>
-#include <time.h>
+#include <stdlib.h>
 
 #include "crypto/library.h"
+#include "engine/channel/pads.h"
 #include "util/log.h"
 
-#define BODY_MAX 255
-#define NOTICES_MAX (1 << 20)
-#define RELINK_MS 500 /* an order outlasts the moment in which one connection replaces another */
+#define NAMING_HOLDS_MS 1000 /* a list of partners may be long, so it is not sent again for each request */
 
 static struct muckle_order *order_at(struct muckle_list *item)
 {
-    return MUCKLE_OWNER(item, struct muckle_order, link);
+    return MUCKLE_OWNER(item, struct muckle_order, in_supply);
 }
 
 muckle_result muckle_supply_stage_of(struct muckle_supply_stage *stage, const muckle_conn *conn, uint64_t time)
 {
     const muckle_stage *latest = muckle_conn_stage(conn);
 
-    *stage = (struct muckle_supply_stage){
-        .secret.len = MUCKLE_HASH_LEN, .sources = latest->sources, .time = time, .not_after = latest->peer_not_after
-    };
+    *stage = (struct muckle_supply_stage){ .secret.len = MUCKLE_HASH_LEN,
+                                           .sources = latest->sources,
+                                           .time = time,
+                                           .not_after = latest->peer_not_after,
+                                           .report = latest };
     memcpy(stage->id, latest->id, sizeof stage->id);
     return muckle_conn_export(conn, MUCKLE_SERVICE_LABEL, NULL, 0, stage->secret.bytes, stage->secret.len);
 }
@@ -30,112 +31,129 @@ muckle_result muckle_supply_stage_of(struct muckle_supply_stage *stage, const mu
 void muckle_supply_attach(struct muckle_supply *supply, struct muckle_service *service, const char *peer_name,
                           const struct muckle_supply_callbacks *callbacks, void *link)
 {
+    struct muckle_list *lists[] = { &supply->saes,    &supply->orders, &supply->unsaid, &supply->said,
+                                    &supply->unasked, &supply->asked,  &supply->refused };
+
     if (supply->service != NULL)
         return;
     *supply = (struct muckle_supply){ .service = service, .callbacks = callbacks, .owner = link };
     snprintf(supply->name, sizeof supply->name, "%s", peer_name);
-    muckle_list_init(&supply->unsent);
-    muckle_list_init(&supply->open);
-    muckle_list_init(&supply->queue);
+    for (size_t i = 0; i < MUCKLE_COUNT(lists); i++)
+        muckle_list_init(lists[i]);
+    for (size_t i = 0; i < MUCKLE_COUNT(supply->in_state); i++)
+        muckle_list_init(&supply->in_state[i]);
     muckle_list_append(&service->supplies, &supply->link);
 }
 
-uint64_t muckle_supply_limit(const struct muckle_supply *supply)
+void muckle_supply_say(struct muckle_supply *supply, enum muckle_supply_message type, struct muckle_buffer *body)
 {
-    uint64_t own = supply->talk.limit, peers = supply->talk.peer_limit;
-
-    return own == 0 || (peers != 0 && peers < own) ? peers : own;
+    if (!body->failed && supply->talk.up)
+        supply->callbacks->say(supply->owner, type, muckle_buffer_bytes(body));
+    muckle_buffer_free(body);
 }
 
-const char *muckle_supply_obstacle(const struct muckle_supply *supply)
+void muckle_supply_say_serial(struct muckle_supply *supply, enum muckle_supply_message type, uint64_t serial)
 {
-    const struct muckle_supply_talk *talk = &supply->talk;
+    struct muckle_buffer body = { 0 };
 
-    if (!talk->up || supply->peer == NULL)
-        return "cannot be reached: the link is down";
-    if (muckle_now(supply->service->loop) - talk->stage.time >= supply->peer->max_key_age)
-        return "has no stage younger than max_key_age";
-    if (talk->distrusted || (talk->stage.not_after != 0 && time(NULL) > talk->stage.not_after))
-        return "has no new stage yet, and the last used a certificate or PSK that is revoked, removed or expired";
-    if (talk->peer_reported && !talk->peer_serving)
-        return "has no key service: it has no [key_service] section";
-    return NULL;
+    muckle_put_int(&body, serial, 8);
+    muckle_supply_say(supply, type, &body);
+}
+
+void muckle_supply_refuse(struct muckle_supply *supply, uint64_t serial, enum muckle_refusal cause)
+{
+    struct muckle_buffer body = { 0 };
+
+    muckle_put_int(&body, serial, 8);
+    muckle_put_int(&body, cause, 1);
+    muckle_supply_say(supply, MUCKLE_SAY_REFUSED, &body);
+}
+
+static struct muckle_supply_offering offering_of(const struct muckle_supply *supply)
+{
+    const struct muckle_peer_settings *peer = supply->peer;
+
+    if (peer == NULL || supply->service->plan.tls == NULL)
+        return (struct muckle_supply_offering){ 0 };
+    return (struct muckle_supply_offering){
+        .on = true,
+        .flags = (peer->qkd != MUCKLE_OFF ? MUCKLE_SERVES_PADS : 0U) |
+                 (peer->qkd == MUCKLE_OFF || peer->keys_per_stage != 0 ? MUCKLE_SERVES_DERIVED : 0U) |
+                 (supply->kme_fails ? MUCKLE_SERVES_NO_KME : 0U),
+        .limit = peer->keys_per_stage != MUCKLE_INI_UNLIMITED ? peer->keys_per_stage : 0,
+    };
 }
 
 /* A node that never had a key service says nothing. */
 static void announce(struct muckle_supply *supply)
 {
     struct muckle_supply_talk *talk = &supply->talk;
-    bool serving = supply->peer != NULL && supply->service->plan.tls != NULL;
-    uint64_t limit = serving && supply->peer->keys_per_stage != MUCKLE_INI_UNLIMITED ? supply->peer->keys_per_stage : 0;
+    struct muckle_supply_offering own = offering_of(supply);
     struct muckle_buffer body = { 0 };
 
-    if (serving != talk->serving || limit != talk->limit) {
-        talk->serving = serving;
-        talk->limit = limit;
-        muckle_put_int(&body, serving, 1);
-        muckle_put_int(&body, limit, 4);
+    if (own.on != talk->own.on || own.flags != talk->own.flags || own.limit != talk->own.limit) {
+        talk->own = own;
+        muckle_put_int(&body, own.on, 1);
+        muckle_put_int(&body, own.limit, 4);
+        muckle_put_int(&body, own.flags, 1);
         muckle_supply_say(supply, MUCKLE_SAY_SERVING, &body);
     }
-    if (serving && memcmp(talk->rules_said, supply->service->plan.rules, MUCKLE_RULES_LEN) != 0) {
+    if (own.on && memcmp(talk->rules_said, supply->service->plan.rules, MUCKLE_RULES_LEN) != 0) {
         memcpy(talk->rules_said, supply->service->plan.rules, MUCKLE_RULES_LEN);
         muckle_put_int(&body, supply->service->run, 8);
         muckle_put(&body, MUCKLE_ARRAY(talk->rules_said));
         muckle_supply_say(supply, MUCKLE_SAY_RULES, &body);
     }
-    struct muckle_reader r = muckle_reader_of(muckle_buffer_bytes(&supply->notices));
-    muckle_read(&r, talk->notices_said);
-    while (r.left > 0 && !r.failed) {
-        unsigned type = (unsigned)muckle_read_int(&r, 1);
-        supply->callbacks->say(supply->owner, type, muckle_read_sized(&r, 1));
-        talk->notices_serial = talk->serial;
-    }
-    talk->notices_said = supply->notices.len;
-}
-
-void muckle_supply_notify(struct muckle_supply *supply, enum muckle_supply_message type, struct muckle_buffer *body)
-{
-    if (!body->failed && supply->notices.len < NOTICES_MAX) {
-        muckle_put_int(&supply->notices, type, 1);
-        muckle_put_sized(&supply->notices, muckle_buffer_bytes(body), 1);
-    }
-    muckle_buffer_free(body);
-}
-
-/* Its keys may wait at the peer, under IDs that nobody will learn. */
-static void cancel_later(const struct muckle_order *order)
-{
-    struct muckle_buffer body = { 0 };
-
-    if (!order->sent || order->terms.count == 0)
-        return;
-    muckle_put_int(&body, 0, 8);
-    muckle_put(&body, MUCKLE_ARRAY(order->terms.seed));
-    muckle_put_int(&body, order->terms.count, 1);
-    muckle_supply_notify(order->supply, MUCKLE_SAY_CANCEL, &body);
 }
 
 /* SKIP names no slave, and yet both nodes must allow the pair. */
 static void name_partners(const struct muckle_order *order)
 {
-    const struct muckle_texts *allowed = &order->master->settings->allow;
+    struct muckle_supply *supply = order->supply;
+    struct muckle_sae *master = order->master;
+    uint64_t now = muckle_now(supply->service->loop);
     struct muckle_buffer body = { 0 };
 
-    for (size_t i = 0, total = 0; i < allowed->count; i++) {
-        struct muckle_bytes id = muckle_text(allowed->items[i]);
-        if (muckle_service_sae(order->supply->service, id)->supply != order->supply)
+    if (master->named.to == supply && master->named.turn > supply->namings_void &&
+        now < master->named.at + NAMING_HOLDS_MS)
+        return;
+    master->named.to = supply;
+    master->named.turn = ++supply->service->turns;
+    master->named.at = now;
+    MUCKLE_EACH (item, &master->pairs) {
+        const struct muckle_sae *far = MUCKLE_OWNER(item, struct muckle_pair, of_own)->far;
+        if (far->supply != supply)
             continue;
-        if ((total += 1 + id.len) > MUCKLE_PARTNERS_MAX)
-            break;
-        if (body.len + 1 + id.len > BODY_MAX)
-            muckle_supply_say(order->supply, MUCKLE_SAY_PARTNERS, &body);
+        if (body.len + 1 + strlen(far->id) > MUCKLE_SUPPLY_BODY_MAX)
+            muckle_supply_say(supply, MUCKLE_SAY_PARTNERS, &body);
         if (body.len == 0) {
             muckle_put_int(&body, order->terms.serial, 8);
-            muckle_put_sized(&body, muckle_text(order->master->id), 1);
+            muckle_put_sized(&body, muckle_text(master->id), 1);
         }
-        muckle_put_sized(&body, id, 1);
+        muckle_put_sized(&body, muckle_text(far->id), 1);
     }
-    muckle_supply_say(order->supply, MUCKLE_SAY_PARTNERS, &body);
+    muckle_supply_say(supply, MUCKLE_SAY_PARTNERS, &body);
+}
+
+static void put_offer(struct muckle_buffer *body, const struct muckle_terms *terms, const char *master,
+                      const char *slave)
+{
+    muckle_put_int(body, terms->serial, 8);
+    muckle_put(body, MUCKLE_ARRAY(terms->seed));
+    muckle_put_int(body, terms->count, 1);
+    muckle_put_int(body, terms->len, 2);
+    muckle_put_sized(body, muckle_text(master), 1);
+    muckle_put_sized(body, muckle_text(slave), 1);
+}
+
+uint64_t muckle_supply_ask(struct muckle_supply *supply, const char *master, const char *slave)
+{
+    struct muckle_terms terms = { .serial = ++supply->talk.serial, .len = MUCKLE_REQUEST_BITS_MIN / 8 };
+    struct muckle_buffer body = { 0 };
+
+    put_offer(&body, &terms, master, slave);
+    muckle_supply_say(supply, MUCKLE_SAY_OFFER, &body);
+    return terms.serial;
 }
 
 static void offer(struct muckle_supply *supply, struct muckle_order *order)
@@ -144,83 +162,99 @@ static void offer(struct muckle_supply *supply, struct muckle_order *order)
     struct muckle_buffer body = { 0 };
 
     if (muckle_random(terms->seed, sizeof terms->seed) != MUCKLE_OK) {
-        muckle_order_refuse(order, MUCKLE_REFUSAL_OTHER);
+        muckle_order_fail(order, MUCKLE_REFUSAL_OTHER, NULL);
         return;
     }
     terms->serial = ++supply->talk.serial;
-    order->sent = true;
-    muckle_list_append(&supply->open, &order->link);
+    order->padded = terms->count > 0 && muckle_supply_kind(supply) == MUCKLE_KEYS_PADDED;
     if (order->slave == NULL)
         name_partners(order);
-    muckle_put_int(&body, terms->serial, 8);
-    muckle_put(&body, MUCKLE_ARRAY(terms->seed));
-    muckle_put_int(&body, terms->count, 1);
-    muckle_put_int(&body, terms->len, 2);
-    muckle_put_sized(&body, muckle_text(order->master->id), 1);
-    muckle_put_sized(&body, muckle_text(order->slave != NULL ? order->slave->id : ""), 1);
+    put_offer(&body, terms, order->master->id, order->slave != NULL ? order->slave->id : "");
     if (order->credential != 0)
         muckle_put_int(&body, order->credential, 8);
-    muckle_supply_say(supply, MUCKLE_SAY_OFFER, &body);
-    /* Under a limit it waits to be accepted, so that a refusal wastes no stage. */
-    if (supply->talk.initiator && terms->count > 0 && muckle_supply_limit(supply) == 0)
-        muckle_list_append(&supply->queue, &order->queue_link);
+    muckle_supply_say(supply, order->padded ? MUCKLE_SAY_OFFER_PADS : MUCKLE_SAY_OFFER, &body);
+    muckle_order_renew(order);
+    muckle_order_move(order, MUCKLE_ON_OFFER);
+    /* Any other order waits to be accepted, so that a refusal wastes no QKD key. */
+    if (supply->talk.initiator && terms->count > 0 && !order->padded && muckle_supply_limit(supply) == 0)
+        muckle_order_move(order, MUCKLE_ON_ACCEPT);
 }
 
-/* The oldest order of the SAE that has waited longest. */
-static struct muckle_order *next_in_turn(struct muckle_supply *supply)
+/* After a reload at either end. */
+static void end_other_kinds(struct muckle_supply *supply)
 {
-    struct muckle_order *next = NULL;
+    enum muckle_key_kind kind = muckle_supply_kind(supply);
 
-    MUCKLE_EACH (item, &supply->queue) {
-        struct muckle_order *order = MUCKLE_OWNER(item, struct muckle_order, queue_link);
-        if (next == NULL || order->master->turn < next->master->turn)
-            next = order;
-    }
-    return next;
+    if (kind == supply->talk.kind)
+        return;
+    supply->talk.kind = kind;
+    MUCKLE_EACH (item, &supply->orders)
+        if (order_at(item)->state != MUCKLE_ORDER_UNSENT && order_at(item)->terms.count > 0)
+            muckle_order_fail(order_at(item),
+                              kind == MUCKLE_KEYS_NONE && !supply->talk.peer.on ? MUCKLE_REFUSAL_NO_SERVICE
+                                                                                : MUCKLE_REFUSAL_KIND,
+                              NULL);
 }
 
-/* The initiator alone hands out its stages, so the two ends never spend one twice, nor differ on which is meant. */
-static void assign(struct muckle_supply *supply)
+static void advance(struct muckle_supply *supply)
 {
-    struct muckle_supply_talk *talk = &supply->talk;
-    uint64_t limit = muckle_supply_limit(supply);
+    struct muckle_list *unsent = &supply->in_state[MUCKLE_ORDER_UNSENT];
+    muckle_error why;
 
-    for (struct muckle_order *order; (limit == 0 || talk->used < limit) && (order = next_in_turn(supply)) != NULL;) {
-        size_t count = order->terms.count - order->derived;
-        struct muckle_buffer body = { 0 };
-
-        if (limit != 0 && count > limit - talk->used)
-            count = (size_t)(limit - talk->used);
-        order->master->turn = ++supply->service->turns;
-        muckle_put_int(&body, order->terms.serial, 8);
-        muckle_put_int(&body, order->request == NULL, 1);
-        muckle_put(&body, MUCKLE_ARRAY(talk->stage.id));
-        muckle_put_int(&body, count, 1);
-        muckle_supply_say(supply, MUCKLE_SAY_ASSIGN, &body);
-        muckle_order_fill(order, count);
+    announce(supply);
+    end_other_kinds(supply);
+    muckle_supply_say_notices(supply);
+    if (muckle_supply_obstacle(supply, &why) != MUCKLE_OK) {
+        while (!muckle_list_empty(unsent))
+            muckle_order_fail(MUCKLE_OWNER(unsent->next, struct muckle_order, in_state), MUCKLE_REFUSAL_OTHER,
+                              why.text);
+        return;
     }
-    if (limit != 0 && talk->used >= limit && !talk->wants_stage) {
-        talk->wants_stage = true;
-        supply->callbacks->want_stage(supply->owner);
-    }
+    if (muckle_supply_kind(supply) == MUCKLE_KEYS_NONE)
+        return;
+    /* An offer must not overtake a notice, which would then wipe its keys. */
+    while (muckle_list_empty(&supply->unsaid) && !muckle_list_empty(unsent))
+        offer(supply, MUCKLE_OWNER(unsent->next, struct muckle_order, in_state));
+    muckle_supply_ask_about_pairs(supply);
+    if (supply->talk.initiator)
+        muckle_supply_assign(supply);
+    muckle_supply_draw(supply);
+    muckle_supply_say_notices(supply);
 }
 
 void muckle_supply_advance(struct muckle_supply *supply)
 {
-    const char *obstacle = muckle_supply_obstacle(supply);
+    /* While it is listed, the moves that follow do not ring the alarm for it. */
+    if (!muckle_listed(&supply->stirred))
+        muckle_list_append(&supply->service->stirred, &supply->stirred);
+    if (supply->talk.up)
+        advance(supply);
+    muckle_list_remove(&supply->stirred);
+}
 
-    if (!supply->talk.up)
+void muckle_supply_stir(struct muckle_supply *supply)
+{
+    if (muckle_listed(&supply->stirred))
         return;
-    announce(supply);
-    for (struct muckle_list *item;
-         (obstacle != NULL || supply->talk.peer_serving) && (item = muckle_list_take(&supply->unsent)) != NULL;) {
-        if (obstacle != NULL)
-            muckle_order_give_up(order_at(item), MUCKLE_HTTP_UNAVAILABLE, obstacle);
-        else
-            offer(supply, order_at(item));
-    }
-    if (obstacle == NULL && supply->talk.initiator)
-        assign(supply);
+    muckle_list_append(&supply->service->stirred, &supply->stirred);
+    muckle_alarm_ring(supply->service->alarm);
+}
+
+void muckle_supply_make_round(struct muckle_supply *supply)
+{
+    if (supply->sae_count == 0 || !supply->talk.up)
+        return;
+    struct muckle_pads_outlook outlook = { .keys = -1 };
+    if (muckle_supply_needs_qkd(supply))
+        outlook = supply->callbacks->outlook(supply->owner);
+    /* The keys of a large order may gather at the KME, and be drawn only once they are all there. */
+    if (outlook.keys > supply->stock && supply->stock >= 0 &&
+        !muckle_list_empty(&supply->in_state[MUCKLE_ORDER_DRAWING]))
+        supply->fed_at = muckle_now(supply->service->loop);
+    supply->stock = outlook.keys;
+    supply->kme_fails = outlook.failing;
+    muckle_supply_doubt_refusals(supply);
+    muckle_supply_advance(supply);
 }
 
 void muckle_supply_confirmed(struct muckle_supply *supply, const struct muckle_supply_stage *stage, bool initiator)
@@ -229,9 +263,13 @@ void muckle_supply_confirmed(struct muckle_supply *supply, const struct muckle_s
 
     if (supply->service == NULL)
         return;
+    if (!talk->up)
+        muckle_supply_doubt_pairs(supply);
     talk->up = true;
     talk->initiator = initiator;
     talk->stage = *stage;
+    talk->stage.report = NULL;
+    muckle_supply_note_qkd_ids(supply, stage->report);
     talk->used = 0;
     talk->wants_stage = false;
     muckle_supply_advance(supply);
@@ -243,45 +281,34 @@ void muckle_supply_reported(struct muckle_supply *supply)
         return;
     supply->talk.peer_reported = true;
     /* It may have come back from a restart without its key service, and so without its SAEs. */
-    if (!supply->talk.peer_serving && supply->sae_count > 0)
+    if (!supply->talk.peer.on && supply->sae_count > 0)
         muckle_supply_revoke(supply);
     muckle_supply_advance(supply);
 }
 
 void muckle_supply_lost(struct muckle_supply *supply)
 {
+    muckle_error why;
+
     if (!supply->talk.up)
         return;
-    uint64_t soon = muckle_now(supply->service->loop) + RELINK_MS;
+    muckle_buffer_free(&supply->talk.names);
+    free(supply->talk.qkd_ids);
     muckle_wipe(&supply->talk, sizeof supply->talk);
-    muckle_list_move_all(&supply->open, &supply->unsent);
-    for (struct muckle_list *item; (item = muckle_list_take(&supply->open)) != NULL;) {
-        struct muckle_order *order = order_at(item);
-        if (order->request == NULL) {
-            muckle_order_free(order);
-            continue;
-        }
-        cancel_later(order);
-        muckle_wipe(order->keys, order->derived * order->terms.len);
-        order->derived = 0;
-        order->sent = false;
-        order->deadline = order->deadline < soon ? order->deadline : soon;
-        muckle_list_remove(&order->queue_link);
-        muckle_list_append(&supply->unsent, item);
-        muckle_alarm_by(supply->service->alarm, order->deadline);
-    }
-}
-
-static bool came_by(const void *supply, const struct muckle_waiting_key *key)
-{
-    return muckle_sae_of(key->master)->supply == supply;
+    muckle_supply_obstacle(supply, &why);
+    MUCKLE_EACH (item, &supply->orders)
+        muckle_order_move_for(order_at(item), MUCKLE_ON_LINK_LOST, MUCKLE_REFUSAL_OTHER, why.text);
+    muckle_supply_notices_lost(supply);
 }
 
 void muckle_supply_revoke(struct muckle_supply *supply)
 {
+    size_t wiped = 0;
+
     if (supply->service == NULL)
         return;
-    size_t wiped = muckle_waiting_remove_if(&supply->service->waiting, came_by, supply);
+    MUCKLE_EACH (item, &supply->saes)
+        wiped += muckle_sae_wipe(MUCKLE_OWNER(item, struct muckle_sae, at_peer), NULL, true, 0);
     if (wiped > 0)
         muckle_log("key service: wiped the waiting keys from %s, whose SAEs are shut out: %zu", supply->name, wiped);
 }

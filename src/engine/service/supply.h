@@ -1,4 +1,4 @@
-/* The key service's side of the link to one peer. docs/daemon.md describes its messages. */
+/* The key service's side of the link to one peer. docs/protocol-key-service.md describes its messages. */
 #ifndef MUCKLE_ENGINE_SERVICE_SUPPLY_H
 #define MUCKLE_ENGINE_SERVICE_SUPPLY_H
 
@@ -12,13 +12,46 @@
 #define MUCKLE_SUPPLY_FIRST_TYPE 16
 #define MUCKLE_RULES_LEN 16
 
+enum muckle_key_kind {
+    MUCKLE_KEYS_NONE, /* the two ends have no kind in common, or one has not spoken */
+    MUCKLE_KEYS_PADDED,
+    MUCKLE_KEYS_DERIVED,
+};
+
+/* order.c has the table that leads from one to the next. */
+enum muckle_order_state {
+    MUCKLE_ORDER_NO_STATE,
+    /* At the master's node. */
+    MUCKLE_ORDER_UNSENT,    /* waits for the link */
+    MUCKLE_ORDER_OFFERED,   /* waits for the peer to accept it */
+    MUCKLE_ORDER_STAGING,   /* waits for a stage, or under keys_per_stage for several */
+    MUCKLE_ORDER_DERIVED,   /* has derived keys, and waits until the peer holds them */
+    MUCKLE_ORDER_QUEUED,    /* has its secret, and waits for its turn at the KME */
+    MUCKLE_ORDER_DRAWING,   /* waits for its pads */
+    MUCKLE_ORDER_CHECKED,   /* has sent their names and the check, and waits until the peer holds the keys */
+    MUCKLE_ORDER_DELIVERED, /* its keys are in a reply, which may yet be lost */
+    /* At the slave's node. */
+    MUCKLE_ORDER_RESERVED, /* has its room, and waits for a stage, or for several */
+    MUCKLE_ORDER_ASSIGNED, /* has its secret, and waits for the names and the check */
+    MUCKLE_ORDER_FETCHING, /* waits for its pads */
+
+    MUCKLE_ORDER_ENDED,
+    MUCKLE_ORDER_STATES = MUCKLE_ORDER_ENDED
+};
+
+struct muckle_pads_ask;
+struct muckle_pads_outlook;
+
 /* What it asks of the link. */
 struct muckle_supply_callbacks {
     /* Queues a message behind all others, a confirm included. */
     void (*say)(void *link, unsigned type, struct muckle_bytes body);
     void (*want_stage)(void *link);
-    /* The QKD keys that the KME last said it had; negative if that is not known. */
-    int64_t (*stock)(void *link);
+    /* These four are those of engine/channel/pads.h, for the link's peer. */
+    void (*draw)(void *link, size_t count, size_t len, struct muckle_pads_ask *ask);
+    void (*fetch)(void *link, size_t count, size_t len, struct muckle_bytes names, struct muckle_pads_ask *ask);
+    void (*clear)(struct muckle_pads_ask *ask);
+    struct muckle_pads_outlook (*outlook)(void *link);
 };
 
 /* What some stages rested on, such as the certificates of both ends. Their keys go once it no longer passes. */
@@ -36,43 +69,58 @@ struct muckle_supply_stage {
     struct muckle_key secret;
     unsigned sources;
     uint64_t time;
-    int64_t not_after; /* as in a basis */
+    int64_t not_after;          /* as in a basis */
+    const muckle_stage *report; /* only for muckle_supply_confirmed(); may be NULL */
+};
+
+/* What an end has said in `serving`. */
+struct muckle_supply_offering {
+    bool on;
+    unsigned flags;
+    uint64_t limit; /* derived keys for each stage; 0 for none */
 };
 
 /* Starts as { 0 } for each connection. */
 struct muckle_supply_talk {
     bool up, initiator;
     bool peer_reported; /* so if it has a key service, it has said so */
-    bool serving, peer_serving;
-    uint64_t limit, peer_limit; /* keys for each stage, as each end has announced; 0 for none */
+    struct muckle_supply_offering own, peer;
+    enum muckle_key_kind kind; /* of the orders that are open */
     uint64_t serial, peer_serial, partners_serial;
-
     uint8_t rules_said[MUCKLE_RULES_LEN];
-    size_t notices_said;     /* bytes */
-    uint64_t notices_serial; /* of our last offer before them */
+    size_t unanswered;          /* notices */
+    struct muckle_buffer names; /* of pads, heard since the last check */
 
     struct muckle_supply_stage stage;
-    uint64_t used;   /* keys from that stage */
+    char *qkd_ids;   /* of its QKD keys, for the log; or NULL */
+    uint64_t used;   /* derived keys from that stage */
     bool distrusted; /* its basis does not pass */
     bool wants_stage;
 };
 
 /* Starts as { 0 }. The service may use it from muckle_supply_attach() until it has stopped. */
 struct muckle_supply {
-    struct muckle_list link;
+    struct muckle_list link, stirred;
     struct muckle_service *service;
     const struct muckle_supply_callbacks *callbacks;
     void *owner;
     char name[MUCKLE_NAME_MAX + 1];
     const struct muckle_peer_settings *peer; /* NULL while it is not configured */
-    size_t sae_count;                        /* that live there */
+    struct muckle_list saes;                 /* that live there */
+    size_t sae_count;
 
     struct muckle_supply_talk talk;
-    struct muckle_list unsent, open, queue; /* orders; the last are open ones that wait for a stage */
+    struct muckle_list orders, in_state[MUCKLE_ORDER_STATES];
     size_t far_orders;
-    struct muckle_buffer
-        notices; /* forget, cancel and distrust, as whole messages, until the peer is known to have them */
+    uint64_t fed_at; /* when a stage or a QKD key last came for the orders that wait */
     uint64_t work, work_at;
+    int64_t stock; /* these two are about our KME, when we last looked */
+    bool kme_fails;
+
+    struct muckle_list unsaid, said;            /* notices */
+    struct muckle_list unasked, asked, refused; /* pairs */
+    bool takes_forget_all;                      /* as it last said; Muckle 1.0 does not */
+    uint64_t told_in, namings_void;             /* counted like the service's turns */
 
     struct muckle_basis *bases; /* the first is that of the latest stage */
     uint64_t peer_run;          /* these two as the peer last gave them */
