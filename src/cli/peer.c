@@ -369,7 +369,7 @@ static muckle_result remove_peer(const char *config, const char *name, bool rele
 
     MUCKLE_TRY(muckle_site_lock(&lock, config, err));
     muckle_result result = muckle_peer_remove(config, name, err);
-    if (!muckle_fence_has(config, name))
+    if (!muckle_fence_holds_removed(config, name))
         return result;
     /* A peer that was removed earlier is unknown by now. */
     if (releases && (result == MUCKLE_OK || result == MUCKLE_ERR_UNKNOWN_PEER))

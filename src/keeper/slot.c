@@ -324,6 +324,7 @@ void muckle_slot_withdraw(struct muckle_slot *slot)
 void muckle_slot_leave(struct muckle_slot *slot)
 {
     slot->leaving = true;
+    muckle_fence_part(slot->output);
     slot->node = slot->output->node;
     slot->peer = slot->output->peer;
     muckle_slot_withdraw(slot);

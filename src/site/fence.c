@@ -1,5 +1,7 @@
 #include "site/fence.h"
 
+#include <stdlib.h>
+
 #include "base/text.h"
 #include "keeper/fence/record.h"
 #include "keeper/ledger_folder.h"
@@ -17,6 +19,7 @@ struct alone {
     struct muckle_outputs outputs;
     struct muckle_fence_record record;
     struct muckle_buffer made; /* pointers to outputs */
+    struct muckle_alarm *mute; /* theirs */
 };
 
 static muckle_result alone_open(struct alone *a, const char *state_dir, const char *node, muckle_error *err)
@@ -41,6 +44,7 @@ static void alone_close(struct alone *a)
         muckle_output_free(made[i]);
     }
     muckle_buffer_free(&a->made);
+    muckle_alarm_free(a->mute);
     muckle_fence_record_close(&a->record);
     muckle_outputs_close(&a->outputs);
     uv_run(&a->loop, UV_RUN_NOWAIT);
@@ -69,14 +73,16 @@ static void ignore(void *owner)
     (void)owner;
 }
 
-static muckle_result foresee(struct alone *a, const struct muckle_settings *s, struct muckle_alarm *alarm)
+static muckle_result foresee(struct alone *a, const struct muckle_settings *s)
 {
+    if ((a->mute = muckle_alarm_new(&a->loop, ignore, NULL)) == NULL)
+        return MUCKLE_ERR_MEMORY;
     for (size_t i = 0; i < s->peer_count; i++) {
         for (size_t k = 0; k < muckle_output_kind_count; k++) {
             const struct muckle_output_kind *kind = muckle_output_kinds[k];
             if (!kind->fenced || muckle_output_place(kind, &s->peers[i]) == NULL)
                 continue;
-            struct muckle_output *output = muckle_output_new(kind, &a->outputs, s->node, &s->peers[i], alarm);
+            struct muckle_output *output = muckle_output_new(kind, &a->outputs, s->node, &s->peers[i], a->mute);
             if (output != NULL)
                 muckle_put(&a->made, muckle_bytes_at(&output, sizeof(void *)));
             if (output == NULL || a->made.failed) {
@@ -103,11 +109,6 @@ static muckle_result find_node(struct muckle_settings **s, bool *whole, const ch
     return muckle_is_installed_config(config) ? muckle_settings_parse(s, config, muckle_text(usual), err) : err->code;
 }
 
-static void free_alarm(struct muckle_alarm **alarm)
-{
-    muckle_alarm_free(*alarm);
-}
-
 muckle_result muckle_fence_close(const char *config, muckle_error *err)
 {
     MUCKLE_SETTINGS *s = NULL;
@@ -125,9 +126,7 @@ muckle_result muckle_fence_close(const char *config, muckle_error *err)
     }
     MUCKLE_TRY(locked);
     MUCKLE_TRY(alone_open(&a, s->node->state_dir, s->node->name, err));
-    /* It outlasts the outputs, since a freed alarm keeps its memory until the loop has run. */
-    MUCKLE_DEFER(free_alarm) struct muckle_alarm *alarm = muckle_alarm_new(&a.loop, ignore, NULL);
-    muckle_result foreseen = alarm == NULL ? MUCKLE_ERR_MEMORY : whole ? foresee(&a, s, alarm) : MUCKLE_OK;
+    muckle_result foreseen = whole ? foresee(&a, s) : MUCKLE_OK;
     MUCKLE_TRY(settle(&a, err));
     return muckle_explain(err, foreseen);
 }
@@ -145,7 +144,7 @@ static muckle_result ask_keeper(const char *state_dir, const char *peer, muckle_
     if (!muckle_path_exists(path))
         return MUCKLE_OK;
     MUCKLE_TRY(muckle_file_remove(path, err));
-    return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the daemon keeps the fence of '%s'; reload it, and try again", peer);
+    return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the daemon has not lifted the fence of '%s'; see its log", peer);
 }
 
 static bool has_tunnel(const struct muckle_peer_settings *peer)
@@ -161,92 +160,113 @@ bool muckle_fence_covers(const struct muckle_peer_settings *peer)
     return has_tunnel(peer) && peer->fence;
 }
 
-static muckle_result check_removed(const struct muckle_settings *s, bool whole, const char *peer, muckle_error *err)
+static bool is_configured(const struct muckle_settings *s, const char *name, const json_t *stored)
 {
-    if (whole && muckle_fence_covers(muckle_settings_peer(s, peer)))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "the daemon keys the tunnel of '%s'; remove that peer, or set "
-                           "'fence = no' for it",
-                           peer);
-    if (!muckle_fence_has(s->ini.path, peer))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "no tunnel of '%s' is fenced; 'muckle check' lists the removed peers whose tunnels are",
-                           peer);
-    return MUCKLE_OK;
+    const struct muckle_peer_settings *peer = muckle_settings_peer(s, name);
+    char *tunnel = muckle_entry_tunnel(stored);
+    bool found = false;
+
+    for (size_t k = 0; k < muckle_output_kind_count && tunnel != NULL; k++) {
+        if (muckle_output_place(muckle_output_kinds[k], peer) == NULL)
+            continue;
+        json_t *entry = muckle_entry_new(muckle_output_kinds[k], s->node, peer);
+        char *its = muckle_entry_tunnel(entry);
+        found |= muckle_same_text(its, tunnel);
+        free(its);
+        json_decref(entry);
+    }
+    free(tunnel);
+    return found;
+}
+
+/* The names of the peers with a stored tunnel that the settings lack, as an object's. It only reads the file. */
+static json_t *removed_peers(const struct muckle_settings *s, bool whole)
+{
+    char path[PATH_MAX];
+
+    if (muckle_ledger_folder_path(path, s->node->state_dir, MUCKLE_FENCE_FILE, NULL) != MUCKLE_OK)
+        return NULL;
+    json_t *file = json_load_file(path, 0, NULL), *posts = json_object_get(file, "posts"), *names = json_object();
+    for (size_t i = 0; i < json_array_size(posts); i++) {
+        const json_t *entry = json_object_get(json_array_get(posts, i), "output");
+        const char *name = json_string_value(json_object_get(entry, "peer"));
+        if (name != NULL && muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX) && !(whole && is_configured(s, name, entry)))
+            json_object_set_new(names, name, json_true());
+    }
+    json_decref(file);
+    return names;
+}
+
+static bool is_removed(const struct muckle_settings *s, bool whole, const char *peer)
+{
+    json_t *names = removed_peers(s, whole), *value;
+    const char *name;
+    bool found = false;
+
+    json_object_foreach (names, name, value)
+        found |= muckle_same_name(muckle_text(peer), name);
+    json_decref(names);
+    return found;
+}
+
+bool muckle_fence_holds_removed(const char *config, const char *peer)
+{
+    MUCKLE_SETTINGS *s = NULL;
+    muckle_error err;
+    bool whole;
+
+    return find_node(&s, &whole, config, &err) == MUCKLE_OK && is_removed(s, whole, peer);
+}
+
+static muckle_result lift(const struct muckle_settings *s, bool whole, const char *peer, muckle_error *err)
+{
+    MUCKLE_DEFER(muckle_close) int lock = -1;
+    MUCKLE_DEFER(alone_close) struct alone a = { 0 };
+    muckle_result locked = muckle_ledger_try_lock(&lock, s->node->state_dir, err);
+
+    if (locked == MUCKLE_ERR_BUSY && peer == NULL)
+        return muckle_fail(err, locked, "the daemon is running, and would build the fence again; stop it");
+    if (locked == MUCKLE_ERR_BUSY)
+        return ask_keeper(s->node->state_dir, peer, err);
+    MUCKLE_TRY(locked);
+    MUCKLE_TRY(alone_open(&a, s->node->state_dir, s->node->name, err));
+    if (peer != NULL && whole)
+        MUCKLE_TRY(muckle_explain(err, foresee(&a, s)));
+    muckle_fence_release(&a.record.fence, peer);
+    return settle(&a, err);
 }
 
 muckle_result muckle_fence_lift(const char *config, const char *peer, muckle_error *err)
 {
     MUCKLE_SETTINGS *s = NULL;
-    MUCKLE_DEFER(muckle_close) int lock = -1;
-    MUCKLE_DEFER(alone_close) struct alone a = { 0 };
-    char name[MUCKLE_NAME_MAX + 1];
+    char name[MUCKLE_NAME_MAX + 1] = "";
     bool whole;
 
     if (peer != NULL && !muckle_is_name(muckle_text(peer), MUCKLE_NAME_MAX))
         return muckle_fail(err, MUCKLE_ERR_USAGE, "'%.80s' is not the name of a peer", peer);
+    muckle_lower(name, muckle_text(peer != NULL ? peer : ""));
     MUCKLE_TRY(find_node(&s, &whole, config, err));
-    if (peer != NULL) {
-        muckle_lower(name, muckle_text(peer));
-        MUCKLE_TRY(check_removed(s, whole, name, err));
-    }
-    muckle_result locked = muckle_ledger_try_lock(&lock, s->node->state_dir, err);
-    if (locked == MUCKLE_ERR_BUSY && peer == NULL)
-        return muckle_fail(err, locked, "the daemon is running, and would build the fence again; stop it");
-    if (locked == MUCKLE_ERR_BUSY) {
-        MUCKLE_TRY(ask_keeper(s->node->state_dir, name, err));
-    } else {
-        MUCKLE_TRY(locked);
-        MUCKLE_TRY(alone_open(&a, s->node->state_dir, s->node->name, err));
-        muckle_fence_release(&a.record.fence, peer != NULL ? name : NULL);
-        MUCKLE_TRY(settle(&a, err));
-    }
+    if (peer != NULL && !is_removed(s, whole, name))
+        return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                           whole && muckle_fence_covers(muckle_settings_peer(s, name))
+                               ? "the daemon keys the tunnel of '%s'; remove that peer, or set 'fence = no' for it"
+                               : "no tunnel of '%s' is fenced; as root, 'muckle check' lists the removed ones that are",
+                           name);
+    MUCKLE_TRY(lift(s, whole, peer != NULL ? name : NULL, err));
+    if (peer != NULL && is_removed(s, whole, name))
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "the daemon still keys the tunnel of '%s'; reload it, and try again", name);
     printf("lifted the fence for %s\n", peer != NULL ? name : "all peers");
     return MUCKLE_OK;
 }
 
-/* Only the file is read, since a keeper may be running. */
-static json_t *stored_posts(const struct muckle_node_settings *node)
-{
-    char path[PATH_MAX];
-
-    if (muckle_ledger_folder_path(path, node->state_dir, MUCKLE_FENCE_FILE, NULL) != MUCKLE_OK)
-        return NULL;
-    json_t *file = json_load_file(path, 0, NULL), *posts = json_incref(json_object_get(file, "posts"));
-    json_decref(file);
-    return posts;
-}
-
-static const char *peer_at(const json_t *posts, size_t i)
-{
-    const char *peer = json_string_value(json_object_get(json_object_get(json_array_get(posts, i), "output"), "peer"));
-
-    return peer != NULL && muckle_is_name(muckle_text(peer), MUCKLE_NAME_MAX) ? peer : NULL;
-}
-
-bool muckle_fence_has(const char *config, const char *peer)
-{
-    MUCKLE_SETTINGS *s = NULL;
-    json_t *posts = muckle_settings_skim(&s, config, NULL) == MUCKLE_OK ? stored_posts(s->node) : NULL;
-    bool found = false;
-
-    for (size_t i = 0; i < json_array_size(posts); i++)
-        found |= peer_at(posts, i) != NULL && muckle_same_name(muckle_text(peer), peer_at(posts, i));
-    json_decref(posts);
-    return found;
-}
-
 static void list_removed(FILE *out, const struct muckle_settings *settings)
 {
-    json_t *posts = stored_posts(settings->node);
+    json_t *names = removed_peers(settings, true), *value;
+    const char *name;
 
-    for (size_t i = 0; i < json_array_size(posts); i++) {
-        const char *name = peer_at(posts, i);
-        if (name != NULL && !has_tunnel(muckle_settings_peer(settings, name)))
-            fprintf(out, "fence: the tunnel of the removed peer %s is closed; to open it: muckle fence release %s\n",
-                    name, name);
-    }
-    json_decref(posts);
+    json_object_foreach (names, name, value)
+        fprintf(out, "fence: a removed tunnel of %s is closed; to open it: muckle fence release %s\n", name, name);
+    json_decref(names);
 }
 
 void muckle_checkup_fence(struct muckle_checkup *c)

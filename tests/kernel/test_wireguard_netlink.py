@@ -86,6 +86,17 @@ def test_ending_a_session_keeps_the_settings_of_the_peer(sites):
     wait_for_tunnel(sites)
 
 
+def test_the_fence_outlasts_nftables_service_with_no_daemon(sites):
+    alice, _ = sites
+    alice.run("systemctl stop muckle")
+    for verb in "start", "reload", "restart":
+        alice.run(f"systemctl {verb} nftables")
+        alice.wait_for("nft list table inet muckle-tunnel-alice | grep -q 10.9.0.2")
+    alice.run("systemctl stop nftables && systemctl start muckle")
+    wait_for_tunnel(sites)
+    assert alice.run("nft list tables").strip() == "table inet muckle-tunnel-alice"
+
+
 def test_check_names_what_keeps_it_from_the_interface(sites):
     alice, bob = sites
     alice.run("muckle lab small --port 7500")

@@ -191,7 +191,7 @@ def test_a_removed_peer_stays_fenced_until_it_is_released(lab, sites):
     west.run("nft flush ruleset")
     start_daemon(lab, lab.alice, prefix=west.prefix).wait_for_log("stays fenced")
     share_a_key(sites)
-    assert flows(sites) == NONE and "removed peer bob" in at(west, "check")
+    assert flows(sites) == NONE and "fence release bob" in at(west, "check")
     at(west, "peer", "remove", "Bob", "--release")
     assert flows(sites) == ALL and tables(west) == ""
     assert "unknown peer" in at(west, "peer", "remove", "bob", "--release", status=1)
@@ -205,6 +205,17 @@ def test_or_until_wireguard_has_lost_it(lab, sites):
     west.daemon.wait_for_log("stays fenced")
     west.run(f"wg set wg0 peer {east.public} remove")
     wait_until(lambda: tables(west) == "" and not (lab.dir / "alice/state.ledger/fence.json").exists())
+
+
+def test_a_peer_that_moves_to_another_interface_can_release_the_old_one(lab, sites):
+    west, _ = sites
+    start(lab, sites)
+    configure(lab.alice, "peer bob", wireguard_interface="wg1")
+    assert "reload" in at(west, "fence", "release", "bob", status=1)
+    west.daemon.stop(status=0)
+    at(west, "fence", "release", "bob")
+    rules = west.run("nft list ruleset").stdout
+    assert "wg0" not in rules and "wg1" in rules
 
 
 def test_withdraw_and_waking_shorten_a_lease_and_the_setting_lifts_it(lab, sites, tmp_path):

@@ -52,6 +52,7 @@ def test_the_key_comes_back_for_no_qkd_key(lab, sites):
 
 
 def test_a_session_that_began_without_our_key_is_ended(lab, sites):
+    configure_both(lab, fence="no")
     (west, east), key = sites, start(lab, sites)
     for site in sites:
         signal_both(site.daemon, signal.SIGSTOP)
@@ -73,6 +74,7 @@ def test_a_session_that_began_without_our_key_is_ended(lab, sites):
 
 @pytest.mark.parametrize("first", ["tunnel", "daemons"])
 def test_so_is_one_from_before_the_first_key(lab, sites, first):
+    configure_both(lab, fence="no", wireguard_end_session="no")
     west, east = sites
     if first == "daemons":
         for site in sites:

@@ -220,7 +220,7 @@ void muckle_fence_attend(struct muckle_output *output)
         return;
     end_watch(post);
     post->output = output;
-    post->claimed = false;
+    post->claimed = post->leaving = false;
 }
 
 void muckle_fence_lease(struct muckle_output *output, uint64_t end)
@@ -235,6 +235,12 @@ void muckle_fence_lease(struct muckle_output *output, uint64_t end)
     post->wanted = end;
     if (post->table != NULL)
         muckle_fence_table_lease(post);
+}
+
+void muckle_fence_part(struct muckle_output *output)
+{
+    if (output->post != NULL)
+        output->post->leaving = true;
 }
 
 void muckle_fence_leave(struct muckle_output *output)
@@ -330,7 +336,7 @@ bool muckle_fence_release(struct muckle_fence *fence, const char *peer)
         if (post->output == NULL)
             end_post(fence, post);
         else
-            whole = false;
+            whole &= !post->leaving;
     }
     /* There may be a table that was never stored. */
     for (size_t i = 0; peer == NULL && i < MUCKLE_COUNT(shapes); i++)

@@ -29,7 +29,7 @@ struct muckle_fence_post {
     struct muckle_output *output; /* the slot's; NULL once the peer is removed */
     struct muckle_fence_watch *watch;
     const char *obstacle;
-    bool claimed, guessed;
+    bool claimed, guessed, leaving;
     uint64_t wanted, sent, granted; /* the end of its lease, on the way to the kernel; 0 for none */
 };
 #define MUCKLE_FENCE_POST(item) MUCKLE_OWNER(item, const struct muckle_fence_post, link)
@@ -64,6 +64,8 @@ const char *muckle_fence_area(const struct muckle_output *output);
 void muckle_fence_attend(struct muckle_output *output);
 /* Opens the post until `end`, or with 0 closes it. The output's alarm rings when its state changes. */
 void muckle_fence_lease(struct muckle_output *output, uint64_t end);
+/* The settings no longer name the output, whose key is still being withdrawn. */
+void muckle_fence_part(struct muckle_output *output);
 /* The post stays, closed. */
 void muckle_fence_leave(struct muckle_output *output);
 

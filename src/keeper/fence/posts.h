@@ -28,7 +28,7 @@ bool muckle_fence_clear(struct muckle_fence *fence);
 bool muckle_fence_restore(struct muckle_fence *fence, const json_t *entry, const char *shape, const char *area);
 /* Call it every second or so, and on waking. It watches each removed peer's tunnel, and ends its post with that. */
 void muckle_fence_tick(struct muckle_fence *fence);
-/* Ends a removed peer's posts, or with NULL all, and each table. False while an output of that peer still has one. */
+/* Ends the peer's posts that have no output; with NULL all, and each table. False while one is about to lose it. */
 bool muckle_fence_release(struct muckle_fence *fence, const char *peer);
 bool muckle_fence_settled(const struct muckle_fence *fence);
 MUCKLE_MUST_USE muckle_result muckle_fence_result(const struct muckle_fence *fence, muckle_error *err);
