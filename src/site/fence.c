@@ -190,7 +190,8 @@ static json_t *removed_peers(const struct muckle_settings *s, bool whole)
     for (size_t i = 0; i < json_array_size(posts); i++) {
         const json_t *entry = json_object_get(json_array_get(posts, i), "output");
         const char *name = json_string_value(json_object_get(entry, "peer"));
-        if (name != NULL && muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX) && !(whole && is_configured(s, name, entry)))
+        if (name != NULL && muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX) &&
+            !(whole && is_configured(s, name, entry)))
             json_object_set_new(names, name, json_true());
     }
     json_decref(file);
@@ -254,7 +255,8 @@ muckle_result muckle_fence_lift(const char *config, const char *peer, muckle_err
                            name);
     MUCKLE_TRY(lift(s, whole, peer != NULL ? name : NULL, err));
     if (peer != NULL && is_removed(s, whole, name))
-        return muckle_fail(err, MUCKLE_ERR_BUSY, "the daemon still keys the tunnel of '%s'; reload it, and try again", name);
+        return muckle_fail(err, MUCKLE_ERR_BUSY, "the daemon still keys the tunnel of '%s'; reload it, and try again",
+                           name);
     printf("lifted the fence for %s\n", peer != NULL ? name : "all peers");
     return MUCKLE_OK;
 }

@@ -10,7 +10,8 @@
 MUCKLE_MUST_USE muckle_result muckle_fence_revoke(const struct muckle_node_settings *node, muckle_error *err);
 /* Builds the fence with no lease, from what is stored and from the files of the tunnels, unless a keeper runs. */
 MUCKLE_MUST_USE muckle_result muckle_fence_close(const char *config, muckle_error *err);
-/* Lifts it for a peer's tunnels that the settings no longer name, or with NULL for all peers of a daemon that is stopped. */
+/* Lifts it for a peer's tunnels that the settings no longer name, or with NULL for all peers of a daemon that is
+ * stopped. */
 MUCKLE_MUST_USE muckle_result muckle_fence_lift(const char *config, const char *peer, muckle_error *err);
 
 /* Before a command adds a tunnel, since the operator may be logged in through it. */

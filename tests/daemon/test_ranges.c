@@ -24,9 +24,12 @@ static struct muckle_prefix parsed(const char *text)
 
 static void a_prefix_is_read_as_wg_reads_it(void **state)
 {
-    static const char *const good[][2] = { { "10.9.8.7/12", "10.0.0.0/12" }, { "10.0.0.1", "10.0.0.1/32" },
-                                           { "FD00::1/0", "::/0" }, { "fd00::3/127", "fd00::2/127" } };
-    static const char *const bad[] = { "", "/8", "10.0.0.1/", "10.0.0.1/33", "::/129", "10.0.0.1/-1", "10.0.0/8", "::/1 }" };
+    static const char *const good[][2] = { { "10.9.8.7/12", "10.0.0.0/12" },
+                                           { "10.0.0.1", "10.0.0.1/32" },
+                                           { "FD00::1/0", "::/0" },
+                                           { "fd00::3/127", "fd00::2/127" } };
+    static const char *const bad[] = { "",       "/8",          "10.0.0.1/", "10.0.0.1/33",
+                                       "::/129", "10.0.0.1/-1", "10.0.0/8",  "::/1 }" };
     struct muckle_prefix prefix;
 
     (void)state;
@@ -87,12 +90,14 @@ static void each_address_goes_to_the_peer_with_the_longest_prefix(void **state)
     (void)state;
     dice_fix(1);
     for (int round = 0; round < 100; round++) {
-        struct muckle_prefix host = parsed(round % 2 ? "10.1.2.0" : "fd00:1::"), far = parsed(round % 2 ? "200.0.0.1" : "2001:db8::1");
+        struct muckle_prefix host = parsed(round % 2 ? "10.1.2.0" : "fd00:1::"),
+                             far = parsed(round % 2 ? "200.0.0.1" : "2001:db8::1");
         MUCKLE_DEFER(muckle_wg_forget_peers) struct muckle_wg_device device = { 0 };
         MUCKLE_DEFER(muckle_wg_ranges_free) struct muckle_wg_ranges ranges = { .device = &device };
         fill(&device, host);
         for (size_t peer = 0; peer < PEERS; peer++) {
-            const struct muckle_wg_entry *entry = (const struct muckle_wg_entry *)(const void *)device.entries.data + peer;
+            const struct muckle_wg_entry *entry =
+                (const struct muckle_wg_entry *)(const void *)device.entries.data + peer;
             MUCKLE_BUFFER carved = { 0 };
             for (size_t i = 0; i < entry->prefix_count; i++)
                 muckle_wg_carve(&carved, &ranges, &muckle_wg_prefixes(&device, entry)[i], entry);

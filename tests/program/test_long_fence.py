@@ -116,6 +116,7 @@ def test_it_is_closed_until_the_first_key_and_that_ends_the_older_session(lab, s
     share_a_key(sites)
     west.kme.stop()
     configure_both(lab, wireguard_end_session="no")
+    configure(lab.alice, "node", metrics="127.0.0.1:9100")
     assert flows(sites) == ALL
     for site in sites:
         site.daemon = start_daemon(lab, site.config, prefix=site.prefix)
@@ -126,6 +127,9 @@ def test_it_is_closed_until_the_first_key_and_that_ends_the_older_session(lab, s
     assert "ending a session" in west.daemon.log() and output(lab.alice, "wireguard")["fence"] == "open"
     wait_until(lambda: flows(sites) == ALL)
     assert output(lab.bob, "wireguard")["fence"] == "off" and tables(east) == ""
+    page = subprocess.check_output([*west.prefix, "curl", "-sS", "--noproxy", "*", "127.0.0.1:9100/metrics"], text=True)
+    assert re.findall(r'muckle_output_fence_(\w+){peer="bob",output="(\w+)"} (\d)', page) == [
+        ("open", "wireguard", "1"), ("off", "wireguard", "0")]
 
 
 def test_rekeys_and_reloads_lose_no_packet(lab, sites):

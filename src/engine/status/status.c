@@ -39,12 +39,13 @@ static json_t *text(const char *raw)
 static json_t *output_status(const struct muckle_output_report *output, uint64_t now)
 {
     /* clang-format off */
-    return json_pack("{ss so ss sb ss? so? sI}",
+    return json_pack("{ss so ss sb ss? ss? so? sI}",
         "kind", output->name,
         "place", text(output->place),
         "holds", output->holds,
         "verified", output->verified,
         "note", output->note[0] != '\0' ? output->note : NULL,
+        "fence", output->fence[0] != '\0' ? output->fence : NULL,
         "key_age", output->key_time != 0 ? seconds(now - output->key_time) : NULL,
         "lapses", (json_int_t)output->lapses);
     /* clang-format on */
