@@ -101,6 +101,7 @@ static enum muckle_slot_state in_use(struct muckle_slot *slot)
     slot->held = slot->kept.facts;
     slot->use = MUCKLE_USES_KEPT;
     slot->leases = true;
+    slot->output->was_lost = false;
     slot->output->repairs = false;
     slot->backoff = (struct muckle_backoff){ 0 };
     slot->retry_at = now_of(slot) + MUCKLE_RETRY_FIRST_MS;
@@ -406,7 +407,9 @@ static void lease(struct muckle_slot *slot)
     uint64_t oldest = slot->output->oldest_time,
              since = oldest != 0 && oldest < slot->held.time ? oldest : slot->held.time;
 
-    slot->leases &= slot->output->reading != MUCKLE_CHANGED && slot->output->reading != MUCKLE_ABSENT;
+    const struct muckle_output *output = slot->output;
+
+    slot->leases &= !output->was_lost && output->reading != MUCKLE_CHANGED && output->reading != MUCKLE_ABSENT;
     muckle_fence_lease(slot->output, slot->leases ? end_of(slot, since) : 0);
 }
 

@@ -138,7 +138,7 @@ def test_rekeys_and_reloads_lose_no_packet(lab, sites):
     start(lab, sites)
     pings = lab.spawn("-q", "-c400", "-i0.01", east.inner, program="ping", prefix=west.prefix)
     wait_for_stages(lab.alice, 2)
-    # Another peer of WireGuard's makes the daemon build its table anew.
+    # Another address makes the daemon build its table anew.
     west.run(f"wg set wg0 peer {east.public} allowed-ips {east.inner},{east.inner6},10.50.0.0/16")
     reload(west.daemon)
     assert b" 400 received" in pings.finish().output()
@@ -159,12 +159,12 @@ def test_after_a_restart_the_far_end_need_not_notice_that_its_session_is_dead(la
 
 
 def test_it_leaves_other_peers_and_tables_alone_and_is_repaired(lab, sites):
-    """bob has the default route, but for one address of another peer's. That peer's key is his too, and is not ours."""
+    """bob has the default route, and then all of it but the addresses of a peer that is not ours."""
     west, east = sites
     west.run("nft add table inet theirs")
+    west.run(f"wg set wg0 peer {east.public} allowed-ips 0.0.0.0/0,::/0")
     start(lab, sites)
-    west.run(f"wg set wg0 peer {east.public} allowed-ips 0.0.0.0/0,::/0 peer {SHARED} allowed-ips 10.99.0.7,fd99::7 "
-             f"endpoint {east.outer}:9")
+    west.run(f"wg set wg0 peer {SHARED} allowed-ips 10.99.0.7,fd99::7 endpoint {east.outer}:9")
     wait_until(lambda: "128.0.0.0" in west.run("nft list ruleset").stdout)
     assert flows(sites) == ALL
 
@@ -223,7 +223,8 @@ def test_a_peer_that_moves_to_another_interface_can_release_the_old_one(lab, sit
 
 
 def test_withdraw_and_waking_shorten_a_lease_and_the_setting_lifts_it(lab, sites, tmp_path):
-    west, _ = sites
+    west, east = sites
+    west.run(f"wg set wg0 peer {east.public} allowed-ips 0.0.0.0/0,::/0")
     configure(lab.alice, "peer bob", rekey="1h", max_key_age="3h", wireguard_end_session="no")
     configure(lab.bob, "peer alice", rekey="1h", max_key_age="3h")
     start(lab, sites, env=shimmed(slept=tmp_path / "slept"))

@@ -123,6 +123,7 @@ void muckle_output_saw(struct muckle_output *output, enum muckle_reading reading
     if (reading != output->reading)
         muckle_alarm_ring(output->alarm);
     output->reading = reading;
+    output->was_lost |= reading == MUCKLE_CHANGED || reading == MUCKLE_ABSENT;
 }
 
 void muckle_output_as_left(struct muckle_output *output)
