@@ -1,5 +1,5 @@
 /*
- * A peer's messages to bob's key service. The first byte chooses his role and his limit. Types that the service does
+ * A peer's messages to bob's key service. The first byte chooses his role and his settings. Types that the service does
  * not have stand for what happens at his own end.
  */
 #include "daemon/two_services.h"
@@ -11,11 +11,12 @@ enum {
     RELOAD,
     REPORTED,
     REVOKED,
-    KME
+    KME,
+    RESTART
 };
 
 static const char *const files[] = { BOB_FILE(DERIVED), BOB_FILE("keys_per_stage=2\n"),
-                                     SITE_FILE("bob", "alice", "", "router-b", "other") };
+                                     SITE_FILE("bob", "alice", "", "router-b", "other"), BOB_FILE("") };
 static const char *const targets[] = { "/api/v1/keys/router-a/enc_keys?number=3", "/api/v1/keys/router-a/status",
                                        "/key?remoteSystemID=alice&size=4096" };
 
@@ -33,6 +34,16 @@ static void check(const struct site *bob)
     must(waiting == bob->service->waiting.count && (talk->up || talk->used == 0));
 }
 
+static void restart(struct site *bob, uv_loop_t *loop, const char *file)
+{
+    MUCKLE_BUFFER handover = { 0 };
+
+    muckle_service_stop(bob->service, &handover);
+    site_free(bob);
+    site_configure(bob, loop, file);
+    must(handover.len == 0 || muckle_service_take_over(bob->service, muckle_buffer_bytes(&handover)));
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
 {
     static struct muckle_key_request requests[4];
@@ -43,7 +54,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
     uv_loop_t loop = { 0 };
 
     must(uv_loop_init(&loop) == 0);
-    site_configure(&bob, &loop, files[choice / 2 % 2]);
+    site_configure(&bob, &loop, files[choice / 2 % MUCKLE_COUNT(files)]);
     site_confirm(&bob, 0, choice % 2);
     for (int count = 0; count < 200 && r.left > 0 && !r.failed; count++) {
         unsigned type = (unsigned)muckle_read_int(&r, 1);
@@ -65,6 +76,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
         } else if (type == KME) {
             bob.kme_is_dead = which == 1;
             site_serve(&bob);
+        } else if (type == RESTART) {
+            for (size_t i = 0; i < MUCKLE_COUNT(requests); i++)
+                site_end_request(&requests[i]);
+            restart(&bob, &loop, files[which % MUCKLE_COUNT(files)]);
         } else if (type == REVOKED) {
             muckle_supply_revoke(bob.supplies);
         } else {

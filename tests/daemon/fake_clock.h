@@ -15,4 +15,12 @@ __attribute__((visibility("default"))) int clock_gettime(clockid_t clock, struct
     return 0;
 }
 
+/* NOLINTNEXTLINE(misc-definitions-in-headers,readability-inconsistent-declaration-parameter-name) */
+__attribute__((visibility("default"))) time_t time(time_t *copy)
+{
+    if (copy != NULL)
+        *copy = (time_t)(clock_ms / 1000);
+    return (time_t)(clock_ms / 1000);
+}
+
 #endif

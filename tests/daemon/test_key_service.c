@@ -658,6 +658,20 @@ static void start_many(size_t at_alice, size_t at_bob)
     talk();
 }
 
+static void saes_take_turns_at_a_kme_that_is_short(void **state)
+{
+    (void)state;
+    start_many(2, 1);
+    network.made = 1;
+    pass_time(1000);
+    for (size_t i = 0; i < 3; i++)
+        site_request(&alice, &requests[i], i < 2 ? "alice0" : "alice1", ETSI "bob0/enc_keys");
+    talk();
+    network.made = 4;
+    talk();
+    assert_true(requests[0].status == 200 && requests[1].status == 0 && requests[2].status == 200);
+}
+
 static void room_is_counted_for_each_pair(void **state)
 {
     (void)state;
@@ -748,6 +762,25 @@ static void a_restart_keeps_a_key_for_the_rest_of_its_life_and_no_longer(void **
     }
 }
 
+static void what_a_release_handed_over_is_taken_over(void **state)
+{
+    json_t *file = load_json(source_path("tests/stored/v2/handover.json"));
+    const json_t *keys = json_object_get(file, "keys");
+    MUCKLE_BUFFER handover = hex_member(file, "handover");
+
+    (void)state;
+    site_configure(&bob, &loop, BOB_FILE(""));
+    assert_true(muckle_service_take_over(bob.service, muckle_buffer_bytes(&handover)));
+    assert_int_equal(bob.service->waiting.count, json_array_size(keys));
+    assert_true(bob.supplies->bases->stage.standing.chain.count > 0 && bob.supplies->bases->not_after > 0);
+    for (size_t i = 0; i < json_array_size(keys); i++) {
+        json_t *fetched = fetch(&bob, "router-b", "router-a", text_at(keys, i, "key_ID"));
+        assert_string_equal(text_at(fetched, 0, "key"), text_at(keys, i, "key"));
+        json_decref(fetched);
+    }
+    json_decref(file);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -779,6 +812,8 @@ int main(void)
         cmocka_unit_test_teardown(a_lost_reply_leaves_no_key_and_is_counted, reset),
         cmocka_unit_test_teardown(room_is_counted_for_each_pair, reset),
         cmocka_unit_test_teardown(an_sae_with_thousands_of_partners, reset),
+        cmocka_unit_test_teardown(saes_take_turns_at_a_kme_that_is_short, reset),
+        cmocka_unit_test_teardown(what_a_release_handed_over_is_taken_over, reset),
         cmocka_unit_test_teardown(a_purge_reaches_both_ends, reset),
         cmocka_unit_test_teardown(a_restart_keeps_a_key_for_the_rest_of_its_life_and_no_longer, reset),
     };

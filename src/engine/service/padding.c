@@ -8,6 +8,7 @@
 #include "util/log.h"
 
 #define FETCHING_EVERY_MS 1000
+#define AT_ONCE_MAX 128 /* pads */
 
 _Static_assert(MUCKLE_MASK_LEN == MUCKLE_CHECK_LEN && MUCKLE_PADS_MAX >= MUCKLE_REQUEST_KEYS_MAX &&
                    MUCKLE_PAD_LEN_MAX >= MUCKLE_REQUEST_BITS_MAX / 8,
@@ -32,19 +33,22 @@ void muckle_order_drop_pads(struct muckle_order *order)
     order->pads = NULL;
 }
 
-/* The KME serves draws in their order. So small ones go together, and the rest wait here, where SAEs take turns. */
+/*
+ * The KME serves draws in their order. So they go together only while they are small and it has keys for all. The rest
+ * wait here, where SAEs take turns.
+ */
 void muckle_supply_draw(struct muckle_supply *supply)
 {
-    size_t asked = 0;
+    size_t most = supply->stock >= 0 && supply->stock < AT_ONCE_MAX ? (size_t)supply->stock : AT_ONCE_MAX, asked = 0;
+    struct muckle_order *order;
 
     MUCKLE_EACH (item, &supply->in_state[MUCKLE_ORDER_DRAWING])
-        asked += MUCKLE_OWNER(item, struct muckle_order, in_state)->terms.count;
-    for (struct muckle_order *order;
-         (order = muckle_order_next(&supply->in_state[MUCKLE_ORDER_QUEUED], NULL)) != NULL &&
-         asked + order->terms.count <= MUCKLE_REQUEST_KEYS_MAX;) {
+        asked += MUCKLE_OWNER(item, struct muckle_order, in_state)->terms.count + 1;
+    while ((order = muckle_order_next(&supply->in_state[MUCKLE_ORDER_QUEUED], NULL)) != NULL &&
+           (asked == 0 || asked + order->terms.count + 1 <= most)) {
         if (!prepare(order))
             continue;
-        asked += order->terms.count;
+        asked += order->terms.count + 1;
         order->master->turn = ++supply->service->turns;
         muckle_order_move(order, MUCKLE_ON_TURN);
         supply->callbacks->draw(supply->owner, order->terms.count, order->terms.len, order->pads);
