@@ -40,6 +40,7 @@ class KmePair(http.server.ThreadingHTTPServer):
     its status says in place of the truth.
     """
     batch, sizes, tells, shrugs, stock, count, delay, constant = 128, range(64, 4097), True, False, None, None, 0, None
+    broken = False
 
     def __init__(self, **habits):
         super().__init__(("127.0.0.1", 0), Handler)
@@ -67,6 +68,8 @@ class KmePair(http.server.ThreadingHTTPServer):
         return status, {"message": "no"}
 
     def draw(self, number, bits, name):
+        if self.broken:
+            return 500
         if self.shrugs:
             number, bits = min(number, self.batch), bits if bits in self.sizes else 256
         if number > self.batch or bits not in self.sizes:

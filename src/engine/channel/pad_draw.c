@@ -149,18 +149,21 @@ static bool may_draw(struct muckle_pad_reservoir *reservoir, struct lack lack, c
         muckle_alarm_by(alarm, now + POLL_MS);
         return false;
     }
-    if (counts && age < COUNT_AGE_MS && reservoir->credit >= (int64_t)plain_keys_in(lack.len))
+    /* What is left of an earlier order's credit must not begin an order that it cannot finish. */
+    if (counts && age < COUNT_AGE_MS &&
+        reservoir->credit >= (reservoir->in_parts ? (int64_t)plain_keys_in(lack.len) : lack.in_all))
         return true;
     reservoir->credit = 0;
     /* A status that has worked and now fails is asked for again soon, since the reserve rests on it. */
     uint64_t lasts = counts || (stock->ever_known && !stock->known) ? POLL_MS : MUCKLE_LEARNT_MS;
-    if (stock->heard_at == 0 || age >= lasts || (counts && stock->drawn_since)) {
+    if (stock->heard_at == 0 || age >= lasts || (counts && (stock->drawn_since || network->asking != NULL))) {
         muckle_network_ask_stock(network);
         if (network->asking != NULL)
             return false;
         counts = false;
     }
     reservoir->credit = counts ? credit_for(reservoir, lack, reserve_of(network, kme)) : lack.in_all;
+    reservoir->in_parts = reservoir->credit < lack.in_all;
     if (reservoir->credit == 0)
         muckle_alarm_by(alarm, stock->heard_at + POLL_MS);
     return reservoir->credit > 0;
@@ -201,7 +204,7 @@ static muckle_result keep_keys(struct muckle_pad_reservoir *reservoir, const str
 /* True if a smaller or later request may succeed. */
 static bool learn(struct muckle_pad_reservoir *reservoir, const struct muckle_qkd_query *query)
 {
-    struct muckle_stock *stock = &reservoir->network->stock;
+    const struct muckle_stock *stock = &reservoir->network->stock;
     uint64_t now = now_of(reservoir);
     bool too_much = muckle_pad_may_be_too_much(query);
     bool foretold = stock->known && stock->keys > 0 && (int64_t)(query->number * query->key_len / PLAIN) > stock->keys;
@@ -209,8 +212,8 @@ static bool learn(struct muckle_pad_reservoir *reservoir, const struct muckle_qk
     if (!too_much && !query->met_empty && query->http_status != 408 && query->http_status != 429)
         return false;
     reservoir->credit = 0;
-    if (foretold && stock->trust == MUCKLE_COUNT_UNPROVEN) {
-        stock->trust = MUCKLE_COUNT_LIVE;
+    if (foretold && stock->trust == MUCKLE_COUNT_UNPROVEN && (!too_much || stock->batch > 0)) {
+        reservoir->retry_at = now + RETRY_MS;
     } else if (too_much && query->key_len != PLAIN) {
         reservoir->plain_until = now + MUCKLE_LEARNT_MS;
     } else if (too_much && query->number > 1) {

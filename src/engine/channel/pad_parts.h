@@ -26,6 +26,7 @@ struct muckle_pad_reservoir {
     uint64_t plain_until; /* it gives keys of 256 bits alone */
     uint64_t retry_at;
     int64_t credit; /* keys of 256 bits that we may draw before we ask for the stock again */
+    bool in_parts;  /* that was less than the order lacked */
 };
 
 struct muckle_pad_store {
