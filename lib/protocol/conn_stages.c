@@ -5,6 +5,7 @@
 #include "protocol/alert.h"
 #include "protocol/brief_work.h"
 #include "protocol/conn.h"
+#include "protocol/failed_network.h"
 
 muckle_result muckle_conn_start_stage(muckle_conn *conn)
 {
@@ -294,11 +295,16 @@ bool muckle_conn_qkd_key_spent(const muckle_conn *conn, size_t network)
            (conn->spent_qkd_keys & 1U << network) != 0;
 }
 
-muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *why)
+muckle_result muckle_conn_network_failed(muckle_conn *conn, const char *network, const char *why)
 {
     MUCKLE_TRY(check_need(conn, MUCKLE_NEED_QKD_KEY));
     why = why != NULL ? why : "the KME gave none";
-    return after_need(conn, follow(conn, muckle_qkd_keys_lack(conn->handshake, why)));
+    return after_need(conn, follow(conn, muckle_qkd_keys_lack(conn->handshake, network, why)));
+}
+
+muckle_result muckle_conn_no_qkd_key(muckle_conn *conn, const char *why)
+{
+    return muckle_conn_network_failed(conn, NULL, why);
 }
 
 muckle_result muckle_conn_work(muckle_conn *conn, int64_t now)

@@ -93,6 +93,18 @@ static muckle_result tag_network(uint32_t *tag, struct muckle_bytes name)
     return MUCKLE_OK;
 }
 
+bool muckle_network_set_has(const struct muckle_network_set *set, const char *name)
+{
+    uint32_t tag = 0;
+
+    if (!muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX) || tag_network(&tag, muckle_text(name)) != MUCKLE_OK)
+        return false;
+    for (size_t i = 0; i < MUCKLE_COUNT(set->tags); i++)
+        if (set->tags[i] == tag)
+            return true;
+    return false;
+}
+
 static muckle_result keep_networks(muckle_peer *peer, const muckle_qkd_network *networks, size_t count)
 {
     struct muckle_network_set set = { 0 };

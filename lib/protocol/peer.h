@@ -30,6 +30,9 @@ struct muckle_peer {
     uint32_t resumption;
 };
 
+/* Whether the set has the network of this name. */
+bool muckle_network_set_has(const struct muckle_network_set *set, const char *name);
+
 /* NULL if out of memory. */
 muckle_peer *muckle_peer_new(muckle_config *config, const char *name);
 void muckle_peer_free(muckle_peer *peer);

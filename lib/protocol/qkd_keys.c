@@ -239,10 +239,10 @@ muckle_result muckle_qkd_keys_give(struct muckle_handshake *hs, const char *id, 
     return MUCKLE_OK;
 }
 
-muckle_result muckle_qkd_keys_lack(struct muckle_handshake *hs, const char *why)
+muckle_result muckle_qkd_keys_lack(struct muckle_handshake *hs, const char *network, const char *why)
 {
     if (!is_optional(hs))
-        return blame(hs, name_due(hs),
+        return blame(hs, network != NULL ? muckle_text(network) : name_due(hs),
                      muckle_fail(hs->err, MUCKLE_ERR_QKD, "no QKD key for '%s': %s", hs->peer->name, why));
     ask_from(hs, hs->qkd.due + 1);
     return MUCKLE_OK;

@@ -34,7 +34,7 @@ MUCKLE_MUST_USE muckle_result muckle_qkd_keys_fetch(struct muckle_handshake *hs)
 const muckle_qkd_network *muckle_qkd_keys_wanted(const struct muckle_handshake *hs, size_t ahead, const char **id);
 MUCKLE_MUST_USE muckle_result muckle_qkd_keys_give(struct muckle_handshake *hs, const char *id,
                                                    struct muckle_bytes key);
-MUCKLE_MUST_USE muckle_result muckle_qkd_keys_lack(struct muckle_handshake *hs, const char *why);
+MUCKLE_MUST_USE muckle_result muckle_qkd_keys_lack(struct muckle_handshake *hs, const char *network, const char *why);
 /* The initiator drops the keys that m2 does not use. `used` has a bit for each that m1 named. */
 MUCKLE_MUST_USE muckle_result muckle_qkd_keys_follow_m2(struct muckle_handshake *hs, unsigned used);
 /* The initiator got an alert in place of m2. `network` is what it names, if anything. */

@@ -84,6 +84,9 @@ static void print_network(const json_t *network, bool is_alone)
     if (is_alone && is_qkd && !has(network, "reason"))
         return;
     printf("  network      %s%s%s", name, name[0] != '\0' ? " is " : "", text_of(network, "state"));
+    if (!is_alone)
+        printf(json_is_true(json_object_get(network, "mixed_in")) ? ", and in the latest stage"
+                                                                  : ", and NOT in the latest stage");
     if (!is_qkd)
         printf(", and its keys are %s, not QKD", kind);
     printf("%s%s\n", has(network, "reason") ? ": " : "", text_of(network, "reason"));

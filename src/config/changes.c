@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "base/text.h"
+#include "crypto/library.h"
 
 #define VALUE_SIZE 400
 #define LINE_SIZE 1200
@@ -253,4 +254,30 @@ void muckle_list_changes(struct muckle_buffer *lines, const struct muckle_ini *b
         for (size_t i = 0; i < after->sections[kind].setting_count; i++)
             list_setting(lines, after, kind, olds, i);
     }
+}
+
+static bool same_file(const struct muckle_file_copies *before, const struct muckle_file_copies *after, const char *path)
+{
+    const struct muckle_buffer *was = muckle_file_copy_of(before, path), *is = muckle_file_copy_of(after, path);
+
+    return was == NULL || is == NULL ? was == is : muckle_equal(muckle_buffer_bytes(was), muckle_buffer_bytes(is));
+}
+
+bool muckle_section_is_unchanged(struct muckle_reading before, struct muckle_reading after)
+{
+    const struct muckle_ini_section *section = after.section->section;
+    struct text room;
+
+    for (const struct muckle_ini_setting *setting = section->settings;
+         setting < section->settings + section->setting_count; setting++) {
+        struct value was = { setting, before.section }, is = { setting, after.section };
+        bool names_files = setting->type == MUCKLE_INI_PATH || setting->type == MUCKLE_INI_PATHS;
+
+        if (first_difference(was, is) != SIZE_MAX)
+            return false;
+        for (size_t i = 0; names_files && i < count_of(is); i++)
+            if (!same_file(before.files, after.files, item_of(is, i, &room)))
+                return false;
+    }
+    return true;
 }

@@ -102,11 +102,21 @@ static muckle_result set_psk(muckle_peer *peer, const struct muckle_peer_setting
     return muckle_peer_set_psk(peer, psk.data, psk.len, err);
 }
 
+static muckle_result set_networks(muckle_peer *peer, const struct muckle_peer_settings *p, muckle_error *err)
+{
+    muckle_qkd_network networks[MUCKLE_NETWORKS_MAX];
+
+    for (size_t i = 0; i < p->network_count; i++) {
+        const struct muckle_kme_settings *kme = p->networks[i].kme;
+        networks[i] = (muckle_qkd_network){ kme->head.name, kme->sae_id, p->networks[i].sae_id };
+    }
+    return muckle_peer_set_qkd_networks(peer, p->qkd, networks, p->network_count, err);
+}
+
 static muckle_result add_peer(muckle_config *config, const struct muckle_settings *s,
                               const struct muckle_peer_settings *p, muckle_error *err)
 {
     uint32_t resumption_seconds = (uint32_t)((p->resumption_age + MUCKLE_SECOND - 1) / MUCKLE_SECOND);
-    bool qkd = p->qkd != MUCKLE_OFF;
     muckle_peer *peer;
 
     AT(p, NULL, muckle_config_add_peer(config, p->head.name, &peer, err));
@@ -127,9 +137,7 @@ static muckle_result add_peer(muckle_config *config, const struct muckle_setting
     if (p->via_name != NULL)
         AT(p, "via", muckle_peer_set_qkd(peer, p->qkd, s->node->name, p->head.name, err));
     else
-        AT(p, "sae_id",
-           muckle_peer_set_qkd(peer, p->qkd, qkd ? p->networks->kme->sae_id : NULL, qkd ? p->networks->sae_id : NULL,
-                               err));
+        AT(p, "sae_id", set_networks(peer, p, err));
     AT(p, "continuity", muckle_peer_set_continuity(peer, p->continuity, err));
     AT(p, "psk_file", set_psk(peer, p, err));
     AT(p, "known_certificates", add_files(peer, add_known, "certificate", p->known_certificates, err));

@@ -21,9 +21,6 @@ struct muckle_acceptor {
     struct muckle_alarm *alarm;
     struct muckle_socket *sockets[MUCKLE_BOUND_MAX];
     uint64_t next_complaint;
-    enum muckle_intake intake;
-    size_t queue;
-    bool was_deaf; /* which the sockets that it accepts may have inherited */
     muckle_accept_fn *accept;
     void *owner;
 
@@ -104,23 +101,9 @@ static void pause_accepting(struct muckle_acceptor *acceptor, int cause)
     muckle_alarm_by(acceptor->alarm, now + PAUSE_MS);
 }
 
-/*
- * Leaves new calls unanswered, since none arrives with all its hops left. A call that has been answered still
- * completes, which a full queue would not let it: its caller would think itself connected, and draw a key in vain.
- */
-static void set_deaf(int fd, bool deaf)
-{
-    const int hops = deaf ? UINT8_MAX : 0;
-
-    setsockopt(fd, IPPROTO_IP, IP_MINTTL, &hops, sizeof hops);
-    setsockopt(fd, IPPROTO_IPV6, IPV6_MINHOPCOUNT, &hops, sizeof hops);
-}
-
 static void accept_some(struct muckle_acceptor *acceptor, struct muckle_socket *socket)
 {
     for (int i = 0; i < ACCEPTS_PER_TURN; i++) {
-        if (acceptor->intake == MUCKLE_INTAKE_NONE)
-            return;
         struct sockaddr_storage from = { 0 };
         socklen_t len = sizeof from;
         int fd = accept4(socket->fd, (struct sockaddr *)&from, &len, SOCK_NONBLOCK | SOCK_CLOEXEC);
@@ -131,8 +114,6 @@ static void accept_some(struct muckle_acceptor *acceptor, struct muckle_socket *
         }
         if (fd < 0)
             break;
-        if (acceptor->was_deaf)
-            set_deaf(fd, false);
         acceptor->accept(acceptor->owner, fd, &from);
     }
     muckle_socket_await_readable(socket);
@@ -140,30 +121,8 @@ static void accept_some(struct muckle_acceptor *acceptor, struct muckle_socket *
 
 static void run(void *owner);
 
-void muckle_acceptor_pace(struct muckle_acceptor *acceptor, enum muckle_intake intake)
-{
-    if (intake == acceptor->intake)
-        return;
-    if (acceptor->intake == MUCKLE_INTAKE_NONE)
-        muckle_alarm_ring(acceptor->alarm);
-    acceptor->intake = intake;
-    acceptor->was_deaf = true;
-    for (size_t i = 0; i < MUCKLE_BOUND_MAX; i++)
-        if (acceptor->sockets[i] != NULL)
-            set_deaf(acceptor->sockets[i]->fd, intake != MUCKLE_INTAKE_ALL);
-}
-
-void muckle_acceptor_limit_queue(struct muckle_acceptor *acceptor, size_t callers)
-{
-    for (size_t i = 0; i < MUCKLE_BOUND_MAX && callers != acceptor->queue; i++)
-        if (acceptor->sockets[i] != NULL)
-            listen(acceptor->sockets[i]->fd, callers > 0 && callers < BACKLOG ? (int)callers : BACKLOG);
-    acceptor->queue = callers;
-}
-
 static muckle_result take_over(struct muckle_acceptor *acceptor, struct muckle_bound *bound, muckle_error *err)
 {
-    acceptor->queue = 0;
     while (bound->count > 0) {
         size_t i = --bound->count;
         if ((acceptor->sockets[i] = muckle_socket_new(acceptor->loop, bound->fds[i], run, acceptor)) == NULL) {

@@ -33,14 +33,6 @@ MUCKLE_MUST_USE muckle_result muckle_acceptor_new(struct muckle_acceptor **accep
 MUCKLE_MUST_USE muckle_result muckle_acceptor_open(struct muckle_acceptor **acceptor, struct muckle_network *network,
                                                    const struct muckle_address *address, muckle_accept_fn *accept,
                                                    void *owner, muckle_error *err);
-enum muckle_intake {
-    MUCKLE_INTAKE_ALL,
-    MUCKLE_INTAKE_ANSWERED, /* a new caller gets no answer, and its kernel tries again */
-    MUCKLE_INTAKE_NONE,     /* and those that have had one wait in our kernel's queue */
-};
-void muckle_acceptor_pace(struct muckle_acceptor *acceptor, enum muckle_intake intake);
-/* How many callers the kernel answers by itself while the loop is busy. 0 stands for the usual number. */
-void muckle_acceptor_limit_queue(struct muckle_acceptor *acceptor, size_t callers);
 /* Why it is not listening yet, or NULL. */
 const char *muckle_acceptor_awaits(const struct muckle_acceptor *acceptor);
 /* The same for the first of the network's that waits. */

@@ -11,11 +11,17 @@ struct copy {
 
 static _Thread_local struct muckle_file_copies *current;
 
+static int compare_paths(const void *first, const void *second)
+{
+    return strcmp(((const struct copy *)first)->path, ((const struct copy *)second)->path);
+}
+
 static int compare(const void *first, const void *second)
 {
     const struct copy *a = first, *b = second;
+    int by_path = compare_paths(a, b);
 
-    return a->flags != b->flags ? (a->flags > b->flags) - (a->flags < b->flags) : strcmp(a->path, b->path);
+    return by_path != 0 ? by_path : (a->flags > b->flags) - (a->flags < b->flags);
 }
 
 static void free_copy(void *copy)
@@ -48,6 +54,13 @@ const struct muckle_file_copies *muckle_file_copies_now(void)
 static const struct muckle_buffer *find(const struct muckle_file_copies *copies, const char *path, unsigned flags)
 {
     struct copy **found = tfind(&(struct copy){ .path = path, .flags = flags }, &copies->tree, compare);
+
+    return found != NULL ? &(*found)->content : NULL;
+}
+
+const struct muckle_buffer *muckle_file_copy_of(const struct muckle_file_copies *copies, const char *path)
+{
+    struct copy **found = tfind(&(struct copy){ .path = path }, &copies->tree, compare_paths);
 
     return found != NULL ? &(*found)->content : NULL;
 }

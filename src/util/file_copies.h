@@ -20,6 +20,9 @@ void muckle_file_copies_end(struct muckle_file_copies **copies);
 /* NULL outside such a block. */
 const struct muckle_file_copies *muckle_file_copies_now(void);
 
+/* The content as it was read, with any flags; NULL if the file was not. */
+const struct muckle_buffer *muckle_file_copy_of(const struct muckle_file_copies *copies, const char *path);
+
 /* For util/file.c. The first gives NULL if the file itself must be read, and the second false without memory. */
 const struct muckle_buffer *muckle_file_copy_find(const char *path, unsigned flags);
 bool muckle_file_copy_add(const char *path, unsigned flags, struct muckle_bytes content);

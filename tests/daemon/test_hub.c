@@ -1,45 +1,10 @@
-/* The numbers by which a hub paces its peers. */
+/* How a hub spreads its peers' rekeys, and counts strangers by address. */
 #include "support/support.h"
 
 #include <arpa/inet.h>
 
 #include "engine/channel/hub.h"
 #include "engine/channel/origins.h"
-
-static void a_hub_stops_answering_before_anyone_is_displaced(void **state)
-{
-    (void)state;
-    assert_int_equal(muckle_hub_window(1000), 32);
-    assert_int_equal(muckle_hub_window(10000), 156);
-    assert_int_equal(muckle_hub_intake(155, 156, 512), MUCKLE_INTAKE_ALL);
-    assert_int_equal(muckle_hub_intake(156, 156, 512), MUCKLE_INTAKE_ANSWERED);
-    assert_int_equal(muckle_hub_intake(512, 156, 512), MUCKLE_INTAKE_NONE);
-    assert_int_equal(muckle_hub_intake(127, 32, 512), MUCKLE_INTAKE_ANSWERED);
-    assert_int_equal(muckle_hub_intake(128, 32, 512), MUCKLE_INTAKE_NONE);
-    assert_int_equal(muckle_hub_intake(31, 156, 64), MUCKLE_INTAKE_ALL);
-    assert_int_equal(muckle_hub_intake(32, 156, 64), MUCKLE_INTAKE_ANSWERED);
-    assert_int_equal(muckle_hub_intake(64, 156, 64), MUCKLE_INTAKE_NONE);
-    /* Or one idle connection would close the port. */
-    assert_int_equal(muckle_hub_intake(15, 32, 1), MUCKLE_INTAKE_ALL);
-}
-
-static void patience_bears_a_few_failures_and_ends_with_a_flood(void **state)
-{
-    struct muckle_patience patience = { 0 };
-
-    (void)state;
-    for (int i = 0; i < 1000; i++) {
-        muckle_patience_note(&patience, 32, i % 10 != 0);
-        assert_true(muckle_patience_lasts(&patience, 32, 5000));
-    }
-    for (int i = 0; i < 16; i++)
-        muckle_patience_note(&patience, 32, false);
-    assert_false(muckle_patience_lasts(&patience, 32, 5000));
-    for (int i = 0; i < 100000; i++)
-        muckle_patience_note(&patience, 32, false);
-    assert_false(muckle_patience_lasts(&patience, 32, 10000));
-    assert_true(muckle_patience_lasts(&patience, 32, 15000));
-}
 
 static void links_that_begin_together_end_up_evenly_apart(void **state)
 {
@@ -107,8 +72,6 @@ static void an_origin_is_remembered_until_its_last_peer_moves(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(a_hub_stops_answering_before_anyone_is_displaced),
-        cmocka_unit_test(patience_bears_a_few_failures_and_ends_with_a_flood),
         cmocka_unit_test(links_that_begin_together_end_up_evenly_apart),
         cmocka_unit_test(an_origin_is_an_address_or_a_whole_ipv6_network),
         cmocka_unit_test(an_origin_is_remembered_until_its_last_peer_moves),

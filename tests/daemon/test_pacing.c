@@ -1,6 +1,7 @@
 /* Who goes next, and when: gates, budgets and back-off. */
 #include "support/support.h"
 
+#include "engine/link/redial.h"
 #include "io/alarm.h"
 #include "io/backoff.h"
 
@@ -85,12 +86,58 @@ static void only_costly_failures_back_off_to_the_interval(void **state)
     assert_true(varies);
 }
 
-static void an_unanswered_call_counts_towards_the_pause(void **state)
+static void an_unanswered_try_counts_towards_the_pause(void **state)
 {
     (void)state;
     assert_int_equal(muckle_backoff_rest(12000, 10000), 2000);
     assert_int_equal(muckle_backoff_rest(10100, 10000), 250);
     assert_int_equal(muckle_backoff_rest(500, 10000), 250);
+}
+
+#define REKEY 120000
+
+/* Both ends dial, and each sees the other fail. */
+static unsigned keys_spent(muckle_result cause, unsigned intervals)
+{
+    struct muckle_redial ends[2] = { { .at = 1000 }, { .at = 1100 } };
+    unsigned spent = 0;
+
+    for (;; spent++) {
+        size_t next = ends[1].at < ends[0].at;
+        uint64_t now = ends[next].at;
+        if (now > (uint64_t)intervals * REKEY)
+            return spent;
+        muckle_redial_spent(&ends[next], cause, now, REKEY);
+        muckle_redial_peer_failed(&ends[!next], now, REKEY);
+    }
+}
+
+static void two_ends_that_fail_spend_no_more_than_a_sound_link(void **state)
+{
+    static const muckle_result lasting[] = { MUCKLE_ERR_SUITE, MUCKLE_ERR_UNTRUSTED, MUCKLE_ERR_WRONG_PEER,
+                                             MUCKLE_ERR_AUTH,  MUCKLE_ERR_REVOKED,   MUCKLE_ERR_CONTINUITY };
+
+    (void)state;
+    /* A sound link starts with a key from each end. */
+    for (size_t at = 0; at < MUCKLE_COUNT(lasting); at++) {
+        assert_int_equal(keys_spent(lasting[at], 1), 2);
+        assert_in_range(keys_spent(lasting[at], 100), 50, 102);
+    }
+    assert_in_range(keys_spent(MUCKLE_ERR_QKD_MISMATCH, 200), 100, 202);
+}
+
+static void forged_failures_cannot_keep_a_link_from_dialing(void **state)
+{
+    struct muckle_redial sound = { .at = 5 }, failing = { 0 };
+
+    (void)state;
+    muckle_redial_spent(&failing, MUCKLE_ERR_UNTRUSTED, 1000, REKEY);
+    for (uint64_t now = 1000; now < UINT64_C(10) * REKEY; now += 1000) {
+        muckle_redial_peer_failed(&sound, now, REKEY);
+        muckle_redial_peer_failed(&failing, now, REKEY);
+    }
+    assert_int_equal(sound.at, 5);
+    assert_in_range(failing.at, REKEY, 4 * REKEY);
 }
 
 static void a_share_is_half_of_the_time_and_short_at_a_stretch(void **state)
@@ -118,7 +165,9 @@ int main(void)
         cmocka_unit_test(a_gate_that_shrinks_waits_for_its_holders),
         cmocka_unit_test(a_budget_gives_its_burst_and_then_its_rate),
         cmocka_unit_test(only_costly_failures_back_off_to_the_interval),
-        cmocka_unit_test(an_unanswered_call_counts_towards_the_pause),
+        cmocka_unit_test(an_unanswered_try_counts_towards_the_pause),
+        cmocka_unit_test(two_ends_that_fail_spend_no_more_than_a_sound_link),
+        cmocka_unit_test(forged_failures_cannot_keep_a_link_from_dialing),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

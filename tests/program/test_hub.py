@@ -2,10 +2,7 @@
 import contextlib
 import itertools
 import shutil
-import socket
-import subprocess
 import sys
-import time
 
 import pytest
 
@@ -38,13 +35,6 @@ def bring_up(hub, **options):
     return hub
 
 
-def queue_of(port):
-    """How many callers the kernel would answer by itself."""
-    if not shutil.which("ss"):
-        pytest.skip("this takes ss")
-    return int(subprocess.check_output(["ss", "-Hltn", f"sport = {port}"]).split()[2])
-
-
 def sleep_and_wake(hub, path, seconds):
     """A request for the status that is under way when the clock jumps would time out."""
     fall_asleep(path, seconds)
@@ -59,8 +49,8 @@ def rekeyed(hub):
 @pytest.mark.parametrize("shape", [{"one_address": True}, {"calls": "hub"}], ids=["peers call", "hub calls"])
 def test_more_peers_than_strangers_come_back_for_a_key_each(make_hub, shape):
     hub = bring_up(make_hub(160, **shape))
+    assert hub.keys_drawn() <= 1.05 * hub.count
     assert peers.crash(hub)[1]["back_keys_each"] <= 1.05
-    assert "dropped for a newer one" not in hub.rig.log(hub.daemon)
     assert hub.unlike_key_files() == []
 
 
@@ -75,31 +65,17 @@ def test_strangers_that_hold_every_place_lock_no_peer_out(make_hub):
         hub.wait_until_up(PATIENCE)
 
 
-def test_peers_that_the_hub_keeps_waiting_are_no_flood_until_their_time_is_up(make_hub, tmp_path):
-    def is_answered():
-        with contextlib.suppress(TimeoutError), socket.create_connection(("127.0.0.1", hub.port), timeout=0.5):
-            return True
-
-    hub, rules = make_hub(40), tmp_path / "hang"
-    configure(hub.config, "node", handshake_timeout="10m")
-    hub.start(env=shimmed(slept=tmp_path / "slept", hang=rules))
+def test_a_hub_whose_disk_stalls_lets_the_others_wait_and_keep_their_keys(make_hub, tmp_path):
+    hub, rules = make_hub(100, one_address=True), tmp_path / "hang"
+    configure(hub.config, "node", handshake_timeout="10m", max_strangers_per_address=8)
+    hub.start(env=shimmed(hang=rules))
     hub.rig.wait_for(hub.daemon, "its start", lambda: "is running" in hub.rig.log(hub.daemon))
-    wait_until(lambda: queue_of(hub.port) == 1024)
     hang(rules, "state", calls=["fsync"])
-    began = time.monotonic()
-    hub.start_peers(hub.names)
-    wait_until(lambda: not is_answered())
-    sleep_and_wake(hub, tmp_path / "slept", 3)
-    assert not is_answered() or time.monotonic() - began > 10 - 3
-    fall_asleep(tmp_path / "slept", 10)
-    wait_until(is_answered)
+    [spokes] = hub.start_peers(hub.names)
+    wait_until(lambda: hub.rig.log(spokes).count("no link") >= 150)
     rules.unlink()
     hub.wait_until_up(PATIENCE)
-
-
-def test_a_hub_that_calls_gets_its_whole_queue_back(make_hub):
-    hub = bring_up(make_hub(40, calls="hub"))
-    wait_until(lambda: queue_of(hub.port) != 1024)
+    assert hub.keys_drawn() <= 105
 
 
 def test_time_in_a_queue_that_moves_is_not_blamed_on_the_disk(make_hub, tmp_path):
@@ -173,7 +149,7 @@ def test_the_release_is_a_hub_to_our_peers(make_hub, release):
     wait_until(lambda: hub.unlike_key_files() == [])
 
 
-def test_peers_of_the_release_wait_their_turn_and_follow_our_lead(make_hub, release, tmp_path):
+def test_peers_of_the_release_get_in_among_many_and_rekey_when_we_ask(make_hub, release, tmp_path):
     hub = make_hub(100, one_address=True)
     old = hub.names[:10]
     for name in old:
@@ -181,7 +157,6 @@ def test_peers_of_the_release_wait_their_turn_and_follow_our_lead(make_hub, rele
     hub.start_peers(hub.names[len(old):])
     hub.start(env=shimmed(slept=tmp_path / "slept"))
     hub.wait_until_up(PATIENCE)
-    assert hub.keys_drawn() <= 105
     sleep_and_wake(hub, tmp_path / "slept", HOUR)
     wait_until(lambda: len(rekeyed(hub) & set(old)) >= len(old) - 1)
     assert hub.unlike_key_files() == []

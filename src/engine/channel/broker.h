@@ -16,6 +16,7 @@
 struct muckle_key_ask {
     struct muckle_ask ask;
     struct muckle_source_key key; /* after a yes */
+    size_t answered_by;           /* after a draw: the network whose key or failure it is */
 
     /* Until the answer. */
     struct muckle_fetch *fetch;
@@ -35,6 +36,8 @@ void muckle_broker_free(struct muckle_broker *broker);
  * one has lost a key.
  */
 void muckle_broker_draw(struct muckle_remote *remote, size_t network, struct muckle_key_ask *ask);
+/* Withdraws the ask, but lets its draw finish, so that the key serves the next. */
+void muckle_broker_draw_on(struct muckle_key_ask *ask);
 /*
  * Fetches the peer's key. Without proof it waits for the strangers' budget. There, the handshake whose address has the
  * fewest strangers, `at_address`, goes first.

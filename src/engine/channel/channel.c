@@ -6,6 +6,8 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "engine/channel/spare_keys.h"
+
 #define REMOVED "the peer was removed from the configuration"
 
 /* One allocation. It starts with the channel, so that is what is freed. */
@@ -43,7 +45,7 @@ static struct muckle_channel *new_channel(struct muckle_node *node, muckle_conn 
                      .path = &whole->path },
         .life = { .channel = channel, .callbacks = &nobody },
         .wire = { .trim_at = MUCKLE_NEVER },
-        .stage = { .phase = MUCKLE_STAGE_BEGUN, .pass.alarm = alarm, .request.ask.alarm = alarm },
+        .stage = { .phase = MUCKLE_STAGE_BEGUN, .pass.alarm = alarm, .ask.alarm = alarm },
         .path = { .addresses = whole->addresses, .address_count = address_count },
     };
     muckle_timing_stage_began(channel);
@@ -119,7 +121,6 @@ void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, co
     va_start(args, format);
     muckle_error_vset(&channel->life->verdict, code, format, args);
     va_end(args);
-    muckle_broker_clear(&channel->stage->request);
     if (channel->stage->job.running)
         muckle_job_cancel(channel->node->crypto, &channel->stage->job);
     muckle_alarm_ring(channel->alarm);
@@ -138,6 +139,7 @@ void muckle_channels_shut_out(struct muckle_remote *remote)
     if (remote->settings != NULL)
         remote->removed_at = uv_hrtime();
     remote->has_parent = false;
+    muckle_spare_keys_wipe(remote);
 }
 
 void muckle_channels_remove_peer(struct muckle_remote *remote, struct muckle_ask *ask)
@@ -149,7 +151,7 @@ void muckle_channels_remove_peer(struct muckle_remote *remote, struct muckle_ask
 
 void muckle_channels_reconfigure(struct muckle_node *node)
 {
-    const struct muckle_setup *before = MUCKLE_OWNER(node->old_setups.previous, struct muckle_setup, link);
+    const struct muckle_setup *before = muckle_node_former_setup(node);
 
     MUCKLE_EACH (item, &node->all_remotes) {
         struct muckle_remote *remote = MUCKLE_OWNER(item, struct muckle_remote, link);
@@ -219,9 +221,10 @@ static void exchange(struct muckle_channel *channel)
     if (!muckle_channel_alive(channel))
         return;
     muckle_path_watch(channel);
+    muckle_window_watch(channel);
     if (!muckle_wire_keep(channel, &fresh))
         muckle_channel_abort(channel, MUCKLE_ERR_MEMORY, "out of memory");
-    else if (muckle_conn_need(channel->conn) == MUCKLE_NEED_WORK)
+    else if (muckle_conn_need(channel->conn) == MUCKLE_NEED_WORK && muckle_window_admits(channel))
         muckle_stage_work(channel);
     else
         muckle_wire_trim(channel, moved);

@@ -82,14 +82,25 @@ void muckle_channels_reconfigure(struct muckle_node *node);
 /* Puts that check off until muckle_channel_check_now(), or until a stage begins. */
 void muckle_channel_defer_check(struct muckle_channel *channel);
 void muckle_channel_check_now(struct muckle_channel *channel);
+/* No stage starts sooner for this while the channel pauses after a failure that cost a QKD key. */
 void muckle_channel_rekey_by(struct muckle_channel *channel, uint64_t time);
+void muckle_channel_end_pause(struct muckle_channel *channel);
 /* While it is held, this end starts no stage. */
 void muckle_channel_hold_rekey(struct muckle_channel *channel, bool held);
 
 bool muckle_channel_connected(const struct muckle_channel *channel);
 bool muckle_channel_in_stage(const struct muckle_channel *channel);
-/* Whether the latest stage may have used up a QKD key. */
-bool muckle_channel_drew_key(const struct muckle_channel *channel);
+/* Whether the latest stage, which has ended, may have used up a QKD key. */
+bool muckle_channel_spent_key(const struct muckle_channel *channel);
+/* How long its later stages have come to pause after failures that cost a key; 0 if the latest succeeded. */
+uint64_t muckle_channel_pause(const struct muckle_channel *channel);
+/* What would be lost with a stranger's connection. */
+enum muckle_stake {
+    MUCKLE_STAKE_NONE,
+    MUCKLE_STAKE_WORK, /* a fetch or public-key work of ours, though anyone can bring that about */
+    MUCKLE_STAKE_KEY,  /* the QKD key of a peer, which has shown that it holds the key or the state */
+};
+enum muckle_stake muckle_channel_stake(const struct muckle_channel *channel);
 /* Whether its fetch of a QKD key waits for the strangers' budget. */
 bool muckle_channel_waits_for_budget(const struct muckle_channel *channel);
 /* Whether its failure has made the next connection use small segments. */

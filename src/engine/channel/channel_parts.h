@@ -39,23 +39,23 @@ struct muckle_channel_stage {
         MUCKLE_STAGE_LOADING, /* it holds the peer's store, which has yet to give the state */
         MUCKLE_STAGE_LOADED,
     } phase;
-    /* This one outlasts the stage, until the next begins. */
     enum {
-        MUCKLE_QKD_KEY_UNASKED,
-        MUCKLE_QKD_KEY_GIVEN,
-        MUCKLE_QKD_KEY_MISSING, /* it has not come, but the KME may have given it out */
-        MUCKLE_QKD_KEY_REFUSED,
-    } qkd_key;
-    uint64_t do_without_at;
+        MUCKLE_WINDOW_UNASKED,
+        MUCKLE_WINDOW_EXEMPT,   /* it is not the first stage of a link at a hub, or not the peer's only one */
+        MUCKLE_WINDOW_OUTSIDE,  /* it stands for its peer, and has yet to get its m2 */
+        MUCKLE_WINDOW_ADMITTED, /* with a place, unless it has no proof or its peer is slow */
+    } window;
+    bool spent_key; /* this outlasts the stage, until the next begins */
+    struct muckle_channel_qkd *qkd;
     struct muckle_pass pass;
-    struct muckle_key_ask request;
+    struct muckle_ask ask; /* for the state, a parent or a save */
     struct muckle_job job;
 };
 
 /* channel_timing.c: the deadline of this stage, and the time for the next. */
 struct muckle_channel_timing {
-    uint64_t stage_began, deadline;
-    uint64_t keyed_at, last_rekey, retry_at, volume;
+    uint64_t stage_began, deadline, admitted_at;
+    uint64_t keyed_at, last_rekey, retry_at, paused_until, volume;
     struct muckle_backoff backoff;
     bool held;
 };
@@ -95,6 +95,22 @@ void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err
 /* Gives up all that the stage holds or waits for. */
 void muckle_stage_end(struct muckle_channel *channel);
 
+/* channel_qkd.c. The first answers the need for one key if it can, and is true if it did. */
+bool muckle_qkd_serve(struct muckle_channel *channel);
+bool muckle_qkd_waits_for_kme(const struct muckle_channel *channel);
+bool muckle_qkd_has_all_keys(const struct muckle_channel *channel);
+/* Adds to a timeout which network was awaited, and what may be wrong with the way to its KME. */
+void muckle_qkd_blame(const struct muckle_channel *channel, muckle_error *err);
+void muckle_qkd_accepted(struct muckle_channel *channel, const muckle_stage *stage);
+void muckle_qkd_failed(struct muckle_channel *channel, const muckle_error *err);
+void muckle_qkd_end(struct muckle_channel *channel);
+
+/* channel_window.c. The first is for a stage that needs a QKD key or work, and is false while it must wait. */
+bool muckle_window_admits(struct muckle_channel *channel);
+/* Takes the place from a stage whose peer is slow. */
+void muckle_window_watch(struct muckle_channel *channel);
+void muckle_window_leave(struct muckle_channel *channel);
+
 /* Does what can be done towards an initiator's socket. */
 void muckle_path_dial(struct muckle_channel *channel);
 /* Ends a first stage whose large packets are lost, well before its deadline. */
@@ -106,6 +122,8 @@ void muckle_path_failed(struct muckle_channel *channel, muckle_error *err);
 void muckle_path_met_silence(struct muckle_channel *channel);
 
 void muckle_timing_stage_began(struct muckle_channel *channel);
+/* A link's first stage is about to spend its QKD key, so the time that it has waited must not make it fail. */
+void muckle_timing_leave_time(struct muckle_channel *channel);
 void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted);
 /* Acts on the times that have come, and sets the alarm for the others. True if it acted. */
 bool muckle_timing_check(struct muckle_channel *channel);

@@ -1,4 +1,4 @@
-/* Answers what a stage needs: its turn, the state, a QKD key, public-key work and a save. */
+/* Answers what a stage needs: its turn, the state, QKD keys, public-key work and a save. */
 #include "engine/channel/channel_parts.h"
 
 #include <time.h>
@@ -7,45 +7,29 @@
 #include "util/log.h"
 
 #define BUSY_RETRY_MS 10
-#define HASTE_MAX 3
 
 bool muckle_channel_in_stage(const struct muckle_channel *channel)
 {
     return channel->stage->phase != MUCKLE_STAGE_NONE;
 }
 
-bool muckle_channel_drew_key(const struct muckle_channel *channel)
-{
-    return channel->stage->qkd_key == MUCKLE_QKD_KEY_GIVEN || channel->stage->qkd_key == MUCKLE_QKD_KEY_MISSING;
-}
-
-bool muckle_channel_waits_for_budget(const struct muckle_channel *channel)
-{
-    return muckle_broker_waits_for_budget(&channel->stage->request);
-}
-
 void muckle_stage_end(struct muckle_channel *channel)
 {
-    muckle_broker_clear(&channel->stage->request);
+    muckle_qkd_end(channel);
+    muckle_window_leave(channel);
+    muckle_ask_clear(&channel->stage->ask);
     muckle_gate_leave(&channel->stage->pass);
     if (channel->stage->phase >= MUCKLE_STAGE_LOADING)
         muckle_store_release(channel->remote->store);
     channel->stage->phase = MUCKLE_STAGE_NONE;
 }
 
-/* The peer's handshake_timeout may be shorter than ours. */
 void muckle_stage_failed(struct muckle_channel *channel, const muckle_error *err)
 {
-    bool peer_gave_up = err->code == MUCKLE_ERR_TRUNCATED || (err->from_peer && err->code == MUCKLE_ERR_TIMEOUT);
-    bool lacks_key =
-        channel->stage->qkd_key == MUCKLE_QKD_KEY_MISSING || channel->stage->qkd_key == MUCKLE_QKD_KEY_REFUSED;
-
     if (channel->remote == NULL)
         return;
     muckle_cards_failed(channel->remote, channel->stage->shown, err);
-    if (channel->initiator && muckle_channel_in_stage(channel) && lacks_key && peer_gave_up &&
-        channel->remote->qkd_haste < HASTE_MAX)
-        channel->remote->qkd_haste++;
+    muckle_qkd_failed(channel, err);
 }
 
 /* A hub reads it anew for each stage. Not after a failure, or any stranger could keep the disk busy. */
@@ -61,10 +45,7 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
 
     channel->stages = stage->number;
     channel->remote->resumes |= strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0;
-    if (!channel->initiator && stage->qkd_key_id[0] != '\0')
-        muckle_broker_spend(channel->remote, 0, stage->qkd_key_id);
-    if (stage->sources & MUCKLE_SOURCE_QKD)
-        channel->remote->qkd_haste = 0;
+    muckle_qkd_accepted(channel, stage);
     if (stage->afresh)
         muckle_log("%s: no state in common, so the chain of stages starts afresh", channel->remote->name);
     muckle_cards_accepted(channel->remote, channel->stage->shown, channel->conn);
@@ -102,7 +83,7 @@ void muckle_stage_observe(struct muckle_channel *channel)
     }
     if (!muckle_channel_in_stage(channel) && busy) {
         channel->stage->phase = MUCKLE_STAGE_BEGUN;
-        channel->stage->qkd_key = MUCKLE_QKD_KEY_UNASKED;
+        channel->stage->spent_key = false;
         muckle_timing_stage_began(channel);
     }
 }
@@ -110,7 +91,7 @@ void muckle_stage_observe(struct muckle_channel *channel)
 /* True once the answer is a yes. A no ends the stage. */
 static bool granted(struct muckle_channel *channel)
 {
-    struct muckle_ask *ask = &channel->stage->request.ask;
+    struct muckle_ask *ask = &channel->stage->ask;
     bool yes = ask->answered && ask->err.code == MUCKLE_OK;
 
     if (ask->answered && !yes)
@@ -122,7 +103,7 @@ static bool granted(struct muckle_channel *channel)
 
 static bool has_parent(struct muckle_channel *channel)
 {
-    struct muckle_ask *ask = &channel->stage->request.ask;
+    struct muckle_ask *ask = &channel->stage->ask;
 
     if (channel->stage->phase >= MUCKLE_STAGE_LOADING || channel->resume == MUCKLE_RESUME_NO ||
         channel->use != MUCKLE_FOR_FORWARD)
@@ -146,7 +127,7 @@ static bool has_state(struct muckle_channel *channel)
 
     if (channel->stage->phase < MUCKLE_STAGE_LOADING) {
         channel->stage->phase = MUCKLE_STAGE_LOADING;
-        muckle_store_hold(remote->store, remote->settings->continuity, &channel->stage->request.ask);
+        muckle_store_hold(remote->store, remote->settings->continuity, &channel->stage->ask);
     }
     if (channel->stage->phase == MUCKLE_STAGE_LOADING && granted(channel))
         channel->stage->phase = MUCKLE_STAGE_LOADED;
@@ -221,77 +202,11 @@ static bool serve_state(struct muckle_channel *channel)
     return true;
 }
 
-/* A reply that is faulty, does not come, or comes after the stage has ended, may hold a key. */
-static bool may_have_drawn(muckle_result fetched)
-{
-    return fetched == MUCKLE_ERR_MALFORMED || fetched == MUCKLE_ERR_QKD_REUSED || fetched == MUCKLE_ERR_TRUNCATED ||
-           fetched == MUCKLE_ERR_TIMEOUT;
-}
-
-/* Each end may wait in turn, and the rest of the stage must still fit. */
-static uint64_t time_to_do_without(const struct muckle_channel *channel)
-{
-    uint64_t now = muckle_node_now(channel->node),
-             left = channel->timing->deadline > now ? channel->timing->deadline - now : 0;
-
-    if (channel->stages > 0 && channel->use != MUCKLE_FOR_LINK)
-        left = muckle_handshake_timeout(channel);
-    return now + (channel->initiator ? left / 2 >> channel->remote->qkd_haste : left * 2 / 5);
-}
-
-/* Not while strangers hold up the fetch, or a flood could take QKD out of a stage. */
-static void do_without_if_late(struct muckle_channel *channel)
-{
-    struct muckle_key_ask *request = &channel->stage->request;
-    muckle_error err;
-
-    if (channel->remote->settings->qkd != MUCKLE_PREFERRED ||
-        !muckle_alarm_due(channel->alarm, channel->stage->do_without_at) || muckle_broker_waits_for_budget(request))
-        return;
-    muckle_error_set(&err, MUCKLE_ERR_TIMEOUT, "the key manager gave none in the time that handshake_timeout leaves");
-    muckle_broker_blame(channel->remote, &err);
-    muckle_broker_clear(request);
-    muckle_answer(&request->ask, &err);
-}
-
-static bool serve_qkd_key(struct muckle_channel *channel)
-{
-    struct muckle_key_ask *request = &channel->stage->request;
-    const char *key_id = muckle_conn_qkd_key_id(channel->conn);
-
-    if (!muckle_ask_made(&request->ask) || muckle_broker_waits_for_budget(request))
-        channel->stage->do_without_at = time_to_do_without(channel);
-    if (!muckle_ask_made(&request->ask) && channel->initiator)
-        muckle_broker_draw(channel->remote, 0, request);
-    else if (!muckle_ask_made(&request->ask))
-        muckle_broker_fetch(channel->remote, 0, key_id, channel->proven || channel->stages > 0, channel->strangers,
-                            request);
-    if (!request->ask.answered)
-        do_without_if_late(channel);
-    muckle_result fetched = request->ask.answered ? request->ask.err.code : MUCKLE_ERR_TIMEOUT;
-    channel->stage->qkd_key = fetched == MUCKLE_OK      ? MUCKLE_QKD_KEY_GIVEN
-                              : may_have_drawn(fetched) ? MUCKLE_QKD_KEY_MISSING
-                                                        : MUCKLE_QKD_KEY_REFUSED;
-    if (!request->ask.answered)
-        return false;
-    muckle_result result =
-        fetched == MUCKLE_OK
-            ? muckle_conn_set_qkd_key(channel->conn, key_id != NULL ? key_id : request->key.id, request->key.bytes)
-            : muckle_conn_no_qkd_key(channel->conn, request->ask.err.text);
-    if (result == MUCKLE_ERR_USAGE)
-        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its QKD key");
-    else if (fetched != MUCKLE_OK && channel->remote->settings->qkd == MUCKLE_PREFERRED &&
-             (channel->initiator || channel->stages > 0))
-        muckle_log("%s: no QKD key for this stage: %s", channel->remote->name, request->ask.err.text);
-    muckle_broker_clear(request);
-    return true;
-}
-
 static bool serve_save(struct muckle_channel *channel)
 {
-    if (!muckle_ask_made(&channel->stage->request.ask))
-        muckle_store_save(channel->remote->store, &channel->stage->request.ask);
-    if (!channel->stage->request.ask.answered)
+    if (!muckle_ask_made(&channel->stage->ask))
+        muckle_store_save(channel->remote->store, &channel->stage->ask);
+    if (!channel->stage->ask.answered)
         return false;
     if (granted(channel))
         muckle_conn_saved(channel->conn);
@@ -323,7 +238,7 @@ bool muckle_stage_serve(struct muckle_channel *channel)
         /* A refusal of the state has ended the stage, which is news too. */
         return serve_state(channel) || muckle_conn_need(channel->conn) != MUCKLE_NEED_STATE;
     case MUCKLE_NEED_QKD_KEY:
-        return serve_qkd_key(channel);
+        return muckle_window_admits(channel) && muckle_qkd_serve(channel);
     case MUCKLE_NEED_SAVE:
         return serve_save(channel);
     case MUCKLE_NEED_WORK:
@@ -335,6 +250,10 @@ bool muckle_stage_serve(struct muckle_channel *channel)
 
 void muckle_stage_work(struct muckle_channel *channel)
 {
+    if (channel->use == MUCKLE_FOR_LINK && channel->stages == 0 && channel->timing->admitted_at == 0 &&
+        muckle_conn_qkd_key_spent(channel->conn, 0)) {
+        muckle_timing_leave_time(channel);
+    }
     channel->stage->job = (struct muckle_job){
         .work = work, .done = muckle_channel_run, .owner = channel, .urgent = channel->use == MUCKLE_FOR_LINK
     };

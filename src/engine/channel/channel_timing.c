@@ -13,27 +13,50 @@ void muckle_timing_stage_began(struct muckle_channel *channel)
     channel->timing->volume = 0;
 }
 
+void muckle_timing_leave_time(struct muckle_channel *channel)
+{
+    struct muckle_channel_timing *timing = channel->timing;
+
+    timing->admitted_at = muckle_node_now(channel->node);
+    if (timing->deadline < timing->admitted_at + muckle_handshake_timeout(channel) / 2)
+        timing->deadline = timing->admitted_at + muckle_handshake_timeout(channel) / 2;
+}
+
 /* Only the initiator retries: both ends learn of a failure, and each attempt may cost a QKD key. */
 void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted)
 {
+    struct muckle_channel_timing *timing = channel->timing;
     uint64_t now = muckle_node_now(channel->node);
+    bool costly = muckle_channel_spent_key(channel);
 
-    channel->timing->last_rekey = now;
-    channel->timing->retry_at = MUCKLE_NEVER;
+    timing->last_rekey = now;
+    timing->retry_at = MUCKLE_NEVER;
     if (accepted) {
-        channel->timing->keyed_at = now;
-        channel->timing->backoff = (struct muckle_backoff){ 0 };
-    } else if (channel->initiator) {
-        channel->timing->retry_at =
-            now + muckle_backoff_next(&channel->timing->backoff, muckle_channel_drew_key(channel),
-                                      channel->remote->settings->rekey);
+        timing->keyed_at = now;
+        muckle_channel_end_pause(channel);
+        return;
     }
+    uint64_t next = now + muckle_backoff_next(&timing->backoff, costly, channel->remote->settings->rekey);
+    timing->paused_until = costly ? next : 0;
+    if (channel->initiator)
+        timing->retry_at = next;
 }
 
 void muckle_channel_rekey_by(struct muckle_channel *channel, uint64_t time)
 {
-    channel->timing->retry_at = time;
+    channel->timing->retry_at = time > channel->timing->paused_until ? time : channel->timing->paused_until;
     muckle_alarm_ring(channel->alarm);
+}
+
+uint64_t muckle_channel_pause(const struct muckle_channel *channel)
+{
+    return channel->timing->backoff.last_costly;
+}
+
+void muckle_channel_end_pause(struct muckle_channel *channel)
+{
+    channel->timing->backoff = (struct muckle_backoff){ 0 };
+    channel->timing->paused_until = 0;
 }
 
 void muckle_channel_hold_rekey(struct muckle_channel *channel, bool held)
@@ -52,7 +75,8 @@ static void describe_wait(const struct muckle_channel *channel, muckle_error *er
     struct muckle_quantity_text limit = muckle_quantity_text(MUCKLE_DURATION, muckle_handshake_timeout(channel));
 
     if (muckle_listed(&channel->stage->pass.link))
-        muckle_error_set(err, MUCKLE_ERR_BUSY, "timed out behind other stages with this peer");
+        muckle_error_set(err, MUCKLE_ERR_BUSY, "timed out behind other stages with %s",
+                         channel->initiator ? "this peer" : "other peers");
     else if (is_locked_out(channel))
         muckle_error_set(err, MUCKLE_ERR_BUSY, "another muckle process keeps %s/%s.lock locked; try again",
                          channel->node->folder.path, channel->remote->name);
@@ -101,13 +125,13 @@ static bool check_stage(struct muckle_channel *channel)
         return false;
     }
     describe_wait(channel, &err);
-    if (muckle_conn_need(channel->conn) == MUCKLE_NEED_QKD_KEY)
-        muckle_broker_blame(channel->remote, &err);
+    if (muckle_conn_need(channel->conn) == MUCKLE_NEED_QKD_KEY && channel->stage->qkd != NULL)
+        muckle_qkd_blame(channel, &err);
     /* An initiator that has sent its key's ID may be waiting for the peer's KME. */
     if (err.code == MUCKLE_ERR_TIMEOUT &&
         (muckle_conn_need(channel->conn) == MUCKLE_NEED_QKD_KEY ||
          (channel->initiator && muckle_conn_need(channel->conn) == MUCKLE_NEED_NOTHING &&
-          muckle_channel_drew_key(channel))))
+          muckle_qkd_has_all_keys(channel))))
         muckle_advise_patience(&err);
     if (channel->stages == 0 && muckle_conn_need(channel->conn) == MUCKLE_NEED_NOTHING)
         muckle_path_met_silence(channel);

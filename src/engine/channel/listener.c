@@ -11,14 +11,9 @@
 
 #define COMPLAINT_PERIOD_US 1000000
 #define SUMMARY_DELAY_MS 5000
-#define PACE_EVERY_MS 200
-#define RUSH_QUEUE 1024 /* more callers in the kernel's queue would time out there, each with a key drawn */
-#define SILENT_PLACE_MS 3000
-#define NAMED_PLACE_MS 10000 /* slow peers that passed for a flood would bring all the others in at once */
 
 struct stranger {
-    struct muckle_list link, place;
-    uint64_t came_at;
+    struct muckle_list link;
     struct muckle_listener *listener;
     struct muckle_channel *channel;
     struct muckle_origin *origin;
@@ -33,10 +28,6 @@ struct muckle_listener {
     size_t stranger_count;
     struct muckle_origins origins;
 
-    struct muckle_alarm *pacing;
-    struct muckle_list places; /* of the strangers for whom other callers wait */
-    struct muckle_patience patience;
-
     struct muckle_alarm *alarm;
     struct muckle_budget complaints[2]; /* a flood must not hide the failures of those who are proven */
     uint64_t failures, unlogged;
@@ -45,84 +36,10 @@ struct muckle_listener {
     struct muckle_acceptor *acceptors[];
 };
 
-static size_t window_of(const struct muckle_listener *listener)
-{
-    return muckle_hub_window(listener->node->setup->settings->peer_count);
-}
-
-static void free_place(struct stranger *stranger, bool was_peer)
-{
-    if (!muckle_listed(&stranger->place))
-        return;
-    muckle_list_remove(&stranger->place);
-    stranger->origin->places--;
-    muckle_patience_note(&stranger->listener->patience, window_of(stranger->listener), was_peer);
-    muckle_alarm_ring(stranger->listener->pacing);
-}
-
-/* One that shows no sign of being a peer gives up its place, unless it is we who keep it waiting. */
-static bool has_had_its_time(const struct stranger *stranger)
-{
-    uint64_t allowed = stranger->channel->remote != NULL ? NAMED_PLACE_MS : SILENT_PLACE_MS;
-
-    return !stranger->channel->proven && !muckle_channel_waits_for_budget(stranger->channel) &&
-           muckle_node_now(stranger->listener->node) >= stranger->came_at + allowed;
-}
-
-/* Gives the limit on the kernel's queue too, unless the waiting has ended. */
-static enum muckle_intake intake_in_rush(struct muckle_listener *listener, size_t *queue)
-{
-    const struct muckle_node *node = listener->node;
-    size_t window = window_of(listener), places = 0, most_at_one = 0;
-
-    MUCKLE_EACH (item, &listener->places) {
-        struct stranger *stranger = MUCKLE_OWNER(item, struct stranger, place);
-        if (has_had_its_time(stranger)) {
-            free_place(stranger, false);
-            continue;
-        }
-        places++;
-        most_at_one = stranger->origin->places > most_at_one ? stranger->origin->places : most_at_one;
-    }
-    if (!muckle_patience_lasts(&listener->patience, window, muckle_node_now(node)))
-        return MUCKLE_INTAKE_ALL;
-    *queue = RUSH_QUEUE;
-    enum muckle_intake by_all = muckle_hub_intake(places, window, node->descriptors.caps.strangers),
-                       by_one = muckle_hub_intake(most_at_one, window,
-                                                  muckle_node_settings(node)->max_strangers_per_address);
-    return by_all > by_one ? by_all : by_one;
-}
-
-static bool is_in_rush(const struct muckle_node *node)
-{
-    return node->links + MUCKLE_HUB_PEERS < node->setup->settings->peer_count;
-}
-
-static void set_intake(struct muckle_listener *listener, enum muckle_intake intake, size_t queue)
-{
-    for (size_t i = 0; i < listener->acceptor_count; i++) {
-        muckle_acceptor_limit_queue(listener->acceptors[i], queue);
-        muckle_acceptor_pace(listener->acceptors[i], intake);
-    }
-    if (!muckle_list_empty(&listener->places) || intake != MUCKLE_INTAKE_ALL || queue != 0)
-        muckle_alarm_by(listener->pacing, muckle_node_now(listener->node) + PACE_EVERY_MS);
-}
-
-/* A caller draws its QKD key once it is connected. So in a rush, those that we cannot serve soon must not connect. */
-static void pace(void *owner)
-{
-    struct muckle_listener *listener = owner;
-    size_t queue = 0;
-    enum muckle_intake intake = is_in_rush(listener->node) ? intake_in_rush(listener, &queue) : MUCKLE_INTAKE_ALL;
-
-    set_intake(listener, intake, queue);
-}
-
 static void forget(struct stranger *stranger)
 {
     if (stranger->channel != NULL)
         muckle_channel_attach(stranger->channel, NULL, NULL);
-    free_place(stranger, false);
     muckle_origin_leave(&stranger->listener->origins, stranger->origin);
     stranger->listener->stranger_count--;
     muckle_list_remove(&stranger->link);
@@ -167,7 +84,6 @@ static void accepted(void *user, struct muckle_channel *channel, const muckle_st
     struct muckle_listener *listener = stranger->listener;
 
     muckle_origin_settle(&listener->origins, &channel->remote->home, stranger->origin);
-    free_place(stranger, true);
     forget(stranger);
     listener->callbacks->adopt(listener->user, channel, stage);
 }
@@ -189,15 +105,24 @@ static const struct muckle_channel_user stranger_callbacks = { .admits = admits,
 /* Proof counts for least, since a recorded m1 can be replayed from anywhere. */
 static bool goes_before(const struct stranger *a, const struct stranger *b)
 {
+    enum muckle_stake stake_a = muckle_channel_stake(a->channel), stake_b = muckle_channel_stake(b->channel);
+
+    if ((stake_a == MUCKLE_STAKE_KEY) != (stake_b == MUCKLE_STAKE_KEY))
+        return stake_b == MUCKLE_STAKE_KEY;
     if ((a->origin->peers > 0) != (b->origin->peers > 0))
         return b->origin->peers > 0;
     if (a->origin->strangers != b->origin->strangers)
         return a->origin->strangers > b->origin->strangers;
+    if (stake_a != stake_b)
+        return stake_a < stake_b;
     return !a->channel->proven && b->channel->proven;
 }
 
-/* To refuse the newcomer would let a flood lock everyone out. So an older one goes, from `origin` if that is given. */
-static void evict(struct muckle_listener *listener, const struct muckle_origin *origin, const char *why)
+/*
+ * To refuse the newcomer would let a flood lock everyone out. So an older one goes, from `origin` if that is given.
+ * False if each of those is a peer whose QKD key would be lost.
+ */
+static bool evict(struct muckle_listener *listener, const struct muckle_origin *origin, const char *why)
 {
     struct stranger *victim = NULL;
 
@@ -206,17 +131,30 @@ static void evict(struct muckle_listener *listener, const struct muckle_origin *
         if ((origin == NULL || stranger->origin == origin) && (victim == NULL || goes_before(stranger, victim)))
             victim = stranger;
     }
-    if (victim == NULL)
-        return;
+    if (victim == NULL || muckle_channel_stake(victim->channel) == MUCKLE_STAKE_KEY)
+        return victim == NULL;
     complain(victim, why);
     muckle_channel_abort(victim->channel, MUCKLE_ERR_BUSY, "%s", why);
     forget(victim);
+    return true;
+}
+
+static bool make_room(struct muckle_listener *listener, const struct muckle_origin *origin)
+{
+    const struct muckle_node_settings *limits = muckle_node_settings(listener->node);
+
+    if (origin->strangers > limits->max_strangers_per_address)
+        return evict(listener, origin, "dropped for a newer one, at max_strangers_per_address");
+    if (listener->stranger_count > limits->max_strangers)
+        return evict(listener, NULL, "dropped for a newer one, at max_strangers");
+    if (listener->stranger_count > listener->node->descriptors.caps.strangers)
+        return evict(listener, NULL, "dropped for a newer one, as the limit on open files allows no more strangers");
+    return true;
 }
 
 static void on_connection(void *owner, int fd, const struct sockaddr_storage *from)
 {
     struct muckle_listener *listener = owner;
-    const struct muckle_node_settings *limits = muckle_node_settings(listener->node);
     struct stranger *stranger = calloc(1, sizeof *stranger);
 
     if (stranger == NULL || (stranger->origin = muckle_origin_join(&listener->origins, from)) == NULL) {
@@ -227,26 +165,17 @@ static void on_connection(void *owner, int fd, const struct sockaddr_storage *fr
     stranger->listener = listener;
     stranger->from = *from;
     listener->stranger_count++;
-    if (stranger->origin->strangers > limits->max_strangers_per_address)
-        evict(listener, stranger->origin, "dropped for a newer one, at max_strangers_per_address");
-    else if (listener->stranger_count > limits->max_strangers)
-        evict(listener, NULL, "dropped for a newer one, at max_strangers");
-    else if (listener->stranger_count > listener->node->descriptors.caps.strangers)
-        evict(listener, NULL, "dropped for a newer one, as the limit on open files allows no more strangers");
+    bool has_room = make_room(listener, stranger->origin);
     stranger->channel = muckle_channel_accept(listener->node, fd, from);
-    if (stranger->channel == NULL) {
+    if (stranger->channel != NULL && !has_room)
+        muckle_channel_abort(stranger->channel, MUCKLE_ERR_BUSY, "busy with other peers");
+    if (stranger->channel == NULL || !has_room) {
         forget(stranger);
         return;
     }
     stranger->channel->strangers = stranger->origin->strangers;
     muckle_channel_attach(stranger->channel, &stranger_callbacks, stranger);
     muckle_list_append(&listener->strangers, &stranger->link);
-    if (!is_in_rush(listener->node))
-        return;
-    stranger->came_at = muckle_node_now(listener->node);
-    stranger->origin->places++;
-    muckle_list_append(&listener->places, &stranger->place);
-    pace(listener);
 }
 
 static muckle_result listen_on(struct muckle_listener *listener, const struct muckle_addresses *addresses,
@@ -255,11 +184,6 @@ static muckle_result listen_on(struct muckle_listener *listener, const struct mu
     for (; listener->acceptor_count < addresses->count; listener->acceptor_count++)
         MUCKLE_TRY(muckle_acceptor_open(&listener->acceptors[listener->acceptor_count], listener->node->outward,
                                         &addresses->items[listener->acceptor_count], on_connection, listener, err));
-    /* The rest of the start, and the withdrawals that follow it, would let thousands pile up. */
-    if (is_in_rush(listener->node)) {
-        uv_update_time(listener->node->loop);
-        set_intake(listener, MUCKLE_INTAKE_ANSWERED, 0);
-    }
     return MUCKLE_OK;
 }
 
@@ -272,14 +196,12 @@ muckle_result muckle_listener_new(struct muckle_listener **listener, struct muck
     if (made == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     made->alarm = muckle_alarm_new(node->loop, summarise, made);
-    made->pacing = muckle_alarm_new(node->loop, pace, made);
     made->node = node;
     made->callbacks = callbacks;
     made->user = user;
     muckle_list_init(&made->strangers);
-    muckle_list_init(&made->places);
-    muckle_result result = made->alarm != NULL && made->pacing != NULL ? listen_on(made, addresses, err)
-                                                                       : muckle_explain(err, MUCKLE_ERR_MEMORY);
+    muckle_result result =
+        made->alarm != NULL ? listen_on(made, addresses, err) : muckle_explain(err, MUCKLE_ERR_MEMORY);
     if (result == MUCKLE_OK)
         *listener = made;
     else
@@ -302,7 +224,6 @@ void muckle_listener_free(struct muckle_listener *listener)
         MUCKLE_OWNER(item, struct muckle_remote, link)->home = NULL;
     muckle_origins_free(&listener->origins);
     summarise(listener);
-    muckle_alarm_free(listener->pacing);
     muckle_alarm_free(listener->alarm);
     free(listener);
 }

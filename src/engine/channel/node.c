@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "engine/channel/broker.h"
+#include "engine/channel/spare_keys.h"
 #include "io/acceptor.h"
 #include "io/child.h"
 #include "protocol/config.h"
@@ -20,6 +21,7 @@ static void free_remote(struct muckle_remote *remote)
 {
     tdelete(remote->name, &remote->node->remotes_by_name, compare_names);
     muckle_list_remove(&remote->link);
+    muckle_spare_keys_wipe(remote);
     muckle_store_free(remote->store);
     free(remote);
 }
@@ -107,7 +109,8 @@ void muckle_node_commit(struct muckle_node *node, struct muckle_setup *setup, st
         unsettle(MUCKLE_OWNER(item, struct muckle_remote, link), setup->settings);
     for (size_t i = 0; i < setup->settings->peer_count; i++)
         remotes[i]->settings = &setup->settings->peers[i];
-    muckle_gate_resize(&node->calling, (unsigned)muckle_hub_window(setup->settings->peer_count));
+    muckle_gate_resize(&node->dialing, (unsigned)muckle_hub_window(setup->settings->peer_count));
+    muckle_gate_resize(&node->answering, node->dialing.size);
     muckle_descriptors_share_out(&node->descriptors, setup->settings);
 }
 
@@ -187,7 +190,8 @@ void muckle_node_init(struct muckle_node *node, uv_loop_t *loop)
     muckle_list_init(&node->all_remotes);
     muckle_list_init(&node->channels);
     muckle_list_init(&node->lingering.sockets);
-    muckle_gate_init(&node->calling, 0);
+    muckle_gate_init(&node->dialing, 0);
+    muckle_gate_init(&node->answering, 0);
 }
 
 muckle_result muckle_node_adopt(struct muckle_node **node, struct muckle_setup *setup,

@@ -31,9 +31,11 @@ struct muckle_remote {
     struct muckle_gate opening; /* for the other first stages */
     struct muckle_list channels, fetches, draws, qkd_networks;
     struct muckle_pad_store *pads;
+    struct muckle_spare_keys *spare_keys;
     struct muckle_dial_memory memory;
     unsigned qkd_haste;         /* how often the peer has given up while we waited for the KME */
     struct muckle_origin *home; /* the listener's, of its last authenticated connection */
+    bool in_window;             /* one of its connections stands for it in the node's `answering` */
     bool resumes;               /* a forward has used its state, which therefore stays in memory */
 
     /* The newest stage of the daemon's link that both ends hold. */
@@ -72,9 +74,8 @@ struct muckle_node {
     struct muckle_list channels;
     struct muckle_lingering lingering;
 
-    size_t links;               /* that have their connection */
-    uint32_t jitters;           /* given out so far */
-    struct muckle_gate calling; /* for the first stages of links that we begin */
+    uint32_t jitters;                      /* given out so far */
+    struct muckle_gate dialing, answering; /* for the first stages of links that we begin, and that peers do */
 
     /* Shared by all connections, each of which copies out only what it cannot use at once. */
     uint8_t wire_chunk[MUCKLE_WIRE_CHUNK], data_chunk[MUCKLE_CHUNK];
@@ -115,6 +116,12 @@ bool muckle_node_outranks(const struct muckle_remote *remote);
 static inline const struct muckle_node_settings *muckle_node_settings(const struct muckle_node *node)
 {
     return node->setup->settings->node;
+}
+
+/* Between muckle_node_commit() and the loop's next turn: the setup that a reload has replaced. */
+static inline const struct muckle_setup *muckle_node_former_setup(const struct muckle_node *node)
+{
+    return MUCKLE_OWNER(node->old_setups.previous, struct muckle_setup, link);
 }
 
 static inline bool muckle_remote_is_removed(const struct muckle_remote *remote)

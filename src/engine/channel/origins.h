@@ -14,8 +14,8 @@ struct muckle_prefix {
 /* It lasts while it has strangers or peers. */
 struct muckle_origin {
     struct muckle_prefix prefix;
-    size_t strangers, places; /* how many it has, and how many of them have a place */
-    size_t peers;             /* that last authenticated from there */
+    size_t strangers;
+    size_t peers; /* that last authenticated from there */
 };
 
 /* Starts as { 0 }. */

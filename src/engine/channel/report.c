@@ -18,6 +18,7 @@ struct muckle_stage_text muckle_stage_text(const muckle_stage *stage)
 {
     struct muckle_stage_text out;
     char id[2 * MUCKLE_STAGE_ID_LEN + 1], sources[96] = "", note[64] = "";
+    char networks[MUCKLE_QKD_NETWORKS_MAX * (MUCKLE_NAME_MAX + 2)] = "";
     uint64_t bytes = 0;
 
     muckle_hex(id, MUCKLE_ARRAY(stage->id));
@@ -26,11 +27,14 @@ struct muckle_stage_text muckle_stage_text(const muckle_stage *stage)
             muckle_list_add(sources, sizeof sources, muckle_key_sources[i].name);
     for (size_t i = 0; i < stage->message_count; i++)
         bytes += stage->messages[i].bytes;
+    for (size_t i = 0; i < stage->qkd_key_count; i++)
+        muckle_list_add(networks, sizeof networks, stage->qkd_keys[i].network);
     if (stage->qkd_time == 0)
         snprintf(note, sizeof note, "; WITHOUT QKD");
     else if (!(stage->sources & MUCKLE_SOURCE_QKD))
         snprintf(note, sizeof note, "; its QKD key is %" PRId64 " s old", stage->time - stage->qkd_time);
-    snprintf(out.text, sizeof out.text, "stage %" PRIu64 " accepted: id %s, mode %s, %s, %" PRIu64 " bytes; from %s%s",
-             stage->number, id, stage->mode, stage->kem, bytes, sources, note);
+    snprintf(out.text, sizeof out.text,
+             "stage %" PRIu64 " accepted: id %s, mode %s, %s, %" PRIu64 " bytes; from %s%s%s%s", stage->number, id,
+             stage->mode, stage->kem, bytes, sources, networks[0] != '\0' ? "; QKD from " : "", networks, note);
     return out;
 }

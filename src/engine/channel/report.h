@@ -13,7 +13,7 @@ extern const struct muckle_key_source muckle_key_sources[MUCKLE_KEY_SOURCE_COUNT
 
 /* One line for the log. Use it within one expression. */
 struct muckle_stage_text {
-    char text[384];
+    char text[640];
 };
 struct muckle_stage_text muckle_stage_text(const muckle_stage *stage);
 

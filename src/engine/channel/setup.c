@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "config/changes.h"
 #include "config/load.h"
 #include "config/own_keys.h"
 #include "engine/channel/detour.h"
@@ -76,6 +77,13 @@ muckle_result muckle_setup_renew(struct muckle_setup **setup, const struct muckl
     return make(setup, settings, NULL, err);
 }
 
+static bool differ(const struct muckle_setup *before, const struct muckle_ini_head *was,
+                   const struct muckle_setup *after, const struct muckle_ini_head *is)
+{
+    return !muckle_section_is_unchanged((struct muckle_reading){ was, &before->files },
+                                        (struct muckle_reading){ is, &after->files });
+}
+
 muckle_result muckle_setup_reread(struct muckle_setup **setup, const struct muckle_setup *current,
                                   enum muckle_reread what, muckle_error *err)
 {
@@ -83,7 +91,31 @@ muckle_result muckle_setup_reread(struct muckle_setup **setup, const struct muck
 
     *setup = NULL;
     MUCKLE_TRY(muckle_settings_reread(&settings, current->settings, what, err));
-    return make(setup, settings, what == MUCKLE_REREAD_CRLS ? &current->files : NULL, err);
+    MUCKLE_TRY(make(setup, settings, what == MUCKLE_REREAD_CRLS ? &current->files : NULL, err));
+    (*setup)->node_changed = differ(current, &current->settings->node->head, *setup, &settings->node->head);
+    return MUCKLE_OK;
+}
+
+static bool same_cards(const struct muckle_cards *a, const struct muckle_cards *b)
+{
+    bool same = a->count == b->count;
+
+    for (size_t i = 0; same && i < a->count; i++)
+        same = memcmp(&a->items[i].fingerprint, &b->items[i].fingerprint, sizeof a->items[i].fingerprint) == 0;
+    return same;
+}
+
+bool muckle_setup_changes_peer(const struct muckle_setup *before, const struct muckle_setup *after, const char *name)
+{
+    const struct muckle_peer_settings *was = muckle_settings_peer(before->settings, name),
+                                      *is = muckle_settings_peer(after->settings, name);
+    bool changed = was == NULL || was->network_count != is->network_count || !same_cards(&was->cards, &is->cards) ||
+                   before->settings->node->handshake_timeout != after->settings->node->handshake_timeout ||
+                   differ(before, &was->head, after, &is->head);
+
+    for (size_t i = 0; !changed && i < is->network_count; i++)
+        changed = differ(before, &was->networks[i].kme->head, after, &is->networks[i].kme->head);
+    return changed;
 }
 
 muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err)

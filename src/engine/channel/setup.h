@@ -26,6 +26,7 @@ struct muckle_setup {
     struct muckle_kme_hosts *kme_hosts;
     struct muckle_dial_memory *service_memories;
     struct muckle_file_copies files; /* so that no fault in one of them holds up a CRL */
+    bool node_changed; /* against the setup that it was read to replace: [node], or a file that it names */
 };
 
 /* Reads every file, so it may block. Any thread may call it. */
@@ -37,6 +38,8 @@ MUCKLE_MUST_USE muckle_result muckle_setup_renew(struct muckle_setup **setup, co
 MUCKLE_MUST_USE muckle_result muckle_setup_reread(struct muckle_setup **setup, const struct muckle_setup *current,
                                                   enum muckle_reread what, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_setup_attach(struct muckle_setup *setup, uv_loop_t *loop, muckle_error *err);
+/* Whether the two differ in a peer that `after` has: in its section, its KMEs, or their files. */
+bool muckle_setup_changes_peer(const struct muckle_setup *before, const struct muckle_setup *after, const char *name);
 /* Takes NULL. */
 void muckle_setup_free(struct muckle_setup *setup);
 

@@ -78,7 +78,7 @@ static muckle_result start(struct muckle_network_state *network, size_t index, m
 
 static void advance(struct muckle_key_ask *ask)
 {
-    size_t index = awaited_by(ask);
+    size_t index = ask->answered_by = awaited_by(ask);
     muckle_error err;
     struct muckle_network_state *network = ask->awaited = muckle_network_of(ask->remote, index, &err);
 
@@ -119,6 +119,14 @@ void muckle_broker_draw(struct muckle_remote *remote, size_t network, struct muc
     ask->network = network;
     muckle_list_append(&remote->draws, &ask->ask.link);
     advance(ask);
+}
+
+void muckle_broker_draw_on(struct muckle_key_ask *ask)
+{
+    if (ask->awaited != NULL && ask->awaited->draw != NULL)
+        ask->awaited->draw->call.query.once = true;
+    ask->awaited = NULL;
+    muckle_broker_clear(ask);
 }
 
 void muckle_stage_draw_forsake(struct muckle_network_state *network)

@@ -11,18 +11,9 @@
 #define UNANSWERED_MS 500
 #define SLOW_DIAL_MS 3000
 
-static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff *backoff, bool costly)
+static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff *backoff)
 {
-    return muckle_node_now(link->remote->node) + muckle_backoff_next(backoff, costly, link->remote->settings->rekey);
-}
-
-/* A busy hub leaves connections unanswered, and would then stand idle while its last peers paused. */
-static uint64_t retry_time_after_dial(struct muckle_link *link)
-{
-    uint64_t now = muckle_node_now(link->remote->node);
-
-    return now + muckle_backoff_rest(muckle_backoff_next(&link->backoff, false, link->remote->settings->rekey),
-                                     now - link->dialed_at);
+    return muckle_node_now(link->remote->node) + muckle_backoff_next(backoff, true, link->remote->settings->rekey);
 }
 
 static void fail(struct muckle_link *link, const char *what, const muckle_error *err)
@@ -31,7 +22,8 @@ static void fail(struct muckle_link *link, const char *what, const muckle_error 
     link->why = *err;
     link->failures++;
     muckle_log("%s: %s: %s", link->remote->name, what, err->text);
-    muckle_networks_refresh(link->remote, MUCKLE_STOCK_EVERY_MS);
+    if (err->code != MUCKLE_ERR_BUSY)
+        muckle_networks_refresh(link->remote, MUCKLE_STOCK_EVERY_MS);
 }
 
 static void forget_apart(struct muckle_link *link)
@@ -107,7 +99,7 @@ static void settled(struct muckle_link *link)
         fail(link, "rekey failed", &link->talk.failure);
         check_replaced_stage(link);
         if (!link->talk.will_ask && !link->talk.peer_will_ask && (channel->initiator || link->talk.failed_late))
-            muckle_channel_rekey_by(channel, retry_time(link, &link->backoff, true));
+            muckle_channel_rekey_by(channel, retry_time(link, &link->redial.backoff));
         return;
     }
     /* Links that begin or recover together would otherwise rekey together for ever. */
@@ -119,7 +111,8 @@ static void settled(struct muckle_link *link)
     forget_apart(link);
     link->why.code = MUCKLE_OK;
     link->stages++;
-    link->backoff = link->asks = (struct muckle_backoff){ 0 };
+    link->redial = (struct muckle_redial){ 0 };
+    link->asks = (struct muckle_backoff){ 0 };
     if (channel->stages > 1)
         link->ousted = (struct muckle_backoff){ 0 };
     muckle_log("%s: link %s; both ends have the key", link->remote->name,
@@ -135,7 +128,7 @@ static void ask_when_ready(struct muckle_link *link)
         !(muckle_keyring_take_wish(link->keyring) || talk->will_ask))
         return;
     talk->will_ask = false;
-    muckle_channel_rekey_by(link->channel, retry_time(link, &link->asks, true));
+    muckle_channel_rekey_by(link->channel, retry_time(link, &link->asks));
 }
 
 static void look_for_twin(struct muckle_link *link)
@@ -208,6 +201,13 @@ static void end_dial(struct muckle_link *link)
     muckle_gate_leave(&link->pass);
 }
 
+/* An end that has replaced its keys is refused once, and then shows its old card. */
+static bool other_card_may_do(const struct muckle_remote *remote, const muckle_error *err)
+{
+    return err->from_peer ? muckle_cards_fell_back(remote)
+                          : err->code == MUCKLE_ERR_UNTRUSTED && remote->settings->cards.count > 0;
+}
+
 static void ended(void *user, struct muckle_channel *channel, const muckle_error *err)
 {
     static const muckle_error closed = { MUCKLE_ERR_BUSY, .text = "the peer is stopping, or starting the link anew" };
@@ -219,7 +219,7 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     struct muckle_link *link = user;
     bool was_link = channel == link->channel;
     /* A connection that breaks between stages has wasted no key. */
-    bool costly = muckle_channel_drew_key(channel) &&
+    bool costly = muckle_channel_spent_key(channel) &&
                   (muckle_channel_in_stage(channel) || link->talk.phase != MUCKLE_LINK_SETTLED);
 
     if (err == NULL || (was_link && err->from_peer && err->code == MUCKLE_ERR_BUSY))
@@ -232,7 +232,8 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
         muckle_link_talk_clear(link);
         link->twin = (struct muckle_twin){ 0 };
         link->channel = NULL;
-        channel->node->links--;
+        if (muckle_channel_pause(channel) > link->redial.backoff.last_costly)
+            link->redial.backoff.last_costly = muckle_channel_pause(channel);
     } else {
         end_dial(link);
     }
@@ -245,12 +246,13 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     if (err->code == MUCKLE_ERR_SUPERSEDED && link->ousted.last_costly != 0)
         err = &ousted;
     fail(link, was_link ? "link lost" : "no link", err);
+    uint64_t now = muckle_node_now(channel->node), rekey = link->remote->settings->rekey;
     if (err->code == MUCKLE_ERR_SUPERSEDED)
-        link->dial_at = retry_time(link, &link->ousted, true);
-    else if (!was_link && !costly)
-        link->dial_at = retry_time_after_dial(link);
+        link->redial.at = retry_time(link, &link->ousted);
+    else if (costly)
+        muckle_redial_spent(&link->redial, other_card_may_do(link->remote, err) ? MUCKLE_OK : err->code, now, rekey);
     else
-        link->dial_at = retry_time(link, &link->backoff, costly);
+        muckle_redial_failed(&link->redial, err->code, now, was_link ? 0 : now - link->dialed_at + 1, rekey);
     muckle_alarm_ring(link->alarm);
 }
 
@@ -301,8 +303,6 @@ void muckle_link_adopt(struct muckle_link *link, struct muckle_channel *channel)
     link->twin.suspected = false;
     if (link->channel != NULL)
         dismiss(link->channel);
-    else
-        channel->node->links++;
     /* A connection that the peer has not seen need not win, and would cost another QKD key. */
     if (link->dialing != NULL && (!from_lower_name(link->dialing) || !muckle_channel_connected(link->dialing))) {
         dismiss(link->dialing);
@@ -325,8 +325,9 @@ static void dial(struct muckle_link *link)
     if (link->dialing == NULL) {
         end_dial(link);
         fail(link, "no link", &err);
-        link->dial_at = retry_time(link, &link->backoff, false);
-        muckle_alarm_by(link->alarm, link->dial_at);
+        muckle_redial_failed(&link->redial, err.code, muckle_node_now(link->remote->node), 0,
+                             link->remote->settings->rekey);
+        muckle_alarm_by(link->alarm, link->redial.at);
         return;
     }
     link->dialed_at = muckle_node_now(link->remote->node);
@@ -349,8 +350,8 @@ static void run(void *owner)
 
     if (link->channel != NULL)
         muckle_alarm_ring(link->channel->alarm);
-    if (link->dialing == NULL && dials && muckle_alarm_due(link->alarm, link->dial_at) &&
-        muckle_gate_enter(&link->remote->node->calling, &link->pass, false))
+    if (link->dialing == NULL && dials && muckle_alarm_due(link->alarm, link->redial.at) &&
+        muckle_gate_enter(&link->remote->node->dialing, &link->pass, false))
         dial(link);
     if (link->dialing != NULL ? dial_has_had_its_time(link) : !dials)
         muckle_gate_leave(&link->pass);
@@ -362,6 +363,7 @@ void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err, bool
 
     if (link->channel != NULL || peer == NULL)
         return;
+    muckle_redial_peer_failed(&link->redial, muckle_node_now(link->remote->node), peer->rekey);
     /* Our own connections may not reach a peer that has moved to a new machine, and must not hide what its connections
      * show. */
     if (verified) {
@@ -375,10 +377,28 @@ void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err, bool
 
 void muckle_link_start_over(struct muckle_link *link)
 {
-    link->backoff = link->ousted = (struct muckle_backoff){ 0 };
-    link->dial_at = 0;
+    link->redial = (struct muckle_redial){ 0 };
+    link->ousted = (struct muckle_backoff){ 0 };
     forget_apart(link);
+    if (link->channel != NULL && muckle_channel_pause(link->channel) > 0) {
+        muckle_channel_end_pause(link->channel);
+        muckle_channel_rekey_by(link->channel, 0);
+    }
     muckle_alarm_ring(link->alarm);
+}
+
+/* Each try may cost a QKD key, and every `peer add` reloads. So only a change that could repair the link ends a pause.
+ */
+static void retry_if_changed(struct muckle_link *link)
+{
+    const struct muckle_node *node = link->remote->node;
+
+    if (link->rekeyed)
+        return;
+    if (muckle_setup_changes_peer(muckle_node_former_setup(node), node->setup, link->remote->name))
+        muckle_link_start_over(link);
+    else if (node->setup->node_changed && muckle_is_about_credentials(link->why.code))
+        link->redial.at = 0;
 }
 
 void muckle_link_reconfigure(struct muckle_link *link)
@@ -401,7 +421,9 @@ void muckle_link_reconfigure(struct muckle_link *link)
         muckle_channel_defer_check(link->channel);
     if (removed)
         muckle_link_recheck(link);
-    muckle_link_start_over(link);
+    else
+        retry_if_changed(link);
+    muckle_alarm_ring(link->alarm);
 }
 
 void muckle_link_recheck(struct muckle_link *link)

@@ -5,6 +5,7 @@
 #include "engine/bridge/path.h"
 #include "engine/channel/channel.h"
 #include "engine/link/keyring.h"
+#include "engine/link/redial.h"
 #include "engine/link/twin.h"
 #include "engine/service/supply.h"
 #include "engine/status/expiry.h"
@@ -56,9 +57,10 @@ struct muckle_link {
     struct muckle_notice expiry_notice;
 
     struct muckle_channel *dialing;
-    struct muckle_pass pass; /* for the node's `calling` */
-    uint64_t dial_at, dialed_at;
-    struct muckle_backoff backoff, ousted, asks;
+    struct muckle_pass pass; /* for the node's `dialing` */
+    uint64_t dialed_at;
+    struct muckle_redial redial;
+    struct muckle_backoff ousted, asks;
     bool stopped;
 
     bool rekeyed;    /* the last rekey succeeded at both ends, and its connection stands */

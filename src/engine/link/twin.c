@@ -1,6 +1,7 @@
 #include "engine/link/twin.h"
 
 #include <stdio.h>
+#include <string.h>
 
 #include "io/acceptor.h"
 
@@ -18,7 +19,7 @@ bool muckle_twin_note_connection(struct muckle_twin *twin, const struct sockaddr
     twin->suspected = twin->connected_at != 0 && now - twin->connected_at < longest_gap(rekey);
     twin->gap = now - twin->connected_at;
     twin->connected_at = now;
-    twin->caller = *from;
+    snprintf(twin->newcomer, sizeof twin->newcomer, "%.53s", muckle_sockaddr_text(from).text);
     return twin->suspected;
 }
 
@@ -26,14 +27,13 @@ bool muckle_twin_note_answer(struct muckle_twin *twin, const struct sockaddr_sto
                              uint64_t rekey)
 {
     uint64_t next_gap = 4 * twin->gap + MARGIN_MS;
-    const struct sockaddr_storage *ends[] = { from, &twin->caller };
 
     if (!twin->suspected)
         return false;
     twin->suspected = false;
     twin->known_until = now + (next_gap < longest_gap(rekey) ? next_gap : longest_gap(rekey));
-    for (size_t i = 0; i < MUCKLE_COUNT(ends); i++)
-        snprintf(twin->addresses[i], sizeof twin->addresses[i], "%.53s", muckle_sockaddr_text(ends[i]).text);
+    snprintf(twin->addresses[0], sizeof twin->addresses[0], "%.53s", muckle_sockaddr_text(from).text);
+    memcpy(twin->addresses[1], twin->newcomer, sizeof twin->newcomer);
     return true;
 }
 

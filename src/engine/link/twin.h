@@ -11,13 +11,15 @@
 
 #include "base/error.h"
 
+#define MUCKLE_TWIN_ADDRESS_SIZE sizeof "[ffff:ffff:ffff:ffff:ffff:ffff:255.255.255.255]:65535"
+
 /* Starts as { 0 }, and goes back to that when the link is lost. */
 struct muckle_twin {
     uint64_t connected_at, gap; /* the latest connection while the link stood, and the time since the one before */
-    struct sockaddr_storage caller;
+    char newcomer[MUCKLE_TWIN_ADDRESS_SIZE]; /* where that came from */
     bool suspected;
     uint64_t known_until;
-    char addresses[2][sizeof "[ffff:ffff:ffff:ffff:ffff:ffff:255.255.255.255]:65535"];
+    char addresses[2][MUCKLE_TWIN_ADDRESS_SIZE];
 };
 
 /* A connection has been accepted while the link stands. True if it is not the first of late, so that the link should

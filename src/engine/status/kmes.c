@@ -1,5 +1,7 @@
 #include "engine/status/kmes.h"
 
+#include "engine/link/link.h"
+
 #define SHORTAGE                                                                                                     \
     "a shortage of QKD keys: stages wait for them, since the link makes fewer than are used; raise 'rekey', or let " \
     "routers draw less"
@@ -42,6 +44,16 @@ muckle_result muckle_check_shortage(const struct muckle_remote *remote, muckle_e
     return MUCKLE_OK;
 }
 
+/* Whether the latest stage that both ends hold has a key from it. */
+static bool went_in(const struct muckle_remote *remote, const char *name)
+{
+    const struct muckle_standing *stage = &remote->keying->kept.standing;
+
+    if (stage->networks.tags[0] != 0)
+        return muckle_network_set_has(&stage->networks, name);
+    return (stage->sources & MUCKLE_SOURCE_QKD) && network_count(remote) == 1;
+}
+
 json_t *muckle_networks_status(const struct muckle_remote *remote)
 {
     json_t *all = json_array();
@@ -52,10 +64,11 @@ json_t *muckle_networks_status(const struct muckle_remote *remote)
         bool is_short = network != NULL && muckle_network_is_short(network);
         const char *cause = network != NULL ? network->cause : NULL;
         /* clang-format off */
-        json_array_append_new(all, json_pack("{ss ss ss ss? so? sb}",
+        json_array_append_new(all, json_pack("{ss ss ss sb ss? so? sb}",
             "name", kme->head.name,
             "kind", kme->kind,
             "state", health_names[network != NULL ? network->health : MUCKLE_NETWORK_UNKNOWN],
+            "mixed_in", went_in(remote, kme->head.name),
             "reason", cause == NULL && is_short ? SHORTAGE : cause,
             "stock", has_count(network) ? json_integer(network->stock.count) : NULL,
             "shortage", is_short));
