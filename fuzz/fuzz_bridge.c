@@ -79,7 +79,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t len)
         } else if (what == ASK) {
             muckle_bridge_ask_clear(&ask);
             muckle_bridge_ask_begin(&ask, &row->ports[0][1].port,
-                                    &(struct muckle_bridge_terms){ value / 2, 0, value % 2, "north", "south" }, alarm);
+                                    &(struct muckle_bridge_terms){ value / 2, 0, value % 2, 600000, "north", "south" },
+                                    alarm);
         } else if (what >= MUCKLE_BRIDGE_ASK && what <= MUCKLE_BRIDGE_LAST_TYPE && port->port.up) {
             muckle_bridge_port_hear(&port->port, what, body);
         }

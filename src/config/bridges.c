@@ -174,7 +174,8 @@ const struct muckle_bridge_settings *muckle_settings_bridge(const struct muckle_
                                                             const char *other)
 {
     bool in_order = strcmp(site, other) < 0;
-    const struct muckle_bridge_settings pair = { .ends = { { in_order ? site : other }, { in_order ? other : site } } };
+    const struct muckle_bridge_settings pair = { .ends = { { .site = in_order ? site : other },
+                                                           { .site = in_order ? other : site } } };
     const struct muckle_bridge_settings *const *found =
         bsearch(&(const struct muckle_bridge_settings *){ &pair }, s->bridges_by_pair, s->bridge_count, sizeof(void *),
                 compare_pairs);

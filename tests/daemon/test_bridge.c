@@ -21,7 +21,7 @@ static void ignore(void *owner)
 /* From either end of the row to the other. Clear the ask afterwards. */
 static void ask(struct muckle_bridge_ask *ask, struct row *row, bool from_south, size_t count)
 {
-    struct muckle_bridge_terms terms = { .count = count, .once = true };
+    struct muckle_bridge_terms terms = { .count = count, .once = true, .patience = 600000 };
     struct muckle_alarm *alarm = muckle_alarm_new(&row->loop, ignore, NULL);
 
     strcpy(from_south ? terms.far : terms.origin, "north");

@@ -50,22 +50,17 @@ static void fail(struct muckle_bridge_ask *ask, muckle_result code, const char *
     end(ask);
 }
 
-uint64_t muckle_bridge_patience(const struct muckle_bridge_port *port, unsigned bridges)
-{
-    return port->host->settings(port)->node->handshake_timeout * (9 - bridges) / 10;
-}
-
 void muckle_bridge_ask_begin(struct muckle_bridge_ask *ask, struct muckle_bridge_port *port,
                              const struct muckle_bridge_terms *terms, struct muckle_alarm *alarm)
 {
-    uint64_t now = muckle_now(port->loop), patience = muckle_bridge_patience(port, terms->bridges);
+    uint64_t now = muckle_now(port->loop);
 
     ask->port = port;
     ask->terms = *terms;
     ask->phase = MUCKLE_BRIDGE_ASK_LOOKING;
     ask->request.alarm = alarm;
-    ask->deadline = now + patience;
-    ask->link_by = terms->count == 0 || terms->once ? now : now + muckle_min(LINK_WAIT_MS, patience / 4);
+    ask->deadline = now + terms->patience;
+    ask->link_by = terms->count == 0 || terms->once ? now : now + muckle_min(LINK_WAIT_MS, terms->patience / 4);
     muckle_list_append(&port->asks, &ask->link);
     muckle_alarm_ring(alarm);
 }
@@ -73,11 +68,13 @@ void muckle_bridge_ask_begin(struct muckle_bridge_ask *ask, struct muckle_bridge
 static void send_ask(struct muckle_bridge_ask *ask)
 {
     const struct muckle_bridge_terms *terms = &ask->terms;
+    uint64_t now = muckle_now(ask->port->loop);
     MUCKLE_BUFFER body = { 0 };
 
     muckle_put_int(&body, terms->count, 1);
     muckle_put_int(&body, terms->once ? MUCKLE_BRIDGE_ONCE : 0, 1);
     muckle_put_int(&body, terms->bridges, 1);
+    muckle_put_int(&body, ask->deadline > now ? ask->deadline - now : 0, 4);
     muckle_put_sized(&body, muckle_text(terms->origin), 1);
     muckle_put_sized(&body, muckle_text(terms->far), 1);
     if (body.failed) {
@@ -121,6 +118,8 @@ bool muckle_bridge_ask_run(struct muckle_bridge_ask *ask)
 {
     if (ask->phase == MUCKLE_BRIDGE_ASK_LOOKING)
         look(ask);
+    if (ask->phase == MUCKLE_BRIDGE_ASK_LOOKING && muckle_alarm_due(ask->request.alarm, ask->deadline))
+        fail(ask, MUCKLE_ERR_QKD, "cannot use its KME for", "it does not answer in time");
     if (ask->phase == MUCKLE_BRIDGE_ASK_NEEDS_LINK && ask->port->up)
         send_ask(ask);
     if (ask->phase == MUCKLE_BRIDGE_ASK_NEEDS_LINK && muckle_alarm_due(ask->request.alarm, ask->link_by))

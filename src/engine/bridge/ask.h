@@ -9,6 +9,7 @@ struct muckle_bridge_terms {
     size_t count;     /* the most keys that are wanted; 0 asks for the state of the path */
     unsigned bridges; /* that it has passed */
     bool once;
+    uint32_t patience; /* how many milliseconds the asker waits */
     char origin[MUCKLE_NAME_MAX + 1], far[MUCKLE_NAME_MAX + 1];
 };
 
@@ -53,8 +54,11 @@ bool muckle_bridge_ask_run(struct muckle_bridge_ask *ask);
 /* Cancels it if it is open, and wipes it. */
 void muckle_bridge_ask_clear(struct muckle_bridge_ask *ask);
 
-/* How long a node waits for an answer. Each bridge gives up before the node behind it, which so learns the cause. */
-uint64_t muckle_bridge_patience(const struct muckle_bridge_port *port, unsigned bridges);
+/* Each node gives up before the one that asked it, which so learns the cause. */
+static inline uint32_t muckle_bridge_shorten(uint64_t patience)
+{
+    return (uint32_t)(patience - patience / 16);
+}
 
 /* For the port. */
 void muckle_bridge_ask_hear(struct muckle_bridge_port *port, unsigned type, uint32_t serial, struct muckle_reader *r);

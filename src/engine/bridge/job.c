@@ -5,6 +5,8 @@
 #include "base/text.h"
 #include "engine/bridge/pair.h"
 
+#define PATIENCE_MAX_MS (10 * MUCKLE_MINUTE)
+
 struct job;
 /* False while it waits. Otherwise it has chosen the next step, or the job has ended and there is none. */
 typedef bool step_fn(struct job *job);
@@ -31,9 +33,21 @@ static const char *own_name(const struct muckle_bridge_port *port)
     return port->host->settings(port)->node->name;
 }
 
+static bool is_far_site(const struct job *job)
+{
+    return strcmp(job->terms.far, own_name(job->port)) == 0;
+}
+
 static uint64_t period_of(const struct job *job)
 {
     return 1000000 / job->rate;
+}
+
+static uint64_t time_left(const struct job *job)
+{
+    uint64_t now = muckle_now(job->port->loop);
+
+    return job->deadline > now ? job->deadline - now : 0;
 }
 
 static void drop(struct job *job)
@@ -76,10 +90,12 @@ static bool refuse(struct job *job, const muckle_error *err, bool empty)
     return go_to(job, NULL);
 }
 
-static bool refuse_for_kme(struct job *job, const char *what, const struct muckle_bridge_port *side)
+static bool refuse_for_kme(struct job *job, const struct muckle_bridge_port *side)
 {
-    muckle_error_prefix(&job->request.err, "%s'%s' %s '%s'", job->next != NULL ? "bridge " : "", own_name(job->port),
-                        what, side->name);
+    bool draws = job->request.call.query.call == MUCKLE_QKD_ENC_KEYS;
+
+    muckle_error_prefix(&job->request.err, "%s'%s' %s '%s'", is_far_site(job) ? "" : "bridge ", own_name(job->port),
+                        draws ? "gets no key in its network with" : "cannot use its KME for", side->name);
     return refuse(job, &job->request.err, job->request.empty);
 }
 
@@ -99,7 +115,7 @@ static bool tell_state(struct job *job)
     if (!muckle_bridge_look(&job->request, job->port, job->terms.count == 0))
         return false;
     if (job->request.err.code != MUCKLE_OK)
-        return refuse_for_kme(job, "cannot use its KME for", job->port);
+        return refuse_for_kme(job, job->port);
     muckle_put_int(&body, job->next != NULL ? muckle_min(job->port->stock, job->onward.stock) : job->port->stock, 4);
     if (job->next != NULL)
         muckle_put_sized(&body, muckle_text(own_name(job->port)), 1);
@@ -120,7 +136,7 @@ static bool hide_and_send(struct job *job)
                            job->terms.once))
         return false;
     if (job->request.err.code != MUCKLE_OK)
-        return refuse_for_kme(job, "gets no key in its network with", job->port);
+        return refuse_for_kme(job, job->port);
     for (size_t i = 0; i < job->request.count; i++) {
         uint8_t more = (uint8_t)(job->request.count - 1 - i);
         muckle_bridge_say(job->port, MUCKLE_BRIDGE_NEAR_ID, job->serial, MUCKLE_NO_BYTES, muckle_text(keys[i].near_id));
@@ -142,7 +158,7 @@ static bool draw_for_far_site(struct job *job)
     if (!muckle_bridge_xor(&job->request, job->next, MUCKLE_QKD_ENC_KEYS, keys, job->granted, job->terms.once))
         return false;
     if (job->request.err.code != MUCKLE_OK)
-        return refuse_for_kme(job, "gets no key in its network with", job->next);
+        return refuse_for_kme(job, job->next);
     for (size_t i = 0; i < job->request.count; i++) {
         memcpy(keys[i].far_id, keys[i].near_id, sizeof keys->far_id);
         keys[i].drawn_at = muckle_now(job->port->loop);
@@ -188,6 +204,7 @@ static bool ask_next_node(struct job *job)
         return go_to(job, hide_and_send);
     terms.count = job->granted;
     terms.bridges++;
+    terms.patience = muckle_bridge_shorten(time_left(job));
     muckle_bridge_ask_begin(&job->onward, job->next, &terms, job->alarm);
     return go_to(job, hear_next_node);
 }
@@ -204,7 +221,7 @@ static bool await_rate(struct job *job)
         job->granted++;
     if (job->granted > 0)
         return go_to(job, ask_next_node);
-    if (!job->terms.once && when < job->deadline) {
+    if (!job->terms.once && when < now + time_left(job) / 2) {
         muckle_alarm_by(job->alarm, when);
         return false;
     }
@@ -250,14 +267,27 @@ static muckle_result admit_as_bridge(struct job *job, const struct muckle_settin
 static bool admit(struct job *job)
 {
     const struct muckle_settings *s = job->port->host->settings(job->port);
-    bool is_far_site = strcmp(job->terms.far, s->node->name) == 0;
     muckle_error err;
 
-    if ((is_far_site ? admit_as_far_site(job, s, &err) : admit_as_bridge(job, s, &err)) != MUCKLE_OK)
+    if ((is_far_site(job) ? admit_as_far_site(job, s, &err) : admit_as_bridge(job, s, &err)) != MUCKLE_OK)
         return refuse(job, &err, false);
     job->read_at = s->read_at;
-    job->deadline = muckle_now(job->port->loop) + muckle_bridge_patience(job->port, job->terms.bridges) / 2;
-    return go_to(job, is_far_site ? tell_state : job->terms.count > 0 ? await_rate : ask_next_node);
+    job->deadline = muckle_now(job->port->loop) + muckle_bridge_shorten(job->terms.patience);
+    return go_to(job, is_far_site(job) ? tell_state : job->terms.count > 0 ? await_rate : ask_next_node);
+}
+
+/* The KME's own timeout may be longer than the asker's. */
+static bool refuse_if_late(struct job *job)
+{
+    struct muckle_bridge_request *request = &job->request;
+    bool draws = request->call.query.call == MUCKLE_QKD_ENC_KEYS;
+
+    if (request->port == NULL || !muckle_alarm_due(job->alarm, job->deadline))
+        return false;
+    request->empty = request->call.query.met_empty;
+    muckle_error_set(&request->err, draws ? MUCKLE_ERR_TIMEOUT : MUCKLE_ERR_QKD, "its KME %s",
+                     request->empty ? "has no key in stock; check the QKD link" : "does not answer in time");
+    return refuse_for_kme(job, request->port);
 }
 
 static void run(void *owner)
@@ -265,7 +295,7 @@ static void run(void *owner)
     struct job *job = owner;
 
     while (job->step != NULL)
-        if (!job->step(job))
+        if (!job->step(job) && !refuse_if_late(job))
             return;
     drop(job);
 }
@@ -275,6 +305,7 @@ static bool read_terms(struct muckle_bridge_terms *terms, struct muckle_reader *
     terms->count = muckle_read_int(r, 1);
     terms->once = muckle_read_int(r, 1) & MUCKLE_BRIDGE_ONCE;
     terms->bridges = (unsigned)muckle_read_int(r, 1);
+    terms->patience = (uint32_t)muckle_min(muckle_read_int(r, 4), PATIENCE_MAX_MS);
     struct muckle_bytes origin = muckle_read_sized(r, 1), far = muckle_read_sized(r, 1);
 
     if (r->failed || terms->count > MUCKLE_BRIDGE_KEYS_MAX || terms->bridges > MUCKLE_BRIDGES_MAX ||

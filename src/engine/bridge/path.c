@@ -166,7 +166,9 @@ static muckle_result start(struct muckle_kme_call *call, muckle_error *err)
     const struct muckle_peer_settings *peer = call->remote->settings;
     const struct muckle_node *node = call->remote->node;
     struct muckle_bridge_port *port = find_port(node, peer->via_name);
-    struct muckle_bridge_terms terms = { .once = query->once };
+    struct muckle_bridge_terms terms = { .once = query->once,
+                                         .patience =
+                                             muckle_bridge_shorten(muckle_node_settings(node)->handshake_timeout) };
     struct crossing *crossing;
 
     if (peer->via == NULL)
