@@ -91,6 +91,7 @@ struct muckle_peer_settings {
     struct muckle_texts known_certificates;
     bool remember_certificates;
 
+    bool is_bridge; /* another peer's `via` names it */
     muckle_policy qkd, continuity;
     const char *sae_id; /* in each network for which sae_ids has none */
     struct muckle_texts kme_names, sae_ids;
@@ -98,7 +99,6 @@ struct muckle_peer_settings {
     size_t network_count;                                         /* 0 only with qkd = off */
     const char *via_name;
     const struct muckle_peer_settings *via; /* whose network is the one above; NULL if no peer has that name */
-    bool is_bridge;                         /* another peer's `via` names it */
 
     uint64_t rekey, rekey_volume, max_key_age, resumption_age;
     uint64_t max_forwarded; /* within the node's */
