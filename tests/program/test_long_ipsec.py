@@ -276,12 +276,17 @@ def test_the_fence_lets_nothing_out_in_the_clear_and_nothing_through_without_a_l
     configure_both(lab, rekey="1s", max_key_age="4s")
     for end in net.ends:
         end.route_in_the_clear()
+        end.run("nft table ip nat { chain out { type nat hook postrouting priority 100 ; "
+                "oifname wire ip daddr 198.51.100.0/24 masquerade ; } ; }")
         end.describe(children=("net", "six"), start_action="trap")
-    net.start()
 
     def carries():
         return [west.reaches(), west.reaches("six")]
 
+    # As at a boot, before charon or the daemon has ever run.
+    net.spawn("fence", "close", "-c", lab.alice, prefix=(*west.prefix, "env", f"SWANCTL_DIR={west.dir}")).finish(0)
+    assert not any(carries())
+    net.start()
     wait_until(lambda: all(carries()))
     west.charon.stop()
     assert not any(carries()) and east.seen_in_the_clear() == 0
@@ -354,3 +359,14 @@ def test_a_tunnel_for_every_address_takes_an_interface(lab, net):
     assert west.sas()
     for daemon in net.alice, net.bob:
         signal_both(daemon, signal.SIGCONT)
+
+
+def test_children_with_an_ike_sa_each_all_move_to_the_new_key(lab, net):
+    configure_both(lab, rekey="1s")
+    for end in net.ends:
+        end.describe(children=("net", "lab", "six"))
+    net.start("make_before_break = yes\nreuse_ikesa = no")
+    old = net.west.sas()
+    wait_for_stages(lab.alice, 3)
+    wait_until(lambda: len(new := net.west.sas()) == 3 and not set(new) & set(old), "one new SA for each child")
+    assert all(map(net.west.reaches, ("net", "lab", "six"))) and peer(lab.alice)["failures"] == 0

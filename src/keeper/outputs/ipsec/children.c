@@ -76,7 +76,7 @@ bool muckle_ipsec_children_due(const struct muckle_ipsec_children *children, con
 {
     struct muckle_ipsec_load current = muckle_ipsec_load_of(&charon->view, true);
 
-    return charon->output->reading == MUCKLE_IMPAIRED && current.child_sas > 0 && !current.grows &&
+    return charon->output->reading == MUCKLE_IMPAIRED && current.child_sas > 0 && !current.grows && !current.dials &&
            muckle_output_now(charon->output) >= children->start_at;
 }
 

@@ -21,7 +21,7 @@ struct muckle_swan_conf {
 };
 #define MUCKLE_SWAN_CONF MUCKLE_DEFER(muckle_swan_conf_free) struct muckle_swan_conf
 
-/* The file as the charon at the other end of `fd` sees it. It blocks. */
+/* The file as the charon at the other end of `fd` sees it, or with -1 as we do. It blocks. */
 MUCKLE_MUST_USE muckle_result muckle_swan_conf_read(struct muckle_swan_conf *conf, enum muckle_swan_file file, int fd,
                                                     muckle_error *err);
 /* `name` is such as "charon.group". NULL if it is not set. */

@@ -28,5 +28,7 @@ extern const struct muckle_fence_shape muckle_ipsec_shape;
 
 /* fence_area.c. After a look at a connection that charon has. */
 void muckle_ipsec_claim(struct muckle_output *output, const struct muckle_ipsec_view *view);
+/* For a connection that no daemon has seen yet, goes by swanctl.conf. It blocks. */
+void muckle_ipsec_foresee(struct muckle_output *output);
 
 #endif

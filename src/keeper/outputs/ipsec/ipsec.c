@@ -439,6 +439,7 @@ const struct muckle_output_kind muckle_ipsec_output = {
     .check_label = "muckle ipsec check 1",
     .check_number = 1,
     .fenced = true,
+    .foresee = muckle_ipsec_foresee,
     .is_gone = is_gone,
     .open = open_charon,
     .close = close_charon,

@@ -164,6 +164,13 @@ unsigned muckle_flow_narrowness(const struct muckle_flow *flow)
     return narrowness(&flow->local) + narrowness(&flow->remote);
 }
 
+void muckle_flow_put(struct muckle_buffer *flows, const struct muckle_flow *flow)
+{
+    if (fit(flow->local.family, flow->remote.family) && fit(flow->local.protocol, flow->remote.protocol))
+        muckle_put(flows, muckle_bytes_at(flow, sizeof *flow));
+    flows->failed |= flows->len > MUCKLE_FLOWS_MAX * sizeof *flow;
+}
+
 void muckle_flows_put(struct muckle_buffer *flows, struct muckle_bytes child)
 {
     struct muckle_bytes locals = muckle_vici_get(child, MUCKLE_VICI_LIST, "local-ts");
@@ -174,9 +181,7 @@ void muckle_flows_put(struct muckle_buffer *flows, struct muckle_bytes child)
         struct muckle_flow flow = { .local = muckle_selector_parse(local.content) };
         while (!flows->failed && muckle_vici_take(&remotes, &remote)) {
             flow.remote = muckle_selector_parse(remote.content);
-            if (fit(flow.local.family, flow.remote.family) && fit(flow.local.protocol, flow.remote.protocol))
-                muckle_put(flows, muckle_bytes_at(&flow, sizeof flow));
-            flows->failed |= flows->len > MUCKLE_FLOWS_MAX * sizeof flow;
+            muckle_flow_put(flows, &flow);
         }
     }
 }

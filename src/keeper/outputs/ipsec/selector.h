@@ -44,6 +44,8 @@ bool muckle_flow_is_open(const struct muckle_flow *flow);
 bool muckle_flows_overlap(const struct muckle_flow *a, const struct muckle_flow *b);
 /* Of two policies that take a packet, charon gives the narrower one the higher priority. */
 unsigned muckle_flow_narrowness(const struct muckle_flow *flow);
+/* Appends the flow, unless no packet could fit both of its selectors. */
+void muckle_flow_put(struct muckle_buffer *flows, const struct muckle_flow *flow);
 /* Appends the flows of a child, from its section of `list-conns` or `list-policies`. More than MUCKLE_FLOWS_MAX fail
  * the buffer. */
 void muckle_flows_put(struct muckle_buffer *flows, struct muckle_bytes child);

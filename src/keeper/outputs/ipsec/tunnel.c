@@ -18,6 +18,11 @@ const struct muckle_ipsec_sa *muckle_ipsec_carrier(const struct muckle_ipsec_vie
     return first;
 }
 
+static bool is_dialling(const struct muckle_ipsec_sa *sa)
+{
+    return sa->state == MUCKLE_SA_CONNECTING && sa->dialled;
+}
+
 struct muckle_ipsec_load muckle_ipsec_load_of(const struct muckle_ipsec_view *view, bool current_only)
 {
     struct muckle_ipsec_load load = { 0 };
@@ -25,6 +30,7 @@ struct muckle_ipsec_load muckle_ipsec_load_of(const struct muckle_ipsec_view *vi
     uint64_t heard = 0, used = 0;
 
     MUCKLE_EACH_SA (sa, view) {
+        load.dials |= is_dialling(sa) || sa->proof == MUCKLE_SA_HEARD;
         if (sa->state != MUCKLE_SA_ESTABLISHED || sa->proof == MUCKLE_SA_UNPROVEN ||
             (current_only && sa->proof != MUCKLE_SA_CURRENT))
             continue;
@@ -75,11 +81,6 @@ bool muckle_ipsec_end_strays(struct muckle_charon *charon)
         if (is_stray(&charon->view, sa))
             muckle_charon_terminate(charon, sa);
     return muckle_ipsec_has_strays(&charon->view);
-}
-
-static bool is_dialling(const struct muckle_ipsec_sa *sa)
-{
-    return sa->state == MUCKLE_SA_CONNECTING && sa->dialled;
 }
 
 /* Authentication can take long, as when the other end waits for a CRL. But an end that calls is not working on it. */
@@ -210,10 +211,10 @@ bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *cha
     if (!current.grows && current.dialled)
         renew_others(charon, current);
     /* The end that answers cannot see whether more children are coming. */
-    bool may_grow = current.dialled ? current.grows : muckle_ipsec_missing(view, current) != 0;
+    bool may_grow = muckle_ipsec_missing(view, current) != 0 && (!current.dialled || current.grows || current.dials);
     if (end_replaced(move, charon, current, now) || (may_grow && now < move->grown_at + OVERLAP_MS))
         return false;
-    if (current.dialled && !current.grows)
+    if (current.dialled && !current.grows && !current.dials && !charon->stirred)
         muckle_charon_initiate(charon, muckle_ipsec_missing(view, current));
     if (view->last_bad < view->last_old)
         view->last_bad = view->last_old;

@@ -22,6 +22,7 @@ struct muckle_ipsec_load {
     uint64_t children, unheard, unused; /* as in an SA */
     size_t child_sas;
     bool dialled, grows; /* any of them */
+    bool dials;          /* we have begun a further one, which may bring a child too */
 };
 struct muckle_ipsec_load muckle_ipsec_load_of(const struct muckle_ipsec_view *view, bool current_only);
 /* The children of the connection that it lacks. */
