@@ -150,9 +150,14 @@ static int run(const struct muckle_command_line *cmdline)
         "revoke", run_revoke, "revoke an SAE's certificate",
         "This rewrites DIR/crl.pem and cannot be undone. The SAE's PSK goes on working."
     };
-    static const struct muckle_command *const commands[] = {
-        &muckle_sae_add_command, &muckle_sae_list_command, &muckle_sae_remove_command, &server, &client, &psk, &revoke
-    };
+    static const struct muckle_command *const commands[] = { &muckle_sae_add_command,
+                                                             &muckle_sae_list_command,
+                                                             &muckle_sae_remove_command,
+                                                             &muckle_sae_purge_command,
+                                                             &server,
+                                                             &client,
+                                                             &psk,
+                                                             &revoke };
 
     return muckle_dispatch(cmdline, commands, MUCKLE_COUNT(commands));
 }

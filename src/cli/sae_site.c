@@ -108,6 +108,24 @@ static int run_remove(const struct muckle_command_line *cmdline)
     return run_on_sae(cmdline, muckle_sae_remove);
 }
 
+static muckle_result purge(const char *config, const char *id, muckle_error *err)
+{
+    char request[sizeof "purge \n" + MUCKLE_SERVED_ID_MAX];
+    json_t *answer;
+
+    snprintf(request, sizeof request, "purge %s\n", id);
+    MUCKLE_TRY(muckle_control_ask_node(&answer, config, request, err));
+    printf("wiped %lld keys here; the peers wipe theirs as soon as they are reached\n",
+           json_integer_value(json_object_get(answer, "wiped")));
+    json_decref(answer);
+    return MUCKLE_OK;
+}
+
+static int run_purge(const struct muckle_command_line *cmdline)
+{
+    return run_on_sae(cmdline, purge);
+}
+
 const struct muckle_command muckle_sae_add_command = {
     .name = "add",
     .run = run_add,
@@ -130,4 +148,13 @@ const struct muckle_command muckle_sae_remove_command = {
     .details =
         "Its section becomes a comment, and so do those that are then left with no partner. The credentials that "
         "'muckle sae add' made for it are deleted. A running daemon reloads, and wipes its keys.",
+};
+
+const struct muckle_command muckle_sae_purge_command = {
+    .name = "purge",
+    .run = run_purge,
+    .summary = "wipe the waiting keys of an SAE",
+    .details =
+        "The running daemon wipes the keys that wait for this SAE and those that it drew, here and at the peers. "
+        "Use it when a router has lost its key IDs, and the keys that nobody will fetch fill its quota.",
 };

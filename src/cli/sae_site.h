@@ -4,7 +4,8 @@
 
 #include "cli/cli.h"
 
-extern const struct muckle_command muckle_sae_add_command, muckle_sae_list_command, muckle_sae_remove_command;
+extern const struct muckle_command muckle_sae_add_command, muckle_sae_list_command, muckle_sae_remove_command,
+    muckle_sae_purge_command;
 
 /* For --host. Gives an exit status. */
 int muckle_check_hosts(const struct muckle_command_line *cmdline, const struct muckle_words *hosts);

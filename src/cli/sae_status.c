@@ -21,14 +21,19 @@ static void print_far(json_t *sae)
 {
     const json_t *sources = json_object_get(sae, "sources");
     const char *name, *peer, *reason = json_string_value(json_object_get(sae, "reason"));
+    const char *kind = json_string_value(json_object_get(sae, "kind"));
     char list[128] = "";
 
     for (size_t i = 0; i < json_array_size(sources); i++)
         if (json_is_string(json_array_get(sources, i)))
             muckle_list_add(list, sizeof list, json_string_value(json_array_get(sources, i)));
-    if (json_unpack(sae, "{ss ss}", "name", &name, "peer", &peer) == 0)
-        printf("  %-12s at %s; %s%s\n", name, peer, reason != NULL ? "no keys: " : "keys from ",
-               reason != NULL ? reason : list);
+    if (json_unpack(sae, "{ss ss}", "name", &name, "peer", &peer) != 0)
+        return;
+    if (reason != NULL)
+        printf("  %-12s at %s; no keys: %s\n", name, peer, reason);
+    else
+        printf("  %-12s at %s; keys from %s; %s\n", name, peer, list,
+               muckle_same_text(kind, "qkd") ? "a QKD key in each" : "derived from the stage alone");
 }
 
 void muckle_print_key_service(const json_t *service)

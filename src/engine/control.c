@@ -10,6 +10,7 @@
 
 #define RESET "reset "
 #define REMOVE "remove "
+#define PURGE "purge "
 
 struct muckle_control {
     struct muckle_daemon *daemon;
@@ -93,6 +94,20 @@ static void begin_removal(struct client *client, const char *name)
     muckle_link_revoke_keys(remote->keying);
 }
 
+static void purge(struct client *client, const char *id)
+{
+    struct muckle_service *service = client->control->daemon->keys.service;
+    struct muckle_sae *sae = muckle_service_sae(service, muckle_text(id));
+
+    if (sae == NULL) {
+        refuse(client, "the running daemon has no such SAE; see 'muckle sae list'");
+        return;
+    }
+    size_t wiped = muckle_service_purge(service, sae);
+    muckle_log("key service: 'muckle sae purge' wiped the waiting keys of %s: %zu here", sae->id, wiped);
+    answer(client, json_pack("{sI}", "wiped", (json_int_t)wiped));
+}
+
 /* Starts a stage on each link that is to try the new card, and names those peers. A hub's links keep their pace. */
 static void show_card(struct client *client)
 {
@@ -137,6 +152,8 @@ static void read_request(struct client *client)
         begin_reset(client, client->request + strlen(RESET));
     else if (strncmp(client->request, REMOVE, strlen(REMOVE)) == 0)
         begin_removal(client, client->request + strlen(REMOVE));
+    else if (strncmp(client->request, PURGE, strlen(PURGE)) == 0)
+        purge(client, client->request + strlen(PURGE));
     else if (strcmp(client->request, "show-card") == 0)
         show_card(client);
     else

@@ -1,6 +1,6 @@
 /*
  * The daemon's Unix socket. A client sends one line, and gets one JSON object. The lines are "status", "reload",
- * "reset NAME", "remove NAME" and "show-card".
+ * "reset NAME", "remove NAME", "purge SAE_ID" and "show-card".
  */
 #ifndef MUCKLE_ENGINE_CONTROL_H
 #define MUCKLE_ENGINE_CONTROL_H

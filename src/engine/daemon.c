@@ -6,6 +6,7 @@
 #include "engine/confine.h"
 #include "engine/control.h"
 #include "engine/status/metrics.h"
+#include "engine/status/saes.h"
 #include "engine/systemd.h"
 #include "util/log.h"
 
@@ -123,6 +124,8 @@ static void make_rounds(void *owner)
     uint64_t interval = muckle_systemd_interval();
 
     muckle_expiries_announce(&daemon->expiries, node, &daemon->keys.service->server.callers);
+    if (!daemon->stopping)
+        muckle_saes_watch_dates(daemon->keys.service, &daemon->saes_dated_at);
     muckle_watch_round(daemon);
     if (daemon->keeper.keeper.broken && !daemon->stopping)
         stop(daemon);

@@ -55,6 +55,7 @@ struct muckle_daemon {
     struct muckle_watch watch;
     struct muckle_expiries expiries;
     struct muckle_alarm *rounds;
+    int64_t saes_dated_at; /* for muckle_saes_watch_dates() */
     uv_signal_t signals[3];
     size_t signal_count;
     bool stopping;

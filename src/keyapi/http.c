@@ -7,7 +7,8 @@
 #define REQUEST_MAX (MUCKLE_HTTP_HEAD_MAX + 8 * MUCKLE_REQUEST_BODY_MAX) /* with the framing of small chunks */
 
 #define FAULT(name, status, text) static const struct muckle_http_fault name = { MUCKLE_HTTP_##status, text }
-FAULT(too_long, BAD_REQUEST, "a URL has at most 2048 bytes, a request's head 16384, and its body 32768");
+FAULT(long_url, URL_TOO_LONG, "a URL has at most 2048 bytes");
+FAULT(too_long, BAD_REQUEST, "a request's head has at most 16384 bytes, and its body 32768");
 FAULT(malformed, BAD_REQUEST, "the request is not well-formed HTTP/1.1");
 FAULT(bad_host, BAD_REQUEST, "a request needs exactly one Host header, with the server's name or address");
 FAULT(bad_coding, NOT_IMPLEMENTED, "the only Transfer-Encoding here is chunked; send the body uncompressed");
@@ -37,7 +38,7 @@ static int on_url(llhttp_t *parser, const char *piece, size_t len)
     struct muckle_http *http = parser->data;
 
     if (len > MUCKLE_REQUEST_TARGET_MAX - http->target_len)
-        return refuse(http, &too_long);
+        return refuse(http, &long_url);
     memcpy(http->target + http->target_len, piece, len);
     http->target[http->target_len += len] = '\0';
     return 0;

@@ -23,6 +23,7 @@ static const char *phrase_of(unsigned status)
         { MUCKLE_HTTP_UNAUTHORIZED, "Unauthorized" },
         { MUCKLE_HTTP_NOT_FOUND, "Not Found" },
         { MUCKLE_HTTP_BAD_METHOD, "Method Not Allowed" },
+        { MUCKLE_HTTP_URL_TOO_LONG, "URI Too Long" },
         { MUCKLE_HTTP_NOT_IMPLEMENTED, "Not Implemented" },
         { MUCKLE_HTTP_UNAVAILABLE, "Service Unavailable" },
         { MUCKLE_HTTP_BAD_VERSION, "HTTP Version Not Supported" },

@@ -375,10 +375,10 @@ def test_idle_and_wrong_clients_hold_up_nobody(sites):
     in_one_piece = (draw + b"\r\n") * 2 + b"PUT /key HTTP/1.1\r\nHost: alice\r\n\r\nGET /x HTTP/1.0\r\n\r\n"
     assert answers(in_one_piece) == [b"200", b"200", b"405", b"404"]
     waiting = service(lab.bob)["waiting"]
-    for request in (b"\0\1\2\r\n\r\n", b"GET /" + b"a" * 3000 + b" HTTP/1.1\r\n\r\n",
-                    draw + b"A: b\r\n" * 3000 + b"\r\n", draw + b"Content-Length: 40000\r\n\r\n",
+    for request in (b"\0\1\2\r\n\r\n", draw + b"A: b\r\n" * 3000 + b"\r\n", draw + b"Content-Length: 40000\r\n\r\n",
                     draw + b"Content-Length: 1\r\nContent-Length: 2\r\n\r\n", draw + b"Host: bob\r\n\r\n"):
         assert answers(request) == [b"400"]
+    assert answers(b"GET /" + b"a" * 3000 + b" HTTP/1.1\r\n\r\n") == [b"414"]
     assert answers(draw + b"Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n") == [b"501"]
     assert service(lab.bob)["waiting"] == waiting
     sites.alice.stop(status=0)

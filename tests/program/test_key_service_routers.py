@@ -9,7 +9,7 @@ import urllib.error
 import pytest
 
 from harness import configure, run, wait_until
-from nodes import HTTP, metrics, reload, start_daemon, status
+from nodes import HTTP, metrics, reload, shimmed, start_daemon, status
 from pki_tools import OpenSSL
 from routers import Router, Sites, remove_section, service
 from wireguard import Site
@@ -129,3 +129,31 @@ def test_a_node_is_unhealthy_when_its_router_would_get_no_key(sites):
     reload(sites.bob)
     wait_until(lambda: health(port) == 503)
     assert "router-b" in status(lab.alice)["reason"] and metrics(port)["muckle_healthy"] == "0"
+
+
+def test_an_expired_certificate_takes_its_keys_with_it(sites):
+    lab, later = sites.lab, sites.lab.dir / "later"
+    run("sae", "client", lab.dir / "service", "router-a", "--days", 1, "--out", lab.dir / "short")
+    lab.start_kme()
+    start_daemon(lab, lab.bob)
+    alice = start_daemon(lab, lab.alice, env=shimmed(clock=2 * 86400, clock_while=later))
+    lasting = sites.wait().a.draw()
+    short = Router(lab, "router-a", sites.a.port, "router-b", "bob", lab.dir / "short")
+    short.draw(number=2)
+    sites.b.draw()
+    later.touch()
+    wait_until(lambda: [service(node)["waiting"] for node in (lab.alice, lab.bob)] == [0, 1])
+    assert "expired" in short.refusal("router-b/enc_keys") and "SAE router-a expired" in status(lab.alice)["reason"]
+    assert sites.b.fetch(lasting) == lasting and "reload" not in alice.log()
+
+
+def test_a_purge_wipes_an_sae_s_keys_at_both_sites(sites):
+    lab = sites.start().lab
+    for name in "router-a", "router-b":
+        sites.a.draw(number=2)
+        sites.b.draw(number=3)
+        assert "wiped 3 keys" in run("sae", "purge", name, "-c", lab.alice).stdout
+        assert service(lab.alice)["waiting"] == 0
+        wait_until(lambda: service(lab.bob)["waiting"] == 0)
+    assert "no such SAE" in run("sae", "purge", "router-A", "-c", lab.alice, status=1).stderr
+    sites.exchange()

@@ -57,3 +57,26 @@ muckle_result muckle_saes_health(const json_t *status, muckle_error *why)
     }
     return MUCKLE_OK;
 }
+
+/* A certificate counts through its last second, and a CRL only until then. So each date is due twice. */
+static bool lies_between(int64_t date, int64_t since, int64_t now)
+{
+    return date != 0 && since <= date && date <= now;
+}
+
+void muckle_saes_watch_dates(struct muckle_service *service, int64_t *last)
+{
+    const struct muckle_service_plan *plan = &service->plan;
+    int64_t since = *last, now = *last = time(NULL);
+    bool due = false;
+
+    if (plan->tls == NULL || since == now)
+        return;
+    for (size_t i = 0; i < plan->tls->date_count; i++)
+        due |= lies_between(plan->tls->dates[i].not_after, since, now);
+    for (size_t i = 0; i < plan->sae_count; i++)
+        for (const struct muckle_credential *shown = plan->saes[i]->credentials; shown != NULL; shown = shown->older)
+            due |= lies_between(shown->proof.not_after, since, now);
+    if (due)
+        muckle_service_judge(service);
+}

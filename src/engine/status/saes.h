@@ -12,5 +12,10 @@
 json_t *muckle_saes_status(const struct muckle_service *service);
 /* Fails with the first cause for which a draw would not work now, or soon. `status` is from the above. */
 MUCKLE_MUST_USE muckle_result muckle_saes_health(const json_t *status, muckle_error *why);
+/*
+ * Call it every second or so. It has the SAEs judged anew if a certificate or CRL that they rest on has expired since
+ * `*last`, which starts as 0.
+ */
+void muckle_saes_watch_dates(struct muckle_service *service, int64_t *last);
 
 #endif
