@@ -63,8 +63,10 @@ def targets(report: Report) -> Table:
         rates = {name: row["rate"] for name, row in report["forwarding"][kind].items()}
         yield judge(what, "at least", limit, rates[tunnel] / rates["stunnel"] if tunnel in rates else None)
     served = report["key_service"]
-    yield judge("Single keys from the key service / from the simulator", "at least", 0.5, served["single_ratio"])
-    yield judge("Keys in batches / a QKD link of 2 kbit/s", "at least", 1000, served["qkd_links"])
+    yield judge("A single draw from the key service / the simulator's own draw and fetch", "at most", 3,
+                served["draw_ratio"])
+    yield judge("Keys in batches of 128 / those that a QKD link of 2 kbit/s gives itself", "at least", 0.9,
+                served["link_share"])
     first, *_, last = served["daemons_megabytes"]
     yield judge(f"Both daemons' memory after {served['keys']:,} keys / before", "at most", 1.05, last / first)
     for output, title in OUTPUTS.items():

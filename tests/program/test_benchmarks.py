@@ -45,7 +45,7 @@ def measured(times):
         "sockets": json.loads(run("bench", "--json", "--rounds=1", "--delay=0", "--key-rate=1M").stdout),
         "forwarding": {"about": {}, "gigabits": rates(muckle=13, stunnel=10, stunnel_pq=10),
                        "connections": rates(muckle_aws_lc=449, muckle=200, stunnel=100, release=251)},
-        "key_service": {"single_ratio": 0.5, "qkd_links": 999, "keys": 1, "daemons_megabytes": [40, 43],
+        "key_service": {"draw_ratio": 3, "link_share": 0.89, "keys": 1, "daemons_megabytes": [40, 43],
                         **dict.fromkeys(("single", "batches"), dict.fromkeys(("simulator", "service"),
                                                                              dict.fromkeys("abcde", 1)))},
         "key_file": hubs("key_file", side_by_side={"ours": {"cpu_ms_per_stage": 6},
@@ -93,7 +93,7 @@ def test_targets_are_judged_in_the_right_direction(measured):
     report["wireguard"][0]["cpu_ms_per_stage"], report["wireguard"][1]["cpu_ms_per_stage"] = 1.3, 1.69
     assert [(row[2], row[3] == "met") for row in targets.targets(report)][1:] == [
         ("0.601x", True), ("0.802x", False), ("0.601x", False), ("0.15x", True),
-        ("0.25x", True), ("4.49x", False), ("2x", True), ("1.3x", True), ("0.5x", True), ("999x", False),
+        ("0.25x", True), ("4.49x", False), ("2x", True), ("1.3x", True), ("3x", True), ("0.89x", False),
         ("1.075x", False)] + 2 * [
         ("1.3x", False), ("30 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
         ("39 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [

@@ -78,6 +78,7 @@ def test_the_suites_with_certificates_that_skip_recommends(sites):
 
 
 def test_the_benchmark_runs_and_memory_stays_level():
-    report = benchmark.measure(MUCKLE, rounds=1, many=200_000)
+    report = benchmark.measure(MUCKLE, rounds=1, many=100_000, link_bits=200_000, link_batches=1)
     assert all(value > 0 for kind in ("single", "batches") for row in report[kind].values() for value in row.values())
+    assert all(rate > 0 for rate in report["slow_link"].values())
     assert report["daemons_megabytes"][-1] - report["daemons_megabytes"][1] < 2
