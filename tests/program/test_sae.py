@@ -101,7 +101,7 @@ def test_the_page_lists_every_setting():
     table = (SOURCE / "src/config/key_service.c").read_text()
     names = re.findall(r"\{ (?:SERVICE|SAE)\((\w+),", table)
     assert len(names) > 15
-    assert [name for name in names if f"`{name}`" not in (SOURCE / "docs/key-service.md").read_text()] == []
+    assert [name for name in names if f"`{name}`" not in (SOURCE / "docs/key-service-reference.md").read_text()] == []
 
 
 def test_the_hop_can_be_post_quantum(lab):
