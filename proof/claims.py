@@ -200,6 +200,40 @@ QKD_IGNORED_CELL = Cell("qkd-ignored", ["QKD_KEY"], [
 ], edits=[("provided(qkd_optional, empty)", "empty"), ("provided(qkd_preferred && qkd_optional, empty)", "empty")],
     modes=["PSK"])
 
+SOUND, SOUND_LOST = End(k_q=K_Q), [revealed("QKD_KEY", "index")]
+RETRY = End("PSK", "INITIATOR", "alice", "bob", k_q="empty")
+RETRY_WITHOUT_KEY = unless(RETRY, f"event(Accepted({RETRY.view()}, MS)) && event(Retried(n_own))")
+ANY_RETRY = End(k_q="empty")
+
+MIXING_CELL = Cell("mixing", ["QKD_KEY"], [
+    *against_active("the one sound network, however often its key is tried", FULL_MODES, SOUND_LOST, SOUND),
+    Claim(PROVED, "QKD required: no end accepts without the sound network's key", [accepts(NO_K_Q)]),
+    Claim(ATTACK, "  twin: under QKD preferred",
+          [accepts(end) for end in each(FULL_MODES, NO_K_Q._replace(qkd_optional="true"))]),
+    Claim(PROVED, "a second try is never accepted without that key, under any policy",
+          [unless(ANY_RETRY, f"event(Accepted({ANY_RETRY.view()}, MS)) && event(Retried(n_own))")]),
+], main="mixing.pv", modes=FULL_MODES)
+
+
+def faulty_mixing(name: str, text: str, queries: Sequence[str], *edits: tuple[str, str]) -> Cell:
+    return Cell(name, ["QKD_KEY"], [Claim(ATTACK, f"twin: {text}", queries)], edits, ["PSK"], "mixing.pv")
+
+
+FAULTY_MIXING_CELLS = [
+    faulty_mixing("mixing-unchained", "a chain without the further key is lost with the first network",
+                  [secrecy(end, *SOUND_LOST) for end in each(["PSK"], SOUND)],
+                  ("if mixes then F(further_k_q, third_ck, bytes(k2)) else k2", "k2")),
+    faulty_mixing("mixing-stripped", "an end that insists on the first key alone loses the further one",
+                  [accepts(end) for end in each(["PSK"], NO_K_Q)],
+                  ("(uses2, id2, drawn2, optional)", "(uses2, id2, drawn2, true)"),
+                  ("(net2, id2, I, R, pick), optional, preferred)", "(net2, id2, I, R, pick), true, true)")),
+    faulty_mixing("second-try-optional", "a second try that stays optional is accepted without its key",
+                  [RETRY_WITHOUT_KEY], ("if second_try then false else preferred", "preferred")),
+    faulty_mixing("second-try-stale", "a second try with the first one's nonce accepts a replay",
+                  [agreement(SOUND._replace(mode="PSK", role="INITIATOR", own="alice", peer="bob"), *SOUND_LOST)],
+                  ("new n_I[R, net1, id1, id2, preferred, second_try]: bitstring;", "let n_I = (id1, id2) in")),
+]
+
 STATE_CELL = Cell("secstate", ["STATE"], [
     *against_passive("SecState", FULL_MODES, [revealed("STATE", "index")], End(state=STATE)),
     *against_active("SecState under continuity required", FULL_MODES, [revealed("STATE", "index")],
@@ -222,12 +256,12 @@ def either_chain(what: str, U: str, W: str) -> Iterator[Claim]:
 
 
 BOTH_CHAINS_CELL = Cell("both-chains", ["STATE"], [
-    *either_chain("the state of the caller's chain", "{}", "any"),
+    *either_chain("the state of the initiator's chain", "{}", "any"),
     *either_chain("the state of the other chain", "any", "{}"),
 ], main="both_chains.pv")
 
 ONE_CHAIN_CELL = Cell("one-chain", ["STATE"], [
-    Claim(ATTACK, "twin: a SecState without the other chain is lost with the caller's chain",
+    Claim(ATTACK, "twin: a SecState without the other chain is lost with the initiator's chain",
           [f"event(Exposed(any, {STATE})) ==> {revealed('STATE', 'index')}"]),
 ], edits=[("F(U, both_chains, bytes(W))", "U")], main="both_chains.pv")
 
@@ -369,6 +403,8 @@ CELLS = [
     *(ephemeral_cell(half) for half in HALVES),
     QKD_CELL,
     QKD_IGNORED_CELL,
+    MIXING_CELL,
+    *FAULTY_MIXING_CELLS,
     STATE_CELL,
     BOTH_CHAINS_CELL,
     ONE_CHAIN_CELL,
