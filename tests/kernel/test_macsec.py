@@ -10,7 +10,7 @@ from manual import Page, for_site, make_nodes, peer_status, set_for_peer, wait_f
 Frame = namedtuple("Frame", "sci number packet tail")
 PING_FRAME = 12 + 16 + 2 + 84 + 16  # addresses, SecTAG, EtherType, the packet, ICV
 ECHO_IN_THE_CLEAR = bytes([10, 8, 0, 1, 10, 8, 0, 2]), bytes([10, 8, 0, 2, 10, 8, 0, 1])
-NODE = "/etc/muckle /var/lib/muckle /var/lib/muckle.ledger"
+NODE = "/etc/muckle /var/lib/muckle /var/lib/muckle.ledger /etc/systemd/system/muckle.service.d"
 AGE = 5  # seconds
 UNIT = "/etc/systemd/system/macsec0.service"
 # Or no ping would be sent while ARP gets no answer.
@@ -88,10 +88,10 @@ def waiting(sites):
     yield sites
     alice.run("systemctl stop pings")
     at_each(sites, lambda guest: guest.run(f"""
-        systemctl stop muckle; systemctl disable --now macsec0; mv aside/* .; rm -r aside {UNIT}
+        systemctl stop muckle; systemctl disable --no-reload --now macsec0; mv aside/* .; rm -r aside {UNIT}
         nft delete table netdev muckle-macsec-{guest.name} || true
         for it in {NODE}; do rm -rf $it; mv $it.aside $it; done
-        systemctl reset-failed; systemctl start muckle"""))
+        systemctl daemon-reload; systemctl reset-failed; systemctl start muckle"""))
     wait_for_tunnel(sites)
 
 
