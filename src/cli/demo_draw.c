@@ -133,6 +133,5 @@ void muckle_demo_draw_routers(const struct muckle_routers_outcome *outcome, cons
     draw_label("key", GREEN);
     printf("router-a %s = router-b %s\n", drawn, fetched);
     draw_label("sent", PLAIN);
-    printf("%s bytes between the nodes, and no key: it is a fresh QKD key xor one from the stage\n",
-           with_commas(outcome->link_bytes).text);
+    printf("%s bytes, and no key: it is a new QKD key xor one from the stage\n", with_commas(outcome->link_bytes).text);
 }
