@@ -204,7 +204,9 @@ static muckle_result make_credentials(struct muckle_draft *draft, struct adding 
     MUCKLE_TRY(muckle_draft_expect(draft, files->psk, err));
     if (!a->keeps_credentials)
         MUCKLE_TRY(muckle_sae_write_psk(files->psk, err));
-    MUCKLE_TRY(muckle_open_to_daemon(a->after, files->folder, err));
+    /* The daemon reads its CA's folder already, and that may be one that the operator keeps from other users. */
+    if (!files->has_ca_key)
+        MUCKLE_TRY(muckle_open_to_daemon(a->after, files->folder, err));
     MUCKLE_TRY(muckle_open_to_daemon(a->after, files->own, err));
     return muckle_open_to_daemon(a->after, files->psk, err);
 }

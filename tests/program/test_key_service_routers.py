@@ -35,7 +35,7 @@ def request_for(key, headers=""):
     return f"GET /api/v1/keys/router-a/dec_keys?key_ID={key['key_ID']} HTTP/1.1\r\nHost: bob\r\n{headers}\r\n".encode()
 
 
-def test_a_fetch_whose_reply_cannot_arrive_costs_no_key(sites):
+def test_a_reply_that_cannot_arrive_costs_no_key(sites):
     lab, b = sites.start().lab, sites.b
     keys = sites.a.draw(number=2)
     for requests, abort in [(request_for(keys[0]), False), (request_for(keys[0], "Connection: close\r\n"), False),
@@ -61,6 +61,13 @@ def test_a_fetch_whose_reply_cannot_arrive_costs_no_key(sites):
     wait_until(lambda: service(lab.bob)["connections"] == 0)
     assert service(lab.bob)["waiting"] == 0
     assert all(b.refusal(*b.claim([key])).startswith("400") for key in keys)
+
+    # The keys of a draw are wiped at the far node, where they would take up room until their lifetime ends.
+    b.get("/capabilities")
+    with stopped(sites.bob):
+        b.send("router-a/enc_keys?number=5")
+        b.http.close()
+    wait_until(lambda: service(lab.bob)["abandoned"] == 1 and service(lab.alice)["waiting"] == 0)
 
 
 @pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="network namespaces take root and ip")
