@@ -70,6 +70,8 @@ static void print_output(const json_t *output)
     printf("  %-12s %s %s%s%s%s", text_of(output, "kind"), text_of(output, "place"), holds,
            json_is_true(json_object_get(output, "verified")) ? "" : ", unverified", has(output, "note") ? ": " : "",
            text_of(output, "note"));
+    if (has(output, "fence"))
+        printf("; fence %s", text_of(output, "fence"));
     if (number_of(output, "lapses") > 0)
         printf(" (lapses: %.0f)", number_of(output, "lapses"));
     putchar('\n');
