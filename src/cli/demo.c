@@ -91,6 +91,21 @@ static muckle_result show_routers(const struct muckle_testbed *bed, muckle_error
     return MUCKLE_OK;
 }
 
+/* The attacker has bob's own secrets too, so network a alone stands in his way. */
+static muckle_result show_two_networks(struct muckle_lab lab, muckle_error *err)
+{
+    MUCKLE_TESTBED bed = { 0 };
+
+    lab.networks = 2;
+    lab.key_service = false;
+    MUCKLE_TRY(muckle_testbed_open(&bed, lab, err));
+    MUCKLE_TRY(show_stage(&bed, "6. Two QKD networks, a and b, and an attacker controls network b", MUCKLE_RESUME_NO,
+                          false, err));
+    MUCKLE_TRY(show_impostor(&bed, MUCKLE_GUESSES_QKD_KEY,
+                             "has network b's key and all of bob's own secrets, and guesses network a's key", err));
+    return show_impostor(&bed, MUCKLE_OMITS_QKD_KEY, "has the same, and leaves network a out", err);
+}
+
 static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
 {
     bool psk = lab->mode == MUCKLE_LAB_PSK;
@@ -114,7 +129,8 @@ static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
     MUCKLE_TRY(show_impostor(&bed, MUCKLE_GUESSES_QKD_KEY,
                              psk ? "has the PSK, but not the QKD key" : "has bob's private key, but not the QKD key",
                              err));
-    return show_routers(&bed, err);
+    MUCKLE_TRY(show_routers(&bed, err));
+    return show_two_networks(*lab, err);
 }
 
 static int run(const struct muckle_command_line *cmdline)

@@ -20,6 +20,12 @@ def test_demo(muckle, tmp_path, mode, kem):
     assert done.stderr == "" and not os.listdir(tmp_path)
     assert max(map(len, text.splitlines())) < 80 and text.isascii() and "\x1b" not in text
 
+    text, scene = text.split("\n6. ")
+    assert re.findall(r"QKD\s+key\s+\w{8}\s+of\s+(\w)", scene) == ["a", "b"]
+    assert re.search(r"alice ([0-9a-f]{16}) = bob \1", scene)[1] not in text
+    assert len(refusals := re.findall(r"refused +(.*?)(?:\n   impostor|\Z)", scene, re.S)) == 2
+    assert all("'a'" in refusal for refusal in refusals)
+
     keys = re.findall(r"alice ([0-9a-f]{16}) = bob \1", text)
     assert len(set(keys)) == 3
     messages, (first, later, resumed) = numbers(r"- ([\d,]+) bytes -", text), numbers(r", ([\d,]+) bytes,", text)
