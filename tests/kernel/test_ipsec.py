@@ -20,7 +20,7 @@ def count(guest, protocol):
 
 
 def pings_in_the_clear(guest):
-    return [packet for packet in guest.packets() if packet[9] == ICMP and packet[20] == 8]
+    return [packet for packet in guest.packets() if packet[9] == ICMP and packet[20] == 8 and packet[16] == 10]
 
 
 def test_the_kernels_esp_carries_traffic_under_one_key_after_another(ipsec_sites):

@@ -177,9 +177,9 @@ static muckle_result hear_keys(struct muckle_charon *charon, struct muckle_bytes
 static const struct request {
     const char *name;
     bool is_event;
+    enum muckle_ipsec_lock lock;
     bool (*ask)(struct muckle_charon *, struct muckle_buffer *message); /* false skips it */
     muckle_result (*hear)(struct muckle_charon *, struct muckle_bytes answer);
-    enum muckle_ipsec_lock lock;
 } series[] = {
     { "ike-updown", .is_event = true },
     { "ike-rekey", .is_event = true },
