@@ -364,7 +364,12 @@ static void run(void *owner)
     struct muckle_connection *connection = owner;
 
     if (awaits_receipt(connection))
-        check_receipt(connection, now_of(connection) - connection->replied_at >= PATIENCE_MS);
+        check_receipt(connection, false);
+    /* A caller that takes no reply must not go on drawing keys. */
+    if (awaits_receipt(connection) && muckle_alarm_due(connection->alarm, connection->replied_at + PATIENCE_MS)) {
+        muckle_connection_end(connection);
+        return;
+    }
     while (!connection->request.lost && !connection->job.running && flush(connection)) {
         if (connection->slow && connection->phase == MUCKLE_CONNECTION_READING)
             enter(connection, MUCKLE_CONNECTION_READING, idle_limit(connection));
