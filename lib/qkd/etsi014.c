@@ -57,14 +57,17 @@ static const char *id_member(char id[MUCKLE_SAE_ID_MAX + 1], const json_t *objec
     return id;
 }
 
-/* Our key service lists the sources of its keys. */
-static enum muckle_qkd_maker maker_of(const json_t *sources)
+/* Our key service lists the sources of its keys, and says if each has a QKD key of its own. */
+static enum muckle_qkd_maker maker_of(const json_t *extension)
 {
+    const json_t *sources = json_object_get(extension, "muckle_sources");
+    bool has_own = muckle_same_text(json_string_value(json_object_get(extension, "muckle_kind")), "qkd");
+
     if (!json_is_array(sources))
         return MUCKLE_QKD_OTHER_MAKER;
     for (size_t i = 0; i < json_array_size(sources); i++)
         if (muckle_same_text(json_string_value(json_array_get(sources, i)), "qkd"))
-            return MUCKLE_QKD_OURS_WITH_QKD;
+            return has_own ? MUCKLE_QKD_OURS_WITH_QKD : MUCKLE_QKD_OURS_DERIVED;
     return json_array_size(sources) > 0 ? MUCKLE_QKD_OURS_WITHOUT_QKD : MUCKLE_QKD_OURS_UNDECIDED;
 }
 
@@ -89,7 +92,7 @@ static muckle_result read_status(struct muckle_qkd_query *query, const json_t *r
         .master_sae_id = id_member(report->ids[2], reply, "master_SAE_ID"),
         .slave_sae_id = id_member(report->ids[3], reply, "slave_SAE_ID"),
     };
-    report->maker = maker_of(json_object_get(extension, "muckle_sources"));
+    report->maker = maker_of(extension);
     muckle_escape(report->obstacle, sizeof report->obstacle,
                   muckle_qkd_json_text(json_object_get(extension, "muckle_obstacle")));
     return MUCKLE_OK;

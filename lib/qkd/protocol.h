@@ -28,6 +28,7 @@ struct muckle_qkd_report {
     enum muckle_qkd_maker {
         MUCKLE_QKD_OTHER_MAKER,
         MUCKLE_QKD_OURS_WITH_QKD, /* a key service of ours */
+        MUCKLE_QKD_OURS_DERIVED,  /* it makes many keys from one QKD key */
         MUCKLE_QKD_OURS_WITHOUT_QKD,
         MUCKLE_QKD_OURS_UNDECIDED, /* its link has no stage yet */
     } maker;

@@ -87,7 +87,7 @@ static void accepted(void *user, struct muckle_channel *channel, const muckle_st
     if (!without_qkd && (stream->options->quiet || (stream->on_terminal && stage->number > 1)))
         return;
     muckle_progress_hide(&stream->progress);
-    muckle_log("%s: %s", channel->remote->name, muckle_stage_text(stage).text);
+    muckle_log("%s: %s", channel->remote->name, muckle_stage_text(stage, channel->remote->settings).text);
 }
 
 static void stage_failed(void *user, struct muckle_channel *channel, const muckle_error *err)

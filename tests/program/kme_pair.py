@@ -9,6 +9,7 @@ import uuid
 from urllib.parse import parse_qsl, urlsplit
 
 from harness import configure
+from nodes import start_daemon
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -115,3 +116,19 @@ class KmePair(http.server.ThreadingHTTPServer):
             return 200, next({"keyId": key_id, "key": key.hex().upper()} for key_id, key in keys.items())
         return 200, {"keys": [{"key_ID": key_id, "key": base64.b64encode(key).decode()}
                               for key_id, key in keys.items()]}
+
+
+def start_both(lab):
+    configure(lab.bob, "peer alice", address=None)
+    return [start_daemon(lab, node) for node in (lab.bob, lab.alice)]
+
+
+def stack(lab, sites):
+    """Makes the key services of `sites` the KMEs of `lab`."""
+    start_both(sites.lab)
+    sites.wait()
+    for node, name, router in (lab.alice, "bob", sites.a), (lab.bob, "alice", sites.b):
+        configure(node, "kme", url=f"https://127.0.0.1:{router.port}", sae_id=router.name,
+                  ca=sites.lab.dir / "service-ca.pem", certificate=router.folder / "cert.pem",
+                  key=router.folder / "key.pem")
+        configure(node, f"peer {name}", sae_id=router.far)

@@ -66,6 +66,13 @@ static muckle_result check_maker(const struct muckle_kme_call *call, muckle_erro
 
     if (!checks_maker(call) || (stock->known && stock->maker == MUCKLE_QKD_OURS_WITH_QKD))
         return MUCKLE_OK;
+    /* A stage derives its keys too. A pad stands for a QKD key of its own. */
+    if (stock->known && stock->maker == MUCKLE_QKD_OURS_DERIVED && call->lane != MUCKLE_FOR_PADS)
+        return MUCKLE_OK;
+    if (stock->known && stock->maker == MUCKLE_QKD_OURS_DERIVED)
+        return muckle_fail(err, MUCKLE_ERR_QKD_POLICY,
+                           "is a Muckle# key service that derives its keys, so none is a QKD key for a router; remove "
+                           "'keys_per_stage' there, or set it here too");
     if (stock->known && stock->maker == MUCKLE_QKD_OURS_WITHOUT_QKD)
         return muckle_fail(err, MUCKLE_ERR_QKD_POLICY, MUCKLE_WITHOUT_QKD_TEXT);
     if (kme->ours && kme->maker_known_for == muckle_kme_identity(call->network->kme))

@@ -266,7 +266,9 @@ void muckle_network_note(const struct muckle_kme_call *call, const muckle_error 
     } else if (err == NULL) {
         note_keys(call);
     } else if (health != MUCKLE_NETWORK_UNKNOWN) {
-        kme->failures += call->query.call != MUCKLE_QKD_STATUS;
+        /* Pads wait for an empty KME by asking it again. */
+        bool waits = call->lane == MUCKLE_FOR_PADS && health == MUCKLE_NETWORK_EMPTY;
+        kme->failures += call->query.call != MUCKLE_QKD_STATUS && !waits;
         set_health(network, health, err);
     }
 }

@@ -14,17 +14,30 @@ const struct muckle_key_source muckle_key_sources[MUCKLE_KEY_SOURCE_COUNT] = {
     { MUCKLE_SOURCE_RESUMPTION, "resumption" },
 };
 
-struct muckle_stage_text muckle_stage_text(const muckle_stage *stage)
+const char *muckle_peer_kind(const struct muckle_peer_settings *peer)
+{
+    for (size_t i = 0; peer != NULL && i < peer->network_count; i++)
+        if (strcmp(peer->networks[i].kme->kind, MUCKLE_KIND_QKD) == 0)
+            return MUCKLE_KIND_QKD;
+    return peer != NULL && peer->network_count > 0 ? peer->networks[0].kme->kind : MUCKLE_KIND_QKD;
+}
+
+const char *muckle_key_source_name(size_t row, const struct muckle_peer_settings *peer)
+{
+    return muckle_key_sources[row].bit == MUCKLE_SOURCE_QKD ? muckle_peer_kind(peer) : muckle_key_sources[row].name;
+}
+
+struct muckle_stage_text muckle_stage_text(const muckle_stage *stage, const struct muckle_peer_settings *peer)
 {
     struct muckle_stage_text out;
-    char id[2 * MUCKLE_STAGE_ID_LEN + 1], sources[96] = "", note[64] = "";
+    char id[2 * MUCKLE_STAGE_ID_LEN + 1], sources[64 + MUCKLE_KIND_MAX] = "", note[64] = "";
     char networks[MUCKLE_QKD_NETWORKS_MAX * (MUCKLE_NAME_MAX + 2)] = "";
     uint64_t bytes = 0;
 
     muckle_hex(id, MUCKLE_ARRAY(stage->id));
     for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
         if (stage->sources & muckle_key_sources[i].bit)
-            muckle_list_add(sources, sizeof sources, muckle_key_sources[i].name);
+            muckle_list_add(sources, sizeof sources, muckle_key_source_name(i, peer));
     for (size_t i = 0; i < stage->message_count; i++)
         bytes += stage->messages[i].bytes;
     for (size_t i = 0; i < stage->qkd_key_count; i++)

@@ -2,7 +2,7 @@
 #ifndef MUCKLE_ENGINE_CHANNEL_REPORT_H
 #define MUCKLE_ENGINE_CHANNEL_REPORT_H
 
-#include <muckle/muckle.h>
+#include "config/settings.h"
 
 struct muckle_key_source {
     unsigned bit;
@@ -10,11 +10,15 @@ struct muckle_key_source {
 };
 #define MUCKLE_KEY_SOURCE_COUNT 6
 extern const struct muckle_key_source muckle_key_sources[MUCKLE_KEY_SOURCE_COUNT];
+/* "qkd" if any of the peer's networks gives that, and else the kind that the operator has named. Takes NULL. */
+const char *muckle_peer_kind(const struct muckle_peer_settings *peer);
+/* The name in a row of that table, with this kind in place of "qkd". */
+const char *muckle_key_source_name(size_t row, const struct muckle_peer_settings *peer);
 
 /* One line for the log. Use it within one expression. */
 struct muckle_stage_text {
     char text[640];
 };
-struct muckle_stage_text muckle_stage_text(const muckle_stage *stage);
+struct muckle_stage_text muckle_stage_text(const muckle_stage *stage, const struct muckle_peer_settings *peer);
 
 #endif

@@ -66,7 +66,8 @@ static void dial_service(struct tunnel *tunnel)
 
     if (service == NULL)
         return;
-    log_line(tunnel, channel->remote->name, "", muckle_stage_text(muckle_conn_stage(channel->conn)).text);
+    log_line(tunnel, channel->remote->name, "",
+             muckle_stage_text(muckle_conn_stage(channel->conn), channel->remote->settings).text);
     tunnel->idle_timeout = service->idle_timeout;
     tunnel->dial =
         muckle_dial_new(node->local, &service->address, 1, memory_of(node, service),
@@ -197,7 +198,7 @@ static void accepted(void *user, struct muckle_channel *channel, const muckle_st
 
     if (stage->number == 1)
         tunnel->moved_at = muckle_node_now(channel->node);
-    log_line(tunnel, channel->remote->name, "", muckle_stage_text(stage).text);
+    log_line(tunnel, channel->remote->name, "", muckle_stage_text(stage, channel->remote->settings).text);
 }
 
 static void stage_failed(void *user, struct muckle_channel *channel, const muckle_error *err)

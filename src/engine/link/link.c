@@ -116,7 +116,7 @@ static void settled(struct muckle_link *link)
     if (channel->stages > 1)
         link->ousted = (struct muckle_backoff){ 0 };
     muckle_log("%s: link %s; both ends have the key", link->remote->name,
-               muckle_stage_text(muckle_conn_stage(channel->conn)).text);
+               muckle_stage_text(muckle_conn_stage(channel->conn), channel->remote->settings).text);
     muckle_networks_refresh(link->remote, MUCKLE_STOCK_EVERY_MS);
 }
 

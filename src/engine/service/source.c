@@ -1,6 +1,8 @@
 /* The requests of this node's SAEs. */
 #include "engine/service/order.h"
 
+#include "engine/channel/report.h"
+
 #include "sources/source.h"
 #include "util/log.h"
 
@@ -229,8 +231,9 @@ static void capabilities(void *user, struct muckle_key_request *request)
     bool lacks_qkd = false;
 
     MUCKLE_EACH (item, &own->pairs) {
-        const char *id = supply_of_pair(item)->peer->system_id;
-        lacks_qkd |= supply_of_pair(item)->peer->qkd == MUCKLE_OFF;
+        const struct muckle_peer_settings *peer = supply_of_pair(item)->peer;
+        const char *id = peer->system_id;
+        lacks_qkd |= peer->qkd == MUCKLE_OFF || strcmp(muckle_peer_kind(peer), MUCKLE_KIND_QKD) != 0;
         if (json_object_get(seen, id) == NULL && json_object_set_new(seen, id, json_true()) == 0)
             json_array_append_new(systems, json_string(id));
     }

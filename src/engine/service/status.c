@@ -8,13 +8,15 @@ json_t *muckle_supply_source_names(const struct muckle_supply *supply)
 
     for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
         if (muckle_supply_sources(supply) & muckle_key_sources[i].bit)
-            json_array_append_new(names, json_string(muckle_key_sources[i].name));
+            json_array_append_new(names, json_string(muckle_key_source_name(i, supply->peer)));
     return names;
 }
 
 const char *muckle_supply_kind_name(const struct muckle_supply *supply)
 {
-    static const char *const names[] = { [MUCKLE_KEYS_PADDED] = "qkd", [MUCKLE_KEYS_DERIVED] = "derived" };
+    const char *const names[] = {
+        [MUCKLE_KEYS_PADDED] = muckle_peer_kind(supply->peer), [MUCKLE_KEYS_DERIVED] = "derived"
+    };
 
     return names[muckle_supply_kind(supply)];
 }
