@@ -15,6 +15,7 @@ import forwarding
 import handshakes
 import key_service
 import peers
+import rush
 from rig import output_of
 from tables import RELEASE, Report, markdown
 from targets import targets
@@ -47,6 +48,7 @@ def parts_of(build: Path, with_aws_lc: Path | None, release: Path | None) -> Par
         "key_service": lambda: [key_service.measure(muckle)],
         "wireguard": lambda: [peers.measure_with_wireguard(build) if peers.can_run_wireguard() else []],
         "key_file": lambda: peers.measure_with_key_files(build, release),
+        "rush": lambda: rush.measure(build),
     }
 
 

@@ -134,6 +134,16 @@ def peers(report: Report) -> Table:
                *(cell(busiest(hub, interval), 1, 2) for hub in hubs)]
 
 
+def rush_title(row: Report) -> str:
+    return f"{row['peers']:,} peers at once" + (" behind one address" if row["one_address"] else "")
+
+
+def rush(report: Report) -> Table:
+    yield ["Each run", *map(rush_title, report["rush"])]
+    for name in "first_contact_seconds", "first_contact_keys_each", "back_seconds", "back_keys_each":
+        yield [HUB[name], *(", ".join(f"{run[name]:g}" for run in row["runs"]) for row in report["rush"])]
+
+
 def against_release(report: Report) -> dict[str, Report | None]:
     """For each row, "ours", "release" and their "ratio", or None if the release was not measured."""
     def pair(rows: Report, ours: str, figure: str) -> Report | None:
@@ -171,4 +181,4 @@ def key_service(report: Report) -> Table:
 
 
 TABLES = {table.__name__: table for table in (machine, handshakes, shares, kems, sockets, forwarding, stunnels, peers,
-                                              key_service, release)}
+                                              rush, key_service, release)}

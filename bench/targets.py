@@ -54,6 +54,13 @@ def of_hub(hubs: list[Report]) -> Table:
                     1.25, busiest(hub, "second"))
 
 
+def of_rushes(rows: list[Report]) -> Table:
+    for row in rows:
+        for what, name in ("first contact", "first_contact_keys_each"), ("`kill -9`", "back_keys_each"):
+            yield judge(f"{tables.rush_title(row)}: QKD keys each for {what}, the worst of {len(row['runs'])} runs",
+                        "at most", 1.05, max(run[name] for run in row["runs"]), "")
+
+
 def targets(report: Report) -> Table:
     yield HEADING
     for what, limit, build, ours, theirs in HANDSHAKES:
@@ -78,6 +85,7 @@ def targets(report: Report) -> Table:
                     wireguard["cpu_over_peers"] / key_files["cpu_over_peers"])
         yield judge(f"A hub's CPU a stage, {wireguard['peers']:,} peers, with the fence / without", "at most", 1.2,
                     wireguard["cpu_over_peers"] / wireguard["without_fence"]["cpu_over_peers"])
+    yield from of_rushes(report["rush"])
     pairs = tables.against_release(report)
     for what, bound, limit, name in AGAINST_RELEASE:
         pair = pairs[name]

@@ -50,6 +50,8 @@ def measured(times):
                                                                              dict.fromkeys("abcde", 1)))},
         "key_file": hubs("key_file", side_by_side={"ours": {"cpu_ms_per_stage": 6},
                                                    "release": {"cpu_ms_per_stage": 5, "kb_per_peer": 26}}),
+        "rush": [{"peers": 9, "one_address": True, "runs": [
+            {**dict.fromkeys(tables.HUB, 1), "first_contact_keys_each": keys} for keys in (1, 1.06, 1)]}],
         "wireguard": hubs("wireguard", cpu_over_peers=1.3, without_fence={"cpu_over_peers": 1.25}),
     })
 
@@ -97,7 +99,7 @@ def test_targets_are_judged_in_the_right_direction(measured):
         ("1.075x", False)] + 2 * [
         ("1.3x", False), ("30 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
         ("39 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [
-        ("1.3x", False), ("1.04x", True),
+        ("1.3x", False), ("1.04x", True), ("1.06", False), ("1", True),
         ("1x", True), ("1.01x", False), ("0.9x", True), ("0.8x", True), ("0.7x", True), ("0.797x", False),
         ("1.2x", False)]
 

@@ -12,6 +12,7 @@ from nodes import HTTP, fall_asleep, hang, shimmed
 
 sys.path.append(str(SOURCE / "bench"))
 import peers  # noqa: E402
+import rush  # noqa: E402
 import tables  # noqa: E402
 from hub import Hub, Shape  # noqa: E402
 from rig import Rig  # noqa: E402
@@ -130,6 +131,11 @@ def test_the_benchmark_gives_every_figure_of_its_table():
     for figures in hubs:
         assert set(tables.HUB) < set(figures) and figures["back_keys_each"] >= 1
         assert sum(figures["stages_second_interval"]) > 0
+
+
+def test_the_benchmark_counts_the_keys_of_a_rush():
+    *_, [row] = rush.measure(BUILD, [(3, True)], runs=1)
+    assert row["runs"][0]["first_contact_keys_each"] == 1 <= row["runs"][0]["back_keys_each"]
 
 
 def test_the_benchmark_times_the_release_beside_our_hub(make_hub, release, monkeypatch):

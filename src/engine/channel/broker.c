@@ -291,15 +291,23 @@ void muckle_broker_clear(struct muckle_key_ask *ask)
         drop(fetch);
 }
 
+void muckle_broker_refund(struct muckle_remote *remote, size_t network, const char *key_id)
+{
+    struct muckle_fetch *fetch = find(remote, network, key_id);
+
+    if (fetch == NULL || fetch->progress != ENDED || !fetch->stranger)
+        return;
+    fetch->stranger = false;
+    muckle_budget_refund(&remote->node->broker->budget, budget_period(remote->node->broker));
+    muckle_alarm_ring(remote->node->broker->alarm);
+}
+
 void muckle_broker_spend(struct muckle_remote *remote, size_t network, const char *key_id)
 {
     struct muckle_fetch *fetch = find(remote, network, key_id);
 
-    if (fetch == NULL || fetch->progress != ENDED)
-        return;
-    if (fetch->stranger)
-        muckle_budget_refund(&remote->node->broker->budget, budget_period(remote->node->broker));
-    drop(fetch);
+    if (fetch != NULL && fetch->progress == ENDED)
+        drop(fetch);
 }
 
 uint64_t muckle_broker_stranger_fetches(const struct muckle_broker *broker)

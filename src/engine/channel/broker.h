@@ -49,7 +49,9 @@ void muckle_broker_blame(const struct muckle_remote *remote, muckle_error *err);
 bool muckle_broker_waits_for_budget(const struct muckle_key_ask *ask);
 /* Like muckle_ask_clear(), and wipes the key. */
 void muckle_broker_clear(struct muckle_key_ask *ask);
-/* A stage accepted with this key: forgets it, and gives back what its fetch took from a budget. */
+/* An m1 has shown that its sender holds this key, so its fetch was no stranger's: gives back what it took. */
+void muckle_broker_refund(struct muckle_remote *remote, size_t network, const char *key_id);
+/* A stage accepted with this key: forgets it. */
 void muckle_broker_spend(struct muckle_remote *remote, size_t network, const char *key_id);
 
 uint64_t muckle_broker_stranger_fetches(const struct muckle_broker *broker);

@@ -164,6 +164,16 @@ static muckle_result go_without(struct muckle_channel *channel, const struct muc
                                       is_other ? peer->networks[request->answered_by].kme->head.name : NULL, why->text);
 }
 
+static muckle_result give_fetched(struct muckle_channel *channel, const struct muckle_source_key *fetched)
+{
+    size_t network = network_named(channel->remote, muckle_conn_qkd_network(channel->conn, 0, NULL));
+
+    MUCKLE_TRY(muckle_conn_set_qkd_key(channel->conn, muckle_conn_qkd_key_id(channel->conn), fetched->bytes));
+    /* The binder was right. */
+    muckle_broker_refund(channel->remote, network, fetched->id);
+    return MUCKLE_OK;
+}
+
 static muckle_result give(struct muckle_channel *channel, struct wanted_key *wanted)
 {
     const struct muckle_source_key *drawn = &wanted->drawn.key;
@@ -171,7 +181,7 @@ static muckle_result give(struct muckle_channel *channel, struct wanted_key *wan
     if (wanted->request.ask.answered && wanted->request.ask.err.code != MUCKLE_OK)
         return go_without(channel, &wanted->request);
     if (!channel->initiator)
-        return muckle_conn_set_qkd_key(channel->conn, muckle_conn_qkd_key_id(channel->conn), wanted->request.key.bytes);
+        return give_fetched(channel, &wanted->request.key);
     wanted->drawn.tried = true;
     return (wanted->second_try ? muckle_conn_retry_qkd_key : muckle_conn_set_qkd_key)(channel->conn, drawn->id,
                                                                                       drawn->bytes);

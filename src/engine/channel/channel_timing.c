@@ -18,8 +18,7 @@ void muckle_timing_leave_time(struct muckle_channel *channel)
     struct muckle_channel_timing *timing = channel->timing;
 
     timing->admitted_at = muckle_node_now(channel->node);
-    if (timing->deadline < timing->admitted_at + muckle_handshake_timeout(channel) / 2)
-        timing->deadline = timing->admitted_at + muckle_handshake_timeout(channel) / 2;
+    timing->deadline = timing->admitted_at + muckle_handshake_timeout(channel);
 }
 
 /* Only the initiator retries: both ends learn of a failure, and each attempt may cost a QKD key. */

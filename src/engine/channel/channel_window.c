@@ -29,10 +29,11 @@ bool muckle_window_admits(struct muckle_channel *channel)
         stage->window = stand_for_peer(channel) ? MUCKLE_WINDOW_OUTSIDE : MUCKLE_WINDOW_EXEMPT;
     if (stage->window != MUCKLE_WINDOW_OUTSIDE)
         return true;
-    /* Anyone can send an m1 with no proof. Those never queue, and get at most half of the places. */
-    if (!channel->proven && muckle_conn_need(channel->conn) != MUCKLE_NEED_WORK)
+    /* Anyone can send an m1 that shows neither state nor a key. Those never queue, and get at most half the places. */
+    bool is_peer = channel->proven || muckle_qkd_has_all_keys(channel);
+    if (!is_peer && muckle_conn_need(channel->conn) != MUCKLE_NEED_WORK)
         return true;
-    if ((channel->proven || window->room > (int)window->size / 2) && !muckle_gate_enter(window, &stage->pass, false))
+    if ((is_peer || window->room > (int)window->size / 2) && !muckle_gate_enter(window, &stage->pass, false))
         return false;
     stage->window = MUCKLE_WINDOW_ADMITTED;
     muckle_timing_leave_time(channel);
