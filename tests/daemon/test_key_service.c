@@ -670,6 +670,14 @@ static void saes_take_turns_at_a_kme_that_is_short(void **state)
     network.made = 4;
     talk();
     assert_true(requests[0].status == 200 && requests[1].status == 0 && requests[2].status == 200);
+
+    /* One that hangs up during its turn keeps its place, but only once. */
+    for (size_t times = 1; times <= 2; times++) {
+        site_end_request(&requests[1]);
+        assert_int_equal(muckle_service_sae(alice.service, muckle_text("alice0"))->turn == 0, times == 1);
+        site_request(&alice, &requests[1], "alice0", ETSI "bob0/enc_keys");
+        talk();
+    }
 }
 
 static void room_is_counted_for_each_pair(void **state)

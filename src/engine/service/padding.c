@@ -100,6 +100,7 @@ static void send_check(struct muckle_order *order, const uint8_t check[MUCKLE_CH
     muckle_put(&body, muckle_bytes_at(check, MUCKLE_CHECK_LEN));
     muckle_supply_say(supply, MUCKLE_SAY_CHECK, &body);
     supply->fed_at = muckle_now(supply->service->loop);
+    order->master->kept_its_turn = false;
     muckle_order_renew(order);
     muckle_order_move(order, MUCKLE_ON_CHECK);
 }

@@ -26,6 +26,7 @@ struct muckle_sae {
 
     /* Of this node. */
     uint64_t drawn, fetched, refused;
+    bool kept_its_turn;                    /* since it last had an order's pads */
     struct muckle_credential *credentials; /* the first is the one that it last showed */
     bool revoked;                          /* while it is judged: that one no longer passes */
     struct {

@@ -179,9 +179,16 @@ static void place_order(void *user, struct muckle_key_request *request)
 
 static void abandon(void *user, struct muckle_key_request *request)
 {
+    struct muckle_order *order = request->work;
+
+    /* Its turn may have come too late for its patience, and would again each time. Its pads go to the next order. */
+    if (order->state == MUCKLE_ORDER_DRAWING && !order->master->kept_its_turn) {
+        order->master->kept_its_turn = true;
+        order->master->turn = 0;
+    }
     if (request->count > 0 && muckle_service_may_complain(user))
         muckle_log("key service: %s hung up while it waited for keys: %zu", request->caller, request->count);
-    muckle_order_move(request->work, MUCKLE_ON_HANG_UP);
+    muckle_order_move(order, MUCKLE_ON_HANG_UP);
 }
 
 /* The keys of a lost fetch wait again, and those of a lost draw must not wait for IDs that nobody has. */
