@@ -50,7 +50,7 @@ static muckle_result show_impostor(struct muckle_testbed *bed, enum muckle_excha
     struct muckle_testbed_node impostor = bed->bob;
     if (access != MUCKLE_GUESSES_QKD_KEY)
         impostor.config = access == MUCKLE_HAS_QKD_KEY ? bed->impostor : bed->lax_bob;
-    MUCKLE_EXCHANGE x = { .initiator = { &impostor, access }, .responder.node = &bed->alice };
+    MUCKLE_EXCHANGE x = { .initiator = { .node = &impostor, .access = access }, .responder.node = &bed->alice };
 
     MUCKLE_TRY(muckle_exchange_run(&x, err));
     const muckle_error *refusal = muckle_conn_error(x.responder.conn);
