@@ -88,23 +88,13 @@ struct offer {
     struct muckle_pair *pair;
 };
 
-/* Gives false, with the first cause that holds. */
-static bool may_accept(struct muckle_supply *supply, const struct offer *offer, enum muckle_refusal *cause)
+/* These two give false, with the first cause that holds. */
+static bool may_hold(struct muckle_supply *supply, const struct offer *offer, enum muckle_refusal *cause)
 {
     const struct muckle_terms *terms = &offer->terms;
     enum muckle_key_kind kind = offer->padded ? MUCKLE_KEYS_PADDED : MUCKLE_KEYS_DERIVED;
 
-    if (!supply->talk.own.on)
-        *cause = MUCKLE_REFUSAL_NO_SERVICE;
-    else if (!is_sound(terms))
-        *cause = MUCKLE_REFUSAL_OTHER;
-    else if (offer->master == NULL)
-        *cause = MUCKLE_REFUSAL_MASTER;
-    else if (offer->names_slave ? !muckle_pair_may_fetch(offer->pair) : !muckle_sae_has_a_partner(offer->master))
-        *cause = MUCKLE_REFUSAL_SLAVE;
-    else if (terms->count == 0)
-        return true;
-    else if (kind != muckle_supply_kind(supply))
+    if (kind != muckle_supply_kind(supply))
         *cause = MUCKLE_REFUSAL_KIND;
     else if (terms->count > muckle_sae_share(offer->master))
         *cause = MUCKLE_REFUSAL_TOO_MANY;
@@ -117,6 +107,23 @@ static bool may_accept(struct muckle_supply *supply, const struct offer *offer, 
         *cause = MUCKLE_REFUSAL_KME; /* the peer would draw pads that we cannot fetch */
     else
         return true;
+    return false;
+}
+
+static bool may_accept(struct muckle_supply *supply, const struct offer *offer, enum muckle_refusal *cause)
+{
+    const struct muckle_terms *terms = &offer->terms;
+
+    if (!supply->talk.own.on)
+        *cause = MUCKLE_REFUSAL_NO_SERVICE;
+    else if (!is_sound(terms))
+        *cause = MUCKLE_REFUSAL_OTHER;
+    else if (offer->master == NULL)
+        *cause = MUCKLE_REFUSAL_MASTER;
+    else if (offer->names_slave ? !muckle_pair_may_fetch(offer->pair) : !muckle_sae_has_a_partner(offer->master))
+        *cause = MUCKLE_REFUSAL_SLAVE;
+    else
+        return terms->count == 0 || may_hold(supply, offer, cause);
     return false;
 }
 
@@ -245,19 +252,19 @@ static void hear_check(struct muckle_supply *supply, struct muckle_reader *r)
 {
     struct muckle_order *order = find_order(supply, muckle_read_int(r, 8), false);
     struct muckle_bytes check = muckle_read(r, MUCKLE_CHECK_LEN);
-    MUCKLE_BUFFER names = supply->talk.names;
+    struct muckle_buffer names = supply->talk.names;
 
     supply->talk.names = (struct muckle_buffer){ 0 };
-    if (r->failed || order == NULL)
-        return;
-    if (names.failed || !muckle_order_takes(order, MUCKLE_ON_CHECK)) {
+    if (r->failed || order == NULL) {
+        muckle_buffer_free(&names);
+    } else if (names.failed || !muckle_order_takes(order, MUCKLE_ON_CHECK)) {
+        muckle_buffer_free(&names);
         muckle_order_fail(order, MUCKLE_REFUSAL_OTHER, NULL);
-        return;
+    } else {
+        muckle_copy(order->check, check);
+        order->names = names;
+        muckle_order_fetch(order);
     }
-    muckle_copy(order->check, check);
-    order->names = names;
-    names = (struct muckle_buffer){ 0 };
-    muckle_order_fetch(order);
 }
 
 static void hear_fetching(struct muckle_supply *supply, struct muckle_reader *r)

@@ -50,10 +50,8 @@ void muckle_supply_explain(const struct muckle_supply *supply, enum muckle_refus
         [MUCKLE_REFUSAL_STAGE] = "and this node did not agree on a stage for the keys; try again",
         [MUCKLE_REFUSAL_KIND] = "and this node have just changed between derived keys and QKD keys; try again",
         [MUCKLE_REFUSAL_KME] = "cannot get QKD keys from its KME; see its log and status",
-        [MUCKLE_REFUSAL_CHECK] = "got other QKD keys from its KME than this node did under the same IDs; check the "
-                                 "QKD network",
-        [MUCKLE_REFUSAL_TOO_MANY] = "never holds so many keys for the caller; ask for fewer, or raise max_waiting "
-                                    "and max_waiting_per_peer there",
+        [MUCKLE_REFUSAL_CHECK] = "got other QKD keys than this node under the same IDs; check the QKD network",
+        [MUCKLE_REFUSAL_TOO_MANY] = "cannot hold so many keys; ask for fewer, or raise its max_waiting settings",
     };
 
     muckle_error_set(why, MUCKLE_ERR_REFUSED, "peer %s %s", supply->name, causes[cause]);
