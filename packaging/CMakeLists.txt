@@ -35,6 +35,7 @@ file(CREATE_LINK ../muckle-fence.service ${CMAKE_CURRENT_BINARY_DIR}/muckle-fenc
 foreach(unit sysinit.target nftables.service)
     install(FILES ${CMAKE_CURRENT_BINARY_DIR}/muckle-fence.service DESTINATION lib/systemd/system/${unit}.wants)
 endforeach()
+install(FILES nftables.conf DESTINATION lib/systemd/system/nftables.service.d RENAME 10-muckle.conf)
 install(FILES sysusers.conf DESTINATION lib/sysusers.d RENAME muckle.conf)
 install(FILES alerts.yml DESTINATION ${CMAKE_INSTALL_DATADIR}/muckle)
 install(FILES muckle.lua DESTINATION ${CMAKE_INSTALL_LIBDIR}/wireshark/plugins)

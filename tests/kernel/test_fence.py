@@ -88,10 +88,11 @@ UPSETS = ["systemctl restart wg-quick@wg0", "systemctl restart strongswan",
 
 
 def without_a_live_key(observer, losses):
-    """Gives the packets that arrived all the same, for each way to lose the key."""
+    """For each way to lose the key: the packets that arrived all the same, and those in the clear in that round."""
     dice, sites, found = random.Random(SEED), observer.guests, {}
+    observer.wait_for_every_flow()
     for loss, upset in zip(dice.sample(losses, len(losses)), dice.sample(UPSETS, len(UPSETS))):
-        observer.wait_for_every_flow()
+        clear = observer.in_the_clear()
         repair = loss(sites, dice.choice(sites))
         before = observer.arrived()
         observer.wait_for_rounds(10)
@@ -100,9 +101,10 @@ def without_a_live_key(observer, losses):
         if loss is lose_the_kme:
             observer.reboot()
         observer.wait_for_rounds(20)
-        found[f"{loss.__name__}, then: {upset}"] = observer.arrived() - before
+        arrived = observer.arrived() - before
         repair()
-    observer.wait_for_every_flow()
+        observer.wait_for_every_flow()
+        found[f"{loss.__name__}, then: {upset}"] = arrived + (observer.in_the_clear() - clear)
     return found
 
 
@@ -148,7 +150,8 @@ def test_no_packet_arrives_without_a_live_key_and_none_is_in_the_clear(fenced, t
 
 @pytest.mark.parametrize("tunnel", ["wireguard", "esp"])
 def test_with_the_fence_off_the_observer_finds_some_in_both_families(unfenced, tunnel):
-    assert len(of_tunnel(tunnel, sum(unfenced.values(), Counter()))) == 4
+    found = sum(unfenced.values(), Counter())
+    assert all(found[guest, f"{tunnel}_{family}"] for guest in ("alice", "bob") for family in ("ipv4", "ipv6"))
 
 
 def test_and_it_sees_packets_in_the_clear_once_strongswan_has_stopped(observer, unfenced):

@@ -48,3 +48,12 @@ def test_systemd_replaces_an_engine_that_dies_or_hangs(sites, signal):
     alice.run(f"kill -{signal} {pid}")
     alice.wait_for(f"systemctl is-active muckle; test ! -e /proc/{pid}")
     wait_for_tunnel(sites)
+
+
+def test_stopping_nftables_deletes_every_table_but_the_fence(sites):
+    alice, _ = sites
+    alice.run("systemctl start nftables muckle-fence")
+    before = alice.wait_for("nft --handle list ruleset | grep 'table .* muckle-'")
+    alice.run("nft list table inet filter; systemctl stop nftables")
+    # A table that was deleted and built again would have another handle.
+    assert alice.run("nft --handle list ruleset | grep ^table") == before
