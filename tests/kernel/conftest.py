@@ -17,7 +17,7 @@ SOURCE = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("MUCKLE_BUILD", SOURCE / "build"))
 DEPS = Path(os.environ.get("MUCKLE_DEPS", SOURCE / "build/deps"))
 # The upgrade has guests of its own, and ends them before the others boot. The last two files add IPsec for good.
-ORDER = ["package", "upgrade", "sites", "wireguard_netlink", "macsec", "ipsec", "fence"]
+ORDER = ["package", "upgrade", "sites", "key_service", "wireguard_netlink", "macsec", "ipsec", "fence"]
 running = []
 
 
