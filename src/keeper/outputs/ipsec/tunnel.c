@@ -83,10 +83,18 @@ bool muckle_ipsec_end_strays(struct muckle_charon *charon)
     return muckle_ipsec_has_strays(&charon->view);
 }
 
+/* charon can drop an answer that comes back very fast. It would ask again only after 4 s, so we do it sooner, once. */
+static bool may_have_missed_answer(const struct muckle_ipsec_move *move)
+{
+    return move->pushes == 1 && move->child_sas > 0;
+}
+
 /* Authentication can take long, as when the other end waits for a CRL. But an end that calls is not working on it. */
 static uint64_t patience_for(const struct muckle_ipsec_move *move, const struct muckle_ipsec_sa *sa)
 {
-    return sa->answered && !move->called ? MUCKLE_CHARON_PATIENCE_MS : DIAL_PATIENCE_MS;
+    if (!sa->answered)
+        return may_have_missed_answer(move) ? TURN_MS : DIAL_PATIENCE_MS;
+    return move->called ? DIAL_PATIENCE_MS : MUCKLE_CHARON_PATIENCE_MS;
 }
 
 /* Ends the SAs that are stuck, since charon would queue a new CHILD SA behind them. True if one needs more time. */
@@ -125,7 +133,7 @@ static void push(struct muckle_ipsec_move *move, struct muckle_charon *charon, u
     const struct muckle_ipsec_sa *old = muckle_ipsec_carrier(&charon->view, MUCKLE_SA_OLD);
     bool can_dial = charon->view.connection.can_dial;
     bool goes_first = old != NULL ? old->dialled : can_dial && muckle_output_leads(charon->output);
-    uint64_t due = move->pushes > 0 ? move->pushed_at + PUSH_EVERY_MS
+    uint64_t due = move->pushes > 0 ? move->pushed_at + (may_have_missed_answer(move) ? TURN_MS : PUSH_EVERY_MS)
                    : goes_first     ? move->began
                                     : move->grown_at + TURN_MS;
 
