@@ -104,9 +104,9 @@ static void put_rule(FILE *out, size_t way, bool leased, size_t f, unsigned bits
             leased ? "accept" : "counter drop");
 }
 
-#define EACH_LENGTH(f, bits, managed)                       \
-    for (size_t f = 0; (f) < MUCKLE_COUNT(families); (f)++) \
-        for (unsigned bits = 0; (bits) < LENGTHS; (bits)++) \
+#define EACH_LENGTH(f, bits, managed)                        \
+    for (size_t(f) = 0; (f) < MUCKLE_COUNT(families); (f)++) \
+        for (unsigned(bits) = 0; (bits) < LENGTHS; (bits)++) \
             if ((managed)[f][bits].len > 0 || (managed)[f][bits].failed)
 
 static void put_chain(FILE *out, size_t way, struct muckle_buffer managed[][LENGTHS])
