@@ -6,7 +6,7 @@ import os
 import pytest
 
 from guest import at_each, wait_until
-from manual import peer_status, set_for_peer, wait_for_tunnel, wireguard_key
+from manual import install, peer_status, set_for_peer, wait_for_tunnel, wireguard_key
 
 HUB_PEERS = 1000
 HUB = "-c hub/alice/muckle.conf"
@@ -95,6 +95,22 @@ def test_the_fence_outlasts_nftables_service_with_no_daemon(sites):
     alice.run("systemctl stop nftables && systemctl start muckle")
     wait_for_tunnel(sites)
     assert alice.run("nft list tables").strip() == "table inet muckle-tunnel-alice"
+
+
+def test_a_boot_with_the_daemon_disabled_is_fenced_until_the_package_is_purged(sites, package):
+    _, bob = sites
+    bob.run("systemctl disable muckle")
+    bob.reboot()
+    bob.wait_for("systemctl is-active wg-quick@wg0")
+    closed, opened = (int(bob.run(f"systemctl show -P {time}TimestampMonotonic {unit}"))
+                      for time, unit in (("ActiveEnter", "muckle-fence"), ("InactiveExit", "wg-quick@wg0")))
+    assert 0 < closed < opened and "ordering cycle" not in bob.run("journalctl -b")
+    assert "10.9.0.1" in bob.run("nft list ruleset")
+    bob.run("dpkg --purge muckle")
+    assert bob.run("nft list tables") == ""
+    install(bob, package)
+    bob.run("systemctl enable --now muckle")
+    wait_for_tunnel(sites)
 
 
 def test_check_names_what_keeps_it_from_the_interface(sites):
