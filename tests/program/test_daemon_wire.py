@@ -1,4 +1,4 @@
-"""A peer built from docs/daemon.md and libmuckle alone. It pins the two protocols and the exporter labels."""
+"""A peer built from docs/protocol-link.md and libmuckle alone. It pins both protocols and the exporter labels."""
 import base64
 import ctypes
 import socket
