@@ -145,7 +145,7 @@ static muckle_result add_default_network(struct muckle_settings *s, struct muckl
     const struct muckle_kme_settings *kme = s->kme_count == 1 ? s->kmes : muckle_settings_kme(s, "");
     char names[400] = "";
 
-    if (kme != NULL)
+    if (s->kme_count == 1 || kme != NULL)
         return add_network(s, peer, kme, err);
     if (peer->qkd == MUCKLE_OFF)
         return MUCKLE_OK;
