@@ -10,6 +10,7 @@
 #include "config/settings.h"
 
 #define MUCKLE_LEDGER_NAME "outputs.json"
+#define MUCKLE_SERVICE_STATE_DIR "/var/lib/muckle" /* the systemd unit's */
 
 MUCKLE_MUST_USE muckle_result muckle_ledger_folder_path(char path[PATH_MAX], const char *state_dir, const char *name,
                                                         muckle_error *err);

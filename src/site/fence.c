@@ -94,6 +94,7 @@ static muckle_result foresee(struct alone *a, const struct muckle_settings *s)
                 kind->foresee(output);
         }
     }
+    muckle_fence_prune(&a->record.fence);
     return MUCKLE_OK;
 }
 

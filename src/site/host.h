@@ -4,10 +4,10 @@
 
 #include "base/base64.h"
 #include "config/settings.h"
+#include "keeper/ledger_folder.h"
 #include "site/draft.h"
 
 #define MUCKLE_SERVICE_USER "muckle"
-#define MUCKLE_SERVICE_STATE_DIR "/var/lib/muckle"
 #define MUCKLE_SERVICE_RUN_DIR "/run/muckle"
 #define MUCKLE_UNIT_DROP_IN_DIR "/etc/systemd/system/muckle.service.d"
 #define MUCKLE_UNIT_DROP_IN MUCKLE_UNIT_DROP_IN_DIR "/wireguard.conf"

@@ -168,8 +168,8 @@ def test_it_leaves_other_peers_and_tables_alone_and_is_repaired(lab, sites):
     wait_until(lambda: "128.0.0.0" in west.run("nft list ruleset").stdout)
     assert flows(sites) == ALL
 
-    for damage in "flush table inet muckle-tunnel-alice", "delete table inet muckle-tunnel-alice":
-        west.run(f"nft {damage}")
+    for damage in "flush", "delete":
+        west.run(f"nft {damage} {re.search('.*muckle-tunnel-alice.*', tables(west))[0]}")
         wait_until(lambda: "drop" in west.run("nft list ruleset").stdout and flows(sites) == ALL)
     builds = west.daemon.log().count("building it anew")
     west.run("nft add chain inet theirs more")
@@ -270,6 +270,51 @@ def test_a_stored_fence_is_built(lab, sites):
     record["posts"][0]["area"] = 'wg0" }; flush ruleset #'
     (folder / "fence.json").write_text(json.dumps(record))
     assert "damaged" in at(west, "fence", "close", status=1) and flows(sites) == NONE
+
+
+@pytest.mark.parametrize("first", [SHARED, None], ids=["for two peers", "for one peer twice"])
+def test_a_boot_is_fenced_when_the_file_repeats_the_addresses(sites, first):
+    west, east = sites
+    assert west.reaches(east, 10)
+    write_quick(west, "".join(f"[Peer]\nPublicKey = {key}\nAllowedIPs = {east.inner}/32, {east.inner6}/128\n"
+                              for key in (first or east.public, east.public)).encode())
+    at(west, "fence", "close")
+    assert flows(sites) == NONE
+
+
+def test_an_interface_that_the_daemon_never_saw_stays_fenced_after_it(lab, sites):
+    west, east = sites
+    west.down()
+    daemon = start_daemon(lab, lab.alice, prefix=west.prefix)
+    wait_until(lambda: tables(west))
+    daemon.stop(status=0)
+    west.up()
+    share_a_key(sites)
+    assert flows(sites) == NONE
+
+
+@pytest.mark.parametrize("settings", [{"fence": "no"}, {"wireguard_interface": None, "wireguard_peer_key": None}],
+                         ids=["fence = no", "no tunnel"])
+def test_the_daemon_lifts_a_whole_interfaces_fence_that_its_settings_do_not_want(lab, sites, settings):
+    west, _ = sites
+    at(west, "fence", "close")
+    assert "wg0" in west.run("nft list ruleset").stdout
+    configure(lab.alice, "peer bob", **settings)
+    start_daemon(lab, lab.alice, prefix=west.prefix)
+    wait_until(lambda: tables(west) == "", timeout=10)
+
+
+def test_two_nodes_of_one_name_keep_their_own_fences(lab, sites):
+    west, east = sites
+    assert west.reaches(east, 10)
+    at(west, "fence", "close")
+    west.config = shutil.copy(lab.alice, lab.alice.with_name("second.conf"))
+    configure(west.config, "node", state_dir="second")
+    configure(west.config, "peer bob", wireguard_interface="wg1")
+    at(west, "fence", "close")
+    assert flows(sites) == NONE
+    at(west, "fence", "release", "--all")
+    assert flows(sites) == NONE and "wg1" not in west.run("nft list ruleset").stdout
 
 
 def test_save_config_is_refused_and_the_closing_is_announced(sites, tmp_path):

@@ -185,8 +185,10 @@ void muckle_fence_guess(struct muckle_output *output, const struct muckle_fence_
 {
     struct muckle_fence_post *post = output->post;
 
-    if (post != NULL && post->output == output && post->area == NULL && !post->claimed)
-        post->guessed = cover(output->outputs->fence, post, shape, area);
+    if (post == NULL || post->output != output || post->claimed)
+        return;
+    if (post->area == NULL || (post->guessed && !muckle_same_text(post->area, area)))
+        post->guessed |= cover(output->outputs->fence, post, shape, area);
 }
 
 const char *muckle_fence_area(const struct muckle_output *output)
@@ -253,8 +255,6 @@ void muckle_fence_leave(struct muckle_output *output)
     post->output = NULL;
     post->obstacle = NULL;
     output->post = NULL;
-    if (post->guessed && cover(output->outputs->fence, post, NULL, NULL))
-        post->guessed = false;
 }
 
 const char *muckle_fence_failure(const struct muckle_output *output)
@@ -311,18 +311,25 @@ static void begin_watch(struct muckle_fence *fence, struct muckle_fence_post *po
     muckle_alarm_ring(watch->alarm);
 }
 
+/* A guess may take in other peers' traffic, so it does not outlast its peer. */
+void muckle_fence_prune(struct muckle_fence *fence)
+{
+    MUCKLE_EACH (item, &fence->posts) {
+        struct muckle_fence_post *post = post_at(item);
+        if (post->output == NULL && (post->area == NULL || post->guessed))
+            end_post(fence, post);
+    }
+}
+
 void muckle_fence_tick(struct muckle_fence *fence)
 {
     for (size_t i = 0; i < MUCKLE_COUNT(shapes); i++)
         if (fence->tables[i] != NULL)
             muckle_alarm_ring(fence->tables[i]->alarm);
-    MUCKLE_EACH (item, &fence->posts) {
-        struct muckle_fence_post *post = post_at(item);
-        if (post->output == NULL && post->area == NULL)
-            end_post(fence, post);
-        else if (post->output == NULL && post->watch == NULL)
-            begin_watch(fence, post);
-    }
+    muckle_fence_prune(fence);
+    MUCKLE_EACH (item, &fence->posts)
+        if (post_at(item)->output == NULL && post_at(item)->watch == NULL)
+            begin_watch(fence, post_at(item));
 }
 
 bool muckle_fence_release(struct muckle_fence *fence, const char *peer)
@@ -345,10 +352,13 @@ bool muckle_fence_release(struct muckle_fence *fence, const char *peer)
     return whole;
 }
 
-bool muckle_fence_restore(struct muckle_fence *fence, const json_t *entry, const char *shape, const char *area)
+bool muckle_fence_restore(struct muckle_fence *fence, const json_t *entry, const char *shape, const char *area,
+                          bool guessed)
 {
     struct muckle_fence_post *post = post_for(fence, entry);
 
+    if (post != NULL)
+        post->guessed = guessed;
     for (size_t i = 0; post != NULL && i < MUCKLE_COUNT(shapes); i++)
         if (muckle_same_text(shapes[i]->name, shape))
             return cover(fence, post, shapes[i], area);

@@ -53,7 +53,7 @@ void muckle_fence_element(struct muckle_fence_elements *out, const char *set, co
  */
 void muckle_fence_claim(struct muckle_output *output, const struct muckle_fence_shape *shape, const char *area,
                         unsigned index);
-/* For a tunnel that was never read. It covers the area until the first claim, and is not stored. */
+/* For a tunnel that was never read. It covers the area until the first claim, or until its peer is removed. */
 void muckle_fence_guess(struct muckle_output *output, const struct muckle_fence_shape *shape, const char *area);
 /* Says why the tunnel cannot be fenced, until the next claim. It then gets no key. The text must last. */
 void muckle_fence_refuse(struct muckle_output *output, const char *why);

@@ -25,7 +25,10 @@ void muckle_fence_init(struct muckle_fence *fence, struct muckle_outputs *output
 bool muckle_fence_clear(struct muckle_fence *fence);
 
 /* For a post that was stored. False if these are damaged, or without memory. */
-bool muckle_fence_restore(struct muckle_fence *fence, const json_t *entry, const char *shape, const char *area);
+bool muckle_fence_restore(struct muckle_fence *fence, const json_t *entry, const char *shape, const char *area,
+                          bool guessed);
+/* Once each configured tunnel has its output: ends the other posts that never claimed an area. */
+void muckle_fence_prune(struct muckle_fence *fence);
 /* Call it every second or so, and on waking. It watches each removed peer's tunnel, and ends its post with that. */
 void muckle_fence_tick(struct muckle_fence *fence);
 /* Ends the peer's posts that have no output; with NULL all, and each table. False while one is about to lose it. */

@@ -5,6 +5,7 @@
 
 #include "base/text.h"
 #include "config/settings_files.h"
+#include "crypto/hash.h"
 #include "keeper/ledger_folder.h"
 #include "util/file.h"
 #include "util/log.h"
@@ -12,6 +13,7 @@
 
 #define VERSION 1
 #define FILE_MAX (64 << 20)
+#define TAG_LEN 4
 
 static const char *text_in(const json_t *object, const char *name)
 {
@@ -37,8 +39,8 @@ static muckle_result load(struct muckle_fence_record *record, muckle_error *err)
         snprintf(fence->node, sizeof fence->node, "%s", node);
     for (size_t i = 0; i < count; i++) {
         const json_t *post = json_array_get(posts, i);
-        good &=
-            muckle_fence_restore(fence, json_object_get(post, "output"), text_in(post, "shape"), text_in(post, "area"));
+        good &= muckle_fence_restore(fence, json_object_get(post, "output"), text_in(post, "shape"),
+                                     text_in(post, "area"), json_is_true(json_object_get(post, "guessed")));
     }
     json_decref(file);
     fence->unsaved = false;
@@ -54,7 +56,7 @@ static bool put_post(FILE *out, const struct muckle_fence_post *post)
     json_t *area = json_string(post->area);
     bool good =
         fprintf(out, "\n {\"output\": %s, \"shape\": \"%s\", \"area\": ", post->entry, post->table->shape->name) > 0 &&
-        json_dumpf(area, out, JSON_ENCODE_ANY) == 0 && fputc('}', out) != EOF;
+        json_dumpf(area, out, JSON_ENCODE_ANY) == 0 && fputs(post->guessed ? ", \"guessed\": true}" : "}", out) != EOF;
 
     json_decref(area);
     return good;
@@ -69,7 +71,7 @@ static bool compose(struct muckle_fence_record *record)
 
     MUCKLE_EACH (item, &record->fence.posts) {
         const struct muckle_fence_post *post = MUCKLE_OWNER(item, struct muckle_fence_post, all);
-        if (!good || post->area == NULL || post->guessed)
+        if (!good || post->area == NULL)
             continue;
         if (count++ == 0)
             good = fprintf(out, "{\"version\": %d, \"node\": \"%s\", \"posts\": [", VERSION, record->fence.node) > 0;
@@ -174,12 +176,27 @@ bool muckle_fence_record_run(struct muckle_fence_record *record, bool ending)
     return asked;
 }
 
+/* Two daemons of one name would each replace the other's tables. Their state folders tell them apart. */
+static muckle_result name_tables(struct muckle_fence_record *record, const char *state_dir, muckle_error *err)
+{
+    char *name = record->fence.node, *tag = name + muckle_min(strlen(name), MUCKLE_NAME_MAX - 1 - 2 * TAG_LEN);
+    struct muckle_hash hash;
+
+    if (strcmp(state_dir, MUCKLE_SERVICE_STATE_DIR) == 0)
+        return MUCKLE_OK;
+    MUCKLE_TRY(muckle_explain(err, muckle_digest(&hash, muckle_text(record->path))));
+    *tag = '-';
+    muckle_hex(tag + 1, muckle_bytes_at(hash.bytes, TAG_LEN));
+    return MUCKLE_OK;
+}
+
 muckle_result muckle_fence_record_open(struct muckle_fence_record *record, const char *state_dir, const char *node,
                                        struct muckle_workers *disk, struct muckle_outputs *outputs, muckle_error *err)
 {
     *record = (struct muckle_fence_record){ .disk = disk };
     muckle_fence_init(&record->fence, outputs, node);
     MUCKLE_TRY(muckle_ledger_folder_path(record->path, state_dir, MUCKLE_FENCE_FILE, err));
+    MUCKLE_TRY(name_tables(record, state_dir, err));
     /* Requests that an interrupted command has left are found and then dropped, or they would release a later peer. */
     for (int turn = 0; turn < 2 && disk != NULL; turn++)
         exchange_releases(record);

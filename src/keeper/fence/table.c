@@ -8,6 +8,7 @@
 
 #define RENEW_WITHIN_MS 1000 /* a renewal waits for others, to share their transaction */
 #define BUILD_REST_MS 50     /* against a program that undoes each of our changes */
+#define LEASE_MIN_MS 10      /* Linux 6.1 rounds a timeout down to its ticks, and takes 0 for none */
 
 struct muckle_fence_elements {
     FILE *out;
@@ -65,7 +66,7 @@ static void put_leases(FILE *out, struct muckle_fence_table *table)
     MUCKLE_EACH (item, &table->sending) {
         struct muckle_fence_post *post = post_at(item);
         post->sent = post->wanted > now ? post->wanted : 0;
-        elements.left = post->wanted - now;
+        elements.left = post->wanted > now + LEASE_MIN_MS ? post->wanted - now : LEASE_MIN_MS;
         if (post->sent != 0)
             table->shape->lease(&elements, post);
     }

@@ -73,6 +73,23 @@ static bool take_line(struct muckle_wg_device *device, struct file *file)
     return true;
 }
 
+/* Of several sections with one public key, the last replaces the others' allowed IPs. */
+static void drop_repeats(struct muckle_buffer *sorted)
+{
+    struct muckle_wg_entry **all = (void *)sorted->data, **kept = all;
+
+    for (size_t i = 1; i < sorted->len / sizeof(void *); i++) {
+        if (memcmp((*kept)->public_key, all[i]->public_key, MUCKLE_WG_KEY_LEN) != 0) {
+            *++kept = all[i];
+            continue;
+        }
+        (all[i] > *kept ? *kept : all[i])->prefix_count = 0;
+        *kept = all[i] > *kept ? all[i] : *kept;
+    }
+    if (sorted->len > 0)
+        sorted->len = (size_t)(kept + 1 - all) * sizeof(void *);
+}
+
 bool muckle_wg_quick_read(struct muckle_wg_device *device, const char *interface)
 {
     MUCKLE_DEFER(file_free) struct file file = { 0 };
@@ -80,7 +97,10 @@ bool muckle_wg_quick_read(struct muckle_wg_device *device, const char *interface
 
     while (good && next_line(&file))
         good = take_line(device, &file);
-    return good && muckle_wg_sort_entries(device, NULL) == MUCKLE_OK;
+    if (!good || muckle_wg_sort_entries(device, NULL) != MUCKLE_OK)
+        return false;
+    drop_repeats(&device->sorted);
+    return true;
 }
 
 muckle_result muckle_wg_quick_check(const char *interface, muckle_error *err)

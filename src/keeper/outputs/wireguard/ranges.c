@@ -7,6 +7,20 @@ struct range {
     const struct muckle_wg_entry *owner;
 };
 
+/* wg-quick's file may give one prefix to several peers. The last of them gets it. */
+static void drop_repeats(struct muckle_buffer *sorted)
+{
+    struct range *all = (void *)sorted->data, *kept = all;
+
+    for (size_t i = 1; i < sorted->len / sizeof *all; i++) {
+        if (muckle_prefix_compare(&kept->prefix, &all[i].prefix) != 0)
+            *++kept = all[i];
+        else if (all[i].owner > kept->owner)
+            *kept = all[i];
+    }
+    sorted->len = (size_t)(kept + 1 - all) * sizeof *all;
+}
+
 static void sort(struct muckle_wg_ranges *ranges)
 {
     const struct muckle_wg_entry *entries = (const void *)ranges->device->entries.data;
@@ -17,9 +31,10 @@ static void sort(struct muckle_wg_ranges *ranges)
             muckle_put(&ranges->sorted,
                        muckle_bytes_at(&(struct range){ prefixes[k], &entries[i] }, sizeof(struct range)));
     }
-    if (ranges->sorted.len > 0)
-        qsort(ranges->sorted.data, ranges->sorted.len / sizeof(struct range), sizeof(struct range),
-              muckle_prefix_compare);
+    if (ranges->sorted.len == 0)
+        return;
+    qsort(ranges->sorted.data, ranges->sorted.len / sizeof(struct range), sizeof(struct range), muckle_prefix_compare);
+    drop_repeats(&ranges->sorted);
 }
 
 /* The first range within the prefix that is another peer's; NULL if there is none. */
