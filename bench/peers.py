@@ -63,7 +63,8 @@ class Meter:
         if stages == 0:
             sys.exit(f"the hub ran no stage in {seconds:.0f} s:\n{self.hub.rig.log(self.hub.daemon)[-2000:]}")
         return {"stages": stages, "cpu_ms_per_stage": round(cpu / stages * 1000, 3),
-                "cpu_share": round(cpu / seconds, 3), "cpu_over_peers": round(cpu / peers_cpu, 4)}
+                "cpu_share": round(cpu / seconds, 3),
+                "cpu_over_peers": round(cpu / peers_cpu, 4) if peers_cpu else None}
 
 
 def run_on(hub: Hub, back: float) -> Figures:
