@@ -56,7 +56,7 @@ def test_each_step_of_the_schedule_has_the_same_output_key_label_and_input():
 @pytest.mark.parametrize("cell", claims.CELLS, ids=lambda cell: cell.name)
 def test_each_cell_fits_the_model_and_the_page_names_it(cell):
     assert all(query in runner.model_of(cell) for claim in cell.claims for query in claim.queries)
-    assert f"`{cell.name}`" in (SOURCE / "docs" / "security.md").read_text()
+    assert f"`{cell.name}`" in (SOURCE / "proof" / "README.md").read_text()
 
 
 def prove(tmp_path, script):

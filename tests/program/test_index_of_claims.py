@@ -1,9 +1,9 @@
-"""docs/security.md names only tests that exist, and leaves out none of tests/security."""
+"""tests/README.md names only tests that exist, and leaves out none of tests/security."""
 import re
 
 from harness import SOURCE
 
-PAGE = (SOURCE / "docs" / "security.md").read_text()
+PAGE = (SOURCE / "tests" / "README.md").read_text()
 NAMED = set(re.findall(r"`([a-z0-9_]+): (\w+)`", PAGE))
 
 
