@@ -120,7 +120,7 @@ static struct muckle_fence_table *table_for(struct muckle_fence *fence, const st
     uv_loop_t *loop = fence->outputs->loop;
     size_t i = 0;
 
-    while (shapes[i] != shape)
+    while (i + 1 < MUCKLE_COUNT(shapes) && shapes[i] != shape)
         i++;
     if (fence->thread == NULL)
         fence->thread = muckle_workers_new(loop, 1);
