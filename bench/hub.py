@@ -36,7 +36,7 @@ class Shape:
 
 
 def aged_state(own: str, peer: str) -> bytes:
-    """In format 1 of docs/protocol.md, which the release reads too: no chain yet, but a full list of used key IDs."""
+    """In format 1 of state_format.c, which the release reads too: no chain yet, but a full list of used key IDs."""
     names = b"".join(bytes([len(name)]) + name.encode() for name in (own, peer))
     body = b"MUCKLEST\0\1" + names + bytes(3) + (16 * USED_IDS).to_bytes(2, "big") + os.urandom(16 * USED_IDS) + b"\0"
     return body + hashlib.sha384(body).digest()

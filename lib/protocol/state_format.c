@@ -1,4 +1,40 @@
-/* A state as bytes to store. docs/protocol.md has the layout. */
+/*
+ * A state as bytes to store, in the notation of docs/protocol.md. This is format 3. Every later format keeps the first
+ * two fields and the checksum.
+ *
+ *     "MUCKLEST", format u16 = 3
+ *     own name<1>, peer name<1>
+ *     outbound<1>, newer<1>, older<1>
+ *     former<1>, binds u8       1 if the peer's last stage had the extension for binding
+ *     K<1>, key_time u64, count u64
+ *     count u8, and that many tokens from the peer, newest first
+ *     used key IDs<2>           their fingerprints, oldest first
+ *     chain                     the peer's from the last stage: count u8, and DER<3> for each
+ *     tickets, newest first     stage ID[16], RMS<1>, mode u8, sources u8, networks[16], afresh u8, time u64,
+ *                               F(PSK, "psk id", "")[48] (zeros without a PSK), and a chain, or 0xff for the same as
+ *                               the one before, which for the first ticket is the chain above
+ *     H(all of the above)[48]
+ *
+ * Format 2 lacks `networks`, and is what we write while that is all zeros in every ticket. Format 1 also lacks the
+ * three lines from `former` on, and is read with all of them empty.
+ *
+ * A ticket describes one full stage, and is kept only where resumption is on.
+ *
+ *     sources     bits 1 (classical KEM), 2 (post-quantum KEM), 4 (QKD), 8 (a SecState that was not empty), 16 (PSK)
+ *     networks    if the peer had several: H(name)[0:4], with its lowest bit set, for each whose key went in; then
+ *                 zeros
+ *     afresh      1 if the stage started afresh, and only `continuity = preferred` made this end agree
+ *     time        seconds since 1970
+ *
+ * In the fingerprint of a key ID, the name is the network's, or empty if the peer has one network.
+ *
+ *     a UUID, and one network    its 16 bytes
+ *     any other UUID             H(name<1> || 0x01 || its 16 bytes)[0:16]
+ *     not a UUID                 H(name<1> || 0x00 || the text)[0:16]
+ *
+ * A state holds at most 1,024 tickets, dropping the oldest, and is at most 1 MiB. A resumed stage is saved only if it
+ * used a QKD key, for that key's ID.
+ */
 #include "protocol/state.h"
 
 #include "crypto/library.h"

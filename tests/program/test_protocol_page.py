@@ -323,6 +323,7 @@ def used_id(network, key_id):
 
 
 def stored_state(vector, role):
+    """By the layout at the top of lib/protocol/state_format.c."""
     first, later, _ = stages_of(vector)
     inputs, names = first.inputs, [network["name"] for network in first.networks]
     own, peer = inputs[role], inputs[OTHER[role]]

@@ -1,4 +1,4 @@
-/* One forwarded connection: a plain socket at our end, joined to a channel. docs/daemon.md describes its stream. */
+/* One forwarded connection: a plain socket at our end, joined to a channel. docs/protocol-link.md has its stream. */
 #ifndef MUCKLE_ENGINE_FORWARD_TUNNEL_H
 #define MUCKLE_ENGINE_FORWARD_TUNNEL_H
 
