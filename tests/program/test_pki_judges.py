@@ -2,6 +2,17 @@
 
 One hybrid hierarchy serves all three: `pki verify` checks both signatures, and the other two the classical one.
 MUCKLE_SEED chooses other mixes of it, and MUCKLE_ROUNDS how many.
+
+Muckle differs from `openssl verify -crl_check_all -policy_check -policy anyPolicy` in these cases alone. It accepts:
+- a CA with no CRL, if nothing says that the CA revokes;
+- a CRL that names its distribution point, for a certificate that names none;
+- a CA with two keys or certificates, of which the first is the wrong one (OpenSSL may refuse);
+- an issuing CA in `client_ca` without its root (OpenSSL needs -partial_chain).
+It refuses:
+- a `trust` file with an intermediate, and a file with a delta, indirect or partial CRL beside a full one;
+- a certificate that only an older CRL lists, and a CA of which only an older CRL is current;
+- a revoking CA's new key with no CRL, where OpenSSL takes that of the old key higher in the chain;
+- a use that the root's own policy constraints, a CA's extended key usage or a critical nsCertType forbid.
 """
 import functools
 import os
