@@ -129,9 +129,9 @@ def measure_hubs(rig: Rig, build: Path, counts: Sequence[int], shape: Shape) -> 
     lone, hub = lone_bytes(rig, build, shape), Hub(rig, build, count, shape)
     hub.start_peers(hub.names)
     hub.start()
-    figures = {"peers": count, **dataclasses.asdict(shape),
-               "first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
-               "first_contact_keys_each": round(hub.keys_drawn() / count, 4)}
+    figures: Figures = {"peers": count, **dataclasses.asdict(shape),
+                        "first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
+                        "first_contact_keys_each": round(hub.keys_drawn() / count, 4)}
     peak = hub.peak_bytes()
     back, recovery = crash(hub)
     others = [rig.start(*command(build, shape, each)) for each in smaller]

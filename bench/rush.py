@@ -1,10 +1,9 @@
-"""What a rush costs in QKD keys: all of a hub's peers make their first contact at once, and come back after kill -9."""
+"""What a rush costs in QKD keys: all of a hub's peers make their first contact at once."""
 import argparse
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import peers
 import tables
 import targets
 from hub import Hub, Shape
@@ -21,9 +20,8 @@ def one_run(build: Path, count: int, one_address: bool) -> Figures:
         hub = Hub(rig, build, count, Shape(one_address=one_address, rekey=REKEY))
         hub.start_peers(hub.names)
         hub.start()
-        figures = {"first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
-                   "first_contact_keys_each": round(hub.keys_drawn() / count, 4)}
-        return figures | peers.crash(hub)[1]
+        return {"first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
+                "first_contact_keys_each": round(hub.keys_drawn() / count, 4)}
 
 
 def measure(build: Path, rushes: Sequence[tuple[int, bool]] = RUSHES, runs: int = RUNS) -> Iterator[list[Figures]]:

@@ -140,7 +140,7 @@ def rush_title(row: Report) -> str:
 
 def rush(report: Report) -> Table:
     yield ["Each run", *map(rush_title, report["rush"])]
-    for name in "first_contact_seconds", "first_contact_keys_each", "back_seconds", "back_keys_each":
+    for name in "first_contact_seconds", "first_contact_keys_each":
         yield [HUB[name], *(", ".join(f"{run[name]:g}" for run in row["runs"]) for row in report["rush"])]
 
 

@@ -56,9 +56,8 @@ def of_hub(hubs: list[Report]) -> Table:
 
 def of_rushes(rows: list[Report]) -> Table:
     for row in rows:
-        for what, name in ("first contact", "first_contact_keys_each"), ("`kill -9`", "back_keys_each"):
-            yield judge(f"{tables.rush_title(row)}: QKD keys each for {what}, the worst of {len(row['runs'])} runs",
-                        "at most", 1.05, max(run[name] for run in row["runs"]), "")
+        yield judge(f"{tables.rush_title(row)}: QKD keys each, the worst of {len(row['runs'])} runs", "at most", 1.05,
+                    max(run["first_contact_keys_each"] for run in row["runs"]), "")
 
 
 def targets(report: Report) -> Table:

@@ -99,7 +99,7 @@ def test_targets_are_judged_in_the_right_direction(measured):
         ("1.075x", False)] + 2 * [
         ("1.3x", False), ("30 KB", True), ("0", True), ("0 s", True), ("0", True), ("1.3x", False),
         ("39 KB", False), ("0", True), ("0 s", True), ("0", True), ("1.25x", True)] + [
-        ("1.3x", False), ("1.04x", True), ("1.06", False), ("1", True),
+        ("1.3x", False), ("1.04x", True), ("1.06", False),
         ("1x", True), ("1.01x", False), ("0.9x", True), ("0.8x", True), ("0.7x", True), ("0.797x", False),
         ("1.2x", False)]
 

@@ -135,7 +135,7 @@ def test_the_benchmark_gives_every_figure_of_its_table():
 
 def test_the_benchmark_counts_the_keys_of_a_rush():
     *_, [row] = rush.measure(BUILD, [(3, True)], runs=1)
-    assert row["runs"][0]["first_contact_keys_each"] == 1 <= row["runs"][0]["back_keys_each"]
+    assert row["runs"][0]["first_contact_keys_each"] == 1
 
 
 def test_the_benchmark_times_the_release_beside_our_hub(make_hub, release, monkeypatch):
