@@ -10,7 +10,7 @@ from guest import at_each, wait_until
 PAIRS = [("https://192.0.2.1:7404", "https://192.0.2.1:7405"), ("alice-bob", "alice-bob"), ("alice", "bob"),
          ("192.0.2.1", "192.0.2.2"), ("10.9.0.1", "10.9.0.2"), ("10.8.0.1", "10.8.0.2"), ("10.1.0.", "10.2.0."),
          ("fd00:9::1", "fd00:9::2"), ("fd00:1::", "fd00:2::"), ("2001:db8::1", "2001:db8::2")]
-PAIRS += [("02:00:0a:08:00:01", "02:00:0a:08:00:02")]
+PAIRS += [("02:00:0a:08:00:01", "02:00:0a:08:00:02"), ("52:54:00:00:00:01", "52:54:00:00:00:02")]
 SWAPS = dict(PAIRS + [pair[::-1] for pair in PAIRS])
 # The one step that is not in the manual: on a busy machine, emulation misses the default deadlines.
 BE_PATIENT = (r"sed -i -e '/^.node.$/a handshake_timeout = 2m\ncommand_timeout = 2m' -e '/^.kme.$/a timeout = 1m' "

@@ -10,7 +10,7 @@ from collections import Counter
 
 import pytest
 
-from guest import at_each
+from guest import at_each, wait_until
 from manual import for_site, set_for_peer, start_simulator
 from observer import Observer
 
@@ -25,7 +25,9 @@ OURS = "$(cat /sys/fs/cgroup/system.slice/muckle.service/cgroup.procs)"
 LAN = "[Match]\nName=lo\n[Network]\nKeepConfiguration=yes\nAddress=10.1.0.1/32\nAddress=fd00:1::1/128\n"
 WIRE = ("[Network]\nIPv6DuplicateAddressDetection=0\nAddress=2001:db8::1/64\n"
         "[Route]\nDestination=10.2.0.0/16\nGateway=192.0.2.2\nPreferredSource=10.1.0.1\n"
-        "[Route]\nDestination=fd00:2::/64\nGateway=2001:db8::2\nPreferredSource=fd00:1::1\n")
+        "[Route]\nDestination=fd00:2::/64\nGateway=2001:db8::2\nPreferredSource=fd00:1::1\n"
+        # The wire has no link-local address, from which the kernel would ask for this.
+        "[Neighbor]\nAddress=2001:db8::2\nLinkLayerAddress=52:54:00:00:00:02\n")
 BOTH_FAMILIES = r"""
 sed -i -e '/^Address/s|$|, fd00:9::1/64|' -e '/^AllowedIPs/s|$|, fd00:9::2/128|' \
     -e "s|^PresharedKey.*|PresharedKey = $SHARED|" /etc/wireguard/wg0.conf
@@ -156,5 +158,4 @@ def test_with_the_fence_off_the_observer_finds_some_in_both_families(unfenced, t
 
 def test_and_it_sees_packets_in_the_clear_once_strongswan_has_stopped(observer, unfenced):
     everywhere(observer.guests, "systemctl stop strongswan")
-    observer.wait_for_rounds(10)
-    assert {"esp_ipv4", "esp_ipv6"} <= set(observer.in_the_clear())
+    wait_until(lambda: {"esp_ipv4", "esp_ipv6"} <= set(observer.in_the_clear()), observer.in_the_clear, pause=1)
