@@ -54,7 +54,7 @@ static void free_connection(struct muckle_connection *connection)
 
 static void check_receipt(struct muckle_connection *connection, bool last_look)
 {
-    enum muckle_reply_fate fate = muckle_receipt_check(&connection->receipt, connection->socket, last_look);
+    enum muckle_reply_fate fate = muckle_receipt_check(&connection->receipt, connection->socket->fd, last_look);
 
     if (fate != MUCKLE_REPLY_ON_ITS_WAY)
         muckle_request_settle(&connection->request, fate == MUCKLE_REPLY_LOST);
@@ -92,7 +92,8 @@ static bool flush(struct muckle_connection *connection)
 
     if (to != NULL)
         BIO_read(out, to, (int)len);
-    size_t sent = muckle_socket_write(connection->socket, muckle_buffer_bytes(&connection->wire_out));
+    len = muckle_receipt_may_write(&connection->receipt, connection->socket->fd, connection->wire_out.len);
+    size_t sent = muckle_socket_write(connection->socket, muckle_bytes_at(connection->wire_out.data, len));
     muckle_buffer_drop(&connection->wire_out, sent);
     connection->receipt.written += sent;
     /* A hub's page has megabytes, so a slow reader gets time for as long as it reads. */
@@ -319,9 +320,9 @@ static bool step_answering(struct muckle_connection *connection)
     muckle_http_reply(&connection->http, request, &reply);
     muckle_buffer_free(&request->body);
     connection->failed = reply.failed || SSL_write(connection->ssl, reply.data, (int)reply.len) <= 0;
-    if (!connection->failed && request->status == MUCKLE_HTTP_OK)
-        connection->receipt.reply_end =
-            connection->receipt.written + connection->wire_out.len + BIO_ctrl_pending(SSL_get_wbio(connection->ssl));
+    if (!connection->failed && request->status == MUCKLE_HTTP_OK && request->unsettled)
+        muckle_receipt_expect(&connection->receipt, connection->socket->fd,
+                              connection->wire_out.len + BIO_ctrl_pending(SSL_get_wbio(connection->ssl)));
     connection->replied_at = now_of(connection);
     end_request(connection);
     if (connection->verdict.code == MUCKLE_OK)

@@ -1,49 +1,52 @@
+/*
+ * A reset proves nothing about a reply that has been written, since a caller can read it and close before its delayed
+ * acknowledgement leaves. A FIN proves nothing either, since a caller can end its direction and go on reading. So a
+ * reply is lost only if we have held it back. After a FIN its first byte goes alone, which is no secret: a caller that
+ * still reads acknowledges it, and one that has closed answers with a reset.
+ */
 #include "keyapi/receipt.h"
 
-#include <errno.h>
 #include <linux/sockios.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <sys/ioctl.h>
 
-static bool is_closed(int fd)
+static bool is_in_state(int fd, int state)
 {
     struct tcp_info info;
 
-    return getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){ sizeof info }) == 0 &&
-           info.tcpi_state == TCP_CLOSE;
+    return getsockopt(fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){ sizeof info }) == 0 && info.tcpi_state == state;
 }
 
-/* For a closed connection. Behind its input, a read gives the end if a FIN came, and else the error, once. */
-static bool had_fin(struct muckle_socket *socket)
+static bool is_acknowledged(const struct muckle_receipt *receipt, int fd, uint64_t end)
 {
-    uint8_t piece[16384];
-
-    while (!socket->ended) {
-        ssize_t len = recv(socket->fd, piece, sizeof piece, 0);
-        socket->read_error = len < 0 ? errno : 0;
-        socket->ended = len <= 0;
-    }
-    return socket->read_error == 0 && (socket->write_error == 0 || socket->write_error == EPIPE);
-}
-
-/*
- * A reset alone proves nothing, since a caller can read a reply and abort before its delayed acknowledgement leaves. A
- * FIN alone proves nothing either, since a caller can end its direction and go on reading. But a FIN acknowledges all
- * that has come. So a FIN that does not, and then a reset, show a caller that had closed before the reply reached it.
- */
-enum muckle_reply_fate muckle_receipt_check(const struct muckle_receipt *receipt, struct muckle_socket *socket,
-                                            bool last_look)
-{
-    bool closed = is_closed(socket->fd); /* first, so that no acknowledgement comes after the count below */
     int unacknowledged = 0;
 
-    if (receipt->written < receipt->reply_end)
-        return closed || last_look ? MUCKLE_REPLY_LOST : MUCKLE_REPLY_ON_ITS_WAY;
-    if (ioctl(socket->fd, SIOCOUTQ, &unacknowledged) != 0 ||
-        (uint64_t)unacknowledged <= receipt->written - receipt->reply_end)
+    return ioctl(fd, SIOCOUTQ, &unacknowledged) != 0 || (uint64_t)unacknowledged <= receipt->written - end;
+}
+
+void muckle_receipt_expect(struct muckle_receipt *receipt, int fd, size_t len)
+{
+    receipt->reply_end = receipt->written + len;
+    receipt->probe_end = is_in_state(fd, TCP_CLOSE_WAIT) ? receipt->written + 1 : 0;
+}
+
+size_t muckle_receipt_may_write(const struct muckle_receipt *receipt, int fd, size_t len)
+{
+    if (receipt->probe_end == 0 || receipt->written > receipt->probe_end)
+        return len;
+    if (receipt->written < receipt->probe_end)
+        return len > 0;
+    return is_acknowledged(receipt, fd, receipt->probe_end) ? len : 0;
+}
+
+enum muckle_reply_fate muckle_receipt_check(const struct muckle_receipt *receipt, int fd, bool last_look)
+{
+    bool written = receipt->written >= receipt->reply_end;
+
+    if (written && is_acknowledged(receipt, fd, receipt->reply_end))
         return MUCKLE_REPLY_ARRIVED;
-    if (closed)
-        return had_fin(socket) ? MUCKLE_REPLY_LOST : MUCKLE_REPLY_ARRIVED;
-    return last_look ? MUCKLE_REPLY_ARRIVED : MUCKLE_REPLY_ON_ITS_WAY;
+    if (!last_look && !is_in_state(fd, TCP_CLOSE))
+        return MUCKLE_REPLY_ON_ITS_WAY;
+    return written ? MUCKLE_REPLY_ARRIVED : MUCKLE_REPLY_LOST;
 }

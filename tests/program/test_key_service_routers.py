@@ -70,6 +70,22 @@ def test_a_reply_that_cannot_arrive_costs_no_key(sites):
     wait_until(lambda: service(lab.bob)["abandoned"] == 1 and service(lab.alice)["waiting"] == 0)
 
 
+def test_a_caller_that_ends_its_direction_reads_and_aborts_gets_no_key_twice(sites):
+    lab, b = sites.start().lab, sites.b
+    keys = sites.a.draw(number=5)
+    for key in keys:
+        b.get("/capabilities")
+        with stopped(sites.bob):
+            b.http.sock.sendall(request_for(key))
+            socket.socket.shutdown(b.http.sock, socket.SHUT_WR)
+            b.http.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, bytes([1]) * 4 + bytes(4))
+            b.http.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 0)
+        assert key["key"].encode() in b.http.sock.recv(4096)
+        b.http.close()
+    wait_until(lambda: service(lab.bob)["connections"] == 0)
+    assert all(b.refusal(*b.claim([key])).startswith("400") for key in keys)
+
+
 @pytest.mark.skipif(os.geteuid() != 0 or not shutil.which("ip"), reason="network namespaces take root and ip")
 def test_classical_tls_is_for_attached_networks(sites, spawn):
     lab, folder, node, router = sites.lab, sites.a.folder, Site(spawn, 1), Site(spawn, 2)
