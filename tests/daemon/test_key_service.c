@@ -694,6 +694,40 @@ static void room_is_counted_for_each_pair(void **state)
     assert_readiness(&alice, "bob0", "waiting undelivered");
 }
 
+static void keys_that_wait_by_skip_show_in_readiness(void **state)
+{
+    (void)state;
+    start_many(1, 2);
+    for (size_t i = 0; i < 256; i++) {
+        assert_readiness(&alice, "bob0", NULL);
+        assert_int_equal(draw_once("alice0", "/key?remoteSystemID=bob"), 200);
+    }
+    assert_readiness(&alice, "bob0", "waiting undelivered");
+    assert_readiness(&alice, "bob1", "waiting undelivered");
+    assert_int_equal(draw_once("alice0", "/key?remoteSystemID=bob"), 503);
+    muckle_service_purge(alice.service, muckle_service_sae(alice.service, muckle_text("alice0")));
+    pass_time(1000);
+    talk();
+    assert_readiness(&alice, "bob0", NULL);
+}
+
+static void pads_that_the_peer_refuses_show_in_readiness(void **state)
+{
+    (void)state;
+    start(ALICE_FILE(""), BOB_FILE(""));
+    for (int by_time = 0; by_time <= 1; by_time++) {
+        bob.changed_key = network.drawn + 1;
+        assert_int_equal(draw_once("router-a", TO_B), 503);
+        assert_readiness(&alice, "router-b", "other QKD keys");
+        assert_int_equal(stored("router-a", ETSI "router-b/status"), 0);
+        if (by_time)
+            pass_time(MUCKLE_MINUTE);
+        else
+            assert_int_equal(draw_once("router-a", TO_B), 200);
+        assert_readiness(&alice, "router-b", NULL);
+    }
+}
+
 static void an_sae_with_thousands_of_partners(void **state)
 {
     char target[200];
@@ -819,6 +853,8 @@ int main(void)
         cmocka_unit_test_teardown(a_cancel_is_kept_until_the_peer_has_it, reset),
         cmocka_unit_test_teardown(a_lost_reply_leaves_no_key_and_is_counted, reset),
         cmocka_unit_test_teardown(room_is_counted_for_each_pair, reset),
+        cmocka_unit_test_teardown(keys_that_wait_by_skip_show_in_readiness, reset),
+        cmocka_unit_test_teardown(pads_that_the_peer_refuses_show_in_readiness, reset),
         cmocka_unit_test_teardown(an_sae_with_thousands_of_partners, reset),
         cmocka_unit_test_teardown(saes_take_turns_at_a_kme_that_is_short, reset),
         cmocka_unit_test_teardown(what_a_release_handed_over_is_taken_over, reset),

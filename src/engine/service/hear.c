@@ -7,6 +7,7 @@
 
 #define WORK_MAX 32768 /* blocks of key that one peer may cost in one turn of the loop */
 #define KEYS_SCANNED_PER_BLOCK 16
+#define PAD_FAULT_MS 10000 /* a router may draw only when it sees stock, and only a draw shows a repair */
 #define NAMES_MAX ((size_t)(MUCKLE_PADS_MAX + 1) * (2 + MUCKLE_PAD_NAME_MAX))
 
 /* An order that waits for the link has the serial of an earlier connection, or none. */
@@ -193,6 +194,8 @@ static void hear_accepted(struct muckle_supply *supply, struct muckle_reader *r)
     struct muckle_order *order = find_order(supply, serial, true);
     struct muckle_pair *asked = muckle_supply_take_asked(supply, serial);
     muckle_supply_notices_answered(supply, serial);
+    if (order != NULL && room == 0)
+        muckle_order_doubt_room(order);
     muckle_pair_note_answer(order != NULL ? order->pair : asked, room > 0 ? MUCKLE_REFUSAL_OTHER : MUCKLE_REFUSAL_FULL);
     if (order != NULL && order->terms.count == 0)
         muckle_order_give_status(order, room, capacity);
@@ -216,6 +219,12 @@ static void hear_refused(struct muckle_supply *supply, struct muckle_reader *r)
         return;
     if (order->slave == NULL)
         order->master->named.to = NULL;
+    if (cause == MUCKLE_REFUSAL_FULL && order->terms.count == 1)
+        muckle_order_doubt_room(order);
+    if (order->state == MUCKLE_ORDER_CHECKED && (cause == MUCKLE_REFUSAL_KME || cause == MUCKLE_REFUSAL_CHECK)) {
+        supply->talk.pad_fault = cause;
+        supply->talk.pad_fault_until = muckle_now(supply->service->loop) + PAD_FAULT_MS;
+    }
     muckle_order_move_for(order, MUCKLE_ON_PEER_ENDS, cause, NULL);
 }
 
@@ -281,6 +290,7 @@ static void hear_held(struct muckle_supply *supply, struct muckle_reader *r)
 
     if (r->failed || order == NULL)
         return;
+    supply->talk.pad_fault_until = 0;
     if (muckle_order_takes(order, MUCKLE_ON_HOLD))
         muckle_order_give_keys(order);
     else

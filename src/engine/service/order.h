@@ -218,6 +218,8 @@ size_t muckle_sae_wipe(struct muckle_sae *far, struct muckle_pair *only, bool al
 void muckle_pair_doubt(struct muckle_pair *pair);
 void muckle_supply_doubt_pairs(struct muckle_supply *supply);
 void muckle_supply_doubt_refusals(struct muckle_supply *supply);
+/* The peer has no room left after this order of ours, so it may have none for the master's other pairs. */
+void muckle_order_doubt_room(const struct muckle_order *order);
 void muckle_supply_ask_about_pairs(struct muckle_supply *supply);
 /* The pair that the offer with this serial asked about, or NULL. */
 struct muckle_pair *muckle_supply_take_asked(struct muckle_supply *supply, uint64_t serial);

@@ -159,6 +159,17 @@ void muckle_supply_doubt_refusals(struct muckle_supply *supply)
         put_into(&supply->unasked, MUCKLE_OWNER(supply->refused.next, struct muckle_pair, to_ask));
 }
 
+void muckle_order_doubt_room(const struct muckle_order *order)
+{
+    if (order->pair != NULL && order->pair->refusal == MUCKLE_REFUSAL_FULL)
+        return;
+    MUCKLE_EACH (item, &order->master->pairs) {
+        struct muckle_pair *pair = MUCKLE_OWNER(item, struct muckle_pair, of_own);
+        if (pair->far->supply == order->supply && !muckle_listed(&pair->to_ask))
+            muckle_pair_doubt(pair);
+    }
+}
+
 void muckle_supply_ask_about_pairs(struct muckle_supply *supply)
 {
     if (!muckle_list_empty(&supply->asked))

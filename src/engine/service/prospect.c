@@ -107,6 +107,10 @@ uint64_t muckle_supply_stock(const struct muckle_supply *supply, muckle_error *w
         muckle_supply_explain(supply, MUCKLE_REFUSAL_KME, why);
         return left;
     }
+    if (muckle_now(supply->service->loop) < supply->talk.pad_fault_until) {
+        muckle_supply_explain(supply, (enum muckle_refusal)supply->talk.pad_fault, why);
+        return left;
+    }
     if (outlook.keys < 0)
         return UINT64_MAX;
     muckle_error_set(why, MUCKLE_ERR_BUSY, "no QKD keys for peer %s: %s", supply->name,

@@ -90,6 +90,8 @@ struct muckle_supply_talk {
     uint8_t rules_said[MUCKLE_RULES_LEN];
     size_t unanswered;          /* notices */
     struct muckle_buffer names; /* of pads, heard since the last check */
+    unsigned pad_fault;         /* why the peer last refused our pads: an enum muckle_refusal */
+    uint64_t pad_fault_until;   /* status shows that so long, unless an order succeeds */
 
     struct muckle_supply_stage stage;
     char *qkd_ids;   /* of its QKD keys, for the log; or NULL */
