@@ -3,7 +3,7 @@ import pytest
 
 from harness import configure, wait_until
 from kme_pair import KmePair, stack, start_both
-from nodes import configure_both, peer, reload, wait_for_stages
+from nodes import configure_both, fall_asleep, peer, reload, shimmed, start_daemon, wait_for_stages
 from routers import Sites, raw, remove_section
 
 
@@ -73,6 +73,27 @@ def test_routers_leave_the_keys_for_rekeys(make_lab):
         configure(sites.lab.alice, "peer bob", rekey="100ms")
         reload(alice)
         wait_for_stages(sites.lab.alice, 2)
+
+
+def test_an_order_keeps_its_keys_however_slowly_they_come(make_lab):
+    with KmePair(stock=3) as kme:
+        sites = Sites(make_lab("--key-service"))
+        lab, slept = sites.lab, sites.lab.dir / "slept"
+        sites.configure(timeout="5m")
+        configure_both(lab, rekey="10m", max_key_age="30m")
+        kme.serve(lab, protocol="skip")
+        configure(lab.bob, "peer alice", address=None)
+        for node in lab.bob, lab.alice:
+            start_daemon(lab, node, env=shimmed(slept=slept))
+        sites.wait().a.send("router-b/enc_keys?number=4")
+        wait_until(lambda: kme.stock == 0)
+        for _ in range(10):
+            age = peer(lab.alice)["key_age"]
+            fall_asleep(slept, 9)
+            wait_until(lambda: peer(lab.alice)["key_age"] >= age + 9)
+        kme.stock = 100
+        code, answer = sites.a.receive()
+        assert code == 200 and sites.b.fetch(answer["keys"]) == answer["keys"] and not kme.waiting
 
 
 @pytest.mark.parametrize("keys_per_stage, code", [(None, 200), ("unlimited", 503)])

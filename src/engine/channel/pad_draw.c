@@ -336,7 +336,7 @@ static muckle_result advance(struct muckle_pad_store *store, struct muckle_pads_
     return MUCKLE_OK;
 }
 
-static void drop_old_keys(struct muckle_pad_reservoir *reservoir)
+static void drop_old_keys_of(struct muckle_pad_reservoir *reservoir)
 {
     MUCKLE_EACH (item, &reservoir->keys) {
         struct key *key = MUCKLE_OWNER(item, struct key, link);
@@ -346,12 +346,20 @@ static void drop_old_keys(struct muckle_pad_reservoir *reservoir)
     }
 }
 
+/* An order that has begun keeps its keys, or on a slow link it would lose them as fast as they come. */
+static void drop_old_keys(struct muckle_pad_store *store)
+{
+    if (muckle_list_empty(&store->draws) ||
+        MUCKLE_OWNER(store->draws.next, struct muckle_pads_ask, ask.link)->fed_at == 0)
+        MUCKLE_EACH (item, &store->reservoirs)
+            drop_old_keys_of(MUCKLE_OWNER(item, struct muckle_pad_reservoir, link));
+}
+
 void muckle_pad_draws_run(struct muckle_pad_store *store)
 {
     muckle_error err;
 
-    MUCKLE_EACH (item, &store->reservoirs)
-        drop_old_keys(MUCKLE_OWNER(item, struct muckle_pad_reservoir, link));
+    drop_old_keys(store);
     MUCKLE_EACH (item, &store->draws) {
         struct muckle_pads_ask *ask = MUCKLE_OWNER(item, struct muckle_pads_ask, ask.link);
         bool filled = false;
@@ -361,6 +369,7 @@ void muckle_pad_draws_run(struct muckle_pad_store *store)
             muckle_pads_answer(ask, NULL);
         else
             break;
+        drop_old_keys(store);
     }
 }
 
