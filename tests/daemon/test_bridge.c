@@ -196,6 +196,31 @@ static void spare_keys_do_not_outlast_the_settings(void **state)
     row_free(row);
 }
 
+static void an_open_ask_gets_no_key_once_its_pair_is_taken_away(void **state)
+{
+    static const char *const changes[] = { B1("allow=north,b2\n"), B1("allow=north,south@b2\n") };
+
+    (void)state;
+    for (size_t i = 0; i < MUCKLE_COUNT(changes); i++) {
+        struct row *row = row_new(one_bridge);
+        struct muckle_bridge_terms terms = { .count = 1, .patience = 600000, .origin = "north", .far = "south" };
+        struct muckle_alarm *alarm = muckle_alarm_new(&row->loop, ignore, NULL);
+        MUCKLE_SETTINGS *before = row->settings[1];
+        ASK a = { 0 };
+
+        muckle_bridge_ask_begin(&a, &row->ports[0][1].port, &terms, alarm);
+        while (!muckle_bridge_ask_run(&a) && row->drawn[1] == 0)
+            row_turn(row);
+        assert_ok(muckle_settings_parse(&row->settings[1], "/muckle.conf", muckle_text(changes[i]), NULL));
+        while (!muckle_bridge_ask_run(&a))
+            row_turn(row);
+        assert_contains(a.err.text, "'b1' refuses to join");
+        assert_int_equal(a.keys.len + row->drawn[0], 0);
+        muckle_alarm_free(alarm);
+        row_free(row);
+    }
+}
+
 static void kmes_that_give_one_key_at_a_time_lose_none(void **state)
 {
     (void)state;
@@ -265,6 +290,7 @@ int main(void)
         cmocka_unit_test(a_path_that_cannot_work_costs_no_key),
         cmocka_unit_test(keys_that_found_no_k1_serve_the_next_ask),
         cmocka_unit_test(spare_keys_do_not_outlast_the_settings),
+        cmocka_unit_test(an_open_ask_gets_no_key_once_its_pair_is_taken_away),
         cmocka_unit_test(kmes_that_give_one_key_at_a_time_lose_none),
         cmocka_unit_test(a_pair_gets_no_more_than_its_rate_even_over_new_links),
         cmocka_unit_test(faulty_settings_name_their_cause),

@@ -244,23 +244,35 @@ static muckle_result admit_as_far_site(const struct job *job, const struct muckl
     return MUCKLE_OK;
 }
 
-static muckle_result admit_as_bridge(struct job *job, const struct muckle_settings *s, muckle_error *err)
+/* Gives the peer that the far site is behind, or NULL and the refusal. */
+static const char *next_peer(const struct job *job, const struct muckle_settings *s, muckle_error *err)
 {
     const struct muckle_bridge_terms *terms = &job->terms;
     const struct muckle_bridge_settings *bridge = muckle_settings_bridge(s, terms->origin, terms->far);
     size_t near = bridge != NULL && strcmp(bridge->ends[1].site, terms->origin) == 0;
 
-    if (bridge == NULL || strcmp(bridge->ends[near].peer, job->port->name) != 0)
-        return muckle_fail(err, MUCKLE_ERR_QKD,
-                           "bridge '%s' refuses to join '%s' and '%s'; allow that pair there, with 'muckle bridge add'",
-                           s->node->name, terms->origin, terms->far);
+    if (bridge != NULL && strcmp(bridge->ends[near].peer, job->port->name) == 0 &&
+        (job->next == NULL || strcmp(bridge->ends[!near].peer, job->next->name) == 0))
+        return bridge->ends[!near].peer;
+    muckle_error_set(err, MUCKLE_ERR_QKD,
+                     "bridge '%s' refuses to join '%s' and '%s'; allow that pair there, with 'muckle bridge add'",
+                     s->node->name, terms->origin, terms->far);
+    return NULL;
+}
+
+static muckle_result admit_as_bridge(struct job *job, const struct muckle_settings *s, muckle_error *err)
+{
+    const struct muckle_bridge_terms *terms = &job->terms;
+    const char *next = next_peer(job, s, err);
+
+    if (next == NULL)
+        return err->code;
     if (terms->bridges >= MUCKLE_BRIDGES_MAX)
         return muckle_fail(err, MUCKLE_ERR_QKD, "bridge '%s' refuses: a path has at most %d bridges", s->node->name,
                            MUCKLE_BRIDGES_MAX);
-    if ((job->next = job->port->host->port_of(job->port, bridge->ends[!near].peer)) == NULL)
-        return muckle_fail(err, MUCKLE_ERR_QKD, "bridge '%s' has no peer '%s'", s->node->name,
-                           bridge->ends[!near].peer);
-    job->rate = bridge->keys_per_second;
+    if ((job->next = job->port->host->port_of(job->port, next)) == NULL)
+        return muckle_fail(err, MUCKLE_ERR_QKD, "bridge '%s' has no peer '%s'", s->node->name, next);
+    job->rate = muckle_settings_bridge(s, terms->origin, terms->far)->keys_per_second;
     return MUCKLE_OK;
 }
 
@@ -293,7 +305,11 @@ static bool refuse_if_late(struct job *job)
 static void run(void *owner)
 {
     struct job *job = owner;
+    muckle_error err;
 
+    /* An ask may wait for minutes, and a reload may take its pair away meanwhile. */
+    if (job->next != NULL && next_peer(job, job->port->host->settings(job->port), &err) == NULL)
+        refuse(job, &err, false);
     while (job->step != NULL)
         if (!job->step(job) && !refuse_if_late(job))
             return;
