@@ -35,13 +35,13 @@ muckle_result muckle_peer_allows_resumption(const muckle_peer *peer, muckle_erro
     return MUCKLE_OK;
 }
 
+/* A stage of a peer with one network keeps no name, and a network need not have one. Those two cannot be compared. */
 static muckle_result check_networks(const muckle_peer *peer, const struct muckle_network_set *mixed, muckle_error *err)
 {
-    for (size_t i = 0; i < peer->network_count && peer->network_count > 1; i++) {
-        bool found = false;
-        for (size_t k = 0; k < MUCKLE_COUNT(mixed->tags); k++)
-            found |= mixed->tags[k] == peer->network_set.tags[i];
-        if (!found)
+    if (peer->network_count == 1 && (mixed->tags[0] == 0 || peer->networks->name[0] == '\0'))
+        return MUCKLE_OK;
+    for (size_t i = 0; i < peer->network_count; i++) {
+        if (!muckle_network_set_has(mixed, peer->networks[i].name))
             return muckle_fail(err, MUCKLE_ERR_QKD_POLICY,
                                "QKD network '%s' is required for '%s', but the stage has no key from it",
                                peer->networks[i].name, peer->name);

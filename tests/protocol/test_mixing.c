@@ -288,15 +288,16 @@ static void allow_resumption(struct world *w)
 
 static void a_stage_that_lacks_a_newly_required_network_neither_stands_nor_resumes(void **state)
 {
-    static const char *const changes[] = { "ca", "abd" };
+    static const char *const changes[] = { "ca", "abd", "b", "d" };
 
     (void)state;
-    for (size_t lacks = 0; lacks < 2; lacks++) {
+    for (size_t i = 0; i < MUCKLE_COUNT(changes); i++) {
+        bool lacks = i % 2;
         WORLD(w, "psk");
         mix(&w, MUCKLE_REQUIRED, "abc", "abc");
         allow_resumption(&w);
         world_connect(&w);
-        mix(&w, MUCKLE_REQUIRED, "abc", changes[lacks]);
+        mix(&w, MUCKLE_REQUIRED, "abc", changes[i]);
         allow_resumption(&w);
         assert_int_equal(muckle_conn_set_config(w.pair.r.conn, w.bob.config, test_now),
                          lacks ? MUCKLE_ERR_QKD_POLICY : MUCKLE_OK);
