@@ -102,13 +102,15 @@ static muckle_result set_psk(muckle_peer *peer, const struct muckle_peer_setting
     return muckle_peer_set_psk(peer, psk.data, psk.len, err);
 }
 
+/* In the order of `kme`, since a peer that mixes none takes the first. The settings have them sorted by name. */
 static muckle_result set_networks(muckle_peer *peer, const struct muckle_peer_settings *p, muckle_error *err)
 {
     muckle_qkd_network networks[MUCKLE_NETWORKS_MAX];
 
     for (size_t i = 0; i < p->network_count; i++) {
-        const struct muckle_kme_settings *kme = p->networks[i].kme;
-        networks[i] = (muckle_qkd_network){ kme->head.name, kme->sae_id, p->networks[i].sae_id };
+        const struct muckle_network_settings *network =
+            &p->networks[p->network_count > 1 ? muckle_peer_network(p, p->kme_names.items[i]) : 0];
+        networks[i] = (muckle_qkd_network){ network->kme->head.name, network->kme->sae_id, network->sae_id };
     }
     return muckle_peer_set_qkd_networks(peer, p->qkd, networks, p->network_count, err);
 }

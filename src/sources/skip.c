@@ -53,6 +53,7 @@ static muckle_result read_status(struct muckle_qkd_query *query, const json_t *r
     *report = (struct muckle_qkd_report){
         .status = { -1, -1, -1, 1, -1, -1, -1, report->ids[0], report->ids[1], report->ids[2], report->ids[3] },
         .maker = muckle_same_text(algorithm, MUCKLE_SKIP_OURS)               ? MUCKLE_QKD_OURS_WITH_QKD
+                 : muckle_same_text(algorithm, MUCKLE_SKIP_OURS_DERIVED)     ? MUCKLE_QKD_OURS_DERIVED
                  : muckle_same_text(algorithm, MUCKLE_SKIP_OURS_WITHOUT_QKD) ? MUCKLE_QKD_OURS_WITHOUT_QKD
                                                                              : MUCKLE_QKD_OTHER_MAKER,
     };

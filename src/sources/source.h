@@ -16,6 +16,7 @@ extern const struct muckle_qkd_protocol *const muckle_sources[];
 extern const struct muckle_qkd_protocol muckle_skip;
 /* The `algorithm` in the capabilities of our key service. SKIP promises 16 bytes for it. */
 #define MUCKLE_SKIP_OURS "Muckle#"
+#define MUCKLE_SKIP_OURS_DERIVED "Muckle# derived"
 #define MUCKLE_SKIP_OURS_WITHOUT_QKD "Muckle# (no QKD)"
 /* What follows "the KME" if it is such a one. */
 #define MUCKLE_WITHOUT_QKD_TEXT                                                                                    \

@@ -3,7 +3,8 @@ import pytest
 
 from bridges import Simulator, simulators
 from harness import configure, run, wait_until
-from nodes import (common_key, configure_both, fall_asleep, key_files, peer, reload, shimmed, start_daemon,
+from network import Relay
+from nodes import (common_key, configure_both, fall_asleep, key_files, peer, reload, shimmed, sources, start_daemon,
                    start_daemons, wait_for_peer, wait_for_stages)
 from test_mixing import alice_dials, drawn, mixed_in
 
@@ -52,6 +53,56 @@ def test_a_standing_link_goes_on_without_a_network_only_under_preferred(make_lab
     a.start()
     wait_for_stages(lab.alice, 2)
     wait_until(lambda: mixed_in(lab.alice) == mixed_in(lab.bob) == ["a", "b"])
+
+
+@pytest.mark.parametrize("dials", ["alice", "bob"])
+def test_a_peer_with_one_network_gets_the_one_that_is_named_first(make_lab, dials):
+    lab = make_lab("--networks", 2)
+    simulators(lab)
+    configure_both(lab, qkd="preferred")
+    configure(lab.alice, "peer bob", kme="b, a")
+    configure(lab.bob, "peer alice", kme="b")
+    configure(*((lab.bob, "peer alice") if dials == "alice" else (lab.alice, "peer bob")), address=None)
+    start_daemons(lab)
+    assert mixed_in(lab.alice) == mixed_in(lab.bob) == ["b"]
+
+
+def test_a_stage_without_the_qkd_network_is_not_called_qkd(make_lab):
+    lab = make_lab("--networks", 2)
+    Simulator(lab, "kme-b.conf")
+    alice_dials(lab, qkd="preferred")
+    for config in lab.alice, lab.bob:
+        configure(config, "kme a", timeout="300ms")
+        configure(config, "kme b", kind="dske")
+    for config, daemon in zip((lab.alice, lab.bob), start_daemons(lab)):
+        assert {"dske", "qkd"} & set(peer(config)["sources"]) == {"dske"}
+        assert {"dske", "qkd"} & sources(daemon.wait_for_log("accepted").log()) == {"dske"}
+    for config in lab.alice, lab.bob:
+        configure(config, "kme b", kind=None)
+        run("reload", "-c", config)
+        assert "qkd" not in peer(config)["sources"]
+
+
+def test_a_fetched_key_stays_with_its_network_when_a_reload_adds_another(make_lab):
+    lab = make_lab("--networks", 2)
+    simulators(lab)
+    alice_dials(lab, kme="b", qkd="preferred")
+    bob, lost = start_daemon(lab, lab.bob), []
+
+    def lose_the_first_m2(frame, upstream):
+        if upstream or lost:
+            return frame
+        lost.append(frame)
+        configure(lab.bob, "peer alice", kme="b, a")
+        reload(bob)
+        return None
+
+    with Relay(lab.port, lose_the_first_m2) as relay:
+        configure(lab.alice, "peer bob", address=relay.address)
+        start_daemon(lab, lab.alice)
+        common_key(key_files(lab))
+        wait_for_peer(lab.bob, state="up")
+        assert lost and drawn(lab.alice) == [0, 1] and mixed_in(lab.bob) == ["b"]
 
 
 @pytest.mark.parametrize("dials", ["we", "the release"])

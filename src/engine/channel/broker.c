@@ -21,7 +21,7 @@ struct muckle_fetch {
     struct muckle_list asks;
     struct muckle_remote *remote;
     enum progress progress;
-    size_t network;
+    const struct muckle_network_state *network; /* not its place in the settings, which a reload may give another */
     bool stranger;
     muckle_qkd_id proven_id; /* as a proven m1 spelled it, if one came while a stranger's fetch ran */
     size_t at_address;       /* the fewest strangers at an address that has named this key */
@@ -121,7 +121,7 @@ static void start(struct muckle_fetch *fetch, bool stranger)
     fetch->call.query.call = MUCKLE_QKD_DEC_KEYS;
     fetch->call.lane = stranger ? MUCKLE_FOR_STRANGER : MUCKLE_FOR_STAGE;
     fetch->call.done = on_key;
-    if (muckle_kme_call_start(&fetch->call, fetch->remote, fetch->network, &err) != MUCKLE_OK)
+    if (muckle_kme_call_start(&fetch->call, fetch->remote, muckle_network_index(fetch->network), &err) != MUCKLE_OK)
         on_key(&fetch->call, &err);
 }
 
@@ -223,9 +223,11 @@ static void join(struct muckle_fetch *fetch, struct muckle_key_ask *ask)
 
 static struct muckle_fetch *find(struct muckle_remote *remote, size_t network, const char *key_id)
 {
+    const struct muckle_network_state *state = muckle_network_find(remote, network);
+
     MUCKLE_EACH (item, &remote->fetches) {
         struct muckle_fetch *fetch = MUCKLE_OWNER(item, struct muckle_fetch, peer_link);
-        if (fetch->network == network && muckle_same_name(muckle_text(key_id), fetch->key.id))
+        if (fetch->network == state && muckle_same_name(muckle_text(key_id), fetch->key.id))
             return fetch;
     }
     return NULL;
@@ -243,12 +245,18 @@ static bool has_reserve(struct muckle_remote *remote)
 void muckle_broker_fetch(struct muckle_remote *remote, size_t network, const char *key_id, bool proven,
                          size_t at_address, struct muckle_key_ask *ask)
 {
+    muckle_error err;
+    const struct muckle_network_state *state = muckle_network_of(remote, network, &err);
     struct muckle_fetch *fetch = find(remote, network, key_id);
 
+    if (state == NULL) {
+        muckle_answer(&ask->ask, &err);
+        return;
+    }
     if (fetch == NULL) {
         if ((fetch = new_fetch(remote, ask)) == NULL)
             return;
-        fetch->network = network;
+        fetch->network = state;
         fetch->stranger = true;
         fetch->at_address = at_address;
         snprintf(fetch->key.id, sizeof fetch->key.id, "%s", key_id);

@@ -50,8 +50,7 @@ static uint64_t identity_of(const struct muckle_network_settings *settings)
     return fold(muckle_kme_identity(settings->kme), settings->sae_id);
 }
 
-/* Its place in the peer's present settings; MUCKLE_NETWORKS_MAX if a reload has taken it away. */
-static size_t index_of(const struct muckle_network_state *network)
+size_t muckle_network_index(const struct muckle_network_state *network)
 {
     size_t index = 0;
 
@@ -296,7 +295,7 @@ static void on_status(struct muckle_kme_call *call, const muckle_error *err)
 void muckle_network_ask_stock(struct muckle_network_state *network)
 {
     struct muckle_remote *remote = network->remote;
-    size_t index = index_of(network);
+    size_t index = muckle_network_index(network);
     struct muckle_stock_ask *ask;
 
     if (network->asking != NULL || index == MUCKLE_NETWORKS_MAX)
@@ -346,7 +345,7 @@ static void recheck(void *owner)
     for (size_t i = 0; i < MUCKLE_HUB_PEERS && !muckle_list_empty(&networks->troubled); i++) {
         struct muckle_list *first = muckle_list_take(&networks->troubled);
         struct muckle_network_state *network = MUCKLE_OWNER(first, struct muckle_network_state, trouble_link);
-        size_t index = index_of(network);
+        size_t index = muckle_network_index(network);
         if (index == MUCKLE_NETWORKS_MAX)
             continue;
         muckle_list_append(&networks->troubled, first);

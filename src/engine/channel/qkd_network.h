@@ -79,6 +79,8 @@ void muckle_networks_free(struct muckle_qkd_networks *networks);
 struct muckle_network_state *muckle_network_of(struct muckle_remote *remote, size_t index, muckle_error *err);
 /* The same without making it. */
 struct muckle_network_state *muckle_network_find(const struct muckle_remote *remote, size_t index);
+/* Its place in the peer's present settings; MUCKLE_NETWORKS_MAX if a reload has taken it away. */
+size_t muckle_network_index(const struct muckle_network_state *network);
 /* NULL if it has never been called. */
 const struct muckle_kme_record *muckle_kme_record_find(const struct muckle_node *node, const char *name);
 

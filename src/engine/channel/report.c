@@ -22,9 +22,21 @@ const char *muckle_peer_kind(const struct muckle_peer_settings *peer)
     return peer != NULL && peer->network_count > 0 ? peer->networks[0].kme->kind : MUCKLE_KIND_QKD;
 }
 
-const char *muckle_key_source_name(size_t row, const struct muckle_peer_settings *peer)
+const char *muckle_stage_kind(const muckle_stage *stage, const struct muckle_peer_settings *peer)
 {
-    return muckle_key_sources[row].bit == MUCKLE_SOURCE_QKD ? muckle_peer_kind(peer) : muckle_key_sources[row].name;
+    const char *kind = NULL;
+
+    for (size_t i = 0; stage != NULL && peer != NULL && i < stage->qkd_key_count; i++) {
+        int at = muckle_peer_network(peer, stage->qkd_keys[i].network);
+        if (at >= 0 && (kind == NULL || strcmp(peer->networks[at].kme->kind, MUCKLE_KIND_QKD) == 0))
+            kind = peer->networks[at].kme->kind;
+    }
+    return kind != NULL ? kind : muckle_peer_kind(peer);
+}
+
+const char *muckle_key_source_name(size_t row, const char *kind)
+{
+    return muckle_key_sources[row].bit == MUCKLE_SOURCE_QKD ? kind : muckle_key_sources[row].name;
 }
 
 struct muckle_stage_text muckle_stage_text(const muckle_stage *stage, const struct muckle_peer_settings *peer)
@@ -37,7 +49,7 @@ struct muckle_stage_text muckle_stage_text(const muckle_stage *stage, const stru
     muckle_hex(id, MUCKLE_ARRAY(stage->id));
     for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
         if (stage->sources & muckle_key_sources[i].bit)
-            muckle_list_add(sources, sizeof sources, muckle_key_source_name(i, peer));
+            muckle_list_add(sources, sizeof sources, muckle_key_source_name(i, muckle_stage_kind(stage, peer)));
     for (size_t i = 0; i < stage->message_count; i++)
         bytes += stage->messages[i].bytes;
     for (size_t i = 0; i < stage->qkd_key_count; i++)

@@ -59,6 +59,7 @@ void muckle_link_keep_stage(struct muckle_link *link)
         link->kept = (struct muckle_kept_stage){ 0 };
     }
     muckle_kept_stage_take(&link->kept, conn);
+    snprintf(link->kind, sizeof link->kind, "%s", muckle_stage_kind(muckle_conn_stage(conn), link->remote->settings));
 }
 
 /* An output that has failed to take the newest key may hold one from a certificate or PSK that has been replaced. */

@@ -1,4 +1,4 @@
-/* The daemon's standing connection to one peer, whose stages key the outputs. docs/daemon.md describes its messages. */
+/* The daemon's standing connection to one peer, whose stages key the outputs. See docs/protocol-link.md. */
 #ifndef MUCKLE_ENGINE_LINK_LINK_H
 #define MUCKLE_ENGINE_LINK_LINK_H
 
@@ -50,6 +50,7 @@ struct muckle_link {
     struct muckle_channel *channel; /* the established one that keys the outputs */
     struct muckle_link_talk talk;
     struct muckle_kept_stage kept;     /* what the outputs' keys rest on */
+    char kind[MUCKLE_KIND_MAX + 1];    /* of its networks' keys, as the settings were then */
     bool unchecked;                    /* that has yet to pass under a new configuration */
     struct muckle_kept_stage replaced; /* an unlike one before it, while an output may still hold its key */
     struct muckle_list recheck;        /* in the reload's queue */

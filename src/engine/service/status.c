@@ -8,7 +8,7 @@ json_t *muckle_supply_source_names(const struct muckle_supply *supply)
 
     for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
         if (muckle_supply_sources(supply) & muckle_key_sources[i].bit)
-            json_array_append_new(names, json_string(muckle_key_source_name(i, supply->peer)));
+            json_array_append_new(names, json_string(muckle_key_source_name(i, muckle_peer_kind(supply->peer))));
     return names;
 }
 

@@ -17,13 +17,13 @@ static json_t *seconds(uint64_t ms)
     return json_real((double)ms / 1000);
 }
 
-static json_t *sources_of(const struct muckle_key_facts *key, const struct muckle_peer_settings *peer)
+static json_t *sources_of(const struct muckle_key_facts *key, const char *kind)
 {
     json_t *names = json_array();
 
     for (size_t i = 0; key != NULL && i < MUCKLE_KEY_SOURCE_COUNT; i++)
         if (key->sources & muckle_key_sources[i].bit)
-            json_array_append_new(names, json_string(muckle_key_source_name(i, peer)));
+            json_array_append_new(names, json_string(muckle_key_source_name(i, kind)));
     return names;
 }
 
@@ -103,7 +103,7 @@ json_t *muckle_status_of_peer(const struct muckle_remote *remote)
         "stage_id", key != NULL ? id : NULL,
         "mode", key != NULL ? key->mode : NULL,
         "kem", key != NULL ? key->kem : NULL,
-        "sources", sources_of(key, remote->settings),
+        "sources", sources_of(key, link->kind),
         "certificate_expires", key != NULL && key->peer_not_after != 0 ? json_integer(key->peer_not_after) : NULL,
         "kme_stock", stock != NULL ? json_integer(stock->count) : NULL,
         "kme_stock_age", stock != NULL ? seconds(now - stock->heard_at) : NULL,
