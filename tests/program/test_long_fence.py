@@ -270,6 +270,8 @@ def test_a_stored_fence_is_built(lab, sites):
     record["posts"][0]["area"] = 'wg0" }; flush ruleset #'
     (folder / "fence.json").write_text(json.dumps(record))
     assert "damaged" in at(west, "fence", "close", status=1) and flows(sites) == NONE
+    shutil.copy(SOURCE / "tests/stored/v3/fence/guessed.json", folder / "fence.json")
+    assert at(west, "fence", "close") == "" and flows(sites) == ALL  # a guess ends with its peer
 
 
 @pytest.mark.parametrize("first", [SHARED, None], ids=["for two peers", "for one peer twice"])
@@ -315,6 +317,25 @@ def test_two_nodes_of_one_name_keep_their_own_fences(lab, sites):
     assert flows(sites) == NONE
     at(west, "fence", "release", "--all")
     assert flows(sites) == NONE and "wg1" not in west.run("nft list ruleset").stdout
+
+
+def test_a_firewall_that_was_saved_with_leases_loads_at_boot(lab, sites):
+    west, east = sites
+    west.run(f"wg set wg0 peer {east.public} allowed-ips {east.inner},{east.inner6},10.50.0.0/16,::/0")
+    west.run("nft add table inet theirs")
+    start(lab, sites)
+    saved = west.run("nft list ruleset").stdout
+    for site in sites:
+        crash(site.daemon)
+    west.down()
+    west.run("nft flush ruleset")
+    west.run("nft -f -", input=saved)
+    assert "expires" in saved and "theirs" in tables(west)
+    west.up()
+    share_a_key(sites)
+    assert flows(sites) == NONE
+    at(west, "fence", "close")
+    assert "expires" not in west.run("nft list ruleset").stdout
 
 
 def test_save_config_is_refused_and_the_closing_is_announced(sites, tmp_path):

@@ -11,6 +11,11 @@
 #include "base/text.h"
 
 #define LENGTHS 129
+/*
+ * nft lists an index as its interface's name, and refuses a whole file with a name that is not there, as at boot. With
+ * this bit flipped it lists a number, so a firewall that was saved with our leases in it still loads.
+ */
+#define INDEX_FLIP 0x40000000U
 
 static const struct {
     int family, version;
@@ -99,9 +104,12 @@ static void put_rule(FILE *out, size_t way, bool leased, size_t f, unsigned bits
 
     memset(mask.address, 0xff, sizeof mask.address);
     mask = muckle_prefix_cut(&mask, bits);
-    fprintf(out, "%s%s . %s %s & %s @%s%d_%u %s\n", ways[way].interface, leased ? "" : "name", families[f].header,
-            ways[way].address, address_of(&mask).text, leased ? "leased" : "managed", families[f].version, bits,
-            leased ? "accept" : "counter drop");
+    if (leased)
+        fprintf(out, "%s ^ %u", ways[way].interface, INDEX_FLIP);
+    else
+        fprintf(out, "%sname", ways[way].interface);
+    fprintf(out, " . %s %s & %s @%s%d_%u %s\n", families[f].header, ways[way].address, address_of(&mask).text,
+            leased ? "leased" : "managed", families[f].version, bits, leased ? "accept" : "counter drop");
 }
 
 #define EACH_LENGTH(f, bits, managed)                        \
@@ -146,7 +154,7 @@ static void lease(struct muckle_fence_elements *out, const struct muckle_fence_p
 
     for (struct muckle_prefix prefix; muckle_tunnel_next(&rest, &prefix);) {
         snprintf(set, sizeof set, "leased%d_%u", families[family_of(&prefix)].version, prefix.bits);
-        snprintf(key, sizeof key, "%u . %s", post->index, address_of(&prefix).text);
+        snprintf(key, sizeof key, "%u . %s", post->index ^ INDEX_FLIP, address_of(&prefix).text);
         muckle_fence_element(out, set, key);
     }
 }
