@@ -1,5 +1,5 @@
 /*
- * A card: what a node tells its peers of itself, as text that survives mail. docs/cards.md has the format.
+ * A card: what a node tells its peers of itself, as text that survives mail. docs/protocol-card.md has the format.
  * It comes from a stranger, so every field is checked for its shape here, and none is ever a path or a setting.
  */
 #ifndef MUCKLE_CONFIG_CARD_H

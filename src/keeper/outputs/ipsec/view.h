@@ -1,6 +1,15 @@
 /*
  * What charon has told us about one connection, and which key authenticated each of its IKE SAs. charon never says
- * that, so it follows from the order of events: docs/ipsec.md gives the argument.
+ * that: `ppk=yes` also shows after a plain rekey, which ignores a new PPK, and a request to reauthenticate succeeds
+ * before anything is tried. So an SA counts as authenticated with the current key only if all of these hold:
+ *
+ *  1. charon raised `ike-updown` for it, with `ppk=yes` and the two identities that the key is bound to. That event
+ *     ends IKE_AUTH, and no rekey raises it.
+ *  2. It is newer than every SA that charon listed just after the key was loaded, so it cannot have taken the key
+ *     before. One that is not counts as having that earlier key, if the two were loaded with no gap.
+ *  3. charon still had the key when asked afterwards. Only we put it back, so it was there in between.
+ *
+ * An SA from a plain rekey has the key of the SA before it. All this trusts charon and its other clients.
  */
 #ifndef MUCKLE_KEEPER_OUTPUTS_IPSEC_VIEW_H
 #define MUCKLE_KEEPER_OUTPUTS_IPSEC_VIEW_H
