@@ -1,6 +1,7 @@
 """Where a daemon's QKD keys come from: SKIP, a KME's health, and keys that are not what they should be."""
 import re
 import shlex
+import shutil
 import subprocess
 
 import pytest
@@ -56,6 +57,16 @@ def test_a_constant_key_serves_once_even_across_reloads_and_restarts(lab, protoc
         alice.stop()
         start_daemon(lab, lab.alice)
         assert network(lab.alice, state="faulty") and peer(lab.alice)["stages"] == 0
+
+
+def test_the_stored_mark_of_a_first_key_still_refuses_that_key(lab):
+    (lab.alice.parent / "state").mkdir(mode=0o700, exist_ok=True)
+    shutil.copy(SOURCE / "tests/stored/v3/state/first-qkd-keys", lab.alice.parent / "state")
+    with KmePair(constant=bytes(range(32))) as kme:
+        kme.serve(lab)
+        configure(lab.bob, "peer alice", address=None)
+        start_both(lab)
+        wait_for_peer(lab.alice, reason="before this node last started")
 
 
 def test_a_key_service_without_qkd_is_no_kme(make_lab):
