@@ -71,6 +71,15 @@ def test_without_qkd_keys_are_derived_and_say_so(sites):
     sites.alice.wait_for_log("derived WITHOUT QKD")
 
 
+@pytest.mark.parametrize("has_kme, algorithm", [(True, "Muckle# derived"), (False, "Muckle# (no QKD)")])
+def test_skip_tells_what_is_in_derived_keys(sites, has_kme, algorithm):
+    configure_both(sites.lab, qkd="preferred", keys_per_stage="unlimited")
+    for config in [sites.lab.alice, sites.lab.bob] * (not has_kme):
+        configure(config, "kme", url=f"https://127.0.0.1:{sites.lab.port + 3}", timeout="100ms")
+    sites.start().exchange()
+    assert sites.a.get("/capabilities")["algorithm"] == algorithm
+
+
 @pytest.mark.parametrize("old", ["alice", "bob"])
 def test_the_release_serves_only_once_we_choose_derived_keys(sites, release, old):
     lab, new = sites.lab, "bob" if old == "alice" else "alice"

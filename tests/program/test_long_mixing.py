@@ -6,6 +6,7 @@ from harness import configure, run, wait_until
 from network import Relay
 from nodes import (common_key, configure_both, fall_asleep, key_files, peer, reload, shimmed, sources, start_daemon,
                    start_daemons, wait_for_peer, wait_for_stages)
+from routers import Sites
 from test_mixing import alice_dials, drawn, mixed_in
 
 
@@ -81,6 +82,17 @@ def test_a_stage_without_the_qkd_network_is_not_called_qkd(make_lab):
         configure(config, "kme b", kind=None)
         run("reload", "-c", config)
         assert "qkd" not in peer(config)["sources"]
+
+
+def test_keys_derived_from_such_a_stage_are_not_called_qkd(make_lab):
+    sites = Sites(make_lab("--networks", 2, "--key-service"))
+    configure_both(sites.lab, qkd="preferred", keys_per_stage="unlimited")
+    for config in sites.lab.alice, sites.lab.bob:
+        configure(config, "kme a", kind="dske")
+        configure(config, "kme b", timeout="300ms")
+    sites.start().exchange()
+    assert {"dske", "qkd"} & set(sites.a.get("router-b/status")["status_extension"]["muckle_sources"]) == {"dske"}
+    assert "no QKD" in sites.a.get("/capabilities")["algorithm"]
 
 
 def test_a_fetched_key_stays_with_its_network_when_a_reload_adds_another(make_lab):

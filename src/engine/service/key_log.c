@@ -87,7 +87,7 @@ void muckle_order_note_stage(struct muckle_order *order, size_t count)
     muckle_hex(id, MUCKLE_ARRAY(talk->stage.id));
     for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
         if (bits & muckle_key_sources[i].bit)
-            muckle_list_add(sources, sizeof sources, muckle_key_source_name(i, muckle_peer_kind(order->supply->peer)));
+            muckle_list_add(sources, sizeof sources, muckle_key_source_name(i, muckle_supply_qkd_kind(order->supply)));
     if (order->padded)
         snprintf(text, sizeof text, "stage %s; from %s; a QKD key in each", id, sources);
     else if (talk->stage.sources & MUCKLE_SOURCE_QKD)

@@ -269,7 +269,9 @@ void muckle_log_fetch(const struct muckle_key_request *request);
 /* handover.c */
 void muckle_service_hand_over(struct muckle_service *service, struct muckle_buffer *out);
 
-/* status.c: the names of muckle_supply_sources(), and of muckle_supply_kind() or else NULL. */
+/* status.c: what stands for "qkd" among the sources of a key. */
+const char *muckle_supply_qkd_kind(const struct muckle_supply *supply);
+/* The names of muckle_supply_sources(), and of muckle_supply_kind() or else NULL. */
 json_t *muckle_supply_source_names(const struct muckle_supply *supply);
 const char *muckle_supply_kind_name(const struct muckle_supply *supply);
 

@@ -230,22 +230,34 @@ static void fetch(void *user, struct muckle_key_request *request)
         muckle_log_fetch(request);
 }
 
+static bool lacks_qkd(const struct muckle_supply *supply)
+{
+    unsigned sources = muckle_supply_sources(supply);
+
+    if (sources == 0) /* there is no stage yet */
+        return supply->peer->qkd == MUCKLE_OFF || strcmp(muckle_peer_kind(supply->peer), MUCKLE_KIND_QKD) != 0;
+    return !(sources & MUCKLE_SOURCE_QKD) || strcmp(muckle_supply_qkd_kind(supply), MUCKLE_KIND_QKD) != 0;
+}
+
+/* SKIP has one `algorithm` for all far systems, so it tells of the weakest. */
 static void capabilities(void *user, struct muckle_key_request *request)
 {
     const struct muckle_service *service = user;
     const struct muckle_sae *own = request->work;
     json_t *seen = json_object(), *systems = json_array();
-    bool lacks_qkd = false;
+    bool without_qkd = false, derived = false;
 
     MUCKLE_EACH (item, &own->pairs) {
-        const struct muckle_peer_settings *peer = supply_of_pair(item)->peer;
-        const char *id = peer->system_id;
-        lacks_qkd |= peer->qkd == MUCKLE_OFF || strcmp(muckle_peer_kind(peer), MUCKLE_KIND_QKD) != 0;
+        const struct muckle_supply *supply = supply_of_pair(item);
+        const char *id = supply->peer->system_id;
+        without_qkd |= lacks_qkd(supply);
+        derived |= muckle_supply_kind(supply) == MUCKLE_KEYS_DERIVED;
         if (json_object_get(seen, id) == NULL && json_object_set_new(seen, id, json_true()) == 0)
             json_array_append_new(systems, json_string(id));
     }
     json_decref(seen);
-    muckle_request_give_capabilities(request, lacks_qkd ? MUCKLE_SKIP_OURS_WITHOUT_QKD : MUCKLE_SKIP_OURS,
+    const char *with_qkd = derived ? MUCKLE_SKIP_OURS_DERIVED : MUCKLE_SKIP_OURS;
+    muckle_request_give_capabilities(request, without_qkd ? MUCKLE_SKIP_OURS_WITHOUT_QKD : with_qkd,
                                      service->settings->key_service->system_id, systems);
 }
 

@@ -1,6 +1,22 @@
 #include "engine/service/order.h"
 
+#include "base/text.h"
 #include "engine/channel/report.h"
+
+/* A pad has a key from every network, and a stage under `preferred` may not. */
+const char *muckle_supply_qkd_kind(const struct muckle_supply *supply)
+{
+    const struct muckle_peer_settings *peer = supply->peer;
+    const char *kind = NULL;
+
+    if (peer == NULL || supply->bases == NULL || muckle_supply_kind(supply) == MUCKLE_KEYS_PADDED)
+        return muckle_peer_kind(peer);
+    for (const struct muckle_network_settings *n = peer->networks; n < peer->networks + peer->network_count; n++)
+        if (muckle_network_set_has(&supply->bases->stage.standing.networks, n->kme->head.name) &&
+            !muckle_same_text(kind, MUCKLE_KIND_QKD))
+            kind = n->kme->kind;
+    return kind != NULL ? kind : muckle_peer_kind(peer);
+}
 
 json_t *muckle_supply_source_names(const struct muckle_supply *supply)
 {
@@ -8,7 +24,7 @@ json_t *muckle_supply_source_names(const struct muckle_supply *supply)
 
     for (size_t i = 0; i < MUCKLE_KEY_SOURCE_COUNT; i++)
         if (muckle_supply_sources(supply) & muckle_key_sources[i].bit)
-            json_array_append_new(names, json_string(muckle_key_source_name(i, muckle_peer_kind(supply->peer))));
+            json_array_append_new(names, json_string(muckle_key_source_name(i, muckle_supply_qkd_kind(supply))));
     return names;
 }
 
