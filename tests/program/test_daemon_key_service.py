@@ -203,7 +203,12 @@ def test_a_revocation_reaches_keys_from_before_a_restart(sites):
     keys = sites.a.draw(number=2)
     sites.alice.stop(status=0)
     alice = start_daemon(lab, lab.alice)
-    assert sites.wait().b.fetch(keys[:1]) == keys[:1]
+    # A router that is added takes nothing away. Its draw follows the new rules on the link.
+    sites.wait()
+    c = sites.add_router("router-c", lab.alice, "router-b")
+    reload(alice)
+    assert c.refusal("router-b/enc_keys").startswith("401")
+    assert b.fetch(keys[:1]) == keys[:1]
     run("sae", "revoke", lab.dir / "service", sites.a.folder / "cert.pem")
     reload(alice)
     wait_until(lambda: service(lab.bob)["waiting"] == 0)

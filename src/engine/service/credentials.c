@@ -123,15 +123,15 @@ static muckle_result put_files(struct muckle_buffer *rules, struct muckle_texts 
     return MUCKLE_OK;
 }
 
-static void put_sae(struct muckle_buffer *rules, const struct muckle_sae_settings *sae)
+static void put_sae(struct muckle_buffer *rules, const struct muckle_sae_settings *sae, struct muckle_texts allow)
 {
     struct stat info;
 
     muckle_put_sized(rules, muckle_text(sae->head.name), 2);
     muckle_put_sized(rules, muckle_text(sae->certificate_name), 2);
-    muckle_put_int(rules, sae->allow.count, 4);
-    for (size_t i = 0; i < sae->allow.count; i++)
-        muckle_put_sized(rules, muckle_text(sae->allow.items[i]), 2);
+    muckle_put_int(rules, allow.count, 4);
+    for (size_t i = 0; i < allow.count; i++)
+        muckle_put_sized(rules, muckle_text(allow.items[i]), 2);
     if (sae->psk_file == NULL || stat(sae->psk_file, &info) != 0)
         return;
     /* The peer gets the digest, and could test guesses of the PSK against anything that was made from it. */
@@ -141,22 +141,37 @@ static void put_sae(struct muckle_buffer *rules, const struct muckle_sae_setting
     muckle_put_int(rules, (uint64_t)info.st_mtim.tv_nsec, 4);
 }
 
+static muckle_result digest_into(uint8_t out[MUCKLE_RULES_LEN], const struct muckle_buffer *rules, muckle_error *err)
+{
+    struct muckle_hash digest;
+
+    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(rules)));
+    MUCKLE_TRY(muckle_explain(err, muckle_digest(&digest, muckle_buffer_bytes(rules))));
+    memcpy(out, digest.bytes, MUCKLE_RULES_LEN);
+    return MUCKLE_OK;
+}
+
 muckle_result muckle_service_digest_rules(struct muckle_service_plan *plan, const struct muckle_settings *settings,
                                           muckle_error *err)
 {
     MUCKLE_BUFFER rules = { 0 };
-    struct muckle_hash digest;
+    uint8_t trust[MUCKLE_RULES_LEN];
 
     if (plan->tls == NULL)
         return MUCKLE_OK;
     MUCKLE_TRY(put_files(&rules, settings->key_service->client_ca, err));
     for (size_t i = 0; i < plan->tls->crl_count; i++)
         muckle_put(&rules, muckle_buffer_bytes(&plan->tls->crls[i]->der));
-    for (size_t i = 0; i < settings->sae_count; i++)
-        if (settings->saes[i].peer == NULL)
-            put_sae(&rules, &settings->saes[i]);
-    MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&rules)));
-    MUCKLE_TRY(muckle_explain(err, muckle_digest(&digest, muckle_buffer_bytes(&rules))));
-    memcpy(plan->rules, digest.bytes, sizeof plan->rules);
-    return MUCKLE_OK;
+    MUCKLE_TRY(digest_into(trust, &rules, err));
+    for (size_t i = 0; i < settings->sae_count; i++) {
+        const struct muckle_sae_settings *sae = &settings->saes[i];
+        MUCKLE_BUFFER login = { 0 };
+        if (sae->peer != NULL)
+            continue;
+        put_sae(&rules, sae, sae->allow);
+        muckle_put(&login, MUCKLE_ARRAY(trust));
+        put_sae(&login, sae, (struct muckle_texts){ 0 });
+        MUCKLE_TRY(digest_into(plan->saes[i]->login, &login, err));
+    }
+    return digest_into(plan->rules, &rules, err);
 }

@@ -381,9 +381,11 @@ static void hear_rules(struct muckle_supply *supply, struct muckle_reader *r)
     supply->peer_run = run;
     if (muckle_equal(rules, MUCKLE_ARRAY(supply->peer_rules)))
         return;
+    bool only_adds =
+        r->left >= MUCKLE_RULES_LEN && muckle_equal(muckle_read(r, MUCKLE_RULES_LEN), MUCKLE_ARRAY(supply->peer_rules));
     muckle_copy(supply->peer_rules, rules);
     muckle_supply_doubt_pairs(supply);
-    size_t wiped = supply->sae_count > 0 ? wipe_if(supply, is_of_an_earlier_run, supply) : 0;
+    size_t wiped = supply->sae_count > 0 && !only_adds ? wipe_if(supply, is_of_an_earlier_run, supply) : 0;
     if (wiped > 0)
         muckle_log("key service: wiped the waiting keys from before %s restarted, since its SAEs, their CAs or the "
                    "CRLs have changed: %zu",

@@ -137,6 +137,21 @@ struct muckle_service *muckle_service_new(uv_loop_t *loop)
     return service;
 }
 
+/* Our next rules then make that peer wipe the keys of our earlier runs. */
+static void narrow_rules(const struct muckle_pair *pair)
+{
+    memset(pair->far->supply->rules_kept, 0, MUCKLE_RULES_LEN);
+}
+
+static void take_login(struct muckle_sae *sae, const struct muckle_sae *fresh)
+{
+    if (memcmp(sae->login, fresh->login, sizeof sae->login) == 0)
+        return;
+    memcpy(sae->login, fresh->login, sizeof sae->login);
+    MUCKLE_EACH (item, &sae->pairs)
+        narrow_rules(own_pair_at(item));
+}
+
 /* An SAE that stays changes places with its new record, so `old` is left with all that is to be freed. */
 static void carry_over(struct muckle_service *service, struct muckle_service_plan *old)
 {
@@ -159,6 +174,7 @@ static void carry_over(struct muckle_service *service, struct muckle_service_pla
         muckle_list_remove(&sae->at_peer);
         sae->settings = fresh != NULL && fresh->supply == sae->supply ? fresh->settings : NULL;
         if (sae->settings != NULL) {
+            take_login(sae, fresh);
             plan->saes[sae->settings - settings->saes] = sae;
             old->saes[i] = fresh;
         }
@@ -199,6 +215,7 @@ static size_t end_pairs(struct muckle_service *service, struct muckle_sae *own)
             continue;
         if (own->settings != NULL)
             muckle_pair_forget(pair, 0);
+        narrow_rules(pair);
         wiped += muckle_pair_free(service, pair);
     }
     return wiped;

@@ -28,6 +28,7 @@ struct muckle_sae {
     uint64_t drawn, fetched, refused;
     bool kept_its_turn;                    /* since it last had an order's pads */
     struct muckle_credential *credentials; /* the first is the one that it last showed */
+    uint8_t login[MUCKLE_RULES_LEN];       /* a digest of the part of the rules that tells it from a stranger */
     bool revoked;                          /* while it is judged: that one no longer passes */
     struct {
         const struct muckle_supply *to;

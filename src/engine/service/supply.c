@@ -102,6 +102,9 @@ static void announce(struct muckle_supply *supply)
         memcpy(talk->rules_said, supply->service->plan.rules, MUCKLE_RULES_LEN);
         muckle_put_int(&body, supply->service->run, 8);
         muckle_put(&body, MUCKLE_ARRAY(talk->rules_said));
+        if (!muckle_all_zero(MUCKLE_ARRAY(supply->rules_kept)))
+            muckle_put(&body, MUCKLE_ARRAY(supply->rules_kept));
+        memcpy(supply->rules_kept, talk->rules_said, MUCKLE_RULES_LEN);
         muckle_supply_say(supply, MUCKLE_SAY_RULES, &body);
     }
 }

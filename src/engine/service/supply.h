@@ -127,6 +127,7 @@ struct muckle_supply {
     struct muckle_basis *bases; /* the first is that of the latest stage */
     uint64_t peer_run;          /* these two as the peer last gave them */
     uint8_t peer_rules[MUCKLE_RULES_LEN];
+    uint8_t rules_kept[MUCKLE_RULES_LEN]; /* ours as we last gave them, or zeros if we have since forbidden something */
 };
 
 /* Of the connection's latest stage, which was accepted at `time`. Wipe it after a failure too. */
