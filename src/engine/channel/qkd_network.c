@@ -213,6 +213,9 @@ static void note_keys(const struct muckle_kme_call *call)
         network->late_stages = (uint8_t)(network->late_stages << 1 | (network->next_is_late || still_empty));
         network->next_is_late = false;
         network->stage_key_at = muckle_node_now(network->remote->node);
+        /* A status that failed while the network was down does not show that it has none. The reserve rests on it. */
+        if (!network->stock.known && muckle_network_is_troubled(network))
+            network->stock.heard_at = 0;
     }
     if (!still_empty)
         set_health(network, MUCKLE_NETWORK_UP, NULL);
