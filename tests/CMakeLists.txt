@@ -17,7 +17,8 @@ add_library(test_support STATIC ${support})
 target_include_directories(test_support PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_link_libraries(test_support PUBLIC muckle_core PkgConfig::CMOCKA PkgConfig::JANSSON)
 
-# A test whose name holds "vectors" reads the outside vectors, and one with "_long_" is for `make test-long`.
+# A test whose name holds "vectors" reads the outside vectors, and one with "_long_" is for `make test-long`, as are
+# a few others that take much CPU time.
 # Any test may exit with 77 to show as skipped.
 function(muckle_add_test name)
     add_test(NAME ${name} COMMAND ${ARGN})
@@ -28,7 +29,7 @@ function(muckle_add_test name)
     endif()
     if(name MATCHES vectors)
         set_tests_properties(${name} PROPERTIES LABELS vectors)
-    elseif(name MATCHES "_long_")
+    elseif(name MATCHES "_long_|every_byte|^program_(hub|benchmarks|pki_judges|pki_bouncy_castle)$")
         set_tests_properties(${name} PROPERTIES LABELS long)
     endif()
 endfunction()

@@ -1,4 +1,4 @@
-/* The sections [key_service] and [sae ID] of muckle.conf. docs/key-service.md describes each setting. */
+/* The sections [key_service] and [sae ID] of muckle.conf. docs/key-service-reference.md describes each setting. */
 #ifndef MUCKLE_CONFIG_KEY_SERVICE_H
 #define MUCKLE_CONFIG_KEY_SERVICE_H
 

@@ -101,7 +101,8 @@ static muckle_result send_flight(struct probe *p, muckle_error *err)
     for (const uint8_t *bytes; (bytes = muckle_conn_output(p->conn, &len), len > 0);) {
         ssize_t sent = wait_for(p, POLLOUT) ? write(p->fd, bytes, len) : -1;
         if (sent < 0 && errno != EAGAIN)
-            return muckle_fail(err, MUCKLE_ERR_IO, "it took the call, but cannot be written to: %s", strerror(errno));
+            return muckle_fail(err, MUCKLE_ERR_IO, "it accepted the connection, but cannot be written to: %s",
+                               strerror(errno));
         muckle_conn_output_taken(p->conn, sent > 0 ? (size_t)sent : 0);
     }
     return MUCKLE_OK;
@@ -115,7 +116,8 @@ static muckle_result receive(struct probe *p, muckle_error *err)
     if (p->input.len == 0) {
         ssize_t len = wait_for(p, POLLIN) ? read(p->fd, piece, sizeof piece) : -1;
         if (len == 0 || (len < 0 && errno != EAGAIN))
-            return muckle_fail(err, MUCKLE_ERR_IO, "it took the call, but gave no answer: %s; is that muckle's port?",
+            return muckle_fail(err, MUCKLE_ERR_IO,
+                               "it accepted the connection, but gave no answer: %s; is that muckle's port?",
                                len == 0 ? "it hung up" : strerror(errno));
         muckle_put(&p->input, muckle_bytes_at(piece, len > 0 ? (size_t)len : 0));
     }

@@ -22,8 +22,11 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
         requests, script = self.server.requests, self.server.script
-        requests.append(Request(self.command, self.path, self.request_version, self.headers, body))
-        step = script[min(len(requests), len(script)) - 1]
+        if self.server.status and self.path.endswith("/status"):
+            step = self.server.status
+        else:
+            requests.append(Request(self.command, self.path, self.request_version, self.headers, body))
+            step = script[min(len(requests), len(script)) - 1]
         if callable(step):
             self.close_connection = True
             return step(self)
@@ -41,11 +44,14 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
 
 class Mock(http.server.ThreadingHTTPServer):
-    """Each step is (status, body, headers...) or a function of the handler. The last step repeats."""
+    """Each step is (status, body, headers...) or a function of the handler. The last step repeats.
 
-    def __init__(self, *script, tls=None):
+    `status` is a step for all requests for the status, which then take none from the script."""
+
+    def __init__(self, *script, tls=None, status=None):
         super().__init__(("127.0.0.1", 0), Handler)
         self.script, self.tls, self.requests, self.connections = script, tls, [], 0
+        self.status = status
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
 
     def __enter__(self):

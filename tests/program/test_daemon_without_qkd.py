@@ -31,8 +31,8 @@ def test_preferred_goes_without_qkd_before_either_end_gives_up(lab, empty_at, al
 
 @pytest.mark.parametrize("flags", [(), ("--resume-qkd",)])
 def test_a_key_that_served_a_resumed_stage_does_not_serve_again(lab, flags):
-    again = key_reply("1A1B2C3D-0000-f000-0000-00000000abcd", bytes(range(32)))
-    with Mock(key_reply(), key_reply(), again) as kme:
+    again, other_bytes = (key_reply("1A1B2C3D-0000-f000-0000-00000000abcd", bytes(range(n, n + 32))) for n in (0, 1))
+    with Mock(key_reply(), key_reply(), again, again, other_bytes, status=(404, "")) as kme:
         use(kme, lab.alice, lab.bob)
         exchange(lab)
         assert {"qkd", "resumption"} <= sources(exchange(lab, "--resume-qkd"))

@@ -74,7 +74,7 @@ static void describe_wait(const struct muckle_channel *channel, muckle_error *er
     struct muckle_quantity_text limit = muckle_quantity_text(MUCKLE_DURATION, muckle_handshake_timeout(channel));
 
     if (muckle_listed(&channel->stage->pass.link))
-        muckle_error_set(err, MUCKLE_ERR_BUSY, "timed out behind other stages with %s",
+        muckle_error_set(err, MUCKLE_ERR_BUSY, "timed out waiting for other stages with %s",
                          channel->initiator ? "this peer" : "other peers");
     else if (is_locked_out(channel))
         muckle_error_set(err, MUCKLE_ERR_BUSY, "another muckle process keeps %s/%s.lock locked; try again",

@@ -268,7 +268,7 @@ static const struct muckle_channel_user link_callbacks = {
 static void dismiss(struct muckle_channel *channel)
 {
     muckle_channel_attach(channel, NULL, NULL);
-    muckle_channel_abort(channel, MUCKLE_ERR_SUPERSEDED, "another link between the two has won");
+    muckle_channel_abort(channel, MUCKLE_ERR_SUPERSEDED, "the two nodes keep another link in place of this one");
 }
 
 static bool from_lower_name(const struct muckle_channel *channel)
