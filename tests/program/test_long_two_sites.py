@@ -43,6 +43,7 @@ def test_three_commands_a_site(lab, spawn, tmp_path):
     alice.wait_for_log("in the name of 'bob', failed")
     assert not handshake_works(west, east)
     third.stop()
+    at(east, "fence", "release", "--all")
 
     east.config = real
     start_daemon(lab, east.config, prefix=east.prefix)
