@@ -55,6 +55,7 @@ class Charon:
         self.idle = threading.Event()  # clear it, and an IKE SA of some other connection is being worked on
         self.idle.set()
         self.waiting = self.most_waiting = 0  # requests that wait for that
+        self.half_open = []  # the SAs that another end has begun, which have no connection yet
         self.hidden = set()  # the SAs that are being worked on, which `noblock` leaves out
 
     def start(self):
@@ -134,8 +135,14 @@ class Charon:
         number = next(self.numbers)
         self.sas[number] = {"uniqueid": number, "state": "ESTABLISHED", "local-id": self.site["local-1"]["id"],
                             "remote-id": self.site["remote-1"]["id"], "initiator-spi": spi or os.urandom(8).hex(),
-                            "ppk": "yes", "child-sas": {"net-1": {"name": "net", "state": "INSTALLED"}}, **fields}
+                            "remote-host": self.site["remote_addrs"][0], "ppk": "yes",
+                            "child-sas": {"net-1": {"name": "net", "state": "INSTALLED"}}, **fields}
         return self.sas[number]
+
+    def be_dialled(self):
+        """By the other end, which gets no further than IKE_SA_INIT."""
+        self.half_open.append({"uniqueid": next(self.numbers), "state": "CONNECTING",
+                               "remote-host": self.site["remote_addrs"][0]})
 
     def come_up(self, sa):
         sa["state"] = "ESTABLISHED"
@@ -170,8 +177,9 @@ class Charon:
 
     def list_sas(self, request):
         hidden = self.hidden if "noblock" in request else ()
-        return b"".join(event("list-sa", {"site": sa}) for number, sa in self.sas.items()
-                        if request.get("ike", b"site") == b"site" and number not in hidden)
+        sas = [("site", sa) for number, sa in self.sas.items() if number not in hidden]
+        return b"".join(event("list-sa", {name: sa}) for name, sa in sas + [("(unnamed)", sa) for sa in self.half_open]
+                        if request.get("ike", name.encode()) == name.encode())
 
     def get_shared(self, request):
         return {"keys": list(self.keys)}

@@ -134,6 +134,25 @@ def test_an_end_that_cannot_dial_has_the_other_renew_the_tunnel(lab, charons):
     assert wait_for_peer(lab.bob, state="up")["stages"] == 1 and "initiate" not in east.requests
 
 
+def test_a_lost_answer_is_made_up_for_by_one_end_despite_an_abandoned_half_open_sa(lab, charons):
+    west, east = charons
+    configure_both(lab, rekey="200ms", max_key_age="10s")
+    start_daemons(lab)
+
+    def lose_the_answer():
+        del west.before["rekey"]
+        west.add(state="CONNECTING", initiator="yes", ppk=None, **{"child-sas": {}})
+        east.be_dialled()
+        return {"success": "yes"}
+
+    with LOCK:
+        west.be_dialled()
+        west.before["rekey"] = lose_the_answer
+    wait_until(lambda: east.half_open)
+    wait_for_stages(lab.alice, 2)
+    assert [peer(config)["failures"] for config in (lab.alice, lab.bob)] == [0, 0] and "rekey" not in east.requests
+
+
 def test_an_old_sa_that_lingers_is_ended_however_often_the_key_changes(lab, charons):
     west, _ = charons
     configure_both(lab, rekey="200ms")

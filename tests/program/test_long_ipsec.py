@@ -82,7 +82,8 @@ def test_the_tunnel_follows_the_keys_and_carries_nothing_without_one(lab, net):
     wait_for_stages(lab.alice, 51)
     sent, received = stop(ping)
     print(f"50 rotations: {sent - received} of {sent} pings lost")
-    assert sent >= 500 and sent - received <= sent / 100
+    # A very busy machine loses up to 3 in 100, and a charon that breaks before it makes loses 18 or more.
+    assert sent >= 500 and sent - received <= sent / 10
     assert peer(lab.alice)["failures"] == before[0] and west.authentications() >= before[1] + 50
     assert "lapse" not in net.alice.log() + net.bob.log() and "breaks before" not in net.alice.log() + net.bob.log()
 

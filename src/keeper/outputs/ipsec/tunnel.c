@@ -115,13 +115,17 @@ static bool clear_way(struct muckle_ipsec_move *move, struct muckle_charon *char
     return waits;
 }
 
-/* If both ends went ahead, every child would have two SAs. True also while that is not known. */
+/*
+ * If both ends went ahead, every child would have two SAs. True also while that is not known. charon keeps a half-open
+ * SA for 30 s after the other end has given it up, so one that a later SA has overtaken does not count.
+ */
 static bool is_peer_at_work(struct muckle_ipsec_move *move, struct muckle_charon *charon)
 {
     bool is_known = charon->lists == MUCKLE_LIST_OTHERS;
+    bool dials = charon->view.dialled_in != 0 && charon->view.dialled_in >= move->newest;
 
-    move->under_way |= charon->view.dialled_in;
-    if (is_known && !charon->view.dialled_in)
+    move->under_way |= dials;
+    if (is_known && !dials)
         return false;
     charon->to_list = MUCKLE_LIST_OTHERS;
     return true;
@@ -204,7 +208,11 @@ bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *cha
     struct muckle_ipsec_view *view = &charon->view;
     struct muckle_ipsec_load current = muckle_ipsec_load_of(view, true), all = muckle_ipsec_load_of(view, false);
     uint64_t now = muckle_output_now(charon->output);
+    const struct muckle_ipsec_sa *sa;
 
+    MUCKLE_EACH_SA (sa, view)
+        if (sa->id > move->newest)
+            move->newest = sa->id;
     if (all.child_sas != move->child_sas)
         move->grown_at = now;
     move->under_way = current.child_sas > 0 || is_authenticating(view) || all.grows;

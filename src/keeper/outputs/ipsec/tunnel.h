@@ -10,6 +10,7 @@ struct muckle_ipsec_move {
     unsigned pushes;
     size_t child_sas;  /* that our keys had at the last look, */
     uint64_t grown_at; /* and when that number last changed */
+    uint32_t newest;   /* the highest ID of the connection's SAs so far, including any that has ended */
     bool called;       /* by the peer, since the last push */
     bool under_way;    /* at the last look, charon was authenticating or moving the children */
 };

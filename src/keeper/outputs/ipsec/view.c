@@ -222,7 +222,9 @@ static void hear_any_sa(struct muckle_ipsec_view *view, struct muckle_bytes mess
         struct muckle_bytes children = section_of(sa.content, "child-sas");
         if (muckle_vici_says(sa.content, "state", "CONNECTING") && !muckle_vici_says(sa.content, "initiator", "yes")) {
             struct muckle_selector from = muckle_selector_parse(value_of(sa.content, "remote-host"));
-            view->dialled_in |= from.family != 0 && memcmp(&from, &view->gateway, sizeof from) == 0;
+            uint32_t id = number_of(value_of(sa.content, "uniqueid"));
+            if (from.family != 0 && memcmp(&from, &view->gateway, sizeof from) == 0 && id > view->dialled_in)
+                view->dialled_in = id;
         }
         while (muckle_vici_take(&children, &child)) {
             put_spi(&view->spis, value_of(child.content, "spi-in"));
@@ -366,7 +368,8 @@ void muckle_ipsec_listing(struct muckle_ipsec_view *view)
 {
     struct muckle_ipsec_sa *sa;
 
-    view->crowded = view->dialled_in = false;
+    view->crowded = false;
+    view->dialled_in = 0;
     muckle_buffer_free(&view->spis);
     MUCKLE_EACH_SA (sa, view)
         sa->mentioned = false;

@@ -90,7 +90,8 @@ struct muckle_ipsec_view {
     size_t sa_count;
     struct muckle_buffer spis;      /* of the CHILD SAs in the last listing, as they are on the wire */
     struct muckle_selector gateway; /* the other end's address, when it was last known */
-    bool dialled_in;   /* the last listing had an SA that the gateway began, and that is not authenticated yet */
+    uint32_t dialled_in;            /* the newest listed SA that it began and that is not authenticated yet, or 0 */
+
     bool doubtful;     /* the last listing lacked an SA, which may be busy or gone */
     bool crowded;      /* there are more */
     bool refused;      /* an SA has ended before it was authenticated */
