@@ -16,8 +16,8 @@ static const char *const advice[] = {
     [MUCKLE_ERR_EXPIRED] = "renew our certificate or its CRL, or check both clocks",
     [MUCKLE_ERR_REVOKED] = "ask the CA whether it has revoked our certificate",
     [MUCKLE_ERR_WRONG_PEER] = "our certificate does not carry the name that it expects",
-    [MUCKLE_ERR_QKD] = "check its KME, the QKD link and the SAE IDs; if keys reach its KME late, raise its [kme] "
-                       "timeout, and handshake_timeout at both ends",
+    [MUCKLE_ERR_QKD] = ("check its KME, the QKD link and the SAE IDs; if keys reach its KME late, raise its [kme] "
+                        "timeout, and handshake_timeout at both ends"),
     [MUCKLE_ERR_QKD_POLICY] = "it requires QKD and we have no key, or it has QKD off and we require it",
     [MUCKLE_ERR_QKD_MISMATCH] = "check the two KMEs, and that both ends name the same SAE IDs",
     [MUCKLE_ERR_QKD_REUSED] = "check whether our KME hands out keys twice",

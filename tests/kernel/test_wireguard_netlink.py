@@ -91,7 +91,7 @@ def test_the_fence_outlasts_nftables_service_with_no_daemon(sites):
     alice.run("systemctl stop muckle")
     for verb in "start", "reload", "restart":
         alice.run(f"systemctl {verb} nftables")
-        alice.wait_for("nft list table inet muckle-tunnel-alice | grep -q 10.9.0.2")
+        alice.wait_for("nft list table inet muckle-tunnel-alice | grep -c 10.9.0.2")
     alice.run("systemctl stop nftables && systemctl start muckle")
     wait_for_tunnel(sites)
     assert alice.run("nft list tables").strip() == "table inet muckle-tunnel-alice"

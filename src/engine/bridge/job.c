@@ -266,7 +266,7 @@ static muckle_result admit_as_bridge(struct job *job, const struct muckle_settin
     const char *next = next_peer(job, s, err);
 
     if (next == NULL)
-        return err->code;
+        return MUCKLE_ERR_QKD;
     if (terms->bridges >= MUCKLE_BRIDGES_MAX)
         return muckle_fail(err, MUCKLE_ERR_QKD, "bridge '%s' refuses: a path has at most %d bridges", s->node->name,
                            MUCKLE_BRIDGES_MAX);

@@ -52,7 +52,7 @@ bool muckle_spare_key_keep(struct muckle_remote *remote, const struct muckle_dra
         (remote->spare_keys->alarm = muckle_alarm_new(remote->node->loop, expire, remote)) == NULL)
         muckle_spare_keys_wipe(remote);
     struct muckle_drawn_key *place = find(remote, NULL);
-    if (place == NULL)
+    if (place == NULL || remote->spare_keys == NULL)
         return false;
     *place = *drawn;
     muckle_alarm_by(remote->spare_keys->alarm, end_of(remote, drawn));
