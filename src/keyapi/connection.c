@@ -66,7 +66,7 @@ void muckle_connection_end(struct muckle_connection *connection)
 
     if (connection->phase == MUCKLE_CONNECTION_ANSWERING && connection->request.status == 0)
         server->source->abandon(server->user, &connection->request);
-    if (connection->request.unsettled)
+    if (connection->request.unsettled && connection->socket != NULL)
         check_receipt(connection, true);
     muckle_client_leave(connection);
     muckle_socket_free(connection->socket);

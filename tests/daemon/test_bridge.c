@@ -24,8 +24,8 @@ static void ask(struct muckle_bridge_ask *ask, struct row *row, bool from_south,
     struct muckle_bridge_terms terms = { .count = count, .once = true, .patience = 600000 };
     struct muckle_alarm *alarm = muckle_alarm_new(&row->loop, ignore, NULL);
 
-    strcpy(from_south ? terms.far : terms.origin, "north");
-    strcpy(from_south ? terms.origin : terms.far, "south");
+    memcpy(from_south ? terms.far : terms.origin, "north", sizeof "north");
+    memcpy(from_south ? terms.origin : terms.far, "south", sizeof "south");
     muckle_bridge_ask_clear(ask);
     muckle_bridge_ask_begin(ask, from_south ? &row->ports[row->count - 1][0].port : &row->ports[0][1].port, &terms,
                             alarm);
@@ -205,7 +205,7 @@ static void an_open_ask_gets_no_key_once_its_pair_is_taken_away(void **state)
         struct row *row = row_new(one_bridge);
         struct muckle_bridge_terms terms = { .count = 1, .patience = 600000, .origin = "north", .far = "south" };
         struct muckle_alarm *alarm = muckle_alarm_new(&row->loop, ignore, NULL);
-        MUCKLE_SETTINGS *before = row->settings[1];
+        __attribute__((unused)) MUCKLE_SETTINGS *before = row->settings[1];
         ASK a = { 0 };
 
         muckle_bridge_ask_begin(&a, &row->ports[0][1].port, &terms, alarm);

@@ -19,7 +19,8 @@ static void assert_mixed(const struct pair *pair, const char *letters)
 {
     const muckle_stage *i = muckle_conn_stage(pair->i.conn), *r = muckle_conn_stage(pair->r.conn);
 
-    assert_agreed(pair, i != NULL ? i->number : 1);
+    assert_non_null(i);
+    assert_agreed(pair, i->number);
     assert_int_equal(i->qkd_key_count, strlen(letters));
     assert_int_equal(r->qkd_key_count, strlen(letters));
     assert_int_equal((i->sources & MUCKLE_SOURCE_QKD) != 0, letters[0] != '\0');

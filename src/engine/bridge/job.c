@@ -250,10 +250,11 @@ static const char *next_peer(const struct job *job, const struct muckle_settings
     const struct muckle_bridge_terms *terms = &job->terms;
     const struct muckle_bridge_settings *bridge = muckle_settings_bridge(s, terms->origin, terms->far);
     size_t near = bridge != NULL && strcmp(bridge->ends[1].site, terms->origin) == 0;
+    const char *next = bridge != NULL ? bridge->ends[!near].peer : NULL;
 
-    if (bridge != NULL && strcmp(bridge->ends[near].peer, job->port->name) == 0 &&
-        (job->next == NULL || strcmp(bridge->ends[!near].peer, job->next->name) == 0))
-        return bridge->ends[!near].peer;
+    if (next != NULL && strcmp(bridge->ends[near].peer, job->port->name) == 0 &&
+        (job->next == NULL || strcmp(next, job->next->name) == 0))
+        return next;
     muckle_error_set(err, MUCKLE_ERR_QKD,
                      "bridge '%s' refuses to join '%s' and '%s'; allow that pair there, with 'muckle bridge add'",
                      s->node->name, terms->origin, terms->far);
