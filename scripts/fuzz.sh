@@ -55,7 +55,7 @@ done
 
 scripts/setup.sh build test fuzz
 CC=clang cmake -S . -B "$build" --log-level=WARNING -DMUCKLE_DEPS="$MUCKLE_DEPS" -DMUCKLE_TESTS=ON -DMUCKLE_FUZZ=ON \
-    -DMUCKLE_SANITIZE=address,undefined >/dev/null
+    -DMUCKLE_SANITIZE=address,undefined -DCMAKE_C_FLAGS_RELWITHDEBINFO='-O2 -g1 -DNDEBUG' >/dev/null
 printf 'fuzz_%s\n' "$@" | xargs cmake --build "$build" -j "$jobs" --target >"$build/build.log" 2>&1 ||
     { tail -n 60 "$build/build.log" >&2 && exit 1; }
 printf '%s\n' "$@" | xargs -n 1 -P "$jobs" scripts/fuzz.sh --one "$seconds"
