@@ -134,8 +134,12 @@ static void check_answer(const char *line, const json_t *answer)
     assert_true(json_is_object(answer));
     if (strcmp(line, "status") == 0) {
         assert_in_range(json_array_size(json_object_get(answer, "peers")), !removed, 1);
+    } else if (strcmp(line, "show-card") == 0) {
+        assert_true(json_is_array(json_object_get(answer, "peers")));
     } else if (strncmp(line, "remove ", 7) == 0) {
         assert_null(error);
+    } else if (strncmp(line, "purge ", 6) == 0) {
+        assert_non_null(error); /* the node has no SAE */
     } else if (strcmp(line, "reload") == 0 || (resets && strcasecmp(line + 6, "alice") == 0 && !(removed && error))) {
         assert_int_equal(json_object_size(answer), 0);
     } else {

@@ -59,6 +59,7 @@ static void play_link(struct muckle_channel *channel, struct muckle_reader *scri
     MUCKLE_BUFFER sent = { 0 };
     bool settled;
 
+    muckle_link_bridge_init(&link.bridge, &remote);
     muckle_link_talk_begin(&link);
     while (script->left > 0 && channel->life->verdict.code == MUCKLE_OK) {
         send_record(script, &sent);
@@ -70,6 +71,7 @@ static void play_link(struct muckle_channel *channel, struct muckle_reader *scri
     if (link.talk.phase != MUCKLE_LINK_UNCONFIRMED || keyring.bind != 0)
         assert_true(sent.data != NULL && memmem(sent.data, sent.len, stage_id().data, stage_id().len) != NULL);
     muckle_link_talk_clear(&link);
+    muckle_link_bridge_close(&link.bridge);
     muckle_kept_stage_clear(&link.kept);
 }
 
