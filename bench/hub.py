@@ -154,13 +154,13 @@ class Hub:
         self.daemon = self.rig.start(program or self.muckle, "daemon", "-c", self.config,
                                      env={**(env or os.environ), **self.watchdog.environment})
 
-    def wait_until_up(self, timeout: float = 150, count: int | None = None, since: float = 0) -> float:
+    def wait_until_up(self, timeout: float = 150, count: int | None = None) -> float:
         """Gives the moment at which the daemon first said that all were, or so many."""
         wanted = count or self.count
 
         def moments() -> list[float]:
             time.sleep(0.1)
-            return [moment for moment, up in self.watchdog.since(since or self.began) if up >= wanted]
+            return [moment for moment, up in self.watchdog.since(self.began) if up >= wanted]
         self.rig.wait_for(self.daemon, f"{wanted} peers to be up", moments, timeout)
         return moments()[0]
 

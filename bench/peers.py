@@ -20,6 +20,7 @@ from rig import Rig, Word, cpu_seconds, output_of
 Figures = dict[str, Any]
 COUNTS = 1000, 10000
 SLICES = 12  # of the interval, in which rekeys are counted
+CHECKED = "every peer has been checked anew"
 IN_NAMESPACE = "MUCKLE_BENCH_NAMESPACE"
 
 
@@ -92,10 +93,14 @@ def run_on(hub: Hub, back: float) -> Figures:
 
 def without_fence(hub: Hub) -> Figures:
     """The same hub for a third of an interval, after a reload that turns the fence off."""
+    checks = hub.rig.log(hub.daemon).count(CHECKED)
     hub.config.write_text(hub.config.read_text().replace("wireguard_interface", "fence = no\nwireguard_interface"))
     output_of(hub.muckle, "reload", "-c", hub.config)
-    hub.rig.wait_for(hub.daemon, "the fence to go", lambda: "10.0.0.1" not in output_of("nft", "list", "ruleset"), 300)
-    hub.wait_until_up(since=time.monotonic())
+    # The reload checks every peer anew, which is no part of either figure.
+    hub.rig.wait_for(hub.daemon, "the check after the reload",
+                     lambda: checks < hub.rig.log(hub.daemon).count(CHECKED), 300, pause=1)
+    if output_of("nft", "list", "tables"):
+        sys.exit("the hub has kept its fence")
     meter = Meter(hub)
     time.sleep(hub.shape.rekey / 3)
     return meter.read()

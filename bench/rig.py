@@ -109,12 +109,13 @@ class Rig:
     def log(self, process: Process) -> str:
         return self.logs[process].read_text(errors="replace")
 
-    def wait_for(self, process: Process, what: str, condition: Callable[[], object], timeout: float = PATIENCE) -> None:
+    def wait_for(self, process: Process, what: str, condition: Callable[[], object], timeout: float = PATIENCE,
+                 pause: float = 0.02) -> None:
         deadline = time.monotonic() + timeout
         while not condition():
             if process.poll() is not None or time.monotonic() > deadline:
                 sys.exit(f"waited in vain for {what} from {process.args!r}:\n{self.log(process)[-2000:]}")
-            time.sleep(0.02)
+            time.sleep(pause)
 
     @staticmethod
     def stop(process: Process) -> None:
