@@ -34,6 +34,14 @@ def stages_by_slice(hub: Hub, began: float, reload_in: int | None = None) -> lis
     return [after - before for before, after in zip(counts, counts[1:])]
 
 
+def first_contact(hub: Hub) -> Figures:
+    """Starts the hub and all its peers at once."""
+    hub.start_peers(hub.names)
+    hub.start()
+    return {"first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
+            "first_contact_keys_each": round(hub.keys_drawn() / hub.count, 4)}
+
+
 def crash(hub: Hub) -> tuple[float, Figures]:
     """Does what systemd does. Gives the moment at which all were back."""
     keys, killed = hub.keys_drawn(), time.monotonic()
@@ -132,11 +140,7 @@ def measure_hubs(rig: Rig, build: Path, counts: Sequence[int], shape: Shape) -> 
     process of its own, so that all wait out their intervals together and meet the same machine."""
     *smaller, count = counts
     lone, hub = lone_bytes(rig, build, shape), Hub(rig, build, count, shape)
-    hub.start_peers(hub.names)
-    hub.start()
-    figures: Figures = {"peers": count, **dataclasses.asdict(shape),
-                        "first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
-                        "first_contact_keys_each": round(hub.keys_drawn() / count, 4)}
+    figures: Figures = {"peers": count, **dataclasses.asdict(shape), **first_contact(hub)}
     peak = hub.peak_bytes()
     back, recovery = crash(hub)
     others = [rig.start(*command(build, shape, each)) for each in smaller]

@@ -7,7 +7,7 @@ from pathlib import Path
 import tables
 import targets
 from hub import Hub, Shape
-from peers import Figures
+from peers import Figures, first_contact
 from rig import Rig
 
 RUSHES = (10000, False), (1000, True)  # how many peers, and whether they share one address
@@ -17,11 +17,7 @@ REKEY = 3600  # so that no rekey is counted
 
 def one_run(build: Path, count: int, one_address: bool) -> Figures:
     with Rig() as rig:
-        hub = Hub(rig, build, count, Shape(one_address=one_address, rekey=REKEY))
-        hub.start_peers(hub.names)
-        hub.start()
-        return {"first_contact_seconds": round(hub.wait_until_up(400) - hub.began, 1),
-                "first_contact_keys_each": round(hub.keys_drawn() / count, 4)}
+        return first_contact(Hub(rig, build, count, Shape(one_address=one_address, rekey=REKEY)))
 
 
 def measure(build: Path, rushes: Sequence[tuple[int, bool]] = RUSHES, runs: int = RUNS) -> Iterator[list[Figures]]:
