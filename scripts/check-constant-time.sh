@@ -4,7 +4,13 @@
 #
 #     scripts/check-constant-time.sh [--trace]
 #
-# --trace also steps through the AVX-512 kernels, which valgrind cannot run. COMPILERS and LEVELS replace the defaults.
+# - valgrind, with seeds and random bytes marked undefined, finds any branch or address that depends on a secret. It runs
+#   the portable and avx2 paths, and cannot run AVX-512. That path differs only in its kernels, which come from the same
+#   .inc files, apart from a few functions of straight-line intrinsics.
+# - The disassembly of every path must have no division, even of public values.
+# - --trace, which CI leaves out, single-steps the AVX-512 kernels. It finds a branch that two inputs decide differently.
+#
+# COMPILERS and LEVELS replace the defaults, as in COMPILERS=clang-19 LEVELS=-O3.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
