@@ -92,7 +92,7 @@ static int run(const struct muckle_command_line *cmdline)
         { "rounds", "N", "stages for each row (default 31)", .number = &plan.rounds, .min = 1,
           .max = MUCKLE_BENCH_ROUNDS_MAX },
         { "json", NULL, "write an array of rows, not a table", .flag = &plan.json },
-        { "sockets", NULL, "go over TCP and through the simulator, by default with Muckle# and ML-KEM-768",
+        { "sockets", NULL, "measure over TCP, with keys from the simulator, by default with Muckle# and ML-KEM-768",
           .flag = &plan.sockets },
         { "key-rate", "RATE", "the QKD link's rate in bit/s, such as 2k (default a range of rates); implies --sockets",
           .number = &lab.key_rate, .quantity = MUCKLE_RATE, .min = 100, .max = 1000000000 },
@@ -111,7 +111,8 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_bench_command = {
     .name = "bench",
     .run = run,
-    .summary = "measure stages, beside the figures of the paper",
-    .details = "It runs both ends in one thread, with the QKD key at hand: each mode with the paper's eight KEMs, with "
-               "full chains and with a known peer. With --sockets it shows where the QKD link becomes the limit.",
+    .summary = "measure the key exchange, and compare it with the paper",
+    .details = "It measures stages (runs of the key exchange) in each mode, with each of the paper's eight KEMs: once "
+               "with whole certificate chains, and once with a known peer. Both ends run in one thread, and do not "
+               "wait for a QKD key. With --sockets it shows at which key rate the QKD link becomes the limit.",
 };

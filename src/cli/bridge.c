@@ -94,8 +94,9 @@ static muckle_result add(struct order *order, muckle_error *err)
     else if (strcmp(present->ends[0].peer, order->ends[0].peer) != 0 ||
              strcmp(present->ends[1].peer, order->ends[1].peer) != 0 ||
              (order->rate != 0 && order->rate != present->keys_per_second))
-        return muckle_ini_fail(&order->settings->ini, &present->head, NULL, err,
-                               "these two are joined already, with other settings; run 'muckle bridge remove' first");
+        return muckle_ini_fail(
+            &order->settings->ini, &present->head, NULL, err,
+            "these two sites are joined already, with other settings; run 'muckle bridge remove' first");
     printf("this node joins %s and %s, and sees the QKD keys that it gives them\n", order->ends[0].site,
            order->ends[1].site);
     return muckle_reload_if_running(order->config, &runs, err);
@@ -125,9 +126,9 @@ static int run_add(const struct muckle_command_line *cmdline)
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&order.config),
         { NULL, "SITE", SITE_HELP, .required = true, .text = &order.sites[0] },
-        { NULL, "OTHER", "the same for the other site", .required = true, .text = &order.sites[1] },
-        { "keys-per-second", "N", "the most keys that each of the two may ask for (default 100)", .number = &order.rate,
-          .min = 1, .max = MUCKLE_BRIDGE_RATE_MAX },
+        { NULL, "OTHER", "the second site, in the same form", .required = true, .text = &order.sites[1] },
+        { "keys-per-second", "N", "the most keys that each site may ask for in a second (default 100)",
+          .number = &order.rate, .min = 1, .max = MUCKLE_BRIDGE_RATE_MAX },
     };
     muckle_error err;
 
@@ -169,9 +170,9 @@ static int run_list(const struct muckle_command_line *cmdline)
 static const struct muckle_command add_command = {
     .name = "add",
     .run = run_add,
-    .summary = "let two sites get QKD keys in common through this node",
-    .details = "This node needs a KME in the network of each, and each as a peer. The two sites then add each other "
-               "with 'muckle peer add --via'. A running daemon is reloaded.",
+    .summary = "let two sites get the same QKD keys through this node",
+    .details = "Both sites must be peers of this node, and this node needs a KME in each site's QKD network. The two "
+               "sites then add each other with 'muckle peer add --via'. A running daemon is reloaded.",
 };
 
 static const struct muckle_command list_command = {
@@ -184,7 +185,7 @@ static const struct muckle_command remove_command = {
     .name = "remove",
     .run = run_remove,
     .summary = "stop joining two sites",
-    .details = "Their section becomes a comment, and a running daemon is reloaded.",
+    .details = "Their [bridge] section is turned into a comment, and a running daemon is reloaded.",
 };
 
 static int run(const struct muckle_command_line *cmdline)

@@ -19,7 +19,7 @@ void muckle_print_card(const struct muckle_card *card)
     for (size_t i = 0; i < card->addresses.count; i++)
         printf("  address      %s\n", muckle_address_text(&card->addresses.items[i]).text);
     if (card->addresses.count == 0)
-        printf("  address      none: it calls its peers\n");
+        printf("  address      none: it connects to its peers\n");
     for (size_t i = 0; i < card->network_count; i++)
         printf("  network      %s, as SAE %s\n", card->networks[i].name, card->networks[i].sae_id);
     if (card->network_count == 0)
@@ -180,7 +180,8 @@ static muckle_result use(const char *config, bool insists, muckle_error *err)
         return MUCKLE_OK;
     }
     MUCKLE_TRY(muckle_own_card_awaited(&awaited, s, err));
-    printf("The old keys stay in %s, and serve a peer that lacks the new card.\nIt has yet to be accepted by:",
+    printf("The old keys stay in %s, for the peers that do not have the new card yet.\n"
+           "It has yet to be accepted by:",
            s->node->former.key);
     for (size_t i = 0; i < muckle_min(awaited.count, NAMES_SHOWN); i++)
         printf(" %s", awaited.items[i]);
@@ -196,7 +197,8 @@ static int run_use(const struct muckle_command_line *cmdline)
     bool insists = false;
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&config),
-        { "force", NULL, "erase the old keys at once, and lose the peers that lack the new card", .flag = &insists },
+        { "force", NULL, "erase the old keys at once, though peers without the new card can then no longer connect",
+          .flag = &insists },
     };
     muckle_error err;
 
@@ -213,17 +215,16 @@ static const struct muckle_command show_command = {
 static const struct muckle_command new_command = {
     .name = "new",
     .run = run_new,
-    .summary = "make this node's next keys and their card",
-    .details = "The node goes on with its present keys until 'muckle card use'.",
+    .summary = "make new keys for this node, and a card for them",
+    .details = "The node keeps using its present keys until you run 'muckle card use'.",
 };
 
 static const struct muckle_command use_command = {
     .name = "use",
     .run = run_use,
     .summary = "switch to the keys of 'card new', and erase the old ones",
-    .details =
-        "The old keys serve each peer that lacks the new card, and are erased once all have accepted it. It names "
-        "the peers that have not; run it again when they have added the card.",
+    .details = "If some peers have not accepted the new card yet, it lists them, and keeps the old keys for them. Run "
+               "it again when they have added the card: it then erases the old keys.",
 };
 
 static int run(const struct muckle_command_line *cmdline)

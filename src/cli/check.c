@@ -89,14 +89,15 @@ static int run(const struct muckle_command_line *cmdline)
     uint64_t warn_days = 30;
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&order.path),
-        { NULL, "PEER", "the one peer to look at (default: all)", .text = &order.peer },
+        { NULL, "PEER", "check only this peer (default: all)", .text = &order.peer },
         { "live", NULL, "also try the KME, the outputs, the routes and the peers", .flag = &c.live },
-        { "spend-key", NULL, "with --live, draw a QKD key for each address of a peer, to try a whole stage",
+        { "spend-key", NULL, "with --live, try a whole key exchange; this uses one QKD key for each address of a peer",
           .flag = &order.spends_key },
         { "warn-days", "N", "warn of certificates and CRLs that expire within N days (default 30)",
           .number = &warn_days, .max = 36500 },
         { "strict", NULL, "fail on a warning too", .flag = &order.strict },
-        { "own-root", "FILE", "the root of this node's own chain, if it is not in 'trust'", .text = &c.own_root },
+        { "own-root", "FILE", "the root CA of this node's own certificate, if it is not in 'trust'",
+          .text = &c.own_root },
         { "load-only", NULL, "only load the files, as the daemon does when it starts", .flag = &order.only_loads },
     };
     muckle_error err;
@@ -115,10 +116,9 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_check_command = {
     .name = "check",
     .run = run,
-    .summary = "check a node's configuration, and with --live its site",
-    .details =
-        "It loads what the node would load, verifies the node's own chain, and looks at its folders, outputs and "
-        "routes. Without --live it calls no other machine. With it, it asks each KME for its status, and calls "
-        "each peer for a stage that it breaks off, which the peer logs. It changes nothing, and spends no QKD "
-        "key unless asked, so it is safe beside a running daemon.",
+    .summary = "check a node's configuration, and with --live its KMEs and peers",
+    .details = "It loads the node's files, verifies the node's own certificate, and checks its folders, outputs and "
+               "routes. Without --live it connects to no other machine. With --live it asks each KME for its status, "
+               "and starts a handshake with each peer but does not finish it, so the peer logs a failure. It changes "
+               "nothing, and uses no QKD key without --spend-key. You can run it while the daemon runs.",
 };

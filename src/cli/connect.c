@@ -10,9 +10,11 @@ static int run(const struct muckle_command_line *cmdline)
     muckle_error err;
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&stream.config_path),
-        { "address", "HOST:PORT", "call the peer here, not where the configuration says", .text = &address },
-        { "resume", NULL, "resume the last full stage if it is young enough, and draw no QKD key", .flag = &resume },
-        { "resume-qkd", NULL, "the same, but with a new QKD key", .flag = &resume_qkd },
+        { "address", "HOST:PORT", "connect to this address, in place of the one in the configuration",
+          .text = &address },
+        { "resume", NULL, "resume the last full key exchange, if it is within resumption_age; this uses no QKD key",
+          .flag = &resume },
+        { "resume-qkd", NULL, "like --resume, but with a new QKD key", .flag = &resume_qkd },
         { "quiet", NULL, "report only failures and warnings", .letter = 'q', .flag = &stream.quiet },
         { NULL, "PEER", "a peer's name in the configuration", .required = true, .text = &stream.peer },
     };
@@ -30,9 +32,8 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_connect_command = {
     .name = "connect",
     .run = run,
-    .summary = "call a peer, and pipe data to and from it",
-    .details =
-        "The peer runs 'muckle listen'. Standard input goes to it, and what it sends goes to standard output. The "
-        "command ends when both directions are closed. Success means that the peer has written out all our data; "
-        "a cut stream is a failure.",
+    .summary = "connect to a peer, and pipe data to and from it",
+    .details = "The peer runs 'muckle listen'. Standard input goes to it, and what it sends goes to standard output. "
+               "The command ends when both directions are closed. It succeeds only if the peer has written all our "
+               "data to its output. It fails if the connection breaks before that.",
 };

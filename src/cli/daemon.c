@@ -101,10 +101,9 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_daemon_command = {
     .name = "daemon",
     .run = run,
-    .summary = "keep every peer keyed, and forward TCP connections",
-    .details =
-        "It runs a stage with each peer at an interval, and gives the keys to WireGuard, to files and to commands. "
-        "It stays in the foreground and logs to standard error. SIGHUP or 'muckle reload' reads the configuration "
-        "again, all or nothing. "
-        "SIGTERM and SIGINT withdraw the keys and end it.",
+    .summary = "exchange keys with every peer, and forward TCP connections",
+    .details = "It runs a stage (one key exchange) with each peer at the interval 'rekey', and gives the keys to "
+               "WireGuard, IPsec, MACsec, files, commands and routers. It stays in the foreground and logs to standard "
+               "error. SIGHUP or 'muckle reload' makes it read the configuration again; if that has an error, the old "
+               "settings stay. On SIGTERM or SIGINT it removes the keys that it installed, and exits.",
 };

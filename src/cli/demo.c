@@ -121,7 +121,7 @@ static muckle_result demo(const struct muckle_lab *lab, muckle_error *err)
                           psk ? "2. A later stage" : "2. A later stage: the peer is known, so no certificate travels",
                           MUCKLE_RESUME_NO, false, err));
     MUCKLE_TRY(show_stage(&bed, "3. A resumption, which draws no QKD key", MUCKLE_RESUME_WITHOUT_QKD, false, err));
-    muckle_demo_draw_heading("4. Two impostors call alice in bob's name");
+    muckle_demo_draw_heading("4. Two impostors connect to alice in bob's name");
     MUCKLE_TRY(show_impostor(&bed, MUCKLE_HAS_QKD_KEY,
                              psk ? "has the QKD key, but not the PSK"
                                  : "has the QKD key and bob's certificate, but not his private key",
@@ -152,9 +152,8 @@ const struct muckle_command muckle_demo_command = {
     .name = "demo",
     .run = run,
     .summary = "run a whole exchange on loopback, and explain it",
-    .details =
-        "It makes a lab with a trusted node in the middle, runs three stages over real sockets, lets two "
-        "impostors try, serves a key to two routers, and mixes two QKD networks of which an attacker has one. It "
-        "leaves nothing running or on disk. For a lab that "
-        "stays, use 'muckle lab'.",
+    .details = "It makes two nodes and a simulated QKD network, and runs three stages (key exchanges) over real "
+               "sockets. Then it refuses two impostors, gives a key to two routers, and mixes the keys of two QKD "
+               "networks while an attacker controls one of them. It leaves nothing running or on disk. For a test "
+               "network that you can keep, use 'muckle lab'.",
 };

@@ -26,7 +26,7 @@ static int run_release(const struct muckle_command_line *cmdline)
     const struct muckle_option options[] = {
         CONFIG_OPTION(&config),
         { NULL, "PEER", "a peer that is removed, or whose tunnel is no longer in the settings", .text = &peer },
-        { "all", NULL, "every peer; stop the daemon first", .flag = &all },
+        { "all", NULL, "open the tunnels of all peers; stop the daemon first", .flag = &all },
     };
     muckle_error err;
 
@@ -39,17 +39,18 @@ static int run_release(const struct muckle_command_line *cmdline)
 static const struct muckle_command close_command = {
     .name = "close",
     .run = run_close,
-    .summary = "close the tunnels until the daemon has keyed them",
-    .details =
-        "muckle-fence.service runs it before the network is up. It covers what the daemon has fenced before, and "
-        "what wg-quick's files give the configured peers. Beside a running daemon it does nothing.",
+    .summary = "block the tunnels' traffic until the daemon has installed their keys",
+    .details = "muckle-fence.service runs it before the network is up. It blocks the tunnels that the daemon has "
+               "fenced before, and the addresses that wg-quick's files list for the configured peers. It does nothing "
+               "while the daemon runs.",
 };
 
 static const struct muckle_command release_command = {
     .name = "release",
     .run = run_release,
-    .summary = "let a tunnel carry traffic without a key of ours",
-    .details = "WireGuard still has the random pre-shared key of the withdrawal, until you set another.",
+    .summary = "let a tunnel carry traffic without a key from Muckle",
+    .details = "When the daemon withdrew its key, it gave WireGuard a random pre-shared key. So a WireGuard tunnel "
+               "works again only after you set the same pre-shared key at both ends, or remove it at both.",
 };
 
 static int run(const struct muckle_command_line *cmdline)
@@ -62,5 +63,5 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_fence_command = {
     .name = "fence",
     .run = run,
-    .summary = "close the tunnels at boot, or release a removed peer's",
+    .summary = "close or open the firewall rules that block a tunnel with no key",
 };

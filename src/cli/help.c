@@ -92,5 +92,5 @@ void muckle_help_commands(FILE *out, const struct muckle_command_line *cmdline,
     fputs("\nOptions:\n", out);
     if (strchr(cmdline->name, ' ') == NULL)
         print_row(out, "    --version", "show the versions of muckle and its OpenSSL", OPTION_COLUMN);
-    print_row(out, "-h, --help", "show this help; behind a command, show its help", OPTION_COLUMN);
+    print_row(out, "-h, --help", "show this help; after a command, show its help", OPTION_COLUMN);
 }

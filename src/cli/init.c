@@ -114,7 +114,7 @@ static muckle_result check_consistent(const struct form *form, muckle_error *err
 
     if (form->no_qkd && order->kme_count > 0)
         return muckle_fail(err, MUCKLE_ERR_USAGE,
-                           "--no-qkd does not go with the options for a KME and an SAE; drop one or the other");
+                           "--no-qkd does not go with the options for a KME and an SAE; remove either it or them");
     if (order->wireguard_key != NULL && order->wireguard == NULL)
         return muckle_fail(err, MUCKLE_ERR_USAGE, "--wireguard-key needs --wireguard too");
     for (const struct muckle_init_kme *kme = order->kmes; kme < order->kmes + order->kme_count; kme++)
@@ -154,14 +154,14 @@ static muckle_result ask_for_all(struct form *form, muckle_error *err)
     struct muckle_init_order *order = &form->order;
 
     MUCKLE_TRY(ask(form, &order->name, "A name for this node, such as alice", true, err));
-    MUCKLE_TRY(
-        ask(form, form->addresses.items, "HOST:PORT at which peers call it (empty if it calls them)", false, err));
+    MUCKLE_TRY(ask(form, form->addresses.items,
+                   "HOST:PORT at which peers connect to it (empty if only this node connects)", false, err));
     form->addresses.count += form->addresses.count == 0 && form->addresses.items[0] != NULL;
     if (!form->no_qkd && order->kme_count <= 1)
         MUCKLE_TRY(ask_for_kme(form, err));
     if (order->macsec != NULL)
         return MUCKLE_OK;
-    return ask(form, &order->wireguard, "The WireGuard interface to key (empty for none)", false, err);
+    return ask(form, &order->wireguard, "The WireGuard interface that gets the keys (empty for none)", false, err);
 }
 
 static bool is_pem_without_key(const char *path)
@@ -202,32 +202,36 @@ static int run(const struct muckle_command_line *cmdline)
           .text = &order->config },
         { "name", "NAME", "this node's name", .text = &order->name },
         { "address", "HOST:PORT",
-          "where peers call this node; up to 8 times. The port defaults to " MUCKLE_DEFAULT_PORT
+          "the address at which peers connect to this node; up to 8 times. The port defaults to " MUCKLE_DEFAULT_PORT
           ". Leave it out behind NAT",
           .words = &form.addresses },
-        { "listen", "ADDRESS", "where to listen, if not on that port of every address", .text = &order->listen },
+        { "listen", "ADDRESS", "where to listen (default: the port of --address, on every address of this machine)",
+          .text = &order->listen },
         { "network", "NAME",
-          "names the QKD network of the --kme and --sae options that follow. For several KMEs, give it before those "
-          "of each, with the names that the peers use",
+          "the name of a QKD network, for a node that is in several. The --kme and --sae options that follow it belong "
+          "to that network. Use the same names as the peers",
           .words = &form.networks },
-        { "kme", "URL", "the key manager, up to /api/v1/; up to 8 times, for failover", .words = &form.urls },
-        { "kme-protocol", "NAME", "what it speaks: etsi014 (default) or skip",
+        { "kme", "URL",
+          "the URL of the key manager (KME), without /api/v1/ and what follows; up to 8 times, for failover",
+          .words = &form.urls },
+        { "kme-protocol", "NAME", "the KME's protocol: etsi014 (default) or skip",
           .words = values_of(&form, "kme-protocol") },
-        { "kme-ca", "FILE", "the CA of its certificate", .words = values_of(&form, "kme-ca") },
-        { "kme-name", "NAME", "the name in its certificate, if not the URL's host",
+        { "kme-ca", "FILE", "the CA that issued the KME's certificate", .words = values_of(&form, "kme-ca") },
+        { "kme-name", "NAME", "the name in the KME's certificate, if not the URL's host",
           .words = values_of(&form, "kme-name") },
-        { "sae-cert", "FILE", "this node's TLS certificate for it: PEM, DER or PKCS#12",
+        { "sae-cert", "FILE", "this node's TLS client certificate for the KME: PEM, DER or PKCS#12",
           .words = values_of(&form, "sae-cert") },
-        { "sae-key", "FILE", "its private key, unless that file holds it", .words = values_of(&form, "sae-key") },
-        { "sae-passphrase-file", "FILE", "holds the passphrase of that key",
+        { "sae-key", "FILE", "the private key of --sae-cert, if it is in a separate file",
+          .words = values_of(&form, "sae-key") },
+        { "sae-passphrase-file", "FILE", "a file with the passphrase of that private key",
           .words = values_of(&form, "sae-passphrase-file") },
-        { "sae-id", "ID", "this node's SAE ID (default: the name in that certificate)",
+        { "sae-id", "ID", "this node's SAE ID (default: the common name in --sae-cert)",
           .words = values_of(&form, "sae-id") },
-        { "no-qkd", NULL, "go without a key manager", .flag = &form.no_qkd },
+        { "no-qkd", NULL, "use no QKD, and no key manager", .flag = &form.no_qkd },
         { "wireguard", "INTERFACE", "the interface whose pre-shared keys the daemon sets", .text = &order->wireguard },
-        { "wireguard-key", "KEY", "its public key, if it is not up yet", .text = &order->wireguard_key },
-        { "macsec", "INTERFACE", "the MACsec interface that the daemon keys for the first peer",
-          .text = &order->macsec },
+        { "wireguard-key", "KEY", "that interface's public key, if the interface is not up yet",
+          .text = &order->wireguard_key },
+        { "macsec", "INTERFACE", "the MACsec interface that gets the keys of the first peer", .text = &order->macsec },
     };
     muckle_error err;
 
@@ -241,8 +245,10 @@ const struct muckle_command muckle_init_command = {
     .name = "init",
     .run = run,
     .summary = "make a new node: its configuration, keys and card",
-    .details = "It writes the keys, NAME.card and copies of the KME's files beside the configuration. For the default "
-               "file it also sets the owners for the systemd service, and with --wireguard writes the unit's drop-in. "
-               "It overwrites nothing, and leaves nothing behind if it fails. On a terminal it asks for what is "
-               "missing. Send the card to your peers, who run 'muckle peer add'.",
+    .details =
+        "It writes the keys, NAME.card and copies of the KME's files beside the configuration. If the configuration is "
+        "the default file, it also lets the systemd service read these files, and with --wireguard it writes a drop-in "
+        "file that lets the service set WireGuard's keys. It overwrites nothing, and leaves nothing behind if it "
+        "fails. On a terminal it asks for what is missing. The card is a public file with this node's name, addresses "
+        "and certificate. Send it to your peers, who run 'muckle peer add'.",
 };

@@ -53,9 +53,8 @@ const struct muckle_command muckle_kme_command = {
     .name = "kme",
     .run = run,
     .summary = "simulate a QKD network and its key managers",
-    .details =
-        "Serves ETSI GS QKD 014 and SKIP over HTTPS for each node in the file, and relays keys over the links between "
-        "them. The keys are random numbers, not quantum. 'muckle lab' writes a file to start from. SIGHUP reads the "
-        "links "
-        "again. At its end it logs what each link made, carried and refused.",
+    .details = "Serves ETSI GS QKD 014 and SKIP over HTTPS for each node in the file, and relays keys over the links "
+               "between them. The keys are random numbers, not quantum. 'muckle lab' writes a file to start from. "
+               "SIGHUP reads the links again. When it exits, it logs for each link how many keys it made and carried, "
+               "and how many requests it refused.",
 };

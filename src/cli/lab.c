@@ -62,7 +62,8 @@ static int run(const struct muckle_command_line *cmdline)
 {
     struct muckle_lab lab = { 0 };
     const struct muckle_option options[] = {
-        { NULL, "DIR", "the folder to write into; it is made if need be", .required = true, .text = &lab.dir },
+        { NULL, "DIR", "the folder to write into; it is made if it does not exist", .required = true,
+          .text = &lab.dir },
         { "port", "N", "use ports N to N+9, with bob on N (default 7400)", .number = &lab.port, .min = 1,
           .max = 65536 - MUCKLE_LAB_PORTS },
         { "mode", "MODE", "Muckle# (default), Muckle+ or Muckle", .choice = &lab.mode, .choices = muckle_lab_modes },
@@ -75,11 +76,11 @@ static int run(const struct muckle_command_line *cmdline)
         { "bob-key", "NAME", "the same for bob", .text = &lab.keys[MUCKLE_LAB_BOB] },
         { "plain", NULL, "issue certificates with no classical key or signature", .flag = &lab.plain },
         { "certs", "WHICH",
-          "what a node holds of its peer's chain: what it saw last (default), nothing, the CA's "
-          "certificate, or all",
+          "which of its peer's certificates a node knows, so that they are not sent: those of the last stage "
+          "(default), none, the CA's, or all",
           .choice = &lab.certs, .choices = muckle_lab_certs },
-        { "rekey", "SECONDS", "the time between stages, also as 2m or 0.5s (default 120)", .number = &lab.rekey,
-          .quantity = MUCKLE_DURATION, .min = MUCKLE_REKEY_MIN, .max = MUCKLE_REKEY_MAX },
+        { "rekey", "SECONDS", "the time between key exchanges, in seconds or like 2m or 0.5s (default 120)",
+          .number = &lab.rekey, .quantity = MUCKLE_DURATION, .min = MUCKLE_REKEY_MIN, .max = MUCKLE_REKEY_MAX },
         { "key-rate", "RATE", "the key rate of each QKD link in bit/s, such as 2000 or 2kbit/s (default no limit)",
           .number = &lab.key_rate, .quantity = MUCKLE_RATE, .min = 1, .max = 1000000000000 },
         { "relays", "N", "trusted nodes between the two KMEs (default 0)", .number = &lab.relays,
@@ -89,7 +90,7 @@ static int run(const struct muckle_command_line *cmdline)
         { "bridge", NULL, "put alice and bob in different QKD networks, and a bridge in both", .flag = &lab.bridge },
         { "key-service", NULL, "let alice serve keys to router-a on port N+6, and bob to router-b on N+7",
           .flag = &lab.key_service },
-        { "nodes", "N", "nodes in all (default 2); node3 and the rest call bob, as from behind NAT",
+        { "nodes", "N", "the number of nodes (default 2); node3 and the rest connect to bob, as from behind NAT",
           .number = &lab.nodes, .min = 2, .max = MUCKLE_LAB_NODES_MAX },
     };
     muckle_error err;
@@ -106,7 +107,7 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_lab_command = {
     .name = "lab",
     .run = run,
-    .summary = "write a working network on loopback, to try things on",
+    .summary = "write the files of a test network that runs on loopback",
     .details = "It writes the nodes alice and bob, the CA that issued their certificates, and a simulated QKD network, "
                "and prints what to run next. It overwrites nothing.",
 };

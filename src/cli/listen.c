@@ -9,7 +9,8 @@ static int run(const struct muckle_command_line *cmdline)
     muckle_error err;
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&stream.config_path),
-        { "address", "HOST:PORT", "listen here, not where the configuration says", .text = &address },
+        { "address", "HOST:PORT", "listen on this address, in place of the one in the configuration",
+          .text = &address },
         { "quiet", NULL, "report only failures and warnings", .letter = 'q', .flag = &stream.quiet },
     };
 
@@ -24,7 +25,7 @@ const struct muckle_command muckle_listen_command = {
     .run = run,
     .summary = "wait for a peer, and pipe data to and from it",
     .details =
-        "Standard input goes to the peer, and what the peer sends goes to standard output. Failed handshakes are "
-        "reported, and the wait goes on. The first good connection is the only one: the command ends when both "
-        "directions are closed, and fails if the stream was cut. To receive only, add < /dev/null.",
+        "Standard input goes to the peer, and what the peer sends goes to standard output. After a failed handshake it "
+        "reports the cause and keeps waiting. It serves only the first connection that succeeds. It ends when both "
+        "directions are closed, and fails if the connection breaks before that. To receive only, add < /dev/null.",
 };

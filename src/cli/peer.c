@@ -41,7 +41,7 @@ static muckle_result match(const struct muckle_card *card, struct muckle_texts t
         if (muckle_fingerprint_matches(&card->fingerprint, typed.items[i]))
             return MUCKLE_OK;
     return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
-                       "nothing was added: the card's fingerprint is not '%.80s'%s; if that is typed whole and right, "
+                       "nothing was added: the card's fingerprint is not '%.80s'%s; if you typed all of it correctly, "
                        "this is not the card that '%s' sent",
                        typed.items[0], typed.count > 1 ? " or another that was given" : "", card->name);
 }
@@ -136,9 +136,10 @@ static void advise(const struct adding *a, const struct muckle_settings *s, cons
     if (peer->qkd == MUCKLE_OFF && muckle_card_has_qkd(card))
         muckle_log("warning: this link has no QKD, so '%s' must add our card with --no-qkd", card->name);
     if (card->wireguard_key == NULL && s->every_peer != NULL && s->every_peer->wireguard_interface != NULL)
-        muckle_log("warning: the card has no WireGuard key, so no tunnel to '%s' is keyed", card->name);
+        muckle_log("warning: the card has no WireGuard key, so no tunnel to '%s' gets a key", card->name);
     if (card->wireguard_key != NULL && peer->wireguard_interface == NULL)
-        muckle_checkup_warn(&c, &peer->head, NULL, "'%s' keys WireGuard; to do so here too, set 'wireguard_interface'",
+        muckle_checkup_warn(&c, &peer->head, NULL,
+                            "'%s' gives its keys to WireGuard; to do so here too, set 'wireguard_interface'",
                             card->name);
     if (peer->key_file != NULL && muckle_is_installed_config(a->config) &&
         !is_under(peer->key_file, MUCKLE_SERVICE_RUN_DIR) && !is_under(peer->key_file, MUCKLE_SERVICE_STATE_DIR))
@@ -151,7 +152,7 @@ static void tell(const struct muckle_settings *s, const struct muckle_peer_entry
     static const char *const outcomes[] = {
         [MUCKLE_PEER_KNOWN] = "has this card already",
         [MUCKLE_PEER_NEXT_CARD] = "has two cards, until it has used the new one",
-        [MUCKLE_PEER_REPLACED] = "has this card alone now",
+        [MUCKLE_PEER_REPLACED] = "now has only this card",
     };
     const char *name = entry->card->name;
     const struct muckle_peer_settings *peer = muckle_settings_peer(s, name);
@@ -218,7 +219,7 @@ static muckle_result start(const struct adding *a, muckle_error *err)
 static void say_ipsec_closes(const struct adding *a)
 {
     if (a->order.ipsec != NULL)
-        printf("The IPsec tunnel is closed until both sites are keyed. If you are logged in through it, you will be "
+        printf("The IPsec tunnel is closed until both sites have the key. If you are logged in through it, you will be "
                "cut off.\n");
     fflush(stdout);
 }
@@ -235,10 +236,10 @@ static muckle_result add_ipsec_to(struct adding *a, const char *name, muckle_err
     if (a->order.key_file != NULL || a->addresses.count > 0 || a->order.macsec != NULL || a->order.no_qkd ||
         a->order.replace || a->order.via != NULL || a->networks.count > 0)
         return muckle_fail(err, MUCKLE_ERR_USAGE,
-                           "there is no file '%s'; a peer's name takes --ipsec and no other change", name);
+                           "there is no file '%s'; if that is a peer's name, give --ipsec and no other change", name);
     MUCKLE_TRY(muckle_site_lock(&lock, a->config, err));
     MUCKLE_TRY(muckle_site_read(&s, a->config, err));
-    MUCKLE_TRY(muckle_about("that is no card's file", muckle_settings_need_peer(s, name, &peer, err), err));
+    MUCKLE_TRY(muckle_about("no card file has that name", muckle_settings_need_peer(s, name, &peer, err), err));
     say_ipsec_closes(a);
     MUCKLE_TRY(muckle_about("nothing was changed", prepare_ipsec(a, s, peer, err), err));
     MUCKLE_TRY(name_connection(a, &after, err));
@@ -299,18 +300,20 @@ static int run_add(const struct muckle_command_line *cmdline)
         { "fingerprint", "F", "the card's fingerprint, as the peer told it to you; once for each card",
           .list = &a.fingerprints },
         { "yes", NULL, "trust the cards without their fingerprints", .flag = &a.yes },
-        { "key-file", "PATH", "where the daemon keeps this peer's key", .text = &a.order.key_file },
-        { "ipsec", "CONNECTION", "key this connection of strongSwan's; CARD may then be the name of a peer",
+        { "key-file", "PATH", "the file to which the daemon writes each key for this peer", .text = &a.order.key_file },
+        { "ipsec", "CONNECTION",
+          "the strongSwan connection that gets the keys. For a peer that is added already, give its name as CARD",
           .text = &a.order.ipsec },
-        { "macsec", "INTERFACE", "the MACsec interface to key for this peer, or none", .text = &a.order.macsec },
-        { "address", "HOST:PORT", "call the peer here, and not as its card says; up to 8 times",
+        { "macsec", "INTERFACE", "the MACsec interface that gets this peer's keys, or 'none'",
+          .text = &a.order.macsec },
+        { "address", "HOST:PORT", "connect to this address, in place of those on the card; up to 8 times",
           .words = &a.addresses },
         { "network", "NAME",
           "the QKD network that both sites are in, if either is in several; up to 4 times, to mix their keys (default: "
           "all that both name)",
           .words = &a.networks },
         { "via", "PEER", "get QKD keys through this bridge, for a peer in another network", .text = &a.order.via },
-        { "no-qkd", NULL, "key this link without QKD", .flag = &a.order.no_qkd },
+        { "no-qkd", NULL, "use no QKD with this peer", .flag = &a.order.no_qkd },
         { "replace", NULL, "stop trusting the peer's present card at once", .flag = &a.order.replace },
     };
     muckle_error err;
@@ -397,12 +400,11 @@ static int run_remove(const struct muckle_command_line *cmdline)
 static const struct muckle_command add_command = {
     .name = "add",
     .run = run_add,
-    .summary = "trust peers' cards, and reload a running daemon",
-    .details =
-        "It shows the card, and on a terminal asks you to confirm the fingerprint. The card's root is trusted for "
-        "that peer alone. A second card of one peer stands beside the first until the peer has used it. Of several "
-        "cards, "
-        "all are added or none. For the systemd service, --ipsec also gives the daemon access to charon.",
+    .summary = "add peers from their cards, and reload a running daemon",
+    .details = "It shows the card, and on a terminal asks you to confirm the fingerprint. A card is trusted only for "
+               "the peer that it names. If you add a new card of a known peer, the old card stays valid until the peer "
+               "has used the new one. If you give several cards and one fails, none is added. For the systemd service, "
+               "--ipsec also gives the daemon access to charon.",
 };
 
 static const struct muckle_command list_command = {
@@ -415,10 +417,11 @@ static const struct muckle_command remove_command = {
     .name = "remove",
     .run = run_remove,
     .summary = "remove a peer, which revokes its card",
-    .details = "It deletes the peer's section, card and state, and withdraws its keys. What names the peer in any file "
-               "becomes a comment, and is listed. A running daemon drops the peer at once, even if it cannot reload. "
-               "If the peer is "
-               "ever added again, run 'muckle reset' at its end.",
+    .details = "It deletes the peer's section, card and state, and withdraws its keys. It takes the peer's name out of "
+               "each 'allow' list, turns each section that needs the peer into a comment, and prints these changes. A "
+               "running daemon disconnects the peer at once, even if the configuration has an error. The tunnel stays "
+               "closed unless you give --release. If you add the peer again later, its operator must run 'muckle "
+               "reset' with this node's name.",
 };
 
 static int run(const struct muckle_command_line *cmdline)

@@ -69,6 +69,6 @@ const struct muckle_command muckle_pki_command = {
     .name = "pki",
     .run = run,
     .summary = "make keys and CAs; issue, revoke, verify and show certificates",
-    .details = "Make a root and an intermediate once. Each node then runs keygen, and sends its public file to the "
-               "intermediate, which issues its chain.",
+    .details = "First make the CAs with 'root' and 'intermediate'. Then run 'keygen' on each node, and take its public "
+               "file (.pub) to the intermediate CA. There, 'issue' makes the node's certificate chain.",
 };

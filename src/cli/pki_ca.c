@@ -31,7 +31,7 @@ static muckle_result open_issuer(struct muckle_ca_folder *issuer, struct request
     MUCKLE_TRY(muckle_x509_check_dates(&issuer->cert, time(NULL), err));
     if (r->subject.dates.not_after > issuer->cert.dates.not_after) {
         r->subject.dates.not_after = issuer->cert.dates.not_after;
-        muckle_log("the certificate will end with its CA's, before the %llu days are over",
+        muckle_log("the certificate will expire with its CA's certificate, before the %llu days are over",
                    (unsigned long long)r->days);
     }
     return muckle_ca_folder_unlock(issuer, r->issuer_passphrase_file, passphrase_option, err);
@@ -68,10 +68,11 @@ static muckle_result make_ca(struct request r, muckle_error *err)
     muckle_log("made the CA '%s' in %s, valid until %s", r.subject.name, r.path,
                muckle_date_label(r.subject.dates.not_after).text);
     if (r.issuer == NULL)
-        muckle_log("nodes name %s/cert.pem in 'trust' and %s/crl.pem in 'crl'; keep the folder itself offline", r.path,
-                   r.path);
+        muckle_log("on each node, put a copy of %s/cert.pem in 'trust' and of %s/crl.pem in 'crl'; keep the folder "
+                   "itself offline",
+                   r.path, r.path);
     else
-        muckle_log("nodes name %s/crl.pem in 'crl', beside the root's", r.path);
+        muckle_log("on each node, put a copy of %s/crl.pem in 'crl', together with the root's CRL", r.path);
     return MUCKLE_OK;
 }
 
@@ -205,14 +206,14 @@ const struct muckle_command muckle_pki_intermediate_command = {
     .name = "intermediate",
     .run = run_intermediate,
     .summary = "make a CA below a root, to issue to nodes",
-    .details = "Nodes need DIR/crl.pem beside the root's. The root is needed again only to revoke this CA.",
+    .details = "Nodes need both DIR/crl.pem and the root's CRL. The root is needed again only to revoke this CA.",
 };
 
 const struct muckle_command muckle_pki_issue_command = {
     .name = "issue",
     .run = run_issue,
     .summary = "issue a node's chain from its public file",
-    .details =
-        "The chain is the node's certificate and the intermediate's. A KEM key cannot sign a request, so check "
-        "with the node that the key's fingerprint is theirs: 'muckle pki show' prints it. To renew, issue again.",
+    .details = "The chain holds the certificates of the node and of the intermediate CA. A public file does not prove "
+               "who made it, because a KEM key cannot sign. So first compare its fingerprint with the node's operator: "
+               "'muckle pki show' prints it. To renew a certificate, issue it again.",
 };

@@ -44,8 +44,8 @@ static int run_keygen(const struct muckle_command_line *cmdline)
     bool plain = false;
     const struct muckle_option options[] = {
         { "algorithm", "NAME",
-          "a post-quantum KEM (default ML-KEM-768), or ML-DSA-44, -65 or -87 for mode signature; add +P-384 for that "
-          "curve in place of 25519",
+          "a post-quantum KEM (default ML-KEM-768), or ML-DSA-44, -65 or -87 for mode signature; add +P-384 to use "
+          "that curve in place of X25519 or Ed25519",
           .text = &algorithm },
         { "plain", NULL, "leave out the classical key; for ML-KEM and ML-DSA only", .flag = &plain },
         { NULL, "KEY", "the new key file, such as alice.key", .required = true, .text = &path },
@@ -131,7 +131,8 @@ const struct muckle_command muckle_pki_keygen_command = {
     .name = "keygen",
     .run = run_keygen,
     .summary = "make a node's keys, and the public file for its CA",
-    .details = "KEY gets mode 0600. The public file goes beside it, ending in .pub. Neither is ever overwritten.",
+    .details = "KEY gets mode 0600. The public file is written to the same folder, with the ending .pub. Neither is "
+               "ever overwritten.",
 };
 
 const struct muckle_command muckle_pki_public_command = {
@@ -143,6 +144,6 @@ const struct muckle_command muckle_pki_public_command = {
 const struct muckle_command muckle_pki_unpack_command = {
     .name = "unpack",
     .run = run_unpack,
-    .summary = "turn what a CA hands out into one plain PEM file",
+    .summary = "convert certificate and key files into one unencrypted PEM file",
     .details = "A file with private keys gets mode 0600 and no passphrase. Nothing is overwritten.",
 };

@@ -103,7 +103,7 @@ static void report(const struct revision *r, const char *path, struct muckle_dat
         muckle_log("already revoked: %zu", r->matched - r->added);
     if (r->added > 0)
         muckle_log("revoked %zu certificate%s", r->added, r->added == 1 ? "" : "s");
-    muckle_log("wrote %s; copy it to every node, in place of the last", path);
+    muckle_log("wrote %s; copy it to every node, in place of the old CRL", path);
     if (dates.not_after < r->folder.cert.dates.not_after)
         muckle_log("renew it with 'muckle pki crl' before %s, or those nodes will refuse their peers",
                    muckle_date_label(dates.not_after).text);
@@ -152,7 +152,7 @@ static int run_revoke(const struct muckle_command_line *cmdline)
         { "serial", "HEX", "revoke the certificate with this serial number", .text = &r.serial },
         MUCKLE_DAYS_OPTION(days_help, &r.days),
         MUCKLE_PASSPHRASE_OPTION(&r.passphrase_file),
-        { NULL, "CERT", "revoke this certificate, or the lowest of this chain", .text = &r.file },
+        { NULL, "CERT", "revoke this certificate, or the leaf of this chain", .text = &r.file },
     };
     muckle_error err;
 
@@ -212,8 +212,8 @@ const struct muckle_command muckle_pki_revoke_command = {
     .name = "revoke",
     .run = run_revoke,
     .summary = "revoke a node's or an intermediate's certificate",
-    .details = "Name the CA that issued it: for an intermediate, the root. This rewrites DIR/crl.pem and cannot be "
-               "undone. A node learns of it only when it loads that file.",
+    .details = "Give --ca the CA that issued the certificate. For an intermediate CA, that is the root. This rewrites "
+               "DIR/crl.pem and cannot be undone. A node learns of it only when it loads that file.",
 };
 
 const struct muckle_command muckle_pki_crl_command = {

@@ -103,12 +103,13 @@ static int run(const struct muckle_command_line *cmdline)
     MUCKLE_UNLOCKER unlocker = { 0 };
     const struct muckle_option options[] = {
         { "trust", "ROOT", "a file of roots; may be repeated", .required = true, .words = &r.roots },
-        { "crl", "FILE", "a file of CRLs, or 'none' to go without those that are missing; may be repeated",
+        { "crl", "FILE", "a file of CRLs, or 'none' to accept a chain whose CRLs are missing; may be repeated",
           .words = &r.crls },
-        { "name", "NAME", "the name that the leaf must have", .text = &r.name },
-        { "key", "FILE", "private keys that must be the leaf's", .text = &r.key },
+        { "name", "NAME", "the name that the node's certificate must have", .text = &r.name },
+        { "key", "FILE", "a file of private keys that must match the node's certificate", .text = &r.key },
         MUCKLE_UNLOCK_OPTION(&unlocker),
-        { NULL, "CHAIN", "the leaf and its intermediate, in any order", .required = true, .text = &r.path },
+        { NULL, "CHAIN", "the certificates of the node and its intermediate CA, in any order", .required = true,
+          .text = &r.path },
     };
     muckle_error err;
 
@@ -120,7 +121,7 @@ const struct muckle_command muckle_pki_verify_command = {
     .name = "verify",
     .run = run,
     .summary = "check a chain as a peer would",
-    .details = "This checks the path, both signatures of every link, the dates, the key usage, and the name and CRLs "
-               "that are given. It warns if a node would need another CRL. A failure says what is wrong with which "
-               "certificate.",
+    .details = "This checks the path, both signatures of every certificate, the dates, the key usage, and the name and "
+               "CRLs that are given. It warns if a node would need another CRL. A failure says what is wrong with "
+               "which certificate.",
 };

@@ -17,7 +17,7 @@ static muckle_result make_psk(const char *path, muckle_error *err)
         return MUCKLE_OK;
     }
     MUCKLE_TRY(muckle_file_write(path, muckle_buffer_bytes(&content), MUCKLE_WRITE_NEW, err));
-    muckle_log("wrote %s; copy it privately to the peer, and name it as psk_file at both ends", path);
+    muckle_log("wrote %s; copy it privately to the peer, and set psk_file to it at both ends", path);
     return MUCKLE_OK;
 }
 

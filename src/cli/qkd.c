@@ -112,7 +112,7 @@ static muckle_result ask_by_file(const struct muckle_command_line *cmdline, stru
             muckle_list_add(names, sizeof names, peer->networks[i].kme->head.name);
         return muckle_fail(err, MUCKLE_ERR_USAGE,
                            names[0] != '\0' ? "give --kme with one of the KMEs of '%s': %s"
-                                            : "the KME of '%s' has no name; drop --kme%s",
+                                            : "the KME of '%s' has no name; remove --kme%s",
                            peer->head.name, names);
     }
     probe.peer_sae = peer->networks[index].sae_id;
@@ -134,7 +134,8 @@ static const char *wrong_mix(const struct probe *probe)
     if (probe->key_id != NULL && !muckle_is_name(muckle_text(probe->key_id), MUCKLE_QKD_ID_MAX))
         return "--key-id takes a UUID, or hex digits in SKIP";
     if (probe->file != NULL && direct)
-        return "with -c, the file says how to reach the key manager; drop -c or the options that say so too";
+        return "with -c, the file says how to reach the key manager; remove -c, or the other options for the key "
+               "manager";
     if (probe->file != NULL)
         return probe->peer == NULL ? "PEER is missing" : NULL;
     if (probe->urls.count == 0 || probe->peer_sae == NULL || probe->peer != NULL || probe->kme_name != NULL)
@@ -152,21 +153,24 @@ static int run_probe(const struct muckle_command_line *cmdline)
         { NULL, "PEER", "a peer in that file", .text = &probe.peer },
         { "kme", "NAME", "one of that peer's KMEs, if it has several", .text = &probe.kme_name },
         { "protocol", "NAME", "etsi014 (the default) or skip", .text = &probe.protocol },
-        { "url", "URL", "the key manager's URL, up to /api/v1/; a further one is a spare", .words = &probe.urls },
+        { "url", "URL", "the key manager's URL, without /api/v1/ and what follows; repeat it for failover",
+          .words = &probe.urls },
         { "peer-sae", "ID", "the SAE ID of the other end, or its system ID in SKIP", .text = &probe.peer_sae },
         { "ca", "FILE", "the CA that issued the key manager's certificate", .words = &probe.ca },
-        { "pin", "PIN", "its certificate or public key as a file, or sha256//BASE64", .words = &probe.pin },
-        { "server-name", "NAME", "the name in its certificate, if not the URL's host", .text = &kme->server_name },
+        { "pin", "PIN", "trust only this key manager: a file with its certificate or public key, or sha256//BASE64",
+          .words = &probe.pin },
+        { "server-name", "NAME", "the name in the key manager's certificate, if not the URL's host",
+          .text = &kme->server_name },
         { "cert", "FILE", "our TLS certificate: PEM, DER or PKCS#12", .text = &kme->certificate },
-        { "key", "FILE", "its private key, unless that file holds it", .text = &kme->key },
-        { "passphrase-file", "FILE", "holds the passphrase of that key", .text = &kme->passphrase_file },
-        { "timeout", "SECONDS", "the deadline, retries included (default 5)", .number = &kme->timeout,
+        { "key", "FILE", "the private key of --cert, if it is in a separate file", .text = &kme->key },
+        { "passphrase-file", "FILE", "a file with the passphrase of that private key", .text = &kme->passphrase_file },
+        { "timeout", "SECONDS", "the time limit in seconds, with all retries (default 5)", .number = &kme->timeout,
           .quantity = MUCKLE_DURATION, .min = 1, .max = MUCKLE_HOUR },
-        { "insecure-http", NULL, "allow an http:// URL, on loopback alone", .flag = &kme->insecure_http },
+        { "insecure-http", NULL, "allow an http:// URL, only on loopback", .flag = &kme->insecure_http },
         /* The last three are for 'get' alone. */
         { "use-get", NULL, "ask by GET, not POST", .flag = &probe.use_get },
         { "key-id", "ID", "fetch the key that the other end drew, not a new one", .text = &probe.key_id },
-        { "show-key", NULL, "print the key in hex, behind its ID", .flag = &probe.show_key },
+        { "show-key", NULL, "print the key in hex, after its ID", .flag = &probe.show_key },
     };
     muckle_error err;
     int status;
@@ -196,8 +200,8 @@ static const struct muckle_command get_command = {
     .name = "get",
     .run = run_probe,
     .summary = "draw a new key, or fetch one by its ID",
-    .details = "Give either --url and --peer-sae, or -c FILE PEER. Prints the key's ID. Each end gets a key once, so "
-               "this uses one up.",
+    .details = "Give either --url and --peer-sae, or -c FILE PEER. Prints the key's ID. The key manager gives each key "
+               "only once, so this command uses one key.",
 };
 
 static int run(const struct muckle_command_line *cmdline)
@@ -210,5 +214,5 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_qkd_command = {
     .name = "qkd",
     .run = run,
-    .summary = "probe a key manager over ETSI GS QKD 014 or SKIP",
+    .summary = "test a key manager over ETSI GS QKD 014 or SKIP",
 };

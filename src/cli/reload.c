@@ -24,6 +24,6 @@ const struct muckle_command muckle_reload_command = {
     .name = "reload",
     .run = run,
     .summary = "make the running daemon read its files again",
-    .details = "Like SIGHUP, but it waits for the outcome. If the files are refused, it says why and exits with 1, and "
-               "the daemon goes on with the old ones.",
+    .details = "Like SIGHUP, but it waits for the result. If a file has an error, it prints the error and exits with "
+               "1, and the daemon keeps its old settings.",
 };

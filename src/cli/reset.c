@@ -71,9 +71,9 @@ const struct muckle_command muckle_reset_command = {
     .name = "reset",
     .run = run,
     .summary = "forget the state that is shared with one peer",
-    .details =
-        "Run it when a peer has lost its state or came back from a backup, and its operator has confirmed that. Both "
-        "daemons may keep running: this one closes its connections to the peer, and the next stage is a first "
-        "contact. Until then, anyone who has the peer's private keys can take its place. It also lifts the block "
-        "that a damaged state file causes.",
+    .details = "The state is a secret that two nodes keep from one key exchange to the next. Run this command when a "
+               "peer has lost its state or was restored from a backup, and its operator has confirmed that. Both "
+               "daemons may keep running: this one closes its connections to the peer, and the next key exchange "
+               "starts a new state. Until then, anyone who has the peer's private keys can take its place. The command "
+               "also unblocks a peer whose state file was damaged.",
 };

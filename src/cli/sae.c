@@ -31,7 +31,7 @@ static int run_server(const struct muckle_command_line *cmdline)
     const char *folder = NULL;
     const struct muckle_option options[] = {
         FOLDER_OPERAND(&folder),
-        { "host", "HOST", "a name or address by which SAEs call this node; may be repeated", .required = true,
+        { "host", "HOST", "a name or address at which SAEs connect to this node; may be repeated", .required = true,
           .words = &hosts },
         { "rsa", NULL, "RSA keys in place of ECDSA P-256, for equipment that needs them", .flag = &terms.rsa },
         DAYS_OPTION(&terms.days),
@@ -100,7 +100,7 @@ static int run_psk(const struct muckle_command_line *cmdline)
         return muckle_usage_error(cmdline, "the key goes to a file, not to standard output");
     muckle_result result = muckle_make_folder_for(path, &err);
     if (result == MUCKLE_OK && (result = muckle_sae_write_psk(path, &err)) == MUCKLE_OK)
-        muckle_log("wrote %s; name it as the SAE's psk_file, and give the SAE its content as a hex key", path);
+        muckle_log("wrote %s; set the SAE's psk_file to it, and give the SAE its content as a hex key", path);
     return muckle_finish(result, &err);
 }
 
@@ -120,17 +120,16 @@ static int run_revoke(const struct muckle_command_line *cmdline)
         return muckle_usage_error(cmdline, "say what to revoke with just one of CERT and --name");
     if (muckle_sae_folder_revoke(folder, cert, name, &is_old, &err) != MUCKLE_OK)
         return muckle_finish(err.code, &err);
-    muckle_log("%s/" MUCKLE_SAE_CRL " lists it now; a node that names this file takes it up within seconds. If the SAE "
-               "has a PSK too, that goes on working",
+    muckle_log("%s/" MUCKLE_SAE_CRL " lists it now; a node whose 'crl' is this file loads it within seconds. If the "
+               "SAE has a PSK too, the PSK still works",
                folder);
     if (is_old)
         muckle_log(
             "warning: this CA's certificate does not make nodes ask for its CRL, so a node with no 'crl' goes on "
             "accepting what is revoked. Set 'crl' under [key_service] to this file, and run 'muckle reload'");
     if (is_old && name != NULL)
-        muckle_log(
-            "warning: release 1 kept no record of what it issued; revoke any certificate that it wrote to another "
-            "folder by its file");
+        muckle_log("warning: release 1 kept no record of what it issued; if it wrote a certificate to another folder, "
+                   "revoke that one too, by giving its file");
     return MUCKLE_EXIT_OK;
 }
 
@@ -140,15 +139,19 @@ static int run(const struct muckle_command_line *cmdline)
         "server",
         run_server,
         "make a CA, and the key service's certificate",
-        "It prints the section for muckle.conf. If DIR has a CA, that one issues the certificate. The node needs "
-        "every file but ca.key.",
+        "It prints the section for muckle.conf. If DIR has a CA already, that CA issues the certificate. The node "
+        "needs every file except ca.key.",
     };
-    static const struct muckle_command client = { "client", run_client, "make an SAE's certificate and key", NULL };
+    static const struct muckle_command client = {
+        "client", run_client, "make or renew an SAE's certificate and key",
+        "It overwrites nothing. To renew a certificate, first move the SAE's cert.pem and key.pem out of its folder. "
+        "The old certificate stays valid until it expires, or until you revoke it."
+    };
     static const struct muckle_command psk = { "psk", run_psk, "make a TLS pre-shared key for an SAE",
                                                "It has 256 random bits, in hex, and needs no CA." };
     static const struct muckle_command revoke = {
         "revoke", run_revoke, "revoke an SAE's certificate",
-        "This rewrites DIR/crl.pem and cannot be undone. The SAE's PSK goes on working."
+        "This rewrites DIR/crl.pem and cannot be undone. If the SAE has a PSK too, the PSK still works."
     };
     static const struct muckle_command *const commands[] = { &muckle_sae_add_command,
                                                              &muckle_sae_list_command,
@@ -166,7 +169,8 @@ const struct muckle_command muckle_sae_command = {
     .name = "sae",
     .run = run,
     .summary = "add, list and remove the routers of the key service",
-    .details = "The last four commands make credentials one at a time, as for a renewal, and overwrite no file but the "
-               "CRL. The certificates are classical, as routers take them, and serve only the hop between a node and "
-               "its SAEs.",
+    .details = "An SAE is a router or encryptor that gets its keys from this node. 'add' does all that a new one "
+               "needs. 'server', 'client', 'psk' and 'revoke' do single steps, such as renewing a certificate, and "
+               "overwrite no file except the CRL. The certificates are classical (ECDSA or RSA), so that routers "
+               "accept them. They protect only the connection between a node and its SAEs.",
 };

@@ -20,7 +20,7 @@ int muckle_check_hosts(const struct muckle_command_line *cmdline, const struct m
     for (size_t i = 0; i < hosts->count; i++)
         if (inet_pton(AF_INET6, hosts->items[i], &address) != 1 &&
             !muckle_is_name(muckle_text(hosts->items[i]), MUCKLE_HOST_MAX))
-            return muckle_usage_error(cmdline, "'%.80s' is no host; give a name or an address, with no port",
+            return muckle_usage_error(cmdline, "'%.80s' is not a host; give a name or an address, with no port",
                                       hosts->items[i]);
     return MUCKLE_EXIT_OK;
 }
@@ -32,19 +32,21 @@ static int run_add(const struct muckle_command_line *cmdline)
     const struct muckle_option options[] = {
         MUCKLE_CONFIG_OPTION(&order.config),
         ID_OPERAND(&order.id),
-        { "allow", "FAR_ID@PEER", "an SAE that it may share keys with, and the peer where that lives; may be repeated",
-          .required = true, .words = &allow },
+        { "allow", "FAR_ID@PEER",
+          "an SAE that it may share keys with, and the peer at which that SAE is; may be repeated", .required = true,
+          .words = &allow },
         { "psk", NULL, "a TLS pre-shared key in place of a certificate, as for SKIP", .flag = &order.psk },
-        { "classical-tls", NULL, "let it use TLS with neither ML-KEM nor a PSK from other networks too",
+        { "classical-tls", NULL,
+          "accept classical TLS (no ML-KEM and no PSK) from this SAE even if it connects from another network",
           .flag = &order.classical_tls },
         { "days", "N", "how long its certificate lasts (default 3653)", .number = &order.days, .min = 1, .max = 36500 },
-        { "listen", "ADDRESS", "the first time: where the key service listens (default 0.0.0.0:8443)",
+        { "listen", "ADDRESS", "for the first SAE only: where the key service listens (default 0.0.0.0:8443)",
           .text = &order.listen },
         { "host", "HOST",
-          "the first time: a name or address by which SAEs call this node (default all that it listens on); may be "
-          "repeated",
+          "for the first SAE only: a name or address at which SAEs connect to this node (default: all that it listens "
+          "on); may be repeated",
           .words = &hosts },
-        { "rsa", NULL, "the first time: RSA keys in place of ECDSA P-256, for equipment that needs them",
+        { "rsa", NULL, "for the first SAE only: RSA keys in place of ECDSA P-256, for equipment that needs them",
           .flag = &order.rsa },
     };
     struct muckle_address address;
@@ -129,10 +131,11 @@ static int run_purge(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_sae_add_command = {
     .name = "add",
     .run = run_add,
-    .summary = "put a router behind this node, and reload a running daemon",
-    .details = "It makes the router's credentials in the folder sae beside the configuration, writes the sections, and "
-               "prints what to enter in the router. The first time, it also sets up the key service and its CA. For an "
-               "SAE that is there already, it adds to 'allow'. It does all of this or nothing.",
+    .summary = "let a router get keys from this node, and reload a running daemon",
+    .details =
+        "It makes the router's credentials in the folder 'sae' next to the configuration, adds its sections to the "
+        "configuration, and prints what to enter in the router. The first time, it also sets up the key service and "
+        "its CA. If the SAE exists already, it only extends its 'allow' list. If a step fails, nothing is changed.",
 };
 
 const struct muckle_command muckle_sae_list_command = {
@@ -145,9 +148,9 @@ const struct muckle_command muckle_sae_remove_command = {
     .name = "remove",
     .run = run_remove,
     .summary = "remove an SAE, which revokes its certificates",
-    .details =
-        "Its section becomes a comment, and so do those that are then left with no partner. The credentials that "
-        "'muckle sae add' made for it are deleted. A running daemon reloads, and wipes its keys.",
+    .details = "It turns the SAE's section into a comment, and also the section of each SAE that could share keys only "
+               "with this one. It deletes the credentials that 'muckle sae add' made. A running daemon reloads, and "
+               "wipes the SAE's waiting keys.",
 };
 
 const struct muckle_command muckle_sae_purge_command = {
@@ -155,6 +158,6 @@ const struct muckle_command muckle_sae_purge_command = {
     .run = run_purge,
     .summary = "wipe the waiting keys of an SAE",
     .details =
-        "The running daemon wipes the keys that wait for this SAE and those that it drew, here and at the peers. "
-        "Use it when a router has lost its key IDs, and the keys that nobody will fetch fill its quota.",
+        "The running daemon wipes the keys that wait for this SAE and those that it drew, here and at the peers. Use "
+        "it when a router has lost its key IDs, so that nobody will fetch those keys and they block new ones.",
 };

@@ -62,7 +62,7 @@ static void print_output(const json_t *output)
         { "other", "was changed from outside" },
         { "absent", "is missing" },
     };
-    const char *holds = "cannot be told";
+    const char *holds = "cannot be checked";
 
     for (size_t i = 0; i < MUCKLE_COUNT(words); i++)
         if (strcmp(text_of(output, "holds"), words[i][0]) == 0)
@@ -186,7 +186,6 @@ const struct muckle_command muckle_status_command = {
     .name = "status",
     .run = run,
     .summary = "show how the running daemon and its peers are doing",
-    .details =
-        "The exit status is 0 if the node is healthy. It is 1 if a peer is down, a port does not listen yet, a router "
-        "could draw no key or its certificate is about to expire, or the daemon does not answer.",
+    .details = "The exit status is 0 if the node is healthy. It is 1 if a peer is down, a port does not listen yet, a "
+               "router cannot get keys, a router's certificate expires soon, or the daemon does not answer.",
 };

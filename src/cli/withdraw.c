@@ -21,9 +21,9 @@ static int run(const struct muckle_command_line *cmdline)
 const struct muckle_command muckle_withdraw_command = {
     .name = "withdraw",
     .run = run,
-    .summary = "withdraw the keys that a daemon has left behind",
-    .details = "For a daemon whose keeper was killed or has crashed; the systemd unit runs it by itself. It covers the "
-               "outputs "
-               "in the configuration, and those that the daemon had when it ended. Run it as the daemon's user. The "
+    .summary = "remove the keys that a crashed daemon has left installed",
+    .details = "Use it if the keeper, the daemon's process that installs keys, was killed or has crashed. The systemd "
+               "unit runs it automatically. It removes the keys from the tunnels, files and commands in the "
+               "configuration, and from those that the daemon used when it ended. Run it as the daemon's user. The "
                "exit status is 1 if a key may still be installed, or if the daemon is running.",
 };

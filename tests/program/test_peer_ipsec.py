@@ -12,7 +12,7 @@ from sites import make_node
 def test_a_peer_gets_its_connection_whether_it_is_new_or_not(lab):
     alice, bob, carol = (make_node(lab, name, qkd=False) for name in ("alice", "bob", "carol"))
     said = alice.add(bob.card, "--yes", "--ipsec", "site").stdout
-    assert said.index("closed until both sites are keyed") < said.index("added peer bob")
+    assert said.index("closed until both sites have the key") < said.index("added peer bob")
     alice.add(carol.card, "--yes")
     before = alice.files()
     for words, cause in [(("carol", "--ipsec", "site"), "bob"), (("bob", "--ipsec", "other"), "bob.conf"),
