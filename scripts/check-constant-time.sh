@@ -1,6 +1,6 @@
 #!/bin/bash
 # Checks the compiled FrodoKEM and HQC for branches, addresses and divisions that depend on secrets, for each compiler
-# and optimisation level. Each check must first catch a planted fault. docs/kems.md says what this does not cover.
+# and optimisation level. Each check must first catch a planted fault.
 #
 #     scripts/check-constant-time.sh [--trace]
 #
@@ -10,7 +10,9 @@
 # - The disassembly of every path must have no division, even of public values.
 # - --trace, which CI leaves out, single-steps the AVX-512 kernels. It finds a branch that two inputs decide differently.
 #
-# COMPILERS and LEVELS replace the defaults, as in COMPILERS=clang-19 LEVELS=-O3.
+# It does not cover the addresses of the AVX-512 path; processors on which the time of a multiplication depends on its
+# operands, for both schemes multiply secrets; or power, radiation and injected faults. Nor does it cover other compilers
+# and levels, unless COMPILERS and LEVELS name them, as in COMPILERS=clang-19 LEVELS=-O3.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
