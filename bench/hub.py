@@ -87,12 +87,14 @@ class Hub:
                 return Path(self.rig.cleanups.enter_context(tempfile.TemporaryDirectory(dir="/dev/shm")))
         return self.lab
 
+    def kme_text(self, sae: str) -> str:
+        return (f"[kme]\nurl = https://127.0.0.1:{self.port + (5 if sae == 'bob' else 4)}\nsae_id = {sae}\n"
+                f"ca = {self.lab}/kme/server-ca.pem\ncertificate = {self.lab}/{sae}/sae-cert.pem\n"
+                f"key = {self.lab}/{sae}/sae-key.pem\n")
+
     def node_text(self, name: str, sae: str, listen: str | None) -> str:
-        kme = self.port + (5 if sae == "bob" else 4)
         return (f"[node]\nname = {name}\ncertificate = cert.pem\nkey = key.pem\ntrust = {self.lab}/root.pem\n"
-                f"crl = {self.lab}/ca/crl.pem\n" + (f"listen = {listen}\n" if listen else "")
-                + f"[kme]\nurl = https://127.0.0.1:{kme}\nsae_id = {sae}\nca = {self.lab}/kme/server-ca.pem\n"
-                f"certificate = {self.lab}/{sae}/sae-cert.pem\nkey = {self.lab}/{sae}/sae-key.pem\n")
+                f"crl = {self.lab}/ca/crl.pem\n" + (f"listen = {listen}\n" if listen else "") + self.kme_text(sae))
 
     def write_files(self) -> None:
         shape, own_address = self.shape, f"127.0.0.1:{self.port}"

@@ -135,9 +135,9 @@ def command(build: Path, shape: Shape, count: int) -> list[Word]:
             shape.output, "--rekey", str(shape.rekey), *["--one-address"] * shape.one_address, "--peers", count]
 
 
-def measure_hubs(rig: Rig, build: Path, counts: Sequence[int], shape: Shape) -> tuple[Hub, list[Figures]]:
-    """Gives the last hub, which still runs. The smaller ones before it in `counts` start once it is back, each in a
-    process of its own, so that all wait out their intervals together and meet the same machine."""
+def measure_hubs(rig: Rig, build: Path, counts: Sequence[int], shape: Shape) -> list[Figures]:
+    """The smaller hubs in `counts` start once the last is back, each in a process of its own, so that all wait out
+    their intervals together and meet the same machine."""
     *smaller, count = counts
     lone, hub = lone_bytes(rig, build, shape), Hub(rig, build, count, shape)
     figures: Figures = {"peers": count, **dataclasses.asdict(shape), **first_contact(hub)}
@@ -150,11 +150,11 @@ def measure_hubs(rig: Rig, build: Path, counts: Sequence[int], shape: Shape) -> 
     for other in others:
         if other.wait() != 0:
             sys.exit(rig.log(other))
-    return hub, [*(json.loads(rig.log(other))[0] for other in others), figures]
+    return [*(json.loads(rig.log(other))[0] for other in others), figures]
 
 
 def start_in_shares(hub: Hub, program: Path) -> None:
-    """Lets the peers in by the process. All at once, on cores that another hub uses too, they would be a flood."""
+    """Lets the peers in by the process. The release does not pace a rush well, and only its later stages are timed."""
     shares = hub.start_peers(hub.names)
     for share in shares:
         share.send_signal(signal.SIGSTOP)
@@ -168,22 +168,19 @@ def start_in_shares(hub: Hub, program: Path) -> None:
             share.send_signal(signal.SIGCONT)
 
 
-def beside_release(ours: Hub, build: Path, release: Path, intervals: float = 1 / 3) -> Figures:
-    """The release gets a hub like ours, with peers, states and a simulator of its own. Once its rekeys lie as evenly
-    as ours, both are timed over the same seconds."""
-    rig, count, shape = ours.rig, ours.count, ours.shape
-    lone, theirs = lone_bytes(rig, build, shape, release), Hub(rig, build, count, shape)
-    start_in_shares(theirs, release)
+def measure_release(rig: Rig, build: Path, release: Path, count: int, shape: Shape,
+                    intervals: float = 1 / 2) -> Figures:
+    """A hub like ours with the release's program, timed once its rekeys lie evenly. Two cores do not carry both hubs
+    and their peers at once, so the two are compared by Meter's yardstick."""
+    lone, hub = lone_bytes(rig, build, shape, release), Hub(rig, build, count, shape)
+    start_in_shares(hub, release)
     time.sleep(shape.rekey)
-    hubs = {"ours": ours, "release": theirs}
-    began, meters = time.monotonic(), {name: Meter(hub) for name, hub in hubs.items()}
+    began, meter = time.monotonic(), Meter(hub)
     time.sleep(shape.rekey * intervals)
-    figures: Figures = {name: meter.read() for name, meter in meters.items()}
-    for name, hub in hubs.items():
-        if min((up for _, up in hub.watchdog.since(began)), default=0) < 0.99 * count:
-            sys.exit(f"side by side, the hub '{name}' did not keep its peers keyed:\n{rig.log(hub.daemon)[-2000:]}")
-    figures["release"] |= memory(theirs.peak_bytes(), lone, count)
-    return figures
+    figures = meter.read()
+    if min((up for _, up in hub.watchdog.since(began)), default=0) < 0.99 * count:
+        sys.exit(f"the release's hub did not keep its peers keyed:\n{rig.log(hub.daemon)[-2000:]}")
+    return figures | memory(hub.peak_bytes(), lone, count)
 
 
 def can_run_wireguard() -> bool:
@@ -201,11 +198,12 @@ def measure_with_wireguard(build: Path, *options: Word) -> list[Figures]:
 def measure_with_key_files(build: Path, release: Path | None) -> Iterator[list[Figures]]:
     """Gives our own figures first, so that they are kept if the comparison fails."""
     with Rig() as rig:
-        hub, hubs = measure_hubs(rig, build, COUNTS, Shape())
+        hubs = measure_hubs(rig, build, COUNTS, Shape())
+    yield hubs
+    if release is not None:
+        with Rig() as rig:
+            hubs[-1]["release"] = measure_release(rig, build, release, COUNTS[-1], Shape())
         yield hubs
-        if release is not None:
-            hubs[-1]["side_by_side"] = beside_release(hub, build, release)
-            yield hubs
 
 
 def main() -> None:
@@ -227,7 +225,7 @@ def main() -> None:
                               'mount -t tmpfs none /run && ip link set lo up && exec "$@"', "sh", *sys.orig_argv])
     shape = Shape(options.calls, options.trust, options.output, options.one_address, options.rekey)
     with Rig() as rig:
-        _, rows = measure_hubs(rig, options.build.resolve(), sorted(options.peers), shape)
+        rows = measure_hubs(rig, options.build.resolve(), sorted(options.peers), shape)
     if options.json:
         print(json.dumps(rows, indent=2))
         return

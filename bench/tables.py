@@ -153,11 +153,10 @@ def against_release(report: Report) -> dict[str, Report | None]:
                 "ratio": rows[ours][figure] / rows["release"][figure]}
 
     hub = report["key_file"][-1]
-    both = hub.get("side_by_side", {})
     return {**{name: report["release_handshakes"].get("psk_known" if name == "psk" else name) for name in STAGES},
             "connections": pair(report["forwarding"]["connections"], "muckle", "rate"),
-            "hub_cpu": pair(both, "ours", "cpu_ms_per_stage"),
-            "hub_memory": pair({**both, "ours": hub}, "ours", "kb_per_peer")}
+            "hub_cpu": pair({**hub, "ours": hub}, "ours", "cpu_over_peers"),
+            "hub_memory": pair({**hub, "ours": hub}, "ours", "kb_per_peer")}
 
 
 def release(report: Report) -> Table:
@@ -166,7 +165,8 @@ def release(report: Report) -> Table:
     for name, title, unit, decimals in (
             *((name, f"{title}, ms", 1000, 2) for name, title in HANDSHAKES.items() if name in STAGES),
             ("connections", "New forwarded connections a second", 1, 0),
-            ("hub_cpu", f"{hub}: CPU a stage, ms", 1, 2), ("hub_memory", f"{hub}: memory for each peer, KB", 1, 1)):
+            ("hub_cpu", f"{hub}: its CPU time over that of its peers", 1, 2),
+            ("hub_memory", f"{hub}: memory for each peer, KB", 1, 1)):
         it = pairs[name]
         yield [title, *([cell(it["ours"], unit, decimals), cell(it["release"], unit, decimals), cell(it["ratio"], 1, 2)]
                         if it else ["-", "not measured", "-"])]

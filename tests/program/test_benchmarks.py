@@ -48,11 +48,10 @@ def measured(times):
         "key_service": {"draw_ratio": 3, "link_share": 0.89, "keys": 1, "daemons_megabytes": [40, 43],
                         **dict.fromkeys(("single", "batches"), dict.fromkeys(("simulator", "service"),
                                                                              dict.fromkeys("abcde", 1)))},
-        "key_file": hubs("key_file", side_by_side={"ours": {"cpu_ms_per_stage": 6},
-                                                   "release": {"cpu_ms_per_stage": 5, "kb_per_peer": 26}}),
+        "key_file": hubs("key_file", cpu_over_peers=0.6, release={"cpu_over_peers": 0.5, "kb_per_peer": 26}),
         "rush": [{"peers": 9, "one_address": True, "runs": [
             {**dict.fromkeys(tables.HUB, 1), "first_contact_keys_each": keys} for keys in (1, 1.06, 1)]}],
-        "wireguard": hubs("wireguard", cpu_over_peers=1.3, without_fence={"cpu_over_peers": 1.25}),
+        "wireguard": hubs("wireguard", cpu_over_peers=0.78, without_fence={"cpu_over_peers": 0.75}),
     })
 
 
@@ -121,12 +120,12 @@ def test_a_run_without_wireguard_says_so(measured):
 
 def test_the_table_of_the_release_has_ours_first(measured):
     assert [row[1:] for row in tables.release(json.loads(measured))][-4:] == [
-        ["0.70", "1.00", "0.70"], ["200", "251", "0.80"], ["6.00", "5.00", "1.20"], ["39.0", "26.0", "1.50"]]
+        ["0.70", "1.00", "0.70"], ["200", "251", "0.80"], ["0.60", "0.50", "1.20"], ["39.0", "26.0", "1.50"]]
 
 
 def test_a_run_without_the_release_says_so(measured):
     report = json.loads(measured)
-    del report["forwarding"]["connections"]["release"], report["key_file"][-1]["side_by_side"]
+    del report["forwarding"]["connections"]["release"], report["key_file"][-1]["release"]
     report["release_handshakes"] = {}
     assert [row[0] for row in targets.targets(report) if "not measured" in row[3]] == [
         row[0] for row in targets.targets(report) if tables.RELEASE in row[0]] != []
