@@ -15,6 +15,7 @@ enum {
     FIRST_PAUSE_BY_ID_MS = 20, /* a key on its way to the far KME is usually close behind */
     LONGEST_PAUSE_MS = 1000,
     SILENCE_MS = 1000,   /* a try that is cancelled after this long counts against its URL */
+    LAST_SHARE = 4,      /* with less than this share of its timeout left, a request leaves the queue unsent */
     DRAWS_MAX = 3,       /* tries of enc_keys that may each have cost a key */
     KEY_ENTRY_MAX = 256, /* bytes that we expect around one key in a reply */
 };
@@ -149,6 +150,8 @@ static void conclude(muckle_qkd *qkd, muckle_qkd_request *request, CURLcode code
 {
     int64_t now = now_ms(), expiry = muckle_qkd_transfer_expiry(request->transfer);
 
+    if (code == CURLE_OK)
+        qkd->answered_at = now;
     if (expiry != 0)
         qkd->server_expiry[request->failover.at] = expiry;
     request->error.code = MUCKLE_OK;
@@ -171,6 +174,12 @@ static void conclude(muckle_qkd *qkd, muckle_qkd_request *request, CURLcode code
     finish(qkd, request, true);
 }
 
+/* It has never been sent, though the KME has answered others since it came. */
+static bool waits_behind_others(const muckle_qkd_request *request)
+{
+    return request->failover.count == 0 && request->qkd->answered_at > request->start_at;
+}
+
 /* If the KME answered an earlier try, that answer says more than the timeout. */
 static void expire(muckle_qkd *qkd, muckle_qkd_request *request)
 {
@@ -178,6 +187,7 @@ static void expire(muckle_qkd *qkd, muckle_qkd_request *request)
                         : request->transfer->sent == 0 ? "no connection came about"
                                                        : "it took the request and sent no whole reply";
 
+    request->query->crowded_out = waits_behind_others(request);
     if (request->error.code == MUCKLE_OK && request->transfer != NULL)
         demote(qkd, request);
     if (request->error.code == MUCKLE_OK)
@@ -218,10 +228,28 @@ static muckle_qkd_request *next_in_turn(const muckle_qkd *qkd)
     return qkd->running < qkd->settings.connections ? TAILQ_FIRST(&qkd->waiting) : NULL;
 }
 
+/*
+ * While more requests come than the KME answers, the oldest has too little time left: it would time out on the wire and
+ * take its connection along, and so would each one behind it. So the newest goes first until the queue has caught up.
+ */
+static muckle_qkd_request *next_to_start(muckle_qkd *qkd, int64_t now)
+{
+    muckle_qkd_request *request = next_in_turn(qkd);
+
+    if (request == NULL || request->start_at > now)
+        return NULL;
+    if (request->deadline - now > qkd->settings.timeout_ms / 2)
+        return request;
+    for (request = TAILQ_LAST(&qkd->waiting, muckle_qkd_requests); request->start_at > now;)
+        request = TAILQ_PREV(request, muckle_qkd_requests, waiting_link);
+    return request;
+}
+
 /* A callback may start and cancel requests, so each loop looks at its list afresh. */
-void muckle_qkd_advance(muckle_qkd *qkd)
+bool muckle_qkd_advance(muckle_qkd *qkd)
 {
     muckle_qkd_request *request;
+    bool started = false;
     int left;
 
     for (CURLMsg *message; (message = curl_multi_info_read(qkd->multi, &left)) != NULL;) {
@@ -232,9 +260,16 @@ void muckle_qkd_advance(muckle_qkd *qkd)
     int64_t now = now_ms();
     while ((request = TAILQ_FIRST(&qkd->open)) != NULL && request->deadline <= now)
         expire(qkd, request);
-    while ((request = next_in_turn(qkd)) != NULL && request->start_at <= now)
-        if (start(qkd, request, now, &request->error) != MUCKLE_OK)
+    while ((request = next_to_start(qkd, now)) != NULL) {
+        /* A request that times out on the wire loses its key. */
+        if (waits_behind_others(request) && request->deadline - now < qkd->settings.timeout_ms / LAST_SHARE)
+            expire(qkd, request);
+        else if (start(qkd, request, now, &request->error) == MUCKLE_OK)
+            started = true;
+        else
             finish(qkd, request, true);
+    }
+    return started;
 }
 
 int64_t muckle_qkd_next_wake(const muckle_qkd *qkd)

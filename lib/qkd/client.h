@@ -24,6 +24,7 @@ struct muckle_qkd {
     muckle_qkd_watch_fn *watch;
     muckle_qkd_timer_fn *timer;
     void *loop;
+    int64_t answered_at; /* of the KME's latest reply */
 
     /* For the public calls. */
     struct muckle_qkd_report report;
@@ -60,8 +61,8 @@ struct muckle_qkd_order {
 };
 muckle_result muckle_qkd_submit(muckle_qkd *qkd, const struct muckle_qkd_order *order, muckle_qkd_request **request,
                                 muckle_error *err);
-/* Ends the requests that are done or late, and starts those whose turn it is. */
-void muckle_qkd_advance(muckle_qkd *qkd);
+/* Ends the requests that are done or late, and starts those whose turn it is. True if it started any. */
+bool muckle_qkd_advance(muckle_qkd *qkd);
 /* Milliseconds until libcurl or the queue has something to do, or -1. */
 int64_t muckle_qkd_next_wake(const muckle_qkd *qkd);
 

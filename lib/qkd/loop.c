@@ -23,7 +23,11 @@ static void act(muckle_qkd *qkd, curl_socket_t fd, int events)
     if (qkd->timer == NULL)
         return;
     curl_multi_socket_action(qkd->multi, fd, events, &running);
-    muckle_qkd_advance(qkd);
+    /* A busy loop takes long for a turn, so a connection that has its reply sends the next request in the same one. */
+    if (muckle_qkd_advance(qkd)) {
+        curl_multi_socket_action(qkd->multi, CURL_SOCKET_TIMEOUT, 0, &running);
+        muckle_qkd_advance(qkd);
+    }
     qkd->timer(qkd->loop, muckle_qkd_next_wake(qkd));
 }
 

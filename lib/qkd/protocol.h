@@ -52,6 +52,7 @@ struct muckle_qkd_query {
     /* Results. */
     long http_status; /* of the last reply, or 0 */
     bool met_empty;   /* a draw was refused at least once, as by a KME that has no key */
+    bool crowded_out; /* it timed out in our queue and was never sent, while the KME answered others */
 };
 
 struct muckle_qkd_protocol {

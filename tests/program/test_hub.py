@@ -3,10 +3,12 @@ import contextlib
 import itertools
 import shutil
 import sys
+import time
 
 import pytest
 
 from harness import BUILD, PATIENCE, SOURCE, assert_no_report, configure, run, wait_until
+from kme_pair import KmePair
 from network import call
 from nodes import HTTP, fall_asleep, hang, shimmed
 
@@ -79,6 +81,26 @@ def test_a_hub_whose_disk_stalls_lets_the_others_wait_and_keep_their_keys(make_h
     assert hub.keys_drawn() <= 105
 
 
+class SlowToFetch(KmePair):
+    pause = 0
+
+    def fetch(self, ids):
+        time.sleep(self.pause)
+        return super().fetch(ids)
+
+
+def test_more_rekeys_than_the_kme_can_answer_all_succeed_for_a_key_each(make_hub, tmp_path, monkeypatch):
+    with SlowToFetch() as kme:
+        monkeypatch.setattr(Hub, "kme_text", lambda self, sae: f"[kme]\nurl = http://127.0.0.1:{kme.server_port}\n"
+                            f"sae_id = {sae}\ninsecure_http = yes\ntimeout = 2s\n")
+        hub = bring_up(make_hub(160), env=shimmed(slept=tmp_path / "slept"))
+        before, kme.pause = len(kme.drawn), 0.04
+        sleep_and_wake(hub, tmp_path / "slept", HOUR * 5 // 4)
+        wait_until(lambda: len(rekeyed(hub)) == hub.count)
+        assert any(peer["failures"] for peer in hub.status()), "the KME kept up"
+        assert len(kme.drawn) - before <= 1.05 * sum(peer["stages"] - 1 for peer in hub.status())
+
+
 def test_time_in_a_queue_that_moves_is_not_blamed_on_the_disk(make_hub, tmp_path):
     hub, rules, slept = make_hub(9), tmp_path / "hang", tmp_path / "slept"
     configure(hub.config, "node", command_timeout="10m")
@@ -126,7 +148,7 @@ def test_the_samples_of_each_metric_stand_together(make_hub):
 
 def test_the_benchmark_gives_every_figure_of_its_table():
     with Rig() as rig:
-        _, hubs = peers.measure_hubs(rig, BUILD, (2, 4), Shape(rekey=1.5, restart=0))
+        hubs = peers.measure_hubs(rig, BUILD, (2, 4), Shape(rekey=1.5, restart=0))
     assert [figures["peers"] for figures in hubs] == [2, 4]
     for figures in hubs:
         assert set(tables.HUB) < set(figures) and figures["back_keys_each"] >= 1
@@ -138,14 +160,13 @@ def test_the_benchmark_counts_the_keys_of_a_rush():
     assert row["runs"][0]["first_contact_keys_each"] == 1
 
 
-def test_the_benchmark_times_the_release_beside_our_hub(make_hub, release, monkeypatch):
+def test_the_benchmark_times_the_release_as_a_hub(release, monkeypatch):
     for module in "hub", "peers":
         monkeypatch.setattr(f"{module}.PEERS_A_PROCESS", 2)
-    ours = bring_up(make_hub(3, rekey=1.5))
-    figures = peers.beside_release(ours, BUILD, release, intervals=2)
-    assert figures["ours"]["stages"] > 0 < figures["release"]["stages"] and figures["release"]["peak_mb"] > 0
-    assert [process.args[0] for process in ours.rig.logs if process.args[1] == "daemon" and process.poll() is None] == [
-        str(ours.muckle), str(release)]
+    with Rig() as rig:
+        figures = peers.measure_release(rig, BUILD, release, 3, Shape(rekey=1.5), intervals=2)
+        assert {process.args[0] for process in rig.logs if process.args[1] == "daemon"} == {str(release)}
+    assert figures["stages"] > 0 and figures["peak_mb"] > 0
 
 
 def test_the_release_is_a_hub_to_our_peers(make_hub, release):

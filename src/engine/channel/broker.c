@@ -95,7 +95,7 @@ static void hold(struct muckle_fetch *fetch)
     move_on(fetch, ENDED);
 }
 
-/* A failure is held like a key, so that a replayed m1 costs no second request. */
+/* A failure is held like a key, so that a replayed m1 costs no second request, unless there was no first. */
 static void on_key(struct muckle_kme_call *call, const muckle_error *err)
 {
     struct muckle_fetch *fetch = MUCKLE_OWNER(call, struct muckle_fetch, call);
@@ -104,10 +104,13 @@ static void on_key(struct muckle_kme_call *call, const muckle_error *err)
         fetch->err = *err;
     fetch->ended_at = muckle_node_now(fetch->remote->node);
     hold(fetch);
-    if (err != NULL && fetch->stranger && fetch->proven_id[0] != '\0')
+    if (err != NULL && fetch->stranger && fetch->proven_id[0] != '\0') {
         start_for_peer(fetch);
-    else
-        answer(fetch);
+        return;
+    }
+    answer(fetch);
+    if (fetch->err.code == MUCKLE_ERR_BUSY)
+        drop(fetch);
 }
 
 static void start(struct muckle_fetch *fetch, bool stranger)

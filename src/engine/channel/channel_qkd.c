@@ -156,6 +156,11 @@ static muckle_result go_without(struct muckle_channel *channel, const struct muc
     bool is_other = request->answered_by != request->network && request->answered_by < peer->network_count;
 
     channel->stage->qkd->lacks_key = true;
+    /* Unlike "no QKD key", this leaves the initiator its keys for a second try. */
+    if (why->code == MUCKLE_ERR_BUSY && peer->qkd == MUCKLE_REQUIRED) {
+        muckle_conn_abort_stage(channel->conn, why->code, why->text);
+        return MUCKLE_OK;
+    }
     if (peer->qkd == MUCKLE_PREFERRED && (channel->initiator || channel->stages > 0))
         muckle_log("%s: no QKD key for this stage%s%s: %s", channel->remote->name,
                    peer->network_count > 1 ? " from network " : "",

@@ -143,7 +143,7 @@ muckle_result muckle_kme_call_start(struct muckle_kme_call *call, struct muckle_
     call->network = &remote->settings->networks[network];
     call->query.peer = call->network->sae_id;
     call->query.http_status = 0;
-    call->query.met_empty = false;
+    call->query.met_empty = call->query.crowded_out = false;
     call->setup = remote->node->setup;
     call->setup->users++;
     call->path = path_of(call);
@@ -197,7 +197,12 @@ static void finish(struct muckle_kme_call *call, const muckle_error *failure)
     muckle_error err = failure != NULL ? *failure : (muckle_error){ .code = MUCKLE_OK };
     struct muckle_qkd_query *query = &call->query;
 
-    if (failure != NULL) {
+    if (failure != NULL && query->crowded_out) {
+        muckle_error_set(&err, MUCKLE_ERR_BUSY,
+                         "gets more requests from us than it answers; if this lasts, raise 'connections' under [kme], "
+                         "or 'rekey', or give this machine more CPU time");
+        name_kme(call, &err);
+    } else if (failure != NULL) {
         muckle_kme_hosts_blame(call->setup->kme_hosts, call->network->kme, &err);
         if (may_be_slow(call, &err))
             muckle_advise_patience(&err);

@@ -231,7 +231,7 @@ static enum muckle_network_health meaning_of(const struct muckle_kme_call *call,
     if (unreachable)
         return MUCKLE_NETWORK_DOWN;
     /* Anyone can name a key that does not exist, and some KMEs that serve keys have no status. */
-    if (call->lane == MUCKLE_FOR_STRANGER)
+    if (call->lane == MUCKLE_FOR_STRANGER || query->crowded_out)
         return MUCKLE_NETWORK_UNKNOWN;
     if (query->call == MUCKLE_QKD_STATUS)
         return call->state->stock.ever_known || call->path != &muckle_direct_path ? MUCKLE_NETWORK_DOWN
