@@ -56,8 +56,9 @@ static muckle_result collect(struct muckle_parsed *found, const struct muckle_ob
         cert = (struct muckle_x509){ 0 };
     }
     if (found->count == 0)
-        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
-                           "the file holds only a root certificate, which is a CA's and cannot stand for a node");
+        return muckle_fail(
+            err, MUCKLE_ERR_CERTIFICATE,
+            "the file holds only a root certificate, which belongs to a CA; give the node's own certificate");
     return MUCKLE_OK;
 }
 

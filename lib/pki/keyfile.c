@@ -58,8 +58,8 @@ static muckle_result refuse_algorithm(const char *algorithm, muckle_error *err)
             muckle_list_add(list, sizeof list, muckle_sig_at(i)->name);
     return muckle_fail(
         err, MUCKLE_ERR_USAGE,
-        "'%.64s' is not a post-quantum algorithm; choose from %s, and add +P-384 for that curve beside it", algorithm,
-        list);
+        "'%.64s' is not a post-quantum algorithm; choose from %s, and add +P-384 to combine it with that curve",
+        algorithm, list);
 }
 
 static struct muckle_key_type type_named(struct muckle_bytes name)

@@ -130,7 +130,7 @@ muckle_result muckle_objects_lack(const struct muckle_objects *objects, enum muc
     if (objects->count[MUCKLE_KIND_PKCS12] > 0 || (kind == MUCKLE_KIND_PRIVATE_KEY && muckle_objects_locked(objects)))
         return muckle_fail(err, code,
                            "the %s is encrypted; give its passphrase (--passphrase-file, or key_passphrase_file for a "
-                           "node), or take it off with 'muckle pki unpack'",
+                           "node), or decrypt it with 'muckle pki unpack'",
                            objects->count[MUCKLE_KIND_PKCS12] > 0 ? "PKCS#12 file" : "private key");
     if (objects->count[MUCKLE_KIND_OTHER] > 0)
         return muckle_fail(err, code,

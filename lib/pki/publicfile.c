@@ -77,7 +77,7 @@ static muckle_result take_leaf(struct muckle_keys *keys, struct muckle_bytes fil
     MUCKLE_TRY(muckle_chain_load(&chain, file, err));
     MUCKLE_TRY(muckle_x509_read(&leaf, muckle_cert_der(chain.certs[0]), err));
     if (muckle_x509_is_ca(&leaf))
-        return muckle_x509_fail(err, MUCKLE_ERR_KEY_FILE, &leaf, "is a CA's, and cannot stand for a node");
+        return muckle_x509_fail(err, MUCKLE_ERR_KEY_FILE, &leaf, "belongs to a CA, and cannot be used for a node");
     MUCKLE_TRY(take_key(keys, leaf.tbs.spki, err));
     return leaf.tbs.alt_key.data == NULL ? MUCKLE_OK : take_key(keys, leaf.tbs.alt_key, err);
 }

@@ -117,7 +117,7 @@ static muckle_result check_link(struct muckle_dates *dates, struct link *link, c
     if (!link->has_own && needs_crl && !crls->allow_missing)
         return muckle_x509_fail(err, MUCKLE_ERR_UNTRUSTED, cert,
                                 "may have been revoked: there is no CRL of its CA '%s'. Get that CA's CRL and name it "
-                                "in 'crl', or set 'crl = none' to go without the check",
+                                "in 'crl', or set 'crl = none' to skip the check",
                                 muckle_name_label(ca).text);
     if (!link->has_own)
         return MUCKLE_OK;

@@ -74,8 +74,8 @@ static muckle_result refuse_pq_key(const struct muckle_x509 *cert, const struct 
 {
     if (cert->tbs.alt_key.data == NULL && muckle_key_is_classical(key))
         return muckle_x509_fail(err, code, cert,
-                                "has no post-quantum key, only %s, and a link that is only classical is refused; have "
-                                "it issued in the hybrid form, or use 'muckle pki'",
+                                "has no post-quantum key, only %s, and a certificate that is only classical is "
+                                "refused; have it issued in the hybrid form, or use 'muckle pki'",
                                 muckle_key_label(key).text);
     return muckle_x509_fail(err, code, cert,
                             "has no post-quantum key that is supported: its %skey is %s; use ML-DSA, or for a node "
@@ -122,7 +122,7 @@ muckle_result muckle_x509_check_leaf(struct muckle_x509 *cert, muckle_error *err
     struct muckle_public *pq = &cert->keys[MUCKLE_POST_QUANTUM], *classical = &cert->keys[MUCKLE_CLASSICAL];
 
     if (muckle_x509_is_ca(cert) || X509_check_ca(cert->x509) != 0)
-        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is a CA's, and cannot stand for a node");
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "belongs to a CA, and cannot be used for a node");
     MUCKLE_TRY(read_keys(cert, MUCKLE_ERR_CERTIFICATE, err));
 
     bool signs = pq->type.sig != NULL, hybrid = cert->tbs.alt_key.data != NULL;
@@ -147,7 +147,7 @@ muckle_result muckle_x509_check_ca(struct muckle_x509 *cert, muckle_error *err)
     const struct muckle_public *pq = &cert->keys[MUCKLE_POST_QUANTUM], *classical = &cert->keys[MUCKLE_CLASSICAL];
 
     if (!muckle_x509_is_ca(cert))
-        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is not a CA's, and cannot vouch for another");
+        return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "is not a CA's, and cannot sign other certificates");
     MUCKLE_TRY(read_keys(cert, MUCKLE_ERR_UNTRUSTED, err));
     if (pq->type.sig == NULL)
         return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, cert, "has a key that cannot sign");

@@ -10,9 +10,10 @@ muckle_result muckle_name_check(const char *name, muckle_error *err)
 {
     if (name != NULL && muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX))
         return MUCKLE_OK;
-    return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                       "'%.80s' is no node name; use 1 to %d letters, digits, '.', '-' or '_', first a letter or digit",
-                       name != NULL ? name : "", MUCKLE_NAME_MAX);
+    return muckle_fail(
+        err, MUCKLE_ERR_CONFIG,
+        "'%.80s' is not a valid node name; use 1 to %d letters, digits, '.', '-' or '_', first a letter or digit",
+        name != NULL ? name : "", MUCKLE_NAME_MAX);
 }
 
 muckle_result muckle_config_new(muckle_config **config, const char *name, muckle_error *err)

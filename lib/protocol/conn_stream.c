@@ -139,7 +139,7 @@ muckle_result muckle_conn_receive_end(muckle_conn *conn)
                          "the stream was cut before the peer confirmed that it has all our data");
     else
         muckle_error_set(&conn->cause, MUCKLE_ERR_TRUNCATED,
-                         "the stream was cut without the peer's close, so the data may be incomplete");
+                         "the stream was cut before the peer closed it, so the data may be incomplete");
     return muckle_conn_settle(conn, MUCKLE_ERR_TRUNCATED);
 }
 

@@ -279,7 +279,7 @@ static muckle_result check_type(const struct muckle_handshake *hs, size_t number
                            "the other end does not speak the Muckle protocol (its first byte is 0x%02x); check the "
                            "address and port",
                            type);
-    return muckle_fail(hs->err, MUCKLE_ERR_MALFORMED, "m%zu was due, but the peer sent a frame of type 0x%02x", number,
+    return muckle_fail(hs->err, MUCKLE_ERR_MALFORMED, "expected m%zu, but the peer sent a frame of type 0x%02x", number,
                        type);
 }
 

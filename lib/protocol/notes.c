@@ -113,9 +113,9 @@ muckle_result muckle_notes_verdict(const struct muckle_handshake *hs)
         return MUCKLE_OK;
     if (ours->refuses && ours->condition == MUCKLE_IS_BEHIND)
         return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
-                           "no common state: '%s' has had later stages with this node's keys. Either this machine came "
-                           "back from a snapshot, or a copy of it took its place, and it needs new keys. Once that is "
-                           "settled, restart Muckle here",
+                           "no common state: '%s' has had later stages with this node's keys. Either this machine was "
+                           "restored from a snapshot, or a copy of it has used its keys. If it was a copy, give this "
+                           "node new keys. Then restart Muckle here",
                            peer);
     if (ours->refuses && theirs->condition != MUCKLE_HAS_STATE)
         return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
@@ -124,16 +124,16 @@ muckle_result muckle_notes_verdict(const struct muckle_handshake *hs)
                            peer, causes[theirs->condition], peer);
     if (theirs->refuses && theirs->condition == MUCKLE_IS_BEHIND)
         return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
-                           "no common state: '%s' is behind, and has been running since its last stage. Ask its "
-                           "operator to restart Muckle",
+                           "no common state: '%s' has an older state than this node, and has not restarted since its "
+                           "last stage. Ask its operator to restart Muckle",
                            peer);
     if (!ours->refuses && ours->condition != MUCKLE_HAS_STATE)
         return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
                            "no common state: this node, '%s', %s. Ask the operator of '%s' to run: muckle reset %s",
                            own, causes[ours->condition], peer, own);
-    return muckle_fail(
-        hs->err, MUCKLE_ERR_CONTINUITY,
-        "no common state with '%s', and neither end can show that it is ahead, as after a backup that "
-        "is over a month old. If its operator confirms this, run 'muckle reset %s' here, and 'muckle reset %s' there",
-        peer, peer, own);
+    return muckle_fail(hs->err, MUCKLE_ERR_CONTINUITY,
+                       "no common state with '%s', and it is unknown which end has the newer state. One end may have "
+                       "been restored from a backup that is over a month old. If either operator confirms this, run "
+                       "'muckle reset %s' here, and 'muckle reset %s' there",
+                       peer, peer, own);
 }

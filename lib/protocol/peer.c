@@ -70,7 +70,7 @@ static muckle_result check_network(const muckle_qkd_network *networks, size_t in
     const char *name = networks[index].name;
 
     if (!is_sae_id(networks[index].own_sae_id) || !is_sae_id(networks[index].peer_sae_id))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "QKD takes our SAE ID and the peer's, of 1 to %d bytes each",
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "QKD needs our SAE ID and the peer's, of 1 to %d bytes each",
                            MUCKLE_SAE_ID_MAX);
     if (name == NULL || !(muckle_is_name(muckle_text(name), MUCKLE_NAME_MAX) || (count == 1 && name[0] == '\0')))
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
@@ -172,10 +172,10 @@ muckle_result muckle_peer_set_psk(muckle_peer *peer, const void *psk, size_t len
 
     MUCKLE_TRY(muckle_config_changeable(peer->config, err));
     if (psk == NULL || len < MUCKLE_PSK_MIN || len > MUCKLE_PSK_MAX)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the PSK has %zu bytes; it takes %d to %d random ones",
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the PSK has %zu bytes; it needs %d to %d random bytes",
                            psk == NULL ? 0 : len, MUCKLE_PSK_MIN, MUCKLE_PSK_MAX);
     if (muckle_all_zero(muckle_bytes_at(psk, len)))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the PSK is all zeros; it takes random bytes");
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the PSK is all zeros; it needs random bytes");
     MUCKLE_TRY(muckle_explain(err, muckle_f(&prf, &id, muckle_bytes_at(psk, len), "psk id", MUCKLE_NO_BYTES)));
     muckle_copy(peer->psk_id.bytes, muckle_key_bytes(&id));
     muckle_buffer_free(&peer->psk);

@@ -50,7 +50,8 @@ static muckle_result check_header(const uint8_t header[MUCKLE_HEADER_LEN], size_
     size_t len = muckle_header_body_len(header);
 
     if (header[0] != MUCKLE_FRAME_RECORD || len < MUCKLE_RECORD_OVERHEAD)
-        return muckle_fail(err, MUCKLE_ERR_MALFORMED, "a record was due, but other bytes came: the stream was changed");
+        return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                           "expected a record, but other bytes came: the stream was changed");
     if (len > MUCKLE_RECORD_MAX + MUCKLE_RECORD_OVERHEAD)
         return muckle_fail(err, MUCKLE_ERR_LIMIT, "the peer announced a record of %zu bytes; the limit is %d", len,
                            MUCKLE_RECORD_MAX + MUCKLE_RECORD_OVERHEAD);

@@ -59,7 +59,8 @@ muckle_result muckle_peer_allows(const muckle_peer *peer, const struct muckle_st
     if (peer->qkd == MUCKLE_REQUIRED)
         MUCKLE_TRY(check_networks(peer, &standing->networks, err));
     if (peer->continuity == MUCKLE_REQUIRED && standing->afresh)
-        return muckle_fail(err, MUCKLE_ERR_CONTINUITY, "continuity is required for '%s', but the stage started afresh",
+        return muckle_fail(err, MUCKLE_ERR_CONTINUITY,
+                           "continuity is required for '%s', but the stage started without the saved state",
                            peer->name);
     return MUCKLE_OK;
 }
@@ -76,8 +77,9 @@ static muckle_result check_keys(const muckle_peer *peer, unsigned mode, const st
     if (own != NULL && muckle_chain_find(&own->chain, muckle_hash_bytes(&identity->chain.certs[0]->digest)) != NULL)
         return muckle_fail(err, MUCKLE_ERR_WRONG_PEER, "'%s' sent this node's own certificate", peer->name);
     if (muckle_mode_of(&identity->keys) != mode)
-        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE, "the certificate of '%s' has an %s key, unfit for mode %s",
-                           peer->name, algorithm, muckle_choice_name(MUCKLE_TOPIC_MODE, mode));
+        return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
+                           "the certificate of '%s' has an %s key, which cannot be used in mode %s", peer->name,
+                           algorithm, muckle_choice_name(MUCKLE_TOPIC_MODE, mode));
     if (peer->hybrid_only && !muckle_is_hybrid(&identity->keys))
         return muckle_fail(err, MUCKLE_ERR_SUITE,
                            "the certificate has no classical key; only hybrid ones are accepted");

@@ -87,7 +87,8 @@ void muckle_state_remembered(muckle_state *state, struct muckle_chain *chain)
 muckle_result muckle_state_check_names(const muckle_state *state, const muckle_peer *peer, muckle_error *err)
 {
     if (strcmp(state->own_name, peer->config->name) != 0 || strcmp(state->peer_name, peer->name) != 0)
-        return muckle_fail(err, MUCKLE_ERR_STATE, "the state is what '%s' keeps of '%s', not '%s' of '%s'",
+        return muckle_fail(err, MUCKLE_ERR_STATE,
+                           "the state belongs to node '%s' with peer '%s', not to node '%s' with peer '%s'",
                            state->own_name, state->peer_name, peer->config->name, peer->name);
     return MUCKLE_OK;
 }

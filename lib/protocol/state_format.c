@@ -265,7 +265,8 @@ static muckle_result import(muckle_state *state, struct muckle_bytes stored, muc
     if (result != MUCKLE_OK)
         return muckle_fail(err, MUCKLE_ERR_STATE, "the state is damaged: it does not follow its format");
     if (!muckle_same_name(own, state->own_name) || !muckle_same_name(peer, state->peer_name))
-        return muckle_fail(err, MUCKLE_ERR_STATE, "the state is what '%.*s' keeps of '%.*s', not '%s' of '%s'",
+        return muckle_fail(err, MUCKLE_ERR_STATE,
+                           "the state belongs to node '%.*s' with peer '%.*s', not to node '%s' with peer '%s'",
                            (int)own.len, (const char *)own.data, (int)peer.len, (const char *)peer.data,
                            state->own_name, state->peer_name);
     return MUCKLE_OK;

@@ -18,7 +18,8 @@ muckle_result muckle_ca_lock(int *fd, const char *path, int flags, muckle_error 
         if (*fd < 0 || errno != EWOULDBLOCK)
             return muckle_fail(err, MUCKLE_ERR_IO, "cannot lock %s: %s", path, strerror(errno));
         if (tries == LOCK_WAIT_SECONDS * LOCK_TRIES_A_SECOND)
-            return muckle_fail(err, MUCKLE_ERR_BUSY, "another command has held %s for %d s; nothing was changed", path,
+            return muckle_fail(err, MUCKLE_ERR_BUSY,
+                               "another command has kept %s locked for %d s; nothing was changed, so try again", path,
                                LOCK_WAIT_SECONDS);
         nanosleep(&(struct timespec){ .tv_nsec = 1000000000 / LOCK_TRIES_A_SECOND }, NULL);
     }

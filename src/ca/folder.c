@@ -202,9 +202,8 @@ static muckle_result visit_file(const char *folder, const char *name, muckle_iss
     if (read_in(&file, folder, name, 0, &cause) == MUCKLE_OK &&
         muckle_ca_read_first(&cert, &objects, muckle_buffer_bytes(&file), &cause) == MUCKLE_OK)
         return visit(context, &cert, err);
-    muckle_log(
-        "warning: passed over %s/%s, so that certificate can be revoked only by its serial number or its file: %s",
-        folder, name, cause.text);
+    muckle_log("warning: skipped %s/%s, so that certificate can be revoked only by its serial number or its file: %s",
+               folder, name, cause.text);
     return MUCKLE_OK;
 }
 

@@ -44,7 +44,7 @@ muckle_result muckle_bridge_ends_parse(struct muckle_bridge_end ends[2], struct 
     MUCKLE_TRY(parse_end(&ends[0], arena, allow.items[0], err));
     MUCKLE_TRY(parse_end(&ends[1], arena, allow.items[1], err));
     if (strcmp(ends[0].site, ends[1].site) == 0 || strcmp(ends[0].peer, ends[1].peer) == 0)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "both sites are at '%s'; a bridge lies between two different peers",
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "both sites are at '%s'; a bridge must join two different peers",
                            strcmp(ends[0].site, ends[1].site) == 0 ? ends[0].site : ends[0].peer);
     if (strcmp(ends[0].site, ends[1].site) > 0) {
         struct muckle_bridge_end first = ends[0];

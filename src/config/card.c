@@ -20,7 +20,7 @@
 #define BARE_END "ENDMUCKLECARD-----"
 #define BYTES_A_LINE 48
 #define SCRAPS_MAX 16
-#define SEND_AGAIN "; have it sent again, best as an attachment"
+#define SEND_AGAIN "; have it sent again, as an attachment if possible"
 #define MISSPELT "the card is not written as muckle writes one" SEND_AGAIN
 
 bool muckle_is_wireguard_key(const char *text)
@@ -68,8 +68,8 @@ static muckle_result check_networks(const struct muckle_card *card, muckle_error
                            MUCKLE_CARD_NETWORKS_MAX);
     for (size_t i = 0; i < card->network_count; i++) {
         if (!is_lower_name(networks[i].name) || (i > 0 && strcmp(networks[i - 1].name, networks[i].name) >= 0))
-            return muckle_fail(err, MUCKLE_ERR_MALFORMED, "'%.80s' is no name for a network, or is out of order",
-                               networks[i].name);
+            return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                               "'%.80s' is not a valid name for a network, or is out of order", networks[i].name);
         MUCKLE_TRY(check_sae_id(networks[i].sae_id, err));
     }
     return MUCKLE_OK;
@@ -416,7 +416,8 @@ muckle_result muckle_cards_parse(struct muckle_cards *cards, struct muckle_arena
         return muckle_fail(err, MUCKLE_ERR_TRUNCATED, "the card is cut short: its END line is missing" SEND_AGAIN);
     if (strstr(rest, BARE_END) != NULL)
         return muckle_fail(err, MUCKLE_ERR_TRUNCATED, "the card is cut short: its BEGIN line is missing" SEND_AGAIN);
-    return muckle_fail(err, MUCKLE_ERR_MALFORMED, "this is no card; give the file NAME.card that 'muckle init' wrote");
+    return muckle_fail(err, MUCKLE_ERR_MALFORMED,
+                       "this is not a card; give the file NAME.card that 'muckle init' wrote");
 }
 
 muckle_result muckle_cards_read(struct muckle_cards *cards, struct muckle_arena *arena, const char *path,

@@ -26,7 +26,8 @@ static void check_ca(struct muckle_checkup *c, const struct muckle_tls *tls, con
     muckle_result result = muckle_tls_check_ca(tls, ca, &cause);
 
     if (result != MUCKLE_OK && result != MUCKLE_ERR_EXPIRED) /* check_dates() tells of expiry */
-        muckle_checkup_warn(c, head, "client_ca", "'%s' vouches for no SAE: %s", name.text, cause.text);
+        muckle_checkup_warn(c, head, "client_ca", "no SAE's certificate can be verified with '%s': %s", name.text,
+                            cause.text);
 }
 
 static void check_cas(struct muckle_checkup *c, const struct muckle_tls *tls)
@@ -38,8 +39,8 @@ static void check_cas(struct muckle_checkup *c, const struct muckle_tls *tls)
         any_has_crl = any_has_crl || tls->cas[i]->has_crl;
     if (tls->crl_count > 0 && !any_has_crl)
         muckle_checkup_warn(c, head, "crl",
-                            "no CA in 'client_ca' signed this, so all certificates are refused but those of the CA "
-                            "that did; give the CRL of the SAEs' CA");
+                            "no CA in 'client_ca' signed this CRL, so the certificates of every CA except its signer "
+                            "are refused; give the CRL of the SAEs' CA");
     for (size_t i = 0; i < tls->ca_count; i++)
         check_ca(c, tls, tls->cas[i]);
 }
@@ -54,7 +55,7 @@ static void check_limits(struct muckle_checkup *c)
         else if (peer->keys_per_stage != 0 && peer->keys_per_stage != MUCKLE_INI_UNLIMITED &&
                  peer->qkd != MUCKLE_REQUIRED)
             muckle_checkup_warn(c, &peer->head, "keys_per_stage",
-                                "a stage may have no QKD key, whatever this limit; set qkd = required");
+                                "this limit does not ensure that a stage has a QKD key; set qkd = required");
     }
 }
 

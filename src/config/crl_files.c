@@ -103,12 +103,14 @@ static muckle_result follow_series(const struct loading *l, struct muckle_bytes 
     if (found && muckle_crl_read(&kept, muckle_buffer_bytes(&file), NULL) == MUCKLE_OK && is_newer(&kept, &given) &&
         l->add(l->to, file.data, file.len, NULL) == MUCKLE_OK) {
         if (muckle_file_copy_find(l->path, MUCKLE_READ_PEM) == NULL && is_news(l))
-            muckle_log("warning: %s has an older %s than this node has had, so %s counts too; copy the newest again",
+            muckle_log("warning: %s has an older %s than this node loaded earlier, so the saved copy %s is used too; "
+                       "copy the CA's newest CRL here",
                        l->path, muckle_crl_label(&given).text, path);
     } else if (muckle_file_copies_now() != NULL && muckle_path_exists(l->settings->node->state_dir) &&
                muckle_file_write(path, der, MUCKLE_WRITE_REPLACE | MUCKLE_WRITE_INHERIT, &trouble) != MUCKLE_OK &&
                is_news(l)) {
-        muckle_log("warning: an older list could undo %s: %s", l->path, trouble.text);
+        muckle_log("warning: cannot save a copy of %s, so an older CRL could undo its revocations: %s", l->path,
+                   trouble.text);
     }
     return MUCKLE_OK;
 }
@@ -139,6 +141,6 @@ muckle_result muckle_crl_file_load(void *to, muckle_add_crls_fn *add, const stru
             MUCKLE_OK &&
         !muckle_equal(muckle_buffer_bytes(&fresh), muckle_buffer_bytes(&file)) &&
         MUCKLE_WITH_OPENSSL(&trouble, load(&l, &fresh, &trouble)) != MUCKLE_OK && is_news(&l))
-        muckle_log("%s counts as it was before: %s", path, trouble.text);
+        muckle_log("the changed %s is refused, so its earlier content stays in use: %s", path, trouble.text);
     return MUCKLE_OK;
 }

@@ -138,8 +138,8 @@ static muckle_result complete_far_sae(struct muckle_settings *s, struct muckle_s
     for (size_t i = 1; i < MUCKLE_COUNT(muckle_sae_table); i++)
         if (muckle_ini_line(&sae->head, muckle_sae_table[i].name) != 0)
             return REFUSE(sae, muckle_sae_table[i].name,
-                          "'%s' is for an SAE of this node, but 'peer' says that '%s' lives at %.80s; remove one of "
-                          "the two",
+                          "'%s' is for an SAE of this node, but 'peer' says that '%s' is at the peer %.80s; remove one "
+                          "of the two",
                           muckle_sae_table[i].name, sae->head.name, sae->peer_name);
     MUCKLE_TRY(muckle_settings_named_peer(s, &sae->head, sae->peer_name, &sae->peer, err));
     sae->peer_name = sae->peer->head.name;
@@ -155,7 +155,9 @@ static muckle_result check_allowed(struct muckle_settings *s, const struct muckl
     if (far != NULL && far->peer_name != NULL)
         return MUCKLE_OK;
     if (far != NULL)
-        return REFUSE(sae, "allow", "'%s' has no 'peer', so it is an SAE of this node; allow only those at a peer", id);
+        return REFUSE(sae, "allow",
+                      "'%s' has no 'peer', so it is an SAE of this node; 'allow' can name only SAEs that are at a peer",
+                      id);
     for (size_t i = 0; i < s->sae_count; i++)
         if (s->saes[i].peer_name != NULL)
             muckle_nearest_offer(&nearest, s->saes[i].head.name);
@@ -168,7 +170,8 @@ static muckle_result check_allowed(struct muckle_settings *s, const struct muckl
 static muckle_result complete_own_sae(struct muckle_settings *s, struct muckle_sae_settings *sae, muckle_error *err)
 {
     if (sae->allow.count == 0)
-        return REFUSE(sae, NULL, "say where '%s' lives: set 'peer', or for an SAE of this node 'allow'",
+        return REFUSE(sae, NULL,
+                      "say where '%s' is: set 'peer' if it is at a peer, or 'allow' if it is an SAE of this node",
                       sae->head.name);
     if (sae->psk_file == NULL && (sae->psk_identity != NULL || muckle_ini_line(&sae->head, "psk_format") != 0))
         return REFUSE(sae, NULL, "there is a PSK's identity or format, but no 'psk_file' to go with it");

@@ -7,7 +7,7 @@
 #include "config/settings.h"
 
 #define MUCKLE_CREDENTIAL_FILE_MAX ((size_t)1 << 20)
-#define MUCKLE_CRL_REMEDY "Copy that CA's CRL here and name it in 'crl'. To go without the check, set 'crl = none'"
+#define MUCKLE_CRL_REMEDY "Copy that CA's CRL here and name it in 'crl'. To skip the check, set 'crl = none'"
 #define MUCKLE_CRL_FILE_MAX ((size_t)4 << 20)
 
 /* Each gives a complete and checked object, or NULL with the failure. */

@@ -25,9 +25,10 @@ static bool has_crl_of_an_intermediate(const struct muckle_anchors *anchors)
 
 static muckle_result refuse(const struct muckle_x509 *ca, muckle_error *err)
 {
-    return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                       "the CA '%s' revokes, so its certificates count only with its CRL. " MUCKLE_CRL_REMEDY,
-                       muckle_name_label(X509_get_subject_name(ca->x509)).text);
+    return muckle_fail(
+        err, MUCKLE_ERR_CONFIG,
+        "the CA '%s' can revoke certificates, so they are accepted only with its CRL. " MUCKLE_CRL_REMEDY,
+        muckle_name_label(X509_get_subject_name(ca->x509)).text);
 }
 
 static const struct muckle_x509 *root_above(const struct muckle_anchors *anchors, const struct muckle_x509 *cert)

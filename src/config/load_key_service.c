@@ -84,9 +84,10 @@ static muckle_result require_crls(const struct muckle_tls *tls, muckle_error *er
     for (size_t i = 0; i < tls->ca_count && !tls->allow_missing_crls; i++) {
         const struct muckle_client_ca *ca = tls->cas[i];
         if (muckle_ca_revokes(&ca->cert) && !ca->has_crl && muckle_tls_check_ca(tls, ca, NULL) == MUCKLE_OK)
-            return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                               "the CA '%s' revokes, so its SAEs count only with its CRL. " MUCKLE_CRL_REMEDY,
-                               muckle_name_label(X509_get_subject_name(ca->cert.x509)).text);
+            return muckle_fail(
+                err, MUCKLE_ERR_CONFIG,
+                "the CA '%s' can revoke certificates, so its SAEs are accepted only with its CRL. " MUCKLE_CRL_REMEDY,
+                muckle_name_label(X509_get_subject_name(ca->cert.x509)).text);
     }
     return MUCKLE_OK;
 }

@@ -139,8 +139,10 @@ static muckle_result take_cards(struct muckle_settings *s, struct muckle_peer_se
                             muckle_cards_parse(&peer->cards, &s->ini.arena, muckle_buffer_bytes(&text), err), err));
     for (size_t i = 0; i < peer->cards.count; i++)
         if (strcmp(peer->cards.items[i].name, peer->head.name) != 0)
-            return muckle_fail(err, MUCKLE_ERR_WRONG_PEER, "%s holds the card of '%s', which cannot vouch for '%s'",
-                               peer->card, peer->cards.items[i].name, peer->head.name);
+            return muckle_fail(
+                err, MUCKLE_ERR_WRONG_PEER,
+                "%s holds the card of '%s', and not that of '%s'; correct 'card', or the name of the peer's section",
+                peer->card, peer->cards.items[i].name, peer->head.name);
     return drop_retired(
         s, peer, memmem(text.data, text.len, MUCKLE_CARD_PAIR_HEAD, strcspn(MUCKLE_CARD_PAIR_HEAD, ":")) != NULL, err);
 }

@@ -330,8 +330,10 @@ muckle_result muckle_settings_named_peer(const struct muckle_settings *s, const 
 
     if (muckle_settings_need_peer(s, name, peer, &unknown) == MUCKLE_OK)
         return MUCKLE_OK;
-    muckle_error_set(err, unknown.code, "%s (if it is meant to be gone, 'muckle peer remove' disables what names it)",
-                     unknown.text);
+    muckle_error_set(
+        err, unknown.code,
+        "%s (if you removed that peer on purpose, 'muckle peer remove' disables the settings that still name it)",
+        unknown.text);
     return muckle_ini_at(&s->ini, head, "peer", unknown.code, err);
 }
 
@@ -346,7 +348,8 @@ static muckle_result complete_forward(struct muckle_settings *s, struct muckle_f
     const struct muckle_peer_settings *peer = forward->peer;
     forward->peer_name = peer->head.name;
     if (peer->addresses.count == 0)
-        return REFUSE(forward, "peer", "a forward calls its peer, so [peer %s] needs an 'address'", peer->head.name);
+        return REFUSE(forward, "peer", "a forward connects to its peer, so [peer %s] needs an 'address'",
+                      peer->head.name);
     if (forward->stage != MUCKLE_RESUME_NO && peer->resumption_age <= peer->rekey)
         return REFUSE(forward, "stage",
                       "there would not always be a stage to resume from; in [peer %s] make "

@@ -39,7 +39,7 @@ const struct muckle_lack_text muckle_lack_texts[] = {
     [MUCKLE_LACKS_LOCKED_MEMORY] = { "locked_memory",
                                      "keys may be swapped out; lift the limit on locked memory (ulimit -l unlimited)" },
     [MUCKLE_LACKS_SEPARATE_STATE_DIR] = { "separate_state_dir",
-                                          "settings or commands lie in state_dir, where the engine can write; give "
+                                          "settings or commands are in state_dir, where the engine can write; give "
                                           "state_dir a folder of its own" },
 };
 

@@ -59,9 +59,12 @@ static muckle_result remove_stale(const char *path, muckle_error *err)
     if (lstat(path, &info) != 0)
         return MUCKLE_OK;
     if (!S_ISSOCK(info.st_mode))
-        return muckle_fail(err, MUCKLE_ERR_IO, "%s is in the way of the control socket; set control_socket", path);
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "%s is in the way of the control socket; move it, or set control_socket to another path",
+                           path);
     if (call(&fd, path) == 0)
-        return muckle_fail(err, MUCKLE_ERR_BUSY, "another daemon answers on %s; set control_socket", path);
+        return muckle_fail(err, MUCKLE_ERR_BUSY,
+                           "another daemon answers on %s; stop it, or set control_socket to another path", path);
     return muckle_file_remove(path, err);
 }
 

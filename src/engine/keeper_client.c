@@ -98,7 +98,8 @@ muckle_result muckle_keeper_client_await(struct muckle_keeper_client *client, mu
             return muckle_fail(err, MUCKLE_ERR_INTERNAL, "the keeper could not start");
         int ready = poll(&(struct pollfd){ .fd = client->keeper.socket->fd, .events = POLLIN }, 1, START_PATIENCE_MS);
         if (ready == 0 || (ready < 0 && errno != EINTR))
-            return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the keeper does not answer; does the ledger's disk hang?");
+            return muckle_fail(err, MUCKLE_ERR_TIMEOUT,
+                               "the keeper does not answer; check whether the disk of state_dir hangs");
         client->keeper.socket->readable = true;
     }
     return MUCKLE_OK;

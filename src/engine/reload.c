@@ -32,7 +32,7 @@ static muckle_result read_all(struct muckle_reload *reload, const struct muckle_
     const struct muckle_settings *next = reload->setup->settings;
     const char *setting = needs_restart(current->node, next->node);
     if (setting != NULL)
-        return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' takes a restart",
+        return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' needs a restart",
                                setting);
     muckle_list_changes(&reload->changes, &current->ini, &next->ini);
     MUCKLE_TRY(muckle_explain(err, muckle_buffer_result(&reload->changes)));
@@ -61,7 +61,8 @@ static void shut_out_deleted(struct muckle_daemon *daemon)
     for (size_t i = 0; deleted != NULL && !daemon->stopping && i < node->setup->settings->peer_count; i++) {
         if (!deleted[i] || muckle_remote_is_removed(node->remotes[i]))
             continue;
-        muckle_log("%s: its section is gone, so it is shut out, though the reload fails", node->remotes[i]->name);
+        muckle_log("%s: its section was removed, so the peer is disconnected and refused, although the reload failed",
+                   node->remotes[i]->name);
         muckle_channels_shut_out(node->remotes[i]);
         muckle_link_revoke_keys(node->remotes[i]->keying);
     }
@@ -182,9 +183,9 @@ static void finish(struct muckle_daemon *daemon)
         muckle_log("%s, so nothing has changed: %s", renews ? "a changed file is refused" : "reload failed",
                    reload->err.text);
     else if (reload->what == MUCKLE_REREAD_CRLS)
-        muckle_log("took up the changed CRLs alone");
+        muckle_log("loaded only the changed CRLs");
     else if (renews)
-        muckle_log("took up the changed certificates, CRLs and cards");
+        muckle_log("loaded the changed certificates, CRLs and cards");
     else
         muckle_log("reloaded the configuration; peers: %zu", daemon->node->setup->settings->peer_count);
     /* A renewal does not read the edits that a reload refused, so that failure stands. */

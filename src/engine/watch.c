@@ -33,7 +33,7 @@ static bool log_notes(struct muckle_watch *watch, uint64_t now)
                    note->remote->name);
     }
     if (watch->written < watch->note_count) {
-        muckle_log("%s: an old card stays in use, since the new one cannot be noted: %s",
+        muckle_log("%s: an old card stays in use, since the use of the new card cannot be saved: %s",
                    watch->notes[watch->written].remote->name, watch->err.text);
         watch->retry_at = now + MUCKLE_WATCH_RETRY;
     }

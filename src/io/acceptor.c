@@ -70,7 +70,7 @@ static muckle_result bind_all(struct muckle_bound *bound, const struct muckle_lo
     muckle_bound_close(bound);
     return muckle_fail(err, is_absent(cause) && cause != EAFNOSUPPORT ? MUCKLE_ERR_BUSY : MUCKLE_ERR_IO,
                        "cannot listen on %s: %s%s", muckle_address_text(&lookup->address).text, strerror(cause),
-                       cause == EACCES ? "; a port under 1024 takes the capability CAP_NET_BIND_SERVICE"
+                       cause == EACCES ? "; a port under 1024 needs the capability CAP_NET_BIND_SERVICE"
                                        : muckle_socket_advice(cause, mark));
 }
 

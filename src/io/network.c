@@ -234,7 +234,7 @@ int muckle_bound_socket(const union muckle_endpoint *at, uint32_t mark)
 const char *muckle_socket_advice(int cause, uint32_t mark)
 {
     if (cause == EPERM && mark != 0)
-        return "; 'fwmark' takes the capability CAP_NET_ADMIN";
+        return "; 'fwmark' needs the capability CAP_NET_ADMIN";
     if (cause == EADDRINUSE)
         return "; stop what listens there, or choose another port";
     return cause == ECONNREFUSED ? "; is anything listening there?" : "";

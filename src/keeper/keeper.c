@@ -220,7 +220,7 @@ static void tick(struct muckle_keeper *keeper)
     free_old_settings(keeper);
     if (++keeper->missed != MUCKLE_STALL_PINGS)
         return;
-    muckle_log("the engine stands still: withdrawing all keys");
+    muckle_log("the engine does not respond: withdrawing all keys");
     MUCKLE_EACH (item, &keeper->peers) {
         peer_at(item)->news.wishes++;
         muckle_keeper_peer_withdraw(peer_at(item));
@@ -260,7 +260,7 @@ static void run(void *owner)
     if (!keeper->engine.broken)
         return;
     if (!keeper->stopping && !keeper->engine.socket->ended)
-        muckle_log("the engine has sent what it must not, or memory has run out: withdrawing all keys");
+        muckle_log("the engine has sent an invalid message, or memory has run out: withdrawing all keys");
     else if (!keeper->stopping && keeper->ping != 0)
         muckle_log("the engine has died: withdrawing all keys");
     muckle_messenger_close(&keeper->engine);

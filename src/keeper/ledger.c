@@ -59,8 +59,13 @@ static muckle_result load(json_t *set, const char *path, muckle_error *err)
         good = put(set, json_incref(json_array_get(entries, i)));
     json_decref(file);
     if (version > VERSION)
-        return muckle_fail(err, MUCKLE_ERR_VERSION, "%s is from a newer release; withdraw with that one", path);
-    return good ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_STATE, "%s is damaged; look for keys by hand", path);
+        return muckle_fail(err, MUCKLE_ERR_VERSION, "%s is from a newer release; run 'muckle withdraw' of that release",
+                           path);
+    return good
+               ? MUCKLE_OK
+               : muckle_fail(
+                     err, MUCKLE_ERR_STATE,
+                     "%s is damaged; check your tunnels and key files by hand for keys that are still installed", path);
 }
 
 static void work(void *owner)

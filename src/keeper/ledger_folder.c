@@ -50,7 +50,10 @@ muckle_result muckle_ledger_read(struct muckle_buffer *text, const char *path, m
     if (fd < 0 || fstat(fd, &info) != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot read %s: %s", path, strerror(errno));
     if (info.st_uid != geteuid() || (info.st_mode & (S_IWGRP | S_IWOTH)) != 0 || info.st_nlink != 1)
-        return muckle_fail(err, MUCKLE_ERR_REFUSED, "%s is not this user's alone; run this as the daemon's user", path);
+        return muckle_fail(
+            err, MUCKLE_ERR_REFUSED,
+            "%s belongs to another user, can be written by others, or has a hard link; run this as the daemon's user",
+            path);
     if (info.st_size > FILE_MAX || (room = muckle_buffer_grow(text, (size_t)info.st_size + 1)) == NULL ||
         read(fd, room, text->len--) != info.st_size)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot read all of %s", path);

@@ -278,7 +278,7 @@ static enum muckle_slot_state rebinding(struct muckle_slot *slot)
         return after_failed_repair(slot, &err);
     if (muckle_equal(muckle_buffer_bytes(&context), muckle_buffer_bytes(&slot->kept.context)))
         return begin(slot, MUCKLE_SLOT_INSTALLING, &slot->kept, true);
-    tell(slot, "it has come back with another identity, so it needs a new stage", "");
+    tell(slot, "the tunnel has come back with another identity, so it needs a new stage", "");
     slot->news->wishes++;
     return doom(slot);
 }
@@ -374,7 +374,7 @@ static void read_back(struct muckle_slot *slot)
     if (output->reading == slot->logged)
         return;
     if (output->reading == MUCKLE_UNREADABLE)
-        tell(slot, "cannot tell what it holds: ", output->seen);
+        tell(slot, "cannot read its key back: ", output->seen);
     else if (output->reading == MUCKLE_ABSENT && slot->state != MUCKLE_SLOT_KEYED && slot->state != MUCKLE_SLOT_LOADED)
         tell(slot, output->seen, "");
     slot->logged = output->reading;

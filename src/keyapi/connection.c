@@ -186,7 +186,7 @@ static bool passes(struct muckle_connection *connection)
         connection->verdict.code = muckle_tls_identify(tls, &connection->proof, sae, &connection->verdict);
         if (connection->verdict.code == MUCKLE_OK && strcmp(sae, connection->sae) != 0)
             muckle_error_set(&connection->verdict, MUCKLE_ERR_REVOKED,
-                             "these credentials are now another SAE's; connect again");
+                             "these credentials now belong to another SAE; connect again");
         muckle_tls_hold(tls);
         muckle_tls_release(&connection->judged_by);
         connection->judged_by = tls;

@@ -269,8 +269,8 @@ static muckle_result check_hop(const struct muckle_tls *tls, const struct muckle
     if (!hop->exposed || tfind(sae, &tls->classical, compare_names) != NULL)
         return MUCKLE_OK;
     return muckle_fail(err, MUCKLE_ERR_REFUSED,
-                       "'%s' calls from another network with classical TLS (%s), which a quantum computer could read "
-                       "later; use X25519MLKEM768 or a PSK, or set classical_tls = yes in its [sae] section",
+                       "'%s' connects from another network with classical TLS (%s), which a quantum computer could "
+                       "read later; use X25519MLKEM768 or a PSK, or set classical_tls = yes in its [sae] section",
                        sae, hop->details);
 }
 

@@ -177,8 +177,9 @@ static muckle_result check_link(const struct muckle_kme_config *config, struct m
         return muckle_ini_fail(ini, &link->head, "fill", err, "the store holds only %llu keys; raise 'store'",
                                (unsigned long long)link->store);
     if (link->unlimited && link->fill < link->store)
-        return muckle_ini_fail(ini, &link->head, "fill", err,
-                               "a link without a rate is always full; add one, such as rate = 0 for no new key");
+        return muckle_ini_fail(
+            ini, &link->head, "fill", err,
+            "a link without a rate is always full; set 'rate' too (with rate = 0, the link makes no new keys)");
     return MUCKLE_OK;
 }
 
@@ -242,6 +243,6 @@ muckle_result muckle_kme_config_may_follow(const struct muckle_kme_config *confi
     const char *difference = fixed_difference(config, next);
 
     if (difference != NULL)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s: %s changed, which takes a restart", next->ini.path, difference);
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s: %s changed, which needs a restart", next->ini.path, difference);
     return MUCKLE_OK;
 }

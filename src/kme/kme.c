@@ -80,7 +80,7 @@ static void turned_away(void *user, const char *address, const muckle_error *why
     struct port *port = user;
 
     if (may_log_refusal(port->kme))
-        say(port->kme, "node %s turned %s away: %s", name_of(port), address, why->text);
+        say(port->kme, "node %s refused the client %s: %s", name_of(port), address, why->text);
 }
 
 muckle_result muckle_kme_reload(struct muckle_kme *kme, muckle_error *err)

@@ -17,7 +17,7 @@ struct muckle_peer_label muckle_addresses_label(const struct muckle_peer_setting
 
     for (size_t i = 0; i < peer->addresses.count; i++)
         muckle_list_add(label.text, sizeof label.text, muckle_address_text(&peer->addresses.items[i]).text);
-    return peer->addresses.count > 0 ? label : (struct muckle_peer_label){ "calls us" };
+    return peer->addresses.count > 0 ? label : (struct muckle_peer_label){ "connects to us" };
 }
 
 struct muckle_peer_label muckle_qkd_label(const struct muckle_settings *s, const struct muckle_peer_settings *peer)
@@ -142,7 +142,7 @@ muckle_result muckle_checkup_peer(struct muckle_checkup *c, const struct muckle_
         check_route(c, &peer->head, "address", &peer->addresses.items[i]);
     if (peer->addresses.count == 0 && node->listen.count == 0)
         muckle_checkup_warn(c, &peer->head, NULL,
-                            "neither end can call the other; set 'address' here, or 'listen' under [node]");
+                            "neither end can connect to the other; set 'address' here, or 'listen' under [node]");
     return MUCKLE_OK;
 }
 

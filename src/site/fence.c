@@ -119,10 +119,11 @@ muckle_result muckle_fence_close(const char *config, muckle_error *err)
 
     MUCKLE_TRY(find_node(&s, &whole, config, err));
     if (!whole)
-        muckle_log("the configuration is faulty, so only what was fenced before counts: %s", err->text);
+        muckle_log("the configuration is faulty, so this covers only the tunnels that were fenced before: %s",
+                   err->text);
     muckle_result locked = muckle_ledger_try_lock(&lock, s->node->state_dir, err);
     if (locked == MUCKLE_ERR_BUSY) {
-        printf("the daemon is running, and keeps the fence itself\n");
+        printf("the daemon is running, and manages the fence itself\n");
         return MUCKLE_OK;
     }
     MUCKLE_TRY(locked);
@@ -296,7 +297,7 @@ void muckle_checkup_fence(struct muckle_checkup *c)
 void muckle_fence_announce(FILE *out, const char *peers)
 {
     fprintf(out,
-            "Note: the daemon closes the tunnel to %s until both sites are keyed.\n"
+            "Note: the daemon closes the tunnel to %s until both sites have the key.\n"
             "If you are logged in through it, make sure first that you have another way in.\n",
             peers);
     fflush(out);

@@ -328,8 +328,7 @@ static void tell(FILE *out, const struct site *site)
                    "the daemon as this user, or run systemd-sysusers and start over");
     if (site->files[UNIT].path[0] != '\0' && muckle_wg_socket_is_foreign(order->wireguard))
         muckle_log("warning: %s runs in user space, as root. To reach it the daemon's keeper gets CAP_DAC_OVERRIDE, "
-                   "and so can "
-                   "read any file; docs/two-sites.md shows how to do without",
+                   "and so can read any file; docs/two-sites.md shows how to avoid that",
                    order->wireguard);
     if (order->kme_count == 0)
         fprintf(out, "\nThis node uses no QKD.");
@@ -339,9 +338,11 @@ static void tell(FILE *out, const struct site *site)
         fprintf(out, "\nIn the network %s, this node's SAE ID is '%s'.", site->networks[i].name,
                 site->networks[i].sae_id);
     if (site->card.addresses.count == 0)
-        fprintf(out, " Its card has no address, so it calls its peers.");
+        fprintf(out, " Its card has no address, so it connects to its peers.");
     fprintf(out, "\nThe card's fingerprint is %s\n\n", site->card.fingerprint.text);
-    fprintf(out, "Send %s to each peer, and tell them the fingerprint another way. Then, with their card:\n\n",
+    fprintf(out,
+            "Send %s to each peer, and tell them the fingerprint by another channel, such as by phone. When you have "
+            "their card, run:\n\n",
             site->files[CARD].path);
     if (!site->installed)
         snprintf(option, sizeof option, " -c %s", muckle_shell_word(order->config).text);
@@ -368,7 +369,7 @@ muckle_result muckle_init_check_place(const char *config, muckle_error *err)
             "%s already exists, and a new node must not inherit another's peers; remove it, or choose another folder",
             peers);
     if (muckle_is_installed_config(config) && geteuid() != 0)
-        return muckle_fail(err, MUCKLE_ERR_IO, "writing %s takes root; use sudo, or choose another place with -c FILE",
+        return muckle_fail(err, MUCKLE_ERR_IO, "only root can write %s; use sudo, or choose another place with -c FILE",
                            config);
     return MUCKLE_OK;
 }

@@ -142,7 +142,7 @@ muckle_result muckle_ipsec_open_charon(bool *restart, const struct muckle_settin
     *restart = draft.kept = true;
 
     if (writes_charons)
-        printf("wrote %s: charon makes before it breaks, and opens its socket to the group %s\n", for_charon, group);
+        printf("wrote %s: charon uses make_before_break, and opens its socket to the group %s\n", for_charon, group);
     if (writes_unit)
         printf("wrote " UNIT_DROP_IN ": the daemon is in that group, which gives it full control of charon\n");
     if (muckle_path_exists("/run/systemd/system") &&

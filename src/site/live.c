@@ -188,7 +188,7 @@ static void try_peer(struct live *live, const struct muckle_peer_settings *peer)
     if (live->status != NULL)
         hear_daemon(live, peer);
     else if (peer->addresses.count == 0)
-        fprintf(live->c->report, "live: %s calls us, so it was not tried\n", peer->head.name);
+        fprintf(live->c->report, "live: %s connects to us, so it was not tried\n", peer->head.name);
 }
 
 void muckle_checkup_live(struct muckle_checkup *c, const struct muckle_peer_settings *peer, bool spends_key)

@@ -91,7 +91,7 @@ muckle_result muckle_networks_put(struct muckle_buffer *out, const struct muckle
     if (card->network_count > 0)
         return muckle_fail(err, MUCKLE_ERR_USAGE,
                            "this node's QKD networks (%s) and those of '%s' (%s) have no name in common; give --via "
-                           "with a bridge, or make one of the nodes anew with the other's names",
+                           "with a bridge, or run 'muckle init' again for one node, with the other's network names",
                            own_networks(s).text, card->name, card_networks(card, NULL).text);
     return muckle_fail(err, MUCKLE_ERR_USAGE,
                        "this node is in several QKD networks; give --network with the one that '%s' is in: %s",

@@ -79,8 +79,8 @@ muckle_result muckle_card_addresses(struct muckle_addresses *addresses, struct m
             muckle_parse_address(address, typed.items[addresses->count], NULL, err) != MUCKLE_OK)
             return muckle_fail_in(err, MUCKLE_ERR_USAGE, "--address");
         if (strcmp(address->host, "0.0.0.0") == 0 || strcmp(address->host, "::") == 0)
-            return muckle_fail(err, MUCKLE_ERR_USAGE, "--address: peers cannot call %s; give the address that they use",
-                               address->host);
+            return muckle_fail(err, MUCKLE_ERR_USAGE,
+                               "--address: peers cannot connect to %s; give the address that they use", address->host);
     }
     return MUCKLE_OK;
 }
@@ -167,7 +167,8 @@ muckle_result muckle_own_card_prepare(char path[PATH_MAX], struct muckle_fingerp
     MUCKLE_TRY(muckle_own_card_read(&present, s, err));
     MUCKLE_TRY(find_next(&next, s, err));
     if (muckle_path_exists(next.card))
-        return muckle_fail(err, MUCKLE_ERR_IO, "%s is waiting; run 'muckle card use', or remove it and %s", next.card,
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "the new card %s is not in use yet; run 'muckle card use', or remove it and %s", next.card,
                            next.key);
     MUCKLE_TRY(check_uses_card(s, present, NULL, err));
     warn_of_ports(&changes->addresses, &s->node->listen);

@@ -105,7 +105,7 @@ static muckle_result make_absolute(char whole[PATH_MAX], const char *path, muckl
     char here[PATH_MAX] = "";
 
     if (path[0] != '/' && getcwd(here, sizeof here) == NULL)
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot tell the working folder: %s", strerror(errno));
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot find the working folder: %s", strerror(errno));
     return muckle_path(whole, err, "%s%s%s", here, path[0] != '/' ? "/" : "", path);
 }
 
@@ -119,10 +119,10 @@ static muckle_result check_not_retired(const struct muckle_settings *s, const st
         muckle_retired_add(&list, peer->retired_card);
     if (muckle_retired_has(&list, card) ||
         (peer != NULL && peer->card != NULL && muckle_card_follows(peer->cards.items, card)))
-        return muckle_fail(
-            err, MUCKLE_ERR_REVOKED,
-            "this card of '%s' is retired for good; ask for the present one, or for one from 'muckle card new'",
-            card->name);
+        return muckle_fail(err, MUCKLE_ERR_REVOKED,
+                           "this card of '%s' is retired, and cannot be used again; ask the peer for its present card, "
+                           "or for one from 'muckle card new'",
+                           card->name);
     return MUCKLE_OK;
 }
 
@@ -154,14 +154,14 @@ static muckle_result plan_next_card(struct muckle_peer_entry *entry, const struc
             entry->present = &peer->cards.items[i];
     if (entry->present == NULL)
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "'%s' has two cards here, and this one does not say which it follows; first add the one "
-                           "that the peer uses with --replace",
+                           "'%s' has two cards here, and the new card does not say which of them it replaces; first "
+                           "add the card that the peer uses now, with --replace",
                            card->name);
     /* Both ends bind the SAE IDs into each stage, so under the old one the new card could never be used. */
     if (peer->qkd != MUCKLE_OFF && !muckle_networks_same_ids(peer, card, entry->present))
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "this card of '%s' has another SAE ID than the present one, so the two cannot stand side by "
-                           "side; give --replace once the peer uses it",
+                           "this card of '%s' has another SAE ID than the present one, so both cannot be valid at the "
+                           "same time; give --replace when the peer uses the new card",
                            card->name);
     return MUCKLE_OK;
 }

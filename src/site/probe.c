@@ -118,7 +118,7 @@ static muckle_result receive(struct probe *p, muckle_error *err)
         if (len == 0 || (len < 0 && errno != EAGAIN))
             return muckle_fail(err, MUCKLE_ERR_IO,
                                "it accepted the connection, but gave no answer: %s; is that muckle's port?",
-                               len == 0 ? "it hung up" : strerror(errno));
+                               len == 0 ? "it closed the connection" : strerror(errno));
         muckle_put(&p->input, muckle_bytes_at(piece, len > 0 ? (size_t)len : 0));
     }
     muckle_conn_receive(p->conn, p->input.data, p->input.len, &used);
@@ -183,8 +183,8 @@ muckle_result muckle_probe(const char **found, const struct muckle_settings *s, 
     else if (result == MUCKLE_OK)
         *found = by_kem ? "each end trusts the other" : "it knows this node's name, and we trust it";
     else if (result == MUCKLE_ERR_CONTINUITY && err->from_peer)
-        *found =
-            "it knows this node's name; it runs Muckle 1.0 with continuity = required, so only the link can show more";
+        *found = "it knows this node's name; it runs Muckle 1.0 with continuity = required, so only the running daemon "
+                 "can test more";
     else if (result == MUCKLE_ERR_QKD_POLICY && err->from_peer && qkd == NULL && peer->qkd != MUCKLE_OFF)
         *found = peer->via_name != NULL ? "it knows this node's name; only the daemon can try a key through the bridge"
                                         : "it knows this node's name; to try the certificates too, give --spend-key";

@@ -260,14 +260,15 @@ static muckle_result carry_out(struct removing *r, muckle_error *err)
     outputs.code = withdraw(r, &outputs);
     files.code = clear_files(r, &files);
     if (files.code != MUCKLE_OK && !is_marked(r))
-        return muckle_fail(err, files.code, "'%s' is back at the next reload or start, unless you run this again: %s",
+        return muckle_fail(err, files.code,
+                           "'%s' will be a peer again after the next reload or start, unless you run this again: %s",
                            r->name, files.text);
     list_edits(r);
     printf("removed peer %s\n", r->name);
     for (const struct muckle_peer_settings *p = r->surveyed->peers;
          p != NULL && p < r->surveyed->peers + r->surveyed->peer_count; p++)
         if (p->via_name != NULL && muckle_same_name(muckle_text(p->via_name), r->name))
-            muckle_log("warning: '%s' was the bridge to '%.80s', which so gets no QKD key", r->name, p->head.name);
+            muckle_log("warning: '%s' was the bridge to '%.80s', which now gets no QKD key", r->name, p->head.name);
     daemon.code = reload(r, dropped, &daemon);
     /* That daemon may have saved a stage meanwhile. */
     if (!dropped)
@@ -275,8 +276,8 @@ static muckle_result carry_out(struct removing *r, muckle_error *err)
     if (files.code == MUCKLE_OK && state.code == MUCKLE_OK)
         files.code = unmark(r, &files);
     if (files.code != MUCKLE_OK)
-        muckle_log("warning: the files still name '%s', to no effect, until this is run again: %s", r->name,
-                   files.text);
+        muckle_log("warning: '%s' is removed, but the files still name it; run this command again to clean them: %s",
+                   r->name, files.text);
     *err = daemon.code != MUCKLE_OK ? daemon : outputs.code != MUCKLE_OK ? outputs : state;
     return err->code;
 }
@@ -293,7 +294,7 @@ muckle_result muckle_peer_remove(const char *config, const char *name, muckle_er
     MUCKLE_TRY(begin(&r, config, name, err));
     read_before(&r);
     MUCKLE_TRY(carry_out(&r, err));
-    printf("Its state is erased. If it is ever added again, run 'muckle reset %s' at its end.\n",
+    printf("Its state is erased. If you add it again later, its operator must run 'muckle reset %s'.\n",
            skimmed->node->name != NULL ? skimmed->node->name : "NAME");
     return MUCKLE_OK;
 }

@@ -41,7 +41,8 @@ static muckle_result check_case(const struct muckle_sae_settings *found, const c
 {
     if (found == NULL || strcmp(found->head.name, id) == 0)
         return MUCKLE_OK;
-    return muckle_fail(err, MUCKLE_ERR_CONFIG, "there is an SAE '%s', and two IDs must differ in more than letter case",
+    return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                       "there is an SAE '%s' already; two IDs that differ only in letter case are refused",
                        found->head.name);
 }
 
@@ -52,7 +53,7 @@ static muckle_result plan_partner(struct adding *a, const char *word, muckle_err
     const struct muckle_peer_settings *peer;
 
     if (at == NULL)
-        return muckle_fail(err, MUCKLE_ERR_USAGE, "--allow: say where '%.120s' lives, as in router-b@bob", word);
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--allow: say at which peer '%.120s' is, as in router-b@bob", word);
     const char *id = muckle_arena_text(&a->before->ini.arena, muckle_bytes_at(word, (size_t)(at - word)));
     if (id == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
@@ -61,9 +62,8 @@ static muckle_result plan_partner(struct adding *a, const char *word, muckle_err
     const struct muckle_sae_settings *far = muckle_settings_sae(a->before, id);
     MUCKLE_TRY(check_case(far, id, err));
     if (strcmp(id, a->order->id) == 0 || (far != NULL && far->peer != peer))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "'%s' lives at %s, so it cannot be at %s too; give each SAE its own ID", id,
-                           far != NULL && far->peer != NULL ? far->peer_name : "this node", peer->head.name);
+        return muckle_fail(err, MUCKLE_ERR_CONFIG, "'%s' is at %s, so it cannot be at %s too; give each SAE its own ID",
+                           id, far != NULL && far->peer != NULL ? far->peer_name : "this node", peer->head.name);
     if (a->known != NULL && muckle_sae_allows(a->known, id))
         return MUCKLE_OK;
     a->allow.items[a->allow.count++] = id;
@@ -99,7 +99,7 @@ static muckle_result check_known(const struct adding *a, muckle_error *err)
 
     MUCKLE_TRY(check_case(sae, a->order->id, err));
     if (sae->peer != NULL)
-        return muckle_ini_fail(ini, &sae->head, NULL, err, "'%s' lives at %s; add it there", sae->head.name,
+        return muckle_ini_fail(ini, &sae->head, NULL, err, "'%s' is at %s; add it there", sae->head.name,
                                sae->peer_name);
     if ((a->order->psk && sae->psk_file == NULL) || (a->order->classical_tls && !sae->classical_tls))
         return muckle_ini_fail(ini, &sae->head, NULL, err,
@@ -229,7 +229,7 @@ static muckle_result try_out(const struct adding *a, muckle_error *err)
     if (result == MUCKLE_OK && strcmp(sae, a->order->id) != 0)
         result = muckle_fail(err, MUCKLE_ERR_CONFIG, "it is the certificate of '%s'", sae);
     return result == MUCKLE_OK ? result
-                               : muckle_fail_in(err, result, "%s will not do; move it and its key away", a->files.cert);
+                               : muckle_fail_in(err, result, "cannot use %s; move it and its key away", a->files.cert);
 }
 
 /* Settings that the daemon refuses, as for a port that is taken, would also stop its next start. */

@@ -33,7 +33,7 @@ static muckle_result revoke_certificates(const char *config, const char *id, muc
     MUCKLE_TRY(muckle_sae_folder_revoke(files.folder, NULL, sae->certificate_name, &is_old, err));
     printf("revoked the certificates of %s in %s/" MUCKLE_SAE_CRL "\n", sae->certificate_name, files.folder);
     if (s->key_service->crl.count == 0)
-        muckle_log("warning: that counts only once 'crl' under [key_service] names this file");
+        muckle_log("warning: the revocation has no effect until 'crl' under [key_service] names this file");
     return MUCKLE_OK;
 }
 

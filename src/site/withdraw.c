@@ -61,7 +61,8 @@ static muckle_result withdraw(const char *config_path, bool names_faults, muckle
     if (!by_configuration && muckle_settings_skim(&settings, config_path, NULL) != MUCKLE_OK)
         return names_faults ? muckle_fail(err, first.code, "%s", first.text) : MUCKLE_OK;
     if (!by_configuration && names_faults)
-        muckle_log("the configuration is faulty, so only the ledger counts: %s", first.text);
+        muckle_log("the configuration has an error, so this covers only the outputs in the daemon's ledger: %s",
+                   first.text);
     if (daemon_answers(settings))
         return muckle_fail(err, MUCKLE_ERR_BUSY, "the daemon is running, and would put its keys back; stop it");
     /* A keeper that is stuck is one more reason to go on. */

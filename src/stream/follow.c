@@ -58,7 +58,7 @@ static void look(void *owner)
     follower->deleted = muckle_settings_deleted_peers(settings);
     if (muckle_crls_stamp(settings) != settings->crl_stamp &&
         muckle_setup_reread(&follower->next, follower->node->setup, MUCKLE_REREAD_CRLS, &trouble) != MUCKLE_OK)
-        muckle_log("the CRLs cannot be taken up: %s", trouble.text);
+        muckle_log("cannot load the changed CRLs: %s", trouble.text);
 }
 
 static muckle_result take_over(struct muckle_follower *follower, muckle_error *err)
@@ -88,7 +88,7 @@ static void looked(void *owner)
     free(follower->deleted);
     follower->deleted = NULL;
     if ((follower->next != NULL && take_over(follower, &follower->err) != MUCKLE_OK) || follower->err.code != MUCKLE_OK)
-        muckle_log("a changed file is refused, so the old ones go on counting: %s", follower->err.text);
+        muckle_log("a changed file is refused, so the old files stay in use: %s", follower->err.text);
     muckle_setup_free(follower->next);
     follower->next = NULL;
     follower->look_at = muckle_node_now(follower->node) + LOOK_EVERY_MS + follower->node->setup->settings->peer_count;

@@ -51,7 +51,7 @@ static bool pump(void *user, struct muckle_channel *channel)
     if (stream->on_terminal && stream->typed_input && !stream->hinted &&
         (muckle_conn_status(channel->conn) & waits_for_us) == waits_for_us) {
         muckle_progress_hide(&stream->progress);
-        muckle_log("%s has finished sending; press Ctrl-D when you have too", channel->remote->name);
+        muckle_log("%s has finished sending; press Ctrl-D when you have finished too", channel->remote->name);
         stream->hinted = true;
     }
     return channel->stages > 0 && muckle_stdio_pump(stream->stdio, channel);
@@ -68,7 +68,8 @@ static void note_cards(struct stream *stream, struct muckle_remote *remote)
             continue;
         remote->cards.noted[kind] = muckle_card_tag(card);
         if (muckle_card_note_write(card, stream->node->setup->settings, remote->name, kind, &err) != MUCKLE_OK)
-            muckle_log("%s: an old card stays in use, since the new one cannot be noted: %s", remote->name, err.text);
+            muckle_log("%s: an old card stays in use, since the use of the new card cannot be saved: %s", remote->name,
+                       err.text);
         else if (stream->options->card_noted != NULL)
             stream->options->card_noted(stream->node->setup->settings);
     }
@@ -112,7 +113,7 @@ static bool tries_again(struct stream *stream, const struct muckle_channel *chan
         muckle_log("%s: %s; trying again", channel->remote->name, err->text);
         stream->dial_at = 0;
     } else if (err->code == MUCKLE_ERR_RESUMPTION && stream->resume != MUCKLE_RESUME_NO) {
-        muckle_log("%s: the peer cannot resume, so this takes a full stage", channel->remote->name);
+        muckle_log("%s: the peer cannot resume, so a full stage is run", channel->remote->name);
         stream->resume = MUCKLE_RESUME_NO;
         stream->dial_at = 0;
     } else if (other_card && !stream->fell_back) {

@@ -50,7 +50,7 @@ static muckle_result add_record(struct parser *p, const struct muckle_ini_sectio
     bool every = section->shares && strcmp(name, MUCKLE_INI_EVERY) == 0;
     if (every && (records->count > 0 || records->every != NULL))
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG,
-                           "[%s *] stands once, before every other [%s] section; move it there", section->name,
+                           "[%s *] may appear only once, before every other [%s] section; move it there", section->name,
                            section->name);
     if (records->count >= section->max_count)
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "too many [%s] sections; the limit is %zu", section->name,
@@ -88,7 +88,7 @@ static muckle_result take_heading(struct parser *p, char *line)
 
     p->record = NULL;
     if (close == NULL || *muckle_ini_drop_comment(close + 1) != '\0')
-        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "a heading stands alone on its line, and ends with ']'");
+        return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "a heading must be alone on its line, and end with ']'");
     *close = '\0';
     char *kind = muckle_ini_trim(line + 1), *name = kind + strcspn(kind, " \t");
     if (*name != '\0')

@@ -194,10 +194,9 @@ static muckle_result store_command(struct muckle_ini *ini, struct muckle_texts *
     }
     for (char *rest = muckle_ini_trim(text), *word; *rest != '\0';) {
         if (is_shell_syntax(rest))
-            return muckle_fail(
-                err, MUCKLE_ERR_CONFIG,
-                "no shell runs this command, so it cannot redirect, pipe, chain or expand; write sh -c '...', "
-                "or quote a word that is meant as it stands");
+            return muckle_fail(err, MUCKLE_ERR_CONFIG,
+                               "no shell runs this command, so it cannot redirect, pipe, chain or expand; write sh -c "
+                               "'...', or quote a word that is meant literally");
         MUCKLE_TRY(next_item(&word, &rest, " \t", err));
         if (words->count == COMMAND_WORDS_MAX)
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "there are more than %d words", COMMAND_WORDS_MAX);

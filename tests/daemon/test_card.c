@@ -126,7 +126,7 @@ static void a_stranger_can_say_only_what_a_card_says(void **state)
         { CARD_2("sae-id: x; network: a:x; network: b:y;"), "either one SAE ID" },
         { CARD_2("network: b:x; network: a:y;"), "out of order" },
         { CARD_2("network: a:x; network: a:y;"), "out of order" },
-        { CARD_2("network: a:x; network: b,c:y;"), "no name for a network" },
+        { CARD_2("network: a:x; network: b,c:y;"), "not a valid name for a network" },
         { CARD_2("network: a:x; network: b;"), "printable" },
         { CARD_2("network: a:x; network: b:y%0A;"), "printable" },
     };

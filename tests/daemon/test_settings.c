@@ -172,7 +172,7 @@ static void peers_inherit_from_the_star(void **state)
 }
 
 static const char *const mistakes[][2] = {
-    { BOB "[peer *]", ":6: [peer *] stands once, before every other" },
+    { BOB "[peer *]", ":6: [peer *] may appear only once, before every other" },
     { NODE "[peer *]\nkey_file = a", ":4: 'key_file' differs for each peer" },
     { NODE "[peer *]\nqkd = off\nmax_key_age = 1m\n[peer bob]", ":5: for [peer bob]: every key would expire" },
     { NODE "[peer *]\nqkd = off\n[peer bob]\nrekey =", ":6: rekey: the value is empty" },
@@ -190,8 +190,8 @@ static const char *const mistakes[][2] = {
     { "version = 2\n" NODE, ":1: this file has version '2'" },
     { "name = alice", ":1: unknown setting 'name' in this place; it belongs under [node]" },
     { "[node]\n", ":1: [node] needs the setting 'name'" },
-    { "[node\n", ":1: a heading stands alone" },
-    { "[node] name = a\n", ":1: a heading stands alone" },
+    { "[node\n", ":1: a heading must be alone" },
+    { "[node] name = a\n", ":1: a heading must be alone" },
     { "[node]\nname = ../a", ":2: '../a' cannot be a name" },
     { NODE "\r\n\r\ncertifcate = a", ":5: unknown setting 'certifcate'; did you mean 'certificate'?" },
     { NODE "NAME = b", ":3: 'name' is already set on line 2" },
@@ -243,7 +243,8 @@ static const char *const mistakes[][2] = {
     { BOB "wireguard_interface = -h\nwireguard_peer_key = " WG_KEY, ":6: '-h' is not the name of an interface" },
     { BOB "wireguard_interface = wg0\nwireguard_peer_key = A" WG_KEY, ":7: wireguard_peer_key is not a WireGuard" },
     { BOB "[forward a]\nlisten = 1\npeer = bib", ":8: unknown peer 'bib'; did you mean 'bob'?" },
-    { BOB "[forward a]\nlisten = 1\npeer = bob", ":8: a forward calls its peer, so [peer bob] needs an 'address'" },
+    { BOB "[forward a]\nlisten = 1\npeer = bob",
+      ":8: a forward connects to its peer, so [peer bob] needs an 'address'" },
     { BOB "address = b:1\nresumption_age = 1m\n[forward a]\nlisten = 1\npeer = bob", ":8: there would not always be" },
     { BOB "[service a]\naddress = 1", ":6: [service a] needs the setting 'allow'" },
     { BOB "[service muckle-link]\naddress = 1\nallow = bob", ":6: service names that start with 'muckle-'" },

@@ -104,7 +104,7 @@ static void extensions_are_held_to_their_meaning(void **state)
         { LEAF, MUCKLE_ERR_CERTIFICATE, "2.5.29.72", "DER:3000", "malformed public key" },
         { LEAF, MUCKLE_ERR_CERTIFICATE, "2.5.29.72", "DER:3011300b060960864801650304040203020000", "malformed public" },
         { LEAF, MUCKLE_ERR_CERTIFICATE, "2.5.29.72", "DER:300a300406022a0303020000", "no post-quantum key" },
-        { LEAF, MUCKLE_ERR_CERTIFICATE, "basicConstraints", "critical,CA:TRUE", "cannot stand for a node" },
+        { LEAF, MUCKLE_ERR_CERTIFICATE, "basicConstraints", "critical,CA:TRUE", "belongs to a CA" },
         { LEAF, MUCKLE_OK, "basicConstraints", NULL, "" },
         { INTERMEDIATE, MUCKLE_ERR_CERTIFICATE, "basicConstraints", "CA:FALSE", "'CA' is not a CA's" },
         { INTERMEDIATE, MUCKLE_ERR_CERTIFICATE, "basicConstraints", NULL, "'CA' is not a CA's" },
@@ -245,8 +245,8 @@ static void the_chain_is_a_path_and_nothing_more(void **state)
     assert_passes(verify_sent(&root, "012"));
     assert_fails(verify_sent(&root, ""), MUCKLE_ERR_CERTIFICATE, "no certificate");
     assert_fails(verify_sent(&root, "0"), MUCKLE_ERR_UNTRUSTED, "its issuer 'CA' is not in the chain");
-    assert_fails(verify_sent(&root, "1"), MUCKLE_ERR_CERTIFICATE, "cannot stand for a node");
-    assert_fails(verify_sent(&root, "2"), MUCKLE_ERR_CERTIFICATE, "cannot stand for a node");
+    assert_fails(verify_sent(&root, "1"), MUCKLE_ERR_CERTIFICATE, "belongs to a CA");
+    assert_fails(verify_sent(&root, "2"), MUCKLE_ERR_CERTIFICATE, "belongs to a CA");
     assert_fails(verify_sent(&root, "01s"), MUCKLE_ERR_CERTIFICATE, "out of place");
     assert_fails(verify_sent(&root, "021"), MUCKLE_ERR_CERTIFICATE, "out of place");
     assert_fails(verify_sent(&stranger, "01"), MUCKLE_ERR_UNTRUSTED, "'CA' is not trusted");

@@ -132,7 +132,7 @@ def test_mode_psk_without_qkd_needs_no_other_file(muckle, tmp_path):
     muckle("psk", tmp_path / "pair.psk")
     conf = tmp_path / "muckle.conf"
     conf.write_text("[node]\nname = a\nlisten = 7000\n[peer b]\nmode = PSK\npsk_file = pair.psk\nqkd = off\n")
-    assert "peer b: calls us" in muckle("check", "--strict", "-c", conf).stdout
+    assert "peer b: connects to us" in muckle("check", "--strict", "-c", conf).stdout
 
 
 def test_own_chain_is_verified(muckle, make_lab):
@@ -161,7 +161,7 @@ def test_what_nobody_can_reach_is_a_warning(muckle, lab):
     configure(lab.alice, "peer bob", address=None)
     configure(lab.alice, "service web", address=80, allow="bib")
     warnings = muckle("check", "-c", lab.alice).stderr
-    for message in "neither end can call", "no peer can reach this service", "did you mean 'bob'?":
+    for message in "neither end can connect", "no peer can reach this service", "did you mean 'bob'?":
         assert message in warnings
 
 

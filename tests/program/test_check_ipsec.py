@@ -69,9 +69,9 @@ def test_the_live_check_names_a_charon_that_breaks_before_it_makes(lab, west, sp
           env={**os.environ, "STRONGSWAN_CONF": str(conf)}).wait_for_log("ready")
     for text, breaks in cases.items():
         conf.write_text(text)
-        assert ("charon breaks before it makes" in live_check(lab)) == breaks, text
+        assert ("charon has make_before_break off" in live_check(lab)) == breaks, text
     conf.write_text("include strongswan.conf")
-    assert "cannot tell whether charon makes before it breaks" in live_check(lab)
+    assert "cannot tell whether charon has make_before_break on" in live_check(lab)
 
 
 def test_the_live_check_names_an_updown_hook_that_does_not_count(lab, west, monkeypatch):

@@ -254,7 +254,7 @@ def test_a_peer_gets_no_more_than_its_share_of_the_forwards(forwarding):
     wait_for_peer(third, state="up")
     with call(lab.local) as first:
         assert echoes(first) and is_refused(lab.local)
-        bob.wait_for_log("alice: cannot forward a connection: this peer's max_forwarded")
+        bob.wait_for_log("alice: cannot forward a connection: this peer has reached max_forwarded")
         with call(lab.port + 3) as other:
             assert echoes(other)
     wait_until(lambda: status(lab.bob)["forwarded"]["open"] == 0)
@@ -289,7 +289,7 @@ def test_a_reload_keeps_what_it_does_not_touch(forwarding):
 
 @pytest.mark.parametrize("section, fault, message", [
     ("node", {"trust": "missing.pem"}, "missing.pem"),
-    ("node", {"listen": "127.0.0.1:1"}, "'listen' takes a restart"),
+    ("node", {"listen": "127.0.0.1:1"}, "'listen' needs a restart"),
     ("peer bob", {"rekye": "1s"}, "did you mean 'rekey'"),
     ("pear bob", {"rekey": "1s"}, "did you mean [peer]"),
     ("node", {"max_strangers": "many"}, "max_strangers"),

@@ -93,7 +93,7 @@ def test_psks_in_each_version_of_tls(sites, tmp_path):
     for version in "-tls1_2", "-tls1_3":
         assert a.by_psk("/capabilities", version, key="ab" * 32)[0] == ""
         assert a.by_psk("/capabilities", version, identity="router-b")[0] == ""
-    alice.wait_for_log("turned 127.0.0.1:.* away: the TLS handshake failed: .*the same PSK", 2)
+    alice.wait_for_log("refused the client 127.0.0.1:.*: the TLS handshake failed: .*the same PSK", 2)
 
     configure(lab.alice, "sae router-a", psk_format="text", psk_identity="edge")
     reload(alice)

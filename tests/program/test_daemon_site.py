@@ -83,7 +83,7 @@ def test_a_second_card_stands_beside_the_first_until_it_is_used(muckle, lab):
 
     muckle("card", "use", "-c", bob.config)
     assert not list(bob.dir.glob("*.former"))
-    watching.wait_for_log("is retired(.|\n)*took up")
+    watching.wait_for_log("is retired(.|\n)*loaded the changed")
     common_key([alice.key_file, bob.key_file], unlike=[read_key(alice.key_file)])
     assert alice.peers().endswith(f"; card {new}\n")
     assert peer(alice.config)["failures"] == failures and "withdraw" not in watching.log()

@@ -147,7 +147,7 @@ def test_a_stored_ledger_opens(lab, tmp_path):
 def test_a_ledger_that_others_could_write_or_that_is_newer_is_not_run(lab, crashed):
     CHANGES["other outputs"](lab)
     (ledger := lab.dir / "alice/state.ledger/outputs.json").chmod(0o666)
-    assert "not this user's alone" in run("withdraw", "-c", lab.alice, status=1).stderr
+    assert "can be written by others" in run("withdraw", "-c", lab.alice, status=1).stderr
     ledger.chmod(0o600)
     newer = json.dumps({**json.loads(ledger.read_text()), "version": 2})
     for text, words in (newer, "newer release"), ("{", "damaged"):

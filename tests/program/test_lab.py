@@ -50,7 +50,7 @@ def test_a_moved_hub_gets_keys_through_its_relays(muckle, make_lab, spawn):
     assert (moved / "bob/node4.psk").read_text() == (moved / "node4/bob.psk").read_text()
     spawn("kme", "-c", moved / "kme.conf").wait_for_port(lab.port + 4).wait_for_port(lab.port + 5)
     assert muckle("qkd", "get", "-c", moved / "node4/muckle.conf", "bob").stdout
-    assert "peer node4: calls us" in muckle("check", "--strict", "-c", moved / "bob/muckle.conf").stdout
+    assert "peer node4: connects to us" in muckle("check", "--strict", "-c", moved / "bob/muckle.conf").stdout
 
 
 def test_nothing_is_overwritten(muckle, tmp_path):

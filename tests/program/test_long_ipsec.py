@@ -85,7 +85,7 @@ def test_the_tunnel_follows_the_keys_and_carries_nothing_without_one(lab, net):
     # A very busy machine loses up to 3 in 100, and a charon that breaks before it makes loses 18 or more.
     assert sent >= 500 and sent - received <= sent / 10
     assert peer(lab.alice)["failures"] == before[0] and west.authentications() >= before[1] + 50
-    assert "lapse" not in net.alice.log() + net.bob.log() and "breaks before" not in net.alice.log() + net.bob.log()
+    assert not re.search("lapse|make_before_break off", net.alice.log() + net.bob.log())
 
     net.kme.stop(9)
     net.alice.wait_for_log("has reached max_key_age")
@@ -208,15 +208,15 @@ def test_a_charon_that_breaks_first_or_needs_no_ppk_is_named(lab, net):
 
     configure_both(lab, rekey="1s")
     net.start("make_before_break = no")
-    net.alice.wait_for_log("charon breaks before it makes")
-    advice = re.search(r"charon breaks before it makes.* add the line '(.*?)'", live_check())[1]
+    net.alice.wait_for_log("charon has make_before_break off")
+    advice = re.search(r"charon has make_before_break off.* add the line '(.*?)'", live_check())[1]
     net.west.charon.stop()
     net.west.start("make_before_break = no", last_line=advice)
 
     net.west.describe(ppk_required="no")
     net.west.swanctl("--load-conns")
     net.alice.wait_for_log("does not require the PPK")
-    assert "does not require the PPK" in (said := live_check()) and "breaks before" not in said
+    assert "does not require the PPK" in (said := live_check()) and "make_before_break off" not in said
     wait_for_peer(lab.alice, state="down")
 
 

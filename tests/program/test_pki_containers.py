@@ -109,7 +109,7 @@ def test_a_request_or_a_chain_serves_as_a_public_file(site, tmp_path):
     assert "ML-DSA-44 + P-256" in pki("show", "-", input=hybrid).stdout
     for content, text in [(der(plain).replace(b"anyone", b"nobody"), "not signed by its own key"),
                           (site.openssl(*request, holder.file("usual")), "no post-quantum key, only P-256"),
-                          ((site.ca / "cert.pem").read_text(), "cannot stand for a node")]:
+                          ((site.ca / "cert.pem").read_text(), "belongs to a CA")]:
         assert text in pki(*issue, input=content, status=1).stderr
 
 

@@ -70,8 +70,8 @@ def test_check_names_the_line_and_the_mend(lab):
         (lab.alice.parent / name).chmod(0o600)
     for section, settings, message in [
             ("sae router-a", {"allow": "router-B"}, "did you mean 'router-b'"),
-            ("sae router-a", {"allow": "router-a"}, "allow only those at a peer"),
-            ("sae router-a", {"allow": None}, "say where 'router-a' lives"),
+            ("sae router-a", {"allow": "router-a"}, "only SAEs that are at a peer"),
+            ("sae router-a", {"allow": None}, "say where 'router-a' is"),
             ("sae router-a", {"peer": "bob"}, "remove one of the two"),
             ("sae router-b", {"peer": "bop"}, "did you mean 'bob'"),
             ("sae router-a", {"psk_file": "short"}, "has 2 bytes"),
@@ -92,7 +92,7 @@ def test_check_names_the_line_and_the_mend(lab):
     assert run("check", "-c", lab.alice).stderr == ""
     run("sae", "server", lab.dir / "other", "--host", "other")
     configure(lab.alice, "key_service", crl="../other/crl.pem")
-    assert "count only with its CRL" in run("check", "-c", lab.alice, status=1).stderr
+    assert "accepted only with its CRL" in run("check", "-c", lab.alice, status=1).stderr
     configure(lab.alice, "key_service", crl="../other/crl.pem, none")
     assert "no CA in 'client_ca' signed this" in run("check", "-c", lab.alice).stderr
 

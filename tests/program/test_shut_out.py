@@ -35,7 +35,7 @@ def test_no_damaged_file_holds_up_a_revocation(make_lab, damaged):
     wait_until_bob_is_out(lab)
     assert damaged.partition("/")[2] in run("status", "-c", lab.alice, status=1).stdout
     (lab.dir / damaged).write_bytes(sound)
-    sites.alice.wait_for_log("took up the changed certificates")
+    sites.alice.wait_for_log("loaded the changed certificates")
 
 
 def test_a_crl_counts_though_it_revokes_this_node_too(lab):
@@ -55,7 +55,7 @@ def test_a_router_stays_revoked_beside_a_missing_key_and_under_an_older_crl(make
     assert not is_refused(sites.a)
     key.rename(lab.dir / "aside")
     run("sae", "revoke", lab.dir / "service", sites.a.folder / "cert.pem")
-    sites.alice.wait_for_log("CRLs alone")
+    sites.alice.wait_for_log("only the changed CRLs")
     assert is_refused(sites.a)
     (lab.dir / "aside").rename(key)
     (lab.dir / "service/crl.pem").write_bytes(old)

@@ -60,7 +60,7 @@ def test_init_overwrites_nothing_and_leaves_nothing_half_made(muckle, lab, alice
     for flags, status, message in [
         ([], 2, "--kme URL is missing"),
         ([*good, "--no-qkd"], 2, "does not go with"),
-        (["--no-qkd", "--address", "0.0.0.0:1"], 2, "peers cannot call"),
+        (["--no-qkd", "--address", "0.0.0.0:1"], 2, "peers cannot connect"),
         (["--no-qkd", "--listen", "nonsense"], 1, "not a host and port"),
         (["--no-qkd", "--wireguard", "wg-absent"], 1, "cannot read the public key of wg-absent"),
         (["--kme", "https://kme/api/v1/keys/bob", *good[2:]], 1, "write https://kme\n"),
@@ -137,10 +137,10 @@ def test_a_card_gives_values_and_never_settings(muckle, lab, tmp_path):
                "--wireguard", "wg-absent", "--wireguard-key", WG_KEY)
     alice = make_node(lab, "alice")
     assert "key_command" in alice.add(odd.card, "--yes").stdout
-    assert alice.peers() == f"odd: calls us; QKD required; keys to: none; card {odd.fingerprint}\n"
+    assert alice.peers() == f"odd: connects to us; QKD required; keys to: none; card {odd.fingerprint}\n"
     assert "key_command" not in (alice.dir / "peers/odd.conf").read_text()
     configure(alice.config, "peer bob", card="peers/odd.card")
-    assert "cannot vouch for 'bob'" in muckle("check", "-c", alice.config, status=1).stderr
+    assert "not that of 'bob'" in muckle("check", "-c", alice.config, status=1).stderr
 
 
 def test_init_puts_back_the_modes_of_files_in_place(muckle, lab, tmp_path):
@@ -182,7 +182,7 @@ def test_new_keys_behind_a_link_and_a_note_that_is_no_file(muckle, alice, bob, t
 def test_a_card_joins_a_node_of_a_ca_and_a_ca_takes_a_card(muckle, lab, alice, bob):
     muckle("peer", "add", "-c", lab.bob, alice.card, "--yes", "--no-qkd", status=1)
     muckle("peer", "add", "-c", lab.alice, Node(lab.dir / "c", "carol", "--no-qkd").card, "--yes", "--no-qkd")
-    assert "peer carol: calls us" in muckle("check", "--strict", "-c", lab.alice).stdout
+    assert "peer carol: connects to us" in muckle("check", "--strict", "-c", lab.alice).stdout
     assert alice.fingerprint in muckle("pki", "show", alice.card).stdout
     muckle("pki", "issue", "--ca", lab.dir / "ca", "--name", "alice", alice.card, "--out", alice.dir / "issued.pem")
     configure(lab.alice, "node", certificate=alice.dir / "issued.pem", key=alice.dir / "alice.key")

@@ -18,7 +18,7 @@ static void names_are_checked_and_ignore_case(void **state)
 
     (void)state;
     for (size_t at = 0; at < MUCKLE_COUNT(bad); at++)
-        assert_refused(muckle_config_new(&config, bad[at], &err), MUCKLE_ERR_CONFIG, "no node name");
+        assert_refused(muckle_config_new(&config, bad[at], &err), MUCKLE_ERR_CONFIG, "not a valid node name");
     assert_refused(muckle_config_add_peer(w.alice.config, "ALICE", &peer, &err), MUCKLE_ERR_CONFIG, "own name");
     assert_refused(muckle_config_add_peer(w.alice.config, "Bob", &peer, &err), MUCKLE_ERR_CONFIG, "twice");
     assert_refused(muckle_conn_initiate(&conn, w.alice.config, "carol", NULL, &err), MUCKLE_ERR_UNKNOWN_PEER, "carol");

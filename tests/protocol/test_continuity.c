@@ -238,7 +238,7 @@ static void damaged_foreign_and_later_states_are_told_apart(void **state)
         disk->data[at] ^= 4;
     }
     assert_int_equal(muckle_state_new(&opened, "alice", "bob", disk->data, disk->len, &err), MUCKLE_ERR_STATE);
-    assert_contains(err.text, "what 'bob' keeps of 'alice'");
+    assert_contains(err.text, "node 'bob' with peer 'alice'");
 
     disk->data[8] = 1;
     disk->len -= sizeof checksum;

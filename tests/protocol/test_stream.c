@@ -35,7 +35,7 @@ static void a_cut_stream_is_an_error(void **state)
     assert_ok(muckle_conn_close(w.pair.r.conn));
     pair_run(&w.pair);
     assert_int_equal(muckle_conn_receive_end(w.pair.r.conn), MUCKLE_ERR_TRUNCATED);
-    assert_failed(&w.pair.r, MUCKLE_ERR_TRUNCATED, "without the peer's close");
+    assert_failed(&w.pair.r, MUCKLE_ERR_TRUNCATED, "before the peer closed it");
     assert_int_equal(muckle_conn_receive_end(w.pair.i.conn), MUCKLE_ERR_TRUNCATED);
     assert_failed(&w.pair.i, MUCKLE_ERR_TRUNCATED, "before the peer confirmed");
 

@@ -292,7 +292,7 @@ static void wrong_files_name_line_and_mend(void **state)
     static const char *const cases[][2] = {
         { NODES "[link a]\nfrom=north\nto=suoth\n", "kme.conf:15: there is no node 'suoth'; did you mean 'south'?" },
         { NODES "[link a]\nfrom=north\nto=NORTH\n", "two different nodes" },
-        { NODES UPPER "fill=3\n", "such as rate = 0" },
+        { NODES UPPER "fill=3\n", "with rate = 0" },
         { NODES UPPER "rate=1\nstore=2\nfill=3\n", "holds only 2 keys" },
         { NODES "sae=alice\n", "SAE 'alice' is already listed" },
         { NODES "[node east]\nsae=eve\n", "listen = " },

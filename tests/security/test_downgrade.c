@@ -167,7 +167,7 @@ static void resuming_does_not_make_good_a_fresh_start(void **state)
     scene_configure(&s.bob, s.kind);
     scene_call(&s);
     assert_false(scene_attack(&s, NULL, NULL).responder_accepted);
-    assert_refuses(&s.pair.r, MUCKLE_ERR_RESUMPTION, "the stage started afresh");
+    assert_refuses(&s.pair.r, MUCKLE_ERR_RESUMPTION, "the stage started without the saved state");
 }
 
 /* The thief's m1 comes later, so its turn is good; but its state is dropped while it stalls. */

@@ -173,7 +173,7 @@ static void a_certificate_for_the_other_mode_is_refused(void **state)
         SCENE(other, kind == KIND_KEM ? KIND_SIGNATURE : KIND_KEM);
         unsigned other_mode = kind == KIND_KEM ? MUCKLE_MODE_SIGNATURE : MUCKLE_MODE_KEM;
         struct insider in = { .message = 3, .edit = send_chain, .context = other.bob.config->identities[other_mode] };
-        misbehave(&s, &in, MUCKLE_ERR_CERTIFICATE, "unfit for mode");
+        misbehave(&s, &in, MUCKLE_ERR_CERTIFICATE, "cannot be used in mode");
     }
 }
 

@@ -78,7 +78,7 @@ static void send_ask(struct muckle_bridge_ask *ask)
     muckle_put_sized(&body, muckle_text(terms->origin), 1);
     muckle_put_sized(&body, muckle_text(terms->far), 1);
     if (body.failed) {
-        fail(ask, MUCKLE_ERR_MEMORY, "has no memory to ask", "");
+        fail(ask, MUCKLE_ERR_MEMORY, "is out of memory, and cannot ask", "");
         return;
     }
     ask->serial = ++ask->port->serial;

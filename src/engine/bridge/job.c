@@ -343,7 +343,7 @@ void muckle_bridge_job_begin(struct muckle_bridge_port *port, uint32_t serial, s
     if (job == NULL || (job->request.alarm = job->alarm = muckle_alarm_new(port->loop, run, job)) == NULL) {
         muckle_release(job, sizeof *job);
         muckle_error_set(&err, MUCKLE_ERR_QKD, "'%s' %s '%s'", own_name(port),
-                         readable ? "has too many open asks of" : "cannot read an ask of", port->name);
+                         readable ? "has too many open requests from" : "cannot read a request from", port->name);
         say_refusal(port, serial, &err, false);
         return;
     }

@@ -175,11 +175,12 @@ static muckle_result start(struct muckle_kme_call *call, muckle_error *err)
         return muckle_fail(err, MUCKLE_ERR_QKD, "its bridge '%s' is not among the peers; add it, or change 'via'",
                            peer->via_name);
     if (port == NULL)
-        return muckle_fail(err, MUCKLE_ERR_QKD, "only 'muckle daemon' has the link with bridge '%s' that a key takes",
+        return muckle_fail(err, MUCKLE_ERR_QKD, "only 'muckle daemon' can get keys through bridge '%s'",
                            peer->via_name);
     if (query->call == MUCKLE_QKD_ENC_KEYS) {
         if (!query->lenient && (query->number != 1 || query->key_len != MUCKLE_QKD_KEY_LEN))
-            return muckle_fail(err, MUCKLE_ERR_INTERNAL, "a bridge gives keys of 256 bits, and may give fewer");
+            return muckle_fail(err, MUCKLE_ERR_INTERNAL,
+                               "a bridge gives only keys of 256 bits, and cannot promise more than one for a request");
         terms.count = muckle_min(query->number, MUCKLE_BRIDGE_KEYS_MAX);
     }
     if ((crossing = calloc(1, sizeof *crossing)) == NULL ||

@@ -216,7 +216,8 @@ static void shed_if_over(struct tunnel *tunnel)
         return;
     tunnel->shed = true;
     tunnels->shed++;
-    muckle_channel_abort(tunnel->channel, MUCKLE_ERR_BUSY, "the new configuration needs its descriptors");
+    muckle_channel_abort(tunnel->channel, MUCKLE_ERR_BUSY,
+                         "the limit on open files is too low for this connection after the reload");
 }
 
 static void reconfigured(void *user, struct muckle_channel *channel)
@@ -276,11 +277,11 @@ static struct tunnel *new_tunnel(struct muckle_tunnels *tunnels, const struct mu
     struct tunnel *tunnel = NULL;
 
     if (tunnels->open >= muckle_node_settings(tunnels->node)->max_forwarded)
-        complain(tunnels, remote, "the node's max_forwarded connections are open");
+        complain(tunnels, remote, "this node has reached max_forwarded");
     else if (tunnels->open >= tunnels->node->descriptors.caps.forwarded)
         complain(tunnels, remote, "the limit on open files allows no more; raise it (LimitNOFILE, or ulimit -n)");
     else if (remote->forwarded >= remote->settings->max_forwarded)
-        complain(tunnels, remote, "this peer's max_forwarded connections are open");
+        complain(tunnels, remote, "this peer has reached max_forwarded");
     else if ((tunnel = calloc(1, sizeof *tunnel)) == NULL)
         complain(tunnels, remote, "out of memory");
     return tunnel;

@@ -86,7 +86,7 @@ bool muckle_supply_note_basis(struct muckle_supply *supply, const muckle_conn *c
             basis = *place;
             *place = basis->older;
         } else if (!(*place)->used || ++others == BASES_MAX) {
-            end_basis(supply, place, "their certificate or PSK has been replaced too often since");
+            end_basis(supply, place, "the certificate or PSK has been replaced too often since they were made");
         } else {
             place = &(*place)->older;
         }
@@ -145,7 +145,7 @@ bool muckle_supply_judge(struct muckle_supply *supply, muckle_config *config)
             tell_peer(supply, *place);
             end_basis(supply, place, err.text);
         } else if (muckle_kept_stage_revokes_us(&(*place)->stage, config, now)) {
-            end_basis(supply, place, "this node's own certificate of that time is revoked");
+            end_basis(supply, place, "the certificate that this node used for them is revoked");
         } else {
             place = &(*place)->older;
         }
@@ -161,7 +161,7 @@ void muckle_supply_hear_distrust(struct muckle_supply *supply, struct muckle_byt
         if (own == NULL || basis->own_denied || !muckle_equal(muckle_hash_bytes(own), digest))
             continue;
         basis->own_denied = true;
-        end_keys(supply, basis, "that peer has stopped accepting this node's certificate of that time");
+        end_keys(supply, basis, "that peer has stopped accepting the certificate that this node used for them");
     }
 }
 
@@ -176,7 +176,7 @@ void muckle_service_expire_bases(struct muckle_service *service)
         struct muckle_supply *supply = MUCKLE_OWNER(item, struct muckle_supply, link);
         for (struct muckle_basis **place = &supply->bases; *place != NULL;) {
             if ((*place)->not_after != 0 && now > (*place)->not_after) {
-                end_basis(supply, place, "its certificate of that time has expired");
+                end_basis(supply, place, "the certificate that the peer used for them has expired");
             } else {
                 watch_expiry(service, *place);
                 place = &(*place)->older;

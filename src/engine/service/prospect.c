@@ -128,7 +128,7 @@ muckle_result muckle_sae_readiness(const struct muckle_sae *far, muckle_error *w
 
     MUCKLE_TRY(muckle_supply_obstacle(supply, why));
     if (!supply->talk.peer.on)
-        return OBSTACLE("peer %s has yet to say whether it has a key service", supply->name);
+        return OBSTACLE("peer %s has not said yet whether it has a key service", supply->name);
     /* A link whose keys are taken as they come has no stock, and yet a draw works. */
     bool flows =
         supply->fed_at != 0 && muckle_now(service->loop) < supply->fed_at + service->settings->key_service->timeout;

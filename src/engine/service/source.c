@@ -25,7 +25,7 @@ static void admit(void *service, struct muckle_key_request *request)
     struct muckle_sae *sae = request->work = caller_of(service, request);
 
     if (sae == NULL)
-        muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "'%s' is no SAE of this node", request->caller);
+        muckle_request_refuse(request, MUCKLE_HTTP_UNAUTHORIZED, "'%s' is not an SAE of this node", request->caller);
     else if (request->proof != NULL && !muckle_sae_note_credential(service, sae, request->proof))
         muckle_request_refuse(request, MUCKLE_HTTP_UNAVAILABLE, "out of memory");
 }
@@ -44,7 +44,7 @@ static bool find_system(struct ends *ends, struct muckle_key_request *request)
             return true;
     }
     muckle_request_refuse(request, MUCKLE_HTTP_BAD_REQUEST,
-                          "'%s' may share keys with no SAE of a system '%s'; /capabilities lists those it may",
+                          "'%s' may share keys with no SAE of a system '%s'; /capabilities lists the allowed systems",
                           request->caller, request->other);
     return false;
 }
@@ -187,7 +187,8 @@ static void abandon(void *user, struct muckle_key_request *request)
         order->master->turn = 0;
     }
     if (request->count > 0 && muckle_service_may_complain(user))
-        muckle_log("key service: %s hung up while it waited for keys: %zu", request->caller, request->count);
+        muckle_log("key service: %s closed the connection while it waited for keys: %zu", request->caller,
+                   request->count);
     muckle_order_move(order, MUCKLE_ON_HANG_UP);
 }
 
@@ -279,7 +280,7 @@ static void replied(void *user, struct muckle_key_request *request)
 static void turned_away(void *service, const char *address, const muckle_error *why)
 {
     if (muckle_service_may_complain(service))
-        muckle_log("key service: turned %s away: %s", address, why->text);
+        muckle_log("key service: refused the client %s: %s", address, why->text);
 }
 
 const struct muckle_keyapi_source muckle_service_source = {

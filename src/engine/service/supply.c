@@ -313,5 +313,6 @@ void muckle_supply_revoke(struct muckle_supply *supply)
     MUCKLE_EACH (item, &supply->saes)
         wiped += muckle_sae_wipe(MUCKLE_OWNER(item, struct muckle_sae, at_peer), NULL, true, 0);
     if (wiped > 0)
-        muckle_log("key service: wiped the waiting keys from %s, whose SAEs are shut out: %zu", supply->name, wiped);
+        muckle_log("key service: wiped the waiting keys from %s, whose SAEs are no longer accepted: %zu", supply->name,
+                   wiped);
 }

@@ -80,7 +80,7 @@ static muckle_result add_file(struct reading *reading, const char *setting, cons
     MUCKLE_BUFFER file = { 0 };
     struct stat info;
     int64_t expires = 0;
-    muckle_error err = { .text = "it is no plain file" };
+    muckle_error err = { .text = "it is not a regular file" };
 
     if (path == NULL || tfind(path, &reading->seen, compare_paths) != NULL)
         return MUCKLE_OK;

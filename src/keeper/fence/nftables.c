@@ -39,7 +39,7 @@ static muckle_result explain(int code, muckle_error *err)
     if (code == 0)
         return MUCKLE_OK;
     if (code == EPERM)
-        return muckle_fail(err, MUCKLE_ERR_REFUSED, "nftables takes the capability CAP_NET_ADMIN");
+        return muckle_fail(err, MUCKLE_ERR_REFUSED, "nftables needs the capability CAP_NET_ADMIN");
     if (code == EPROTONOSUPPORT || code == EAFNOSUPPORT || code == EINVAL || code == EOPNOTSUPP)
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "this kernel has no nftables (%s)", strerror(code));
     return muckle_fail(err, MUCKLE_ERR_IO, "cannot reach nftables: %s", strerror(code));

@@ -75,6 +75,6 @@ bool muckle_group_enter(struct muckle_group *group, struct muckle_output *output
     if (!output->hurried)
         return false;
     muckle_gate_leave(pass);
-    muckle_error_set(&output->err, MUCKLE_ERR_BUSY, "the outputs of other peers took too long to wait for");
+    muckle_error_set(&output->err, MUCKLE_ERR_BUSY, "timed out while the outputs of other peers were busy");
     return true;
 }

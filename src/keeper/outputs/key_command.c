@@ -113,7 +113,7 @@ static bool run(struct muckle_output *output)
 
 static void read_back(struct muckle_output *output)
 {
-    muckle_output_saw(output, MUCKLE_WRITE_ONLY, "a command cannot be asked what it holds");
+    muckle_output_saw(output, MUCKLE_WRITE_ONLY, "the key cannot be read back from a command");
 }
 
 static muckle_result check(const struct muckle_node_settings *node, const struct muckle_peer_settings *peer,

@@ -23,11 +23,11 @@ static const char *const headings[] = {
 static const struct {
     const char *name, *column, *note;
 } counters[] = {
-    [MUCKLE_COUNTER_NONE] = { NULL, "Mcycles", "This machine lets us count no cycles." },
+    [MUCKLE_COUNTER_NONE] = { NULL, "Mcycles", "This machine does not let us count cycles." },
     [MUCKLE_COUNTER_CYCLES] = { "cpu", "Mcycles", "Cycles are the processor's own count, in user mode." },
     [MUCKLE_COUNTER_TSC] = { "tsc", "Mticks",
-                             "This machine lets us count no cycles. Ticks are those of its time-stamp counter, which "
-                             "runs at a fixed rate, whatever the speed of the core." },
+                             "This machine does not let us count cycles. Ticks are those of its time-stamp counter, "
+                             "which runs at a fixed rate, whatever the speed of the core." },
 };
 
 /* The paper measures Muckle# with full chains, and nothing else. */
@@ -95,8 +95,8 @@ static void print_notes(const struct muckle_bench_row *first)
         return;
     }
     muckle_print_wrapped(stdout,
-                         "The QKD key is at hand, and state stays in memory. A full stage is a first contact, with "
-                         "nothing cached; a known one follows it.",
+                         "No stage waits for its QKD key, and state stays in memory. A full stage is a first contact, "
+                         "with nothing cached; a known one follows it.",
                          0);
     muckle_print_wrapped(stdout, counters[muckle_meter_counter()].note, 0);
     if (first->lab.mode == MUCKLE_LAB_KEM)
@@ -124,7 +124,7 @@ void muckle_bench_print_table(const struct muckle_bench_row *rows, size_t count)
     }
     print_notes(rows);
     if (!rows->over_sockets && was_held_up(rows, count))
-        puts("Other work held this run up. For CPU time alone, see cpu_us in --json.");
+        puts("Other programs slowed this run down. For CPU time alone, see cpu_us in --json.");
 }
 
 static json_t *count_or_null(double value)

@@ -31,7 +31,7 @@ static bool breaks_first(const struct muckle_charon *charon)
     char name[80];
 
     if (muckle_swan_conf_read(&conf, MUCKLE_STRONGSWAN_CONF, charon->vici.socket->fd, &err) != MUCKLE_OK) {
-        muckle_log("warning: %s: IPsec: cannot tell whether charon makes before it breaks: %s",
+        muckle_log("warning: %s: IPsec: cannot tell whether charon has make_before_break on: %s",
                    charon->output->peer->head.name, err.text);
         return false;
     }

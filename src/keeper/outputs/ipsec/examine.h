@@ -5,8 +5,8 @@
 #include "keeper/outputs/ipsec/charon.h"
 
 /* Takes muckle_ipsec_section(). */
-#define MUCKLE_BREAKS_FIRST                                                                                        \
-    "charon breaks before it makes, so each new key interrupts the traffic; add the line '%s { make_before_break " \
+#define MUCKLE_BREAKS_FIRST                                                                                           \
+    "charon has make_before_break off, so each new key interrupts the traffic; add the line '%s { make_before_break " \
     "= yes }' at the end of strongswan.conf, and restart strongSwan"
 
 /* Where the settings of a charon of this name are. */

@@ -221,7 +221,8 @@ static bool run_step(struct ipsec *ip, muckle_result (*work)(struct ipsec *), mu
     if (result != MUCKLE_ERR_BUSY)
         report(ip);
     else if (output->hurried && output->keyed)
-        result = muckle_fail(&output->err, MUCKLE_ERR_SUPERSEDED, "the tunnel did not move onto the key in time");
+        result =
+            muckle_fail(&output->err, MUCKLE_ERR_SUPERSEDED, "the tunnel did not start to use the new key in time");
     else if (is_overdue(ip, &ip->step))
         result =
             charon->ended < ip->step.look || muckle_charon_is_late(charon) ? no_answer(ip, &output->err) : give_up(ip);
@@ -270,7 +271,7 @@ static muckle_result not_swept(struct ipsec *ip)
 {
     return muckle_fail(&ip->output.err, MUCKLE_ERR_TIMEOUT, "charon %s; see its log",
                        muckle_ipsec_has_strays(&ip->charon.view) ? "keeps an IKE SA that it was told to end"
-                                                                 : "drops the PPK");
+                                                                 : "does not keep the PPK");
 }
 
 /* A charon that is not running has no key. */

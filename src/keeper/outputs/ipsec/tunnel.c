@@ -247,7 +247,7 @@ const char *muckle_ipsec_why_not_moved(const struct muckle_ipsec_view *view)
         if (sa->proof == MUCKLE_SA_CURRENT)
             return "the IKE SA has no CHILD SA; see charon's log";
     if (is_authenticating(view))
-        return "IKE authentication does not end; see charon's log at both ends";
+        return "IKE authentication does not finish; see charon's log at both ends";
     return view->refused ? "IKE authentication fails; see charon's log, and check ipsec_connection at the peer"
                          : "no new IKE SA came up; see charon's log at both ends";
 }

@@ -8,18 +8,19 @@ muckle_result muckle_macsec_judge(const struct muckle_macsec_device *device, con
     } rules[] = {
         { device->protects, "sends frames in the clear", "protect on" },
         { device->encrypts, "does not encrypt", "encrypt on" },
-        { device->validation == MACSEC_VALIDATE_STRICT, "takes frames without protection", "validate strict" },
+        { device->validation == MACSEC_VALIDATE_STRICT, "accepts frames without protection", "validate strict" },
         { device->sends_sci, "leaves out the SCI, by which the peer finds the key", "send_sci on" },
     };
 
     if (device->suite != MACSEC_CIPHER_ID_GCM_AES_256 && device->suite != MACSEC_CIPHER_ID_GCM_AES_XPN_256)
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "%s is unfit: it takes no 256-bit key; make it anew with 'ip link add ... type macsec "
-                           "cipher gcm-aes-256 encrypt on', or with gcm-aes-xpn-256",
+                           "%s is unfit: it cannot use a 256-bit key; make it again with 'ip link add ... type "
+                           "macsec cipher gcm-aes-256 encrypt on', or with gcm-aes-xpn-256",
                            name);
     if (device->icv_len != MACSEC_STD_ICV_LEN)
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "%s is unfit: it cuts each frame's tag short; make it anew without 'icvlen'", name);
+                           "%s is unfit: it shortens each frame's authentication tag; make it again without 'icvlen'",
+                           name);
     for (size_t i = 0; i < MUCKLE_COUNT(rules); i++)
         if (!rules[i].holds)
             return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s is unfit: it %s; run: ip link set %s type macsec %s", name,
@@ -53,7 +54,7 @@ const char *muckle_macsec_difference(const struct muckle_macsec_device *now, con
     if (muckle_macsec_is_empty(left))
         return muckle_macsec_is_empty(now) ? NULL : "the interface has a key or a channel that is not ours";
     if (now->index != left->index)
-        return "the interface was made anew";
+        return "the interface was deleted and made again";
     if (memcmp(now->sci, left->sci, sizeof now->sci) != 0)
         return "the interface has another SCI";
     if (now->channel_count != left->channel_count || now->channel_active != left->channel_active ||

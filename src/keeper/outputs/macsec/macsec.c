@@ -49,7 +49,7 @@ static muckle_result explain(const struct macsec *m, int error, const char *what
     if (error == 0)
         return MUCKLE_OK;
     return muckle_fail(err, MUCKLE_ERR_IO, "cannot %s %s: %s%s", what, name_of(m), strerror(error),
-                       error == EPERM ? "; it takes CAP_NET_ADMIN" : "");
+                       error == EPERM ? "; it needs CAP_NET_ADMIN" : "");
 }
 
 /* Fails with MUCKLE_ERR_CONFIG if there is no such MACsec interface. `device` is then empty. */

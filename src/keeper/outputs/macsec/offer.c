@@ -34,7 +34,7 @@ muckle_result muckle_macsec_offer_read(struct muckle_macsec_offer *theirs, struc
                            "the two interfaces have different cipher suites; make both with the same 'cipher'");
     if (memcmp(theirs->sci, ours->sci, sizeof ours->sci) == 0)
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "the two interfaces have the same SCI; make one anew with another MAC address");
+                           "the two interfaces have the same SCI; make one of them again with another MAC address");
     return MUCKLE_OK;
 }
 
