@@ -2,7 +2,7 @@
 
 #include <openssl/crypto.h>
 
-#define LEAST_CAPACITY 256
+#define LEAST_CAPACITY 64 /* a hub keeps several small buffers for each peer */
 #define MOST_CAPACITY ((size_t)1 << 30)
 
 void *muckle_alloc(size_t size)
