@@ -41,7 +41,7 @@ static muckle_result x25519_from_seed(struct muckle_kem_key *key, const uint8_t 
 {
     MUCKLE_TRY(make_inner(key));
     memcpy(key->inner, seed, key->kem->seed_len);
-    muckle_aws_lc_x25519_public(key->pk, seed);
+    muckle_aws_lc_x25519_public(key->own_pk, seed);
     return MUCKLE_OK;
 }
 
@@ -62,7 +62,7 @@ static muckle_result x25519_decaps(const struct muckle_kem_key *key, const uint8
 static muckle_result ml_kem_from_seed(struct muckle_kem_key *key, const uint8_t *seed)
 {
     MUCKLE_TRY(make_inner(key));
-    return muckle_aws_lc_ml_kem_keygen(lengths_of(key->kem), key->pk, key->inner, seed);
+    return muckle_aws_lc_ml_kem_keygen(lengths_of(key->kem), key->own_pk, key->inner, seed);
 }
 
 static muckle_result ml_kem_encaps(const struct muckle_kem_key *key, uint8_t *ct, uint8_t *ss)

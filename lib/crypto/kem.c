@@ -41,13 +41,16 @@ const struct muckle_kem *muckle_kem_by_oid(const char *oid)
     return NULL;
 }
 
-static struct muckle_kem_key *key_new(const struct muckle_kem *kem, bool has_secret)
+/* It has room for its own public key if `borrowed` is NULL. */
+static struct muckle_kem_key *key_new(const struct muckle_kem *kem, bool has_secret, const uint8_t *borrowed)
 {
-    struct muckle_kem_key *key = muckle_algorithms() == NULL ? NULL : muckle_alloc(sizeof *key + kem->pk_len);
+    size_t room = borrowed != NULL ? 0 : kem->pk_len;
+    struct muckle_kem_key *key = muckle_algorithms() == NULL ? NULL : muckle_alloc(sizeof *key + room);
 
     if (key != NULL) {
         key->kem = kem;
         key->has_secret = has_secret;
+        key->pk = borrowed != NULL ? borrowed : key->own_pk;
     }
     return key;
 }
@@ -89,7 +92,7 @@ muckle_result muckle_kem_from_seed(struct muckle_kem_key **key, const struct muc
                                    muckle_error *err)
 {
     MUCKLE_TRY(check_len(kem, "private key", seed.len, kem->seed_len, err));
-    if ((*key = key_new(kem, true)) == NULL)
+    if ((*key = key_new(kem, true, NULL)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     return muckle_explain(err, keep_if_made(key, kem->ops->from_seed(*key, seed.len > 0 ? seed.data : NULL)));
 }
@@ -105,25 +108,38 @@ muckle_result muckle_kem_generate(struct muckle_kem_key **key, const struct muck
     return result;
 }
 
-muckle_result muckle_kem_from_public(struct muckle_kem_key **key, const struct muckle_kem *kem, struct muckle_bytes pk,
-                                     muckle_error *err)
+static muckle_result import(struct muckle_kem_key **key, const struct muckle_kem *kem, struct muckle_bytes pk,
+                            bool borrows, muckle_error *err)
 {
     MUCKLE_TRY(check_len(kem, "public key", pk.len, kem->pk_len, err));
-    if ((*key = key_new(kem, false)) == NULL)
+    if ((*key = key_new(kem, false, borrows ? pk.data : NULL)) == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    muckle_copy((*key)->pk, pk);
+    if (!borrows)
+        muckle_copy((*key)->own_pk, pk);
     if (kem->ops->from_public == NULL)
         return MUCKLE_OK;
     return name_invalid(kem, "public key", keep_if_made(key, kem->ops->from_public(*key)), err);
+}
+
+muckle_result muckle_kem_from_public(struct muckle_kem_key **key, const struct muckle_kem *kem, struct muckle_bytes pk,
+                                     muckle_error *err)
+{
+    return import(key, kem, pk, false, err);
+}
+
+muckle_result muckle_kem_borrow_public(struct muckle_kem_key **key, const struct muckle_kem *kem,
+                                       struct muckle_bytes pk, muckle_error *err)
+{
+    return import(key, kem, pk, true, err);
 }
 
 muckle_result muckle_kem_from_pkey(struct muckle_kem_key **key, const struct muckle_kem *kem, EVP_PKEY *pkey)
 {
     if (kem->ops->from_pkey == NULL || !EVP_PKEY_is_a(pkey, kem->curve != NULL ? "EC" : kem->name))
         return MUCKLE_ERR_USAGE;
-    if ((*key = key_new(kem, true)) == NULL)
+    if ((*key = key_new(kem, true, NULL)) == NULL)
         return MUCKLE_ERR_MEMORY;
-    MUCKLE_TRY(keep_if_made(key, muckle_openssl(muckle_pkey_public(pkey, (*key)->pk, kem->pk_len))));
+    MUCKLE_TRY(keep_if_made(key, muckle_openssl(muckle_pkey_public(pkey, (*key)->own_pk, kem->pk_len))));
     return keep_if_made(key, kem->ops->from_pkey(*key, pkey));
 }
 

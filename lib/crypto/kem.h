@@ -16,12 +16,13 @@ struct muckle_kem_key {
     const struct muckle_kem *kem;
     void *inner; /* the implementation's own form */
     bool has_secret;
-    uint8_t pk[]; /* kem->pk_len bytes */
+    const uint8_t *pk; /* kem->pk_len bytes: own_pk, unless they are borrowed */
+    uint8_t own_pk[];
 };
 
 /* Buffers have the lengths that the table states. MUCKLE_ERR_MALFORMED is for a key or ciphertext that is invalid. */
 struct muckle_kem_ops {
-    /* Sets inner and pk. The seed is NULL for a KEM whose seed_len is 0, which then draws its own key. */
+    /* Sets inner and own_pk. The seed is NULL for a KEM whose seed_len is 0, which then draws its own key. */
     muckle_result (*from_seed)(struct muckle_kem_key *key, const uint8_t *seed);
     /* Checks pk, and may set inner: a hub holds one for each peer. NULL if any bytes will do. */
     muckle_result (*from_public)(struct muckle_kem_key *key);
@@ -56,6 +57,9 @@ MUCKLE_MUST_USE muckle_result muckle_kem_from_seed(struct muckle_kem_key **key, 
                                                    struct muckle_bytes seed, muckle_error *err);
 MUCKLE_MUST_USE muckle_result muckle_kem_from_public(struct muckle_kem_key **key, const struct muckle_kem *kem,
                                                      struct muckle_bytes pk, muckle_error *err);
+/* The same with no copy, so `pk` must outlast the key. */
+MUCKLE_MUST_USE muckle_result muckle_kem_borrow_public(struct muckle_kem_key **key, const struct muckle_kem *kem,
+                                                       struct muckle_bytes pk, muckle_error *err);
 /* For a private key with no seed: P-384's, or ML-KEM's when it is stored expanded. */
 MUCKLE_MUST_USE muckle_result muckle_kem_from_pkey(struct muckle_kem_key **key, const struct muckle_kem *kem,
                                                    EVP_PKEY *pkey);

@@ -17,7 +17,7 @@ static muckle_result from_seed(struct muckle_kem_key *key, const uint8_t *seed)
     if (inner == NULL)
         return MUCKLE_ERR_MEMORY;
     muckle_hqc_keygen(muckle_cpu_best_path(), key->kem->params, inner, seed);
-    memcpy(key->pk, inner->public_key.pk, key->kem->pk_len);
+    memcpy(key->own_pk, inner->public_key.pk, key->kem->pk_len);
     return MUCKLE_OK;
 }
 

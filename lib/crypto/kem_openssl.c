@@ -28,10 +28,10 @@ static muckle_result keep_pair(struct muckle_kem_key *key, EVP_PKEY *pkey)
     size_t len = 0;
 
     key->inner = pkey;
-    return muckle_openssl(
-        pkey != NULL &&
-        EVP_PKEY_get_octet_string_param(pkey, OSSL_PKEY_PARAM_ENCODED_PUBLIC_KEY, key->pk, key->kem->pk_len, &len) &&
-        len == key->kem->pk_len);
+    return muckle_openssl(pkey != NULL &&
+                          EVP_PKEY_get_octet_string_param(pkey, OSSL_PKEY_PARAM_ENCODED_PUBLIC_KEY, key->own_pk,
+                                                          key->kem->pk_len, &len) &&
+                          len == key->kem->pk_len);
 }
 
 static muckle_result dh_from_seed(struct muckle_kem_key *key, const uint8_t *seed)

@@ -84,12 +84,12 @@ const struct muckle_verdict *muckle_cache_find(struct muckle_cache *cache, const
     return &entry->verdict;
 }
 
-/* Most peers have the same intermediate, which is half of a chain: keep one copy. */
+/* Most peers have the same intermediate, which is half of a chain: keep one copy. The keys point into the leaf. */
 static void share_certificates(struct muckle_chain *chain, const struct muckle_chain *other)
 {
     struct muckle_chain shared = *chain;
 
-    for (size_t i = 0; i < shared.count; i++) {
+    for (size_t i = 1; i < shared.count; i++) {
         struct muckle_cert *same = muckle_chain_find(other, muckle_hash_bytes(&shared.certs[i]->digest));
         if (same != NULL)
             shared.certs[i] = same;

@@ -177,3 +177,10 @@ muckle_result muckle_keys_import(struct muckle_keys *keys, const struct muckle_p
         return muckle_sig_from_public(&keys->sig[key->type.half], key->type.sig, key->pk);
     return MUCKLE_OK;
 }
+
+muckle_result muckle_keys_borrow(struct muckle_keys *keys, const struct muckle_public *key)
+{
+    if (key->type.kem != NULL && key->type.sig == NULL)
+        return muckle_kem_borrow_public(&keys->kem[key->type.half], key->type.kem, key->pk, NULL);
+    return muckle_keys_import(keys, key);
+}

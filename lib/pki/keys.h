@@ -59,5 +59,7 @@ struct muckle_label muckle_keys_label(const struct muckle_keys *keys);
 struct muckle_public muckle_keys_public(const struct muckle_keys *keys, size_t half);
 /* Fills the key's half, which must be empty. MUCKLE_ERR_MALFORMED, with no text, for a key that is invalid. */
 MUCKLE_MUST_USE muckle_result muckle_keys_import(struct muckle_keys *keys, const struct muckle_public *key);
+/* The same, but the key's bytes must outlast `keys`. */
+MUCKLE_MUST_USE muckle_result muckle_keys_borrow(struct muckle_keys *keys, const struct muckle_public *key);
 
 #endif

@@ -216,6 +216,7 @@ static muckle_result read_names(struct muckle_buffer *names, const struct muckle
     return MUCKLE_OK;
 }
 
+/* The identity holds the leaf, so its keys need no copy of their bytes. */
 static muckle_result make_identity(struct muckle_identity **identity, const struct muckle_chain *chain,
                                    const struct muckle_parsed *sent, muckle_error *err)
 {
@@ -223,7 +224,7 @@ static muckle_result make_identity(struct muckle_identity **identity, const stru
         return MUCKLE_ERR_MEMORY;
     (*identity)->not_after = muckle_parsed_not_after(sent);
     for (size_t half = 0; half < MUCKLE_HALVES; half++) {
-        muckle_result result = muckle_keys_import(&(*identity)->keys, &sent->certs[0].keys[half]);
+        muckle_result result = muckle_keys_borrow(&(*identity)->keys, &sent->certs[0].keys[half]);
         if (result == MUCKLE_ERR_MALFORMED)
             return muckle_x509_fail(err, MUCKLE_ERR_CERTIFICATE, &sent->certs[0], "has an invalid public key");
         MUCKLE_TRY(result);
