@@ -130,6 +130,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         play_link(&channel, &script);
     else
         play_forward(&channel, &script);
+    muckle_saved_error_clear(&channel.life->verdict);
     pair_free(&s.pair);
     return 0;
 }

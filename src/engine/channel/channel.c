@@ -60,6 +60,7 @@ static void free_channel(struct muckle_channel *channel)
     muckle_stage_end(channel);
     muckle_list_remove(&channel->life->link);
     muckle_list_remove(&channel->life->peer_link);
+    muckle_saved_error_clear(&channel->life->verdict);
     muckle_dial_free(channel->path->dial);
     muckle_alarm_free(channel->alarm);
     free(channel);
@@ -114,13 +115,15 @@ void muckle_channel_attach(struct muckle_channel *channel, const struct muckle_c
 
 void muckle_channel_abort(struct muckle_channel *channel, muckle_result code, const char *format, ...)
 {
+    muckle_error verdict;
     va_list args;
 
     if (channel->life->verdict.code != MUCKLE_OK)
         return;
     va_start(args, format);
-    muckle_error_vset(&channel->life->verdict, code, format, args);
+    muckle_error_vset(&verdict, code, format, args);
     va_end(args);
+    muckle_error_save(&channel->life->verdict, &verdict);
     if (channel->stage->job.running)
         muckle_job_cancel(channel->node->crypto, &channel->stage->job);
     muckle_alarm_ring(channel->alarm);
@@ -233,7 +236,7 @@ static void exchange(struct muckle_channel *channel)
 static void finish(struct muckle_channel *channel)
 {
     if ((muckle_conn_status(channel->conn) & (MUCKLE_FAILED | MUCKLE_FINISHED)) == 0)
-        muckle_conn_abort(channel->conn, channel->life->verdict.code, channel->life->verdict.text);
+        muckle_conn_abort(channel->conn, channel->life->verdict.code, muckle_saved_text(&channel->life->verdict));
     const muckle_error *err = muckle_conn_error(channel->conn);
     muckle_error explained;
 

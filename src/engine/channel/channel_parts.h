@@ -7,6 +7,7 @@
 #include "engine/channel/channel.h"
 #include "io/backoff.h"
 #include "io/dial.h"
+#include "util/saved_error.h"
 
 /* channel.c: whose it is, under which configuration it runs, and why it ends. */
 struct muckle_channel_life {
@@ -19,7 +20,7 @@ struct muckle_channel_life {
         MUCKLE_CONFIG_OLD,      /* the peer is checked under the new one at the next turn */
         MUCKLE_CONFIG_DEFERRED, /* or, in this state, when a stage begins */
     } config;
-    muckle_error verdict; /* why it must end */
+    struct muckle_saved_error verdict; /* why it must end */
 };
 
 /* channel_wire.c: the bytes on the socket. */

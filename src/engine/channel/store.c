@@ -5,6 +5,7 @@
 
 #include "protocol/current.h"
 #include "util/log.h"
+#include "util/saved_error.h"
 
 #define LOCK_RETRY_MS 10
 
@@ -35,8 +36,7 @@ struct muckle_store {
     muckle_policy load_continuity;
     muckle_state *loaded;
     int lock;
-    muckle_result result;
-    muckle_error *failure; /* its cause, if there was memory: a hub has thousands of stores */
+    struct muckle_saved_error failure;
 };
 
 static muckle_result take_step(struct muckle_store *store, muckle_error *err)
@@ -57,9 +57,8 @@ static void work(void *owner)
     struct muckle_store *store = owner;
     muckle_error err;
 
-    store->result = err.code = take_step(store, &err);
-    if (store->result != MUCKLE_OK && (store->failure = malloc(sizeof err)) != NULL)
-        *store->failure = err;
+    err.code = take_step(store, &err);
+    muckle_error_save(&store->failure, &err);
 }
 
 static void let_go(struct muckle_store *store)
@@ -110,18 +109,13 @@ static void done(void *owner)
 {
     struct muckle_store *store = owner;
     muckle_error failure;
-    const muckle_error *err = store->result == MUCKLE_OK ? NULL : &failure;
+    const muckle_error *err = muckle_error_restore(&failure, &store->failure) == MUCKLE_OK ? NULL : &failure;
 
-    if (store->failure != NULL)
-        failure = *store->failure;
-    else if (err != NULL)
-        (void)muckle_explain(&failure, store->result);
-    free(store->failure);
-    store->failure = NULL;
+    muckle_saved_error_clear(&store->failure);
     if (store->step == ERASE && err != NULL)
         muckle_log("warning: %s: its state is not erased: %s", store->peer, err->text);
     muckle_answer_all(&store->served, err);
-    store->locked_out = store->result == MUCKLE_ERR_BUSY;
+    store->locked_out = failure.code == MUCKLE_ERR_BUSY;
     if (store->locked_out)
         store->next_try = muckle_now(store->loop) + LOCK_RETRY_MS;
     else if (store->step == LOAD && err != NULL)

@@ -19,7 +19,7 @@ static uint64_t retry_time(const struct muckle_link *link, struct muckle_backoff
 static void fail(struct muckle_link *link, const char *what, const muckle_error *err)
 {
     link->rekeyed = false;
-    link->why = *err;
+    muckle_error_save(&link->why, err);
     link->failures++;
     muckle_log("%s: %s: %s", link->remote->name, what, err->text);
     if (err->code != MUCKLE_ERR_BUSY)
@@ -97,7 +97,9 @@ static void settled(struct muckle_link *link)
     struct muckle_channel *channel = link->channel;
 
     if (link->talk.failure.code != MUCKLE_OK) {
-        fail(link, "rekey failed", &link->talk.failure);
+        muckle_error err;
+        muckle_error_restore(&err, &link->talk.failure);
+        fail(link, "rekey failed", &err);
         check_replaced_stage(link);
         if (!link->talk.will_ask && !link->talk.peer_will_ask && (channel->initiator || link->talk.failed_late))
             muckle_channel_rekey_by(channel, retry_time(link, &link->redial.backoff));
@@ -110,7 +112,7 @@ static void settled(struct muckle_link *link)
     link->rekeyed = true;
     muckle_kept_stage_clear(&link->replaced);
     forget_apart(link);
-    link->why.code = MUCKLE_OK;
+    muckle_saved_error_clear(&link->why);
     link->stages++;
     link->redial = (struct muckle_redial){ 0 };
     link->asks = (struct muckle_backoff){ 0 };
@@ -372,8 +374,11 @@ void muckle_link_hear_of(struct muckle_link *link, const muckle_error *err, bool
         link->apart = strdup(err->text);
         link->apart_until = muckle_node_now(link->remote->node) + 2 * peer->rekey + MUCKLE_RETRY_FREE_MAX_MS;
     }
-    if (peer->addresses.count == 0)
-        muckle_error_set(&link->why, err->code, "a handshake in its name failed: %s", err->text);
+    if (peer->addresses.count == 0) {
+        muckle_error why;
+        muckle_error_set(&why, err->code, "a handshake in its name failed: %s", err->text);
+        muckle_error_save(&link->why, &why);
+    }
 }
 
 void muckle_link_start_over(struct muckle_link *link)
@@ -410,7 +415,7 @@ void muckle_link_reconfigure(struct muckle_link *link)
         muckle_log("%s: removed; withdrawing its keys", link->remote->name);
     if (removed) {
         link->rekeyed = false;
-        link->why.code = MUCKLE_OK;
+        muckle_saved_error_clear(&link->why);
         muckle_store_unload(link->remote->store);
     }
     if (changed)
@@ -451,7 +456,7 @@ muckle_result muckle_link_health(const struct muckle_link *link, muckle_error *e
     if (!link->rekeyed && (link->why.code == MUCKLE_OK || link->why.from_peer))
         MUCKLE_TRY(muckle_link_bridge_health(&link->bridge, err));
     if (!link->rekeyed && link->why.code != MUCKLE_OK)
-        return muckle_fail(err, link->why.code, "%s", link->why.text);
+        return muckle_fail(err, link->why.code, "%s", muckle_saved_text(&link->why));
     if (!link->rekeyed)
         return muckle_fail(err, MUCKLE_ERR_BUSY, "no stage yet");
     MUCKLE_TRY(muckle_keyring_health(link->keyring, err));
@@ -491,6 +496,8 @@ void muckle_link_free(struct muckle_remote *remote)
     muckle_link_bridge_close(&remote->keying->bridge);
     muckle_keyring_free(remote->keying->keyring);
     forget_apart(remote->keying);
+    muckle_saved_error_clear(&remote->keying->why);
+    muckle_saved_error_clear(&remote->keying->talk.failure);
     muckle_kept_stage_clear(&remote->keying->kept);
     muckle_kept_stage_clear(&remote->keying->replaced);
     muckle_list_remove(&remote->keying->recheck);

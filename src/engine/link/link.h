@@ -11,6 +11,7 @@
 #include "engine/status/expiry.h"
 #include "io/backoff.h"
 #include "protocol/kept.h"
+#include "util/saved_error.h"
 
 /* What follows a stage, until both ends have said how their outputs took its keys. */
 enum muckle_link_phase {
@@ -29,8 +30,8 @@ struct muckle_link_talk {
 
     enum muckle_link_phase phase;
     uint64_t accepted_at, deadline;
-    muckle_error failure; /* of this rekey, at either end */
-    bool failed_late;     /* after our report, so the peer does not know */
+    struct muckle_saved_error failure; /* of this rekey, at either end */
+    bool failed_late;                  /* after our report, so the peer does not know */
     bool peer_reported;
     struct muckle_checks peer_checks;
 
@@ -66,7 +67,7 @@ struct muckle_link {
 
     bool rekeyed;    /* the last rekey succeeded at both ends, and its connection stands */
     unsigned jitter; /* how much of its move to its place in the interval is still to come */
-    muckle_error why;
+    struct muckle_saved_error why;
     char *apart; /* why a recent connection of the peer found no common state; or NULL */
     uint64_t apart_until;
     uint64_t stages, failures;

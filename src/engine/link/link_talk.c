@@ -76,7 +76,7 @@ void muckle_link_talk_begin(struct muckle_link *link)
     talk->phase = MUCKLE_LINK_UNCONFIRMED;
     talk->accepted_at = talk->heard_at = now_of(link);
     talk->deadline = talk->accepted_at + limits_of(link)->handshake_timeout;
-    talk->failure.code = MUCKLE_OK;
+    muckle_saved_error_clear(&talk->failure);
     talk->peer_reported = talk->failed_late = talk->will_ask = talk->peer_will_ask = false;
     talk->peer_checks = (struct muckle_checks){ 0 };
     muckle_channel_hold_rekey(link->channel, true);
@@ -131,10 +131,13 @@ static void hear_installed(struct muckle_link *link, struct muckle_reader *body)
 
 static void hear_failed(struct muckle_link *link, struct muckle_reader *body)
 {
+    static const muckle_error failed = { MUCKLE_ERR_REFUSED,
+                                         .text = "the peer could not install the key; see its log" };
+
     link->talk.peer_reported = true;
     link->talk.peer_will_ask = muckle_read_int(body, 1) & WILL_ASK;
     if (link->talk.failure.code == MUCKLE_OK)
-        muckle_error_set(&link->talk.failure, MUCKLE_ERR_REFUSED, "the peer could not install the key; see its log");
+        muckle_error_save(&link->talk.failure, &failed);
 }
 
 static void hear_holding(struct muckle_link *link, struct muckle_reader *body)
@@ -265,7 +268,7 @@ static void report(struct muckle_link *link)
     if (result == MUCKLE_ERR_BUSY)
         return;
     if (result != MUCKLE_OK)
-        link->talk.failure = err;
+        muckle_error_save(&link->talk.failure, &err);
     if (result == MUCKLE_OK)
         say_installed(link);
     else if ((link->talk.will_ask = muckle_keyring_lacks_a_place(link->keyring)))
@@ -285,7 +288,7 @@ static bool activate(struct muckle_link *link)
     if (talk->phase == MUCKLE_LINK_REPORTED && talk->peer_reported) {
         if (talk->failure.code == MUCKLE_OK &&
             muckle_keyring_compare(link->keyring, &talk->peer_checks, &err) != MUCKLE_OK)
-            talk->failure = err;
+            muckle_error_save(&talk->failure, &err);
         if (talk->failure.code != MUCKLE_OK)
             return true;
         muckle_keyring_agree(link->keyring);
@@ -295,7 +298,7 @@ static bool activate(struct muckle_link *link)
         (err.code = muckle_keyring_result(link->keyring, &err)) == MUCKLE_ERR_BUSY)
         return false;
     if (err.code != MUCKLE_OK)
-        talk->failure = err;
+        muckle_error_save(&talk->failure, &err);
     talk->failed_late = talk->failure.code != MUCKLE_OK;
     return true;
 }
@@ -388,6 +391,7 @@ void muckle_link_talk_clear(struct muckle_link *link)
     muckle_link_bridge_set_up(&link->bridge, false);
     muckle_buffer_free(&link->talk.in);
     muckle_buffer_free(&link->talk.out);
+    muckle_saved_error_clear(&link->talk.failure);
     link->talk = (struct muckle_link_talk){ 0 };
     link->remote->cards.told = 0;
 }
