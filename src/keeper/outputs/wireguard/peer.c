@@ -17,6 +17,8 @@
 #define GREETINGS 3
 #define GREET_AFTER_MS 300 /* the other end may need as long for its key */
 #define GREET_EVERY_MS 1000
+#define RETIRE_EARLY_MS 4000 /* before the key of a session reaches max_key_age */
+#define RETIRE_AGAIN_MS 200
 #define ANY_TIME 1 /* as `doubted_since`. A peer with no handshake has the time 0 */
 
 /* An install or a withdrawal goes through these in order. The two in the middle take a round each. */
@@ -45,6 +47,11 @@ struct wireguard {
     bool had_session;     /* when we last asked to end one */
     bool knows_left;
     uint8_t left[MUCKLE_OUTPUT_KEY_LEN]; /* what the last step set */
+
+    int64_t handshake;      /* in the latest look */
+    uint64_t key_time;      /* of the key that the last step set; 0 for a random one */
+    uint64_t key_time_then; /* what that was at the latest look */
+    uint64_t retired_at;
 
     unsigned greetings; /* that are left */
     uint64_t greet_at;
@@ -118,15 +125,21 @@ static bool cannot_end_session(struct wireguard *w, const char *why)
     return end_step(w, NULL);
 }
 
-/* After a late rekey. Settings under which that would be so at every rekey ask for no lost packet instead. */
+/* Whether a session may outlive its key though each rekey is on time. */
+static bool has_short_keys(const struct muckle_peer_settings *peer)
+{
+    return peer->max_key_age < peer->rekey + SESSION_MS + REKEY_SLACK_MS;
+}
+
+/* After a late rekey. With short keys that would lose packets at every rekey, so must_retire() waits for longer. */
 static bool would_outlive_its_key(const struct wireguard *w, const struct muckle_wg_entry *entry)
 {
     const struct muckle_output *output = &w->wg.output;
     const struct muckle_peer_settings *peer = output->peer;
     int64_t age = (muckle_wg_look(&w->wg)->began - entry->last_handshake) * (int64_t)MUCKLE_SECOND;
 
-    return output->keyed && output->held_until != 0 && peer->wireguard_end_session &&
-           peer->max_key_age >= peer->rekey + SESSION_MS + REKEY_SLACK_MS && age < (int64_t)SESSION_MS &&
+    return output->keyed && output->held_until != 0 && peer->wireguard_end_session && !has_short_keys(peer) &&
+           age < (int64_t)SESSION_MS &&
            muckle_output_now(output) + SESSION_MS - (uint64_t)(age > 0 ? age : 0) > output->held_until;
 }
 
@@ -200,6 +213,50 @@ static bool wants_greeting(struct wireguard *w, const struct muckle_wg_entry *en
     return entry->endpoint_len > 0;
 }
 
+/* A session that is new in this look began under the key that was in place at the look before, or a later one. */
+static void note_session(struct wireguard *w, const struct muckle_wg_entry *entry)
+{
+    struct muckle_output *output = &w->wg.output;
+    uint64_t before = output->oldest_time;
+
+    if (!w->in_use || !output->peer->wireguard_end_session || !has_short_keys(output->peer) ||
+        muckle_wg_look(&w->wg)->began - entry->last_handshake > (int64_t)(SESSION_MS / MUCKLE_SECOND))
+        output->oldest_time = 0;
+    else if (entry->last_handshake != w->handshake || before == 0)
+        output->oldest_time = w->key_time_then;
+    w->handshake = entry->last_handshake;
+    w->key_time_then = w->key_time;
+    if (output->oldest_time != before)
+        muckle_alarm_ring(output->alarm);
+}
+
+/* Whether the session runs under a replaced key that is about to reach max_key_age. One end goes first. */
+static bool must_retire(struct wireguard *w)
+{
+    struct muckle_output *output = &w->wg.output;
+    const struct muckle_peer_settings *peer = output->peer;
+
+    if (output->oldest_time == 0 || output->oldest_time >= w->key_time || output->reading != MUCKLE_AS_LEFT)
+        return false;
+    uint64_t early = muckle_min((peer->max_key_age - peer->rekey) / 2, RETIRE_EARLY_MS);
+    return muckle_alarm_due(output->alarm, output->oldest_time + peer->max_key_age -
+                                               (muckle_output_leads(output) ? early : early / 2)) &&
+           muckle_alarm_due(output->alarm, w->retired_at + RETIRE_AGAIN_MS);
+}
+
+/* Both ends have the newer key, so a handshake can follow at once. The next look renews the lease. */
+static bool wants_retirement(struct wireguard *w, const struct muckle_wg_entry *entry, struct muckle_wg_change *change)
+{
+    if (entry == NULL || !must_retire(w))
+        return false;
+    w->retired_at = muckle_output_now(&w->wg.output);
+    change->anew = entry;
+    change->greets = true;
+    plan_greetings(w);
+    muckle_wg_ask(&w->wg, false);
+    return true;
+}
+
 static void note_presence(struct wireguard *w, bool listed)
 {
     const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
@@ -222,6 +279,8 @@ static bool looked(struct muckle_wg_peer *peer, const struct muckle_wg_entry *en
     }
     if (!peer->watched)
         return false;
+    if (entry != NULL)
+        note_session(w, entry);
     if (entry == NULL)
         note_unlisted(w);
     else if (w->stage == IDLE)
@@ -229,7 +288,7 @@ static bool looked(struct muckle_wg_peer *peer, const struct muckle_wg_entry *en
     if (w->stage == SETTING)
         return wants_key(w, entry);
     if (w->stage == IDLE)
-        return wants_greeting(w, entry, change);
+        return wants_retirement(w, entry, change) || wants_greeting(w, entry, change);
     change->anew = entry;
     return w->stage == ENDING_SESSION && wants_session_ended(w, entry);
 }
@@ -240,6 +299,7 @@ static void key_is_set(struct wireguard *w)
 
     memcpy(w->left, output->key, sizeof w->left);
     w->knows_left = true;
+    w->key_time = output->key_time;
     if (w->listed) {
         w->sound_at = muckle_wg_look(&w->wg)->began;
         muckle_output_as_left(output);
@@ -334,7 +394,7 @@ static void read_back(struct muckle_output *output)
     if (muckle_wg_has_command(output->node)) {
         muckle_output_saw(output, MUCKLE_WRITE_ONLY, "a wg_command is not asked what the interface holds");
         muckle_fence_refuse(output, NO_FENCE);
-    } else if (w->greetings > 0 && muckle_alarm_due(output->alarm, w->greet_at)) {
+    } else if ((w->greetings > 0 && muckle_alarm_due(output->alarm, w->greet_at)) || must_retire(w)) {
         muckle_wg_ask(&w->wg, false);
     }
 }
