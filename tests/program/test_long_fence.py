@@ -4,6 +4,7 @@ import re
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -133,7 +134,7 @@ def test_it_is_closed_until_the_first_key_and_that_ends_the_older_session(lab, s
 
 
 def test_rekeys_and_reloads_lose_no_packet(lab, sites):
-    configure_both(lab, rekey="0.5s", max_key_age="3s")
+    configure_both(lab, rekey="0.5s")
     west, east = sites
     start(lab, sites)
     pings = lab.spawn("-q", "-c400", "-i0.01", east.inner, program="ping", prefix=west.prefix)
@@ -143,6 +144,113 @@ def test_rekeys_and_reloads_lose_no_packet(lab, sites):
     reload(west.daemon)
     assert b" 400 received" in pings.finish().output()
     assert "10.50.0.0" in west.run("nft list ruleset").stdout and peer(lab.alice)["failures"] == 0
+
+
+def test_a_session_does_not_outlive_a_short_max_key_age(lab, sites):
+    """WireGuard by itself would keep the first session for two minutes."""
+    configure_both(lab, rekey="1s", max_key_age="4s")
+    west, east = sites
+    start(lab, sites)
+    ages, handshakes = [], set()
+
+    def look():
+        wait_until(lambda: west.reaches(east, 0.2), timeout=4)  # a packet that is on its way ends with the session
+        now = time.time()
+        handshake = int(west.run("wg show wg0 latest-handshakes").stdout.split()[1])
+        if handshake:
+            ages.append(now - handshake)
+            handshakes.add(handshake)
+        return len(handshakes) >= 3 or max(ages, default=0) > 6
+    wait_until(look)
+    assert max(ages) < 5 and peer(lab.alice)["lapses"] == 0  # WireGuard rounds its time down
+
+
+def test_an_interface_that_is_renamed_is_closed(lab, sites):
+    west, _ = sites
+    start(lab, sites)
+    for site in sites:
+        crash(site.daemon)
+    west.run("ip -batch -", input="link set wg0 down\nlink set wg0 name other\nlink set other up\n"
+                                  f"address replace {west.inner6}/64 dev other nodad\n")
+    assert flows(sites) == NONE
+    at(west, "fence", "release", "--all")
+    wait_until(lambda: flows(sites) == ALL)
+
+
+def add_default_routes(site):
+    site.run(f"ip route add default via {site.other.outer}")
+    site.run("ip -6 route add default dev wire")
+
+
+def route(site, address):
+    """The interface, or None if the kernel refuses."""
+    found = re.search(r"dev (\S+)", site.run(f"ip route get {address}", check=False).stdout)
+    return found and found[1]
+
+
+def guards(site):
+    return {line.split()[1] for family in "46"
+            for line in site.run(f"ip -{family} route show type unreachable").stdout.splitlines()}
+
+
+def test_no_packet_takes_the_default_route_while_the_interface_is_down(lab, sites):
+    west, east = sites
+    add_default_routes(west)
+    west.run(f"wg set wg0 peer {east.public} allowed-ips {east.inner},{east.inner6},10.50.0.0/16")
+    west.run("ip route add 10.50.0.0/16 dev wg0")
+    far = east.inner, east.inner6, "10.50.1.1"
+    start(lab, sites)
+    assert [route(west, address) for address in far] == ["wg0"] * 3
+    # This loses the static route.
+    west.run("ip link set wg0 down")
+    west.run("ip link set wg0 up")
+    west.run(f"wg set wg0 peer {east.public} allowed-ips {east.inner},{east.inner6},10.50.0.0/16,10.51.0.1")
+    wait_until(lambda: "10.51.0.1" in west.run("nft list ruleset").stdout)
+    assert route(west, "10.50.1.1") is None
+    west.down()
+    assert [route(west, address) for address in far] == [None] * 3 and route(west, "10.51.0.1") == "wire"
+
+    def lose_the_guards():
+        for family in "46":
+            west.run(f"ip -{family} route flush type unreachable")
+    lose_the_guards()
+    wait_until(lambda: len(guards(west)) == 3)
+    west.daemon.stop(status=0)
+    lose_the_guards()
+    assert [route(west, address) for address in far] == ["wire"] * 3
+    # A boot, with and without wg-quick's file.
+    for _ in range(2):
+        lose_the_guards()
+        at(west, "fence", "close")
+        assert [route(west, address) for address in far] == [None] * 3
+        write_quick(west, f"[Peer]\nPublicKey = {east.public}\nAllowedIPs = {east.inner}\n".encode())
+
+    west.run(f"ip route add 10.50.0.0/16 via {east.outer} metric 4000")
+    assert route(west, "10.50.1.1") == "wire"
+    west.run("ip route add unreachable 10.60.0.0/16 metric 4278190080")
+    at(west, "peer", "remove", "bob", "--release")
+    assert guards(west) == {"10.60.0.0/16"} and route(west, east.inner) == route(west, east.inner6) == "wire"
+
+
+def test_guards_follow_the_routes_and_take_no_packet_from_one(lab, sites):
+    west, east = sites
+    add_default_routes(west)
+    west.run(f"wg set wg0 peer {east.public} allowed-ips 0.0.0.0/0,::/0")
+    west.run("ip route add 10.50.1.0/24 dev wg0")
+    west.run("ip route add 10.52.0.0/16 dev wg0 proto bgp")
+    start(lab, sites)
+    own = {"10.99.0.0/24", "fd99::/64"}
+    assert guards(west) == own | {"10.50.1.0/24"}
+    steps = {"route add 10.50.0.0/16 dev wg0\nroute del 10.50.1.0/24 dev wg0": own | {"10.50.0.0/16"},
+             "route add default dev wg0 table 51820\nroute del 10.50.0.0/16 dev wg0": own,
+             "route add 0.0.0.0/1 dev wg0": {"fd99::/64"}}
+    for changes, expected in steps.items():
+        west.run("ip -batch -", input=changes)
+        wait_until(lambda: guards(west) == expected)
+        assert flows(sites) == ALL and route(west, east.outer) == "wire"
+    configure(lab.alice, "peer bob", fence="no")
+    reload(west.daemon)
+    wait_until(lambda: not guards(west))
 
 
 @pytest.mark.parametrize("which", [0, 1], ids=["the leader", "the other"])

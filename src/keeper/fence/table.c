@@ -1,13 +1,16 @@
 #include "keeper/fence/table.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "keeper/fence/routes.h"
 #include "util/file.h"
 #include "util/log.h"
 
 #define RENEW_WITHIN_MS 1000 /* a renewal waits for others, to share their transaction */
 #define BUILD_REST_MS 50     /* against a program that undoes each of our changes */
+#define GUARD_EVERY_MS 5000  /* the kernel's notices of routes would be a flood on a router, so we look instead */
 #define LEASE_MIN_MS 10      /* Linux 6.1 rounds a timeout down to its ticks, and takes 0 for none */
 
 struct muckle_fence_elements {
@@ -93,6 +96,15 @@ static bool put_table(FILE *out, struct muckle_fence_table *table)
     return good;
 }
 
+static bool gather_guards(struct muckle_fence_table *table)
+{
+    muckle_buffer_free(&table->guards);
+    MUCKLE_EACH (item, &table->posts)
+        table->shape->guards(&table->guards, MUCKLE_FENCE_POST(item));
+    muckle_prefixes_sort(&table->guards);
+    return !table->guards.failed;
+}
+
 static muckle_result compose(struct muckle_fence_table *table, muckle_error *err)
 {
     size_t len;
@@ -110,9 +122,23 @@ static muckle_result compose(struct muckle_fence_table *table, muckle_error *err
     if (good)
         put_leases(out, table);
     bool whole = ferror(out) == 0;
+    if (table->builds && table->shape->guards != NULL)
+        whole &= gather_guards(table);
     if (fclose(out) != 0 || !whole)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
     return good ? MUCKLE_OK : muckle_fail(err, MUCKLE_ERR_STATE, "one of its stored areas is damaged");
+}
+
+/* A failure closes no tunnel, since the guards count only while one is down. */
+static void set_guards(struct muckle_fence_table *table)
+{
+    int code = muckle_guards_set(table->name, &table->guards);
+
+    if (code != 0 && code != EINTR && code != table->guard_failure)
+        muckle_log(
+            "warning: fence: cannot set its routes, so packets may leave in the clear while a tunnel is down: %s",
+            strerror(code));
+    table->guard_failure = code;
 }
 
 static void work(void *owner)
@@ -124,6 +150,8 @@ static void work(void *owner)
     else
         table->err.code =
             muckle_nftables_run(&table->nft, table->name, table->commands, &table->disturbed, &table->err);
+    if (table->sets_guards && table->err.code == MUCKLE_OK)
+        set_guards(table);
 }
 
 static void ring_outputs(const struct muckle_fence_table *table)
@@ -202,8 +230,13 @@ static void run(void *owner)
         return;
     table->builds = table->stale && muckle_alarm_due(table->alarm, table->build_at);
     bool sends = table->builds || (!table->stale && muckle_alarm_due(table->alarm, table->send_at));
-    if (!sends && (table->notices == NULL || !table->notices->readable))
+    table->sets_guards = table->builds
+                             ? table->shape->guards != NULL
+                             : !table->stale && table->guards.len > 0 && muckle_now(table->loop) >= table->guard_at;
+    if (!sends && !table->sets_guards && (table->notices == NULL || !table->notices->readable))
         return;
+    if (table->sets_guards)
+        table->guard_at = muckle_now(table->loop) + GUARD_EVERY_MS;
     table->stale &= !table->builds;
     table->disturbed = false;
     if ((table->err.code = open_nftables(table, &table->err)) == MUCKLE_OK && sends)
@@ -267,6 +300,7 @@ void muckle_fence_table_free(struct muckle_fence_table *table)
     muckle_socket_free(table->notices);
     muckle_nftables_close(&table->nft);
     muckle_alarm_free(table->alarm);
+    muckle_buffer_free(&table->guards);
     free(table);
 }
 

@@ -21,12 +21,15 @@ struct muckle_fence_table {
     struct muckle_list changed, sending; /* the posts whose leases wait for a transaction, and are in one */
     bool stale;                          /* it must be built anew */
     uint64_t send_at, build_at, slept;
+    uint64_t guard_at;    /* when its guards are next compared with the kernel's routes */
     muckle_error failure; /* of the last try to build it */
 
     struct muckle_job job; /* it has the rest while it runs */
     struct muckle_nftables nft;
     char *commands;
-    bool builds, disturbed;
+    bool builds, disturbed, sets_guards;
+    struct muckle_buffer guards;
+    int guard_failure;
     muckle_error err;
 };
 

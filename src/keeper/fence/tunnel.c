@@ -6,11 +6,11 @@
 #include "keeper/fence/tunnel.h"
 
 #include <net/if.h>
-#include <stdlib.h>
 
 #include "base/text.h"
 
 #define LENGTHS 129
+#define GUARD " guard="
 /*
  * nft lists an index as its interface's name, and refuses a whole file with a name that is not there, as at boot. With
  * this bit flipped it lists a number, so a firewall that was saved with our leases in it still loads.
@@ -49,14 +49,26 @@ static struct word address_of(const struct muckle_prefix *prefix)
     return word;
 }
 
+static bool next_word(const char **area, const char *before, struct muckle_prefix *prefix)
+{
+    size_t skip = strlen(before), len = strncmp(*area, before, skip) == 0 ? strcspn(*area + skip, " ") : 0;
+
+    if (len == 0 || !muckle_prefix_parse(prefix, muckle_bytes_at(*area + skip, len)))
+        return false;
+    *area += skip + len;
+    return true;
+}
+
 bool muckle_tunnel_next(const char **area, struct muckle_prefix *prefix)
 {
-    size_t len = **area == ' ' ? strcspn(*area + 1, " ") : 0;
+    return next_word(area, " ", prefix);
+}
 
-    if (len == 0 || !muckle_prefix_parse(prefix, muckle_bytes_at(*area + 1, len)))
-        return false;
-    *area += 1 + len;
-    return true;
+static const char *guards_in(const char *area)
+{
+    const char *first = strstr(area, GUARD);
+
+    return first != NULL ? first : "";
 }
 
 static bool gather(struct muckle_buffer managed[][LENGTHS], const char *area)
@@ -71,6 +83,8 @@ static bool gather(struct muckle_buffer managed[][LENGTHS], const char *area)
         snprintf(element, sizeof element, "\"%.*s\" . %s,\n", name_len, area, address_of(&prefix).text);
         muckle_put(&managed[family_of(&prefix)][prefix.bits], muckle_text(element));
     }
+    for (struct muckle_prefix guard; next_word(&rest, GUARD, &guard);)
+        continue;
     return rest[0] == '\0';
 }
 
@@ -87,6 +101,23 @@ static void put_interfaces(FILE *out, const struct muckle_list *posts)
         before = area;
     }
     fputs("}; }\n", out);
+}
+
+/* False if no interface has been seen. */
+static bool put_indexes(FILE *out, const struct muckle_list *posts)
+{
+    unsigned before = 0;
+
+    MUCKLE_EACH (item, posts) {
+        unsigned index = MUCKLE_FENCE_POST(item)->index;
+        if (index == 0 || index == before)
+            continue;
+        fprintf(out, "%s%u,\n", before == 0 ? "set indexes { type iface_index; elements = {\n" : "",
+                index ^ INDEX_FLIP);
+        before = index;
+    }
+    fputs(before != 0 ? "}; }\n" : "", out);
+    return before != 0;
 }
 
 static void put_sets(FILE *out, size_t f, unsigned bits, const struct muckle_buffer *managed)
@@ -117,10 +148,16 @@ static void put_rule(FILE *out, size_t way, bool leased, size_t f, unsigned bits
         for (unsigned(bits) = 0; (bits) < LENGTHS; (bits)++) \
             if ((managed)[f][bits].len > 0 || (managed)[f][bits].failed)
 
-static void put_chain(FILE *out, size_t way, struct muckle_buffer managed[][LENGTHS])
+static void put_chain(FILE *out, size_t way, struct muckle_buffer managed[][LENGTHS], bool has_indexes)
 {
-    fprintf(out, "chain %s { type filter hook %s priority %s;\n%sname != @interfaces accept\n", ways[way].hook,
-            ways[way].hook, ways[way].priority, ways[way].interface);
+    const char *in = ways[way].interface;
+
+    fprintf(out, "chain %s { type filter hook %s priority %s;\n", ways[way].hook, ways[way].hook, ways[way].priority);
+    /* An interface that is renamed. In a saved firewall, the index may be that of a network card after a boot. */
+    if (has_indexes)
+        fprintf(out, "%s ^ %u @indexes %sname != @interfaces meta %skind { \"wireguard\", \"tun\" } counter drop\n", in,
+                INDEX_FLIP, in, in);
+    fprintf(out, "%sname != @interfaces accept\n", in);
     EACH_LENGTH (f, bits, managed)
         put_rule(out, way, true, f, bits);
     EACH_LENGTH (f, bits, managed)
@@ -136,10 +173,11 @@ static bool build(FILE *out, const struct muckle_list *posts)
     MUCKLE_EACH (item, posts)
         good = good && gather(managed, MUCKLE_FENCE_POST(item)->area);
     put_interfaces(out, posts);
+    bool has_indexes = put_indexes(out, posts);
     EACH_LENGTH (f, bits, managed)
         put_sets(out, f, bits, &managed[f][bits]);
     for (size_t way = 0; way < MUCKLE_COUNT(ways); way++)
-        put_chain(out, way, managed);
+        put_chain(out, way, managed, has_indexes);
     EACH_LENGTH (f, bits, managed) {
         good &= !managed[f][bits].failed;
         muckle_buffer_free(&managed[f][bits]);
@@ -159,22 +197,52 @@ static void lease(struct muckle_fence_elements *out, const struct muckle_fence_p
     }
 }
 
-const struct muckle_fence_shape muckle_tunnel_shape = { "tunnel", "inet", build, lease };
+static void guards(struct muckle_buffer *out, const struct muckle_fence_post *post)
+{
+    const char *rest = guards_in(post->area);
+
+    for (struct muckle_prefix guard; next_word(&rest, GUARD, &guard);)
+        muckle_put(out, muckle_bytes_at(&guard, sizeof guard));
+}
+
+const struct muckle_fence_shape muckle_tunnel_shape = { "tunnel", "inet", build, lease, guards };
+
+static void put_words(struct muckle_buffer *area, const char *before, const struct muckle_buffer *prefixes)
+{
+    const struct muckle_prefix *all = (const void *)prefixes->data;
+
+    area->failed |= prefixes->failed;
+    for (size_t i = 0; i < prefixes->len / sizeof *all; i++) {
+        muckle_put(area, muckle_text(before));
+        muckle_put(area, muckle_text(muckle_prefix_text(&all[i]).text));
+    }
+}
+
+static void choose_guards(struct muckle_buffer *chosen, const char *former, const struct muckle_buffer *prefixes,
+                          const struct muckle_tunnel_routes *routes)
+{
+    const struct muckle_prefix *all = (const void *)prefixes->data;
+    const char *rest = former != NULL ? guards_in(former) : "";
+
+    for (size_t i = 0; i < prefixes->len / sizeof *all; i++)
+        muckle_guards_for(chosen, routes, &all[i]);
+    for (struct muckle_prefix guard; next_word(&rest, GUARD, &guard);)
+        if (muckle_guard_stays(&guard, routes, prefixes))
+            muckle_put(chosen, muckle_bytes_at(&guard, sizeof guard));
+    muckle_prefixes_sort(chosen);
+}
 
 void muckle_tunnel_claim(struct muckle_output *output, const char *interface, unsigned index,
-                         struct muckle_prefix *prefixes, size_t count)
+                         struct muckle_buffer *prefixes, const struct muckle_tunnel_routes *routes)
 {
     MUCKLE_BUFFER area = { 0 };
+    MUCKLE_BUFFER chosen = { 0 };
 
-    if (count > 1)
-        qsort(prefixes, count, sizeof *prefixes, muckle_prefix_compare);
+    muckle_prefixes_sort(prefixes);
+    choose_guards(&chosen, muckle_fence_area(output), prefixes, routes);
     muckle_put(&area, muckle_text(interface));
-    for (size_t i = 0; i < count; i++) {
-        if (i > 0 && muckle_prefix_compare(&prefixes[i - 1], &prefixes[i]) == 0)
-            continue;
-        muckle_put_int(&area, ' ', 1);
-        muckle_put(&area, muckle_text(muckle_prefix_text(&prefixes[i]).text));
-    }
+    put_words(&area, " ", prefixes);
+    put_words(&area, GUARD, &chosen);
     muckle_put_int(&area, 0, 1);
     if (area.failed)
         muckle_fence_refuse(output, "out of memory");

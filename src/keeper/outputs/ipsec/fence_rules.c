@@ -232,4 +232,4 @@ static void lease(struct muckle_fence_elements *out, const struct muckle_fence_p
     muckle_fence_element(out, set, "ipv6");
 }
 
-const struct muckle_fence_shape muckle_ipsec_shape = { "ipsec", "inet", build, lease };
+const struct muckle_fence_shape muckle_ipsec_shape = { "ipsec", "inet", build, lease, NULL };

@@ -35,4 +35,4 @@ static void lease(struct muckle_fence_elements *out, const struct muckle_fence_p
     muckle_fence_element(out, "leased", index);
 }
 
-const struct muckle_fence_shape muckle_macsec_shape = { "macsec", "netdev", build, lease };
+const struct muckle_fence_shape muckle_macsec_shape = { "macsec", "netdev", build, lease, NULL };

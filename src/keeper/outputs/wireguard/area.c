@@ -21,17 +21,8 @@ static void put_former(struct muckle_buffer *out, const struct muckle_output *ou
         muckle_wg_carve(out, ranges, &prefix, entry);
 }
 
-static void claim(struct muckle_output *output, unsigned index, struct muckle_buffer *prefixes)
-{
-    if (prefixes->failed)
-        muckle_fence_refuse(output, "out of memory");
-    else
-        muckle_tunnel_claim(output, output->peer->wireguard_interface, index, (void *)prefixes->data,
-                            prefixes->len / sizeof(struct muckle_prefix));
-}
-
 void muckle_wg_area_seen(struct muckle_output *output, struct muckle_wg_ranges *ranges,
-                         const struct muckle_wg_entry *entry)
+                         const struct muckle_wg_entry *entry, const struct muckle_tunnel_routes *routes)
 {
     const struct muckle_wg_device *device = ranges->device;
     MUCKLE_BUFFER prefixes = { 0 };
@@ -48,7 +39,7 @@ void muckle_wg_area_seen(struct muckle_output *output, struct muckle_wg_ranges *
     put_listed(&prefixes, ranges, entry);
     if (entry == NULL)
         put_former(&prefixes, output, ranges, NULL);
-    claim(output, device->index, &prefixes);
+    muckle_tunnel_claim(output, output->peer->wireguard_interface, device->index, &prefixes, routes);
 }
 
 void muckle_wg_area_unseen(struct muckle_output *output)
@@ -66,5 +57,5 @@ void muckle_wg_area_foreseen(struct muckle_output *output, struct muckle_wg_rang
 
     put_listed(&prefixes, ranges, entry);
     put_former(&prefixes, output, ranges, entry);
-    claim(output, 0, &prefixes);
+    muckle_tunnel_claim(output, output->peer->wireguard_interface, 0, &prefixes, &(struct muckle_tunnel_routes){ 0 });
 }

@@ -23,6 +23,7 @@ struct interface {
     } state;
     struct muckle_wg_request request;
     struct muckle_wg_look look;
+    struct muckle_tunnel_routes routes;
     struct muckle_list changing;
     uint64_t began, ended, next, rest;
     time_t began_time;
@@ -95,10 +96,12 @@ static void gather(struct interface *interface, const struct muckle_wg_device *d
 
         if (peer->watched && interface->next == MUCKLE_NEVER)
             interface->next = interface->began + MUCKLE_READ_EVERY_MS;
+        if (peer->output.post != NULL && device->index != 0)
+            muckle_tunnel_routes_read(&interface->routes, device->index, interface->look.at);
         if (peer->watched && interface->look.absent)
             muckle_wg_area_unseen(&peer->output);
         else if (peer->watched && interface->look.err.code == MUCKLE_OK)
-            muckle_wg_area_seen(&peer->output, &ranges, entry);
+            muckle_wg_area_seen(&peer->output, &ranges, entry, &interface->routes);
         if (!peer->looked(peer, entry, &change))
             continue;
         if (change.anew != NULL && device->in_kernel && ++ends > KERNEL_ENDS_MAX) {
@@ -232,6 +235,7 @@ static void close_interface(struct muckle_group *group)
     struct interface *interface = MUCKLE_OWNER(group, struct interface, group);
 
     muckle_wg_request_clear(&interface->request);
+    muckle_tunnel_routes_free(&interface->routes);
     muckle_wg_forget_peers(&interface->quick);
     muckle_wg_ranges_free(&interface->quick_ranges);
     muckle_group_leave(&interface->listener);
