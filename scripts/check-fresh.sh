@@ -10,7 +10,7 @@ Without a release it takes all four, and without a step all four. It needs root 
 
   demo      make demo
   test      make test
-  install   make install, then muckle demo outside the checkout
+  install   make install, then muckle demo outside the checkout; then the other ways of docs/install.md
   package   make package, then the package and muckle demo in a second tree that has no compiler
   --keep    leave the trees in place
   --in      keep the trees in FOLDER, and use those already there: quick, but no longer a fresh system
@@ -100,6 +100,10 @@ check_install() {
     # shellcheck disable=SC2016 # the tree's shell expands this
     inside "$1" user 'cc -o client "my muckle"/examples/client.c $(pkg-config --cflags --libs muckle muckle-qkd) &&
         ldd client | grep "libmuckle.so.* => /usr/local/"'
+    inside "$1" user 'cd "my muckle" && sudo rm /usr/local/bin/muckle &&
+        cmake -S . -B build && cmake --build build && sudo cmake --install build && /usr/local/bin/muckle --version'
+    # shellcheck disable=SC2016 # the tree's shell expands this
+    inside "$1" user 'cd "my muckle" && make install PREFIX=$HOME/.local && ~/.local/bin/muckle --version'
 }
 
 check_package() {

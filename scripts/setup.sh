@@ -23,7 +23,8 @@ packages_for() {
     lint) echo clang clang-format clang-tidy shellcheck flake8 mypy lua-check git ;;
     ci) echo clang libclang-rt-dev llvm valgrind gcovr ninja-build default-jdk-headless iproute2 iputils-ping \
         wireguard-go wireguard-tools nftables spin tshark strongswan-charon strongswan-swanctl libcharon-extra-plugins \
-        libstrongswan-standard-plugins "$(is_debian_12 && echo prometheus || echo promtool)" ;;
+        libstrongswan-standard-plugins "$(is_debian_12 && echo prometheus || echo promtool)" \
+        "$(command -v systemd-sysusers >/dev/null || echo systemd-standalone-sysusers)" ;;
     prove) echo python3 gcc libc6-dev spin ;;
     fuzz) echo clang libclang-rt-dev llvm ;;
     coverage) echo gcovr ;;

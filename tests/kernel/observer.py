@@ -3,7 +3,7 @@ import re
 from collections import Counter
 
 from guest import at_each, wait_until
-from manual import for_site
+from pages import for_site
 
 # For each flow: its port, and where alice sends it. The name is also the packet's content.
 FLOWS = {"wireguard_ipv4": (9001, "10.9.0.2"), "wireguard_ipv6": (9002, "fd00:9::2"),

@@ -11,8 +11,9 @@ from collections import Counter
 import pytest
 
 from guest import at_each, wait_until
-from manual import for_site, set_for_peer, start_simulator
+from manual import set_for_peer, start_simulator
 from observer import Observer
+from pages import for_site
 
 SEED = int(os.environ.get("MUCKLE_SEED", 1))
 MAX_KEY_AGE = 15

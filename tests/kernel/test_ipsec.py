@@ -1,6 +1,7 @@
 """ipsec.md, under systemd, with the kernel's ESP."""
 from guest import at_each, wait_until
-from manual import PING_IPSEC, Page, for_site, peer_status, rekey_often, set_for_peer, wait_until_up
+from manual import PING_IPSEC, installed, peer_status, rekey_often, set_for_peer, wait_until_up
+from pages import for_site
 
 ICMP, ESP = 1, 50
 SPIS = "ip xfrm state | grep -o 'proto esp spi 0x[0-9a-f]*'"
@@ -26,7 +27,7 @@ def pings_in_the_clear(guest):
 def test_the_kernels_esp_carries_traffic_under_one_key_after_another(ipsec_sites):
     alice, _ = ipsec_sites
     at_each(ipsec_sites, rekey_often)
-    last = Page.installed(alice, "ipsec.md").block(alice, "systemctl restart").splitlines()[1:]
+    last = installed(alice, "docs/ipsec.md").block("systemctl restart").splitlines()[1:]
     assert "/PPK" in alice.wait_for("\n".join(last))
 
     before = set(alice.wait_for(SPIS).splitlines())

@@ -2,16 +2,17 @@
 import json
 
 from guest import at_each
-from manual import Page, for_site, wait_for_tunnel
+from manual import installed, wait_for_tunnel
+from pages import for_site
 
 
 def test_a_key_that_waits_outlives_a_restart_of_the_far_service(sites):
     alice, bob = sites
-    page = Page.installed(alice, "key-service.md")
-    add, draw, fetch = (page.block(alice, words) for words in ("sae add router-a", "enc_keys", "dec_keys"))
+    page = installed(alice, "docs/key-service.md")
+    add, draw, fetch = page.block("sae add router-a"), page.block("enc_keys"), page.block("dec_keys")
     at_each(sites, lambda guest: guest.run(for_site(guest, "ip address replace 10.1.0.1/32 dev lo")))
     alice.run(add)
-    bob.run(page.block(alice, "sae add router-b"))
+    bob.run(page.block("sae add router-b"))
     at_each(sites, lambda guest: guest.wait_for("muckle status"))
 
     drawn, = json.loads(alice.run(f"({draw}) 2>/dev/null"))["keys"]

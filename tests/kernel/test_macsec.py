@@ -5,7 +5,8 @@ from collections import Counter, namedtuple
 import pytest
 
 from guest import at_each, wait_until
-from manual import Page, for_site, make_nodes, peer_status, set_for_peer, wait_for_tunnel
+from manual import follow, installed, make_nodes, peer_status, set_for_peer, wait_for_tunnel
+from pages import for_site
 
 Frame = namedtuple("Frame", "sci number packet tail")
 PING_FRAME = 12 + 16 + 2 + 84 + 16  # addresses, SecTAG, EtherType, the packet, ICV
@@ -75,11 +76,11 @@ def waiting(sites):
     """The guide, up to the start of the daemons. The nodes of two-sites.md are put aside meanwhile."""
     alice, _ = sites
     alice.capture_start = (alice.folder / "wire.pcap").stat().st_size
-    page = Page.installed(alice, "macsec.md")
+    page = installed(alice, "docs/macsec.md")
     at_each(sites, lambda guest: guest.run(
         f"systemctl stop muckle; mkdir aside; cp -a *.card aside; for it in {NODE}; do mv $it $it.aside; done"))
-    page.follow(sites, "macsec0.service")
-    make_nodes(sites, page)
+    follow(sites, page.block("macsec0.service"))
+    make_nodes(sites, page.block("muckle init"), page.block("muckle peer add"))
     for guest in sites:
         # So a new key shows that something has asked for it.
         guest.run(f"echo 'rekey = 1h' >>/etc/muckle/peers/{guest.other.name}.conf")
@@ -98,12 +99,12 @@ def waiting(sites):
 @pytest.fixture(scope="module")
 def linked(waiting):
     alice, bob = waiting
-    page = Page.installed(alice, "macsec.md")
-    alice.run(page.block(alice, "systemctl enable --now muckle"))
+    page = installed(alice, "docs/macsec.md")
+    alice.run(page.block("systemctl enable --now muckle"))
     assert_nothing_crosses(waiting)
     assert not encrypted_pings(alice)
-    bob.run(page.block(bob, "systemctl enable --now muckle"))
-    at_each(waiting, lambda guest: guest.wait_for(page.block(guest, "muckle status")))
+    bob.run(for_site(bob, page.block("systemctl enable --now muckle")))
+    at_each(waiting, lambda guest: guest.wait_for(for_site(guest, page.block("muckle status"))))
     return waiting
 
 

@@ -4,6 +4,7 @@ import re
 
 from harness import Lab, configure, run, wait_until
 from nodes import peer, reload, start_daemon, wait_for_peer
+from pages import Page
 from sites import Node
 
 
@@ -96,10 +97,16 @@ class Chain:
         for i, (left, right) in enumerate(zip(self.nodes, self.nodes[1:])):
             left.add(right.card, "--yes", *(["--network", "net2"] if i == 2 else []))
             right.add(left.card, "--yes", *(["--network", "net0"] if i == 0 else []))
-        run("bridge", "add", "-c", self.b1.config, "north", "south@b2")
-        run("bridge", "add", "-c", self.b2.config, "north@b1", "south")
-        self.north.add(self.south.card, "--yes", "--via", "b1", "--key-file", self.north.key_file)
-        self.south.add(self.north.card, "--yes", "--via", "b2", "--key-file", self.south.key_file)
+        page = Page("docs/networks.md")
+        for node, command in (self.b1, page.inline("add alice bob@b2")), (self.b2, page.inline("add alice@b1 bob")):
+            run(*self.words_of(command), "-c", node.config)
+        for node, far, command in [(self.north, self.south, page.inline("--via b1")),
+                                   (self.south, self.north, page.inline("--via b2"))]:
+            run(*self.words_of(command), "-c", node.config, "--yes", "--key-file", node.key_file, cwd=far.dir)
+
+    @staticmethod
+    def words_of(command):
+        return command.replace("alice", "north").replace("bob", "south").split()[1:]
 
     def start(self):
         self.daemons = [start_daemon(self.labs[0], node.config) for node in self.nodes]

@@ -1,8 +1,11 @@
 """Fixtures for the tests that run the whole program. The helpers behind them are in harness.py."""
+import contextlib
+
 import pytest
 
 import harness
 from kme_mock import Credentials
+from machines import Machine, Pair
 
 counts = {"ran": 0, "skipped": 0}
 
@@ -79,3 +82,26 @@ def strict_lab(make_lab):
         lab.states = {"alice": lab.dir / "alice/state/bob.state", "bob": lab.dir / "bob/state/alice.state"}
         return lab
     return make
+
+
+@pytest.fixture
+def machine(spawn):
+    """machine("alice") gives a machine with the build installed; see machines.py."""
+    with contextlib.ExitStack() as stack:
+        def make(name):
+            made = Machine(spawn, name)
+            stack.callback(made.switch_off)
+            return made
+        yield make
+
+
+@pytest.fixture
+def two_machines(machine):
+    return Pair(machine("alice"), machine("bob"))
+
+
+@pytest.fixture
+def two_sites(two_machines):
+    """After docs/two-sites.md."""
+    two_machines.set_up()
+    return two_machines

@@ -1,14 +1,15 @@
 """A real IPsec tunnel between two network namespaces, keyed by two daemons."""
 import re
 import signal
+import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
 import charon
 from harness import configure, run, wait_until
 from nodes import configure_both, crash, output, peer, reload, signal_both, start_daemon, wait_for_peer, wait_for_stages
+from pages import Page
 
 pytestmark = charon.NEEDS
 HEALING, WITHDRAWAL = 10, 5  # seconds, as docs/ipsec.md promises
@@ -250,10 +251,9 @@ def test_a_hook_that_closes_the_firewall_is_named_and_the_pages_script_repairs_i
     hook, counter = lab.dir / "hook", lab.dir / "updown-count"
     hook.write_text('#!/bin/sh\ncase $PLUTO_VERB in up*) nft flush chain inet wall in;; '
                     '*) nft add rule inet wall in iifname ipsec0 drop;; esac\n')
-    page = (Path(__file__).parents[2] / "docs/ipsec.md").read_text()
-    counter.write_text(re.search(r"(?s)updown-count <<'END'\n(.*?)END", page)[1])
+    script = Page("docs/ipsec.md").block("updown-count").replace("/usr/local/sbin/updown-count", counter.name)
+    subprocess.run(["sh", "-ec", script], cwd=counter.parent, check=True)
     hook.chmod(0o755)
-    counter.chmod(0o755)
     east.run("nft table inet wall { chain in { type filter hook input priority 0 ; iifname ipsec0 drop ; } ; }")
     east.describe(more=f"updown = {hook}")
     configure_both(lab, rekey="1s")

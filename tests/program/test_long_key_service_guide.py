@@ -1,61 +1,68 @@
-"""docs/key-service.md, as typed. Each command runs in a mount namespace in which /etc/muckle is its node's folder."""
+"""docs/key-service.md, as typed, on the machines of machines.py."""
 import json
-import os
-import re
-import shutil
-import subprocess
+import textwrap
 
-import pytest
+from harness import wait_until
+from machines import NEEDS_MACHINES
+from pages import Page
 
-from harness import BUILD, PATIENCE, SOURCE, assert_no_report, wait_until
-from nodes import start_daemon, status
-from routers import service
-from sites import make_pair
-from wireguard import Site
-
-pytestmark = pytest.mark.skipif(os.geteuid() != 0 or not all(map(shutil.which, ("ip", "curl", "nsenter"))),
-                                reason="this takes root, ip, curl and nsenter")
-PAGE = (SOURCE / "docs/key-service.md").read_text()
-OWN_ETC = """mount -t tmpfs none /run && mkdir /run/upper /run/work
-mount -t overlay -o lowerdir=/etc,upperdir=/run/upper,workdir=/run/work none /etc || exit 77
-rm -rf /etc/muckle && ln -s "$NODE" /etc/muckle
-"""
+pytestmark = NEEDS_MACHINES
+PAGE = Page("docs/key-service.md")
 
 
-def test_the_guide_works_as_typed(lab, spawn):
-    machine, blocks = Site(spawn, 1), re.findall(r"(?ms)^```sh\n(.*?)^```$", PAGE)
-    for command in "link set lo up", "address add 10.1.0.1/32 dev lo", "address add 10.2.0.1/32 dev lo":
-        machine.run(f"ip {command}")
-    alice, bob = make_pair(lab)
-    spawn("kme", "-c", lab.kme, prefix=machine.prefix).wait_for_port(lab.port + 5)
-    for node in bob, alice:
-        start_daemon(lab, node.config, prefix=machine.prefix)
+def answer(site, script):
+    return json.loads(site.run(f"({script}) 2>/dev/null"))
 
-    def type_next(node, **variables):
-        environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-        environment.update(variables, PATH=f"{BUILD}:{os.environ['PATH']}", NODE=node.dir)
-        done = subprocess.run([*machine.prefix, "unshare", "--mount", "sh", "-ec", OWN_ETC + blocks.pop(0)],
-                              env=environment, capture_output=True, text=True, timeout=PATIENCE)
-        if done.returncode == 77:
-            pytest.skip(f"no overlay file system here: {done.stderr}")
-        assert_no_report(done.stderr)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
 
-    sheet = re.search(r"(?ms)^```\n(    server .*?)^```$", PAGE)[1]
-    assert sheet in type_next(alice)
-    type_next(bob)
-    wait_until(lambda: status(alice.config)["healthy"] and status(bob.config)["healthy"])
-    draw = blocks[0]
-    drawn = json.loads(type_next(alice))
-    assert json.loads(type_next(bob, ID=drawn["keys"][0]["key_ID"])) == drawn
-    printed = type_next(alice)
+def service(site):
+    return answer(site, "muckle status --json || true")["key_service"]
+
+
+def test_the_lab_and_the_commands_that_it_prints(machine):
+    here = machine("alice")
+    printed = here.run(PAGE.inline("muckle lab").replace("DIR", "lab"))
+    commands = [line.strip() for line in printed.splitlines() if line.startswith("  ")]
+    for command in commands:
+        if command.startswith(("muckle kme", "muckle daemon")):
+            here.run(f"{command} &")
+    *_, status, draw, fetch = commands
+    here.wait_for(status)
+    drawn = answer(here, draw)
+    assert answer(here, fetch.replace("=ID", f"={drawn['keys'][0]['key_ID']}")) == drawn
+
+
+def test_a_router_from_its_first_key_to_its_removal(two_sites):
+    alice, bob = two_sites
+    draw = PAGE.block("enc_keys")
+
+    def exchange():
+        drawn = answer(alice, draw)
+        assert answer(bob, f"ID={drawn['keys'][0]['key_ID']}\n" + PAGE.block("dec_keys")) == drawn
+
+    def kept_credentials_work():
+        asks_status = draw.replace("/etc/muckle/sae", "kept").replace("enc_keys", "status")
+        return "stored_key_count" in alice.attempt(asks_status)[1]
+
+    two_sites.follow("ip address add 10.1.0.1/32 dev lo")
+    assert textwrap.indent(PAGE.block("server's CA"), "    ") in alice.run(PAGE.block("sae add router-a"))
+    bob.run(PAGE.block("sae add router-b"))
+    two_sites.wait_until_up()
+    exchange()
+    printed = alice.run(PAGE.block("sae list"))
     assert "its TLS is" in printed and "a QKD key in each" in printed and "shares keys with router-b at bob" in printed
 
-    blocks.insert(0, draw)
-    type_next(alice)
-    assert service(bob.config)["waiting"] == 1
-    type_next(alice)
-    wait_until(lambda: service(bob.config)["waiting"] == 0, "the purge")
-    type_next(alice)
-    assert service(alice.config)["saes"] == [] and blocks == []
+    alice.run("cp -r /etc/muckle/sae kept; rm /etc/muckle/sae/router-a/{cert,key}.pem")
+    alice.run(PAGE.inline("muckle sae client"))
+    assert kept_credentials_work()
+    alice.run(PAGE.inline("muckle sae revoke") + " /etc/muckle/sae kept/router-a/cert.pem")
+    wait_until(lambda: not kept_credentials_work(), "the revocation")
+    exchange()
+
+    answer(alice, draw)
+    assert service(bob)["waiting"] == 1
+    alice.run(PAGE.block("sae purge"))
+    wait_until(lambda: service(bob)["waiting"] == 0, "the purge")
+    alice.run("cp -rT /etc/muckle/sae kept")
+    assert kept_credentials_work()
+    alice.run(PAGE.block("sae remove"))
+    assert service(alice)["saes"] == [] and not kept_credentials_work()

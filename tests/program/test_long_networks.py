@@ -6,16 +6,18 @@ import subprocess
 import pytest
 
 from bridges import Bridged, Chain, make_site, network_flags, simulators, stock, wait_for_cause
-from harness import MUCKLE, PATIENCE, SOURCE, configure, run, wait_until
+from harness import MUCKLE, PATIENCE, configure, run, wait_until
 from nodes import common_key, key_files, peer, reload, start_daemon, wait_for_peer, wait_for_stages
+from pages import Page
 from routers import Router, Sites, far_sae
 
+PAGE = Page("docs/networks.md")
 
-@pytest.mark.parametrize("heading, shown", [("Mixing", ["city", "rail"]), ("A bridge", ["bridge"])])
-def test_the_guide_as_typed(heading, shown, tmp_path, ports, spawn):
-    section = (SOURCE / "docs/networks.md").read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
-    first, printed = ports(), {}
-    script = "".join(re.findall(r"```sh\n(.*?)```", section, re.S)).replace("\\\n", "")
+
+@pytest.mark.parametrize("blocks, shown", [(PAGE.section("Mixing"), ["city", "rail"]),
+                                           (PAGE.section("A bridge"), ["bridge"])])
+def test_the_guide_as_typed(blocks, shown, tmp_path, ports, spawn):
+    first, printed, script = ports(), {}, "\n".join(blocks).replace("\\\n", "")
     for line in re.sub(r"\b740(\d)\b", lambda port: str(first + int(port[1])), script).splitlines():
         program, *words = shlex.split(line)
         if words[-1] == "&":

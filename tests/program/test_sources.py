@@ -9,6 +9,7 @@ import pytest
 from harness import MUCKLE, SOURCE, configure, run, wait_until
 from kme_pair import KmePair, stack, start_both
 from nodes import common_key, configure_both, key_files, peer, reload, sources, start_daemon, status, wait_for_peer
+from pages import Page
 from routers import Sites
 
 
@@ -23,9 +24,8 @@ def network(config, **wanted):
 def test_skip_as_the_page_has_it(make_lab):
     sites = Sites(make_lab("--key-service"))
     lab = sites.lab
-    page = (SOURCE / "docs/qkd.md").read_text().partition("\n## SKIP\n")[2]
     lab.start_kme()
-    script = re.search(r"```sh\n(.*?)```", page, re.S)[1].replace("muckle ", f"{shlex.quote(str(MUCKLE))} ")
+    script = Page("docs/qkd.md").section("SKIP")[0].replace("muckle ", f"{shlex.quote(str(MUCKLE))} ")
     drawn = subprocess.check_output(["sh", "-ec", script], cwd=lab.dir.parent, text=True).splitlines()[-1]
     assert re.fullmatch("[0-9a-f]{32} [0-9a-f]{64}", drawn)
 
