@@ -38,6 +38,22 @@ static const struct muckle_ini_setting *find_setting(const struct muckle_ini_sec
     return NULL;
 }
 
+/* Zeroed, or NULL. The array is not in the arena, which would keep each smaller one that it has outgrown. */
+static void *append_record(struct muckle_ini_records *records, size_t size)
+{
+    size_t count = records->count;
+
+    /* The room doubles, so the array is full when its count is 0 or a power of two. */
+    if ((count & (count - 1)) == 0) {
+        void *larger = realloc(records->items, (count > 0 ? 2 * count : 1) * size);
+        if (larger == NULL)
+            return NULL;
+        records->items = larger;
+    }
+    records->count++;
+    return memset((char *)records->items + count * size, 0, size);
+}
+
 static muckle_result add_record(struct parser *p, const struct muckle_ini_section *section, const char *name)
 {
     struct muckle_arena *arena = &p->ini->arena;
@@ -55,16 +71,17 @@ static muckle_result add_record(struct parser *p, const struct muckle_ini_sectio
     if (records->count >= section->max_count)
         return muckle_fail(p->err, MUCKLE_ERR_CONFIG, "too many [%s] sections; the limit is %zu", section->name,
                            section->max_count);
-    char *items = muckle_arena_extend(arena, records->items, records->count, section->record_size);
     struct muckle_ini_head head = {
         .name = muckle_arena_text(arena, muckle_text(name)),
         .line = p->ini->lines,
         .section = section,
         .setting_lines = muckle_arena_alloc(arena, section->setting_count * sizeof *head.setting_lines),
     };
-    if (items == NULL || head.name == NULL || head.setting_lines == NULL)
+    if (head.name == NULL || head.setting_lines == NULL)
         return muckle_explain(p->err, MUCKLE_ERR_MEMORY);
-    p->record = (void *)(items + records->count * section->record_size);
+    p->record = every ? muckle_arena_alloc(arena, section->record_size) : append_record(records, section->record_size);
+    if (p->record == NULL)
+        return muckle_explain(p->err, MUCKLE_ERR_MEMORY);
     if (records->every != NULL) {
         memcpy(p->record, records->every, section->record_size);
         head.says_none = records->every->says_none;
@@ -73,12 +90,8 @@ static muckle_result add_record(struct parser *p, const struct muckle_ini_sectio
         memcpy(p->record, section->defaults, section->record_size);
     }
     *p->record = head;
-    if (every) {
+    if (every)
         records->every = p->record;
-    } else {
-        records->items = items;
-        records->count++;
-    }
     return MUCKLE_OK;
 }
 
@@ -300,6 +313,8 @@ muckle_result muckle_ini_read(struct muckle_ini *ini, const char *path, const st
 
 void muckle_ini_free(struct muckle_ini *ini)
 {
+    for (size_t i = 0; i < MUCKLE_COUNT(ini->records); i++)
+        free(ini->records[i].items);
     muckle_arena_free(&ini->arena);
     *ini = (struct muckle_ini){ 0 };
 }
