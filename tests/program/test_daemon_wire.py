@@ -1,27 +1,31 @@
 """A peer built from docs/protocol-link.md and libmuckle alone. It pins both protocols and the exporter labels."""
 import base64
 import ctypes
+import select
 import socket
 import time
 
 import pytest
 
-from harness import BUILD, SANITIZED, configure, wait_until
+from harness import BUILD, PATIENCE, SANITIZED, configure, wait_until
+from kme_pair import KmePair
 from network import Server, call, echo
-from nodes import key_files, peer, read_key, start_daemon, status, wait_for_peer, write_script
+from nodes import key_files, peer, read_key, reload, start_daemon, status, wait_for_peer, write_script
 
 pytestmark = pytest.mark.skipif(SANITIZED, reason="Python cannot load a sanitized library")
 
 CONFIRM, INSTALLED, FAILED, PING, PONG = range(1, 6)
 ERR_MALFORMED, ERR_REFUSED, ERR_SUPERSEDED, ERR_RESUMPTION = 10, 15, 28, 29
-NEED_STATE, NEED_WORK, NEED_SAVE = 1, 3, 4
+NEED_STATE, NEED_QKD_KEY, NEED_WORK, NEED_SAVE = range(1, 5)
+REQUIRED, OFF = 0, 2
 IN_STAGE, HAS_FAILED = 4, 64
 PSK, ALICE_WG, BOB_WG = bytes(range(32)), b"z" * 32, b"a" * 32
+QKD_KEY = bytes(range(100, 132))
 Pointer, Size = ctypes.c_void_p, ctypes.c_size_t
 
 
 class Alice:
-    def __init__(self, port):
+    def __init__(self, port, sae_ids=(None, None)):
         self.port, self.library = port, ctypes.CDLL(BUILD / "libmuckle.so")
         for name in "output", "data", "stage", "error":
             getattr(self.library, f"muckle_conn_{name}").restype = Pointer
@@ -30,7 +34,7 @@ class Alice:
         self.must("config_add_peer", self.config, b"bob", ctypes.byref(bob), None)
         self.must("peer_set_modes", bob, b"psk", None)
         self.must("peer_set_psk", bob, PSK, Size(len(PSK)), None)
-        self.must("peer_set_qkd", bob, 2, None, None, None)
+        self.must("peer_set_qkd", bob, REQUIRED if all(sae_ids) else OFF, *sae_ids, None)
         self.must("peer_set_resumption", bob, 600, None)
         self.must("state_new", ctypes.byref(self.state), b"alice", b"bob", None, Size(0), None)
 
@@ -39,11 +43,21 @@ class Alice:
 
 
 class Connection:
-    def __init__(self, alice, purpose, resume=0):
+    def __init__(self, alice, purpose, resume=0, key_id=None):
+        """With a key's ID, it stops when the answer to m1 has come."""
+        self.key_id = key_id
         self.alice, self.conn, self.socket, self.input = alice, Pointer(), call(alice.port), b""
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         alice.must("conn_initiate", ctypes.byref(self.conn), alice.config, b"bob", purpose, None)
         self.do("resume", resume, None)
+        if key_id is None:
+            self.finish_stage()
+        else:
+            self.run_until(lambda: self.peek("output"))
+            self.flush()
+            assert select.select([self.socket], [], [], PATIENCE)[0]
+
+    def finish_stage(self):
         self.run_until(lambda: not self.do("status") & IN_STAGE)
 
     def do(self, function, *arguments):
@@ -60,7 +74,7 @@ class Connection:
     def run_until(self, condition):
         now, used = ctypes.c_int64(int(time.time())), Size()
         answers = {NEED_STATE: ("set_state", self.alice.state, now, None), NEED_WORK: ("work", now),
-                   NEED_SAVE: ("saved",)}
+                   NEED_SAVE: ("saved",), NEED_QKD_KEY: ("set_qkd_key", self.key_id, QKD_KEY)}
         while not condition() and not self.do("status") & HAS_FAILED:
             self.flush()
             if need := self.do("need"):
@@ -117,7 +131,7 @@ def lab(make_lab):
               key_command=write_script(folder / "use", f"cat > '{folder}/command.key'"))
     with Server(echo) as server:
         configure(made.bob, "service web", address=server.address, allow="alice")
-        start_daemon(made, made.bob)
+        made.daemon = start_daemon(made, made.bob)
         made.foreign = Alice(made.port)
         yield made
 
@@ -155,6 +169,20 @@ def test_a_link_takes_no_resumed_stage_and_other_purposes_are_refused(lab):
     link.do("rekey")
     link.do("resume", 1, None)
     assert link.alert() == ERR_REFUSED and not key_files(lab)[1].exists()
+
+
+def test_a_qkd_key_does_not_serve_a_second_stage_under_another_spelling_of_its_id(lab):
+    with KmePair() as kme:
+        kme.serve(lab, protocol="skip").waiting["c0ffee"] = QKD_KEY, 0
+        configure(lab.bob, "peer alice", qkd="required", continuity="preferred")
+        reload(lab.daemon)
+        first, second = (Connection(Alice(lab.port, (b"alice", b"bob")), b"muckle-link-1", key_id=key_id)
+                         for key_id in (b"c0ffee", b"C0FFEE"))
+        for connection in first, second:
+            connection.finish_stage()
+            connection.say(PING)
+            connection.run_until(lambda: connection.peek("data"))
+        assert [bool(connection.peek("data")) for connection in (first, second)] == [True, False]
 
 
 def test_forward(lab):

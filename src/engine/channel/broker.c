@@ -80,7 +80,7 @@ static void answer(struct muckle_fetch *fetch)
 
 static void start(struct muckle_fetch *fetch, bool stranger);
 
-/* Some KMEs mind letter case, so a forger's spelling of an ID may fail where the peer's would not. */
+/* Some KMEs mind letter case, so a forger's spelling of a UUID may fail where the peer's would not. */
 static void start_for_peer(struct muckle_fetch *fetch)
 {
     memcpy(fetch->key.id, fetch->proven_id, sizeof fetch->key.id);
@@ -224,13 +224,19 @@ static void join(struct muckle_fetch *fetch, struct muckle_key_ask *ask)
     muckle_list_append(&fetch->asks, &ask->ask.link);
 }
 
+/* As the state compares them, or a key that we hold could serve again under another spelling of its ID. */
+static bool same_key_id(const char *a, const char *b)
+{
+    return muckle_parse_uuid(NULL, muckle_text(a)) ? muckle_same_name(muckle_text(a), b) : strcmp(a, b) == 0;
+}
+
 static struct muckle_fetch *find(struct muckle_remote *remote, size_t network, const char *key_id)
 {
     const struct muckle_network_state *state = muckle_network_find(remote, network);
 
     MUCKLE_EACH (item, &remote->fetches) {
         struct muckle_fetch *fetch = MUCKLE_OWNER(item, struct muckle_fetch, peer_link);
-        if (fetch->network == state && muckle_same_name(muckle_text(key_id), fetch->key.id))
+        if (fetch->network == state && same_key_id(key_id, fetch->key.id))
             return fetch;
     }
     return NULL;
