@@ -6,8 +6,8 @@ import pytest
 from bridges import Simulator, simulators
 from harness import configure, wait_until
 from network import ALERT, Relay
-from nodes import (common_key, configure_both, exchange, key_files, peer, start_daemon, start_daemons, status,
-                   wait_for_peer)
+from nodes import (common_key, configure_both, exchange, key_files, peer, reload, start_daemon, start_daemons,
+                   status, wait_for_peer)
 
 BUSY = bytes([ALERT, 0, 0, 1, 9])
 
@@ -36,6 +36,23 @@ def test_streams_and_links_take_a_key_from_each_network(make_lab):
         assert "QKD from a, b" in daemon.log()
     common_key(key_files(lab), unlike=[common_key(key_files(lab))])
     assert mixed_in(lab.alice) == mixed_in(lab.bob) == ["a", "b"]
+
+
+def test_a_reload_that_gives_a_peer_another_network_withdraws_the_key(make_lab):
+    lab = make_lab("--networks", 2)
+    simulators(lab)
+    alice_dials(lab, kme="a")
+    alice, bob = start_daemons(lab)
+    reload(alice)
+    assert peer(lab.alice)["state"] == "up" and mixed_in(lab.alice) == ["a"]
+    configure(lab.alice, "peer bob", kme="b")
+    reload(alice)
+    wait_until(lambda: not key_files(lab)[0].exists())
+    assert mixed_in(lab.alice) == []
+    configure(lab.bob, "peer alice", kme="b")
+    reload(bob)
+    common_key(key_files(lab))
+    assert mixed_in(lab.alice) == mixed_in(lab.bob) == ["b"]
 
 
 @pytest.mark.parametrize("faulty", [0, 1], ids=["a", "b"])

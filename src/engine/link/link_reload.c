@@ -79,6 +79,19 @@ static void retry_if_changed(struct muckle_link *link)
         link->redial.at = 0;
 }
 
+/* A stage from a single network keeps no name to judge it by. A new name or a new URL alone is the same network. */
+static bool has_another_network(const struct muckle_remote *remote)
+{
+    const struct muckle_peer_settings *is = remote->settings,
+                                      *was = muckle_settings_peer(muckle_node_former_setup(remote->node)->settings,
+                                                                  remote->name);
+
+    if (was == NULL || is == NULL || was->network_count != 1 || is->network_count != 1)
+        return false;
+    return strcmp(was->networks->kme->head.name, is->networks->kme->head.name) != 0 &&
+           strcmp(was->networks->kme->url, is->networks->kme->url) != 0;
+}
+
 void muckle_link_reconfigure(struct muckle_link *link)
 {
     bool removed = link->remote->settings == NULL, changed = muckle_keyring_has_changed(link->keyring);
@@ -94,6 +107,14 @@ void muckle_link_reconfigure(struct muckle_link *link)
         withdraw(link);
     if (changed && link->channel != NULL)
         muckle_channel_abort(link->channel, MUCKLE_ERR_BUSY, "the outputs have changed, and need a new stage");
+    if ((link->kept.sources & MUCKLE_SOURCE_QKD) && has_another_network(link->remote)) {
+        muckle_log("%s: withdrawing its keys, which are from a QKD network that it does not use any more",
+                   link->remote->name);
+        muckle_kept_stage_clear(&link->kept);
+        withdraw(link);
+        if (link->channel != NULL)
+            muckle_channel_abort(link->channel, MUCKLE_ERR_BUSY, "the QKD network has changed, and needs a new stage");
+    }
     link->unchecked = true;
     if (link->channel != NULL)
         muckle_channel_defer_check(link->channel);
