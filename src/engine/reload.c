@@ -13,8 +13,6 @@ static const char *needs_restart(const struct muckle_node_settings *a, const str
 {
     if (strcmp(a->name, b->name) != 0)
         return "name";
-    if (strcmp(a->state_dir, b->state_dir) != 0)
-        return "state_dir";
     if (strcmp(a->control_socket, b->control_socket) != 0)
         return "control_socket";
     if (a->fwmark != b->fwmark)
@@ -31,6 +29,12 @@ static muckle_result read_all(struct muckle_reload *reload, const struct muckle_
     MUCKLE_TRY(muckle_setup_reread(&reload->setup, running, reload->what, err));
     const struct muckle_settings *next = reload->setup->settings;
     const char *setting = needs_restart(current->node, next->node);
+    /* Without the ledger, nothing would open or lift the fence that stands. */
+    if (strcmp(current->node->state_dir, next->node->state_dir) != 0)
+        return muckle_ini_fail(&next->ini, &next->node->head, "state_dir", err,
+                               "a change of 'state_dir' needs a restart; stop the daemon, and move both %.200s and the "
+                               "folder beside it that ends in .ledger",
+                               current->node->state_dir);
     if (setting != NULL)
         return muckle_ini_fail(&next->ini, &next->node->head, setting, err, "a change of '%s' needs a restart",
                                setting);

@@ -380,6 +380,9 @@ def test_a_stored_fence_is_built(lab, sites):
     assert "damaged" in at(west, "fence", "close", status=1) and flows(sites) == NONE
     shutil.copy(SOURCE / "tests/stored/v3/fence/guessed.json", folder / "fence.json")
     assert at(west, "fence", "close") == "" and flows(sites) == ALL  # a guess ends with its peer
+    shutil.copy(SOURCE / "tests/stored/v3/fence/guarded.json", folder / "fence.json")
+    at(west, "fence", "close")
+    assert flows(sites) == NONE and guards(west) == {"10.99.0.0/24", "fd99::/64"}
 
 
 @pytest.mark.parametrize("first", [SHARED, None], ids=["for two peers", "for one peer twice"])
@@ -425,6 +428,24 @@ def test_two_nodes_of_one_name_keep_their_own_fences(lab, sites):
     assert flows(sites) == NONE
     at(west, "fence", "release", "--all")
     assert flows(sites) == NONE and "wg1" not in west.run("nft list ruleset").stdout
+
+
+def test_a_node_keeps_its_fence_with_another_name_and_a_state_folder_that_moves(lab, sites):
+    west, _ = sites
+    start(lab, sites)
+    before = tables(west), west.run("ip route show type unreachable").stdout
+    configure(lab.alice, "node", state_dir="moved")
+    reload(west.daemon, "reload failed")
+    assert ".ledger" in west.daemon.log()
+    west.daemon.stop(status=0)
+    for ending in "", ".ledger":
+        (lab.dir / f"alice/state{ending}").rename(lab.dir / f"alice/moved{ending}")
+    configure(lab.alice, "node", name="alicia")
+    at(west, "fence", "close")
+    configure(lab.alice, "node", name="alice")
+    start_daemon(lab, lab.alice, prefix=west.prefix)
+    wait_until(lambda: flows(sites) == ALL)
+    assert (tables(west), west.run("ip route show type unreachable").stdout) == before
 
 
 def test_a_firewall_that_was_saved_with_leases_loads_at_boot(lab, sites):
