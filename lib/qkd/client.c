@@ -184,8 +184,8 @@ static bool waits_behind_others(const muckle_qkd_request *request)
 static void expire(muckle_qkd *qkd, muckle_qkd_request *request)
 {
     const char *cause = request->transfer == NULL      ? "it is still busy with our earlier requests"
-                        : request->transfer->sent == 0 ? "no connection came about"
-                                                       : "it took the request and sent no whole reply";
+                        : request->transfer->sent == 0 ? "no connection could be made"
+                                                       : "it accepted the request, but sent no complete reply";
 
     request->query->crowded_out = waits_behind_others(request);
     if (request->error.code == MUCKLE_OK && request->transfer != NULL)

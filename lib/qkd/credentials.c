@@ -162,7 +162,7 @@ static muckle_result read_pkcs12(struct bundle *bundle, const char *passphrase, 
         return MUCKLE_OK;
     *bundle = (struct bundle){ .file = bundle->file };
     return muckle_fail(err, MUCKLE_ERR_KEY_FILE,
-                       "the PKCS#12 file gives no certificate with its key (%s); export it again with both",
+                       "the PKCS#12 file does not contain a certificate with its key (%s); export it again with both",
                        gnutls_strerror(status));
 }
 

@@ -75,8 +75,8 @@ static void explain_refusal(const struct muckle_qkd_protocol *protocol, const st
                          query->peer, said, who);
     else if (query->call == MUCKLE_QKD_DEC_KEYS && lacking)
         muckle_error_set(err, MUCKLE_ERR_QKD,
-                         "does not have key %s from %s '%s' (%s); it gives a key once, so draw a new one, and check "
-                         "the %s IDs and the QKD link",
+                         "does not have key %s from %s '%s' (%s); it gives each key only once, so draw a new one, and "
+                         "check the %s IDs and the QKD link",
                          query->ids[0], who, query->peer, said, who);
     else
         muckle_error_set(err, status >= 500 && status != 503 ? MUCKLE_ERR_TRUNCATED : MUCKLE_ERR_QKD,

@@ -77,7 +77,8 @@ muckle_result muckle_qkd_set_server_name(muckle_qkd *qkd, const char *name, muck
     MUCKLE_TRY(check_unused(qkd, err));
     if (!is_ipv6 && !muckle_is_name(muckle_text(name), MUCKLE_QKD_HOST_MAX))
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "server name '%.200s' is no host name or address; pin a certificate that has neither", name);
+                           "server name '%.200s' is not a host name or address; if the certificate has neither, pin it",
+                           name);
     snprintf(qkd->settings.server_name, sizeof qkd->settings.server_name, is_ipv6 ? "[%s]" : "%s", name);
     return MUCKLE_OK;
 }

@@ -128,7 +128,7 @@ struct muckle_qkd_transfer *muckle_qkd_transfer_new(const struct muckle_qkd_sett
     if (made->easy == NULL || !set_http(made) || !set_reuse(made) || !set_tls(made)) {
         muckle_qkd_transfer_free(made);
         muckle_error_set(err, MUCKLE_ERR_INTERNAL,
-                         "cannot be called, as libcurl refuses our options; use 7.87 or later, built with OpenSSL");
+                         "cannot be used, because libcurl refuses our options; use 7.87 or later, built with OpenSSL");
         return NULL;
     }
     return made;
@@ -215,9 +215,10 @@ static bool refuses_certificate(const char *detail)
 static muckle_result explain_socket(const struct muckle_qkd_transfer *transfer, muckle_error *err)
 {
     if (transfer->socket_error == EPERM && transfer->settings->mark != 0)
-        return muckle_fail(err, MUCKLE_ERR_IO,
-                           "cannot be called, as we may not mark our sockets; grant CAP_NET_ADMIN, or drop the fwmark");
-    return muckle_fail(err, MUCKLE_ERR_IO, "cannot be called, as we get no socket (%s); check this process's limits",
+        return muckle_fail(
+            err, MUCKLE_ERR_IO,
+            "cannot be used, because we may not mark our sockets; grant CAP_NET_ADMIN, or remove the fwmark");
+    return muckle_fail(err, MUCKLE_ERR_IO, "cannot be used, because we get no socket (%s); check this process's limits",
                        strerror(transfer->socket_error));
 }
 
@@ -246,9 +247,10 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
         if (strstr(detail, "subject name") != NULL || strstr(detail, "common name") != NULL)
             return muckle_fail(
                 err, MUCKLE_ERR_UNTRUSTED,
-                "has a certificate for another name (%s); set the server name that it carries, or pin it", detail);
+                "has a certificate for another name (%s); set 'server_name' to the name in that certificate", detail);
         return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
-                           "has a certificate that we do not trust (%s); give the CA that issued it, or pin it",
+                           "has a certificate that we do not trust (%s); set 'ca' to the CA that issued it, or 'pin' "
+                           "to the certificate itself",
                            detail);
     case CURLE_SSL_PINNEDPUBKEYNOTMATCH:
         return muckle_fail(err, MUCKLE_ERR_UNTRUSTED,
@@ -256,7 +258,7 @@ static muckle_result explain_failure(const struct muckle_qkd_transfer *transfer,
     case CURLE_SSL_CERTPROBLEM:
     case CURLE_SSL_CACERT_BADFILE:
         return muckle_fail(err, MUCKLE_ERR_CERTIFICATE,
-                           "cannot be called, as the TLS library rejects our credentials (%s); have them issued anew",
+                           "cannot be used, because the TLS library rejects our credentials (%s); have new ones issued",
                            detail);
     case CURLE_SSL_CONNECT_ERROR:
         return muckle_fail(err, MUCKLE_ERR_IO,

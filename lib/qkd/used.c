@@ -114,12 +114,13 @@ muckle_result muckle_qkd_used_add(struct muckle_qkd_used *used, const struct muc
         if (!mark_of_id(&id_mark, query, id) || !mark_of(&key_mark, start))
             return muckle_explain(err, MUCKLE_ERR_INTERNAL);
         if (has(used, id_mark))
-            return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
-                               "gave out key %s a second time; have it repaired, as a QKD key must serve once", id);
+            return muckle_fail(
+                err, MUCKLE_ERR_QKD_REUSED,
+                "gave out key %s a second time; have it repaired, because a QKD key must be used only once", id);
         if (has(used, key_mark))
             return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
-                               "gave out the same key a second time, under the new ID %s; have it repaired, as a QKD "
-                               "key must serve once",
+                               "gave out the same key a second time, under the new ID %s; have it repaired, because a "
+                               "QKD key must be used only once",
                                id);
         for (size_t k = 0; k < other_count; k++)
             if (has(others[k], key_mark))

@@ -28,6 +28,11 @@ static muckle_result load_ca(struct muckle_issued *ca, const char *folder, muckl
     if (!muckle_path_exists(files.paths[0]))
         return muckle_fail(err, MUCKLE_ERR_IO, "there is no CA in %s; make one with: muckle sae server %s --host HOST",
                            folder, muckle_shell_word(folder).text);
+    if (!muckle_path_exists(files.paths[2]))
+        return muckle_fail(
+            err, MUCKLE_ERR_IO,
+            "the CA's private key %s is missing; if you keep it elsewhere, copy it back for this command",
+            files.paths[2]);
     return muckle_issued_load(ca, files.paths[0], files.paths[2], err);
 }
 

@@ -181,13 +181,15 @@ static muckle_result use(const char *config, bool insists, muckle_error *err)
     }
     MUCKLE_TRY(muckle_own_card_awaited(&awaited, s, err));
     printf("The old keys stay in %s, for the peers that do not have the new card yet.\n"
-           "It has yet to be accepted by:",
+           "Not yet accepted by:",
            s->node->former.key);
     for (size_t i = 0; i < muckle_min(awaited.count, NAMES_SHOWN); i++)
         printf(" %s", awaited.items[i]);
     if (awaited.count > NAMES_SHOWN)
         printf(" and %zu more", awaited.count - NAMES_SHOWN);
-    printf("\nWhen they have added it, run 'muckle card use' again. With --force, it erases the old keys at once.\n");
+    printf("\n"
+           "When they have added it, wait until they have connected, and run 'muckle card use' again. With --force, it "
+           "erases the old keys at once.\n");
     return MUCKLE_OK;
 }
 

@@ -93,7 +93,7 @@ static muckle_result check_complete(const struct form *form, muckle_error *err)
     if (order->name == NULL)
         return muckle_fail(err, MUCKLE_ERR_USAGE, "--name NAME is missing");
     if (!form->no_qkd && order->kme_count <= 1 && order->kmes->urls.count == 0)
-        return muckle_fail(err, MUCKLE_ERR_USAGE, "--kme URL is missing; to go without QKD, give --no-qkd");
+        return muckle_fail(err, MUCKLE_ERR_USAGE, "--kme URL is missing; to use no QKD, give --no-qkd");
     for (const struct muckle_init_kme *kme = order->kmes; kme < order->kmes + order->kme_count; kme++) {
         const char *option = kme->urls.count == 0    ? "--kme URL"
                              : kme->ca == NULL       ? "--kme-ca FILE"
@@ -138,14 +138,15 @@ static muckle_result ask_for_kme(struct form *form, muckle_error *err)
     struct muckle_init_kme *kme = form->order.kmes;
 
     if (kme->urls.count == 0) {
-        MUCKLE_TRY(ask(form, form->urls.items, "The KME's URL, or 'none' to go without QKD", true, err));
+        MUCKLE_TRY(ask(form, form->urls.items, "The URL of the key manager (KME), or 'none' to use no QKD", true, err));
         if ((form->no_qkd = strcasecmp(form->urls.items[0], "none") == 0))
             return MUCKLE_OK;
         kme->urls = (struct muckle_texts){ form->urls.items, 1 };
         form->order.kme_count = 1;
     }
     MUCKLE_TRY(ask(form, &kme->ca, "The file with the KME's CA", true, err));
-    MUCKLE_TRY(ask(form, &kme->sae_cert, "The file with this SAE's certificate", true, err));
+    MUCKLE_TRY(ask(form, &kme->sae_cert, "The file with this node's client certificate for the KME (SAE certificate)",
+                   true, err));
     return ask(form, &kme->sae_key, "The file with its private key (empty if it is in that file)", false, err);
 }
 
@@ -154,8 +155,8 @@ static muckle_result ask_for_all(struct form *form, muckle_error *err)
     struct muckle_init_order *order = &form->order;
 
     MUCKLE_TRY(ask(form, &order->name, "A name for this node, such as alice", true, err));
-    MUCKLE_TRY(ask(form, form->addresses.items,
-                   "HOST:PORT at which peers connect to it (empty if only this node connects)", false, err));
+    MUCKLE_TRY(
+        ask(form, form->addresses.items, "HOST:PORT at which peers connect to it (empty behind NAT)", false, err));
     form->addresses.count += form->addresses.count == 0 && form->addresses.items[0] != NULL;
     if (!form->no_qkd && order->kme_count <= 1)
         MUCKLE_TRY(ask_for_kme(form, err));
@@ -188,7 +189,7 @@ static muckle_result init(struct form *form, const struct muckle_command_line *c
     }
     MUCKLE_TRY(check_complete(form, err));
     if (form->order.kme_count == 1 && muckle_can_ask() && is_pem_without_key(kme->sae_cert))
-        MUCKLE_TRY(ask(form, &kme->sae_key, "The file with this SAE's private key", true, err));
+        MUCKLE_TRY(ask(form, &kme->sae_key, "The file with that certificate's private key", true, err));
     form->order.addresses = (struct muckle_texts){ form->addresses.items, form->addresses.count };
     return muckle_init(&form->order, stdout, err);
 }
@@ -212,7 +213,8 @@ static int run(const struct muckle_command_line *cmdline)
           "to that network. Use the same names as the peers",
           .words = &form.networks },
         { "kme", "URL",
-          "the URL of the key manager (KME), without /api/v1/ and what follows; up to 8 times, for failover",
+          "the URL of the key manager (KME), such as https://kme.example:443, without /api/v1/. Give it up to 8 times, "
+          "for failover",
           .words = &form.urls },
         { "kme-protocol", "NAME", "the KME's protocol: etsi014 (default) or skip",
           .words = values_of(&form, "kme-protocol") },

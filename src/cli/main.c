@@ -47,7 +47,8 @@ static const struct muckle_command *const commands[] = {
 static const struct muckle_command program = {
     .name = "muckle",
     .summary = "Muckle#: one authenticated key from classical, post-quantum and QKD secrets",
-    .details = "Start with 'muckle demo'. The exit status is 0 for success, 1 for a failure and 2 for wrong usage.",
+    .details = "To see how it works, run 'muckle demo'. To set up a site, start with 'muckle init'. The exit status is "
+               "0 for success, 1 for a failure and 2 for wrong usage.",
 };
 
 static void prepare_process(void)

@@ -57,7 +57,8 @@ static muckle_result ask(const struct muckle_card *card, struct muckle_arena *ar
             "nothing was added; ask '%s' for its fingerprint and give it as --fingerprint, or give --yes "
             "if nobody can have swapped the card on its way",
             card->name);
-    snprintf(question, sizeof question, "Is that the fingerprint that %s told you? Answer yes, or paste theirs",
+    snprintf(question, sizeof question,
+             "Is that the fingerprint that %s told you? Type yes, or paste the fingerprint that you were told",
              card->name);
     MUCKLE_TRY(muckle_ask_line(&typed, arena, question, "no", err));
     if (strcasecmp(typed, "yes") == 0 || strcasecmp(typed, "y") == 0)
@@ -151,8 +152,8 @@ static void tell(const struct muckle_settings *s, const struct muckle_peer_entry
 {
     static const char *const outcomes[] = {
         [MUCKLE_PEER_KNOWN] = "has this card already",
-        [MUCKLE_PEER_NEXT_CARD] = "has two cards, until it has used the new one",
-        [MUCKLE_PEER_REPLACED] = "now has only this card",
+        [MUCKLE_PEER_NEXT_CARD] = "has two cards now; the old one is trusted until it has used the new one",
+        [MUCKLE_PEER_REPLACED] = "now has only this card; the old one is not trusted any more",
     };
     const char *name = entry->card->name;
     const struct muckle_peer_settings *peer = muckle_settings_peer(s, name);
@@ -204,8 +205,10 @@ static muckle_result start(const struct adding *a, muckle_error *err)
     bool runs;
 
     if (a->restarts) {
-        printf("\nNow restart both. That interrupts every tunnel of this charon:\n\n"
-               "    systemctl enable muckle\n    systemctl restart strongswan muckle\n");
+        printf("\n"
+               "Now restart strongSwan and Muckle. That interrupts every IPsec tunnel of this machine:\n\n"
+               "    systemctl enable muckle\n"
+               "    systemctl restart strongswan muckle\n");
         return MUCKLE_OK;
     }
     MUCKLE_TRY(muckle_reload_if_running(a->config, &runs, err));
@@ -261,9 +264,15 @@ static muckle_result add(struct adding *a, muckle_error *err)
 
     if (trusted == NULL)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
-    if (a->order.ipsec != NULL && muckle_is_name(muckle_text(a->cards.items[0]), MUCKLE_NAME_MAX) &&
-        !muckle_path_exists(a->cards.items[0]))
-        return add_ipsec_to(a, a->cards.items[0], err);
+    const char *first = a->cards.items[0];
+    bool may_name_peer = muckle_is_name(muckle_text(first), MUCKLE_NAME_MAX) && !muckle_path_exists(first);
+    if (may_name_peer && a->order.ipsec != NULL)
+        return add_ipsec_to(a, first, err);
+    if (may_name_peer && a->order.macsec != NULL)
+        return muckle_fail(err, MUCKLE_ERR_IO,
+                           "there is no card file '%s'; for a peer that is added already, set 'macsec_interface' in "
+                           "its section, and reload",
+                           first);
     MUCKLE_TRY(take_cards(a, err));
     say_ipsec_closes(a);
     MUCKLE_TRY(confirm(a, trusted, err));
@@ -378,7 +387,8 @@ static muckle_result remove_peer(const char *config, const char *name, bool rele
     if (releases && (result == MUCKLE_OK || result == MUCKLE_ERR_UNKNOWN_PEER))
         return muckle_fence_lift(config, name, err);
     if (result == MUCKLE_OK)
-        printf("Its tunnel stays closed for as long as it exists. To open it, run this again with --release.\n");
+        printf("Its tunnel stays closed until you delete the tunnel. To open it without Muckle, run this again with "
+               "--release.\n");
     return result;
 }
 
@@ -411,6 +421,8 @@ static const struct muckle_command list_command = {
     .name = "list",
     .run = run_list,
     .summary = "list the peers, with the fingerprints of their cards",
+    .details = "If it may write to the configuration's folder, it also finishes a change of keys: it deletes each old "
+               "card that its peer has stopped using.",
 };
 
 static const struct muckle_command remove_command = {

@@ -137,8 +137,10 @@ static muckle_result check_replaceable(const char *path, const char *name, muckl
             muckle_names_check(&names, name, NULL) == MUCKLE_OK)
             return MUCKLE_OK;
     }
-    return muckle_fail(err, MUCKLE_ERR_IO,
-                       "%s exists and is not just a chain of '%.80s', so it is kept; choose another name", path, name);
+    return muckle_fail(
+        err, MUCKLE_ERR_IO,
+        "%s already exists and holds something other than a certificate of '%.80s', so it is kept; choose another name",
+        path, name);
 }
 
 static muckle_result issue(struct request *r, muckle_error *err)

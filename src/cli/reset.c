@@ -48,8 +48,8 @@ static muckle_result reset(const char *file, const char *name, muckle_error *err
     /* A folder that root made now would lock the daemon's user out. */
     if (access(settings->node->state_dir, F_OK) == 0 || errno != ENOENT)
         MUCKLE_TRY(reset_files(settings, peer->head.name, err));
-    muckle_log("the state for '%s' is reset, and its next stage is a first contact. If '%s' has neither lost its state "
-               "nor come back from a backup, it must run: muckle reset %s",
+    muckle_log("the state for '%s' is reset, and the next key exchange starts a new one. If the link still reports 'no "
+               "common state', as after a reset at the wrong end, the operator of '%s' must run: muckle reset %s",
                peer->head.name, peer->head.name, settings->node->name);
     return MUCKLE_OK;
 }

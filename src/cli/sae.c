@@ -83,8 +83,9 @@ static int run_client(const struct muckle_command_line *cmdline)
     muckle_result result =
         out != NULL ? muckle_path(path, &err, "%s", out) : muckle_path(path, &err, "%s/%s", folder, id);
     if (result == MUCKLE_OK && (result = muckle_sae_folder_client(folder, id, days, path, &err)) == MUCKLE_OK)
-        muckle_log("wrote " MUCKLE_SAE_CERT " and " MUCKLE_SAE_KEY " in %s; move them privately to the SAE, "
-                   "and add [sae %s] to muckle.conf",
+        muckle_log("wrote " MUCKLE_SAE_CERT " and " MUCKLE_SAE_KEY
+                   " in %s; move them privately to the SAE, and add [sae %s] to muckle.conf if it is not there. An "
+                   "older certificate of this SAE stays valid until you revoke it",
                    path, id);
     return muckle_finish(result, &err);
 }

@@ -37,7 +37,8 @@ static int run_add(const struct muckle_command_line *cmdline)
           .words = &allow },
         { "psk", NULL, "a TLS pre-shared key in place of a certificate, as for SKIP", .flag = &order.psk },
         { "classical-tls", NULL,
-          "accept classical TLS (no ML-KEM and no PSK) from this SAE even if it connects from another network",
+          "accept classical TLS (no ML-KEM and no PSK) from this SAE even from outside the local subnet. Such TLS is "
+          "not quantum-safe",
           .flag = &order.classical_tls },
         { "days", "N", "how long its certificate lasts (default 3653)", .number = &order.days, .min = 1, .max = 36500 },
         { "listen", "ADDRESS", "for the first SAE only: where the key service listens (default 0.0.0.0:8443)",

@@ -11,8 +11,8 @@ static void print_own(json_t *sae)
 
     if (json_unpack(sae, "{ss sI sI sI sI}", "name", &name, "drawn", &drawn, "fetched", &fetched, "waiting", &waiting,
                     "refused", &refused) == 0)
-        printf("  %-12s drew %lld keys and fetched %lld; %lld wait for it; %lld requests refused\n", name, drawn,
-               fetched, waiting, refused);
+        printf("  %-12s new keys: %lld; fetched by ID: %lld; waiting for it: %lld; requests refused: %lld\n", name,
+               drawn, fetched, waiting, refused);
     if (json_unpack(sae, "{ss ss}", "tls", &tls, "tls_details", &details) == 0)
         printf("  %-12s its TLS is %s: %s\n", "", strcmp(tls, "psk") == 0 ? "keyed by a PSK" : tls, details);
 }

@@ -42,7 +42,7 @@ static void print_key(const json_t *peer)
     const json_t *sources = json_object_get(peer, "sources");
     char list[128] = "";
 
-    printf("  key          %.0f s old, withdrawn at %.0f s; stage %s\n", number_of(peer, "key_age"),
+    printf("  key          %.0f s old, valid for %.0f s in all; stage %s\n", number_of(peer, "key_age"),
            number_of(peer, "max_key_age"), text_of(peer, "stage_id"));
     for (size_t i = 0; i < json_array_size(sources); i++)
         if (json_is_string(json_array_get(sources, i)))
@@ -60,7 +60,7 @@ static void print_output(const json_t *output)
         { "key", "has the key" },
         { "withdrawn", "has no key" },
         { "other", "was changed from outside" },
-        { "absent", "is missing" },
+        { "absent", "is not ready" },
     };
     const char *holds = "cannot be checked";
 
@@ -114,7 +114,7 @@ static void print_peer(const json_t *peer)
 
     printf("\n%s: %s%s%s\n", text_of(peer, "name"), text_of(peer, "state"), has(peer, "reason") ? ": " : "",
            text_of(peer, "reason"));
-    printf("  stages       %.0f, and %.0f failures\n", number_of(peer, "stages"), number_of(peer, "failures"));
+    printf("  stages       %.0f succeeded, %.0f failed\n", number_of(peer, "stages"), number_of(peer, "failures"));
     if (has(peer, "key_age"))
         print_key(peer);
     else

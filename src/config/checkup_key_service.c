@@ -81,7 +81,7 @@ muckle_result muckle_checkup_key_service(struct muckle_checkup *c, muckle_error 
         }
     }
     if (own == 0)
-        muckle_checkup_warn(c, &s->key_service->head, NULL, "it serves nobody; run 'muckle sae add'");
+        muckle_checkup_warn(c, &s->key_service->head, NULL, "the key service has no routers; run 'muckle sae add'");
     check_cas(c, tls);
     check_dates(c, tls);
     return MUCKLE_OK;

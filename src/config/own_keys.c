@@ -50,7 +50,8 @@ muckle_result muckle_own_card_read(const struct muckle_card **card, struct muckl
 
     if (s->node->card == NULL)
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "%s names no 'card' under [node]; under a CA, make new keys with 'muckle pki keygen'",
+                           "%s names no 'card' under [node]. A node with a certificate from a CA has no card, and "
+                           "makes new keys with 'muckle pki keygen'",
                            s->ini.path);
     MUCKLE_TRY(muckle_cards_read(&cards, &s->ini.arena, s->node->card, err));
     *card = cards.items;

@@ -36,8 +36,8 @@ const struct muckle_lack_text muckle_lack_texts[] = {
                                 "Landlock is missing or forbidden, so the engine can write wherever its user can" },
     [MUCKLE_LACKS_SECCOMP] = { "seccomp", "seccomp is missing or forbidden, so the engine can start programs, open "
                                           "local sockets and send signals" },
-    [MUCKLE_LACKS_LOCKED_MEMORY] = { "locked_memory",
-                                     "keys may be swapped out; lift the limit on locked memory (ulimit -l unlimited)" },
+    [MUCKLE_LACKS_LOCKED_MEMORY] = { "locked_memory", "keys may be written to the swap space; raise the limit on "
+                                                      "locked memory (ulimit -l unlimited)" },
     [MUCKLE_LACKS_SEPARATE_STATE_DIR] = { "separate_state_dir",
                                           "settings or commands are in state_dir, where the engine can write; give "
                                           "state_dir a folder of its own" },

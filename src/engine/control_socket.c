@@ -105,8 +105,8 @@ muckle_result muckle_control_ask(json_t **answer, const char *path, const char *
         cause = errno;
     if (cause == ENOENT || cause == ECONNREFUSED)
         return muckle_fail(err, MUCKLE_ERR_IO,
-                           "the daemon is not running: nothing answers on %s; if it runs with another state_dir or "
-                           "control_socket, restart it",
+                           "the daemon is not running: nothing answers on %s; start it, as with 'systemctl start "
+                           "muckle'. If you have changed state_dir or control_socket since it started, restart it",
                            path);
     if (cause != 0)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot reach the daemon on %s: %s%s", path, strerror(cause),

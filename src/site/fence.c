@@ -269,7 +269,8 @@ static void list_removed(FILE *out, const struct muckle_settings *settings)
     const char *name;
 
     json_object_foreach (names, name, value)
-        fprintf(out, "fence: a removed tunnel of %s is closed; to open it: muckle fence release %s\n", name, name);
+        fprintf(out, "fence: a tunnel that %s used earlier is still closed; to open it: muckle fence release %s\n",
+                name, name);
     json_decref(names);
 }
 

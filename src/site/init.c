@@ -117,7 +117,7 @@ static muckle_result plan_keys(struct site *site, muckle_error *err)
     muckle_put(&site->files[CERTIFICATE].content, muckle_buffer_bytes(&own.certificate));
     muckle_put(&site->files[CARD].content, muckle_buffer_bytes(&own.card));
     MUCKLE_TRY(plan(site, KEY, site->name, ".key", "this node's private keys", err));
-    MUCKLE_TRY(plan(site, CERTIFICATE, site->name, ".pem", "their certificate", err));
+    MUCKLE_TRY(plan(site, CERTIFICATE, site->name, ".pem", "this node's certificate", err));
     return plan(site, CARD, site->name, ".card", "the card, for your peers", err);
 }
 
@@ -347,7 +347,7 @@ static void tell(FILE *out, const struct site *site)
     if (!site->installed)
         snprintf(option, sizeof option, " -c %s", muckle_shell_word(order->config).text);
     fprintf(out, "    muckle peer add%s PEER.card%s\n", option,
-            order->wireguard == NULL && order->macsec == NULL ? " --key-file PATH" : "");
+            order->wireguard == NULL && order->macsec == NULL ? " [--key-file PATH]" : "");
     fprintf(out, site->installed ? "    systemctl enable --now muckle%s\n" : "    muckle daemon%s\n", option);
     fprintf(out, "\nIf the link does not come up, 'muckle check --live%s' says why.\n", option);
 }

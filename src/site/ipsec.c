@@ -125,8 +125,8 @@ muckle_result muckle_ipsec_open_charon(bool *restart, const struct muckle_settin
 
     const char *own = own_group(socket);
     snprintf(group, sizeof group, "%s", own != NULL ? own : GROUP);
-    if (getgrnam(group) == NULL &&
-        !run((char *[]){ (char[]){ "/usr/sbin/groupadd" }, (char[]){ "--system" }, group, NULL }))
+    bool adds_group = getgrnam(group) == NULL;
+    if (adds_group && !run((char *[]){ (char[]){ "/usr/sbin/groupadd" }, (char[]){ "--system" }, group, NULL }))
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot add the group %s; as root, run: groupadd --system %s", group,
                            group);
     snprintf(text, sizeof text, WRITTEN_BY "charon {\n    make_before_break = yes\n    group = %s\n}\n", group);
@@ -141,8 +141,10 @@ muckle_result muckle_ipsec_open_charon(bool *restart, const struct muckle_settin
         MUCKLE_TRY(write_new(&draft, UNIT_DROP_IN, text, err));
     *restart = draft.kept = true;
 
+    if (adds_group)
+        printf("added the group %s\n", group);
     if (writes_charons)
-        printf("wrote %s: charon uses make_before_break, and opens its socket to the group %s\n", for_charon, group);
+        printf("wrote %s: it sets make_before_break, and gives charon's socket to the group %s\n", for_charon, group);
     if (writes_unit)
         printf("wrote " UNIT_DROP_IN ": the daemon is in that group, which gives it full control of charon\n");
     if (muckle_path_exists("/run/systemd/system") &&

@@ -53,7 +53,9 @@ static muckle_result edit_files(const struct muckle_removal *plan, muckle_error 
         }
     }
     for (const struct muckle_removal_edit *edit = plan->edits; edit < plan->edits + plan->count; edit++)
-        printf(edit->setting == NULL ? "removed SAE %s\n" : "SAE %s keeps the rest of its 'allow'\n", edit->head->name);
+        printf(edit->setting == NULL ? "removed SAE %s from this node's settings\n"
+                                     : "SAE %s keeps the rest of its 'allow'\n",
+               edit->head->name);
     return MUCKLE_OK;
 }
 

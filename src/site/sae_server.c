@@ -125,7 +125,9 @@ muckle_result muckle_sae_server_check(const struct muckle_settings *s, const str
     MUCKLE_TRY(muckle_issued_load(&server, path, NULL, err));
     if (order->rsa && !EVP_PKEY_is_a(X509_get0_pubkey(server.cert), "RSA"))
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "%s has no RSA key; leave --rsa out, or make a new CA with 'muckle sae server --rsa'", path);
+                           "%s has no RSA key; leave --rsa out, or make a new CA in a new folder, and put the section "
+                           "that this prints into muckle.conf: muckle sae server NEW_FOLDER --rsa --host HOST",
+                           path);
     for (size_t i = 0; i < order->hosts.count; i++) {
         const char *host = order->hosts.items[i];
         if (X509_check_ip_asc(server.cert, host, 0) != 1 && X509_check_host(server.cert, host, 0, 0, NULL) != 1)

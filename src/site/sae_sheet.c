@@ -83,7 +83,7 @@ void muckle_print_sae_sheet(const struct muckle_settings *s, const struct muckle
     for (size_t i = 0; i < sae->allow.count; i++)
         printf(ROW "%s; for SKIP, the remote system is %s\n", "far SAE ID", sae->allow.items[i],
                muckle_find_sae(s, sae->allow.items[i])->peer->system_id);
-    printf("\nBoth nodes must allow a pair.\n");
+    printf("\nBoth nodes must allow a pair of SAEs. If the other node does not yet:\n");
     snprintf(pair, sizeof pair, "%s@%s", sae->head.name, s->node->name);
     for (size_t i = 0; i < sae->allow.count; i++)
         printf("At %s, run: muckle sae add %s --allow %s\n", muckle_find_sae(s, sae->allow.items[i])->peer_name,

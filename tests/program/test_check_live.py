@@ -25,13 +25,14 @@ def test_it_spends_a_key_only_when_asked_and_disturbs_no_link(muckle, lab):
         configure(lab.kme, link, rate=0, store=50)
     configure(lab.bob, "peer alice", address=None)
     lab.start_kme()
-    start_daemons(lab)
+    daemons = start_daemons(lab)
     before, keys = peer(lab.alice), [path.read_text() for path in key_files(lab)]
     states = {path: path.read_bytes() for path in lab.dir.rglob("*.state")}
     reports = [muckle("check", "--live", "-c", lab.alice, *flags).stdout for flags in ([], ["--spend-key"], [])]
     assert stock_in(reports[0]) == stock_in(reports[1]) == stock_in(reports[2]) + 1
     assert "knows this node's name" in reports[0] and "the same QKD key, and each trusts the other" in reports[1]
     assert all("link to bob is up" in report for report in reports)
+    daemons[1].wait_for_log("'muckle check --live' at the peer", 3)
     assert [peer(config)[count] for config in (lab.alice, lab.bob) for count in ("stages", "failures")] == [
         before["stages"], before["failures"], 1, 0]
     assert [path.read_text() for path in key_files(lab)] == keys

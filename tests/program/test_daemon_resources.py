@@ -76,8 +76,8 @@ def test_forwards_and_strangers_leave_descriptors_for_the_keys(pair, tmp_path):
         configure(pair.alice, "forward web", listen=pair.port + 2, peer="bob")
         configure(pair.bob, "service web", address=server.address, allow="alice")
         start_daemon(pair, pair.bob)
-        alice = start_daemon(pair, pair.alice, **limited(1024)).wait_for_log("caps forwarded")
-        caps = r"limit of 1024 open files.* caps forwarded connections at (\d+) and strangers at (\d+)"
+        alice = start_daemon(pair, pair.alice, **limited(1024)).wait_for_log("limit on open files is 1024")
+        caps = r"open files is 1024.* only (\d+) forwarded and (\d+) unauthenticated"
         forwarded, strangers = map(int, re.search(caps, alice.log()).groups())
         assert forwarded > 200 and strangers > 100
         wait_for_peer(pair.alice, state="up")

@@ -56,7 +56,7 @@ def test_keys_are_private_and_nothing_but_a_chain_is_overwritten(site):
 def test_a_refused_issue_changes_nothing(site):
     chain, listed = site.chain.read_bytes(), pki("list", "--ca", site.ca).stdout
     issue = "issue", "--ca", site.ca, "--name", "bob", site.public, "-o"
-    assert "not just a chain of 'bob'" in pki(*issue, site.chain, status=1).stderr
+    assert "other than a certificate of 'bob'" in pki(*issue, site.chain, status=1).stderr
     pki(*issue, "/proc/no/folder", status=1)
     assert (chain, listed) == (site.chain.read_bytes(), pki("list", "--ca", site.ca).stdout)
 

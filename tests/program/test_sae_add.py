@@ -106,6 +106,7 @@ def test_with_a_ca_elsewhere_it_writes_the_sections_alone(lab, alice):
     assert f"{folder}/a/cert.pem" in sae(alice, "add", "a", "--allow", "b@bob").stdout
     (folder / "ca.key").unlink()
     assert "common name 'c'" in sae(alice, "add", "c", "--allow", "b@bob").stdout
+    assert "copy it back" in run("sae", "client", folder, "c", status=1).stderr
     assert "have its CA revoke" in sae(alice, "remove", "c").stderr
 
 

@@ -138,6 +138,7 @@ def test_a_card_gives_values_and_never_settings(muckle, lab, tmp_path):
     alice = make_node(lab, "alice")
     assert "key_command" in alice.add(odd.card, "--yes").stdout
     assert alice.peers() == f"odd: connects to us; QKD required; keys to: none; card {odd.fingerprint}\n"
+    assert "set 'macsec_interface'" in alice.add("odd", "--macsec", "macsec0", status=1).stderr
     assert "key_command" not in (alice.dir / "peers/odd.conf").read_text()
     configure(alice.config, "peer bob", card="peers/odd.card")
     assert "not that of 'bob'" in muckle("check", "-c", alice.config, status=1).stderr

@@ -50,7 +50,7 @@ void muckle_cards_failed(struct muckle_remote *remote, struct muckle_card_shown 
         (err->code != MUCKLE_ERR_UNTRUSTED && err->code != MUCKLE_ERR_CERTIFICATE))
         return;
     if (!shown.former && news->refused != shown.card && news->accepted != shown.card)
-        muckle_log("%s: it refuses our new card, so its next try gets the old one", remote->name);
+        muckle_log("%s: it refuses our new card, so the next handshake uses the old one", remote->name);
     news->heard = 0;
     news->refused = shown.former ? 0 : shown.card;
 }

@@ -121,7 +121,7 @@ static void do_without_if_late(struct muckle_channel *channel, struct muckle_key
     if (channel->remote->settings->qkd != MUCKLE_PREFERRED ||
         !muckle_alarm_due(channel->alarm, channel->stage->qkd->do_without_at))
         return;
-    muckle_error_set(&err, MUCKLE_ERR_TIMEOUT, "the key manager gave none in the time that handshake_timeout leaves");
+    muckle_error_set(&err, MUCKLE_ERR_TIMEOUT, "the key manager gave no key in the time that handshake_timeout allows");
     muckle_broker_blame(channel->remote, &err);
     muckle_broker_clear(request);
     muckle_answer(&request->ask, &err);
@@ -212,7 +212,9 @@ bool muckle_qkd_serve(struct muckle_channel *channel)
     collect(channel, wanted);
     qkd->due++;
     if (give(channel, wanted) == MUCKLE_ERR_USAGE)
-        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its QKD key");
+        muckle_channel_abort(
+            channel, MUCKLE_ERR_INTERNAL,
+            "internal error: the handshake did not accept the QKD key at this step; please report this bug");
     muckle_source_key_wipe(&wanted->request.key);
     return true;
 }

@@ -47,7 +47,7 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
     channel->remote->resumes |= strcmp(muckle_conn_purpose(channel->conn), MUCKLE_FORWARD_PURPOSE) == 0;
     muckle_qkd_accepted(channel, stage);
     if (stage->afresh)
-        muckle_log("%s: no state in common, so the chain of stages starts afresh", channel->remote->name);
+        muckle_log("%s: no state in common, so the state starts afresh", channel->remote->name);
     muckle_cards_accepted(channel->remote, channel->stage->shown, channel->conn);
     muckle_stage_end(channel);
     unload_state(channel);
@@ -184,7 +184,9 @@ static bool give_state_to_initiator(struct muckle_channel *channel)
     else if (result == MUCKLE_ERR_RESUMPTION)
         channel->resume = MUCKLE_RESUME_NO;
     else if (result == MUCKLE_ERR_USAGE)
-        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its state");
+        muckle_channel_abort(
+            channel, MUCKLE_ERR_INTERNAL,
+            "internal error: the handshake did not accept the saved state at this step; please report this bug");
     return true;
 }
 
@@ -198,7 +200,9 @@ static bool serve_state(struct muckle_channel *channel)
         return false;
     if (muckle_conn_set_state(channel->conn, muckle_store_state(channel->remote->store), time(NULL), NULL) ==
         MUCKLE_ERR_USAGE)
-        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection refused its state");
+        muckle_channel_abort(
+            channel, MUCKLE_ERR_INTERNAL,
+            "internal error: the handshake did not accept the saved state at this step; please report this bug");
     return true;
 }
 

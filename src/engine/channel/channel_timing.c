@@ -74,7 +74,9 @@ static void describe_wait(const struct muckle_channel *channel, muckle_error *er
     struct muckle_quantity_text limit = muckle_quantity_text(MUCKLE_DURATION, muckle_handshake_timeout(channel));
 
     if (muckle_listed(&channel->stage->pass.link))
-        muckle_error_set(err, MUCKLE_ERR_BUSY, "timed out waiting for other stages with %s",
+        muckle_error_set(err, MUCKLE_ERR_BUSY,
+                         "timed out in the queue, behind other key exchanges with %s; if this continues, check this "
+                         "node's load and its KME",
                          channel->initiator ? "this peer" : "other peers");
     else if (is_locked_out(channel))
         muckle_error_set(err, MUCKLE_ERR_BUSY, "another muckle process keeps %s/%s.lock locked; try again",
@@ -84,7 +86,9 @@ static void describe_wait(const struct muckle_channel *channel, muckle_error *er
     else if (need == MUCKLE_NEED_STATE || need == MUCKLE_NEED_SAVE)
         muckle_error_set(err, MUCKLE_ERR_TIMEOUT, "timed out after %s, waiting for the disk", limit.text);
     else if (muckle_channel_waits_for_budget(channel))
-        muckle_error_set(err, MUCKLE_ERR_BUSY, "strangers have used up stranger_kme_requests");
+        muckle_error_set(
+            err, MUCKLE_ERR_BUSY,
+            "unauthenticated connections have used up stranger_kme_requests; raise it if they are real peers");
     else if (need == MUCKLE_NEED_QKD_KEY)
         muckle_error_set(err, MUCKLE_ERR_TIMEOUT, "timed out after %s, waiting for the key manager", limit.text);
     else

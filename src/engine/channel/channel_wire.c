@@ -25,7 +25,8 @@ void muckle_channel_send(struct muckle_channel *channel, struct muckle_bytes dat
     muckle_conn_send(channel->conn, data.data, data.len, &used);
     channel->timing->volume += used;
     if (used != data.len)
-        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL, "the connection took only a part of the data");
+        muckle_channel_abort(channel, MUCKLE_ERR_INTERNAL,
+                             "internal error: the connection accepted only a part of the data; please report this bug");
 }
 
 struct muckle_bytes muckle_channel_data(const struct muckle_channel *channel)

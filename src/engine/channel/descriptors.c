@@ -128,8 +128,8 @@ void muckle_descriptors_report(struct muckle_descriptors *descriptors)
     if (descriptors->reported || !caps->cut)
         return;
     descriptors->reported = true;
-    muckle_log("the limit of %zu open files, less a reserve of %zu, caps forwarded connections at %zu and strangers at "
-               "%zu; a limit of %zu lifts the caps (LimitNOFILE, or ulimit -n)",
+    muckle_log("the limit on open files is %zu, and %zu of them are reserved, so only %zu forwarded and %zu "
+               "unauthenticated connections are possible; raise the limit to %zu (LimitNOFILE, or ulimit -n)",
                descriptors->limit, descriptors->reserve, caps->forwarded, caps->strangers, descriptors->wanted);
     if (descriptors->reserve + cost_of(caps) > descriptors->limit)
         muckle_log("the limit on open files does not cover that reserve, so rekeying may fail; raise it "

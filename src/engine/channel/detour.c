@@ -55,14 +55,14 @@ bool muckle_detour_found(const struct muckle_settings *settings, const struct so
         return false;
     uv_ip_name(to, host, sizeof host);
     if (is_among(settings->wireguard_interfaces, interface))
-        muckle_error_set(why, MUCKLE_ERR_CONFIG,
-                         LEADS_INTO
-                         "%s 'fwmark' "
-                         "under [node] to what 'wg show %s fwmark' prints, or route that address past the tunnel",
-                         host, interface, mark != 0 ? "change" : "set", interface);
+        muckle_error_set(
+            why, MUCKLE_ERR_CONFIG,
+            LEADS_INTO
+            "%s 'fwmark' under [node] to what 'wg show %s fwmark' prints, or route that address outside the tunnel",
+            host, interface, mark != 0 ? "change" : "set", interface);
     else if (rests_on_macsec(settings, interface))
-        muckle_error_set(why, MUCKLE_ERR_CONFIG, LEADS_INTO "use an address outside MACsec, or route this one past it",
-                         host, interface);
+        muckle_error_set(why, MUCKLE_ERR_CONFIG,
+                         LEADS_INTO "use an address outside MACsec, or route this one outside it", host, interface);
     else
         return false;
     return true;

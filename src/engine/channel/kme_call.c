@@ -71,8 +71,8 @@ static muckle_result check_maker(const struct muckle_kme_call *call, muckle_erro
         return MUCKLE_OK;
     if (stock->known && stock->maker == MUCKLE_QKD_OURS_DERIVED)
         return muckle_fail(err, MUCKLE_ERR_QKD_POLICY,
-                           "is a Muckle# key service that derives its keys, so none is a QKD key for a router; remove "
-                           "'keys_per_stage' there, or set it here too");
+                           "is a Muckle# key service that derives its keys, so a router would get no QKD key of its "
+                           "own; remove 'keys_per_stage' there, or set it here too");
     if (stock->known && stock->maker == MUCKLE_QKD_OURS_WITHOUT_QKD)
         return muckle_fail(err, MUCKLE_ERR_QKD_POLICY, MUCKLE_WITHOUT_QKD_TEXT);
     if (kme->ours && kme->maker_known_for == muckle_kme_identity(call->network->kme))
@@ -95,7 +95,7 @@ static muckle_result check_fresh(const struct muckle_kme_call *call, muckle_erro
     for (size_t i = 0; i < query->number; i++)
         if (muckle_all_zero(muckle_bytes_at(query->keys + i * query->key_len, query->key_len)))
             return muckle_fail(err, MUCKLE_ERR_MALFORMED,
-                               "gave a key that is all zeros, so no secret; have it repaired");
+                               "gave a key that is all zeros, so it is not secret; have it repaired");
     for (size_t i = 0; i < MUCKLE_NETWORKS_MAX; i++) {
         const struct muckle_network_state *other = muckle_network_find(call->remote, i);
         if (other != NULL && other->kme != kme)
@@ -106,8 +106,8 @@ static muckle_result check_fresh(const struct muckle_kme_call *call, muckle_erro
         return MUCKLE_OK;
     if (!muckle_first_keys_admit(muckle_networks_first_keys(call->remote->node), query->keys, !kme->gave_stage_key))
         return muckle_fail(err, MUCKLE_ERR_QKD_REUSED,
-                           "gave out as %s the same key as before this node last started; have it repaired, as a QKD "
-                           "key must serve once",
+                           "gave out as %s the same key as before this node last started; have it repaired, because a "
+                           "QKD key must be used only once",
                            query->ids[0]);
     kme->gave_stage_key = true;
     return MUCKLE_OK;
@@ -199,8 +199,8 @@ static void finish(struct muckle_kme_call *call, const muckle_error *failure)
 
     if (failure != NULL && query->crowded_out) {
         muckle_error_set(&err, MUCKLE_ERR_BUSY,
-                         "gets more requests from us than it answers; if this lasts, raise 'connections' under [kme], "
-                         "or 'rekey', or give this machine more CPU time");
+                         "gets more requests from us than it answers; if this continues, raise 'connections' under "
+                         "[kme], raise 'rekey', or give this machine more CPU time");
         name_kme(call, &err);
     } else if (failure != NULL) {
         muckle_kme_hosts_blame(call->setup->kme_hosts, call->network->kme, &err);

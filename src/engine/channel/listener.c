@@ -93,8 +93,12 @@ static void ended(void *user, struct muckle_channel *channel, const muckle_error
     struct stranger *stranger = user;
     const char *name = muckle_conn_peer_name(channel->conn);
     struct muckle_remote *remote = name != NULL ? muckle_node_remote(channel->node, name) : NULL;
+    muckle_error why = *err;
 
-    complain(stranger, err->text);
+    /* A check offers no QKD key, or leaves before the end, and cannot be told from a fault. */
+    if (remote != NULL && !err->from_peer && (err->code == MUCKLE_ERR_QKD_POLICY || err->code == MUCKLE_ERR_TRUNCATED))
+        muckle_error_set(&why, err->code, "%.700s ('muckle check --live' at the peer also causes this)", err->text);
+    complain(stranger, why.text);
     if (remote != NULL && stranger->listener->callbacks->refused != NULL)
         stranger->listener->callbacks->refused(remote, err, muckle_conn_found_apart(channel->conn));
     forget(stranger);
@@ -144,11 +148,12 @@ static bool make_room(struct muckle_listener *listener, const struct muckle_orig
     const struct muckle_node_settings *limits = muckle_node_settings(listener->node);
 
     if (origin->strangers > limits->max_strangers_per_address)
-        return evict(listener, origin, "dropped for a newer one, at max_strangers_per_address");
+        return evict(listener, origin, "closed to make room for a newer connection, at max_strangers_per_address");
     if (listener->stranger_count > limits->max_strangers)
-        return evict(listener, NULL, "dropped for a newer one, at max_strangers");
+        return evict(listener, NULL, "closed to make room for a newer connection, at max_strangers");
     if (listener->stranger_count > listener->node->descriptors.caps.strangers)
-        return evict(listener, NULL, "dropped for a newer one, as the limit on open files allows no more strangers");
+        return evict(listener, NULL,
+                     "closed to make room for a newer connection, as the limit on open files allows no more strangers");
     return true;
 }
 

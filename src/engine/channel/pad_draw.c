@@ -414,7 +414,7 @@ static void find_obstacle(const struct muckle_network_state *network, const stru
                          kme->url, network->stock.keys, reserve_of(network, kme));
     else if (stage_goes_first(network) && network->stage_draws == 0)
         muckle_error_set(obstacle, MUCKLE_ERR_QKD,
-                         "key manager %.200s is short of keys, and the link's rekey goes first", kme->url);
+                         "key manager %.200s is short of keys, and the link's own rekey has priority", kme->url);
 }
 
 struct muckle_pads_outlook muckle_pads_outlook(struct muckle_remote *remote)

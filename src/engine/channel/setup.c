@@ -21,7 +21,9 @@ static void load_former(struct muckle_setup *setup)
     if (setup->settings->node->former.key != NULL &&
         (muckle_own_card_read(&setup->card, setup->settings, &err) != MUCKLE_OK ||
          muckle_load_former_config(&setup->former_config, setup->settings, &err) != MUCKLE_OK))
-        muckle_log("warning: the old keys serve no peer; erase them with 'muckle card use --force': %s", err.text);
+        muckle_log("warning: the old keys cannot be loaded, so no peer can use them; erase them with 'muckle card use "
+                   "--force': %s",
+                   err.text);
 }
 
 static muckle_result load(struct muckle_setup *setup, muckle_error *err)

@@ -109,7 +109,8 @@ static muckle_result set_aside(const char *path, const char *block, const muckle
         muckle_log("state file %s is damaged (%s); it is now %s", path, damage->text, aside);
         return MUCKLE_OK;
     }
-    return muckle_fail(err, MUCKLE_ERR_LIMIT, "state file %s is damaged, as %d were before it; clear those away", path,
+    return muckle_fail(err, MUCKLE_ERR_LIMIT,
+                       "state file %s is damaged, and %d damaged files are set aside already; delete those", path,
                        SET_ASIDE_MAX);
 }
 

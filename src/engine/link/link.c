@@ -106,11 +106,11 @@ static void reconfigured(void *user, struct muckle_channel *channel)
 
 static void ended(void *user, struct muckle_channel *channel, const muckle_error *err)
 {
-    static const muckle_error closed = { MUCKLE_ERR_BUSY, .text = "the peer is stopping, or starting the link anew" };
+    static const muckle_error closed = { MUCKLE_ERR_BUSY, .text = "the peer is stopping, or restarting the link" };
     static const muckle_error ousted = {
         MUCKLE_ERR_SUPERSEDED,
-        .text = "superseded again: the peer keeps another link in our name, as from a duplicate of this node; its "
-                "log has both addresses",
+        .text = "the peer has again replaced our link with another one that uses this node's name, so a duplicate of "
+                "this node may be running; the peer's log has both addresses",
     };
     struct muckle_link *link = user;
     bool was_link = channel == link->channel;

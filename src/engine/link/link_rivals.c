@@ -6,7 +6,7 @@
 static void dismiss(struct muckle_channel *channel)
 {
     muckle_channel_attach(channel, NULL, NULL);
-    muckle_channel_abort(channel, MUCKLE_ERR_SUPERSEDED, "the two nodes keep another link in place of this one");
+    muckle_channel_abort(channel, MUCKLE_ERR_SUPERSEDED, "a second link between the two nodes has replaced this one");
 }
 
 static bool from_lower_name(const struct muckle_channel *channel)

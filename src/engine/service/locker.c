@@ -41,7 +41,8 @@ static void *attach(int id, int flags)
 static muckle_result fill(int id, struct muckle_bytes sealed, muckle_error *err)
 {
     if (shmctl(id, SHM_LOCK, NULL) != 0)
-        muckle_log("note: the waiting keys may be swapped out until the next start; lift the limit on locked memory");
+        muckle_log("note: the waiting keys may be written to the swap space until the next start; raise the limit on "
+                   "locked memory");
     void *memory = attach(id, 0);
     if (memory == NULL)
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot use shared memory: %s", strerror(errno));

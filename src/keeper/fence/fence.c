@@ -289,7 +289,8 @@ static void run_watch(void *owner)
 
     if (!output->kind->is_gone(output))
         return;
-    muckle_log("%s: %s: the removed peer's tunnel is gone, so its fence is lifted", post->peer, output->kind->title);
+    muckle_log("%s: %s: the tunnel that Muckle no longer manages is gone, so its fence is lifted", post->peer,
+               output->kind->title);
     end_post(output->outputs->fence, post);
 }
 
@@ -301,8 +302,8 @@ static void begin_watch(struct muckle_fence *fence, struct muckle_fence_post *po
     if (watch == NULL || (fence->blank == NULL && muckle_entry_blank(&fence->blank, NULL) != MUCKLE_OK) ||
         !muckle_entry_read(&model, watch->entry = json_loads(post->entry, 0, NULL), fence->blank))
         return;
-    muckle_log("%s: %s: the removed peer's tunnel stays fenced; to open it: muckle fence release %s", post->peer,
-               model.kind->title, post->peer);
+    muckle_log("%s: %s: the tunnel is no longer in the settings, and stays fenced; to open it: muckle fence release %s",
+               post->peer, model.kind->title, post->peer);
     if (model.kind->is_gone == NULL ||
         (watch->alarm = muckle_alarm_new(fence->outputs->loop, run_watch, post)) == NULL ||
         (watch->output = muckle_output_new(model.kind, fence->outputs, model.node, model.peer, watch->alarm)) == NULL)
