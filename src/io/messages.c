@@ -27,7 +27,7 @@ static const char *read_text(struct muckle_reader *r)
 static void put_output(struct muckle_buffer *out, const struct muckle_output_report *o)
 {
     const char *texts[] = { o->name, o->place, o->holds, o->note, o->fence, o->label, o->check_label, o->mismatch };
-    const uint64_t numbers[] = { o->kind, o->key_time, o->lapses, o->calls, o->check_number };
+    const uint64_t numbers[] = { o->kind, o->key_time, o->lapses, o->dial_requests, o->check_number };
 
     for (size_t i = 0; i < MUCKLE_COUNT(texts); i++)
         put_text(out, texts[i]);
@@ -43,7 +43,7 @@ static void read_output(struct muckle_reader *r, struct muckle_output_report *o)
 {
     const char **texts[] = { &o->name,  &o->place, &o->holds,       &o->note,
                              &o->fence, &o->label, &o->check_label, &o->mismatch };
-    uint64_t *numbers[] = { &o->kind, &o->key_time, &o->lapses, &o->calls, &o->check_number };
+    uint64_t *numbers[] = { &o->kind, &o->key_time, &o->lapses, &o->dial_requests, &o->check_number };
 
     for (size_t i = 0; i < MUCKLE_COUNT(texts); i++)
         *texts[i] = read_text(r);

@@ -30,13 +30,13 @@ enum muckle_say {
     /* From the engine. A `request` counts up for each peer, and its reports name the last one that was carried out. */
     MUCKLE_SAY_BIND = 1, /* peer ‖ request u64 ‖ facts: a new stage. The reports then ask for a key for each output */
     MUCKLE_SAY_INSTALL, /* peer ‖ request u64, that of the bind ‖ kind u8 ‖ key[32] ‖ the peer's offer, if any */
-    MUCKLE_SAY_ACTIVATE, /* peer ‖ request u64: both ends have installed the stage's keys */
-    MUCKLE_SAY_WITHDRAW, /* peer ‖ request u64 */
-    MUCKLE_SAY_CALL,     /* peer ‖ number u64: from the output with this check number at the peer */
-    MUCKLE_SAY_READ,     /* muckle_reread u64: read the settings again, and answer with MUCKLE_SAY_HAVE_READ */
-    MUCKLE_SAY_COMMIT,   /* takes u64: take those settings over, or forget them */
-    MUCKLE_SAY_PING,     /* number u64 */
-    MUCKLE_SAY_STOP,     /* 0 u64: withdraw all keys for good. The keeper ends when the engine closes the socket */
+    MUCKLE_SAY_ACTIVATE,     /* peer ‖ request u64: both ends have installed the stage's keys */
+    MUCKLE_SAY_WITHDRAW,     /* peer ‖ request u64 */
+    MUCKLE_SAY_DIAL_REQUEST, /* peer ‖ number u64: from the output with this check number at the peer */
+    MUCKLE_SAY_READ,         /* muckle_reread u64: read the settings again, and answer with MUCKLE_SAY_HAVE_READ */
+    MUCKLE_SAY_COMMIT,       /* takes u64: take those settings over, or forget them */
+    MUCKLE_SAY_PING,         /* number u64 */
+    MUCKLE_SAY_STOP,         /* 0 u64: withdraw all keys for good. The keeper ends when the engine closes the socket */
 
     /* From the keeper. An `error` is code u8 ‖ text<2>. */
     MUCKLE_SAY_REPORT,    /* peer ‖ report */
@@ -58,7 +58,7 @@ struct muckle_output_report {
     const char *name, *place, *holds, *note, *fence; /* as in status */
     uint64_t kind;                                   /* its row in the keeper's table */
     uint64_t key_time, lapses;
-    uint64_t calls; /* how often it has called the same output at the peer */
+    uint64_t dial_requests; /* how often it has asked the same output at the peer to dial */
     bool verified;
 
     /* What its key is made from: see `struct muckle_output_kind`. */

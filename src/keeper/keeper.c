@@ -189,7 +189,7 @@ static bool hear(void *owner, enum muckle_say type, struct muckle_reader *body)
 
     if (keeper->stopping)
         return true;
-    if (type >= MUCKLE_SAY_BIND && type <= MUCKLE_SAY_CALL) {
+    if (type >= MUCKLE_SAY_BIND && type <= MUCKLE_SAY_DIAL_REQUEST) {
         struct muckle_keeper_peer *peer = muckle_read_peer(body, name) ? find_peer(keeper, name) : NULL;
         return peer != NULL && muckle_keeper_peer_hear(peer, type, body);
     }

@@ -61,9 +61,9 @@ void muckle_keeper_peer_run(struct muckle_keeper_peer *peer)
         muckle_slot_run(slot);
         if (peer->steps[i] == MUCKLE_WANTS_CONTEXT)
             peer->steps[i] = bind_context(slot);
-        peer->calls[i] += slot->output->calls_peer;
+        peer->dial_requests[i] += slot->output->asks_peer_to_dial;
         peer->news.wishes += slot->output->worn;
-        slot->output->calls_peer = slot->output->worn = false;
+        slot->output->asks_peer_to_dial = slot->output->worn = false;
         busy |= muckle_slot_busy(slot);
         if (muckle_slot_ended(slot))
             end_slot(peer, i);
@@ -197,7 +197,7 @@ bool muckle_keeper_peer_hear(struct muckle_keeper_peer *peer, enum muckle_say ty
         break;
     default:
         EACH_SLOT (slot, peer)
-            slot->output->called |=
+            slot->output->asked_to_dial |=
                 slot->output->kind->check_label != NULL && slot->output->kind->check_number == number;
     }
     muckle_alarm_ring(peer->alarm);
@@ -238,7 +238,7 @@ static struct muckle_output_report describe(const struct muckle_keeper_peer *pee
         .kind = i,
         .key_time = muckle_slot_held(slot) != NULL ? slot->held.time : 0,
         .lapses = output->lapses,
-        .calls = peer->calls[i],
+        .dial_requests = peer->dial_requests[i],
         .verified = output->reading != MUCKLE_WRITE_ONLY && output->reading != MUCKLE_UNREADABLE,
         .label = kind->label,
         .check_label = kind->check_label,

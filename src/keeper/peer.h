@@ -21,7 +21,7 @@ struct muckle_keeper_peer {
 
     struct muckle_slot *slots[MUCKLE_OUTPUT_KINDS_MAX]; /* in the table's order; NULL for one that is not set */
     enum muckle_intake_step steps[MUCKLE_OUTPUT_KINDS_MAX];
-    uint64_t calls[MUCKLE_OUTPUT_KINDS_MAX];
+    uint64_t dial_requests[MUCKLE_OUTPUT_KINDS_MAX];
     struct muckle_slot_news news;
     uint64_t past_lapses; /* of slots that have ended */
     bool left_a_key;

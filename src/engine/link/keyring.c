@@ -194,26 +194,26 @@ bool muckle_keyring_take_wish(struct muckle_keyring *keyring)
     return report.wishes != taken;
 }
 
-int muckle_keyring_take_call(struct muckle_keyring *keyring)
+int muckle_keyring_take_dial_request(struct muckle_keyring *keyring)
 {
     struct muckle_report report;
 
     muckle_keyring_report(keyring, &report);
     for (size_t i = 0; i < report.output_count; i++) {
         const struct muckle_output_report *output = &report.outputs[i];
-        if (keyring->calls[output->kind] != output->calls) {
-            keyring->calls[output->kind] = output->calls;
+        if (keyring->dial_requests[output->kind] != output->dial_requests) {
+            keyring->dial_requests[output->kind] = output->dial_requests;
             return (int)output->check_number;
         }
     }
     return -1;
 }
 
-void muckle_keyring_hear_call(struct muckle_keyring *keyring, unsigned number)
+void muckle_keyring_hear_dial_request(struct muckle_keyring *keyring, unsigned number)
 {
-    /* A peer's calls must not pile up before a keeper that is slow. */
+    /* A peer's requests must not pile up before a keeper that is slow. */
     if (keyring->client->keeper.out.len < MUCKLE_CHUNK)
-        say(keyring, MUCKLE_SAY_CALL, number, MUCKLE_NO_BYTES);
+        say(keyring, MUCKLE_SAY_DIAL_REQUEST, number, MUCKLE_NO_BYTES);
 }
 
 muckle_result muckle_keyring_health(const struct muckle_keyring *keyring, muckle_error *err)

@@ -23,8 +23,8 @@ struct muckle_keyring {
     struct muckle_checks checks;
 
     struct muckle_buffer report;
-    uint64_t wishes, calls[MUCKLE_OUTPUT_KINDS_MAX]; /* as far as they have been taken */
-    uint64_t changed_by;                             /* the client's last reading that had other outputs */
+    uint64_t wishes, dial_requests[MUCKLE_OUTPUT_KINDS_MAX]; /* as far as they have been taken */
+    uint64_t changed_by;                                     /* the client's last reading that had other outputs */
 };
 
 /* Rings `news` after each report. NULL without memory. */
@@ -58,9 +58,9 @@ bool muckle_keyring_has_changed(const struct muckle_keyring *keyring);
 bool muckle_keyring_lacks_a_place(const struct muckle_keyring *keyring);
 /* True once for each time that an output needs a new stage. */
 bool muckle_keyring_take_wish(struct muckle_keyring *keyring);
-/* An output's call to the same output at the peer. The first gives its check_number once for each call, or -1. */
-int muckle_keyring_take_call(struct muckle_keyring *keyring);
-void muckle_keyring_hear_call(struct muckle_keyring *keyring, unsigned number);
+/* An output asks the same output at the peer to dial. The first gives its check_number once for each time, or -1. */
+int muckle_keyring_take_dial_request(struct muckle_keyring *keyring);
+void muckle_keyring_hear_dial_request(struct muckle_keyring *keyring, unsigned number);
 /* Fails unless each output holds the key that it should. */
 muckle_result muckle_keyring_health(const struct muckle_keyring *keyring, muckle_error *err);
 

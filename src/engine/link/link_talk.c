@@ -15,7 +15,7 @@ enum {
     PONG = 5,
     HOLDING = 6,
     CHECK = 7,
-    CALL = 8,
+    DIAL_REQUEST = 8,
     CARD = 12,
     OFFER = 48,
 };
@@ -145,12 +145,12 @@ static void hear_holding(struct muckle_link *link, struct muckle_reader *body)
     link->talk.peer_lapsed = muckle_read_int(body, 1) == 0;
 }
 
-static void hear_call(struct muckle_link *link, struct muckle_reader *body)
+static void hear_dial_request(struct muckle_link *link, struct muckle_reader *body)
 {
     unsigned number = (unsigned)muckle_read_int(body, 1);
 
     if (!body->failed)
-        muckle_keyring_hear_call(link->keyring, number);
+        muckle_keyring_hear_dial_request(link->keyring, number);
 }
 
 static void hear_offer(struct muckle_link *link, struct muckle_reader *body)
@@ -187,8 +187,8 @@ static void tell_card(struct muckle_link *link)
 static void hear(struct muckle_link *link, unsigned type, struct muckle_bytes message)
 {
     static void (*const about_a_stage[])(struct muckle_link *, struct muckle_reader *) = {
-        [CONFIRM] = hear_confirm, [INSTALLED] = hear_installed, [FAILED] = hear_failed, [HOLDING] = hear_holding,
-        [CHECK] = hear_check,     [CALL] = hear_call,           [OFFER] = hear_offer,
+        [CONFIRM] = hear_confirm, [INSTALLED] = hear_installed,       [FAILED] = hear_failed, [HOLDING] = hear_holding,
+        [CHECK] = hear_check,     [DIAL_REQUEST] = hear_dial_request, [OFFER] = hear_offer,
     };
     struct muckle_reader body = muckle_reader_of(message);
     struct muckle_bytes id = muckle_read(&body, MUCKLE_STAGE_ID_LEN);
@@ -308,8 +308,8 @@ static void tell_news(struct muckle_link *link)
 {
     struct muckle_link_talk *talk = &link->talk;
 
-    for (int number; (number = muckle_keyring_take_call(link->keyring)) >= 0;)
-        say_byte(link, CALL, (unsigned)number);
+    for (int number; (number = muckle_keyring_take_dial_request(link->keyring)) >= 0;)
+        say_byte(link, DIAL_REQUEST, (unsigned)number);
     if (talk->phase != MUCKLE_LINK_SETTLED || (talk->failure.code != MUCKLE_OK && !talk->failed_late))
         return;
     bool lapsed = muckle_keyring_health(link->keyring, NULL) != MUCKLE_OK;

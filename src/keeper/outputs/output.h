@@ -124,8 +124,9 @@ struct muckle_output {
     uint64_t lapses;
     bool worn; /* a row sets it to ask for a new stage before its time */
 
-    /* A row with a check may set the first, which sets the second of the same row at the peer, for that to clear. */
-    bool calls_peer, called;
+    /* For a row with a check_number. */
+    bool asks_peer_to_dial; /* the row sets it to have the peer's output set the tunnel up anew */
+    bool asked_to_dial;     /* the peer's output has asked that of us. The row clears it */
 };
 
 /* `peer` may be NULL. The place is an interface, a path or the like; NULL if the peer has no such output. */

@@ -146,7 +146,7 @@ static void read_back(struct muckle_output *output)
 {
     struct ipsec *ip = ipsec_of(output);
 
-    muckle_ipsec_answer_call(&ip->move, &ip->charon);
+    muckle_ipsec_answer_dial_request(&ip->move, &ip->charon);
     if (look(ip)) {
         report(ip);
         if (ip->charon.trouble.code == MUCKLE_OK)
@@ -345,13 +345,13 @@ static bool activate(struct muckle_output *output)
     if (begin(ip, &ip->step)) {
         ip->move = (struct muckle_ipsec_move){ .began = ip->step.began,
                                                .grown_at = ip->step.began,
-                                               .called = output->repairs && ip->move.called };
+                                               .asked_to_dial = output->repairs && ip->move.asked_to_dial };
         ip->charon.view.refused = false;
     }
-    muckle_ipsec_answer_call(&ip->move, &ip->charon);
+    muckle_ipsec_answer_dial_request(&ip->move, &ip->charon);
     list_at_least(&ip->charon, MUCKLE_LIST_COMPLETE);
     bool held_up = muckle_charon_is_held_up(&ip->charon);
-    ip->move.called &= !held_up; /* the peer may have called only because our charon is slow */
+    ip->move.asked_to_dial &= !held_up; /* the peer may have asked only because our charon is slow */
     excuse(&ip->step, muckle_output_now(output),
            held_up || (ip->move.under_way && !muckle_charon_is_late(&ip->charon)));
     return run_step(ip, move, not_moved);

@@ -89,12 +89,12 @@ static bool may_have_missed_answer(const struct muckle_ipsec_move *move)
     return move->pushes == 1 && move->child_sas > 0;
 }
 
-/* Authentication can take long, as when the other end waits for a CRL. But an end that calls is not working on it. */
+/* Authentication can take long, as when the other end waits for a CRL. But one that asks us to dial is idle. */
 static uint64_t patience_for(const struct muckle_ipsec_move *move, const struct muckle_ipsec_sa *sa)
 {
     if (!sa->answered)
         return may_have_missed_answer(move) ? TURN_MS : DIAL_PATIENCE_MS;
-    return move->called ? DIAL_PATIENCE_MS : MUCKLE_CHARON_PATIENCE_MS;
+    return move->asked_to_dial ? DIAL_PATIENCE_MS : MUCKLE_CHARON_PATIENCE_MS;
 }
 
 /* Ends the SAs that are stuck, since charon would queue a new CHILD SA behind them. True if one needs more time. */
@@ -111,7 +111,7 @@ static bool clear_way(struct muckle_ipsec_move *move, struct muckle_charon *char
         else
             waits |= dials;
     }
-    move->called &= !waits; /* the call has crossed our own SA */
+    move->asked_to_dial &= !waits; /* the request has crossed our own SA */
     return waits;
 }
 
@@ -141,18 +141,19 @@ static void push(struct muckle_ipsec_move *move, struct muckle_charon *charon, u
                    : goes_first     ? move->began
                                     : move->grown_at + TURN_MS;
 
-    if ((now < due && !move->called) || clear_way(move, charon, now) || (old != NULL && (old->busy || old->grows)))
+    if ((now < due && !move->asked_to_dial) || clear_way(move, charon, now) ||
+        (old != NULL && (old->busy || old->grows)))
         return;
-    if (!move->called && (!goes_first || move->pushes > 0) && is_peer_at_work(move, charon))
+    if (!move->asked_to_dial && (!goes_first || move->pushes > 0) && is_peer_at_work(move, charon))
         return;
     if (old != NULL)
         muckle_charon_reauthenticate(charon, old);
     else if (can_dial)
         muckle_charon_initiate(charon, ALL_CHILDREN);
-    charon->output->calls_peer |= old == NULL && (!can_dial || move->pushes > 0);
+    charon->output->asks_peer_to_dial |= old == NULL && (!can_dial || move->pushes > 0);
     move->pushes++;
     move->pushed_at = now;
-    move->called = false;
+    move->asked_to_dial = false;
 }
 
 /* Where each child has an IKE SA of its own, as under charon's reuse_ikesa = no, each is reauthenticated. */
@@ -252,16 +253,16 @@ const char *muckle_ipsec_why_not_moved(const struct muckle_ipsec_view *view)
                          : "no new IKE SA came up; see charon's log at both ends";
 }
 
-void muckle_ipsec_answer_call(struct muckle_ipsec_move *move, struct muckle_charon *charon)
+void muckle_ipsec_answer_dial_request(struct muckle_ipsec_move *move, struct muckle_charon *charon)
 {
     struct muckle_ipsec_sa *sa;
 
-    if (!charon->output->called)
+    if (!charon->output->asked_to_dial)
         return;
-    charon->output->called = false;
+    charon->output->asked_to_dial = false;
     charon->look_at = 0;
-    move->called = true;
-    /* A younger one has crossed the call. */
+    move->asked_to_dial = true;
+    /* A younger one has crossed the request. */
     MUCKLE_EACH_SA (sa, &charon->view)
         if (sa->proof == MUCKLE_SA_CURRENT && sa->since + TURN_MS < muckle_output_now(charon->output))
             sa->proof = MUCKLE_SA_OLD;

@@ -8,11 +8,11 @@
 struct muckle_ipsec_move {
     uint64_t began, pushed_at;
     unsigned pushes;
-    size_t child_sas;  /* that our keys had at the last look, */
-    uint64_t grown_at; /* and when that number last changed */
-    uint32_t newest;   /* the highest ID of the connection's SAs so far, including any that has ended */
-    bool called;       /* by the peer, since the last push */
-    bool under_way;    /* at the last look, charon was authenticating or moving the children */
+    size_t child_sas;   /* that our keys had at the last look, */
+    uint64_t grown_at;  /* and when that number last changed */
+    uint32_t newest;    /* the highest ID of the connection's SAs so far, including any that has ended */
+    bool asked_to_dial; /* by the peer, since the last push */
+    bool under_way;     /* at the last look, charon was authenticating or moving the children */
 };
 
 /* An SA with this proof that carries traffic, or NULL. Both ends pick the same. */
@@ -38,6 +38,6 @@ bool muckle_ipsec_end_strays(struct muckle_charon *charon);
 bool muckle_ipsec_move(struct muckle_ipsec_move *move, struct muckle_charon *charon);
 const char *muckle_ipsec_why_not_moved(const struct muckle_ipsec_view *view);
 /* The peer has no SA, and cannot make one. Any that we have is then dead, and is replaced like one with an old key. */
-void muckle_ipsec_answer_call(struct muckle_ipsec_move *move, struct muckle_charon *charon);
+void muckle_ipsec_answer_dial_request(struct muckle_ipsec_move *move, struct muckle_charon *charon);
 
 #endif
