@@ -111,6 +111,21 @@ static void a_full_cache_drops_the_least_recently_used(void **state)
     assert_null(find(&cache, 0));
 }
 
+/* Its keys point into that copy of the leaf. */
+static void a_cached_identity_keeps_its_own_leaf(void **state)
+{
+    static struct muckle_cache cache;
+    MUCKLE_CHAIN chain = numbered(1);
+    (void)state;
+
+    muckle_cache_init(&cache);
+    assert_non_null(add(&cache, 1));
+    const struct muckle_verdict *again =
+        muckle_cache_add(&cache, &(struct muckle_verdict){ .identity = muckle_identity_new(&chain) });
+    assert_ptr_equal(again->identity->chain.certs[0], chain.certs[0]);
+    muckle_cache_empty(&cache);
+}
+
 struct race {
     struct muckle_trust *trust;
     struct muckle_chain chain;
@@ -202,6 +217,7 @@ int main(void)
         cmocka_unit_test(a_cached_chain_ends_with_the_first_of_its_dates),
         cmocka_unit_test(a_change_of_trust_empties_the_cache),
         cmocka_unit_test(a_full_cache_drops_the_least_recently_used),
+        cmocka_unit_test(a_cached_identity_keeps_its_own_leaf),
         cmocka_unit_test(chains_share_a_ca_for_as_long_as_one_holds_it),
         cmocka_unit_test(threads_may_verify_at_once),
         cmocka_unit_test(a_spare_certificate_for_the_roots_key_gives_no_date_and_is_not_cached),
