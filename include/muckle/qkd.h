@@ -9,7 +9,8 @@
  * A client belongs to one thread at a time. It fetches nothing ahead and keeps no key, which leaves you three duties:
  * - Some KMEs forget an unfetched key when the next is drawn. Draw one key for a peer at a time, and the next only
  *   when the handshake that uses it has ended. The client does not queue requests by peer.
- * - A KME gives each end a key once. Keep a key for as long as you may need it, and draw anew after a failed handshake.
+ * - A KME gives each end a key once. Keep a key for as long as you may need it. After a failed handshake, draw anew
+ *   unless muckle_conn_qkd_key_spent() says that the key may serve a second try.
  * - Some KMEs serve one ID to get_key_by_id again and again. Refuse used IDs, as libmuckle does.
  */
 #ifndef MUCKLE_QKD_H
