@@ -172,8 +172,8 @@ muckle_result muckle_qkd_keys_fetch(struct muckle_handshake *hs)
 static muckle_result check_secret(struct muckle_handshake *hs, size_t index, struct muckle_bytes key)
 {
     if (muckle_all_zero(key))
-        return muckle_fail(hs->err, MUCKLE_ERR_QKD, "the QKD key for '%s' is all zeros, so no secret; check the KME",
-                           hs->peer->name);
+        return muckle_fail(hs->err, MUCKLE_ERR_QKD,
+                           "the QKD key for '%s' is all zeros, so it is not secret; check the KME", hs->peer->name);
     for (size_t i = 0; i < index; i++)
         if (muckle_equal(key, muckle_key_bytes(muckle_schedule_k_q(&hs->schedule, i))))
             return muckle_fail(hs->err, MUCKLE_ERR_QKD_REUSED,

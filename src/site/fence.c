@@ -250,15 +250,16 @@ muckle_result muckle_fence_lift(const char *config, const char *peer, muckle_err
     muckle_lower(name, muckle_text(peer != NULL ? peer : ""));
     MUCKLE_TRY(find_node(&s, &whole, config, err));
     if (peer != NULL && !is_removed(s, whole, name))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           whole && muckle_fence_covers(muckle_settings_peer(s, name))
-                               ? "the daemon keys the tunnel of '%s'; remove that peer, or set 'fence = no' for it"
-                               : "no tunnel of '%s' is fenced; as root, 'muckle check' lists the removed ones that are",
-                           name);
+        return muckle_fail(
+            err, MUCKLE_ERR_CONFIG,
+            whole && muckle_fence_covers(muckle_settings_peer(s, name))
+                ? "the daemon installs keys in the tunnel of '%s'; remove that peer, or set 'fence = no' for it"
+                : "no tunnel of '%s' is fenced; as root, 'muckle check' lists the removed ones that are",
+            name);
     MUCKLE_TRY(lift(s, whole, peer != NULL ? name : NULL, err));
     if (peer != NULL && is_removed(s, whole, name))
-        return muckle_fail(err, MUCKLE_ERR_BUSY, "the daemon still keys the tunnel of '%s'; reload it, and try again",
-                           name);
+        return muckle_fail(err, MUCKLE_ERR_BUSY,
+                           "the daemon still installs keys in the tunnel of '%s'; reload it, and try again", name);
     printf("lifted the fence for %s\n", peer != NULL ? name : "all peers");
     return MUCKLE_OK;
 }

@@ -116,8 +116,8 @@ def test_a_boot_with_the_daemon_disabled_is_fenced_until_the_package_is_purged(s
 def test_check_names_what_keeps_it_from_the_interface(sites):
     alice, bob = sites
     alice.run("muckle lab small --port 7500")
-    for interface, prefix, message in [("wg9", "", "there is no interface wg9"), ("lo", "", "lo is no WireGuard"),
-                                       ("wg0", "setpriv --bounding-set -net_admin", "it takes CAP_NET_ADMIN")]:
+    for interface, prefix, message in [("wg9", "", "there is no interface wg9"), ("lo", "", "lo is not a WireGuard"),
+                                       ("wg0", "setpriv --bounding-set -net_admin", "it needs CAP_NET_ADMIN")]:
         assert message in alice.run(f"""cd small/alice
 sed '/^.peer bob/a wireguard_interface = {interface}\\nwireguard_peer_key = {bob.public}' muckle.conf >other.conf
 {prefix} muckle check -c other.conf""")

@@ -87,7 +87,7 @@ def test_a_removed_peer_stays_removed_and_both_ends_are_down(ends):
     bob.wg.remove(alice.wg.public)
     wait_for_peer(bob.config, state="down", key_age=None, reason="mock-bob has no peer")
     wait_for_peer(alice.config, state="down", reason="an output at the peer lacks the key")
-    assert "mock-bob is missing" in run("status", "-c", bob.config, status=1).stdout
+    assert "mock-bob is not ready" in run("status", "-c", bob.config, status=1).stdout
 
     alice.daemon.stop(status=0)
     alice.start()

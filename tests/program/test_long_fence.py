@@ -312,7 +312,7 @@ def test_a_removed_peer_stays_fenced_until_it_is_released(lab, sites):
 def test_or_until_wireguard_has_lost_it(lab, sites):
     west, east = sites
     start(lab, sites)
-    assert "keys the tunnel" in at(west, "fence", "release", "bob", status=1)
+    assert "installs keys in the tunnel" in at(west, "fence", "release", "bob", status=1)
     at(west, "peer", "remove", "bob")
     west.daemon.wait_for_log("stays fenced")
     west.run(f"wg set wg0 peer {east.public} remove")

@@ -121,8 +121,7 @@ static muckle_result explain(struct muckle_wg_request *request, int kernel, cons
                            "there is no interface %s; bring it up, or correct wireguard_interface", name);
     if (not_in_kernel && no_socket)
         return muckle_fail(err, MUCKLE_ERR_CONFIG,
-                           "%s is no WireGuard interface: the kernel does not run it, and "
-                           "nothing listens at %s",
+                           "%s is not a WireGuard interface: the kernel does not run it, and nothing listens at %s",
                            name, path);
     if (not_in_kernel || (kernel == EPERM && !no_socket))
         return muckle_fail(err, MUCKLE_ERR_IO, "cannot connect to %s: %s%s", path, strerror(userspace),
@@ -130,7 +129,7 @@ static muckle_result explain(struct muckle_wg_request *request, int kernel, cons
     if (kernel == EINTR)
         return muckle_fail(err, MUCKLE_ERR_IO, "another program changes %s too often for it to be read", name);
     return muckle_fail(err, MUCKLE_ERR_IO, "the kernel refuses a request for %s: %s%s", name, strerror(kernel),
-                       kernel == EPERM ? "; it takes CAP_NET_ADMIN" : "");
+                       kernel == EPERM ? "; it needs CAP_NET_ADMIN" : "");
 }
 
 void muckle_wg_request_start(struct muckle_wg_request *request, const struct muckle_wg_change *changes, size_t count)

@@ -353,7 +353,7 @@ static bool change_directly(struct wireguard *w)
         if (muckle_alarm_due(output->alarm, w->hurried_until)) {
             w->knows_left &= w->stage != SETTING || !muckle_listed(&w->wg.changing);
             if (w->stage == SETTING)
-                end_step(w, "the interface does not take the key in time");
+                end_step(w, "the interface did not accept the key in time");
             else
                 cannot_end_session(w, "the interface takes too long");
         }
@@ -392,7 +392,7 @@ static void read_back(struct muckle_output *output)
     struct wireguard *w = wireguard_of(output);
 
     if (muckle_wg_has_command(output->node)) {
-        muckle_output_saw(output, MUCKLE_WRITE_ONLY, "a wg_command is not asked what the interface holds");
+        muckle_output_saw(output, MUCKLE_WRITE_ONLY, "the key cannot be read back through a wg_command");
         muckle_fence_refuse(output, NO_FENCE);
     } else if ((w->greetings > 0 && muckle_alarm_due(output->alarm, w->greet_at)) || must_retire(w)) {
         muckle_wg_ask(&w->wg, false);
