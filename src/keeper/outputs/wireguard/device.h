@@ -15,7 +15,7 @@ struct muckle_wg_entry {
     uint8_t public_key[MUCKLE_WG_KEY_LEN], preshared_key[MUCKLE_WG_KEY_LEN]; /* zeros for none */
     int64_t last_handshake;                                                  /* in seconds since 1970; 0 for none */
     size_t first_prefix, prefix_count;                                       /* its allowed IPs */
-    bool heard, called; /* it has sent us a packet, and we have sent it one */
+    bool heard, sent_to; /* it has sent us a packet, and we have sent it one */
     uint16_t keepalive;
     uint8_t endpoint_len, endpoint[77]; /* as it was given, only to be given back */
 };

@@ -52,7 +52,7 @@ static int hear_peer(const struct nlattr *nest, void *device)
     if (muckle_netlink_copy(time, sizeof time, field[WGPEER_A_LAST_HANDSHAKE_TIME]))
         entry->last_handshake = time[0];
     entry->heard |= muckle_netlink_copy(&bytes, sizeof bytes, field[WGPEER_A_RX_BYTES]) && bytes > 0;
-    entry->called |= muckle_netlink_copy(&bytes, sizeof bytes, field[WGPEER_A_TX_BYTES]) && bytes > 0;
+    entry->sent_to |= muckle_netlink_copy(&bytes, sizeof bytes, field[WGPEER_A_TX_BYTES]) && bytes > 0;
     const struct nlattr *endpoint = field[WGPEER_A_ENDPOINT], *prefixes = field[WGPEER_A_ALLOWEDIPS];
     if (endpoint != NULL) {
         entry->endpoint_len = (uint8_t)muckle_min(mnl_attr_get_payload_len(endpoint), sizeof entry->endpoint);

@@ -208,7 +208,7 @@ static bool wants_greeting(struct wireguard *w, const struct muckle_wg_entry *en
     w->greetings = entry->endpoint_len > 0 ? w->greetings - 1 : 0;
     w->greet_at = muckle_output_now(output) + GREET_EVERY_MS;
     muckle_alarm_ring(output->alarm);
-    change->anew = entry->called ? entry : NULL;
+    change->anew = entry->sent_to ? entry : NULL;
     change->greets = true;
     return entry->endpoint_len > 0;
 }

@@ -142,7 +142,7 @@ static bool take_line(struct muckle_wg_device *device, const char *name, char *v
     } else if (strcmp(name, "rx_bytes") == 0) {
         entry->heard = strcmp(value, "0") != 0;
     } else if (strcmp(name, "tx_bytes") == 0) {
-        entry->called = strcmp(value, "0") != 0;
+        entry->sent_to = strcmp(value, "0") != 0;
     } else if (strcmp(name, "persistent_keepalive_interval") == 0) {
         entry->keepalive = (uint16_t)strtoul(value, NULL, 10);
     } else if (strcmp(name, "endpoint") == 0) {
