@@ -371,8 +371,9 @@ static void read_back(struct muckle_slot *slot)
 
     if (output->kind->read_back != NULL)
         output->kind->read_back(output);
-    if (output->reading == slot->logged)
+    if (output->reading == slot->logged && !output->has_new_cause)
         return;
+    output->has_new_cause = false;
     if (output->reading == MUCKLE_UNREADABLE)
         tell(slot, "cannot read its key back: ", output->seen);
     else if (output->reading == MUCKLE_ABSENT && slot->state != MUCKLE_SLOT_KEYED && slot->state != MUCKLE_SLOT_LOADED)

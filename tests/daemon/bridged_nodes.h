@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "crypto/hash.h"
+#include "daemon/due.h"
 #include "engine/bridge/ask.h"
 
 #define must(condition) ((condition) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #condition), abort()))
@@ -146,7 +147,7 @@ static bool row_turn(struct row *row)
 {
     bool moved = false;
 
-    uv_run(&row->loop, UV_RUN_NOWAIT);
+    run_due(&row->loop);
     for (size_t i = 0; i < 2 * row->count; i++)
         moved |= row_deliver(&row->ports[i / 2][i % 2]);
     for (muckle_error err; row->call_count > 0; moved = true) {

@@ -31,7 +31,7 @@ static void talk(void)
 static void pass_time(uint64_t ms)
 {
     clock_ms += ms;
-    uv_run(&loop, UV_RUN_NOWAIT);
+    run_due(&loop);
 }
 
 /* Until alice's keys wait at bob, and `held` is on its way. */

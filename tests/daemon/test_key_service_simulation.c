@@ -127,7 +127,7 @@ static void connect_anew(void)
 static void pass_time(uint64_t ms)
 {
     clock_ms += ms;
-    uv_run(&loop, UV_RUN_NOWAIT);
+    run_due(&loop);
 }
 
 static void read_key(struct key *key, const json_t *item)

@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <net/if.h>
 
+#include "daemon/due.h"
 #include "keeper/outputs/macsec/offer.h"
 #include "keeper/peer.h"
 
@@ -248,7 +249,7 @@ static int end(void **state)
     }
     muckle_buffer_free(&sending_keys);
     muckle_outputs_close(&outputs);
-    uv_run(&loop, UV_RUN_NOWAIT);
+    run_due(&loop);
     return uv_loop_close(&loop);
 }
 

@@ -1,6 +1,7 @@
 /* A slot on an output that does as the test says. */
 #include "support/support.h"
 
+#include "daemon/due.h"
 #include "keeper/slot.h"
 
 #define SETTINGS "[node]\nname = a\n[peer b]\nqkd = off\nrekey = 1s\nmax_key_age = 1m\n"
@@ -110,7 +111,7 @@ static int end(void **state)
     muckle_settings_free(&settings);
     free(news.failure);
     news = (struct muckle_slot_news){ 0 };
-    uv_run(&loop, UV_RUN_NOWAIT);
+    run_due(&loop);
     return uv_loop_close(&loop);
 }
 

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "daemon/due.h"
 #include "engine/channel/pads.h"
 #include "engine/service/service.h"
 #include "qkd/json.h"
@@ -148,7 +149,7 @@ static inline void site_serve(struct site *site)
         }
         muckle_answer(&ask->ask, site->kme_is_dead || !put_pads(site, ask) ? &dead : NULL);
     }
-    uv_run(site->service->loop, UV_RUN_NOWAIT);
+    run_due(site->service->loop);
 }
 
 /* The first time on { 0 } with a network; after that it is a reload. */

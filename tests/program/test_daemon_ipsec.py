@@ -186,7 +186,7 @@ def test_a_charon_that_comes_late_or_unfit_gets_a_key_once_it_can(lab, charons):
     west.stop()
     west.site["ppk_required"] = None
     start_daemon(lab, lab.bob)
-    alice = start_daemon(lab, lab.alice).wait_for_log("cannot reach charon at .*; start strongSwan")
+    alice = start_daemon(lab, lab.alice).wait_for_log("rekey failed: .*cannot reach charon at .*; start strongSwan")
     west.start()
     alice.wait_for_log("the connection 'site' does not require the PPK; set ppk_required = yes")
     assert not west.loaded and peer(lab.alice)["state"] == "down"

@@ -113,14 +113,17 @@ void muckle_output_prepare(struct muckle_output *output, const uint8_t *key, con
 
 void muckle_output_saw(struct muckle_output *output, enum muckle_reading reading, const char *format, ...)
 {
-    char raw[sizeof output->seen];
+    char raw[sizeof output->seen], text[sizeof output->seen];
     va_list args;
 
     va_start(args, format);
     vsnprintf(raw, sizeof raw, format, args);
     va_end(args);
-    muckle_escape(output->seen, sizeof output->seen, muckle_text(raw));
-    if (reading != output->reading)
+    muckle_escape(text, sizeof text, muckle_text(raw));
+    bool has_new_cause = reading == MUCKLE_ABSENT && output->reading == reading && strcmp(text, output->seen) != 0;
+    output->has_new_cause |= has_new_cause;
+    memcpy(output->seen, text, strlen(text) + 1);
+    if (reading != output->reading || has_new_cause)
         muckle_alarm_ring(output->alarm);
     output->reading = reading;
     output->was_lost |= reading == MUCKLE_CHANGED || reading == MUCKLE_ABSENT;
