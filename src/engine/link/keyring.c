@@ -6,8 +6,15 @@
 
 bool muckle_keyring_take_report(struct muckle_keyring *keyring, struct muckle_bytes report)
 {
+    struct muckle_report read;
+
     muckle_buffer_free(&keyring->report);
     muckle_put(&keyring->report, report);
+    muckle_read_report(&read, muckle_buffer_bytes(&keyring->report));
+    keyring->gist.is_sound = read.output_count > 0 && read.trouble[0] == '\0' && read.held.time != 0;
+    keyring->gist.lacks_a_place = read.lacks_a_place;
+    keyring->gist.may_ask_to_dial = true;
+    keyring->gist.wishes = read.wishes;
     muckle_alarm_ring(keyring->news);
     return !keyring->report.failed;
 }
@@ -178,26 +185,23 @@ bool muckle_keyring_has_changed(const struct muckle_keyring *keyring)
 
 bool muckle_keyring_lacks_a_place(const struct muckle_keyring *keyring)
 {
-    struct muckle_report report;
-
-    muckle_keyring_report(keyring, &report);
-    return report.lacks_a_place;
+    return keyring->gist.lacks_a_place;
 }
 
 bool muckle_keyring_take_wish(struct muckle_keyring *keyring)
 {
-    struct muckle_report report;
     uint64_t taken = keyring->wishes;
 
-    muckle_keyring_report(keyring, &report);
-    keyring->wishes = report.wishes;
-    return report.wishes != taken;
+    keyring->wishes = keyring->gist.wishes;
+    return keyring->wishes != taken;
 }
 
 int muckle_keyring_take_dial_request(struct muckle_keyring *keyring)
 {
     struct muckle_report report;
 
+    if (!keyring->gist.may_ask_to_dial)
+        return -1;
     muckle_keyring_report(keyring, &report);
     for (size_t i = 0; i < report.output_count; i++) {
         const struct muckle_output_report *output = &report.outputs[i];
@@ -206,6 +210,7 @@ int muckle_keyring_take_dial_request(struct muckle_keyring *keyring)
             return (int)output->check_number;
         }
     }
+    keyring->gist.may_ask_to_dial = false;
     return -1;
 }
 
@@ -222,6 +227,8 @@ muckle_result muckle_keyring_health(const struct muckle_keyring *keyring, muckle
 
     if (muckle_keeper_client_is_silent(keyring->client))
         return muckle_fail(err, MUCKLE_ERR_TIMEOUT, "the keeper, the daemon's second process, does not answer");
+    if (keyring->gist.is_sound && keyring->newest.time != 0)
+        return MUCKLE_OK;
     muckle_keyring_report(keyring, &report);
     if (report.trouble[0] != '\0')
         return muckle_fail(err, MUCKLE_ERR_IO, "%s", report.trouble);

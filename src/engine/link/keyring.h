@@ -22,6 +22,11 @@ struct muckle_keyring {
     struct muckle_buffer offers; /* the peer's, for the newest stage: each is check_number u8 ‖ offer<1> */
     struct muckle_checks checks;
 
+    /* What the link asks of the report at each ping, which would else be parsed each time. */
+    struct {
+        bool is_sound, lacks_a_place, may_ask_to_dial;
+        uint64_t wishes;
+    } gist;
     struct muckle_buffer report;
     uint64_t wishes, dial_requests[MUCKLE_OUTPUT_KINDS_MAX]; /* as far as they have been taken */
     uint64_t changed_by;                                     /* the client's last reading that had other outputs */
