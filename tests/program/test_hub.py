@@ -94,7 +94,7 @@ def test_more_rekeys_than_the_kme_can_answer_all_succeed_for_a_key_each(make_hub
         monkeypatch.setattr(Hub, "kme_text", lambda self, sae: f"[kme]\nurl = http://127.0.0.1:{kme.server_port}\n"
                             f"sae_id = {sae}\ninsecure_http = yes\ntimeout = 2s\n")
         hub = bring_up(make_hub(160), env=shimmed(slept=tmp_path / "slept"))
-        before, kme.pause = len(kme.drawn), 0.04
+        before, kme.pause = len(kme.drawn), 0.03
         sleep_and_wake(hub, tmp_path / "slept", HOUR * 5 // 4)
         wait_until(lambda: len(rekeyed(hub)) == hub.count)
         assert any(peer["failures"] for peer in hub.status()), "the KME kept up"

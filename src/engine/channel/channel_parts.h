@@ -57,7 +57,7 @@ struct muckle_channel_stage {
 struct muckle_channel_timing {
     uint64_t stage_began, deadline, admitted_at;
     uint64_t keyed_at, last_rekey, retry_at, paused_until, volume;
-    struct muckle_backoff backoff;
+    struct muckle_backoff backoff, overload;
     bool held;
 };
 
@@ -125,7 +125,7 @@ void muckle_path_met_silence(struct muckle_channel *channel);
 void muckle_timing_stage_began(struct muckle_channel *channel);
 /* A link's first stage is about to spend its QKD key, so the time that it has waited must not make it fail. */
 void muckle_timing_leave_time(struct muckle_channel *channel);
-void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted);
+void muckle_timing_stage_ended(struct muckle_channel *channel, muckle_result result);
 /* Acts on the times that have come, and sets the alarm for the others. True if it acted. */
 bool muckle_timing_check(struct muckle_channel *channel);
 

@@ -51,7 +51,7 @@ static void accepted(struct muckle_channel *channel, const muckle_stage *stage)
     muckle_cards_accepted(channel->remote, channel->stage->shown, channel->conn);
     muckle_stage_end(channel);
     unload_state(channel);
-    muckle_timing_stage_ended(channel, true);
+    muckle_timing_stage_ended(channel, MUCKLE_OK);
     if (channel->life->callbacks->accepted != NULL)
         channel->life->callbacks->accepted(channel->life->user, channel, stage);
     if (first)
@@ -72,7 +72,7 @@ void muckle_stage_observe(struct muckle_channel *channel)
     if (muckle_conn_take_stage_error(channel->conn, &err)) {
         muckle_stage_failed(channel, &err);
         muckle_stage_end(channel);
-        muckle_timing_stage_ended(channel, false);
+        muckle_timing_stage_ended(channel, err.code);
         if (channel->life->callbacks->stage_failed != NULL)
             channel->life->callbacks->stage_failed(channel->life->user, channel, &err);
     }

@@ -4,6 +4,9 @@
 #include "engine/channel/kme_call.h"
 
 #define RECHECK_MS 1000
+#define QUEUED_MS 1000   /* a stage that took this long to fail as busy has stood in a queue */
+#define OVERLOAD_TRIES 8 /* at least, between a rekey's time and max_key_age */
+#define OVERLOAD_PAUSE_MAX_MS 30000
 #define YIELD_SHARE 5 /* of the handshake timeout */
 
 void muckle_timing_stage_began(struct muckle_channel *channel)
@@ -21,8 +24,20 @@ void muckle_timing_leave_time(struct muckle_channel *channel)
     timing->deadline = timing->admitted_at + muckle_handshake_timeout(channel);
 }
 
+/* Each try takes time from a hub that is behind. */
+static uint64_t pause_for_overload(struct muckle_channel *channel, uint64_t waited)
+{
+    const struct muckle_peer_settings *peer = channel->remote->settings;
+    struct muckle_backoff *overload = &channel->timing->overload;
+    uint64_t longest = muckle_min((peer->max_key_age - peer->rekey) / OVERLOAD_TRIES, OVERLOAD_PAUSE_MAX_MS);
+
+    if (overload->last_costly == 0)
+        overload->last_costly = waited / 2;
+    return muckle_backoff_next(overload, true, longest);
+}
+
 /* Only the initiator retries: both ends learn of a failure, and each attempt may cost a QKD key. */
-void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted)
+void muckle_timing_stage_ended(struct muckle_channel *channel, muckle_result result)
 {
     struct muckle_channel_timing *timing = channel->timing;
     uint64_t now = muckle_node_now(channel->node);
@@ -30,12 +45,15 @@ void muckle_timing_stage_ended(struct muckle_channel *channel, bool accepted)
 
     timing->last_rekey = now;
     timing->retry_at = MUCKLE_NEVER;
-    if (accepted) {
+    if (result == MUCKLE_OK) {
         timing->keyed_at = now;
         muckle_channel_end_pause(channel);
         return;
     }
-    uint64_t next = now + muckle_backoff_next(&timing->backoff, costly, channel->remote->settings->rekey);
+    uint64_t waited = now - timing->stage_began;
+    uint64_t next = now + (result == MUCKLE_ERR_BUSY && !costly && waited >= QUEUED_MS
+                               ? pause_for_overload(channel, waited)
+                               : muckle_backoff_next(&timing->backoff, costly, channel->remote->settings->rekey));
     timing->paused_until = costly ? next : 0;
     if (channel->initiator)
         timing->retry_at = next;
@@ -54,7 +72,7 @@ uint64_t muckle_channel_pause(const struct muckle_channel *channel)
 
 void muckle_channel_end_pause(struct muckle_channel *channel)
 {
-    channel->timing->backoff = (struct muckle_backoff){ 0 };
+    channel->timing->backoff = channel->timing->overload = (struct muckle_backoff){ 0 };
     channel->timing->paused_until = 0;
 }
 
