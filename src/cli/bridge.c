@@ -150,21 +150,21 @@ static int run_remove(const struct muckle_command_line *cmdline)
     return muckle_finish_command(cmdline, remove_pair(&order, &err), &err);
 }
 
-static int run_list(const struct muckle_command_line *cmdline)
+static muckle_result list(const char *config, muckle_error *err)
 {
-    const char *config = NULL;
-    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&config) };
     MUCKLE_SETTINGS *s = NULL;
-    muckle_error err;
 
-    MUCKLE_PARSE(cmdline, options);
-    if (muckle_settings_read(&s, config, &err) != MUCKLE_OK)
-        return muckle_finish(err.code, &err);
+    MUCKLE_TRY(muckle_settings_read(&s, config, err));
     if (s->bridge_count == 0)
         muckle_log("this node joins no sites; add two with 'muckle bridge add SITE OTHER'");
     for (size_t i = 0; i < s->bridge_count; i++)
         muckle_bridge_print(stdout, s->bridges_by_pair[i]);
-    return MUCKLE_EXIT_OK;
+    return MUCKLE_OK;
+}
+
+static int run_list(const struct muckle_command_line *cmdline)
+{
+    return muckle_run_on_config(cmdline, list);
 }
 
 static const struct muckle_command add_command = {

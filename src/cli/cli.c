@@ -221,3 +221,14 @@ int muckle_finish_command(const struct muckle_command_line *cmdline, muckle_resu
 {
     return result == MUCKLE_ERR_USAGE ? muckle_usage_error(cmdline, "%s", err->text) : muckle_finish(result, err);
 }
+
+int muckle_run_on_config(const struct muckle_command_line *cmdline,
+                         muckle_result (*act)(const char *config, muckle_error *err))
+{
+    const char *config = NULL;
+    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&config) };
+    muckle_error err;
+
+    MUCKLE_PARSE(cmdline, options);
+    return muckle_finish(act(config, &err), &err);
+}

@@ -91,6 +91,9 @@ int muckle_usage_error(const struct muckle_command_line *cmdline, const char *fo
 int muckle_finish(muckle_result result, const muckle_error *err);
 /* The same, where MUCKLE_ERR_USAGE means that the options do not go together. */
 int muckle_finish_command(const struct muckle_command_line *cmdline, muckle_result result, const muckle_error *err);
+/* All of a command whose only option is --config. */
+int muckle_run_on_config(const struct muckle_command_line *cmdline,
+                         muckle_result (*act)(const char *config, muckle_error *err));
 
 /* Each is defined in the file of its name, and listed in main.c. */
 extern const struct muckle_command muckle_demo_command, muckle_lab_command, muckle_check_command, muckle_psk_command;

@@ -4,20 +4,21 @@
 #include "engine/control.h"
 #include "io/capabilities.h"
 
-static int run(const struct muckle_command_line *cmdline)
+static muckle_result reload(const char *config, muckle_error *err)
 {
-    const char *file = NULL;
-    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
     json_t *answer = NULL;
-    muckle_error err;
 
-    MUCKLE_PARSE(cmdline, options);
     /* The systemd unit runs this with the keeper's capabilities, and the answer comes from the engine. */
     if (geteuid() != 0)
         muckle_capabilities_drop();
-    muckle_result result = muckle_control_ask_node(&answer, file, "reload\n", &err);
+    muckle_result result = muckle_control_ask_node(&answer, config, "reload\n", err);
     json_decref(answer);
-    return muckle_finish(result, &err);
+    return result;
+}
+
+static int run(const struct muckle_command_line *cmdline)
+{
+    return muckle_run_on_config(cmdline, reload);
 }
 
 const struct muckle_command muckle_reload_command = {

@@ -85,12 +85,7 @@ static muckle_result list(const char *config, muckle_error *err)
 
 static int run_list(const struct muckle_command_line *cmdline)
 {
-    const char *config = NULL;
-    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&config) };
-    muckle_error err;
-
-    MUCKLE_PARSE(cmdline, options);
-    return muckle_finish(list(config, &err), &err);
+    return muckle_run_on_config(cmdline, list);
 }
 
 static int run_on_sae(const struct muckle_command_line *cmdline,

@@ -5,17 +5,17 @@
 #include "base/text.h"
 #include "cli/cli.h"
 
-static int run(const struct muckle_command_line *cmdline)
+static muckle_result withdraw(const char *config, muckle_error *err)
 {
-    const char *file = NULL;
-    const struct muckle_option options[] = { MUCKLE_CONFIG_OPTION(&file) };
-    muckle_error err;
-
-    MUCKLE_PARSE(cmdline, options);
     /* As systemd's ExecStopPost: a daemon that ended with status 0 has withdrawn its keys itself. */
     if (muckle_same_text(getenv("EXIT_CODE"), "exited") && muckle_same_text(getenv("EXIT_STATUS"), "0"))
-        return MUCKLE_EXIT_OK;
-    return muckle_finish(muckle_withdraw_all(file, &err), &err);
+        return MUCKLE_OK;
+    return muckle_withdraw_all(config, err);
+}
+
+static int run(const struct muckle_command_line *cmdline)
+{
+    return muckle_run_on_config(cmdline, withdraw);
 }
 
 const struct muckle_command muckle_withdraw_command = {
