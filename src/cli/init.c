@@ -165,6 +165,15 @@ static muckle_result ask_for_all(struct form *form, muckle_error *err)
     return ask(form, &order->wireguard, "The WireGuard interface that gets the keys (empty for none)", false, err);
 }
 
+/* It comes last and needs no answer, so a script that types only the other answers works too. */
+static muckle_result ask_for_kme_name(struct form *form, muckle_error *err)
+{
+    muckle_result result = ask(form, &form->order.kmes->server_name,
+                               "The name in the KME's certificate (empty if it is the URL's host)", false, err);
+
+    return feof(stdin) ? MUCKLE_OK : result;
+}
+
 static bool is_pem_without_key(const char *path)
 {
     MUCKLE_BUFFER file = { 0 };
@@ -182,7 +191,8 @@ static muckle_result init(struct form *form, const struct muckle_command_line *c
 
     MUCKLE_TRY(sort_by_network(form, cmdline, err));
     MUCKLE_TRY(check_consistent(form, err));
-    if (check_complete(form, NULL) != MUCKLE_OK && muckle_can_ask()) {
+    bool asks = check_complete(form, NULL) != MUCKLE_OK && muckle_can_ask();
+    if (asks) {
         MUCKLE_TRY(muckle_init_check_place(form->order.config, err));
         MUCKLE_TRY(ask_for_all(form, err));
         MUCKLE_TRY(check_consistent(form, err));
@@ -190,6 +200,8 @@ static muckle_result init(struct form *form, const struct muckle_command_line *c
     MUCKLE_TRY(check_complete(form, err));
     if (form->order.kme_count == 1 && muckle_can_ask() && is_pem_without_key(kme->sae_cert))
         MUCKLE_TRY(ask(form, &kme->sae_key, "The file with that certificate's private key", true, err));
+    if (asks && form->order.kme_count == 1)
+        MUCKLE_TRY(ask_for_kme_name(form, err));
     form->order.addresses = (struct muckle_texts){ form->addresses.items, form->addresses.count };
     return muckle_init(&form->order, stdout, err);
 }
