@@ -1,5 +1,6 @@
 #include "site/ipsec.h"
 
+#include <ctype.h>
 #include <grp.h>
 #include <spawn.h>
 #include <stdio.h>
@@ -97,6 +98,34 @@ static const char *own_group(const char *socket)
     return group != NULL && muckle_is_name(muckle_text(group->gr_name), 32) ? group->gr_name : NULL;
 }
 
+/* The first group that the service's file names. False if it names none. */
+static bool group_of_unit(char group[33])
+{
+    FILE *file = fopen(UNIT_DROP_IN, "re");
+    char line[256];
+    bool found = false;
+
+    if (file == NULL)
+        return false;
+    while (!found && fgets(line, sizeof line, file) != NULL)
+        found = sscanf(line, " SupplementaryGroups = %32s", group) == 1;
+    fclose(file);
+    return found && isalpha((unsigned char)group[0]) && muckle_is_name(muckle_text(group), 32);
+}
+
+/* `added` stays as it is if the group exists. */
+static muckle_result need_group(bool *added, char *group, muckle_error *err)
+{
+    if (getgrnam(group) != NULL)
+        return MUCKLE_OK;
+    if (!run((char *[]){ (char[]){ "/usr/sbin/groupadd" }, (char[]){ "--system" }, group, NULL }))
+        return muckle_fail(err, MUCKLE_ERR_IO, "cannot add the group %s; as root, run: groupadd --system %s", group,
+                           group);
+    printf("added the group %s\n", group);
+    *added = true;
+    return MUCKLE_OK;
+}
+
 static muckle_result write_new(struct muckle_draft *draft, const char *path, const char *text, muckle_error *err)
 {
     MUCKLE_BUFFER content = { 0 };
@@ -120,15 +149,13 @@ muckle_result muckle_ipsec_open_charon(bool *restart, const struct muckle_settin
         return muckle_fail(err, MUCKLE_ERR_CONFIG, "there is no %s; install strongSwan first", folder);
     MUCKLE_TRY(muckle_path(for_charon, err, "%s/muckle.conf", folder));
     bool writes_charons = !muckle_path_exists(for_charon), writes_unit = !muckle_path_exists(UNIT_DROP_IN);
+    /* A restored backup has both files, but not the group. */
     if (!writes_charons && !writes_unit)
-        return MUCKLE_OK;
+        return group_of_unit(group) ? need_group(restart, group, err) : MUCKLE_OK;
 
     const char *own = own_group(socket);
     snprintf(group, sizeof group, "%s", own != NULL ? own : GROUP);
-    bool adds_group = getgrnam(group) == NULL;
-    if (adds_group && !run((char *[]){ (char[]){ "/usr/sbin/groupadd" }, (char[]){ "--system" }, group, NULL }))
-        return muckle_fail(err, MUCKLE_ERR_IO, "cannot add the group %s; as root, run: groupadd --system %s", group,
-                           group);
+    MUCKLE_TRY(need_group(restart, group, err));
     snprintf(text, sizeof text, WRITTEN_BY "charon {\n    make_before_break = yes\n    group = %s\n}\n", group);
     if (writes_charons)
         MUCKLE_TRY(write_new(&draft, for_charon, text, err));
@@ -141,8 +168,6 @@ muckle_result muckle_ipsec_open_charon(bool *restart, const struct muckle_settin
         MUCKLE_TRY(write_new(&draft, UNIT_DROP_IN, text, err));
     *restart = draft.kept = true;
 
-    if (adds_group)
-        printf("added the group %s\n", group);
     if (writes_charons)
         printf("wrote %s: it sets make_before_break, and gives charon's socket to the group %s\n", for_charon, group);
     if (writes_unit)

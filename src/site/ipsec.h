@@ -18,7 +18,8 @@ MUCKLE_MUST_USE muckle_result muckle_ipsec_edit_plan(struct muckle_ipsec_edit *e
                                                      muckle_error *err);
 /*
  * Lets the systemd service reach charon, and has charon make before it breaks. It does nothing for another
- * configuration than the installed one, and keeps the files that are there. `restart` says whether it has written any.
+ * configuration than the installed one, and keeps the files that are there. `restart` says whether it has written one,
+ * or added their group.
  */
 MUCKLE_MUST_USE muckle_result muckle_ipsec_open_charon(bool *restart, const struct muckle_settings *s,
                                                        const char *socket, muckle_error *err);

@@ -59,3 +59,10 @@ def test_the_service_gets_access_to_charon_once(lab, tmp_path):
     assert "SupplementaryGroups=vici" in (etc / "systemd/system/muckle.service.d/ipsec.conf").read_text()
     again = inside(*add)
     assert again.returncode == 0 and "restart" not in again.stdout
+
+    unit = etc / "systemd/system/muckle.service.d/ipsec.conf"
+    for group in "vici", "charon":  # as after a backup is restored on a new machine
+        (etc / "group").write_text("root:x:0:\n")
+        unit.write_text(unit.read_text().replace("vici", group))
+        assert "systemctl restart strongswan muckle" in inside(MUCKLE, "peer", "add", "bob", "--ipsec", "site").stdout
+        assert [line.split(":")[0] for line in (etc / "group").open()] == ["root", group]
