@@ -17,6 +17,8 @@
 #include "util/log.h"
 #include "util/path.h"
 
+#define WHEN_DONE "\nWhen you have finished setting up this node, start the daemon:\n\n    "
+
 struct adding {
     const char *config;
     struct muckle_texts cards, fingerprints;
@@ -200,7 +202,8 @@ static muckle_result name_connection(struct adding *a, struct muckle_settings **
     return muckle_settings_read(after, a->config, err);
 }
 
-static muckle_result start(const struct adding *a, muckle_error *err)
+/* `before` has the settings as the command found them. The steps to start the daemon come with the first peer. */
+static muckle_result start(const struct adding *a, const struct muckle_settings *before, muckle_error *err)
 {
     bool runs;
 
@@ -212,10 +215,14 @@ static muckle_result start(const struct adding *a, muckle_error *err)
         return MUCKLE_OK;
     }
     MUCKLE_TRY(muckle_reload_if_running(a->config, &runs, err));
-    if (!runs && muckle_is_installed_config(a->config))
-        printf("\nNow start the daemon:\n\n    systemctl enable --now muckle\n");
-    else if (!runs)
-        printf("\nNow start the daemon:\n\n    muckle daemon -c %s\n", muckle_shell_word(a->config).text);
+    if (runs)
+        return MUCKLE_OK;
+    if (before->peer_count > 0)
+        printf("the daemon is not running; it reads the files when it starts\n");
+    else if (muckle_is_installed_config(a->config))
+        printf(WHEN_DONE "systemctl enable --now muckle\n");
+    else
+        printf(WHEN_DONE "muckle daemon -c %s\n", muckle_shell_word(a->config).text);
     return MUCKLE_OK;
 }
 
@@ -252,7 +259,7 @@ static muckle_result add_ipsec_to(struct adding *a, const char *name, muckle_err
     MUCKLE_TRY(muckle_settings_need_peer(c.settings, name, &peer, err));
     if (muckle_checkup_peer(&c, peer, &seen) != MUCKLE_OK)
         muckle_log("warning: %s", seen.text);
-    return start(a, err);
+    return start(a, s, err);
 }
 
 static muckle_result add(struct adding *a, muckle_error *err)
@@ -296,7 +303,7 @@ static muckle_result add(struct adding *a, muckle_error *err)
         tell(after, &a->order.entries[i]);
         advise(a, after, a->order.entries[i].card);
     }
-    return start(a, err);
+    return start(a, s, err);
 }
 
 static int run_add(const struct muckle_command_line *cmdline)

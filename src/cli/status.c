@@ -131,6 +131,21 @@ static void print_peer(const json_t *peer)
         printf("  KME stock    unknown\n");
 }
 
+/* Why a peer is down stands beside that peer's name, further on. */
+static void print_health(const char *reason, const json_t *peers)
+{
+    char head[MUCKLE_NAME_MAX + 32];
+
+    for (size_t i = 0; i < json_array_size(peers); i++) {
+        snprintf(head, sizeof head, "peer %s is down", text_of(json_array_get(peers, i), "name"));
+        if (strncmp(reason, head, strlen(head)) == 0) {
+            reason = head;
+            break;
+        }
+    }
+    printf("unhealthy: %s\n", reason);
+}
+
 static void print_status(const json_t *status)
 {
     const json_t *peers = json_object_get(status, "peers");
@@ -141,7 +156,7 @@ static void print_status(const json_t *status)
     printf("node %s: %zu of %zu peers up, %.0f forwarded connections\n", text_of(status, "name"), up,
            json_array_size(peers), number_of(json_object_get(status, "forwarded"), "open"));
     if (has(status, "reason"))
-        printf("unhealthy: %s\n", text_of(status, "reason"));
+        print_health(text_of(status, "reason"), peers);
     if (has(status, "reload_error"))
         printf("the last reload failed: %s\n", text_of(status, "reload_error"));
     for (size_t i = 0; i < json_array_size(json_object_get(status, "confinement_lacks")); i++)

@@ -109,7 +109,9 @@ def test_a_stale_key_is_removed_and_comes_back_with_the_kme(lab):
     kme.stop()
     wait_until(lambda: not any(path.exists() for path in key_files(lab)))
     report = wait_for_peer(lab.alice, state="down", key_age=None, reason="KME|key manager")
-    assert report["sources"] == [] and "key          none" in run("status", "-c", lab.alice, status=1).stdout
+    text = run("status", "-c", lab.alice, status=1).stdout
+    assert report["sources"] == [] and "key          none" in text
+    assert "\nunhealthy: peer bob is down\n" in text and "\nbob: down: " in text
     lab.start_kme()
     common_key(key_files(lab))
     wait_for_peer(lab.alice, state="up")

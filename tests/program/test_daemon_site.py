@@ -20,7 +20,8 @@ def test_cards_key_a_link_and_a_third_node_in_the_peers_name_is_refused(muckle, 
     lab.start_kme()
     alice, bob = make_node(lab, "alice"), make_node(lab, "bob")
     daemon = start_daemon(lab, alice.config)
-    assert "the daemon has reloaded" in alice.trust(bob).stdout
+    said = alice.trust(bob).stdout
+    assert "the daemon has reloaded" in said and "start the daemon" not in said and "not running" not in said
     # It has even bob's credentials for the KME.
     third = make_node(lab, "bob", folder="third", port=lab.port + 2)
     third.trust(alice)

@@ -81,6 +81,14 @@ def test_a_terminal_is_asked_for_what_is_missing(muckle, bob, tmp_path):
         assert (tmp_path / "peers/bob.conf").exists() == (status == 0)
 
 
+@pytest.mark.parametrize("last, setting", [("kme.example\n", ["server_name = kme.example"]), ("\n", []), ("\x04", [])])
+def test_the_last_question_is_the_kmes_name_and_needs_no_answer(muckle, lab, tmp_path, last, setting):
+    config = tmp_path / "carol/muckle.conf"
+    answers = "carol", "", *kme_flags(lab, "alice")[1::2], "", last
+    muckle("init", "-c", config, stdin=typing("\n".join(map(str, answers))))
+    assert [line for line in config.read_text().splitlines() if line.startswith("server_name")] == setting
+
+
 def test_a_peer_is_added_only_under_its_fingerprint(muckle, alice, bob):
     before = alice.files()
     assert bob.fingerprint in alice.add(bob.card, status=2).stdout
@@ -97,6 +105,13 @@ def test_a_peer_is_added_only_under_its_fingerprint(muckle, alice, bob):
     assert "did you mean 'bob'" in muckle("peer", "remove", "-c", alice.config, "bib", status=1).stderr
     muckle("peer", "remove", "-c", alice.config, "Bob")
     assert alice.files() == before
+
+
+def test_only_the_first_peer_comes_with_the_command_that_starts_the_daemon(alice, bob, tmp_path):
+    carol = Node(tmp_path / "carol", "carol", "--no-qkd")
+    assert f"muckle daemon -c {alice.config}\n" in alice.add(bob.card, "--yes").stdout
+    said = alice.add(carol.card, "--yes").stdout
+    assert "not running" in said and "muckle daemon" not in said
 
 
 def as_mail(text, **encoding):
