@@ -1,6 +1,7 @@
 #include "util/address.h"
 
 #include <arpa/inet.h>
+#include <curl/curl.h>
 #include <net/if.h>
 #include <stdio.h>
 #include <strings.h>
@@ -73,4 +74,19 @@ struct muckle_address_text muckle_address_text(const struct muckle_address *addr
     snprintf(out.text, sizeof out.text, strchr(address->host, ':') != NULL ? "[%s]:%u" : "%s:%u", address->host,
              address->port);
     return out;
+}
+
+bool muckle_url_address(struct muckle_address *address, const char *url)
+{
+    char *host = NULL, *port = NULL, both[sizeof(struct muckle_address_text)] = "";
+    CURLU *parsed = curl_url();
+
+    if (parsed != NULL && curl_url_set(parsed, CURLUPART_URL, url, 0) == CURLUE_OK &&
+        curl_url_get(parsed, CURLUPART_HOST, &host, 0) == CURLUE_OK &&
+        curl_url_get(parsed, CURLUPART_PORT, &port, CURLU_DEFAULT_PORT) == CURLUE_OK)
+        snprintf(both, sizeof both, "%s:%s", host, port);
+    curl_free(host);
+    curl_free(port);
+    curl_url_cleanup(parsed);
+    return muckle_parse_address(address, both, NULL, NULL) == MUCKLE_OK;
 }

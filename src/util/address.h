@@ -17,6 +17,8 @@ struct muckle_address {
 /* Takes 192.0.2.1:7000, [2001:db8::1]:7000 and name:7000; with a `default_host`, also 7000 and :7000. */
 MUCKLE_MUST_USE muckle_result muckle_parse_address(struct muckle_address *address, const char *text,
                                                    const char *default_host, muckle_error *err);
+/* The host and port of a URL. False if it is none. */
+bool muckle_url_address(struct muckle_address *address, const char *url);
 bool muckle_same_address(const struct muckle_address *a, const struct muckle_address *b);
 /* 0.0.0.0 or :: */
 bool muckle_is_every_address(const struct muckle_address *address);

@@ -59,12 +59,15 @@ def test_a_tunnel_on_an_xfrm_interface_is_fenced_there(ipsec_sites):
     wait_until(lambda: "ipsec_interface" in (peer_status(alice)["reason"] or ""), lambda: "a refusal", pause=2)
     at_each(ipsec_sites, lambda guest: set_for_peer(guest, ipsec_interface="xfrm0"))
     alice.wait_for(ping)
+    alice.wait_for("ip route show type unreachable | grep -w 10.2.0.1")
     # With a charon that stands still, the SAs outlast the withdrawal.
     charon = "$(systemctl show -P MainPID strongswan)"
     at_each(ipsec_sites, lambda guest: guest.run(f"kill -STOP {charon}"))
     alice.run("kill -KILL $(systemctl show -P MainPID muckle)")
     alice.wait_for(f"if {ping}; then false; fi")
     assert alice.run(SPIS) and alice.run("ping -c 1 -W 5 192.0.2.2")
+    alice.run("ip route replace 10.2.0.0/16 via 192.0.2.2; ip link set xfrm0 down")
+    assert "No route to host" in alice.attempt("ip route get 10.2.0.1")[1]
 
     def restore(guest):
         guest.run(f"kill -CONT {charon}; ip link delete xfrm0; mv swanctl.conf /etc/swanctl\n"

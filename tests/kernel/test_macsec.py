@@ -91,6 +91,7 @@ def waiting(sites):
     at_each(sites, lambda guest: guest.run(f"""
         systemctl stop muckle; systemctl disable --no-reload --now macsec0; mv aside/* .; rm -r aside {UNIT}
         nft delete table netdev muckle-macsec-{guest.name} || true
+        ip route delete unreachable 10.8.0.0/24 || true
         for it in {NODE}; do rm -rf $it; mv $it.aside $it; done
         systemctl daemon-reload; systemctl reset-failed; systemctl start muckle"""))
     wait_for_tunnel(sites)
@@ -152,6 +153,29 @@ def test_a_new_interface_a_changed_key_and_a_worn_one_each_get_a_new_stage(linke
     guest.run("SENDING=$(ip macsec show macsec0 | sed -n 's/.*TXSC.* on SA //p')\n" + change)
     wait_until(lambda: set(keys(guest)) - before, lambda: "a new key", pause=0.5)
     wait_for_frames(linked)
+
+
+def test_no_packet_takes_another_route_while_the_interface_is_gone(linked):
+    _, bob = linked
+    bob.wait_for("ip route show type unreachable | grep -F 10.8.0.0/24")
+    bob.run("ip route add 10.8.0.0/16 via 192.0.2.1; systemctl stop macsec0")
+    _, said = bob.attempt("ip route get 10.8.0.1")
+    bob.run("ip route delete 10.8.0.0/16; systemctl start macsec0")
+    assert "No route to host" in said
+    wait_for_frames(linked)
+
+
+def test_the_guides_rule_drops_clear_packets_for_the_inner_address(linked):
+    alice, bob = linked
+    knock = "curl -s --interface 192.0.2.2 --max-time {} http://10.8.0.1:9"
+    refused, timed_out = 7, 28
+    bob.run("ip route add 10.8.0.1 via 192.0.2.1 table 8; ip rule add from 192.0.2.2 lookup 8")
+    bob.run(knock.format(60), status=refused)
+    alice.run(installed(alice, "docs/macsec.md").block("table ip wire"))
+    bob.run(knock.format(5), status=timed_out)
+    bob.run("ip rule delete lookup 8; ip route flush table 8")
+    wait_for_frames(linked)
+    alice.run("nft delete table ip wire")
 
 
 def test_an_unfit_interface_loses_its_keys_and_is_named(linked):

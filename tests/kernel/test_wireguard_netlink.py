@@ -106,8 +106,10 @@ def test_a_boot_with_the_daemon_disabled_is_fenced_until_the_package_is_purged(s
                       for time, unit in (("ActiveEnter", "muckle-fence"), ("InactiveExit", "wg-quick@wg0")))
     assert 0 < closed < opened and "ordering cycle" not in bob.run("journalctl -b")
     assert "10.9.0.1" in bob.run("nft list ruleset")
+    # No daemon has run in this boot, so the guard is from that unit too.
+    assert "10.9.0." in bob.run("ip route show type unreachable")
     bob.run("dpkg --purge muckle")
-    assert bob.run("nft list tables") == ""
+    assert bob.run("nft list tables; ip route show type unreachable") == ""
     install(bob, package)
     bob.run("systemctl enable --now muckle")
     wait_for_tunnel(sites)

@@ -1,5 +1,6 @@
 """A real IPsec tunnel between two network namespaces, keyed by two daemons."""
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -7,7 +8,7 @@ import time
 import pytest
 
 import charon
-from harness import configure, run, wait_until
+from harness import SOURCE, configure, run, wait_until
 from nodes import configure_both, crash, output, peer, reload, signal_both, start_daemon, wait_for_peer, wait_for_stages
 from pages import Page
 
@@ -371,3 +372,70 @@ def test_children_with_an_ike_sa_each_all_move_to_the_new_key(lab, net):
     wait_for_stages(lab.alice, 3)
     wait_until(lambda: len(new := net.west.sas()) == 3 and not set(new) & set(old), "one new SA for each child")
     assert all(map(net.west.reaches, ("net", "lab", "six"))) and peer(lab.alice)["failures"] == 0
+
+
+def guards(end):
+    return {line.split()[1] for family in "46"
+            for line in end.run(f"ip -{family} route show type unreachable").stdout.splitlines()}
+
+
+def wait_for_guards(end, wanted):
+    wait_until(lambda: guards(end) == wanted, lambda: f"{wanted} in place of {guards(end)}")
+
+
+def test_the_routes_into_its_interface_are_guarded_but_not_the_way_to_a_key(lab, net):
+    """A veth stands in for the XFRM interface, which few test machines have."""
+    west, east = net.ends
+    west.route_in_the_clear()
+    selectors = "local_ts = 0.0.0.0/0, ::/0\nremote_ts = 0.0.0.0/0, 2001:db8:5::3-2001:db8:5::"
+    west.describe(more=selectors + "9")
+    west.start()
+    west.run("ip link add x0 up type veth peer far")
+    west.run("ip link set far up")
+    # The second takes in the KME, and the third the peer. The last is for none of the selectors.
+    for prefix in "10.2.0.0/16", "10.3.0.0/16", east.outer, "192.0.0.0/16", "2001:db8:5::8/126", "2001:db8:6::/64":
+        west.run(f"ip route add {prefix} dev x0")
+    configure(lab.alice, "kme", url="https://10.3.0.1:7404", server_name="localhost")
+    configure(lab.alice, "peer bob", ipsec_interface="x0")
+    alice = start_daemon(lab, lab.alice, prefix=west.prefix)
+    wait_for_guards(west, {"10.2.0.0/16", "2001:db8:5::8/126"})
+    # With a longer route for the peer, the wide one can have its guard.
+    west.run(f"ip route del {east.outer}")
+    west.run("ip route add 10.4.0.0/16 dev x0")
+    wanted = {"10.2.0.0/16", "10.4.0.0/16", "192.0.0.0/16", "2001:db8:5::8/126"}
+    wait_for_guards(west, wanted)
+    west.run("ip route del 10.4.0.0/16 dev x0")
+    wanted.remove("10.4.0.0/16")
+    wait_for_guards(west, wanted)
+
+    west.run("ip link delete x0")
+    # The table shows when the daemon has looked again.
+    west.describe(more=selectors + "a")
+    west.swanctl("--load-conns")
+    wait_until(lambda: "2001:db8:5::a" in west.run("nft list ruleset").stdout)
+    alice.stop(status=0)
+    assert guards(west) == wanted and west.run("ip route get 10.2.0.1", check=False).returncode != 0
+    assert all("dev wire" in west.run(f"ip route get {address}").stdout for address in (east.outer, "10.3.0.1"))
+    for family in "46":
+        west.run(f"ip -{family} route flush type unreachable")
+    net.spawn("fence", "close", "-c", lab.alice, prefix=west.prefix).finish(status=0)
+    assert guards(west) == wanted
+    net.spawn("peer", "remove", "-c", lab.alice, "bob", "--release", prefix=west.prefix).finish(status=0)
+    assert not guards(west)
+
+
+def test_the_stored_guards_of_macsec_stand_with_no_interface_until_fence_is_no(lab, net):
+    west, _ = net.ends
+    (folder := lab.dir / "alice/state.ledger").mkdir()
+    shutil.copy(SOURCE / "tests/stored/v3/fence/interfaces.json", folder / "fence.json")
+    configure(lab.alice, "peer bob", ipsec_connection=None, ipsec_socket=None, macsec_interface="macsec0")
+    net.spawn("fence", "close", "-c", lab.alice, prefix=west.prefix).finish(status=0)
+    stored = {"10.8.0.0/24", "fd00:8::/64", "10.2.0.0/16"}
+    assert guards(west) == stored
+    alice = start_daemon(lab, lab.alice, prefix=west.prefix)
+    wait_until(lambda: output(lab.alice, "macsec")["holds"] == "absent")
+    alice.stop(status=0)
+    assert guards(west) == stored
+    configure(lab.alice, "peer bob", fence="no")
+    start_daemon(lab, lab.alice, prefix=west.prefix)
+    wait_for_guards(west, {"10.2.0.0/16"})

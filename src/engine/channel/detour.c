@@ -1,6 +1,5 @@
 #include "engine/channel/detour.h"
 
-#include <curl/curl.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -79,21 +78,6 @@ bool muckle_detour_blame(const struct muckle_settings *settings, const struct so
     return true;
 }
 
-static bool address_in(struct muckle_address *address, const char *url)
-{
-    char *host = NULL, *port = NULL, both[sizeof(struct muckle_address_text)] = "";
-    CURLU *parsed = curl_url();
-
-    if (parsed != NULL && curl_url_set(parsed, CURLUPART_URL, url, 0) == CURLUE_OK &&
-        curl_url_get(parsed, CURLUPART_HOST, &host, 0) == CURLUE_OK &&
-        curl_url_get(parsed, CURLUPART_PORT, &port, CURLU_DEFAULT_PORT) == CURLUE_OK)
-        snprintf(both, sizeof both, "%s:%s", host, port);
-    curl_free(host);
-    curl_free(port);
-    curl_url_cleanup(parsed);
-    return muckle_parse_address(address, both, NULL, NULL) == MUCKLE_OK;
-}
-
 struct muckle_kme_hosts *muckle_kme_hosts_new(const struct muckle_settings *settings)
 {
     size_t kme_count = keys_an_interface(settings) ? settings->kme_count : 0, url_count = 0;
@@ -108,7 +92,7 @@ struct muckle_kme_hosts *muckle_kme_hosts_new(const struct muckle_settings *sett
         for (size_t j = 0; j < settings->kmes[i].urls.count; j++) {
             struct kme_host *host = &hosts->items[hosts->count];
             host->kme = &settings->kmes[i];
-            hosts->count += address_in(&host->lookup.address, host->kme->urls.items[j]);
+            hosts->count += muckle_url_address(&host->lookup.address, host->kme->urls.items[j]);
         }
     }
     return hosts;

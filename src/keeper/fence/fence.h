@@ -43,8 +43,6 @@ struct muckle_fence_shape {
     bool (*build)(FILE *out, const struct muckle_list *posts);
     /* Names each element that opens the post, once. Their sets need the flag timeout, and are fast without interval. */
     void (*lease)(struct muckle_fence_elements *out, const struct muckle_fence_post *post);
-    /* Optional: adds the prefixes of the post's guards, as routes.h describes them. */
-    void (*guards)(struct muckle_buffer *out, const struct muckle_fence_post *post);
 };
 void muckle_fence_element(struct muckle_fence_elements *out, const char *set, const char *key);
 

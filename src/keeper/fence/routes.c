@@ -79,13 +79,17 @@ struct listing {
     struct muckle_buffer *found;
 };
 
-/* A routing daemon means it when it withdraws a route, and each link has the link-local prefix. */
+/* Each link has that prefix, even one whose routes are yet to come. */
+static bool is_link_local(const struct muckle_prefix *prefix)
+{
+    return prefix->family == AF_INET6 && prefix->address[0] == 0xfe && (prefix->address[1] & 0xc0) == 0x80;
+}
+
+/* A routing daemon means it when it withdraws a route. */
 static bool wants_guard(const struct rtmsg *head, const struct muckle_prefix *prefix)
 {
-    bool link_local = prefix->family == AF_INET6 && prefix->address[0] == 0xfe && (prefix->address[1] & 0xc0) == 0x80;
-
     return head->rtm_table == RT_TABLE_MAIN && head->rtm_protocol <= RTPROT_STATIC && head->rtm_src_len == 0 &&
-           head->rtm_tos == 0 && prefix->bits > 0 && !link_local;
+           head->rtm_tos == 0 && prefix->bits > 0;
 }
 
 static int hear_route(const struct nlmsghdr *message, void *user)
@@ -101,6 +105,8 @@ static int hear_route(const struct nlmsghdr *message, void *user)
     muckle_netlink_parse(field, MUCKLE_COUNT(field), message, sizeof *head);
     muckle_netlink_copy(route.prefix.address, address_len(listing->family), field[RTA_DST]);
     muckle_netlink_copy(&metric, sizeof metric, field[RTA_PRIORITY]);
+    if (listing->index != 0 && is_link_local(&route.prefix))
+        return MNL_CB_OK;
     route.wants_guard = wants_guard(head, &route.prefix);
     if (listing->index != 0)
         muckle_put(listing->found, muckle_bytes_at(&route, sizeof route));

@@ -10,7 +10,7 @@
 #include "crypto/buffer.h"
 #include "util/prefix.h"
 
-/* The routes into one interface, from all tables. Starts as { 0 }, and has none if the kernel does not say. */
+/* The routes into one interface, from all tables, but for link-local ones. Starts as { 0 }; empty after a failure. */
 struct muckle_tunnel_routes {
     struct muckle_buffer sorted;
     bool has_length[2][129]; /* for IPv4 and IPv6 */

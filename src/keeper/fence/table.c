@@ -4,7 +4,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
-#include "keeper/fence/routes.h"
+#include "keeper/fence/guards.h"
 #include "util/file.h"
 #include "util/log.h"
 
@@ -100,7 +100,7 @@ static bool gather_guards(struct muckle_fence_table *table)
 {
     muckle_buffer_free(&table->guards);
     MUCKLE_EACH (item, &table->posts)
-        table->shape->guards(&table->guards, MUCKLE_FENCE_POST(item));
+        muckle_guards_read(&table->guards, MUCKLE_FENCE_POST(item)->area);
     muckle_prefixes_sort(&table->guards);
     return !table->guards.failed;
 }
@@ -122,7 +122,7 @@ static muckle_result compose(struct muckle_fence_table *table, muckle_error *err
     if (good)
         put_leases(out, table);
     bool whole = ferror(out) == 0;
-    if (table->builds && table->shape->guards != NULL)
+    if (table->builds)
         whole &= gather_guards(table);
     if (fclose(out) != 0 || !whole)
         return muckle_explain(err, MUCKLE_ERR_MEMORY);
@@ -230,9 +230,8 @@ static void run(void *owner)
         return;
     table->builds = table->stale && muckle_alarm_due(table->alarm, table->build_at);
     bool sends = table->builds || (!table->stale && muckle_alarm_due(table->alarm, table->send_at));
-    table->sets_guards = table->builds
-                             ? table->shape->guards != NULL
-                             : !table->stale && table->guards.len > 0 && muckle_now(table->loop) >= table->guard_at;
+    table->sets_guards =
+        table->builds || (!table->stale && table->guards.len > 0 && muckle_now(table->loop) >= table->guard_at);
     if (!sends && !table->sets_guards && (table->notices == NULL || !table->notices->readable))
         return;
     if (table->sets_guards)

@@ -8,9 +8,9 @@
 #include <net/if.h>
 
 #include "base/text.h"
+#include "keeper/fence/guards.h"
 
 #define LENGTHS 129
-#define GUARD " guard="
 /*
  * nft lists an index as its interface's name, and refuses a whole file with a name that is not there, as at boot. With
  * this bit flipped it lists a number, so a firewall that was saved with our leases in it still loads.
@@ -49,26 +49,9 @@ static struct word address_of(const struct muckle_prefix *prefix)
     return word;
 }
 
-static bool next_word(const char **area, const char *before, struct muckle_prefix *prefix)
-{
-    size_t skip = strlen(before), len = strncmp(*area, before, skip) == 0 ? strcspn(*area + skip, " ") : 0;
-
-    if (len == 0 || !muckle_prefix_parse(prefix, muckle_bytes_at(*area + skip, len)))
-        return false;
-    *area += skip + len;
-    return true;
-}
-
 bool muckle_tunnel_next(const char **area, struct muckle_prefix *prefix)
 {
-    return next_word(area, " ", prefix);
-}
-
-static const char *guards_in(const char *area)
-{
-    const char *first = strstr(area, GUARD);
-
-    return first != NULL ? first : "";
+    return muckle_area_next(area, " ", prefix);
 }
 
 static bool gather(struct muckle_buffer managed[][LENGTHS], const char *area)
@@ -83,9 +66,7 @@ static bool gather(struct muckle_buffer managed[][LENGTHS], const char *area)
         snprintf(element, sizeof element, "\"%.*s\" . %s,\n", name_len, area, address_of(&prefix).text);
         muckle_put(&managed[family_of(&prefix)][prefix.bits], muckle_text(element));
     }
-    for (struct muckle_prefix guard; next_word(&rest, GUARD, &guard);)
-        continue;
-    return rest[0] == '\0';
+    return muckle_only_guards(rest);
 }
 
 static void put_interfaces(FILE *out, const struct muckle_list *posts)
@@ -197,52 +178,17 @@ static void lease(struct muckle_fence_elements *out, const struct muckle_fence_p
     }
 }
 
-static void guards(struct muckle_buffer *out, const struct muckle_fence_post *post)
-{
-    const char *rest = guards_in(post->area);
-
-    for (struct muckle_prefix guard; next_word(&rest, GUARD, &guard);)
-        muckle_put(out, muckle_bytes_at(&guard, sizeof guard));
-}
-
-const struct muckle_fence_shape muckle_tunnel_shape = { "tunnel", "inet", build, lease, guards };
-
-static void put_words(struct muckle_buffer *area, const char *before, const struct muckle_buffer *prefixes)
-{
-    const struct muckle_prefix *all = (const void *)prefixes->data;
-
-    area->failed |= prefixes->failed;
-    for (size_t i = 0; i < prefixes->len / sizeof *all; i++) {
-        muckle_put(area, muckle_text(before));
-        muckle_put(area, muckle_text(muckle_prefix_text(&all[i]).text));
-    }
-}
-
-static void choose_guards(struct muckle_buffer *chosen, const char *former, const struct muckle_buffer *prefixes,
-                          const struct muckle_tunnel_routes *routes)
-{
-    const struct muckle_prefix *all = (const void *)prefixes->data;
-    const char *rest = former != NULL ? guards_in(former) : "";
-
-    for (size_t i = 0; i < prefixes->len / sizeof *all; i++)
-        muckle_guards_for(chosen, routes, &all[i]);
-    for (struct muckle_prefix guard; next_word(&rest, GUARD, &guard);)
-        if (muckle_guard_stays(&guard, routes, prefixes))
-            muckle_put(chosen, muckle_bytes_at(&guard, sizeof guard));
-    muckle_prefixes_sort(chosen);
-}
+const struct muckle_fence_shape muckle_tunnel_shape = { "tunnel", "inet", build, lease };
 
 void muckle_tunnel_claim(struct muckle_output *output, const char *interface, unsigned index,
                          struct muckle_buffer *prefixes, const struct muckle_tunnel_routes *routes)
 {
     MUCKLE_BUFFER area = { 0 };
-    MUCKLE_BUFFER chosen = { 0 };
 
     muckle_prefixes_sort(prefixes);
-    choose_guards(&chosen, muckle_fence_area(output), prefixes, routes);
     muckle_put(&area, muckle_text(interface));
-    put_words(&area, " ", prefixes);
-    put_words(&area, GUARD, &chosen);
+    muckle_area_put(&area, " ", prefixes);
+    muckle_guards_put(&area, output, prefixes, routes);
     muckle_put_int(&area, 0, 1);
     if (area.failed)
         muckle_fence_refuse(output, "out of memory");

@@ -1,6 +1,6 @@
 /*
  * The shape for a tunnel with an interface of its own. An area is a line of words: that name, the far end's prefixes,
- * and then guard=PREFIX for each of its guards.
+ * and then its guards.
  */
 #ifndef MUCKLE_KEEPER_FENCE_TUNNEL_H
 #define MUCKLE_KEEPER_FENCE_TUNNEL_H

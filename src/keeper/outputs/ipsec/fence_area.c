@@ -2,6 +2,7 @@
 #include <netinet/in.h>
 
 #include "base/text.h"
+#include "keeper/fence/guards.h"
 #include "keeper/outputs/ipsec/conf.h"
 #include "keeper/outputs/ipsec/fence.h"
 
@@ -72,15 +73,48 @@ static void put_area(struct muckle_buffer *area, const struct muckle_output *out
     if (area->len > 0 && (interface == NULL || strcmp(interface, MUCKLE_LIBIPSEC_INTERFACE) == 0))
         MUCKLE_EACH_FLOW (flow, &view->others)
             put_if_within(area, MUCKLE_FLOW_OTHER, flow, ours);
-    muckle_put_int(area, 0, 1);
 }
 
-void muckle_ipsec_claim(struct muckle_output *output, const struct muckle_ipsec_view *view)
+/* For a range, it is the longest prefix that has all of it. */
+static void put_prefix(struct muckle_buffer *prefixes, const struct muckle_selector *selector)
+{
+    struct muckle_prefix first = { .family = selector->family, .bits = selector->family == AF_INET ? 32 : 128 };
+    struct muckle_prefix last = first;
+
+    memcpy(first.address, selector->first, sizeof first.address);
+    memcpy(last.address, selector->last, sizeof last.address);
+    while (first.bits > 0 && !muckle_prefix_contains(&first, &last))
+        first = muckle_prefix_cut(&first, first.bits - 1U);
+    muckle_put(prefixes, muckle_bytes_at(&first, sizeof first));
+}
+
+/* Without an interface, the rules hold whichever route a packet takes. */
+static void put_guards(struct muckle_buffer *area, const struct muckle_output *output, const struct muckle_buffer *ours,
+                       struct muckle_tunnel_routes *routes)
+{
+    MUCKLE_BUFFER far = { 0 };
+    const struct muckle_flow *flow;
+
+    if (output->post == NULL || output->peer->ipsec_interface == NULL || area->len == 0)
+        return;
+    MUCKLE_EACH_FLOW (flow, ours) {
+        if (flow->remote.family == AF_UNSPEC)
+            muckle_prefixes_put_all(&far);
+        else
+            put_prefix(&far, &flow->remote);
+    }
+    muckle_guards_put_for(area, output, &far, routes, output->peer->ipsec_interface);
+}
+
+void muckle_ipsec_claim(struct muckle_output *output, const struct muckle_ipsec_view *view,
+                        struct muckle_tunnel_routes *routes)
 {
     const struct muckle_buffer *ours = &view->connection.flows;
     MUCKLE_BUFFER area = { 0 };
 
     put_area(&area, output, view);
+    put_guards(&area, output, ours, routes);
+    muckle_put_int(&area, 0, 1);
     if (area.failed || ours->failed)
         muckle_fence_refuse(output, "cannot read the connection's selectors: too many, or out of memory");
     else if (area.len > 1 || ours->len == 0)
@@ -137,6 +171,7 @@ void muckle_ipsec_foresee(struct muckle_output *output)
             foresee_child(&view, &conf, muckle_bytes_at(name, (size_t)(dot - name)));
     }
     put_area(&area, output, &view);
+    muckle_put_int(&area, 0, 1);
     if (!area.failed && area.len > 1)
         muckle_fence_guess(output, &muckle_ipsec_shape, (const char *)area.data);
     muckle_ipsec_view_free(&view);

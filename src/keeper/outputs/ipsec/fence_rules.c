@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "base/text.h"
+#include "keeper/fence/guards.h"
 #include "keeper/outputs/ipsec/fence.h"
 
 struct rule {
@@ -50,7 +51,9 @@ static bool read_area(struct muckle_buffer *rules, const struct muckle_fence_pos
     struct rule rule = { .post = post->number };
     const char *at = post->area;
 
-    while (*at == ' ') {
+    while (!muckle_only_guards(at)) {
+        if (*at != ' ')
+            return false;
         struct muckle_bytes name = muckle_bytes_at(at + 1, strcspn(at + 1, "= "));
         if (*(at += 1 + name.len) != '=')
             return false;
@@ -70,7 +73,7 @@ static bool read_area(struct muckle_buffer *rules, const struct muckle_fence_pos
             return false;
         add_rule(rules, &rule);
     }
-    return *at == '\0';
+    return true;
 }
 
 /* An interface that a tunnel has to itself leads into no other, whatever the selectors say. */
@@ -232,4 +235,4 @@ static void lease(struct muckle_fence_elements *out, const struct muckle_fence_p
     muckle_fence_element(out, set, "ipv6");
 }
 
-const struct muckle_fence_shape muckle_ipsec_shape = { "ipsec", "inet", build, lease, NULL };
+const struct muckle_fence_shape muckle_ipsec_shape = { "ipsec", "inet", build, lease };

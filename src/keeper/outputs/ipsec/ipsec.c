@@ -40,6 +40,7 @@ struct ipsec {
     struct muckle_ipsec_children children;
     struct muckle_buffer flows;    /* of the connection, when charon last had it */
     struct muckle_buffer suspects; /* SAs of the kernel's that are orphans, unless another connection has them */
+    struct muckle_tunnel_routes routes;
     uint64_t sweep_at, others_at, gone_at;
     bool warned;
     char mismatch[sizeof MISMATCH + 500];
@@ -59,7 +60,7 @@ static void claim(struct ipsec *ip)
     if (charon->looks_thoroughly)
         ip->others_at = now + OTHERS_EVERY_MS;
     if (ip->others_at != 0)
-        muckle_ipsec_claim(&ip->output, &charon->view);
+        muckle_ipsec_claim(&ip->output, &charon->view, &ip->routes);
     if (now >= ip->others_at && muckle_fence_state(&ip->output) == MUCKLE_FENCE_CLOSED) {
         charon->thorough = true;
         charon->look_at = 0;
@@ -428,6 +429,7 @@ static void close_charon(struct muckle_output *output)
     muckle_charon_close(&ip->charon);
     muckle_buffer_free(&ip->flows);
     muckle_buffer_free(&ip->suspects);
+    muckle_tunnel_routes_free(&ip->routes);
 }
 
 const struct muckle_output_kind muckle_ipsec_output = {

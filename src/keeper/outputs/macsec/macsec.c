@@ -21,6 +21,7 @@ struct macsec {
     struct muckle_output output;
     struct muckle_socket *notices;
     uint64_t look_at;
+    struct muckle_tunnel_routes routes;
 
     bool knows_left;
     struct muckle_macsec_device left; /* the interface as our steps have made it */
@@ -75,9 +76,8 @@ static muckle_result look(struct macsec *m, struct muckle_macsec_device *now, mu
     const char *difference = result == MUCKLE_OK && m->knows_left ? muckle_macsec_difference(now, &m->left) : NULL;
 
     m->look_at = muckle_output_now(output) + MUCKLE_READ_EVERY_MS;
-    /* With no such interface there is no key, and nothing to fence. */
     if (result == MUCKLE_OK || result == MUCKLE_ERR_CONFIG)
-        muckle_fence_claim(output, &muckle_macsec_shape, result == MUCKLE_OK ? name_of(m) : NULL, now->index);
+        muckle_macsec_claim(output, now->index, &m->routes);
     if (result == MUCKLE_OK)
         result = muckle_macsec_judge(now, name_of(m), err);
     if (difference != NULL)
@@ -371,6 +371,7 @@ static muckle_result open_interface(struct muckle_output *output)
 static void close_interface(struct muckle_output *output)
 {
     muckle_socket_free(macsec_of(output)->notices);
+    muckle_tunnel_routes_free(&macsec_of(output)->routes);
 }
 
 const struct muckle_output_kind muckle_macsec_output = {
