@@ -130,9 +130,12 @@ def test_only_a_late_rekey_ends_the_session_since_that_would_outlive_max_key_age
         end.env = {**end.env, "SHIM_SLEPT": str(tmp_path / "slept")}
     start(ends)
     for seconds, survives in (130, True), (200, False):
-        stages, alice.entry()["last_handshake_time_sec"] = peer(alice.config)["stages"], str(int(time.time()))
+        alice.entry()["last_handshake_time_sec"] = str(int(time.time()))
+        stages = peer(alice.config)["stages"]
         fall_asleep(tmp_path / "slept", seconds)
-        wait_for_peer(alice.config, state="up", stages=stages + 1)
+        # Both ends wake at once, so each may ask for a stage.
+        wait_until(lambda: (now := peer(alice.config))["state"] == "up" and now["stages"] > stages
+                   and now["key_age"] < 100)
         assert (alice.entry()["last_handshake_time_sec"] != "0") == survives
 
 
