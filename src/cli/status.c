@@ -201,6 +201,7 @@ const struct muckle_command muckle_status_command = {
     .name = "status",
     .run = run,
     .summary = "show how the running daemon and its peers are doing",
-    .details = "The exit status is 0 if the node is healthy. It is 1 if a peer is down, a port does not listen yet, a "
-               "router cannot get keys, a router's certificate expires soon, or the daemon does not answer.",
+    .details =
+        "The exit status is 0 if the node is healthy. It is 1 if a peer is down, a port does not listen yet, QKD "
+        "keys are short, a router cannot get keys, a router's certificate expires soon, or the daemon does not answer.",
 };
