@@ -122,6 +122,9 @@ def lone_bytes(rig: Rig, build: Path, shape: Shape, program: Path | None = None)
     hub.wait_until_up()
     peak = hub.peak_bytes()
     hub.stop()
+    # A fence outlasts its daemon, and the next hub has the same interface.
+    if shape.output == "wireguard":
+        output_of(hub.muckle, "fence", "release", "--all", "-c", hub.config)
     return peak
 
 

@@ -168,5 +168,7 @@ def test_an_interface_that_comes_up_is_read_at_once(interfaces, lab, spawn):  # 
 def test_a_hub_keys_its_interface_in_batches_and_reads_each_key_back():
     if not peers.can_run_wireguard():
         pytest.skip("no namespaces here")
-    hub, = peers.measure_with_wireguard(BUILD, "--peers", 100, "--rekey", 10)
-    assert hub["lapses"] == 0 and hub["back_keys_each"] >= 1 and sum(hub["stages_second_interval"]) > 0
+    small, large = peers.measure_with_wireguard(BUILD, "--peers", 10, 100, "--rekey", 10)
+    for hub in small, large:
+        assert hub["lapses"] == 0 and hub["back_keys_each"] >= 1 and sum(hub["stages_second_interval"]) > 0
+    assert large["without_fence"]["stages"] > 0
