@@ -108,7 +108,11 @@ def test_looking_at_a_handshake(two_sites):
     alice.wait_for(f"{show} | grep -w m8")
     alice.run("kill -INT $(cat pid)")
     alice.wait_for("grep 'packets captured' log")
-    assert re.findall(r"\bm(\d)\b", alice.run(show))[-8:] == list("12345678")
+    # Both sites may call at once, and then two handshakes are mixed in the capture.
+    frames = re.findall(r"(?m)^(\d+)\t(.*)", alice.run(f"{show} -T fields -e tcp.stream -e _ws.col.Info"))
+    keyed = next(stream for stream, info in frames if "m8" in info)
+    shown = " ".join(info for stream, info in frames if stream == keyed)
+    assert re.findall(r"\bm(\d)\b", shown) == list("12345678"), frames
 
 
 def cards_at_alice(sites):
