@@ -405,13 +405,11 @@ static void check_fence(struct muckle_slot *slot)
 
 static void lease(struct muckle_slot *slot)
 {
-    uint64_t oldest = slot->output->oldest_time,
-             since = oldest != 0 && oldest < slot->held.time ? oldest : slot->held.time;
+    struct muckle_output *output = slot->output;
+    uint64_t oldest = output->oldest_time, since = oldest != 0 && oldest < slot->held.time ? oldest : slot->held.time;
 
-    const struct muckle_output *output = slot->output;
-
-    slot->leases &= !output->was_lost && output->reading != MUCKLE_CHANGED && output->reading != MUCKLE_ABSENT;
-    muckle_fence_lease(slot->output, slot->leases ? end_of(slot, since) : 0);
+    output->was_lost |= output->reading == MUCKLE_CHANGED || output->reading == MUCKLE_ABSENT;
+    muckle_fence_lease(output, slot->leases && !output->was_lost ? end_of(slot, since) : 0);
 }
 
 void muckle_slot_run(struct muckle_slot *slot)

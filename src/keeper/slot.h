@@ -58,7 +58,7 @@ struct muckle_slot {
     struct muckle_slot_key next, in_flight, kept; /* on a key's way in. `kept` is there to repair with */
     struct muckle_key_facts held;                 /* of the oldest key of ours that may still be in use */
 
-    bool leases;   /* every session that the output has is under a key of ours, so the fence may be open */
+    bool leases;   /* it has put a key of ours to use, and none was withdrawn since, so the fence may be open */
     bool leaving;  /* the settings no longer name the output */
     bool unfenced; /* its fence has failed, and the log says so */
     unsigned last_tries;

@@ -163,7 +163,8 @@ def test_a_failed_reauthentication_fools_no_status(lab, net):
     east.describe(psk="another")
     east.swanctl("--load-creds")
     stale = wait_for_peer(lab.alice, state="down", reason="IKE authentication fails")
-    assert "PPK" in west.swanctl("--list-sas").stdout and west.reaches()
+    assert "PPK" in west.swanctl("--list-sas").stdout
+    wait_until(west.reaches, "traffic under the old key", HEALING)
     wait_until(lambda: peer(lab.alice)["failures"] > stale["failures"])
     for config in lab.alice, lab.bob:
         assert wait_for_peer(config, state="down")["stage_id"] == stale["stage_id"]
@@ -173,9 +174,26 @@ def test_a_failed_reauthentication_fools_no_status(lab, net):
     east.swanctl("--load-creds")
     net.wait_until_up()
     crash(net.alice)
-    assert west.reaches()
+    wait_until(west.reaches, "traffic with no daemon", HEALING)
     run("withdraw", "-c", lab.alice)
     assert not west.sas() and net.is_closed()
+
+
+def test_a_lapse_does_not_cut_off_the_old_sa_while_reauthentication_fails(lab, net):
+    west, east = net.ends
+    configure_both(lab, rekey="1s")
+    for config in lab.alice, lab.bob:
+        configure(config, "node", command_timeout="2s")
+    net.start()
+    east.describe(psk="another")
+    east.swanctl("--load-creds")
+    wait_for_peer(lab.alice, state="down", reason="IKE authentication fails")
+    net.kme.stop(9)
+    old, lapses = west.sas(), peer(lab.bob)["lapses"]
+    # A reauthentication that is still being tried puts the PPK back with no lapse.
+    wait_until(lambda: east.swanctl("--load-creds") and peer(lab.bob)["lapses"] > lapses, "a lapse")
+    wait_until(lambda: east.holds_key() and west.reaches(), "traffic under the old key", HEALING)
+    assert west.sas() == old and peer(lab.bob)["state"] == "down"
 
 
 def test_an_sa_with_a_ppk_from_elsewhere_is_ended(lab, net):
@@ -371,7 +389,9 @@ def test_children_with_an_ike_sa_each_all_move_to_the_new_key(lab, net):
     old = net.west.sas()
     wait_for_stages(lab.alice, 3)
     wait_until(lambda: len(new := net.west.sas()) == 3 and not set(new) & set(old), "one new SA for each child")
-    assert all(map(net.west.reaches, ("net", "lab", "six"))) and peer(lab.alice)["failures"] == 0
+    for child in "net", "lab", "six":
+        wait_until(lambda: net.west.reaches(child), child, HEALING)  # a ping can fall into a reauthentication
+    assert peer(lab.alice)["failures"] == 0
 
 
 def guards(end):

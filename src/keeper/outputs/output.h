@@ -121,7 +121,11 @@ struct muckle_output {
     char seen[240];       /* the reading in words. With MUCKLE_AS_LEFT it is empty, or a remark for status */
     const char *mismatch; /* optional: `bind` sets it, to say more than the row's */
     bool has_new_cause;   /* it is still absent, but for another reason. The owner logs that, and clears it */
-    bool was_lost;        /* a reading has shown that the key was gone, if only for a moment. The owner clears it */
+    /*
+     * A reading has shown that the key was gone, if only for a moment, so the fence is closed. The owner clears it once
+     * a key is in use again. A row may do so sooner, if it knows that every session is under a key of ours.
+     */
+    bool was_lost;
     uint64_t lapses;
     bool worn; /* a row sets it to ask for a new stage before its time */
 

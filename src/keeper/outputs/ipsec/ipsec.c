@@ -290,6 +290,9 @@ static muckle_result sweep(struct ipsec *ip)
         return MUCKLE_ERR_BUSY; /* `swanctl --load-creds` has come in between */
     if (muckle_ipsec_load_of(&charon->view, false).child_sas == 0)
         MUCKLE_TRY(end_orphans(ip));
+    /* No stray is left, so an SA of the key before may carry on, even if no reauthentication succeeds. */
+    if (muckle_ipsec_carrier(&charon->view, MUCKLE_SA_OLD) != NULL)
+        ip->output.was_lost = false;
     ip->expects_sa = false;
     return MUCKLE_OK;
 }
