@@ -112,6 +112,8 @@ def test_both_ends_name_a_network_that_is_empty_or_down_and_the_other_keeps_its_
     broken, sound, other = (sites.a, sites.b, "bob") if which == "a" else (sites.b, sites.a, "alice")
     sound.set_link(rate=0, fill=500)
     sites.start().wait()
+    # Some KMEs always report a stock of 0, so bob believes a 0 only after another number.
+    wait_until(lambda: peer(sites.lab.bob, "alice")["kme_stock"])
 
     broken.set_link(rate=0, fill=0)
     wait_for_cause(sites.lab.alice, "bob", f"no key in its network with '{site}'")
