@@ -130,6 +130,16 @@ def test_both_ends_name_a_network_that_is_empty_or_down_and_the_other_keeps_its_
     sites.wait()
 
 
+def test_a_site_that_reached_the_bridge_first_learns_the_stock_with_its_first_stage(make_lab):
+    sites = Bridged(make_lab("--bridge"), rekey="10m")
+    for config in sites.bridge, sites.lab.bob:
+        start_daemon(sites.lab, config)
+    wait_for_cause(sites.lab.bob, "alice", "has no link with 'alice'")
+    start_daemon(sites.lab, sites.lab.alice)
+    assert sites.wait()[1]["stages"] == 1
+    wait_until(lambda: peer(sites.lab.bob, "alice")["kme_stock"], "the stock")
+
+
 def test_a_site_that_waits_less_than_the_bridges_kme_still_learns_the_cause(make_lab):
     sites = Bridged(make_lab("--bridge"))
     configure(sites.bridge, "kme b", timeout="10m")

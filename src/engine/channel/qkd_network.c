@@ -213,9 +213,12 @@ static void note_keys(const struct muckle_kme_call *call)
         network->late_stages = (uint8_t)(network->late_stages << 1 | (network->next_is_late || still_empty));
         network->next_is_late = false;
         network->stage_key_at = muckle_node_now(network->remote->node);
-        /* A status that failed while the network was down does not show that it has none. The reserve rests on it. */
+        /*
+         * A status that failed while the network was down does not show that it has none, so it is asked for again. The
+         * reserve rests on it, and so does our trust in a later count of 0.
+         */
         if (!network->stock.known && muckle_network_is_troubled(network))
-            network->stock.heard_at = 0;
+            network->stock.asked_at = network->stock.heard_at = 0;
     }
     if (!still_empty)
         set_health(network, MUCKLE_NETWORK_UP, NULL);
