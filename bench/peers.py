@@ -68,9 +68,9 @@ class Meter:
         return time.monotonic(), cpu_seconds(hub.daemon), sum(map(cpu_seconds, hub.peers)), hub.stages()
 
     def read(self) -> Figures:
+        # An interval begins when a stage ends, so the rekeys of a few peers can all miss a window of that length.
+        self.hub.rig.wait_for(self.hub.daemon, "a stage", lambda: self.hub.stages() > self.before[-1])
         seconds, cpu, peers_cpu, stages = (now - then for now, then in zip(self.totals(), self.before))
-        if stages == 0:
-            sys.exit(f"the hub ran no stage in {seconds:.0f} s:\n{self.hub.rig.log(self.hub.daemon)[-2000:]}")
         return {"stages": stages, "cpu_ms_per_stage": round(cpu / stages * 1000, 3),
                 "cpu_share": round(cpu / seconds, 3),
                 "cpu_over_peers": round(cpu / peers_cpu, 4) if peers_cpu else None}

@@ -152,7 +152,7 @@ def test_the_benchmark_gives_every_figure_of_its_table():
     assert [figures["peers"] for figures in hubs] == [2, 4]
     for figures in hubs:
         assert set(tables.HUB) < set(figures) and figures["back_keys_each"] >= 1
-        assert sum(figures["stages_second_interval"]) > 0
+        assert sum(figures["stages_first_interval"] + figures["stages_second_interval"]) > 0
 
 
 def test_the_benchmark_counts_the_keys_of_a_rush():
