@@ -286,10 +286,13 @@ def test_it_leaves_other_peers_and_tables_alone_and_is_repaired(lab, sites):
 
     def sent():
         return int(re.search(rf"{SHARED}\s+\d+\s+(\d+)", west.run("wg show wg0 transfer").stdout)[1])
+    # The fence's own counters also count the kernel's packets, such as router solicitations.
+    west.run("nft table inet theirs { chain last { type filter hook postrouting priority 2147483647 ; "
+             "icmp type echo-request counter ; icmpv6 type echo-request counter ; } ; }")
     for address, refused in ("10.99.0.6", True), ("fd99::6", True), ("10.99.0.7", False), ("fd99::7", False):
-        before = west.run("nft list ruleset").stdout
+        before = west.run("nft list table inet theirs").stdout
         west.run(f"ping -c1 -W0.1 {address}", check=False)
-        assert (west.run("nft list ruleset").stdout != before) == refused, address
+        assert (west.run("nft list table inet theirs").stdout == before) == refused, address
     assert sent() > 0 and west.run(f"ping -c1 {east.outer}").returncode == 0
 
 
