@@ -127,7 +127,9 @@ class Hub:
     def make_interface(self, tunnels: list[str]) -> None:
         if subprocess.run(["ip", "link", "add", "wg0", "type", "wireguard"], capture_output=True).returncode != 0:
             self.helpers.append(device := self.rig.start("wireguard-go", "--foreground", "wg0"))
-            self.rig.wait_for(device, "wg0", Path("/run/wireguard/wg0.sock").exists)
+            # `wg` deletes a socket that does not listen yet.
+            self.rig.wait_for(device, "wg0", lambda: re.search(r" 00010000 .*/wireguard/wg0\.sock",
+                                                               Path("/proc/net/unix").read_text()))
         (path := self.lab / "wg0.conf").write_text(f"[Interface]\nPrivateKey = {output_of('wg', 'genkey')}"
                                                    + "".join(tunnels))
         output_of("wg", "setconf", "wg0", path)

@@ -8,6 +8,7 @@ import pytest
 
 from harness import MUCKLE, PATIENCE, configure, wait_until
 from nodes import configure_both, reload, start_daemon, wait_for_peer
+from wireguard import start_wireguard_go
 
 TOOLS = "ip", "unshare", "nsenter", "setpriv", "wg", "wireguard-go"
 pytestmark = [
@@ -103,8 +104,7 @@ def test_connect_tries_again_with_small_segments(sites):
 
 def route_all_into_tunnel(lab, site):
     """As wg-quick does for AllowedIPs = 0.0.0.0/0, when the peer is not on the local network."""
-    lab.spawn("--foreground", "wg0", program="wireguard-go", prefix=site.prefix)
-    wait_until(lambda: site.run("wg show wg0 > /dev/null 2>&1", check=False))
+    start_wireguard_go(lab.spawn, site.prefix)
     site.run(f"wg genkey | wg set wg0 private-key /dev/stdin fwmark {MARK} peer {SOME_KEY} allowed-ips 0.0.0.0/0\n"
              "echo 2 > /proc/sys/net/ipv4/conf/all/rp_filter\n"
              "ip address add 10.99.0.1/24 dev wg0; ip link set wg0 up\n"

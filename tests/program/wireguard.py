@@ -1,7 +1,9 @@
 """Two sites in network namespaces, with a real WireGuard tunnel between them."""
 import os
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -13,6 +15,14 @@ NEEDS_WIREGUARD = [
     pytest.mark.skipif(not all(map(shutil.which, TOOLS)), reason=f"this takes {', '.join(TOOLS)}"),
     pytest.mark.skipif(not os.path.exists("/dev/net/tun"), reason="this takes /dev/net/tun"),
 ]
+
+
+def start_wireguard_go(spawn, prefix):
+    """Asks the kernel whether it is ready, since `wg` deletes a socket that does not listen yet."""
+    device = spawn("--foreground", "wg0", program="wireguard-go", prefix=prefix)
+    sockets = Path(f"/proc/{device.pid}/net/unix")
+    device.wait_for(lambda: re.search(r" 00010000 .*/wireguard/wg0\.sock", sockets.read_text()), "its socket")
+    return device
 
 
 class Site:
@@ -33,8 +43,7 @@ class Site:
                               timeout=PATIENCE, check=check)
 
     def make_interface(self, private=None):
-        self.device = self.spawn("--foreground", "wg0", program="wireguard-go", prefix=self.prefix)
-        wait_until(lambda: self.run("wg show wg0", check=False).returncode == 0)
+        self.device = start_wireguard_go(self.spawn, self.prefix)
         self.private = private or self.run("wg genkey").stdout
         self.public = self.run("wg pubkey", input=self.private).stdout.strip()
         self.run(f"ip address add {self.inner}/24 dev wg0")
