@@ -1,7 +1,9 @@
 """A real WireGuard tunnel that something else changes."""
+import base64
 import signal
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -49,6 +51,45 @@ def test_the_key_comes_back_for_no_qkd_key(lab, sites):
     for site in sites:
         wait_for_peer(site.config, state="up", stages=1)
     assert key not in west.daemon.log()
+
+
+@pytest.fixture
+def mock(lab, sites, interfaces):  # noqa: F811
+    """Answers in the place of alice's wireguard-go, so it can outlast her interface. Both daemons are up."""
+    west, east = sites
+    made = interfaces.make("wg0")
+    made.private = base64.b64decode(west.private)
+    made.add(east.public, allowed_ip=[f"{east.inner}/32"])
+    start_daemon(lab, lab.bob, prefix=east.prefix)
+    west.daemon = start_daemon(lab, lab.alice, prefix=west.prefix, env=interfaces.env)
+    wait_for_peer(lab.alice, state="up")
+    return made
+
+
+def test_a_wireguard_go_that_answers_once_more_without_its_interface_costs_no_stage(lab, sites, mock):
+    west, _ = sites
+    socket = Path(mock.server_address)
+    aside = socket.with_name("aside")
+
+    def end_with_the_interface(_):
+        if "wg0:" not in Path(f"/proc/{west.holder.pid}/net/dev").read_text() and socket.exists():
+            socket.rename(aside)
+    mock.on_request = end_with_the_interface
+    west.down()
+    wait_for_peer(lab.alice, state="down", reason="there is no interface wg0")
+    west.up()
+    aside.rename(socket)
+    assert wait_for_peer(lab.alice, state="up")["stages"] == 1 and "namespace" not in west.daemon.log()
+
+
+def test_one_that_goes_on_answering_loses_the_key_and_is_blamed_until_it_ends(lab, sites, mock):
+    west, east = sites
+    key = mock.key(east.public)
+    west.down()
+    wait_for_peer(lab.alice, state="down", reason="another network namespace")
+    wait_until(lambda: mock.key(east.public) != key, "the withdrawal")
+    Path(mock.server_address).unlink()
+    wait_for_peer(lab.alice, state="down", reason="there is no interface wg0")
 
 
 def test_a_session_that_began_without_our_key_is_ended(lab, sites):

@@ -55,7 +55,7 @@ void muckle_fence_claim(struct muckle_output *output, const struct muckle_fence_
                         unsigned index);
 /* For a tunnel that was never read. It covers the area until the first claim, or until its peer is removed. */
 void muckle_fence_guess(struct muckle_output *output, const struct muckle_fence_shape *shape, const char *area);
-/* Says why the tunnel cannot be fenced, until the next claim. It then gets no key. The text must last. */
+/* Says why the tunnel cannot be fenced, until the next claim or a NULL. It then gets no key. The text must last. */
 void muckle_fence_refuse(struct muckle_output *output, const char *why);
 /* The area of the latest claim, also an earlier daemon's; NULL for none. */
 const char *muckle_fence_area(const struct muckle_output *output);

@@ -46,6 +46,7 @@ void muckle_wg_area_unseen(struct muckle_output *output)
 {
     char area[IF_NAMESIZE + sizeof MUCKLE_TUNNEL_ALL];
 
+    muckle_fence_refuse(output, NULL);
     snprintf(area, sizeof area, "%s" MUCKLE_TUNNEL_ALL, output->peer->wireguard_interface);
     muckle_fence_guess(output, &muckle_tunnel_shape, area);
 }

@@ -11,6 +11,7 @@
 #define REST_MAX_MS 1000
 #define URGENT_REST_MAX_MS 200
 #define SETTLE_MS 20       /* after a notice, since those come in bursts */
+#define EXIT_MS 500        /* for a wireguard-go to end after its interface */
 #define KERNEL_ENDS_MAX 16 /* sessions in a round: the kernel holds us for some milliseconds to remove a peer */
 
 struct interface {
@@ -28,6 +29,7 @@ struct interface {
     uint64_t began, ended, next, rest;
     time_t began_time;
     bool urgent, late, noticed; /* the last: the kernel has told of a change since the round began */
+    bool was_here;              /* the last round found the interface in our network namespace */
 
     struct muckle_wg_device quick;        /* from wg-quick's file */
     struct muckle_wg_ranges quick_ranges; /* with no device until that was read */
@@ -123,6 +125,16 @@ static void end_reading(struct interface *interface)
     struct muckle_wg_look *look = &interface->look;
 
     interface->request = (struct muckle_wg_request){ 0 };
+    bool has_left = interface->was_here && read.device.index == 0 && read.err.code == MUCKLE_OK;
+    interface->was_here = read.device.index != 0;
+    /* wireguard-go answers for a moment after its interface is deleted. To take that for a move would cost the key. */
+    if (has_left) {
+        interface->noticed = true;
+        interface->next = 0;
+        interface->rest = EXIT_MS;
+        rest(interface);
+        return;
+    }
     *look = (struct muckle_wg_look){ muckle_output_now(newest(interface)), interface->began_time, read.err,
                                      .absent = read.absent };
     memcpy(look->public_key, read.device.public_key, sizeof look->public_key);
