@@ -24,6 +24,7 @@ struct muckle_wg_peer {
     struct muckle_member member;
     uint8_t public_key[MUCKLE_WG_KEY_LEN];
     bool watched; /* it wants a round every MUCKLE_READ_EVERY_MS */
+    bool listed;  /* in the latest look */
 
     /* Each round calls this, with NULL if it has not found the peer. To have a change made, fill it in and give true.
      */

@@ -1,12 +1,10 @@
 /* The output: a WireGuard peer's pre-shared key. */
-#include "base/base64.h"
 #include "crypto/library.h"
 #include "keeper/fence/fence.h"
-#include "keeper/outputs/wireguard/command.h"
+#include "keeper/outputs/wireguard/identity.h"
 #include "util/log.h"
 #include "util/path.h"
 
-#define NO_PEER "%s has no peer %s; add it there, or correct wireguard_peer_key"
 #define NO_ENDING "wireguard_end_session does not work through a wg_command; remove one of the two"
 #define NO_FENCE                                                                                                      \
     "through a wg_command, the daemon can neither fence the tunnel nor end a session whose key is withdrawn; remove " \
@@ -33,12 +31,7 @@ struct wireguard {
     struct muckle_wg_peer wg;
     enum stage stage;
     uint64_t hurried_until;
-    enum {
-        UNASKED,
-        ASKED,
-        ANSWERED
-    } question;  /* for a look, outside those steps */
-    bool listed; /* in the latest look */
+    struct muckle_wg_identity identity;
 
     time_t sound_at;      /* when the peer was last known to have a key of ours; 0 before the first */
     time_t doubted_since; /* a session that began then or later may lack our key; 0 if there is no doubt */
@@ -57,7 +50,7 @@ struct wireguard {
     uint64_t greet_at;
     uint64_t unlisted_since; /* 0 unless the latest look has shown that WireGuard lacks the peer */
 
-    struct muckle_wg_run setting, showing; /* of wg_command */
+    struct muckle_wg_run setting; /* of wg_command */
 };
 
 static struct wireguard *wireguard_of(struct muckle_output *output)
@@ -68,11 +61,6 @@ static struct wireguard *wireguard_of(struct muckle_output *output)
 static bool must_end_session(const struct muckle_output *output)
 {
     return !output->keyed && !output->repairs && output->peer->wireguard_end_session;
-}
-
-static bool decode_key(uint8_t key[MUCKLE_WG_KEY_LEN], const char *text)
-{
-    return muckle_base64_decode_exact(key, MUCKLE_WG_KEY_LEN, muckle_text(text));
 }
 
 static void compare(struct wireguard *w, const struct muckle_wg_entry *entry, const uint8_t *expected)
@@ -98,7 +86,7 @@ static void note_unlisted(struct wireguard *w)
     if (look->err.code != MUCKLE_OK)
         muckle_output_saw(output, look->absent ? MUCKLE_ABSENT : MUCKLE_UNREADABLE, "%s", look->err.text);
     else
-        muckle_output_saw(output, MUCKLE_ABSENT, NO_PEER, output->peer->wireguard_interface,
+        muckle_output_saw(output, MUCKLE_ABSENT, MUCKLE_WG_NO_PEER, output->peer->wireguard_interface,
                           output->peer->wireguard_peer_key);
 }
 
@@ -257,12 +245,11 @@ static bool wants_retirement(struct wireguard *w, const struct muckle_wg_entry *
     return true;
 }
 
-static void note_presence(struct wireguard *w, bool listed)
+static void note_presence(struct wireguard *w)
 {
     const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
 
-    w->listed = listed;
-    if (listed || look->err.code != MUCKLE_OK || muckle_all_zero(MUCKLE_ARRAY(look->public_key)))
+    if (w->wg.listed || look->err.code != MUCKLE_OK || muckle_all_zero(MUCKLE_ARRAY(look->public_key)))
         w->unlisted_since = 0;
     else if (w->unlisted_since == 0)
         w->unlisted_since = look->at;
@@ -272,11 +259,9 @@ static bool looked(struct muckle_wg_peer *peer, const struct muckle_wg_entry *en
 {
     struct wireguard *w = wireguard_of(&peer->output);
 
-    note_presence(w, entry != NULL);
-    if (w->question == ASKED) {
-        w->question = ANSWERED;
-        muckle_alarm_ring(peer->output.alarm);
-    }
+    peer->listed = entry != NULL;
+    note_presence(w);
+    muckle_wg_identity_looked(&w->identity, peer);
     if (!peer->watched)
         return false;
     if (entry != NULL)
@@ -300,7 +285,7 @@ static void key_is_set(struct wireguard *w)
     memcpy(w->left, output->key, sizeof w->left);
     w->knows_left = true;
     w->key_time = output->key_time;
-    if (w->listed) {
+    if (w->wg.listed) {
         w->sound_at = muckle_wg_look(&w->wg)->began;
         muckle_output_as_left(output);
     }
@@ -416,93 +401,14 @@ static bool is_gone(struct muckle_output *output)
     return w->unlisted_since != 0 && muckle_wg_look(&w->wg)->at >= w->unlisted_since + GONE_AFTER_MS;
 }
 
-/* Call it until it gives true. Whoever asked before may have gone, so an old answer does not count. */
-static bool has_looked(struct wireguard *w)
-{
-    const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
-
-    if (w->question == ANSWERED && muckle_output_now(&w->wg.output) < look->at + MUCKLE_READ_EVERY_MS) {
-        w->question = UNASKED;
-        return true;
-    }
-    if (w->question != ASKED)
-        muckle_wg_ask(&w->wg, false);
-    w->question = ASKED;
-    return false;
-}
-
-static muckle_result take_own_key(struct wireguard *w, uint8_t key[MUCKLE_WG_KEY_LEN], muckle_error *err)
-{
-    const struct muckle_wg_look *look = muckle_wg_look(&w->wg);
-    const char *name = w->wg.output.peer->wireguard_interface;
-
-    if (look->err.code != MUCKLE_OK)
-        return muckle_fail(err, MUCKLE_ERR_IO, "%s", look->err.text);
-    if (muckle_all_zero(MUCKLE_ARRAY(look->public_key)))
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "the interface %s has no key of its own; give it a private key",
-                           name);
-    memcpy(key, look->public_key, MUCKLE_WG_KEY_LEN);
-    return MUCKLE_OK;
-}
-
-/* Call it until it gives true. The interface is asked each time, since it may have been set up anew. */
-static bool has_own_key(struct wireguard *w, uint8_t key[MUCKLE_WG_KEY_LEN], muckle_error *err)
-{
-    bool showing = muckle_wg_run_is_on(&w->showing);
-
-    if (!showing && !(w->listed && w->question == UNASKED && muckle_wg_is_fresh(&w->wg)) && !has_looked(w))
-        return false;
-    if (showing || (muckle_wg_has_command(w->wg.output.node) && muckle_wg_look(&w->wg)->err.code != MUCKLE_OK))
-        return muckle_wg_command_public_key(&w->showing, &w->wg, key, err);
-    err->code = take_own_key(w, key, err);
-    return true;
-}
-
 static bool bind_keys(struct muckle_output *output, struct muckle_buffer *context, muckle_error *err)
 {
-    struct wireguard *w = wireguard_of(output);
-    const char *given = output->peer->wireguard_own_key;
-    uint8_t keys[2][MUCKLE_WG_KEY_LEN] = { 0 };
-    size_t own = muckle_output_leads(output) ? 0 : 1;
-
-    if (given != NULL)
-        err->code = muckle_explain(err, decode_key(keys[own], given) ? MUCKLE_OK : MUCKLE_ERR_CONFIG);
-    else if (!has_own_key(w, keys[own], err))
-        return false;
-    memcpy(keys[1 - own], w->wg.public_key, MUCKLE_WG_KEY_LEN);
-    muckle_put(context, MUCKLE_ARRAY(keys));
-    return true;
-}
-
-static muckle_result judge(struct wireguard *w, muckle_error *err)
-{
-    const struct muckle_peer_settings *peer = w->wg.output.peer;
-    uint8_t key[MUCKLE_WG_KEY_LEN];
-    char own[MUCKLE_BASE64_SIZE(sizeof key)];
-
-    MUCKLE_TRY(take_own_key(w, key, err));
-    muckle_base64_encode(own, MUCKLE_ARRAY(key));
-    if (strcmp(own, peer->wireguard_peer_key) == 0)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "wireguard_peer_key is the key of %s itself; give the peer's",
-                           peer->wireguard_interface);
-    if (peer->wireguard_own_key != NULL && strcmp(own, peer->wireguard_own_key) != 0)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, "%s has the public key %s; correct wireguard_own_key, or remove it",
-                           peer->wireguard_interface, own);
-    if (!w->listed)
-        return muckle_fail(err, MUCKLE_ERR_CONFIG, NO_PEER, peer->wireguard_interface, peer->wireguard_peer_key);
-    return MUCKLE_OK;
+    return muckle_wg_identity_bind(&wireguard_of(output)->identity, &wireguard_of(output)->wg, context, err);
 }
 
 static bool inspect(struct muckle_output *output)
 {
-    /* The command may lead to another machine's interface of the same name. */
-    if (muckle_wg_has_command(output->node))
-        return output->peer->wireguard_own_key != NULL ||
-               has_own_key(wireguard_of(output), (uint8_t[MUCKLE_WG_KEY_LEN]){ 0 }, &output->err);
-    if (!has_looked(wireguard_of(output)))
-        return false;
-    output->err.code = judge(wireguard_of(output), &output->err);
-    return true;
+    return muckle_wg_identity_inspect(&wireguard_of(output)->identity, &wireguard_of(output)->wg);
 }
 
 static muckle_result open_peer(struct muckle_output *output)
@@ -511,7 +417,7 @@ static muckle_result open_peer(struct muckle_output *output)
 
     peer->looked = looked;
     peer->changed = changed;
-    if (!decode_key(peer->public_key, output->peer->wireguard_peer_key))
+    if (!muckle_wg_decode_key(peer->public_key, output->peer->wireguard_peer_key))
         return MUCKLE_ERR_CONFIG;
     return muckle_wg_join(peer) ? MUCKLE_OK : MUCKLE_ERR_MEMORY;
 }
@@ -519,7 +425,7 @@ static muckle_result open_peer(struct muckle_output *output)
 static void close_peer(struct muckle_output *output)
 {
     muckle_list_remove(&wireguard_of(output)->wg.changing);
-    muckle_wg_run_end(&wireguard_of(output)->showing);
+    muckle_wg_run_end(&wireguard_of(output)->identity.showing);
     muckle_group_leave(&wireguard_of(output)->wg.member);
 }
 
