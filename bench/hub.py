@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rig import Process, Rig, memory_bytes, output_of
+from rig import Process, Rig, memory_bytes, output_of, wireguard_go_is_listening
 
 PEERS_A_PROCESS = 2500  # at up to five descriptors each
 USED_IDS = 256  # all that a state remembers, which a link has after 8.5 hours
@@ -127,9 +127,7 @@ class Hub:
     def make_interface(self, tunnels: list[str]) -> None:
         if subprocess.run(["ip", "link", "add", "wg0", "type", "wireguard"], capture_output=True).returncode != 0:
             self.helpers.append(device := self.rig.start("wireguard-go", "--foreground", "wg0"))
-            # `wg` deletes a socket that does not listen yet.
-            self.rig.wait_for(device, "wg0", lambda: re.search(r" 00010000 .*/wireguard/wg0\.sock",
-                                                               Path("/proc/net/unix").read_text()))
+            self.rig.wait_for(device, "wg0", lambda: wireguard_go_is_listening(device.pid))
         (path := self.lab / "wg0.conf").write_text(f"[Interface]\nPrivateKey = {output_of('wg', 'genkey')}"
                                                    + "".join(tunnels))
         output_of("wg", "setconf", "wg0", path)

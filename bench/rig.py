@@ -29,6 +29,11 @@ def is_listening(port: int) -> bool:
     return re.search(rf":{port:04X} 0+:0000 0A ", Path("/proc/net/tcp").read_text()) is not None
 
 
+def wireguard_go_is_listening(pid: int) -> bool:
+    """Asks the kernel, since `wg` deletes a socket that does not listen yet."""
+    return re.search(r" 00010000 .*/wireguard/wg0\.sock", Path(f"/proc/{pid}/net/unix").read_text()) is not None
+
+
 def files_of(process: Process, name: str) -> list[str]:
     """This file in /proc, of the process and of each child that runs, such as a daemon's keeper."""
     texts = []

@@ -1,13 +1,15 @@
 """Two sites in network namespaces, with a real WireGuard tunnel between them."""
 import os
-import re
 import shutil
 import subprocess
-from pathlib import Path
+import sys
 
 import pytest
 
-from harness import PATIENCE, configure, wait_until
+from harness import PATIENCE, SOURCE, configure, wait_until
+
+sys.path.append(str(SOURCE / "bench"))
+from rig import wireguard_go_is_listening  # noqa: E402
 
 TOOLS = "ip", "ping", "unshare", "nsenter", "wg", "wireguard-go", "nft"
 NEEDS_WIREGUARD = [
@@ -18,10 +20,8 @@ NEEDS_WIREGUARD = [
 
 
 def start_wireguard_go(spawn, prefix):
-    """Asks the kernel whether it is ready, since `wg` deletes a socket that does not listen yet."""
     device = spawn("--foreground", "wg0", program="wireguard-go", prefix=prefix)
-    sockets = Path(f"/proc/{device.pid}/net/unix")
-    device.wait_for(lambda: re.search(r" 00010000 .*/wireguard/wg0\.sock", sockets.read_text()), "its socket")
+    device.wait_for(lambda: wireguard_go_is_listening(device.pid), "its socket")
     return device
 
 
